@@ -1,0 +1,112 @@
+// Installs and builds a checkout, if it needs it. This runs before anything is installed, so it is
+// plain JavaScript on Node's own modules. It prints only to standard error.
+import { spawnSync } from 'node:child_process';
+import { createHash } from 'node:crypto';
+import fs from 'node:fs';
+import path from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { fileURLToPath } from 'node:url';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const generated = path.join('src', 'proto');
+const quiet = process.env.npm_config_loglevel === 'silent';
+
+/** @type {(...parts: string[]) => string} */
+const inRoot = (...parts) => path.join(root, ...parts);
+
+/** @type {(folder: string) => string[]} */
+const filesUnder = (folder) =>
+  fs
+    .readdirSync(inRoot(folder), { recursive: true, encoding: 'utf8' })
+    .map((name) => path.join(folder, name))
+    .filter((file) => /\.(ts|proto)$/.test(file) && !file.startsWith(generated + path.sep))
+    .sort();
+
+/** @type {(command: string, args: string[]) => void} */
+function run(command, args) {
+  const result = spawnSync(command, args, {
+    cwd: root,
+    encoding: 'utf8',
+    shell: command === 'npm' && process.platform === 'win32',
+    env: { ...process.env, npm_config_loglevel: 'error' },
+  });
+  if (result.status !== 0) throw new Error(result.error?.message ?? result.stdout + result.stderr);
+}
+
+function install() {
+  run('npm', ['ci', '--include=dev', '--no-audit', '--no-fund']);
+}
+
+function build() {
+  for (const folder of ['dist', generated]) fs.rmSync(inRoot(folder), { recursive: true, force: true });
+  run(process.execPath, [
+    'node_modules/@grpc/proto-loader/build/bin/proto-loader-gen-types.js',
+    ...['--longs=Number', '--enums=String', '--defaults', '--oneofs', '--importFileExtension=.js'],
+    ...['--inputTemplate=%s__Input', '--outputTemplate=%s', '--grpcLib=@grpc/grpc-js'],
+    ...['--includeDirs=proto', `--outDir=${generated}`, '--'],
+    ...filesUnder('proto').map((file) => path.relative('proto', file)),
+  ]);
+  run(process.execPath, ['node_modules/typescript/bin/tsc']);
+  fs.chmodSync(inRoot('dist/cli/main.js'), 0o755);
+}
+
+/** @type {(label: string, stamp: string, inputs: string[], make: () => void) => {stale: () => boolean, refresh: () => void}} */
+function step(label, stamp, inputs, make) {
+  const hash = createHash('sha256');
+  for (const file of inputs) hash.update(file).update(fs.readFileSync(inRoot(file)));
+  const digest = hash.digest('hex');
+  const stale = () => !fs.existsSync(inRoot(stamp)) || fs.readFileSync(inRoot(stamp), 'utf8') !== digest;
+  const refresh = () => {
+    if (!stale()) return;
+    if (!quiet) console.error(label);
+    make();
+    fs.writeFileSync(inRoot(stamp), digest);
+  };
+  return { stale, refresh };
+}
+
+/** @type {(file: string) => boolean} */
+function holderHasDied(file) {
+  try {
+    process.kill(Number(fs.readFileSync(file, 'utf8')), 0);
+    return false;
+  } catch (error) {
+    return /** @type {NodeJS.ErrnoException} */ (error).code === 'ESRCH';
+  }
+}
+
+/** Keeps two commands that start together from installing over each other. @type {(work: () => void) => Promise<void>} */
+async function exclusively(work) {
+  const lock = inRoot('.setup-lock');
+  for (;;) {
+    try {
+      fs.writeFileSync(lock, String(process.pid), { flag: 'wx' });
+      break;
+    } catch (error) {
+      if (/** @type {NodeJS.ErrnoException} */ (error).code !== 'EEXIST') throw error;
+      if (holderHasDied(lock)) fs.rmSync(lock, { force: true });
+      await sleep(200);
+    }
+  }
+  try {
+    work();
+  } finally {
+    fs.rmSync(lock, { force: true });
+  }
+}
+
+const sources = ['package-lock.json', 'tsconfig.json', ...filesUnder('proto'), ...filesUnder('src')];
+const steps = [
+  step('Installing dependencies…', 'node_modules/.installed', ['package-lock.json'], install),
+  step('Building…', 'dist/.built', sources, build),
+];
+try {
+  if (steps.some(({ stale }) => stale())) {
+    await exclusively(() => {
+      for (const { refresh } of steps) refresh();
+    });
+  }
+} catch (error) {
+  console.error(`outrider: set-up failed: ${/** @type {Error} */ (error).message}`);
+  process.exit(1);
+}

@@ -1,0 +1,64 @@
+import { ROOT, type TokenTree } from './token-tree.js';
+
+/** A token that may come next, and the chance that the target accepts it if it gets that far. */
+export interface Guess {
+  readonly token: number;
+  readonly chance: number;
+}
+
+export interface Candidate {
+  readonly parent: Candidate | undefined;
+  /** The tokens from the root to here. */
+  readonly path: readonly number[];
+  /** The chance that the whole path is accepted: the product of its guesses' chances. */
+  readonly score: number;
+  /** Best first; undefined until the drafter has been asked. */
+  children?: Candidate[];
+}
+
+/** Everything that a drafter has guessed in one round. A tree policy grows it and picks from it. */
+export class CandidateTree {
+  readonly root: Candidate = { parent: undefined, path: [], score: 1 };
+  /** All but the root, best first. The sort is stable, so a parent precedes a child of equal score. */
+  readonly ranked: Candidate[] = [];
+
+  /** No path gets longer than `maxDepth`. */
+  constructor(readonly maxDepth: number) {}
+
+  canExpand(node: Candidate): boolean {
+    return node.children === undefined && node.path.length < this.maxDepth;
+  }
+
+  /** The nodes among the best `count`, and the root, that can still be expanded; best first. */
+  frontier(count: number): Candidate[] {
+    return [this.root, ...this.ranked.slice(0, count)].filter((node) => this.canExpand(node));
+  }
+
+  scores(count: number): number[] {
+    return this.ranked.slice(0, count).map((node) => node.score);
+  }
+
+  expand(parent: Candidate, guesses: readonly Guess[]): void {
+    parent.children = guesses
+      .map(({ token, chance }) => ({ parent, path: [...parent.path, token], score: parent.score * chance }))
+      .sort(byScore);
+    this.ranked.push(...parent.children);
+    this.ranked.sort(byScore);
+  }
+}
+
+export function byScore(a: Candidate, b: Candidate): number {
+  return b.score - a.score;
+}
+
+export function totalScore(nodes: readonly Candidate[]): number {
+  return nodes.reduce((sum, node) => sum + node.score, 0);
+}
+
+/** Each node's parent must be the root or an earlier node. */
+export function toTokenTree(nodes: readonly Candidate[]): TokenTree {
+  return {
+    tokens: nodes.map((node) => node.path.at(-1)!),
+    parents: nodes.map((node) => (node.path.length === 1 ? ROOT : nodes.indexOf(node.parent!))),
+  };
+}

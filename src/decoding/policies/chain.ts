@@ -1,0 +1,15 @@
+// Classic speculative decoding: the drafter's first guess, again and again.
+import type { Candidate } from '../candidate-tree.js';
+import type { TreePolicy } from './tree-policy.js';
+
+export const chain: TreePolicy = function* (tree, { size }) {
+  const nodes: Candidate[] = [];
+  for (let last = tree.root; nodes.length < size && tree.canExpand(last); ) {
+    yield [last];
+    const next = last.children?.[0];
+    if (!next) break;
+    nodes.push(next);
+    last = next;
+  }
+  return nodes;
+};

@@ -1,0 +1,45 @@
+// Seed-keyed sampling: the token at a position is the argmax of logit / T + gumbel(seed, choice,
+// position, token) after penalties and filters. A drafter ranks its own logits the same way, and so
+// guesses the sampled token, not merely the likely one.
+import { type Filters, filterCutoff } from './filters.js';
+import { noiseKey } from './noise.js';
+import { type History, type Penalties, penalise } from './penalties.js';
+import { type Ranking, rankLogits, rankNoised } from './ranking.js';
+
+export interface Sampling extends Filters, Penalties {
+  readonly seed: number;
+  readonly choice: number;
+}
+
+/** The model's own distribution, untouched. */
+export const NEUTRAL_SAMPLING: Sampling = {
+  seed: 0,
+  choice: 0,
+  temperature: 1,
+  topK: 0,
+  topP: 1,
+  minP: 0,
+  repetitionPenalty: 1,
+  presencePenalty: 0,
+  frequencyPenalty: 0,
+  minTokens: 0,
+  endTokens: [],
+};
+
+export function isGreedy({ temperature }: Sampling): boolean {
+  return temperature < 1e-5;
+}
+
+/** The `width` tokens that come nearest to being chosen, with scores in units of logits. */
+export function rank(logits: Float32Array, sampling: Sampling, history: History, width: number): Ranking {
+  const penalised = penalise(logits, sampling, history);
+  if (isGreedy(sampling)) return rankLogits(penalised, width);
+  const key = noiseKey(sampling.seed, sampling.choice, history.tokens.length + history.path.length);
+  return rankNoised(penalised, width, key, sampling.temperature, filterCutoff(penalised, sampling));
+}
+
+export function sample(logits: Float32Array, sampling: Sampling, history: History): number {
+  const [token] = rank(logits, sampling, history, 1).tokens;
+  if (token === undefined) throw new Error('the model gave no finite logit to sample from');
+  return token;
+}

@@ -1,0 +1,40 @@
+/** The gRPC status names that Outrider reports. */
+export type ErrorCode =
+  | 'CANCELLED'
+  | 'INVALID_ARGUMENT'
+  | 'DEADLINE_EXCEEDED'
+  | 'NOT_FOUND'
+  | 'PERMISSION_DENIED'
+  | 'RESOURCE_EXHAUSTED'
+  | 'FAILED_PRECONDITION'
+  | 'UNIMPLEMENTED'
+  | 'INTERNAL'
+  | 'UNAVAILABLE'
+  | 'DATA_LOSS';
+
+/** An error as it crosses a thread or a process. */
+export interface Failure {
+  readonly code: ErrorCode;
+  readonly message: string;
+}
+
+/** The one error class. Its message is a single line, for the user, that names the cause. */
+export class OutriderError extends Error implements Failure {
+  override readonly name = 'OutriderError';
+
+  constructor(
+    readonly code: ErrorCode,
+    message: string,
+  ) {
+    super(message.replace(/\s*\n\s*/g, ' '));
+  }
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : String(error);
+}
+
+export function failureOf(error: unknown): Failure {
+  const { code, message } = error instanceof OutriderError ? error : new OutriderError('INTERNAL', messageOf(error));
+  return { code, message };
+}
