@@ -1,0 +1,34 @@
+// The files of a Hugging Face checkpoint.
+import path from 'node:path';
+import { damaged, isJsonObject, readJson } from '../files.js';
+
+/** A model that is on this machine. */
+export interface ModelSource {
+  /** The hub id or folder, as the user gave it. */
+  readonly name: string;
+  readonly folder: string;
+}
+
+export const CONFIG = 'config.json';
+export const WEIGHTS = 'model.safetensors';
+export const WEIGHT_INDEX = 'model.safetensors.index.json';
+export const GENERATION_CONFIG = 'generation_config.json';
+export const TOKENIZER = 'tokenizer.json';
+export const TOKENIZER_CONFIG = 'tokenizer_config.json';
+export const CHAT_TEMPLATE = 'chat_template.jinja';
+export const SPECIAL_TOKENS = 'special_tokens_map.json';
+/** What older byte-level checkpoints, such as OPT's, have in place of tokenizer.json. */
+export const VOCABULARY = 'vocab.json';
+export const MERGES = 'merges.txt';
+
+/** The files that a folder's index names; none if it has no index. */
+export function shardNames(folder: string): string[] {
+  const file = path.join(folder, WEIGHT_INDEX);
+  const index = readJson(file);
+  if (!index) return [];
+  if (!isJsonObject(index.weight_map)) throw damaged(file, 'it has no weight_map');
+  return [...new Set(Object.values(index.weight_map))].map((name) => {
+    if (typeof name === 'string' && /^\w[\w.-]*$/.test(name)) return name;
+    throw damaged(file, `${JSON.stringify(name)} is not the name of a file beside it`);
+  });
+}

@@ -1,0 +1,119 @@
+import fs from 'node:fs';
+import { OutriderError } from '../../errors.js';
+import { damaged, isJsonObject, parseJsonObject } from '../files.js';
+
+const MAX_HEADER_BYTES = 100_000_000;
+const MAX_READ_BYTES = 2 ** 30;
+const BYTES_PER_VALUE: Record<string, number> = { F32: 4, F16: 2, BF16: 2 };
+
+let halfTable: Float32Array | undefined;
+
+function halfToFloat(bits: number): number {
+  const [sign, exponent, fraction] = [bits & 0x8000 ? -1 : 1, (bits >> 10) & 0x1f, bits & 0x3ff];
+  if (exponent === 0x1f) return fraction ? Number.NaN : sign * Infinity;
+  return exponent === 0 ? sign * fraction * 2 ** -24 : sign * (1024 + fraction) * 2 ** (exponent - 25);
+}
+
+function widen(halves: Uint16Array, dtype: string): Float32Array {
+  const values = new Float32Array(halves.length);
+  if (dtype === 'BF16') {
+    const bits = new Uint32Array(values.buffer);
+    for (let i = 0; i < halves.length; i++) bits[i] = halves[i]! << 16;
+  } else {
+    halfTable ??= Float32Array.from({ length: 65536 }, (_, bits) => halfToFloat(bits));
+    for (let i = 0; i < halves.length; i++) values[i] = halfTable[halves[i]!]!;
+  }
+  return values;
+}
+
+export interface StoredTensor {
+  readonly shape: readonly number[];
+  /** Reads `count` values, starting at value `from`, as f32. */
+  read(from: number, count: number): Float32Array;
+}
+
+interface Entry {
+  readonly dtype: string;
+  readonly shape: number[];
+  readonly data_offsets: [number, number];
+}
+
+function isEntry(value: unknown): value is Entry {
+  const areCounts = (list: unknown) => Array.isArray(list) && list.every((n) => Number.isSafeInteger(n) && n >= 0);
+  if (!isJsonObject(value) || typeof value.dtype !== 'string') return false;
+  return areCounts(value.shape) && areCounts(value.data_offsets) && (value.data_offsets as unknown[]).length === 2;
+}
+
+/** One safetensors file, read a piece at a time. The caller closes it. */
+export class SafetensorsFile {
+  private readonly descriptor: number;
+  private readonly entries = new Map<string, Entry>();
+  private dataStart = 0;
+
+  constructor(readonly file: string) {
+    this.descriptor = fs.openSync(file, 'r');
+    try {
+      this.readHeader();
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  tensor(name: string): StoredTensor | undefined {
+    const entry = this.entries.get(name);
+    if (!entry) return undefined;
+    const { dtype, shape, data_offsets: offsets } = entry;
+    const width = BYTES_PER_VALUE[dtype];
+    if (!width) {
+      throw new OutriderError(
+        'UNIMPLEMENTED',
+        `${this.file}: ${name} is ${dtype}; only F32, F16 and BF16 are supported`,
+      );
+    }
+    if (shape.reduce((size, side) => size * side, width) !== offsets[1] - offsets[0]) {
+      throw damaged(this.file, `the size of ${name} does not match its shape`);
+    }
+    const read = (from: number, count: number) => {
+      const { buffer } = this.bytes(this.dataStart + offsets[0] + from * width, count * width);
+      const values = width === 4 ? new Float32Array(buffer) : widen(new Uint16Array(buffer), dtype);
+      let sum = 0;
+      for (let i = 0; i < count; i++) sum += values[i]!;
+      if (!Number.isFinite(sum)) throw damaged(this.file, `${name} holds values that are not finite`);
+      return values;
+    };
+    return { shape, read };
+  }
+
+  close(): void {
+    fs.closeSync(this.descriptor);
+  }
+
+  private readHeader(): void {
+    const { size } = fs.fstatSync(this.descriptor);
+    const start = Buffer.from(this.bytes(0, 8).buffer);
+    if (start.toString() === 'version ') throw damaged(this.file, 'it is a Git LFS pointer; run "git lfs pull"');
+    const length = Number(start.readBigUInt64LE());
+    if (length > MAX_HEADER_BYTES) throw damaged(this.file, 'it does not start with a safetensors header');
+    const { __metadata__, ...header } = parseJsonObject(new TextDecoder().decode(this.bytes(8, length)), this.file);
+    this.dataStart = 8 + length;
+    let end = this.dataStart;
+    for (const [name, entry] of Object.entries(header)) {
+      if (!isEntry(entry)) throw damaged(this.file, `its entry for ${name} is malformed`);
+      this.entries.set(name, entry);
+      end = Math.max(end, this.dataStart + entry.data_offsets[1]);
+    }
+    if (size < end) throw damaged(this.file, `it is cut off at ${size} of ${end} bytes`);
+  }
+
+  private bytes(position: number, length: number): Uint8Array<ArrayBuffer> {
+    const bytes = new Uint8Array(length);
+    for (let done = 0; done < length; ) {
+      const piece = bytes.subarray(done, done + MAX_READ_BYTES);
+      const count = fs.readSync(this.descriptor, piece, 0, piece.length, position + done);
+      if (count === 0) throw damaged(this.file, `it is cut off before byte ${position + length}`);
+      done += count;
+    }
+    return bytes;
+  }
+}

@@ -1,0 +1,88 @@
+import { OutriderError } from '../../errors.js';
+import { isJsonObject, type Json } from '../files.js';
+import type { Activation } from './architecture.js';
+
+const ACTIVATIONS = new Map<unknown, Activation>([
+  ['relu', 'relu'],
+  ['silu', 'silu'],
+  ['swish', 'silu'],
+  ['gelu', 'gelu'],
+  ['gelu_new', 'gelu-tanh'],
+  ['gelu_fast', 'gelu-tanh'],
+  ['gelu_pytorch_tanh', 'gelu-tanh'],
+]);
+
+/** Typed access to config.json, whose errors name the model, the field and the value. Null counts as absent. */
+export class Config {
+  constructor(
+    private readonly model: string,
+    private readonly fields: Json,
+  ) {}
+
+  get(field: string): unknown {
+    return this.fields[field] ?? undefined;
+  }
+
+  /** Whether the field is there at all, even as null. */
+  mentions(field: string): boolean {
+    return field in this.fields;
+  }
+
+  section(field: string): Config | undefined {
+    const value = this.get(field);
+    if (value === undefined) return undefined;
+    if (!isJsonObject(value)) throw this.invalid(field, 'an object');
+    return new Config(this.model, value);
+  }
+
+  number(field: string, fallback?: number): number {
+    const value = this.get(field) ?? fallback;
+    if (typeof value !== 'number' || value <= 0) throw this.invalid(field, 'a positive number');
+    return value;
+  }
+
+  count(field: string, fallback?: number): number {
+    const value = this.number(field, fallback);
+    if (!Number.isSafeInteger(value)) throw this.invalid(field, 'a whole number');
+    return value;
+  }
+
+  /** A count that must divide `total`. */
+  divisor(field: string, total: number, fallback?: number): number {
+    const value = this.count(field, fallback);
+    if (total % value !== 0) throw this.invalid(field, `a divisor of ${total}`);
+    return value;
+  }
+
+  flag(field: string, fallback: boolean): boolean {
+    const value = this.get(field) ?? fallback;
+    if (typeof value !== 'boolean') throw this.invalid(field, 'true or false');
+    return value;
+  }
+
+  activation(field: string, fallback: string): Activation {
+    const activation = ACTIVATIONS.get(this.get(field) ?? fallback);
+    if (!activation) throw this.unsupported(field);
+    return activation;
+  }
+
+  /** Refuses any of these fields that is set to something else. */
+  only(supported: Json): void {
+    for (const [field, value] of Object.entries(supported)) {
+      if ((this.get(field) ?? value) !== value) throw this.unsupported(field);
+    }
+  }
+
+  unsupported(field: string, advice = ''): OutriderError {
+    const value = JSON.stringify(this.get(field) ?? null).slice(0, 80);
+    return new OutriderError('UNIMPLEMENTED', `${this.model}: ${field} ${value} is not supported${advice}`);
+  }
+
+  private invalid(field: string, expected: string): OutriderError {
+    const value = JSON.stringify(this.get(field)) ?? 'missing';
+    return new OutriderError(
+      'DATA_LOSS',
+      `${this.model}: ${field} in config.json must be ${expected}, but is ${value}`,
+    );
+  }
+}

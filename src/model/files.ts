@@ -1,0 +1,67 @@
+import { createHash, randomUUID } from 'node:crypto';
+import fs from 'node:fs';
+import path from 'node:path';
+import { messageOf, OutriderError } from '../errors.js';
+
+export type Json = Record<string, unknown>;
+
+export function isJsonObject(value: unknown): value is Json {
+  return typeof value === 'object' && value !== null && !Array.isArray(value);
+}
+
+/** Reads UTF-8 or UTF-16, with or without a byte-order mark, and gives it with Unix line ends. */
+export function readText(file: string): string {
+  const bytes = fs.readFileSync(file);
+  const head = bytes.subarray(0, 256);
+  const zero = head.indexOf(0);
+  let encoding = zero < 0 ? 'utf-8' : zero % 2 === 1 ? 'utf-16le' : 'utf-16be';
+  if (head[0] === 0xff && head[1] === 0xfe) encoding = 'utf-16le';
+  if (head[0] === 0xfe && head[1] === 0xff) encoding = 'utf-16be';
+  let text: string | undefined;
+  try {
+    text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
+  } catch {
+    // Reported below, with the other sign of a wrong guess.
+  }
+  if (text === undefined || text.includes('\0')) {
+    throw new OutriderError('INVALID_ARGUMENT', `${file} is neither UTF-8 nor UTF-16 text; save it as UTF-8`);
+  }
+  return text.replace(/\r\n?/g, '\n');
+}
+
+export function damaged(file: string, cause: string): OutriderError {
+  return new OutriderError('DATA_LOSS', `${file} is damaged: ${cause}`);
+}
+
+export function parseJsonObject(text: string, file: string): Json {
+  let value: unknown;
+  try {
+    value = JSON.parse(text);
+  } catch (error) {
+    throw damaged(file, `it is not valid JSON (${messageOf(error)})`);
+  }
+  if (!isJsonObject(value)) throw damaged(file, 'it is not a JSON object');
+  return value;
+}
+
+/** Undefined if there is no such file. */
+export function readJson(file: string): Json | undefined {
+  return fs.existsSync(file) ? parseJsonObject(readText(file), file) : undefined;
+}
+
+/** Readers see the whole file or none of it. */
+export function writeAtomically(file: string, data: string | Uint8Array): void {
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  const temporary = `${file}.${randomUUID()}.tmp`;
+  try {
+    fs.writeFileSync(temporary, data, { flush: true });
+    fs.renameSync(temporary, file);
+  } finally {
+    fs.rmSync(temporary, { force: true });
+  }
+}
+
+/** A short name for some content. */
+export function digest(data: string | Uint8Array): string {
+  return createHash('sha256').update(data).digest('hex').slice(0, 16);
+}

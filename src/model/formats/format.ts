@@ -1,0 +1,23 @@
+import type { GraphBuilder, Value } from '../graph/builder.js';
+import type { Matrix } from '../weights/matrix.js';
+import type { WeightWriter } from '../weights/weight-file.js';
+
+/** One way to store a matrix and multiply by it. `importance` is the mean square of each input channel. */
+export interface MatrixFormat {
+  write(writer: WeightWriter, name: string, matrix: Matrix, importance?: Float32Array): void;
+  /** x · matrixᵀ, plus the tensor NAME.bias if there is one. If `exact`, no row's result depends on another row. */
+  multiply(graph: GraphBuilder, x: Value, name: string, exact: boolean): Value;
+}
+
+/** A format that rounds weights, and rounds inputs to 8 bits as it runs. */
+export interface LossyFormat extends MatrixFormat {
+  /** How many input channels share a scale. */
+  readonly inputBlock: number;
+  /** A row of weights as the format holds it. */
+  round(row: Float32Array, importance: Float32Array): Float32Array;
+}
+
+/** Quicker than Math.round, for magnitudes under 2¹⁰. */
+export function nearest(value: number): number {
+  return ((value + 1024.5) | 0) - 1024;
+}

@@ -1,0 +1,42 @@
+// What a graph and the code that feeds it agree on.
+
+/** The choices that shape a graph, besides its weights. */
+export interface GraphShape {
+  /** The most sequences in one pass. */
+  readonly sequences: number;
+  /** Whether a token's logits must have the same bits in any pass. See runtime/exactness.ts. */
+  readonly exact: boolean;
+  /** Whether every projection's input is an output too. */
+  readonly taps: boolean;
+}
+
+/** The layers from `from` up to `to`. The last segment has the head too. */
+export interface Segment {
+  readonly from: number;
+  readonly to: number;
+}
+
+/** The names of a graph's inputs and outputs. `lane` is a sequence's place in the pass. */
+export const PORTS = {
+  /** The hidden state is the sum of these two, which the next norm adds as it goes. */
+  residual: 'residual',
+  update: 'update',
+  residualOut: 'residual.out',
+  updateOut: 'update.out',
+  /** The pieces of the QKV projection in the order that attention takes them, and how many go to each part. */
+  pieces: 'pieces',
+  partSizes: 'part_sizes',
+  /** For each piece. */
+  cos: 'cos',
+  sin: 'sin',
+  /** The rows of attention's output that go on. */
+  attended: 'attended',
+  logitRows: 'logit_rows',
+  logits: 'logits',
+  active: (lane: number) => `active.${lane}`,
+  mask: (lane: number) => `mask.${lane}`,
+  /** A lane's cache: tensor 2l holds layer l's keys, and the next its values. */
+  cache: (lane: number, tensor: number) => `cache.${lane}.${tensor}`,
+  appended: (lane: number, tensor: number) => `appended.${lane}.${tensor}`,
+  tap: (projection: string) => `tap.${projection}`,
+} as const;

@@ -1,0 +1,19 @@
+import fs from 'node:fs';
+import path from 'node:path';
+
+/**
+ * Runs `work` while no other process runs it for the same `file`. The lock of a killed process lapses
+ * after ten seconds, and so does that of one whose thread is busy for that long, so `work` must stay
+ * correct without it: it saves effort, and atomic renames keep the files whole.
+ */
+export async function withLock<T>(file: string, work: () => Promise<T>): Promise<T> {
+  const { lock } = await import('proper-lockfile');
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  for (;;) {
+    const release = await lock(file, { realpath: false, onCompromised() {} }).catch((error: NodeJS.ErrnoException) => {
+      if (error.code !== 'ELOCKED') throw error;
+    });
+    if (release) return work().finally(() => release().catch(() => {}));
+    await new Promise((resolve) => setTimeout(resolve, 200));
+  }
+}

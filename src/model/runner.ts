@@ -1,0 +1,41 @@
+import { LatencyModel } from '../decoding/latency-model.js';
+import { Checkpoint } from './checkpoint/checkpoint.js';
+import { writeAtomically } from './files.js';
+import { needsExactness, PROFILE_VERSION, profileFile, type RunnerSpec, readProfile } from './runner-spec.js';
+import { Model } from './runtime/model.js';
+import { profileLatency } from './runtime/profiling.js';
+import type { Reporter } from './settings.js';
+import { ensureWeights } from './weights/store.js';
+
+/** A loaded model, and what its passes cost here. The caller releases it. */
+export interface Runner {
+  readonly model: Model;
+  readonly latency: LatencyModel;
+  release(): void;
+}
+
+/** Converts the model and measures its passes first, unless the cache has both. */
+export async function loadRunner(spec: RunnerSpec, reporter: Reporter): Promise<Runner> {
+  const { source, precision, threads, sequences, cacheDir } = spec;
+  const checkpoint = new Checkpoint(source);
+  let model: Model | undefined;
+  const release = () => {
+    model?.release();
+    checkpoint.close();
+  };
+  try {
+    const weights = await ensureWeights(checkpoint, precision, { cacheDir, threads, reporter });
+    model = await Model.load(checkpoint, weights, { threads, sequences, exact: needsExactness(spec) });
+    const file = profileFile(weights.folder, spec);
+    let profile = readProfile(file);
+    if (!profile) {
+      reporter.info(`Timing ${source.name} in ${precision} on this machine…`);
+      profile = await profileLatency(model);
+      writeAtomically(file, JSON.stringify({ version: PROFILE_VERSION, profile }));
+    }
+    return { model, latency: new LatencyModel(profile), release };
+  } catch (error) {
+    release();
+    throw error;
+  }
+}

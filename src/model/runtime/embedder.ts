@@ -1,0 +1,65 @@
+// What a pass needs to know about its tokens and positions. Embedding rows are read from the checkpoint
+// as they are needed, so the table takes no memory of ours.
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import type { StoredTensor } from '../checkpoint/safetensors.js';
+import type { Architecture } from '../families/architecture.js';
+import { PORTS } from '../graph/ports.js';
+import type { PassLayout } from './pass-layout.js';
+import { type Feeds, tensor } from './session.js';
+
+function rotations(frequencies: readonly number[], turns: readonly number[]): Feeds {
+  const pairs = frequencies.length;
+  const [cos, sin] = [new Float32Array(turns.length * pairs), new Float32Array(turns.length * pairs)];
+  const firstUse = new Map<number, number>();
+  for (const [piece, position] of turns.entries()) {
+    const start = piece * pairs;
+    const earlier = firstUse.get(position);
+    if (earlier !== undefined) {
+      cos.copyWithin(start, earlier, earlier + pairs);
+      sin.copyWithin(start, earlier, earlier + pairs);
+      continue;
+    }
+    firstUse.set(position, start);
+    for (let pair = 0; pair < pairs; pair++) {
+      // The angle is rounded to f32, as it was in training.
+      const angle = Math.fround(position * frequencies[pair]!);
+      cos[start + pair] = Math.cos(angle);
+      sin[start + pair] = Math.sin(angle);
+    }
+  }
+  const dims = [1, turns.length, pairs];
+  return { [PORTS.cos]: tensor('float32', cos, dims), [PORTS.sin]: tensor('float32', sin, dims) };
+}
+
+export class Embedder {
+  private readonly model: Architecture;
+  private readonly tokens: StoredTensor;
+  private readonly positions: StoredTensor | undefined;
+
+  constructor(checkpoint: Checkpoint) {
+    this.model = checkpoint.architecture;
+    const { embedding, vocabSize, hiddenSize, positions, contextLength } = this.model;
+    this.tokens = checkpoint.tensor(`${embedding}.weight`, [vocabSize, hiddenSize]);
+    if (positions.kind === 'learned') {
+      this.positions = checkpoint.tensor(`${positions.module}.weight`, [contextLength + positions.offset, hiddenSize]);
+    }
+  }
+
+  feeds({ rows, turns }: PassLayout): Feeds {
+    const { hiddenSize, positions, vocabSize, contextLength } = this.model;
+    const [residual, update] = [new Float32Array(rows.length * hiddenSize), new Float32Array(rows.length * hiddenSize)];
+    for (const [index, { token, position }] of rows.entries()) {
+      if (token >= vocabSize || position >= contextLength)
+        throw new RangeError(`token ${token} at ${position} is outside the model`);
+      residual.set(this.tokens.read(token * hiddenSize, hiddenSize), index * hiddenSize);
+      if (positions.kind !== 'learned') continue;
+      update.set(this.positions!.read((position + positions.offset) * hiddenSize, hiddenSize), index * hiddenSize);
+    }
+    const dims = [rows.length, hiddenSize];
+    return {
+      [PORTS.residual]: tensor('float32', residual, dims),
+      [PORTS.update]: tensor('float32', update, dims),
+      ...(positions.kind === 'rotary' && rotations(positions.frequencies, turns)),
+    };
+  }
+}

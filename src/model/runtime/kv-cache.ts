@@ -1,0 +1,76 @@
+/** Counts the memory of all of a model's caches. */
+export class CacheMeter {
+  bytes = 0;
+  peakBytes = 0;
+
+  add(bytes: number): void {
+    this.bytes += bytes;
+    this.peakBytes = Math.max(this.peakBytes, this.bytes);
+  }
+}
+
+export interface CacheShape {
+  /** Two for each layer. */
+  readonly tensors: number;
+  /** Values in one slot of one tensor. */
+  readonly width: number;
+  readonly maxSlots: number;
+}
+
+const GROWTH_SLOTS = 32;
+
+/**
+ * One sequence's keys and values in main memory, a slot for each token. The buffers are resizable:
+ * they grow without a copy, and give their memory back when freed, not when collected.
+ */
+export class KvCache {
+  /** The position of the token in each slot. */
+  readonly positions: number[] = [];
+  private readonly buffers: ArrayBuffer[];
+  private slots = 0;
+
+  constructor(
+    readonly shape: CacheShape,
+    private readonly meter: CacheMeter,
+  ) {
+    const maxByteLength = shape.width * 4 * (shape.maxSlots + GROWTH_SLOTS);
+    this.buffers = Array.from({ length: shape.tensors }, () => new ArrayBuffer(0, { maxByteLength }));
+  }
+
+  /** Makes sure that there are this many slots. New ones hold zeros. */
+  reserve(slots: number): void {
+    if (slots > this.slots) this.resize(Math.ceil(slots / GROWTH_SLOTS) * GROWTH_SLOTS);
+  }
+
+  /** The memory itself, not a copy. */
+  view(tensor: number, from: number, to: number): Float32Array {
+    const { width } = this.shape;
+    return new Float32Array(this.buffers[tensor]!, from * width * 4, (to - from) * width);
+  }
+
+  move(from: number, to: number): void {
+    if (from === to) return;
+    for (const tensor of this.buffers.keys()) this.view(tensor, to, to + 1).set(this.view(tensor, from, from + 1));
+    this.positions[to] = this.positions[from]!;
+  }
+
+  /** A new cache with a copy of the first slots. */
+  fork(slots: number): KvCache {
+    const copy = new KvCache(this.shape, this.meter);
+    copy.reserve(slots);
+    for (const tensor of this.buffers.keys()) copy.view(tensor, 0, slots).set(this.view(tensor, 0, slots));
+    for (const position of this.positions.slice(0, slots)) copy.positions.push(position);
+    return copy;
+  }
+
+  free(): void {
+    this.resize(0);
+  }
+
+  private resize(slots: number): void {
+    const slotBytes = this.shape.width * 4;
+    for (const buffer of this.buffers) buffer.resize(slots * slotBytes);
+    this.meter.add((slots - this.slots) * slotBytes * this.buffers.length);
+    this.slots = slots;
+  }
+}

@@ -1,0 +1,120 @@
+// Turns the rows of a pass into the graph's index, mask and cache tensors. See graph/attention.ts.
+import { type Architecture, groupSize, kvWidth } from '../families/architecture.js';
+import { type GraphShape, PORTS } from '../graph/ports.js';
+import { LANES } from './exactness.js';
+import type { KvCache } from './kv-cache.js';
+import { type Feeds, type Fetches, tensor } from './session.js';
+
+/** One token of a pass. It may have any position and see any slots. */
+export interface Row {
+  readonly token: number;
+  readonly position: number;
+  /** Where its key and value go. */
+  readonly slot: number;
+  /** It sees the slots before this one, each of which holds the token of that position. */
+  readonly prefix: number;
+  /** And these. Its own slot must be among those that it sees. */
+  readonly extra: readonly number[];
+  readonly logits: boolean;
+}
+
+/** One sequence's share of a pass: at least one row. Unused slots between its rows are overwritten. */
+export interface PassEntry {
+  readonly cache: KvCache;
+  readonly rows: readonly Row[];
+}
+
+/** Asked for as each lane is first used, since building the names costs as much as the tensors. */
+const cacheNames: [string, string][][] = [];
+
+export class PassLayout {
+  /** Every entry's rows, packed. */
+  readonly rows: Row[];
+  readonly feeds: Feeds = {};
+  /** For each layer, the cache's new slots. */
+  readonly appended: Fetches[];
+  private readonly pieces: number[] = [];
+  /** The angle of each piece, in positions: 0 for values, which do not turn. */
+  readonly turns: number[] = [];
+  private readonly attended: number[] = [];
+  private readonly partSizes: BigInt64Array;
+  private queries = 0;
+
+  constructor(
+    private readonly model: Architecture,
+    private readonly shape: GraphShape,
+    entries: readonly PassEntry[],
+    minRows: number,
+  ) {
+    this.rows = [];
+    this.appended = model.layers.map(() => ({}));
+    this.partSizes = new BigInt64Array(3 * shape.sequences);
+    for (const [lane, entry] of entries.entries()) this.addLane(lane, entry);
+    const logitRows = this.rows.flatMap((row, index) => (row.logits ? [index] : []));
+    if (this.rows.length < minRows) {
+      this.rows.push(this.rows[0]!);
+      this.attended.push(...this.attended);
+    }
+    for (let lane = 1; lane < shape.sequences; lane++) {
+      this.feeds[PORTS.active(lane)] = tensor('bool', Uint8Array.of(lane < entries.length ? 1 : 0));
+    }
+    this.feeds[PORTS.pieces] = tensor('int32', Int32Array.from(this.pieces));
+    this.feeds[PORTS.partSizes] = tensor('int64', this.partSizes);
+    this.feeds[PORTS.attended] = tensor('int32', Int32Array.from(this.attended));
+    this.feeds[PORTS.logitRows] = tensor('int32', Int32Array.from(logitRows));
+  }
+
+  private addLane(lane: number, { cache, rows }: PassEntry): void {
+    const group = groupSize(this.model);
+    const offset = this.rows.length;
+    const addPiece = (index: number, part: number) => {
+      this.pieces.push((offset + index) * (group + 2) + part);
+      this.turns.push(part > group ? 0 : rows[index]!.position);
+    };
+    const copies = this.shape.exact && rows.length * group === 1 ? 2 : 1;
+    const rowInSlot = new Map(rows.map((row, index) => [row.slot, index]));
+    const [first, end] = [Math.min(...rowInSlot.keys()), Math.max(...rowInSlot.keys()) + 1];
+
+    for (const [index, row] of rows.entries()) {
+      this.rows.push(row);
+      cache.positions[row.slot] = row.position;
+      for (let member = 0; member < group; member++) this.attended.push(this.queries + index * group + member);
+      for (let query = 0; query < group * copies; query++) addPiece(index, query % group);
+    }
+    for (const part of [group, group + 1]) {
+      for (let slot = first; slot < end; slot++) addPiece(rowInSlot.get(slot) ?? 0, part);
+    }
+    const queries = rows.length * group * copies;
+    this.queries += queries;
+    this.partSizes.set([queries, end - first, end - first].map(BigInt), 3 * lane);
+
+    const slots = this.shape.exact ? Math.ceil(end / LANES) * LANES : end;
+    this.feeds[PORTS.mask(lane)] = tensor('float32', this.mask(cache, rows, group * copies, slots), [queries, slots]);
+    this.bindCache(lane, cache, first, end, slots);
+  }
+
+  private mask(cache: KvCache, rows: readonly Row[], repeats: number, slots: number): Float32Array {
+    const mask = new Float32Array(rows.length * repeats * slots).fill(-Infinity);
+    for (const [index, { position, prefix, extra }] of rows.entries()) {
+      const start = index * repeats * slots;
+      const oldest = Math.max(0, position + 1 - this.model.window);
+      mask.fill(0, start + oldest, start + prefix);
+      for (const slot of extra) if (cache.positions[slot]! >= oldest) mask[start + slot] = 0;
+      for (let repeat = 1; repeat < repeats; repeat++) mask.copyWithin(start + repeat * slots, start, start + slots);
+    }
+    return mask;
+  }
+
+  private bindCache(lane: number, cache: KvCache, first: number, end: number, slots: number): void {
+    const width = kvWidth(this.model);
+    const [wholeDims, newDims] = [slots, end - first].map((count) => [1, count, width]);
+    cache.reserve(slots);
+    cacheNames[lane] ??= [];
+    for (let index = 0; index < cache.shape.tensors; index++) {
+      cacheNames[lane][index] ??= [PORTS.cache(lane, index), PORTS.appended(lane, index)];
+      const [whole, appended] = cacheNames[lane][index]!;
+      this.feeds[whole] = tensor('float32', cache.view(index, 0, slots), wholeDims);
+      this.appended[index >> 1]![appended] = tensor('float32', cache.view(index, first, end), newDims);
+    }
+  }
+}

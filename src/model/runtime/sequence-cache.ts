@@ -1,0 +1,112 @@
+import { ROOT } from '../../decoding/token-tree.js';
+import type { KvCache } from './kv-cache.js';
+import type { PassEntry, Row } from './pass-layout.js';
+
+/** How many slots past the committed tokens a draft may use. */
+export const SCRATCH_SLOTS = 1024;
+
+/** The slot, from `first` on, for a token at `position`; undefined if it can have none. */
+export type Placement = (position: number, first: number) => number | undefined;
+
+interface ScratchNode extends Row {
+  readonly parent: number;
+}
+
+/**
+ * A sequence in a model: its committed tokens, each in the slot of its position, and a tree of
+ * uncommitted ones in scratch slots after them. `append` and `branch` queue rows, `takeEntry` hands
+ * them to a pass, and `keep` commits a path. The caller frees it.
+ */
+export class SequenceCache {
+  private nodes: ScratchNode[] = [];
+  private queued: Row[] = [];
+  /** A pass overwrites every slot between its first and its last, so it must start past those of earlier passes. */
+  private firstFree: number;
+
+  constructor(
+    private readonly cache: KvCache,
+    private readonly place: Placement,
+    private committed = 0,
+  ) {
+    this.firstFree = committed;
+  }
+
+  /** The committed tokens. */
+  get length(): number {
+    return this.committed;
+  }
+
+  /** Commits tokens, dropping any tree, and asks for the logits after the last `logits` of them. */
+  append(tokens: readonly number[], logits = 0): this {
+    for (const [index, token] of tokens.entries()) {
+      const slot = this.committed++;
+      this.queued.push({
+        token,
+        position: slot,
+        slot,
+        prefix: slot + 1,
+        extra: [],
+        logits: index >= tokens.length - logits,
+      });
+    }
+    this.dropTree();
+    return this;
+  }
+
+  /** Adds a node under `parent`, or ROOT, and returns its index; undefined if there is no slot for it. */
+  branch(parent: number, token: number, logits = true): number | undefined {
+    const above = this.nodes[parent];
+    const position = above ? above.position + 1 : this.committed;
+    let slot = this.place(position, Math.max(this.firstFree, above ? above.slot + 1 : 0));
+    while (slot !== undefined && this.queued.some((row) => row.slot === slot)) slot = this.place(position, slot + 1);
+    if (slot === undefined || slot >= this.committed + SCRATCH_SLOTS) return undefined;
+    const node = {
+      token,
+      position,
+      slot,
+      prefix: this.committed,
+      extra: [...(above?.extra ?? []), slot],
+      logits,
+      parent,
+    };
+    this.queued.push(node);
+    return this.nodes.push(node) - 1;
+  }
+
+  find(parent: number, token: number): number | undefined {
+    const index = this.nodes.findIndex((node) => node.parent === parent && node.token === token);
+    return index < 0 ? undefined : index;
+  }
+
+  takeEntry(): PassEntry {
+    const rows = this.queued;
+    this.queued = [];
+    for (const { slot } of rows) this.firstFree = Math.max(this.firstFree, slot + 1);
+    return { cache: this.cache, rows };
+  }
+
+  /** Commits as much of `path` as the tree holds, and drops the rest of the tree. */
+  keep(path: readonly number[]): void {
+    let node: number | undefined = ROOT;
+    for (const token of path) {
+      node = this.find(node, token);
+      if (node === undefined) break;
+      this.cache.move(this.nodes[node]!.slot, this.committed++);
+    }
+    this.dropTree();
+  }
+
+  /** A sequence of its own that starts with this one's first `length` tokens. */
+  fork(length: number): SequenceCache {
+    return new SequenceCache(this.cache.fork(length), this.place, length);
+  }
+
+  free(): void {
+    this.cache.free();
+  }
+
+  private dropTree(): void {
+    this.nodes = [];
+    this.firstFree = this.committed;
+  }
+}

@@ -1,0 +1,30 @@
+/** Where models come from and where their converted forms go. */
+export interface ModelSettings {
+  /** Converted weights, graphs and latency profiles. */
+  readonly cacheDir: string;
+  readonly hub: HubSettings;
+}
+
+export interface HubSettings {
+  readonly endpoint: string;
+  /** The standard Hugging Face cache. */
+  readonly cacheDir: string;
+  readonly token?: string | undefined;
+  readonly offline: boolean;
+  /** How long the hub may stay silent. */
+  readonly timeoutMs: number;
+  /** Whether the environment names a proxy. */
+  readonly proxied: boolean;
+}
+
+/** Tells the user about slow work. */
+export interface Reporter {
+  info(message: string): void;
+  /** Called repeatedly; the last call for a label has `bytes` equal to `total`. */
+  progress(label: string, bytes: number, total: number): void;
+}
+
+export const SILENT: Reporter = { info() {}, progress() {} };
+
+export const PRECISIONS = ['f32', 'q8', 'q4'] as const;
+export type Precision = (typeof PRECISIONS)[number];

@@ -1,0 +1,43 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { Template } from '@huggingface/jinja';
+import { messageOf, OutriderError } from '../../errors.js';
+import { CHAT_TEMPLATE, type ModelSource } from '../checkpoint/layout.js';
+import { readText } from '../files.js';
+import type { TokenizerFiles } from './tokenizer-files.js';
+
+export interface ChatMessage {
+  readonly role: string;
+  readonly content: string;
+}
+
+/** The template in chat_template.jinja or, in older checkpoints, in tokenizer_config.json. */
+export class ChatTemplate {
+  private readonly text: unknown;
+  private readonly specialTokens: Record<string, string>;
+  private template: Template | undefined;
+
+  constructor(
+    private readonly source: ModelSource,
+    { config, specialTokens }: TokenizerFiles,
+  ) {
+    const file = path.join(source.folder, CHAT_TEMPLATE);
+    const stored = fs.existsSync(file) ? readText(file) : config.chat_template;
+    this.text = Array.isArray(stored) ? stored.find((named) => named?.name === 'default')?.template : stored;
+    this.specialTokens = specialTokens;
+  }
+
+  /** The conversation, up to where the assistant's answer starts. */
+  render(messages: readonly ChatMessage[]): string {
+    const { name } = this.source;
+    if (typeof this.text !== 'string') {
+      throw new OutriderError('INVALID_ARGUMENT', `${name} has no chat template; give it a plain prompt`);
+    }
+    try {
+      this.template ??= new Template(this.text);
+      return this.template.render({ ...this.specialTokens, messages, add_generation_prompt: true });
+    } catch (error) {
+      throw new OutriderError('INVALID_ARGUMENT', `the chat template of ${name} failed: ${messageOf(error)}`);
+    }
+  }
+}

@@ -1,0 +1,51 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { OutriderError } from '../../errors.js';
+import * as layout from '../checkpoint/layout.js';
+import { isJsonObject, type Json, readJson, readText } from '../files.js';
+
+export interface TokenizerFiles {
+  /** In the form of tokenizer.json. */
+  readonly definition: Json;
+  readonly config: Json;
+  /** Such as `bos_token`, as text. */
+  readonly specialTokens: Record<string, string>;
+}
+
+/** Describes GPT-2's byte-level BPE from vocab.json and merges.txt. */
+function byteLevelDefinition(folder: string, config: Json, specialTokens: Record<string, string>): Json | undefined {
+  const vocab = readJson(path.join(folder, layout.VOCABULARY));
+  const mergesFile = path.join(folder, layout.MERGES);
+  // Other classes split text by rules that these two files do not record.
+  if (!vocab || !fs.existsSync(mergesFile) || !/^GPT2Tok/.test(String(config.tokenizer_class ?? 'GPT2Tokenizer'))) {
+    return undefined;
+  }
+  const merges = readText(mergesFile)
+    .split('\n')
+    .filter((line) => line !== '' && !line.startsWith('#version'));
+  const byteLevel = { type: 'ByteLevel', add_prefix_space: config.add_prefix_space === true };
+  const start = config.add_bos_token ? [{ SpecialToken: { id: specialTokens.bos_token, type_id: 0 } }] : [];
+  return {
+    added_tokens: [...new Set(Object.values(specialTokens))]
+      .filter((content) => content in vocab)
+      .map((content) => ({ id: vocab[content], content, special: true })),
+    normalizer: null,
+    pre_tokenizer: byteLevel,
+    model: { type: 'BPE', vocab, merges },
+    post_processor: { type: 'TemplateProcessing', single: [...start, { Sequence: { id: 'A', type_id: 0 } }] },
+    decoder: byteLevel,
+  };
+}
+
+export function readTokenizerFiles({ name, folder }: layout.ModelSource): TokenizerFiles {
+  const read = (file: string) => readJson(path.join(folder, file));
+  const config = { ...read(layout.SPECIAL_TOKENS), ...read(layout.TOKENIZER_CONFIG) };
+  const specialTokens: Record<string, string> = {};
+  for (const [field, value] of Object.entries(config)) {
+    const content = isJsonObject(value) ? value.content : value;
+    if (field.endsWith('_token') && typeof content === 'string') specialTokens[field] = content;
+  }
+  const definition = read(layout.TOKENIZER) ?? byteLevelDefinition(folder, config, specialTokens);
+  if (!definition) throw new OutriderError('NOT_FOUND', `${name} has no ${layout.TOKENIZER}`);
+  return { definition, config, specialTokens };
+}

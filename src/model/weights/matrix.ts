@@ -1,0 +1,106 @@
+import type { StoredTensor } from '../checkpoint/safetensors.js';
+
+const PIECE_VALUES = 2 ** 20;
+
+/** Outputs by inputs, read some rows at a time so that a large one is never in memory whole. */
+export interface Matrix {
+  readonly rows: number;
+  readonly columns: number;
+  /** A copy, which the caller may change. */
+  read(from: number, count: number): Float32Array;
+}
+
+export function storedMatrix(tensor: StoredTensor): Matrix {
+  const [rows, columns] = tensor.shape as [number, number];
+  return { rows, columns, read: (from, count) => tensor.read(from * columns, count * columns) };
+}
+
+/** For a tensor stored inputs by outputs. It is held whole from the first read until the matrix is dropped. */
+export function transposedMatrix(tensor: StoredTensor): Matrix {
+  const [columns, rows] = tensor.shape as [number, number];
+  let stored: Float32Array | undefined;
+  const read = (from: number, count: number) => {
+    stored ??= tensor.read(0, rows * columns);
+    const result = new Float32Array(count * columns);
+    transposeInto(result, columns, stored.subarray(from), rows, columns, count);
+    return result;
+  };
+  return { rows, columns, read };
+}
+
+/** target[j][i] = source[i][j] over `height` by `width` of the source, in strips that stay in the cache. */
+export function transposeInto<T extends Float32Array | Int8Array>(
+  target: T,
+  targetStride: number,
+  source: T,
+  sourceStride: number,
+  height: number,
+  width: number,
+): void {
+  for (let strip = 0; strip < height; strip += 8) {
+    const end = Math.min(height, strip + 8);
+    for (let j = 0; j < width; j++) {
+      for (let i = strip; i < end; i++) target[j * targetStride + i] = source[i * sourceStride + j]!;
+    }
+  }
+}
+
+export function sliceRows(matrix: Matrix, start: number, rows: number): Matrix {
+  return { rows, columns: matrix.columns, read: (from, count) => matrix.read(start + from, count) };
+}
+
+export function stack(parts: readonly Matrix[]): Matrix {
+  const { columns } = parts[0]!;
+  const read = (from: number, count: number) => {
+    const result = new Float32Array(count * columns);
+    let start = 0;
+    for (const part of parts) {
+      const [first, end] = [Math.max(from, start), Math.min(from + count, start + part.rows)];
+      if (first < end) result.set(part.read(first - start, end - first), (first - from) * columns);
+      start += part.rows;
+    }
+    return result;
+  };
+  return { rows: parts.reduce((sum, part) => sum + part.rows, 0), columns, read };
+}
+
+/** Calls `visit` with a view of each row of `values`. */
+export function forEachRow(
+  values: Float32Array,
+  columns: number,
+  visit: (row: Float32Array, index: number) => void,
+): void {
+  for (let index = 0; index * columns < values.length; index++) {
+    visit(values.subarray(index * columns, (index + 1) * columns), index);
+  }
+}
+
+/** `change` edits each row in place as it is read. */
+export function mapRows(matrix: Matrix, change: (row: Float32Array, index: number) => void): Matrix {
+  const read = (from: number, count: number) => {
+    const values = matrix.read(from, count);
+    forEachRow(values, matrix.columns, (row, index) => change(row, from + index));
+    return values;
+  };
+  return { ...matrix, read };
+}
+
+/** The whole matrix, a few megabytes at a time. */
+export function* piecesOf(matrix: Matrix): Generator<{ from: number; values: Float32Array }> {
+  const step = Math.ceil(PIECE_VALUES / matrix.columns);
+  for (let from = 0; from < matrix.rows; from += step) {
+    yield { from, values: matrix.read(from, Math.min(step, matrix.rows - from)) };
+  }
+}
+
+export function dot(a: Float32Array, b: Float32Array): number {
+  let sum = 0;
+  for (let i = 0; i < a.length; i++) sum += a[i]! * b[i]!;
+  return sum;
+}
+
+export function largestMagnitude(values: Float32Array): number {
+  let largest = 0;
+  for (let i = 0; i < values.length; i++) largest = Math.max(largest, Math.abs(values[i]!));
+  return largest;
+}

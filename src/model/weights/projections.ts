@@ -1,0 +1,101 @@
+// A checkpoint's tensors, regrouped into the matrices that the graph multiplies by.
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { type Architecture, groupSize, kvWidth } from '../families/architecture.js';
+import {
+  forEachRow,
+  type Matrix,
+  mapRows,
+  piecesOf,
+  sliceRows,
+  stack,
+  storedMatrix,
+  transposedMatrix,
+} from './matrix.js';
+
+export interface Linear {
+  readonly matrix: Matrix;
+  readonly bias: Float32Array | undefined;
+}
+
+export interface Projection extends Linear {
+  readonly name: string;
+  /** The norm that feeds it, if one does. It feeds nothing else. */
+  readonly norm?: { readonly gain: Float32Array; readonly offset: Float32Array | undefined };
+  /** A row that was taken from every row, to be added back in f32. */
+  readonly mean?: Float32Array;
+}
+
+function join(parts: readonly Linear[]): Linear {
+  const bias = parts[0]?.bias && Float32Array.from(parts.flatMap((part) => [...part.bias!]));
+  return { matrix: stack(parts.map((part) => part.matrix)), bias };
+}
+
+function slice({ matrix, bias }: Linear, start: number, rows: number): Linear {
+  return { matrix: sliceRows(matrix, start, rows), bias: bias?.subarray(start, start + rows) };
+}
+
+/** Where each query head starts, in the order that attention wants: the first head of every group, then the second. */
+function headStarts(model: Architecture): number[] {
+  return Array.from({ length: model.heads }, (_, place) => {
+    const [member, group] = [Math.floor(place / model.kvHeads), place % model.kvHeads];
+    return (group * groupSize(model) + member) * model.headSize;
+  });
+}
+
+function normOf(checkpoint: Checkpoint, module: string): NonNullable<Projection['norm']> {
+  const { hiddenSize, norm } = checkpoint.architecture;
+  const offset = norm === 'layer' ? checkpoint.vector(`${module}.bias`, hiddenSize) : undefined;
+  return { gain: checkpoint.vector(`${module}.weight`, hiddenSize), offset };
+}
+
+function* layerProjections(checkpoint: Checkpoint, index: number): Generator<Projection> {
+  const model = checkpoint.architecture;
+  const { hiddenSize, mlpSize, headSize, bias } = model;
+  const modules = model.layers[index]!;
+  const linear = (module: string, outputs: number, inputs: number, biased: boolean): Linear => ({
+    matrix: model.transposed
+      ? transposedMatrix(checkpoint.tensor(`${module}.weight`, [inputs, outputs]))
+      : storedMatrix(checkpoint.tensor(`${module}.weight`, [outputs, inputs])),
+    bias: biased ? checkpoint.vector(`${module}.bias`, outputs) : undefined,
+  });
+  const [queries, keys, starts] = [model.heads * headSize, kvWidth(model), headStarts(model)];
+
+  const sizes = modules.qkv.length === 1 ? [queries + 2 * keys] : [queries, keys, keys];
+  const stored = join(modules.qkv.map((module, part) => linear(module, sizes[part]!, hiddenSize, bias.qkv)));
+  const qkv = join([...starts.map((start) => slice(stored, start, headSize)), slice(stored, queries, 2 * keys)]);
+  yield { name: `${index}.qkv`, ...qkv, norm: normOf(checkpoint, modules.attentionNorm) };
+
+  const out = linear(modules.out, hiddenSize, queries, bias.out);
+  const matrix = mapRows(out.matrix, (row) => {
+    const original = row.slice();
+    for (const [place, start] of starts.entries())
+      row.set(original.subarray(start, start + headSize), place * headSize);
+  });
+  yield { name: `${index}.out`, matrix, bias: out.bias };
+
+  const up = join(modules.up.map((module) => linear(module, mlpSize, hiddenSize, bias.mlp)));
+  yield { name: `${index}.up`, ...up, norm: normOf(checkpoint, modules.mlpNorm) };
+  yield { name: `${index}.down`, ...linear(modules.down, hiddenSize, mlpSize, bias.mlp) };
+}
+
+/** GPT-2's logits sit near −100. Without that common part they round far better, even in f32. */
+function centredHead(checkpoint: Checkpoint): Projection {
+  const { head, finalNorm, vocabSize, hiddenSize } = checkpoint.architecture;
+  const stored = storedMatrix(checkpoint.tensor(`${head}.weight`, [vocabSize, hiddenSize]));
+  const sums = new Float64Array(hiddenSize);
+  for (const { values } of piecesOf(stored)) {
+    forEachRow(values, hiddenSize, (row) => {
+      for (let i = 0; i < hiddenSize; i++) sums[i]! += row[i]!;
+    });
+  }
+  const mean = Float32Array.from(sums, (sum) => sum / vocabSize);
+  const matrix = mapRows(stored, (row) => {
+    for (let i = 0; i < hiddenSize; i++) row[i]! -= mean[i]!;
+  });
+  return { name: 'head', matrix, bias: undefined, norm: normOf(checkpoint, finalNorm), mean };
+}
+
+export function* projectionsOf(checkpoint: Checkpoint): Generator<Projection> {
+  for (const index of checkpoint.architecture.layers.keys()) yield* layerProjections(checkpoint, index);
+  yield centredHead(checkpoint);
+}

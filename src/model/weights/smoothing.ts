@@ -1,0 +1,113 @@
+// Smoothing moves each channel's scale between the inputs and the weights, so that neither has outliers
+// (SmoothQuant, arXiv:2211.10438). It mends some models and harms others, so each projection takes
+// the strength, or none, that measures best on the model's own activations.
+import type { LossyFormat } from '../formats/format.js';
+import { forEachRow, largestMagnitude } from './matrix.js';
+import type { Projection } from './projections.js';
+
+const STRENGTHS = [0.25, 0.4, 0.55, 0.7, 0.85];
+const SAMPLED_RUNS = 8;
+const RUN_ROWS = 8;
+/** With no norm to fold it into, smoothing costs a node, and must cut the error to this share. */
+const WORTH_A_NODE = 0.7;
+
+/** The projection is to see (x − shift) / scale. */
+export interface Smoothing {
+  readonly shift: Float32Array | undefined;
+  readonly scale: Float32Array | undefined;
+  /** The mean square of each channel of that. */
+  readonly importance: Float32Array;
+  /** The output's squared rounding error, as a share of its variance. */
+  readonly error: number;
+}
+
+function columnMeans(rows: readonly Float32Array[], power: 1 | 2): Float32Array {
+  const means = new Float32Array(rows[0]!.length);
+  for (const row of rows) {
+    for (let i = 0; i < row.length; i++) means[i]! += (power === 1 ? row[i]! : row[i]! * row[i]!) / rows.length;
+  }
+  return means;
+}
+
+/** Mean squares, raised a little so that a channel that was silent in the sample still counts. */
+function powers(rows: readonly Float32Array[]): Float32Array {
+  const squares = columnMeans(rows, 2);
+  const floor = 0.2 * squares.toSorted()[squares.length >> 1]! + 1e-6 * largestMagnitude(squares) + 1e-20;
+  return squares.map((square) => square + floor);
+}
+
+function times(row: Float32Array, factors: Float32Array): Float32Array {
+  const result = new Float32Array(row.length);
+  for (let i = 0; i < row.length; i++) result[i] = row[i]! * factors[i]!;
+  return result;
+}
+
+function sampleRows({ matrix }: Projection): Float32Array[] {
+  const rows: Float32Array[] = [];
+  const count = Math.min(RUN_ROWS, matrix.rows);
+  for (let run = 0; run < SAMPLED_RUNS; run++) {
+    const from = Math.floor(((matrix.rows - count) * (run + 0.5)) / SAMPLED_RUNS);
+    forEachRow(matrix.read(from, count), matrix.columns, (row) => rows.push(row));
+  }
+  return rows;
+}
+
+/** The mean squared error of one output, taking the channels' errors to be independent. */
+function roundingError(
+  format: LossyFormat,
+  inputs: Float32Array[],
+  weights: Float32Array[],
+  importance: Float32Array,
+): number {
+  let error = 0;
+  for (const row of weights) {
+    const rounded = format.round(row, importance);
+    for (let i = 0; i < row.length; i++) error += (importance[i]! * (rounded[i]! - row[i]!) ** 2) / weights.length;
+  }
+  const weightPowers = columnMeans(weights, 2);
+  const block = Math.min(format.inputBlock, importance.length);
+  for (let from = 0; from < importance.length; from += block) {
+    const gain = weightPowers.subarray(from, from + block).reduce((sum, power) => sum + power);
+    // Rounding to a step of s adds a variance of s² / 12.
+    for (const row of inputs)
+      error += (gain * (largestMagnitude(row.subarray(from, from + block)) / 127) ** 2) / 12 / inputs.length;
+  }
+  return error;
+}
+
+/** `activations` are sample rows of the projection's input. */
+export function chooseSmoothing(
+  projection: Projection,
+  format: LossyFormat,
+  activations: readonly Float32Array[],
+): Smoothing {
+  // A norm with an offset can take the channels' means out for nothing.
+  const shift = projection.norm?.offset && columnMeans(activations, 1);
+  const shifted = activations.map((row) => (shift ? row.map((value, i) => value - shift[i]!) : row));
+  // Each row gets a scale of its own when it is rounded, so one huge row must not speak for all.
+  const inputs = shifted.map((row) => {
+    const size = Math.sqrt(row.reduce((sum, value) => sum + value * value, 0)) || 1;
+    return row.map((value) => value / size);
+  });
+  const weights = sampleRows(projection);
+  const [inputPowers, weightPowers] = [powers(inputs), powers(weights)];
+  const variance = inputPowers.reduce((sum, power, i) => sum + power * weightPowers[i]!, 0);
+
+  const measure = (scale: Float32Array | undefined): Smoothing => {
+    const inverse = scale?.map((factor) => 1 / factor);
+    const importance = inverse ? times(times(inputPowers, inverse), inverse) : inputPowers;
+    const scaledInputs = inverse ? inputs.map((row) => times(row, inverse)) : inputs;
+    const scaledWeights = scale ? weights.map((row) => times(row, scale)) : weights;
+    return {
+      shift,
+      scale,
+      importance,
+      error: roundingError(format, scaledInputs, scaledWeights, importance) / variance,
+    };
+  };
+  const plain = measure(undefined);
+  const [best] = STRENGTHS.map((strength) =>
+    measure(inputPowers.map((power, i) => Math.sqrt(power ** strength / weightPowers[i]! ** (1 - strength)))),
+  ).sort((a, b) => a.error - b.error);
+  return best!.error < plain.error * (projection.norm ? 1 : WORTH_A_NODE) ? best! : plain;
+}

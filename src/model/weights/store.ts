@@ -1,0 +1,83 @@
+// The cache of converted weights. A folder appears in it only when it is whole.
+import fs from 'node:fs';
+import os from 'node:os';
+import path from 'node:path';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { withLock } from '../lock.js';
+import type { Precision, Reporter } from '../settings.js';
+import { calibrate } from './calibration.js';
+import { convert } from './convert.js';
+import { QUANTISERS } from './quantise.js';
+import { readWeights, type StoredWeights } from './weight-file.js';
+import { weightsFolder } from './weights-folder.js';
+
+export interface Conversion {
+  readonly cacheDir: string;
+  readonly threads: number;
+  readonly reporter: Reporter;
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code !== 'ESRCH';
+  }
+}
+
+/** A new folder to build in. Those that killed processes on this host left behind are removed. */
+function scratchFolder(folder: string): string {
+  const [parent, prefix] = [path.dirname(folder), `partial-${os.hostname()}-`];
+  for (const name of fs.readdirSync(parent)) {
+    if (!name.startsWith(prefix) || isRunning(Number.parseInt(name.slice(prefix.length), 10))) continue;
+    fs.rmSync(path.join(parent, name), { recursive: true, force: true });
+  }
+  const scratch = fs.mkdtempSync(path.join(parent, `${prefix}${process.pid}-`));
+  fs.chmodSync(scratch, fs.statSync(parent).mode);
+  return scratch;
+}
+
+async function build(
+  checkpoint: Checkpoint,
+  precision: Precision,
+  folder: string,
+  conversion: Conversion,
+): Promise<void> {
+  const { reporter, threads } = conversion;
+  const { name } = checkpoint.source;
+  if (precision === 'f32') {
+    reporter.info(`Converting ${name}…`);
+    await convert(checkpoint, folder, () => ({ format: 'f32' }));
+    return;
+  }
+  const reference = await ensureWeights(checkpoint, 'f32', conversion);
+  reporter.info(`Quantising ${name} to ${precision}…`);
+  const { divergence } = await QUANTISERS[precision](
+    checkpoint,
+    folder,
+    await calibrate(checkpoint, reference, threads),
+  );
+  reporter.info(`Its KL divergence from f32 is ${divergence.toFixed(4)} on its own text.`);
+}
+
+/** The cached weights, converted first if they are missing or damaged. */
+export async function ensureWeights(
+  checkpoint: Checkpoint,
+  precision: Precision,
+  conversion: Conversion,
+): Promise<StoredWeights> {
+  const folder = weightsFolder(conversion.cacheDir, checkpoint, precision);
+  const convertOnce = async () => {
+    if (readWeights(folder)) return;
+    const scratch = scratchFolder(folder);
+    try {
+      await build(checkpoint, precision, scratch, conversion);
+      if (readWeights(folder)) return;
+      fs.rmSync(folder, { recursive: true, force: true });
+      fs.renameSync(scratch, folder);
+    } finally {
+      fs.rmSync(scratch, { recursive: true, force: true });
+    }
+  };
+  return readWeights(folder) ?? withLock(folder, convertOnce).then(() => readWeights(folder)!);
+}

@@ -1,0 +1,94 @@
+// Converted weights on disk: one file of tensors, and a manifest that says where each is.
+import fs from 'node:fs';
+import path from 'node:path';
+
+export const WEIGHTS_FILE = 'weights.bin';
+const MANIFEST_FILE = 'manifest.json';
+/** Raise this when the same checkpoint would convert differently. Other versions are rebuilt, never read. */
+export const WEIGHTS_VERSION = 1;
+const ALIGNMENT = 64;
+
+export type FormatName = 'f32' | 'int8' | 'block8' | 'block4';
+export type TensorData = Float32Array | Int8Array | Uint8Array;
+
+export interface TensorEntry {
+  readonly type: 'float32' | 'int8' | 'uint8';
+  readonly dims: readonly number[];
+  readonly offset: number;
+  readonly length: number;
+}
+
+export interface MatrixEntry {
+  readonly format: FormatName;
+  readonly rows: number;
+  readonly columns: number;
+}
+
+export interface Manifest {
+  readonly version: number;
+  readonly bytes: number;
+  readonly tensors: Readonly<Record<string, TensorEntry>>;
+  /** By projection. */
+  readonly matrices: Readonly<Record<string, MatrixEntry>>;
+}
+
+export interface StoredWeights {
+  readonly folder: string;
+  readonly manifest: Manifest;
+}
+
+/** Undefined unless the folder holds whole weights of this version. */
+export function readWeights(folder: string): StoredWeights | undefined {
+  try {
+    const manifest: Manifest = JSON.parse(fs.readFileSync(path.join(folder, MANIFEST_FILE), 'utf8'));
+    const whole = fs.statSync(path.join(folder, WEIGHTS_FILE)).size === manifest.bytes;
+    return whole && manifest.version === WEIGHTS_VERSION ? { folder, manifest } : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Writes weights into a folder, a piece at a time. The caller closes it. */
+export class WeightWriter {
+  private readonly descriptor: number;
+  private readonly tensors: Record<string, TensorEntry> = {};
+  private bytes = 0;
+
+  constructor(private readonly folder: string) {
+    this.descriptor = fs.openSync(path.join(folder, WEIGHTS_FILE), 'w');
+  }
+
+  write(name: string, type: TensorEntry['type'], dims: readonly number[], pieces: Iterable<TensorData>): void {
+    const offset = Math.ceil(this.bytes / ALIGNMENT) * ALIGNMENT;
+    this.bytes = offset;
+    for (const piece of pieces) {
+      for (let done = 0; done < piece.byteLength; ) {
+        const count = fs.writeSync(
+          this.descriptor,
+          piece,
+          done,
+          Math.min(2 ** 30, piece.byteLength - done),
+          this.bytes,
+        );
+        done += count;
+        this.bytes += count;
+      }
+    }
+    this.tensors[name] = { type, dims, offset, length: this.bytes - offset };
+  }
+
+  vector(name: string, values: Float32Array | undefined): void {
+    if (values) this.write(name, 'float32', [values.length], [values]);
+  }
+
+  finish(matrices: Manifest['matrices']): StoredWeights {
+    fs.fsyncSync(this.descriptor);
+    const manifest = { version: WEIGHTS_VERSION, bytes: this.bytes, tensors: this.tensors, matrices };
+    fs.writeFileSync(path.join(this.folder, MANIFEST_FILE), JSON.stringify(manifest), { flush: true });
+    return { folder: this.folder, manifest };
+  }
+
+  close(): void {
+    fs.closeSync(this.descriptor);
+  }
+}
