@@ -40,7 +40,11 @@ export class CandidateTree {
 
   expand(parent: Candidate, guesses: readonly Guess[]): void {
     parent.children = guesses
-      .map(({ token, chance }) => ({ parent, path: [...parent.path, token], score: parent.score * chance }))
+      .map(({ token, chance }) => ({
+        parent,
+        path: [...parent.path, token],
+        score: parent.score * Math.min(1, chance),
+      }))
       .sort(byScore);
     this.ranked.push(...parent.children);
     this.ranked.sort(byScore);

@@ -33,8 +33,10 @@ export class LatencyModel {
 
   constructor(private readonly profile: LatencyProfile) {}
 
-  passMs(loads: readonly Load[]): number {
-    return this.calibratedMs(loads) * this.drift.value;
+  /** One sequence's share of a pass over `batch` sequences like it. */
+  shareMs({ rows, context }: Load, batch: number): number {
+    const { passMs, contextMs } = this.profile;
+    return (valueAt(passMs, rows * batch) / batch + context * valueAt(contextMs, rows)) * this.drift.value;
   }
 
   prefillMs({ rows, context }: Load): number {

@@ -1,0 +1,39 @@
+import type { Timing } from '../client/types.js';
+import type { Precision } from '../model/settings.js';
+
+export interface Task {
+  readonly prompt: readonly number[];
+  readonly count: number;
+  readonly temperature: number;
+  readonly seed: number;
+}
+
+export interface Run {
+  readonly tokens: readonly number[];
+  readonly rounds: number;
+  readonly firstTokenMs: number;
+  readonly decodeMs: number;
+  readonly timing?: Timing;
+  readonly roundsByDrafter?: Readonly<Record<string, number>>;
+}
+
+export interface ProcessMemory {
+  readonly process: string;
+  readonly peakBytes: number;
+  /** Its weights, and the most that its KV caches held. */
+  readonly modelBytes?: number;
+}
+
+/** One configuration under test. It stays loaded for the whole benchmark, and is idle between its turns. */
+export interface Contestant {
+  readonly name: string;
+  readonly precision: Precision;
+  /** A peer has noise of its own, so its tokens are not expected to equal ours. */
+  readonly kind: 'plain' | 'ours' | 'peer';
+  readonly concurrency: number;
+  run(task: Task): Promise<Run>;
+  /** The logits after each of the last `count` tokens, packed. Only one contestant of an engine and precision has this. */
+  logits?(tokens: readonly number[], count: number): Promise<Float32Array>;
+  memory(): Promise<ProcessMemory[]>;
+  stop(): Promise<void>;
+}

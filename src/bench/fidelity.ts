@@ -1,0 +1,29 @@
+import { klDivergence } from '../decoding/logprobs.js';
+import type { Contestant } from './contestant.js';
+import type { Sample } from './race.js';
+
+/** Each engine's mean KL divergence from our f32, over the tokens that our f32 generated at the last temperature. */
+export async function measureFidelity(
+  contestants: readonly Contestant[],
+  samples: readonly Sample[],
+): Promise<Map<Contestant, number>> {
+  const reference = contestants.find(({ kind, precision }) => kind === 'plain' && precision === 'f32')!;
+  const texts = samples.filter(
+    ({ contestant, temperature }) => contestant === reference && temperature === samples.at(-1)!.temperature,
+  );
+  const means = new Map(contestants.filter((other) => other.logits && other !== reference).map((other) => [other, 0]));
+  for (const { prompt, tokens } of texts) {
+    const [text, count] = [[...prompt.tokens, ...tokens.slice(0, -1)], tokens.length];
+    const expected = await reference.logits!(text, count);
+    const width = expected.length / count;
+    for (const [other, mean] of means) {
+      const actual = await other.logits!(text, count);
+      let sum = 0;
+      for (let at = 0; at < expected.length; at += width) {
+        sum += klDivergence(expected.subarray(at, at + width), actual.subarray(at, at + width));
+      }
+      means.set(other, mean + sum / count / texts.length);
+    }
+  }
+  return means;
+}

@@ -1,0 +1,30 @@
+import { PRECISIONS } from '../model/settings.js';
+import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { listOf, oneOf, option, text, toggle, type Values, whole } from '../services/options/option.js';
+import { MAX_BATCH, STACK_OPTIONS } from '../services/options/stack.js';
+import { PEERS, type PeerName } from './peer-contestant.js';
+
+/** Every combination of the lists is one configuration. */
+export const BENCH_OPTIONS = {
+  ...STACK_OPTIONS,
+  precision: option(listOf(oneOf(PRECISIONS)), "The target's precisions", ['f32']),
+  draft: option(listOf(STACK_OPTIONS.draft), 'The drafters; plain decoding always runs too', ['auto']),
+  treePolicy: option(listOf(TREE_OPTIONS.treePolicy), 'The tree policies', ['auto']),
+  treeSize: option(listOf(TREE_OPTIONS.treeSize), 'The tree sizes', ['auto']),
+  concurrency: option(listOf(whole(1, MAX_BATCH)), 'How many prompts run at once', [1]),
+  temperature: option(listOf(GENERATION_OPTIONS.temperature), 'The temperatures', [0, 0.7]),
+  maxTokens: option(whole(2), 'New tokens for each prompt; end tokens are ignored', 128),
+  seed: option(whole(0, 2 ** 30), "The first prompt's seed; each later prompt takes the next", 1),
+  category: option(listOf(text('NAME')), 'Only these categories', []),
+  every: option(whole(1), 'Only every Nth prompt of each category, from its first', 1),
+  promptLength: option(
+    listOf(whole(1)),
+    'In place of the prompts, five cuts of their text at each of these lengths',
+    [],
+  ),
+  peer: option(listOf(oneOf(Object.keys(PEERS) as PeerName[])), 'Other engines to run', []),
+  assistant: option(text('MODEL'), 'The small model for transformers-assisted'),
+  fidelity: option(toggle, "Also measure each engine and precision's KL divergence from f32", false),
+};
+
+export type BenchOptions = Values<typeof BENCH_OPTIONS>;

@@ -1,0 +1,93 @@
+// Other engines, each a Python process with an install of its own. See bench/peer_protocol.py.
+import { spawn } from 'node:child_process';
+import fs from 'node:fs';
+import path from 'node:path';
+import { createInterface } from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { OutriderError } from '../errors.js';
+import { PRECISIONS, type Precision } from '../model/settings.js';
+import type { Contestant, Run } from './contestant.js';
+
+const ROOT = fileURLToPath(new URL('../../bench', import.meta.url));
+const transformers = { script: 'transformers/transformers_peer.py', precisions: ['f32'] } as const;
+
+export const PEERS = {
+  'llama.cpp': { script: 'llama.cpp/llama_peer.py', precisions: PRECISIONS, mode: 'plain' },
+  transformers: { ...transformers, mode: 'plain' },
+  'transformers-assisted': { ...transformers, mode: 'assisted' },
+  'transformers-lookup': { ...transformers, mode: 'lookup' },
+} as const;
+export type PeerName = keyof typeof PEERS;
+
+export interface PeerSettings {
+  readonly folder: string;
+  readonly precision: Precision;
+  readonly threads: number;
+  readonly context: number;
+  /** For this checkpoint's converted forms. */
+  readonly cache: string;
+  readonly assistant: string | undefined;
+}
+
+/** The interpreter of the peer's own virtual environment. */
+export function peerPython(name: PeerName): string {
+  const folder = path.dirname(path.join(ROOT, PEERS[name].script));
+  const python = path.join(folder, '.venv', 'bin', 'python');
+  if (fs.existsSync(python)) return python;
+  const install = `python3 -m venv .venv && .venv/bin/pip install -r requirements.txt`;
+  throw new OutriderError(
+    'FAILED_PRECONDITION',
+    `peer ${name} is not installed; in a checkout's ${folder}, run: ${install}`,
+  );
+}
+
+export function peerContestant(name: PeerName, settings: PeerSettings): Contestant {
+  const { script, mode } = PEERS[name];
+  fs.mkdirSync(settings.cache, { recursive: true });
+  const flags = Object.entries({ ...settings, mode }).flatMap(([flag, value]) =>
+    value === undefined ? [] : [`--${flag}=${value}`],
+  );
+  const child = spawn(peerPython(name), [path.join(ROOT, script), ...flags], {
+    env: { ...process.env, PYTHONPATH: ROOT },
+  });
+  let lastWords = '';
+  child.stderr.on('data', (chunk) => {
+    lastWords = (lastWords + chunk).slice(-2000);
+  });
+  child.stdin.on('error', () => {});
+  const closed = new Promise((resolve) => child.on('close', resolve).on('error', resolve));
+  const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
+  let peakBytes = 0;
+
+  const ask = async (request: object): Promise<Run> => {
+    child.stdin.write(`${JSON.stringify(request)}\n`);
+    const { value, done } = await lines.next();
+    if (done) {
+      await closed;
+      throw new OutriderError('INTERNAL', `peer ${name} failed: ${lastWords.trim().split('\n').at(-1)}`);
+    }
+    const { peakMemoryBytes, ...run } = JSON.parse(value);
+    peakBytes = peakMemoryBytes;
+    return run;
+  };
+  const logits = async (tokens: readonly number[], count: number) => {
+    const file = path.join(settings.cache, `logits-${process.pid}.bin`);
+    await ask({ tokens, count, file });
+    const { buffer } = new Uint8Array(fs.readFileSync(file));
+    fs.rmSync(file);
+    return new Float32Array(buffer);
+  };
+  return {
+    name,
+    precision: settings.precision,
+    kind: 'peer',
+    concurrency: 1,
+    ...(mode === 'plain' && { logits }),
+    run: ({ prompt, ...task }) => ask({ tokens: prompt, ...task }),
+    memory: async () => [{ process: 'peer', peakBytes }],
+    async stop() {
+      child.kill();
+      await closed;
+    },
+  };
+}

@@ -1,0 +1,71 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Contestant, Run, Task } from './contestant.js';
+import type { BenchPrompt } from './workload.js';
+
+/** Some engines' threads spin for a while after their last pass. */
+const SETTLE_MS = 30;
+const WARM_UP_TOKENS = 48;
+
+export interface Course {
+  readonly prompts: readonly BenchPrompt[];
+  readonly temperatures: readonly number[];
+  readonly count: number;
+  readonly seed: number;
+}
+
+export interface Sample extends Run {
+  readonly contestant: Contestant;
+  readonly prompt: BenchPrompt;
+  readonly temperature: number;
+  /** Its share of the wall clock, prefill included. */
+  readonly wallMs: number;
+}
+
+async function takeTurn(contestant: Contestant, tasks: readonly Task[]): Promise<(Run & { wallMs: number })[]> {
+  await sleep(SETTLE_MS);
+  const runs: (Run & { wallMs: number })[] = [];
+  for (let from = 0; from < tasks.length; from += contestant.concurrency) {
+    const start = performance.now();
+    const together = await Promise.all(
+      tasks.slice(from, from + contestant.concurrency).map((task) => contestant.run(task)),
+    );
+    const wallMs = (performance.now() - start) / together.length;
+    runs.push(...together.map((run) => ({ ...run, wallMs })));
+  }
+  return runs;
+}
+
+/** Every contestant runs a prompt before any runs the next, and the order rotates, so a slow spell falls on all alike. */
+export async function race(
+  contestants: readonly Contestant[],
+  course: Course,
+  onProgress: (done: number) => void,
+): Promise<Sample[]> {
+  const { prompts, temperatures, count, seed } = course;
+  for (const contestant of contestants) {
+    // A fixed prompt that is not the file's, so that no drafter has seen what it is timed on.
+    const task = { prompt: [11, 12, 13], count: Math.min(count, WARM_UP_TOKENS), seed };
+    for (const temperature of temperatures) await contestant.run({ ...task, temperature });
+  }
+  const order = [...contestants];
+  const stride = Math.max(...contestants.map(({ concurrency }) => concurrency));
+  const samples: Sample[] = [];
+  for (let from = 0; from < prompts.length; from += stride) {
+    const group = prompts.slice(from, from + stride);
+    for (const temperature of temperatures) {
+      const tasks = group.map(({ tokens }, index) => ({
+        prompt: tokens,
+        count,
+        temperature,
+        seed: seed + from + index,
+      }));
+      for (const contestant of order) {
+        const runs = await takeTurn(contestant, tasks);
+        samples.push(...runs.map((run, index) => ({ ...run, contestant, prompt: group[index]!, temperature })));
+      }
+    }
+    order.push(order.shift()!);
+    onProgress(from + group.length);
+  }
+  return samples;
+}

@@ -1,0 +1,110 @@
+import type { ProcessMemory } from './contestant.js';
+import { type Figures, LOOPING_FROM, type Section } from './summary.js';
+
+export interface Footprint {
+  readonly name: string;
+  readonly precision: string;
+  readonly memory: readonly ProcessMemory[];
+  /** From our f32, if it was measured. */
+  readonly klDivergence: number | undefined;
+}
+
+export interface Report {
+  readonly model: string;
+  readonly machine: string;
+  readonly newTokens: number;
+  readonly sections: readonly Section[];
+  readonly footprints: readonly Footprint[];
+}
+
+type Columns<Row> = Record<string, (row: Row) => string>;
+
+const fixed = (value: number | undefined, digits: number) => (value === undefined ? '' : value.toFixed(digits));
+const megabytes = (bytes: number | undefined) => fixed(bytes && bytes / 1e6, 0);
+const NAME: Columns<Pick<Figures, 'name' | 'precision'>> = {
+  Configuration: ({ name, precision }) => `${precision} ${name}`,
+};
+
+function table<Row>(columns: Columns<Row>, rows: readonly Row[]): string {
+  const cells = [
+    Object.keys(columns),
+    ...rows.map((row) => Object.values(columns).map((cell) => cell(row).replaceAll('|', '\\|'))),
+  ];
+  const widths = cells[0]!.map((_, column) => Math.max(...cells.map((line) => line[column]!.length)));
+  cells.splice(
+    1,
+    0,
+    widths.map((width) => '-'.repeat(width)),
+  );
+  return cells.map((line) => `| ${line.map((cell, column) => cell.padEnd(widths[column]!)).join(' | ')} |`).join('\n');
+}
+
+const SPEED: Columns<Figures> = {
+  ...NAME,
+  'Tokens/s': (row) => fixed(row.tokensPerSecond, 1),
+  '× plain': (row) => fixed(row.speedUp, 2),
+  'Without loops': (row) => fixed(row.speedUpWithoutLoops, 2),
+  'With prefill': (row) => fixed(row.endToEndSpeedUp, 2),
+  'First token ms': (row) => fixed(row.firstTokenMs, 0),
+  τ: (row) => fixed(row.tau, 2),
+  Repetition: (row) => fixed(row.selfRepetition, 2),
+  Looping: (row) => `${row.loopingTexts}/${row.prompts}`,
+  Changed: (row) => (row.changedTexts === undefined ? '' : `${row.changedTexts}/${row.prompts}`),
+};
+
+const ROUND: Columns<Figures> = {
+  ...NAME,
+  'Target pass': ({ roundMs }) => fixed(roundMs?.targetPassMs, 2),
+  'Draft passes': ({ roundMs }) => fixed(roundMs?.draftPassMs, 2),
+  'Target other': ({ roundMs }) => fixed(roundMs?.targetOtherMs, 2),
+  'Draft other': ({ roundMs }) => fixed(roundMs?.draftOtherMs, 2),
+  Channel: ({ roundMs }) => fixed(roundMs?.channelMs, 2),
+  'Outside passes': ({ roundMs }) => {
+    const whole = Object.values(roundMs!).reduce((sum, ms) => sum + ms);
+    return `${fixed(100 * (1 - (roundMs!.targetPassMs + roundMs!.draftPassMs) / whole), 1)}%`;
+  },
+  'Rounds drafted by': (row) =>
+    Object.entries(row.roundsByDrafter)
+      .map((entry) => entry.join(' '))
+      .join(', '),
+};
+
+const FOOTPRINT: Columns<Footprint> = {
+  ...NAME,
+  'Peak MB (weights and KV cache)': ({ memory }) =>
+    memory
+      .map(
+        ({ process, peakBytes, modelBytes }) =>
+          `${process} ${megabytes(peakBytes)}${modelBytes ? ` (${megabytes(modelBytes)})` : ''}`,
+      )
+      .join(', '),
+  'KL from f32': ({ klDivergence }) => fixed(klDivergence, 4),
+};
+
+function sectionText({ temperature, overall, categories }: Section): string[] {
+  const byCategory = Object.entries(categories).flatMap(([category, rows]) =>
+    rows.map((row) => ({ ...row, category })),
+  );
+  return [
+    `## ${temperature === 0 ? 'Greedy' : `Temperature ${temperature}`}`,
+    table(SPEED, overall),
+    'Milliseconds in the mean round:',
+    table(
+      ROUND,
+      overall.filter(({ roundMs }) => roundMs),
+    ),
+    ...(byCategory.length > overall.length
+      ? [table<Figures & { category: string }>({ Category: (row) => row.category, ...SPEED }, byCategory)]
+      : []),
+  ];
+}
+
+export function toMarkdown({ model, machine, newTokens, sections, footprints }: Report): string {
+  return [
+    `# ${model}, ${newTokens} new tokens, on ${machine}`,
+    `A text is looping if its self-repetition is ${LOOPING_FROM} or more, and changed if it differs from plain decoding's.`,
+    ...sections.flatMap(sectionText),
+    '## Memory and fidelity',
+    table(FOOTPRINT, footprints),
+  ].join('\n\n');
+}

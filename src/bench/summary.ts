@@ -1,0 +1,97 @@
+import type { Timing } from '../client/types.js';
+import { addTimings, NO_TIME } from '../services/timing.js';
+import type { Contestant } from './contestant.js';
+import type { Sample } from './race.js';
+import { selfRepetition } from './self-repetition.js';
+
+/** A text counts as looping, or as mostly copied, from this self-repetition on. */
+export const LOOPING_FROM = 2;
+
+/** One contestant's figures over a set of prompts at one temperature. */
+export interface Figures {
+  readonly name: string;
+  readonly precision: string;
+  readonly prompts: number;
+  /** For each stream, after the first token. */
+  readonly tokensPerSecond: number;
+  /** Over our plain decoding in the same precision. */
+  readonly speedUp: number;
+  /** The same, on the prompts where this contestant's text does not loop. */
+  readonly speedUpWithoutLoops: number | undefined;
+  /** By the wall clock, prefill included. */
+  readonly endToEndSpeedUp: number;
+  readonly firstTokenMs: number;
+  readonly tau: number;
+  /** The median. */
+  readonly selfRepetition: number;
+  readonly loopingTexts: number;
+  /** Texts that differ from plain decoding's. Undefined for a peer. */
+  readonly changedTexts: number | undefined;
+  /** The mean round. */
+  readonly roundMs: Timing | undefined;
+  readonly roundsByDrafter: Record<string, number>;
+}
+
+export interface Section {
+  readonly temperature: number;
+  readonly overall: Figures[];
+  readonly categories: Record<string, Figures[]>;
+}
+
+const total = (samples: readonly Sample[], of: (sample: Sample) => number) =>
+  samples.reduce((sum, sample) => sum + of(sample), 0);
+const decoded = (samples: readonly Sample[]) => total(samples, ({ tokens }) => tokens.length - 1);
+const speed = (samples: readonly Sample[]) => (1000 * decoded(samples)) / total(samples, ({ decodeMs }) => decodeMs);
+
+function figuresOf(contestant: Contestant, everyone: readonly Sample[]): Figures {
+  const { name, precision, kind } = contestant;
+  const own = everyone.filter((sample) => sample.contestant === contestant);
+  const plain = everyone.filter(
+    (sample) => sample.contestant.kind === 'plain' && sample.contestant.precision === precision,
+  );
+  const repetition = own.map(({ prompt, tokens }) => selfRepetition(prompt.tokens, tokens));
+  const [ownFresh, plainFresh] = [own, plain].map((samples) =>
+    samples.filter((_, index) => repetition[index]! < LOOPING_FROM),
+  );
+  const rounds = total(own, (sample) => sample.rounds);
+  const time = own.reduce((sum, { timing }) => addTimings(sum, timing ?? NO_TIME), NO_TIME);
+  const roundsByDrafter: Record<string, number> = {};
+  for (const [drafter, count] of own.flatMap((sample) => Object.entries(sample.roundsByDrafter ?? {}))) {
+    roundsByDrafter[drafter] = (roundsByDrafter[drafter] ?? 0) + count;
+  }
+  const perRound = Object.fromEntries(
+    Object.entries(time).map(([part, ms]) => [part, ms / rounds]),
+  ) as unknown as Timing;
+  return {
+    name,
+    precision,
+    prompts: own.length,
+    tokensPerSecond: speed(own),
+    speedUp: speed(own) / speed(plain),
+    speedUpWithoutLoops: ownFresh!.length > 0 ? speed(ownFresh!) / speed(plainFresh!) : undefined,
+    endToEndSpeedUp: total(plain, ({ wallMs }) => wallMs) / total(own, ({ wallMs }) => wallMs),
+    firstTokenMs: total(own, ({ firstTokenMs }) => firstTokenMs) / own.length,
+    tau: decoded(own) / rounds,
+    selfRepetition: repetition.toSorted((a, b) => a - b)[own.length >> 1]!,
+    loopingTexts: own.length - ownFresh!.length,
+    changedTexts:
+      kind === 'peer'
+        ? undefined
+        : own.filter(({ tokens }, index) => tokens.join() !== plain[index]!.tokens.join()).length,
+    roundMs: kind === 'peer' ? undefined : perRound,
+    roundsByDrafter,
+  };
+}
+
+/** The samples must be in the race's order, in which every contestant meets the prompts in the same order. */
+export function summarise(contestants: readonly Contestant[], samples: readonly Sample[]): Section[] {
+  return [...new Set(samples.map(({ temperature }) => temperature))].map((temperature) => {
+    const section = samples.filter((sample) => sample.temperature === temperature);
+    const table = (subset: readonly Sample[]) => contestants.map((contestant) => figuresOf(contestant, subset));
+    const categories = [...new Set(section.map(({ prompt }) => prompt.category))].map((category) => [
+      category,
+      table(section.filter(({ prompt }) => prompt.category === category)),
+    ]);
+    return { temperature, overall: table(section), categories: Object.fromEntries(categories) };
+  });
+}

@@ -1,0 +1,30 @@
+import { BENCH_OPTIONS } from '../bench/options.js';
+import { OutriderError } from '../errors.js';
+import { option, toggle } from '../services/options/option.js';
+import { defineCommand } from './command.js';
+import { PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
+import { TERMINAL } from './terminal.js';
+
+export const bench = defineCommand({
+  name: 'bench',
+  summary: 'Race configurations against each other on a file of prompts',
+  options: {
+    ...PROMPT_OPTIONS,
+    ...BENCH_OPTIONS,
+    json: option(toggle, 'Print the report as JSON in place of Markdown', false),
+  },
+  async run(options) {
+    if (options.prompts === undefined) throw new OutriderError('INVALID_ARGUMENT', 'bench needs --prompts FILE');
+    const inputs = readPrompts(options.prompts, options.chat);
+    const [{ runBench }, { toMarkdown }] = await Promise.all([
+      import('../bench/bench.js'),
+      import('../bench/report.js'),
+    ]);
+    const report = await runBench(options, inputs, TERMINAL);
+    console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+    const changed = report.sections
+      .flatMap(({ overall }) => overall)
+      .reduce((sum, { changedTexts = 0 }) => sum + changedTexts, 0);
+    if (changed > 0) TERMINAL.warn(`${changed} texts differ from plain decoding's`);
+  },
+});

@@ -1,0 +1,131 @@
+import { text as readAll } from 'node:stream/consumers';
+import type { OutriderClient } from '../client/client.js';
+import type { Completion, Input } from '../client/types.js';
+import { OutriderError } from '../errors.js';
+import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { flagOf, option, text, toggle, type Values, whole } from '../services/options/option.js';
+import { MAX_BATCH, STACK_OPTIONS } from '../services/options/stack.js';
+import { InProcessQueue } from '../services/queue.js';
+import { defineCommand, type Invocation, pick } from './command.js';
+import { type PlacedRequest, withClient, withOwnWorkers } from './connection.js';
+import { describeChoice, tokensPerSecond } from './outcome-text.js';
+import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
+import { say } from './terminal.js';
+
+const OPTIONS = {
+  ...STACK_OPTIONS,
+  ...TREE_OPTIONS,
+  ...GENERATION_OPTIONS,
+  ...PROMPT_OPTIONS,
+  concurrency: option(whole(1, 1024), 'How many prompts run at once', 1),
+  server: option(text('HOST:PORT'), 'Use this server, over gRPC, in place of workers of our own'),
+  json: option(toggle, 'Print one line of JSON for each prompt, in input order', false),
+};
+type Options = Values<typeof OPTIONS>;
+
+/** The options that only a server's operator can set. */
+const LOCAL_ONLY = ['draftPrecision', 'threads', 'draftThreads', 'cacheDir'];
+
+const invalid = (message: string) => new OutriderError('INVALID_ARGUMENT', message);
+
+async function inputsOf(
+  { prompts, chat }: Options,
+  argument: string | undefined,
+): Promise<{ input: Input; place: string }[]> {
+  if (prompts !== undefined) {
+    if (argument !== undefined) throw invalid('give a prompt or --prompts, not both');
+    return readPrompts(prompts, chat);
+  }
+  if (argument === undefined && process.stdin.isTTY) throw invalid('give a prompt, or --prompts FILE');
+  const prompt = argument ?? (await readAll(process.stdin)).replace(/\r?\n$/, '');
+  if (prompt === '') throw invalid('the prompt is empty');
+  return [{ input: asInput({ prompt }, chat), place: '' }];
+}
+
+function toJson(
+  { text, tokens, finishReason, promptTokens, seed, stats, logprobs }: Completion,
+  withLogprobs: boolean,
+): string {
+  const [firstTokenMs, decodeMs] = [stats.firstTokenMs, stats.decodeMs].map((ms) => Number(ms.toFixed(1)));
+  const line = { text, tokens, finishReason, promptTokens, seed, stats: { ...stats, firstTokenMs, decodeMs } };
+  return JSON.stringify(withLogprobs ? { ...line, logprobs } : line);
+}
+
+/** Prints results in input order, up to the first prompt that fails. */
+async function runAll(
+  client: OutriderClient,
+  requests: readonly PlacedRequest[],
+  options: Options,
+): Promise<Completion[]> {
+  const streaming = !options.json && (options.concurrency === 1 || requests.length === 1);
+  const queue = new InProcessQueue(options.concurrency, Infinity);
+  const printed: Completion[] = [];
+  let printing = Promise.resolve();
+  const failures: unknown[] = [];
+  for (const { request, place } of requests) {
+    const leave = await queue.enter(new AbortController().signal);
+    if (streaming) await printing;
+    if (failures.length > 0) break;
+    const result = client
+      .generate(request, { onText: (text) => streaming && process.stdout.write(text) })
+      .catch((error) => void failures.push(atPlace(place, error)))
+      .finally(leave);
+    printing = printing.then(async () => {
+      const completion = await result;
+      // Line n of the output must stay the answer to prompt n.
+      if (!completion || requests[printed.length]?.request !== request) return;
+      printed.push(completion);
+      console.log(options.json ? toJson(completion, options.logprobs !== undefined) : streaming ? '' : completion.text);
+    });
+  }
+  await printing;
+  if (failures.length > 0) throw failures[0];
+  return printed;
+}
+
+function summarise(completions: readonly Completion[], options: Options): void {
+  const [only] = completions;
+  if (completions.length === 1 && only && !options.json) {
+    const speed = only.stats.decodeMs > 0 ? ` at ${tokensPerSecond(only).toFixed(1)} a second` : '';
+    say(`${only.tokens.length} tokens${speed}, seed ${only.seed}, finish reason ${only.finishReason}`);
+  }
+  if (options.draft === 'auto') say(`--draft auto chose ${describeChoice(completions)}`);
+}
+
+/** A server's model is not ours to choose, so a flag that disagrees with it is refused, not ignored. */
+async function checkServer(client: OutriderClient, options: Options, { onCommandLine }: Invocation): Promise<void> {
+  const local = LOCAL_ONLY.find(onCommandLine);
+  if (local) throw invalid(`${flagOf(local)} is the server's to set, and cannot be used with --server`);
+  const served = await client.describeModel();
+  for (const name of ['model', 'precision'] as const) {
+    if (onCommandLine(name) && options[name] !== served[name])
+      throw invalid(`the server's ${name} is ${served[name]}, not ${options[name]}`);
+  }
+}
+
+export const generate = defineCommand({
+  name: 'generate',
+  summary: 'Generate text, on workers of its own or on a server',
+  argument: ['prompt', 'The text to continue; standard input if not given'],
+  options: OPTIONS,
+  async run(options, invocation) {
+    const { server, draft, treePolicy, treeSize, concurrency } = options;
+    if (options.logprobs !== undefined && !options.json) throw invalid('--logprobs needs --json');
+    const speculation = {
+      ...(server && { drafter: draft }),
+      ...(invocation.given('treePolicy') && { treePolicy }),
+      ...(invocation.given('treeSize') && { treeSize }),
+    };
+    const requests = (await inputsOf(options, invocation.argument)).map(({ input, place }) => ({
+      request: { ...input, ...pick(GENERATION_OPTIONS, options), ...speculation },
+      place,
+    }));
+    const use = async (client: OutriderClient) => {
+      if (server) await checkServer(client, options, invocation);
+      summarise(await runAll(client, requests, options), options);
+    };
+    if (server) await withClient(server, use);
+    else
+      await withOwnWorkers({ ...options, maxBatch: Math.min(concurrency, requests.length, MAX_BATCH) }, requests, use);
+  },
+});

@@ -1,0 +1,38 @@
+#!/usr/bin/env node
+import { createRequire } from 'node:module';
+import { constants } from 'node:os';
+import { Command } from 'commander';
+import { failureOf } from '../errors.js';
+import { toCommander } from './command.js';
+import { COMMANDS } from './commands.js';
+import { say } from './terminal.js';
+
+// Workers watch their link to this process, so ending it, in any way, ends them.
+for (const signal of ['SIGINT', 'SIGTERM'] as const) {
+  process.on(signal, () => process.listenerCount(signal) === 1 && process.exit(128 + constants.signals[signal]));
+}
+process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
+
+const program = new Command('outrider')
+  .description('Speculative decoding: language models answer faster, and say the same thing.')
+  .version(createRequire(import.meta.url)('../../package.json').version)
+  .configureOutput({
+    outputError: (message, write) =>
+      write(
+        `outrider: ${message
+          .replace(/^error: /, '')
+          .trim()
+          .replaceAll('\n', ' ')}\n`,
+      ),
+  });
+for (const spec of COMMANDS) program.addCommand(toCommander(spec).copyInheritedSettings(program));
+program.hook('preAction', (_, command) => {
+  process.title = `outrider ${command.name()} (coordinator)`;
+});
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  say(`outrider: ${failureOf(error).message}`);
+  process.exitCode = 1;
+}

@@ -1,0 +1,24 @@
+import type { Outcome, Output } from '../client/types.js';
+
+/** Decoding speed: the first token belongs to the prefill. */
+export function tokensPerSecond({ tokens, stats }: Output & Outcome): number {
+  return (1000 * (tokens.length - 1)) / stats.decodeMs;
+}
+
+/** Says which drafters the rounds used, such as "self for 21 rounds, no draft for 2". */
+export function describeChoice(outcomes: readonly Outcome[]): string {
+  const rounds = new Map<string, number>();
+  let plain = 0;
+  for (const { stats, roundsByDrafter } of outcomes) {
+    plain += stats.rounds;
+    for (const [name, count] of Object.entries(roundsByDrafter)) {
+      rounds.set(name, (rounds.get(name) ?? 0) + count);
+      plain -= count;
+    }
+  }
+  if (plain > 0 || rounds.size === 0) rounds.set('no draft', plain);
+  return [...rounds]
+    .sort(([, a], [, b]) => b - a)
+    .map(([name, count], index) => `${name} for ${count}${index > 0 ? '' : count === 1 ? ' round' : ' rounds'}`)
+    .join(', ');
+}

@@ -1,0 +1,75 @@
+import { z } from 'zod';
+import type { Input } from '../client/types.js';
+import { messageOf, OutriderError } from '../errors.js';
+import { readText } from '../model/files.js';
+import { option, text, toggle } from '../services/options/option.js';
+
+export const PROMPT_OPTIONS = {
+  prompts: option(text('FILE'), 'JSON Lines with prompt, messages or turns; or plain text, a prompt a line'),
+  chat: option(toggle, "Apply the model's chat template to plain prompts", false),
+};
+
+export interface FilePrompt {
+  readonly input: Input;
+  readonly category: string;
+  /** FILE:LINE, for errors. */
+  readonly place: string;
+}
+
+const RECORD = z.union([
+  z.object({ prompt: z.string() }),
+  z.object({ messages: z.array(z.object({ role: z.string(), content: z.string() })).min(1) }),
+  z.object({ turns: z.array(z.string()).min(1) }).transform(({ turns }) => ({ prompt: turns[0]! })),
+]);
+
+/** With `chat`, plain text becomes a user's turn. */
+export function asInput(input: Input, chat: boolean): Input {
+  return chat && 'prompt' in input && input.prompt !== ''
+    ? { messages: [{ role: 'user', content: input.prompt }] }
+    : input;
+}
+
+function parseRecord(line: string, place: string): Omit<FilePrompt, 'place'> {
+  let value: { category?: unknown } | null;
+  try {
+    value = JSON.parse(line);
+  } catch (error) {
+    throw new OutriderError('INVALID_ARGUMENT', `${place}: not valid JSON (${messageOf(error)})`);
+  }
+  const { data } = RECORD.safeParse(value);
+  if (!data) {
+    const forms = '"prompt" (text), "messages" (each a role and text content) or "turns" (a list of text)';
+    throw new OutriderError('INVALID_ARGUMENT', `${place}: a line needs ${forms}`);
+  }
+  return { input: data, category: typeof value?.category === 'string' ? value.category : 'all' };
+}
+
+function readLines(file: string): string[] {
+  try {
+    return readText(file).split('\n');
+  } catch (error) {
+    if (error instanceof OutriderError) throw error;
+    const cause = (error as NodeJS.ErrnoException).code === 'ENOENT' ? 'there is no such file' : messageOf(error);
+    throw new OutriderError('NOT_FOUND', `cannot read ${file}: ${cause}`);
+  }
+}
+
+/** JSON Lines if the name or the first line says so, otherwise a prompt a line. Blank lines are skipped. */
+export function readPrompts(file: string, chat: boolean): FilePrompt[] {
+  // Files joined end to end keep each one's byte-order mark.
+  const lines = readLines(file)
+    .map((line, index) => ({ line: line.replace(/^\uFEFF/, ''), place: `${file}:${index + 1}` }))
+    .filter(({ line }) => line.trim() !== '');
+  if (!lines[0]) throw new OutriderError('INVALID_ARGUMENT', `${file} holds no prompts`);
+  const isJson = /\.(jsonl?|ndjson)$/i.test(file) || (!/\.txt$/i.test(file) && /^\s*\{\s*"/.test(lines[0].line));
+  const hasRecords = isJson || /^\s*\{.*"(prompt|messages|turns)"\s*:/.test(lines[0].line);
+  return lines.map(({ line, place }) => {
+    const { input, category } = hasRecords ? parseRecord(line, place) : { input: { prompt: line }, category: 'all' };
+    return { input: asInput(input, chat), category, place };
+  });
+}
+
+/** Says in an error which prompt it is about. */
+export function atPlace(place: string, error: unknown): unknown {
+  return place && error instanceof OutriderError ? new OutriderError(error.code, `${place}: ${error.message}`) : error;
+}

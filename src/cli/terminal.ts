@@ -1,0 +1,29 @@
+import type { StackReporter } from '../coordinator/local-stack.js';
+
+const BAR_CELLS = 24;
+/** Off a terminal each drawing of the bar is a line of its own, so there are few. */
+const REDRAW_MS = process.stderr.isTTY ? 100 : 3000;
+
+let bar: { label: string; drawnAt: number } | undefined;
+
+/** Prints a line on standard error, in place of any unfinished progress bar. */
+export function say(message: string): void {
+  console.error(bar && process.stderr.isTTY ? `\r\x1b[K${message}` : message);
+  bar = undefined;
+}
+
+function progress(label: string, bytes: number, total: number): void {
+  const now = performance.now();
+  if (bar?.label !== label) bar = { label, drawnAt: now };
+  if (bytes < total && now - bar.drawnAt < REDRAW_MS) return;
+  const cells = '█'.repeat(Math.floor((BAR_CELLS * bytes) / total)).padEnd(BAR_CELLS, '░');
+  const line = `${cells} ${Math.floor((100 * bytes) / total)}% of ${Math.round(total / 1e6)} MB  ${label}`;
+  if (bytes >= total) {
+    say(line);
+    return;
+  }
+  process.stderr.write(process.stderr.isTTY ? `\r${line.slice(0, (process.stderr.columns || 80) - 1)}` : `${line}\n`);
+  bar.drawnAt = now;
+}
+
+export const TERMINAL: StackReporter = { info: say, warn: (message) => say(`outrider: warning: ${message}`), progress };

@@ -1,0 +1,4 @@
+// The library that users import: `outrider`. It loads no model runtime.
+export { type ErrorCode, OutriderError } from '../errors.js';
+export { OutriderClient } from './client.js';
+export type * from './types.js';

@@ -1,0 +1,60 @@
+import type { ChatMessage } from '../model/text/chat-template.js';
+import type { Timing, TokenLogprobs } from '../services/grpc/messages.js';
+import type { GenerationOptions, TreeOptions } from '../services/options/generation.js';
+
+export type { ChatMessage, Timing, TokenLogprobs };
+
+/** Text used as typed, a conversation for the model's chat template, or token ids. */
+export type Input =
+  | { readonly prompt: string }
+  | { readonly messages: readonly ChatMessage[] }
+  | { readonly promptTokens: readonly number[] };
+
+export type GenerateOptions = Partial<GenerationOptions & TreeOptions> & {
+  /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
+  readonly drafter?: string;
+};
+
+export type Request = Input & GenerateOptions;
+
+export interface CallOptions {
+  /** Cancels the request on the server too. */
+  readonly signal?: AbortSignal;
+  /** A deadline for the whole call. */
+  readonly timeoutMs?: number;
+}
+
+/** How a completion ended, and what it took. */
+export interface Outcome {
+  readonly finishReason: 'stop' | 'length';
+  readonly promptTokens: number;
+  /** Gives this text again. */
+  readonly seed: number;
+  readonly stats: {
+    /** The target's passes after the first token. */
+    readonly rounds: number;
+    readonly drafted: number;
+    readonly accepted: number;
+    /** By the caller's clock, from the call to the first token. */
+    readonly firstTokenMs: number;
+    /** By the caller's clock, from the first token to the last. */
+    readonly decodeMs: number;
+  };
+  /** The rounds that each drafter supplied. The rest were plain. */
+  readonly roundsByDrafter: Readonly<Record<string, number>>;
+  readonly timing: Timing;
+}
+
+export interface Output {
+  readonly text: string;
+  readonly tokens: number[];
+  /** One for each token, if the request asked. */
+  readonly logprobs: TokenLogprobs[];
+}
+
+export interface Chunk extends Output {
+  /** On the last chunk only. */
+  readonly outcome?: Outcome;
+}
+
+export type Completion = Output & Outcome;

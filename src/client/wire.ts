@@ -1,0 +1,36 @@
+import { OutriderError } from '../errors.js';
+import type { GenerateRequest } from '../services/grpc/messages.js';
+import { AUTO_TREE_SIZE, GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { settle } from '../services/options/option.js';
+import type { Input, Request } from './types.js';
+
+const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS };
+const INPUTS = ['prompt', 'messages', 'promptTokens'];
+
+function inputOf(input: Input): Partial<GenerateRequest> | undefined {
+  if ('prompt' in input) return typeof input.prompt === 'string' ? { prompt: input.prompt } : undefined;
+  if ('messages' in input) {
+    const areText =
+      Array.isArray(input.messages) &&
+      input.messages.every((turn) => typeof turn?.role === 'string' && typeof turn.content === 'string');
+    return areText ? { chat: { messages: [...input.messages] } } : undefined;
+  }
+  const areIds = Array.isArray(input.promptTokens) && input.promptTokens.every((id) => id === id >>> 0);
+  return areIds ? { promptTokens: { ids: [...input.promptTokens] } } : undefined;
+}
+
+/** Checks a request here too, since encoding it would silently drop a misspelt option or round a fraction. */
+export function toWire(request: Request): GenerateRequest {
+  const unknown = Object.keys(request).find(
+    (name) => !(name in OPTIONS || name === 'drafter' || INPUTS.includes(name)),
+  );
+  if (unknown) throw new OutriderError('INVALID_ARGUMENT', `${unknown} is not an option`);
+  const input = INPUTS.filter((name) => name in request).length === 1 ? inputOf(request) : undefined;
+  if (!input) {
+    const forms = 'prompt (text), messages (each a role and text content) and promptTokens (ids)';
+    throw new OutriderError('INVALID_ARGUMENT', `a request needs exactly one of ${forms}`);
+  }
+  const options = settle(OPTIONS, request, (name) => name);
+  const { treePolicy, treeSize, drafter } = request;
+  return { ...options, ...input, drafter, treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
+}

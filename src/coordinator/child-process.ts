@@ -1,0 +1,43 @@
+import { type ChildProcess, fork } from 'node:child_process';
+import { OutriderError } from '../errors.js';
+import type { ChildMessage } from '../services/child.js';
+
+/** The parent's side of a process that runs `runChild`. */
+export class Child {
+  /** Resolves with what the child reported, such as its address. */
+  readonly ready: Promise<string>;
+  /** Resolves, with the cause, once the process is gone. */
+  readonly exited: Promise<OutriderError>;
+  private readonly process: ChildProcess;
+
+  constructor(role: string, entry: URL, settings: object, info: (message: string) => void) {
+    // Standard output belongs to the results, so whatever a child prints goes to standard error.
+    this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: [] });
+    this.process.send(settings, () => {});
+    let failure: OutriderError | undefined;
+    this.exited = new Promise((resolve) => {
+      this.process.on('error', (error) =>
+        resolve(new OutriderError('UNAVAILABLE', `cannot start the ${role}: ${error.message}`)),
+      );
+      this.process.on('close', (code, signal) => {
+        const hint = signal === 'SIGKILL' ? '; it may have run out of memory' : '';
+        resolve(
+          failure ?? new OutriderError('UNAVAILABLE', `the ${role} died (${signal ?? `exit code ${code}`})${hint}`),
+        );
+      });
+    });
+    this.ready = new Promise((resolve, reject) => {
+      this.process.on('message', (message: ChildMessage) => {
+        if ('info' in message) info(message.info);
+        else if ('ready' in message) resolve(message.ready);
+        else failure = new OutriderError(message.failure.code, message.failure.message);
+      });
+      this.exited.then(reject, reject);
+    });
+  }
+
+  async kill(): Promise<void> {
+    this.process.kill('SIGKILL');
+    await this.exited;
+  }
+}

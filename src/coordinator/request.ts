@@ -1,0 +1,102 @@
+// The edge: only a ValidRequest passes it.
+import { randomInt } from 'node:crypto';
+import type { Sampling } from '../decoding/sampler.js';
+import { OutriderError } from '../errors.js';
+import type { Architecture } from '../model/families/architecture.js';
+import type { Tokenizer } from '../model/text/tokenizer.js';
+import type { GenerateRequest } from '../services/grpc/messages.js';
+import { AUTO_TREE_SIZE, GENERATION_OPTIONS, TREE_OPTIONS, type TreeOptions } from '../services/options/generation.js';
+import { fieldOf, settle } from '../services/options/option.js';
+
+/** What requests are checked against. */
+export interface Offering extends TreeOptions {
+  readonly name: string;
+  readonly precision: string;
+  readonly architecture: Architecture;
+  readonly tokenizer: Tokenizer;
+  readonly drafters: readonly string[];
+}
+
+export interface ValidRequest extends TreeOptions {
+  readonly prompt: number[];
+  /** Prompt included. */
+  readonly maxLength: number;
+  readonly sampling: Sampling & { readonly endTokens: number[] };
+  readonly stop: readonly string[];
+  readonly logprobs: number | undefined;
+  /** Undefined for plain decoding. */
+  readonly drafter: string | undefined;
+}
+
+const invalid = (message: string) => new OutriderError('INVALID_ARGUMENT', message);
+
+function tokenize(
+  { prompt, chat, promptTokens }: GenerateRequest,
+  keep: number | undefined,
+  offering: Offering,
+): number[] {
+  const { tokenizer, architecture, name } = offering;
+  if (promptTokens) return promptTokens.ids;
+  const text = chat?.messages.length ? tokenizer.chatTemplate.render(chat.messages) : (prompt ?? '');
+  if (text === '') return [];
+  // Tokenizing holds up every stream, so text that cannot fit is not tokenized.
+  const limit = architecture.contextLength * tokenizer.longestToken;
+  if (text.length > limit && keep === undefined) {
+    throw invalid(
+      `the prompt is too long: ${text.length} characters cannot fit the ${architecture.contextLength}-token context of ${name}`,
+    );
+  }
+  return tokenizer.encode(text.slice(-limit), !chat);
+}
+
+function promptOf(request: GenerateRequest, keep: number | undefined, offering: Offering): number[] {
+  const { contextLength, vocabSize } = offering.architecture;
+  const prompt = tokenize(request, keep, offering).slice(-(keep ?? Infinity));
+  if (prompt.length === 0) throw invalid('the prompt is empty');
+  if (prompt.length >= contextLength) {
+    const limit = `the context of ${offering.name} holds ${contextLength}, answer included`;
+    throw invalid(`the prompt is too long: it has ${prompt.length} tokens, and ${limit}`);
+  }
+  const unknown = prompt.find((token) => !(token < vocabSize));
+  if (unknown !== undefined) throw invalid(`the prompt has token ${unknown}, outside the vocabulary of ${vocabSize}`);
+  return prompt;
+}
+
+function drafterOf({ drafter = 'auto' }: GenerateRequest, { drafters }: Offering): string | undefined {
+  const choices = ['auto', 'none', ...drafters];
+  if (!choices.includes(drafter)) {
+    throw invalid(
+      `drafter must be one of ${choices.join(', ')} on this server, not ${JSON.stringify(drafter.slice(0, 60))}`,
+    );
+  }
+  return drafter === 'none' || drafters.length === 0 ? undefined : drafter;
+}
+
+export function validate(request: GenerateRequest, offering: Offering): ValidRequest {
+  const { maxTokens, seed, stop, ignoreEos, logprobs, truncatePromptTokens, ...shaping } = settle(
+    GENERATION_OPTIONS,
+    request,
+    fieldOf,
+  );
+  if (shaping.minTokens > maxTokens)
+    throw invalid(`min_tokens must be at most max_tokens, ${maxTokens}, not ${shaping.minTokens}`);
+  const { treePolicy = offering.treePolicy, treeSize = offering.treeSize } = request;
+  const tree = settle(TREE_OPTIONS, { treePolicy, treeSize: treeSize === AUTO_TREE_SIZE ? 'auto' : treeSize }, fieldOf);
+  const drafter = drafterOf(request, offering);
+  const prompt = promptOf(request, truncatePromptTokens, offering);
+  return {
+    ...tree,
+    prompt,
+    maxLength: Math.min(prompt.length + maxTokens, offering.architecture.contextLength),
+    sampling: {
+      ...shaping,
+      seed: seed ?? randomInt(2 ** 47),
+      choice: 0,
+      topK: Math.max(0, shaping.topK),
+      endTokens: ignoreEos ? [] : [...offering.tokenizer.endTokens],
+    },
+    stop,
+    logprobs,
+    drafter: tree.treeSize === 0 ? undefined : drafter,
+  };
+}

@@ -1,0 +1,29 @@
+/** Ends a text before its first stop string, holding back whatever may yet turn out to begin one. */
+export class StopScanner {
+  stopped = false;
+  private held = '';
+
+  constructor(private readonly stops: readonly string[]) {}
+
+  /** The text that is now safe to show. A stop string that ends in `text` counts only if `armed`. */
+  push(text: string, armed: boolean): string {
+    const all = this.held + text;
+    const starts = armed ? this.stops.map((stop) => all.indexOf(stop, this.held.length - stop.length + 1)) : [];
+    const stopAt = Math.min(...starts.filter((start) => start >= 0));
+    this.stopped = stopAt < Infinity;
+    if (this.stopped) {
+      this.held = '';
+      return all.slice(0, stopAt);
+    }
+    let safe = 0;
+    const mayBegin = (stop: string) => stop.length > all.length - safe && stop.startsWith(all.slice(safe));
+    while (safe < all.length && !this.stops.some(mayBegin)) safe++;
+    this.held = all.slice(safe);
+    return all.slice(0, safe);
+  }
+
+  /** What was held back, once the text has ended for another reason. */
+  flush(): string {
+    return this.held;
+  }
+}

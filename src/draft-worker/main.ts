@@ -1,0 +1,7 @@
+import { runWorker } from '../services/worker.js';
+
+runWorker(
+  'outrider draft-worker',
+  new URL('./engine-main.js', import.meta.url),
+  async () => (await import('./service.js')).serveDrafts,
+);

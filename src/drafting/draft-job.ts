@@ -1,0 +1,116 @@
+import { toTokenTree } from '../decoding/candidate-tree.js';
+import type { TreePolicy } from '../decoding/policies/tree-policy.js';
+import type { Costs, ExchangeRequest, Proposal, Verdict } from '../services/grpc/messages.js';
+import type { CheckedSequence } from '../services/sequence.js';
+import type { Allowance } from './allowance.js';
+import type { Drafter, DraftSequence } from './drafter.js';
+import type { Ask, Draft, Round, Router, Situation } from './router.js';
+
+export interface JobSpec {
+  readonly sequence: CheckedSequence;
+  readonly drafters: readonly Drafter[];
+  readonly policy: TreePolicy;
+  readonly treeSize: number | undefined;
+}
+
+/** What all of a loop's jobs share. */
+export interface JobContext {
+  readonly router: Router;
+  readonly allowance: Allowance;
+  batch(): number;
+}
+
+/** Drafting for one sequence, in the serial schedule: each verdict starts a round, which ends in one proposal. */
+export class DraftJob {
+  readonly sequence: DraftSequence & { readonly tokens: number[] };
+  /** The pass that the round under way is waiting for. */
+  ask: Ask | undefined;
+  /** The drafter that is to read the prompt while the target does. */
+  warming: Drafter | undefined;
+  private round: Round | undefined;
+  private costs: Costs | undefined;
+  private spent = { passMs: 0, otherMs: 0, catchUpMs: 0 };
+  /** The proposal that awaits its verdict, and its round's cost in plain tokens; no cost for a rest. */
+  private pending: { draft?: Draft | undefined; cost?: number } | undefined;
+
+  constructor(
+    private readonly spec: JobSpec,
+    private readonly context: JobContext,
+    private readonly send: (message: Omit<ExchangeRequest, 'handle'>) => void,
+  ) {
+    const { id, attempt, tokens, promptLength, maxLength, sampling } = spec.sequence;
+    this.sequence = { tokens: [...tokens], promptLength, maxLength, sampling };
+    send({ attach: { sequence: id, attempt, known: tokens.length } });
+  }
+
+  /** Drops any round under way: it was for a position that has passed. */
+  hear({ tokens, costs }: Verdict): void {
+    const { router, allowance } = this.context;
+    const { sequence, spec, pending } = this;
+    this.costs = costs ?? this.costs;
+    if (tokens.length === 0) {
+      this.warming = router.favourite(this.situation());
+      return;
+    }
+    const start = performance.now();
+    const from = sequence.tokens.length;
+    for (const token of tokens) sequence.tokens.push(token);
+    for (const drafter of spec.drafters) drafter.commit?.(sequence, from);
+    if (pending?.draft) router.learn(sequence, pending.draft, tokens);
+    if (pending && spec.treeSize === undefined) allowance.settle(tokens.length, pending.cost ?? tokens.length);
+
+    this.warming = this.pending = this.ask = undefined;
+    this.spent = { passMs: 0, otherMs: performance.now() - start, catchUpMs: 0 };
+    const rest = spec.treeSize === undefined ? allowance.rest : 0;
+    if (rest > 0) {
+      this.pending = {};
+      this.rest(rest);
+    } else {
+      this.round = router.round(this.situation());
+      this.advance();
+    }
+  }
+
+  /** Adds time to the round under way. Catching up was weighed when the drafter was chosen, so the allowance is spared it. */
+  charge(passMs: number, otherMs: number, catchingUp = false): void {
+    this.spent.passMs += passMs;
+    this.spent.otherMs += otherMs;
+    if (catchingUp) this.spent.catchUpMs += passMs + otherMs;
+  }
+
+  /** Goes on with the round, once what it asked for is done. */
+  advance(): void {
+    const start = performance.now();
+    const next = this.round!.next();
+    this.charge(0, performance.now() - start);
+    this.ask = next.done ? undefined : next.value;
+    if (!next.done) return;
+
+    const nodes = next.value?.nodes ?? [];
+    const { verifyMs, channelMs } = this.costs!;
+    const { passMs, otherMs, catchUpMs } = this.spent;
+    const draftMs = (passMs + otherMs - catchUpMs) / this.context.batch();
+    this.pending = { draft: next.value, cost: (draftMs + channelMs + (verifyMs[nodes.length] ?? 0)) / verifyMs[0]! };
+    const { tokens, parents } = toTokenTree(nodes);
+    this.propose({ tokens: [...tokens], parents: [...parents], drafter: next.value?.drafter.name ?? '' });
+  }
+
+  /** Tells the target to go on without us for this many tokens. */
+  rest(tokens: number): void {
+    this.propose({ rest: tokens });
+  }
+
+  release(): void {
+    for (const drafter of this.spec.drafters) drafter.release?.(this.sequence);
+  }
+
+  private propose(content: Partial<Proposal>): void {
+    const { passMs, otherMs } = this.spent;
+    const empty = { assumed: [], tokens: [], parents: [], rest: 0, drafter: '' };
+    this.send({ proposal: { ...empty, base: this.sequence.tokens.length, passMs, otherMs, ...content } });
+  }
+
+  private situation(): Situation {
+    return { ...this.spec, sequence: this.sequence, costs: this.costs!, batch: this.context.batch() };
+  }
+}

@@ -1,0 +1,63 @@
+import type { Guess } from '../decoding/candidate-tree.js';
+import type { Sampling } from '../decoding/sampler.js';
+
+/** A sequence being drafted for. The same object stands for it until `release`, so it can key a drafter's state. */
+export interface DraftSequence {
+  /** The prompt and what the target has committed. It only grows. */
+  readonly tokens: readonly number[];
+  readonly promptLength: number;
+  /** The sequence never gets longer than this. */
+  readonly maxLength: number;
+  readonly sampling: Sampling;
+}
+
+/** Asks what follows each path. A path is any tokens assumed after the committed ones; the empty one is the root. */
+export interface Expansion {
+  readonly sequence: DraftSequence;
+  readonly paths: readonly (readonly number[])[];
+  /** The most guesses that are of use for each. */
+  readonly width: number;
+}
+
+export interface DraftCost {
+  /** This sequence's share of one `expand`; Infinity if the drafter can do nothing for it. */
+  readonly passMs: number;
+  /** What `catchUp` still has to do. */
+  readonly catchUpMs: number;
+}
+
+export interface DrafterUsage {
+  /** All the time that it has spent in a model's passes. */
+  readonly passMs: number;
+  readonly weightBytes: number;
+  readonly peakCacheBytes: number;
+}
+
+/**
+ * Guesses tokens. A wrong guess costs time and never changes the text. The drafting loop decides which
+ * paths to ask about, and may drop a round between any two calls. Calls never overlap.
+ */
+export interface Drafter {
+  readonly name: string;
+  /** One pass over several sequences. For each expansion and each of its paths: distinct guesses, or none. */
+  expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;
+  /** A drafter without this counts as free, and is asked every round. */
+  cost?(sequence: DraftSequence, batch: number): DraftCost;
+  /** Does one pass of reading a long backlog, such as the prompt. Returns false if there was no need. */
+  catchUp?(sequence: DraftSequence): Promise<boolean>;
+  /** The tokens from position `from` on have just been committed. */
+  commit?(sequence: DraftSequence, from: number): void;
+  /** The sequence has ended. It may be one that this drafter never saw. */
+  release?(sequence: DraftSequence): void;
+  usage?(): DrafterUsage;
+}
+
+/** What the default export of a `--draft` module is called with. */
+export interface DrafterContext {
+  /** The target's checkpoint. */
+  readonly folder: string;
+  /** Every guess must be under this. */
+  readonly vocabSize: number;
+}
+
+export type DrafterFactory = (context: DrafterContext) => Drafter | Promise<Drafter>;

@@ -1,0 +1,6 @@
+// The public interface for writing a drafter: `outrider/drafting`.
+export type { Guess } from '../decoding/candidate-tree.js';
+export type { History } from '../decoding/penalties.js';
+export type { Ranking } from '../decoding/ranking.js';
+export { rank, type Sampling } from '../decoding/sampler.js';
+export type * from './drafter.js';

@@ -1,0 +1,42 @@
+import { Worker } from 'node:worker_threads';
+import { type Failure, failureOf, OutriderError } from '../errors.js';
+import type { WorkerServiceHandlers } from '../proto/outrider/v1/WorkerService.js';
+import type { EngineStatus, Envelope } from './engine.js';
+
+/** The main thread's side of a worker's engine. */
+export class EngineThread<In, Out> {
+  /** Settles when the engine has loaded. */
+  readonly ready: Promise<void>;
+  /** Rejects if the engine fails, after which the worker is of no use. */
+  readonly failed: Promise<never>;
+  onMessage: (message: Out) => void = () => {};
+  private readonly thread: Worker;
+  private status: EngineStatus | undefined;
+
+  constructor(entry: URL, settings: unknown) {
+    this.thread = new Worker(entry, { workerData: settings });
+    this.failed = new Promise((_, reject) => {
+      const fail = ({ code, message }: Failure) => reject(new OutriderError(code, message));
+      this.thread.on('error', (error) => fail(failureOf(error)));
+      this.thread.on('message', (envelope: Envelope<Out>) => {
+        if ('failure' in envelope) return fail(envelope.failure);
+        this.status = envelope.status;
+        for (const message of envelope.messages) this.onMessage(message);
+      });
+    });
+    const answered = new Promise<void>((resolve) => this.thread.once('message', () => resolve()));
+    this.ready = Promise.race([this.failed, answered]);
+  }
+
+  send(message: In): void {
+    this.thread.postMessage(message);
+  }
+
+  /** It answers from the engine's last report, so it never waits for a pass. */
+  get workerService(): WorkerServiceHandlers {
+    return {
+      Describe: (_, respond) =>
+        respond(null, { ...this.status, peakMemoryBytes: process.resourceUsage().maxRSS * 1024 }),
+    };
+  }
+}

@@ -1,0 +1,58 @@
+// The engine thread's side of a worker. It alone owns ONNX Runtime, the caches and sampling, and reads
+// its inbox between passes, so the main thread stays free for I/O and health checks.
+import { parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
+import { type Failure, failureOf } from '../errors.js';
+import type { DescribeResponse } from './grpc/messages.js';
+
+export type EngineStatus = Omit<DescribeResponse, 'peakMemoryBytes'>;
+
+export interface Engine<In> {
+  receive(message: In): void;
+  /** Does at most one pass. Returns the milliseconds until there is more to do: 0 at once, Infinity when idle. */
+  step(): Promise<number>;
+  status(): EngineStatus;
+}
+
+/** What the thread posts. The first says that it is ready, or why it is not. */
+export type Envelope<Out> = { status: EngineStatus; messages: Out[] } | { failure: Failure };
+
+/** Runs an engine for the life of the thread. Whatever one step sends leaves in one message. */
+export async function runEngine<Settings, In, Out>(
+  create: (settings: Settings, send: (message: Out) => void) => Promise<Engine<In>>,
+): Promise<void> {
+  const port = parentPort!;
+  const post = (envelope: Envelope<Out>) => port.postMessage(envelope);
+  const outbox: Out[] = [];
+  try {
+    const engine = await create(workerData, (message) => outbox.push(message));
+    let wake = () => {};
+    let sequences = -1;
+    const flush = () => {
+      const status = engine.status();
+      if (outbox.length > 0 || status.sequences !== sequences) post({ status, messages: outbox.splice(0) });
+      sequences = status.sequences;
+    };
+    // A step may yield to the event loop, and must not see the world change under it.
+    const inbox: In[] = [];
+    port.on('message', (message: In) => {
+      inbox.push(message);
+      wake();
+    });
+    for (;;) {
+      for (const message of inbox.splice(0)) engine.receive(message);
+      for (let next = receiveMessageOnPort(port); next; next = receiveMessageOnPort(port)) engine.receive(next.message);
+      flush();
+      const idleMs = await engine.step();
+      flush();
+      if (idleMs === 0 || inbox.length > 0) continue;
+      let timer: NodeJS.Timeout | undefined;
+      await new Promise<void>((resolve) => {
+        wake = resolve;
+        if (idleMs < Infinity) timer = setTimeout(resolve, idleMs);
+      });
+      clearTimeout(timer);
+    }
+  } catch (error) {
+    post({ failure: failureOf(error) });
+  }
+}

@@ -1,0 +1,89 @@
+// gRPC calls as promises and async iterables, with OutriderError on both sides.
+import * as grpc from '@grpc/grpc-js';
+import { type ErrorCode, type Failure, failureOf, OutriderError } from '../../errors.js';
+
+const CODES: readonly ErrorCode[] = [
+  'CANCELLED',
+  'INVALID_ARGUMENT',
+  'DEADLINE_EXCEEDED',
+  'NOT_FOUND',
+  'PERMISSION_DENIED',
+  'RESOURCE_EXHAUSTED',
+  'FAILED_PRECONDITION',
+  'UNIMPLEMENTED',
+  'UNAVAILABLE',
+  'DATA_LOSS',
+];
+
+export function toStatus({ code, message }: Failure): { code: grpc.status; details: string } {
+  return { code: grpc.status[code], details: message };
+}
+
+export function fromStatus(error: unknown): OutriderError {
+  const { code, details, message } = error as grpc.ServiceError;
+  return new OutriderError(CODES.find((name) => grpc.status[name] === code) ?? 'INTERNAL', details || message);
+}
+
+function cancelOnAbort(call: { cancel(): void }, signal: AbortSignal | undefined): () => void {
+  const cancel = () => call.cancel();
+  if (signal?.aborted) cancel();
+  signal?.addEventListener('abort', cancel);
+  return () => signal?.removeEventListener('abort', cancel);
+}
+
+export function unary<T>(
+  start: (done: grpc.requestCallback<T>) => grpc.ClientUnaryCall,
+  signal?: AbortSignal,
+): Promise<T> {
+  let forget = () => {};
+  return new Promise<T>((resolve, reject) => {
+    forget = cancelOnAbort(
+      start((error, response) => (error ? reject(fromStatus(error)) : resolve(response!))),
+      signal,
+    );
+  }).finally(() => forget());
+}
+
+/** Leaving the loop early cancels the call. */
+export async function* readStream<T>(call: grpc.ClientReadableStream<T>, signal?: AbortSignal): AsyncGenerator<T> {
+  const forget = cancelOnAbort(call, signal);
+  // A cancelled call reports an error after its reader has gone.
+  call.on('error', () => {});
+  try {
+    yield* call;
+  } catch (error) {
+    throw fromStatus(error);
+  } finally {
+    forget();
+    call.cancel();
+  }
+}
+
+/** Aborts when the caller cancels, goes away or passes its deadline. */
+export function cancellationOf(call: { on(event: 'cancelled', listener: () => void): unknown }): AbortSignal {
+  const controller = new AbortController();
+  call.on('cancelled', () => controller.abort(new OutriderError('CANCELLED', 'the call was cancelled')));
+  return controller.signal;
+}
+
+/** Ends a server's stream, with an error if there is one. */
+export function finish(
+  call: { emit(event: 'error', status: unknown): unknown; end(): unknown },
+  failure?: Failure,
+): void {
+  if (failure) call.emit('error', toStatus(failure));
+  else call.end();
+}
+
+/** Answers a streaming call from a generator. A slow reader is buffered for: a completion's size is bounded. */
+export async function writeStream<T>(
+  call: grpc.ServerWritableStream<unknown, T>,
+  produce: (signal: AbortSignal) => AsyncIterable<T>,
+): Promise<void> {
+  try {
+    for await (const message of produce(cancellationOf(call))) call.write(message);
+    finish(call);
+  } catch (error) {
+    finish(call, failureOf(error));
+  }
+}

@@ -1,0 +1,21 @@
+// The wire's message types, generated from proto/ by the build.
+export type { Attach } from '../../proto/outrider/v1/Attach.js';
+export type { Costs } from '../../proto/outrider/v1/Costs.js';
+export type { DecodeRequest } from '../../proto/outrider/v1/DecodeRequest.js';
+export type { DecodeResponse } from '../../proto/outrider/v1/DecodeResponse.js';
+export type { DescribeModelResponse } from '../../proto/outrider/v1/DescribeModelResponse.js';
+export type { DescribeResponse } from '../../proto/outrider/v1/DescribeResponse.js';
+export type { DraftRequest } from '../../proto/outrider/v1/DraftRequest.js';
+export type { ExchangeRequest } from '../../proto/outrider/v1/ExchangeRequest.js';
+export type { ExchangeResponse } from '../../proto/outrider/v1/ExchangeResponse.js';
+export type { FinishReason } from '../../proto/outrider/v1/FinishReason.js';
+export type { GenerateRequest } from '../../proto/outrider/v1/GenerateRequest.js';
+export type { GenerateResponse } from '../../proto/outrider/v1/GenerateResponse.js';
+export type { Proposal } from '../../proto/outrider/v1/Proposal.js';
+export type { Sequence } from '../../proto/outrider/v1/Sequence.js';
+export type { Step } from '../../proto/outrider/v1/Step.js';
+export type { Summary } from '../../proto/outrider/v1/Summary.js';
+export type { Timing } from '../../proto/outrider/v1/Timing.js';
+export type { TokenLogprobs } from '../../proto/outrider/v1/TokenLogprobs.js';
+export type { Verdict } from '../../proto/outrider/v1/Verdict.js';
+export type { Wait } from '../../proto/outrider/v1/Wait.js';

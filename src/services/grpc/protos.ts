@@ -1,0 +1,32 @@
+import { fileURLToPath } from 'node:url';
+import { type ChannelOptions, loadPackageDefinition } from '@grpc/grpc-js';
+import { loadSync } from '@grpc/proto-loader';
+import type { ProtoGrpcType as Channel } from '../../proto/channel.js';
+import type { ProtoGrpcType as Generate } from '../../proto/generate.js';
+import type { ProtoGrpcType as Worker } from '../../proto/worker.js';
+
+/** The options must match those with which scripts/setup.mjs generates the types. */
+export const definitions = loadSync(
+  ['generate', 'channel', 'worker'].map((name) => `outrider/v1/${name}.proto`),
+  {
+    includeDirs: [fileURLToPath(new URL('../../../proto', import.meta.url))],
+    longs: Number,
+    enums: String,
+    defaults: true,
+    oneofs: true,
+  },
+);
+
+/** Each service's client class, which also holds its definition. */
+export const v1 = (loadPackageDefinition(definitions) as unknown as Generate & Channel & Worker).outrider.v1;
+
+/** Both ends ping, so a frozen peer is noticed within seconds. */
+export const TRANSPORT: ChannelOptions = {
+  'grpc.keepalive_time_ms': 5000,
+  'grpc.keepalive_timeout_ms': 5000,
+  'grpc.enable_channelz': 0,
+  'grpc.enable_retries': 0,
+};
+
+/** Between our own processes, which a proxy in the environment is not meant for. */
+export const INTERNAL_TRANSPORT: ChannelOptions = { ...TRANSPORT, 'grpc.enable_http_proxy': 0 };

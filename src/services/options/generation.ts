@@ -1,0 +1,66 @@
+import { z } from 'zod';
+import { TREE_POLICIES, type TreePolicyName } from '../../decoding/policies/index.js';
+import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
+import { oneOf, option, real, text, toggle, type Values, whole } from './option.js';
+
+const MAX_STOPS = 16;
+const MAX_STOP_LENGTH = 256;
+
+const penalty = real(z.number().min(-2).max(2), 'from -2 to 2');
+const stops = {
+  ...text('TEXT'),
+  schema: z.array(z.string().min(1).max(MAX_STOP_LENGTH)).max(MAX_STOPS),
+  kind: 'repeated' as const,
+  expected: `at most ${MAX_STOPS} strings of 1 to ${MAX_STOP_LENGTH} characters`,
+};
+const treeSize = {
+  ...whole(0),
+  schema: z.union([z.literal('auto'), whole(0, MAX_TREE_NODES).schema]),
+  expected: `auto or a whole number from 0 to ${MAX_TREE_NODES}`,
+  placeholder: 'N|auto',
+};
+
+/** What decides a request's text. */
+export const GENERATION_OPTIONS = {
+  maxTokens: option(whole(1), 'The most tokens to generate', 128),
+  minTokens: option(whole(0), 'End tokens and stop strings have no effect until this many tokens are out', 0),
+  temperature: option(real(z.number().min(0).max(100), 'from 0 to 100'), 'Randomness; 0 is greedy', 1),
+  topK: option(whole(-1), 'Sample among this many likeliest tokens; 0 or -1 for all', 0),
+  topP: option(
+    real(z.number().gt(0).max(1), 'above 0 and at most 1'),
+    'Sample among the fewest tokens that hold this much probability',
+    1,
+  ),
+  minP: option(
+    real(z.number().min(0).max(1), 'from 0 to 1'),
+    "Drop tokens under this share of the likeliest one's probability",
+    0,
+  ),
+  repetitionPenalty: option(
+    real(z.number().gt(0).max(100), 'above 0 and at most 100'),
+    'Above 1, discourages tokens of the prompt and the output',
+    1,
+  ),
+  presencePenalty: option(penalty, 'Taken from the logit of each token in the output so far', 0),
+  frequencyPenalty: option(penalty, "Taken from a token's logit for each time that it is in the output", 0),
+  seed: option(
+    whole(-Number.MAX_SAFE_INTEGER, Number.MAX_SAFE_INTEGER),
+    'Fixes the text, whatever drafts it; random if not given',
+  ),
+  stop: option(stops, 'End the text before this string; may be repeated', []),
+  ignoreEos: option(toggle, 'Go on past end tokens', false),
+  logprobs: option(whole(0, 20), "Report each token's log-probability, and this many alternatives"),
+  truncatePromptTokens: option(whole(1), 'Keep only this many tokens from the end of the prompt'),
+};
+
+/** What decides only its speed. A server has defaults for these, and a request may differ. */
+export const TREE_OPTIONS = {
+  treePolicy: option(oneOf(Object.keys(TREE_POLICIES) as TreePolicyName[]), 'How a draft tree is grown', 'auto'),
+  treeSize: option<number | 'auto'>(treeSize, 'Draft nodes a round; auto sizes each tree from measured costs', 'auto'),
+};
+
+/** On the wire, this tree size stands for `auto`. */
+export const AUTO_TREE_SIZE = -1;
+
+export type GenerationOptions = Values<typeof GENERATION_OPTIONS>;
+export type TreeOptions = Values<typeof TREE_OPTIONS>;

@@ -1,0 +1,85 @@
+// An option is declared once. Its flag, its environment variable, its validation and its row in the
+// reference all follow from the declaration.
+import { z } from 'zod';
+import { OutriderError } from '../../errors.js';
+
+export interface Option<T = unknown> {
+  readonly schema: z.ZodType<T>;
+  /** How the command line spells a value: none, one, a repeated flag, or several after one flag. */
+  readonly kind: 'switch' | 'single' | 'repeated' | 'list';
+  /** What a value must be, to follow "must be". */
+  readonly expected: string;
+  readonly placeholder: string;
+  readonly numeric: boolean;
+  readonly help: string;
+  readonly fallback: T;
+}
+
+export type Options = Record<string, Option>;
+export type Values<Table extends Options> = { [Name in keyof Table]: Table[Name]['fallback'] };
+
+type Type<T> = Omit<Option<T>, 'help' | 'fallback'>;
+
+export function option<T>(type: Type<T>, help: string, fallback: NoInfer<T>): Option<T>;
+export function option<T>(type: Type<T>, help: string): Option<T | undefined>;
+export function option<T>(type: Type<T>, help: string, fallback?: T): Option<T | undefined> {
+  return { ...type, help, fallback };
+}
+
+export const toggle: Type<boolean> = {
+  schema: z.boolean(),
+  kind: 'switch',
+  expected: 'true or false',
+  placeholder: '',
+  numeric: false,
+};
+
+export function text(placeholder: string): Type<string> {
+  return { schema: z.string().min(1), kind: 'single', expected: 'text that is not empty', placeholder, numeric: false };
+}
+
+export function oneOf<const T extends string>(choices: readonly T[]): Type<T> {
+  return { ...text(choices.join('|')), schema: z.enum(choices), expected: `one of ${choices.join(', ')}` };
+}
+
+export function whole(min: number, max = 2 ** 31 - 1): Type<number> {
+  const expected = `a whole number from ${min} to ${max}`;
+  return { schema: z.int().min(min).max(max), kind: 'single', expected, placeholder: 'N', numeric: true };
+}
+
+export function real(schema: z.ZodNumber, range: string): Type<number> {
+  return { schema, kind: 'single', expected: `a number ${range}`, placeholder: 'X', numeric: true };
+}
+
+export function listOf<T>(type: Type<T>): Type<T[]> {
+  return { ...type, schema: z.array(type.schema), kind: 'list' };
+}
+
+export function flagOf(name: string): string {
+  return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
+}
+
+export function fieldOf(name: string): string {
+  return flagOf(name).slice(2).replaceAll('-', '_');
+}
+
+export function variableOf(name: string): string {
+  return `OUTRIDER_${fieldOf(name).toUpperCase()}`;
+}
+
+/** Checks what was given and fills in the rest. An error calls an option by `label`, and names the limit and the value. */
+export function settle<Table extends Options>(
+  table: Table,
+  given: object,
+  label: (name: string) => string,
+): Values<Table> {
+  const entries = Object.entries(table).map(([name, { schema, expected, fallback }]) => {
+    const value = (given as Record<string, unknown>)[name];
+    if (value === undefined || schema.safeParse(value).success) return [name, value ?? fallback];
+    const shown = (
+      typeof value === 'number' || typeof value === 'bigint' ? String(value) : JSON.stringify(value)
+    ).slice(0, 60);
+    throw new OutriderError('INVALID_ARGUMENT', `${label(name)} must be ${expected}, not ${shown}`);
+  });
+  return Object.fromEntries(entries);
+}

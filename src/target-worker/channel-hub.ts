@@ -1,0 +1,61 @@
+import { MAX_TREE_NODES, treeFault } from '../decoding/token-tree.js';
+import { OutriderError } from '../errors.js';
+import type { Attach, Costs, ExchangeRequest, ExchangeResponse, Proposal } from '../services/grpc/messages.js';
+import type { TargetSequence } from './target-sequence.js';
+
+const MAX_DRAFTER_NAME = 256;
+
+function proposalFault(proposal: Proposal, committed: number, vocabSize: number): string | undefined {
+  const { base, assumed, drafter, passMs, otherMs } = proposal;
+  if (base > committed) return `its base is ${base}, but only ${committed} tokens are committed`;
+  if (assumed.length > MAX_TREE_NODES) return `it assumes ${assumed.length} tokens; the limit is ${MAX_TREE_NODES}`;
+  if (assumed.some((token) => token >= vocabSize)) return `it assumes a token outside the vocabulary of ${vocabSize}`;
+  if (drafter.length > MAX_DRAFTER_NAME) return `its drafter's name is over ${MAX_DRAFTER_NAME} characters`;
+  if (![passMs, otherMs].every((ms) => ms >= 0 && ms < Infinity)) return 'its times are negative or not finite';
+  return treeFault(proposal, vocabSize);
+}
+
+/** Checks what comes up the token channel's streams, and hands it to the sequences. */
+export class ChannelHub {
+  constructor(
+    private readonly sequences: ReadonlyMap<unknown, TargetSequence>,
+    private readonly vocabSize: number,
+    private readonly costs: (sequence: TargetSequence) => Costs,
+    private readonly send: (stream: number, message: ExchangeResponse) => void,
+  ) {}
+
+  /** Throws if the message is malformed. One for a sequence that has ended is dropped. */
+  receive(stream: number, { handle, attach, proposal }: ExchangeRequest): void {
+    const bound = this.find(({ link: { peer } }) => peer?.stream === stream && peer.handle === handle);
+    if (attach) {
+      bound?.link.detach();
+      this.attach(stream, handle, attach);
+    } else if (proposal) {
+      const fault = proposalFault(proposal, bound?.tokens.length ?? Infinity, this.vocabSize);
+      if (fault) throw new OutriderError('INVALID_ARGUMENT', `malformed proposal: ${fault}`);
+      bound?.link.offer(proposal);
+    }
+  }
+
+  hangUp(stream: number): void {
+    for (const { link } of this.sequences.values()) if (link.peer?.stream === stream) link.detach();
+  }
+
+  private attach(stream: number, handle: number, { sequence: id, attempt, known }: Attach): void {
+    const sequence = this.find((candidate) => candidate.id === id && candidate.attempt === attempt);
+    if (!sequence) {
+      this.send(stream, { handle, closed: {} });
+    } else if (known > sequence.tokens.length) {
+      throw new OutriderError(
+        'INVALID_ARGUMENT',
+        `malformed attach: it knows ${known} of ${sequence.tokens.length} tokens`,
+      );
+    } else {
+      sequence.link.attach({ stream, handle }, known, this.costs(sequence));
+    }
+  }
+
+  private find(matches: (sequence: TargetSequence) => boolean): TargetSequence | undefined {
+    return [...this.sequences.values()].find(matches);
+  }
+}

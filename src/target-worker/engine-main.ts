@@ -1,0 +1,9 @@
+import { loadRunner } from '../model/runner.js';
+import type { RunnerSpec } from '../model/runner-spec.js';
+import { SILENT } from '../model/settings.js';
+import { runEngine } from '../services/engine.js';
+import { TargetEngine, type TargetInput, type TargetOutput } from './target-engine.js';
+
+await runEngine<RunnerSpec, TargetInput, TargetOutput>(
+  async (spec, send) => new TargetEngine(await loadRunner(spec, SILENT), send),
+);

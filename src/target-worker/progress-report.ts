@@ -1,0 +1,38 @@
+import type { DecodeResponse, FinishReason, Step, Timing } from '../services/grpc/messages.js';
+import { addTimings, NO_TIME } from '../services/timing.js';
+
+/**
+ * Each report wakes this process's I/O thread, the coordinator and the client, which take a core from
+ * the next pass. So quick rounds are reported together, at about the rate of a film.
+ */
+const MIN_INTERVAL_MS = 40;
+
+/** Gathers one sequence's steps for the coordinator. The first and the last leave at once. */
+export class ProgressReport {
+  private steps: Step[] = [];
+  private timing = NO_TIME;
+  private sentAt = -Infinity;
+
+  constructor(
+    private readonly attempt: number,
+    private position: number,
+    private readonly send: (response: DecodeResponse) => void,
+  ) {}
+
+  add(step: Step, timing: Timing, finishReason: FinishReason): void {
+    this.steps.push(step);
+    this.timing = addTimings(this.timing, timing);
+    const now = performance.now();
+    if (finishReason === 'FINISH_REASON_UNSPECIFIED' && now - this.sentAt < MIN_INTERVAL_MS) return;
+    this.sentAt = now;
+    this.flush(finishReason);
+  }
+
+  flush(finishReason: FinishReason = 'FINISH_REASON_UNSPECIFIED'): void {
+    const { attempt, position, steps, timing } = this;
+    this.send({ attempt, position, steps, timing, finishReason });
+    for (const step of steps) this.position += step.tokens.length;
+    this.steps = [];
+    this.timing = NO_TIME;
+  }
+}

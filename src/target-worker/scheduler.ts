@@ -1,0 +1,34 @@
+import { MAX_TREE_NODES } from '../decoding/token-tree.js';
+import type { TargetSequence, Turn } from './target-sequence.js';
+
+/** Draft nodes in one pass, shared by its sequences. */
+const NODE_BUDGET = 4 * MAX_TREE_NODES;
+/** Prompt tokens in one pass: fewer when other sequences are streaming, so that they do not stall. */
+const PREFILL_ROWS = { alone: 256, shared: 64 };
+
+/**
+ * The next pass, or the milliseconds to wait before asking again. Sequences move in step, since one
+ * pass for all costs little more than a pass for one. While a prompt is being read nobody is waited for.
+ */
+export function schedule(sequences: readonly TargetSequence[], deadlineMs: number): Turn[] | number {
+  const now = performance.now();
+  const reading = sequences.filter(({ committedAt }) => committedAt === undefined);
+  const decoding = sequences.filter(({ committedAt }) => committedAt !== undefined);
+  const patience = decoding.map(({ link, committedAt }) => link.patienceMs(now - committedAt!, deadlineMs));
+  const ready = decoding.filter((_, index) => patience[index] === 0);
+  if (reading.length === 0 && (ready.length < decoding.length || ready.length === 0)) {
+    return Math.min(...patience.filter((ms) => ms > 0));
+  }
+
+  const turns = ready.map((sequence) =>
+    sequence.propose(Math.min(MAX_TREE_NODES, Math.floor(NODE_BUDGET / ready.length))),
+  );
+  let rows = decoding.length > 0 ? PREFILL_ROWS.shared : PREFILL_ROWS.alone;
+  for (const sequence of reading) {
+    if (rows === 0) break;
+    const turn = sequence.prefill(rows);
+    rows -= turn.entry.rows.length;
+    turns.push(turn);
+  }
+  return turns;
+}

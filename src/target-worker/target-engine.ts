@@ -1,0 +1,164 @@
+import { RunningMean } from '../decoding/running-mean.js';
+import { type Failure, failureOf } from '../errors.js';
+import type { Runner } from '../model/runner.js';
+import type { Engine, EngineStatus } from '../services/engine.js';
+import type {
+  Costs,
+  DecodeRequest,
+  DecodeResponse,
+  ExchangeRequest,
+  ExchangeResponse,
+  Step,
+  Timing,
+} from '../services/grpc/messages.js';
+import { NO_TIME } from '../services/timing.js';
+import { ChannelHub } from './channel-hub.js';
+import { schedule } from './scheduler.js';
+import { TargetSequence, type Turn } from './target-sequence.js';
+
+/** The largest tree that the cost model may choose. */
+const SIZED_TREE_NODES = 16;
+/** A drafter is waited for this many plain passes, and at least this long. */
+const DEADLINE = { passes: 30, ms: 1000 };
+
+/** `call` numbers a Decode call, and `stream` a stream of the token channel. */
+export type TargetInput =
+  | { type: 'decode'; call: number; request: DecodeRequest }
+  | { type: 'cancel'; call: number }
+  | { type: 'exchange'; stream: number; message: ExchangeRequest }
+  | { type: 'hang-up'; stream: number };
+
+export type TargetOutput =
+  | { type: 'decoded'; call: number; response: DecodeResponse }
+  | { type: 'failed'; call: number; failure: Failure }
+  | { type: 'exchange'; stream: number; message: ExchangeResponse }
+  | { type: 'hang-up'; stream: number; failure: Failure };
+
+/** Decodes a batch of sequences, verifying whatever drafts it is sent. */
+export class TargetEngine implements Engine<TargetInput> {
+  private readonly sequences = new Map<number, TargetSequence>();
+  private readonly channel: ChannelHub;
+  private readonly channelMs = new RunningMean(0.5, 0.05);
+
+  constructor(
+    private readonly runner: Runner,
+    private readonly send: (message: TargetOutput) => void,
+  ) {
+    const { vocabSize } = runner.model.architecture;
+    this.channel = new ChannelHub(this.sequences, vocabSize, (sequence) => this.costs(sequence), this.sendDown);
+  }
+
+  receive(input: TargetInput): void {
+    try {
+      if (input.type === 'decode') this.admit(input.call, input.request);
+      else if (input.type === 'cancel') this.drop(input.call);
+      else if (input.type === 'exchange') this.channel.receive(input.stream, input.message);
+      else this.channel.hangUp(input.stream);
+    } catch (error) {
+      const failure = failureOf(error);
+      if ('call' in input) {
+        this.send({ type: 'failed', call: input.call, failure });
+      } else {
+        this.channel.hangUp(input.stream);
+        this.send({ type: 'hang-up', stream: input.stream, failure });
+      }
+    }
+  }
+
+  /** The round: take the proposals, verify them in one pass, commit. */
+  async step(): Promise<number> {
+    const { model, latency } = this.runner;
+    const start = performance.now();
+    const deadlineMs = Math.max(DEADLINE.ms, DEADLINE.passes * latency.shareMs({ rows: 1, context: 0 }, 1));
+    const turns = schedule([...this.sequences.values()].slice(0, model.shape.sequences), deadlineMs);
+    if (typeof turns === 'number') return turns;
+
+    const { logits, ms } = await model.pass(turns.map(({ entry }) => entry));
+    if (turns.every(({ sequence }) => sequence.committedAt !== undefined)) {
+      const loads = turns.map(({ sequence, entry }) => ({ rows: entry.rows.length, context: sequence.tokens.length }));
+      latency.observe(loads, performance.now() - start);
+    }
+
+    const steps = turns.map((turn, index) =>
+      logits[index]!.length > 0 ? this.commit(turn, logits[index]!) : undefined,
+    );
+    const end = performance.now();
+    for (const [index, { sequence }] of turns.entries()) {
+      if (steps[index]) this.publish(sequence, steps[index], this.timing(sequence, start, end, ms), end);
+    }
+    return 0;
+  }
+
+  status(): EngineStatus {
+    const { weights, caches } = this.runner.model;
+    return {
+      drafters: [],
+      weightBytes: weights.manifest.bytes,
+      peakCacheBytes: caches.peakBytes,
+      sequences: this.sequences.size,
+    };
+  }
+
+  private readonly sendDown = (stream: number, message: ExchangeResponse): void =>
+    this.send({ type: 'exchange', stream, message });
+
+  private admit(call: number, request: DecodeRequest): void {
+    const progress = (response: DecodeResponse) => this.send({ type: 'decoded', call, response });
+    const sequence = new TargetSequence(request, this.runner.model, { progress, channel: this.sendDown });
+    this.sequences.set(call, sequence);
+    sequence.report.flush();
+  }
+
+  private drop(call: number): void {
+    this.sequences.get(call)?.free();
+    this.sequences.delete(call);
+  }
+
+  private callOf(sequence: TargetSequence): number {
+    return [...this.sequences].find(([, other]) => other === sequence)![0];
+  }
+
+  /** A sequence that cannot be sampled fails alone. */
+  private commit(turn: Turn, logits: readonly Float32Array[]): Step | undefined {
+    try {
+      return turn.sequence.commit(turn, logits);
+    } catch (error) {
+      const call = this.callOf(turn.sequence);
+      this.drop(call);
+      this.send({ type: 'failed', call, failure: failureOf(error) });
+      return undefined;
+    }
+  }
+
+  private publish(sequence: TargetSequence, step: Step, timing: Timing, now: number): void {
+    const { finishReason } = sequence;
+    sequence.committedAt = now;
+    // The drafter hears first: the next round waits for it.
+    if (finishReason === 'FINISH_REASON_UNSPECIFIED') sequence.link.report(() => this.costs(sequence));
+    else this.drop(this.callOf(sequence));
+    sequence.report.add(step, timing, finishReason);
+  }
+
+  /** Splits the time since the sequence's last token. */
+  private timing({ link, committedAt }: TargetSequence, start: number, end: number, passMs: number): Timing {
+    if (committedAt === undefined) return NO_TIME;
+    const proposal = link.takeUnspent();
+    const waitMs = start - committedAt;
+    const draftPassMs = Math.min(waitMs, proposal?.passMs ?? 0);
+    const draftOtherMs = Math.min(waitMs - draftPassMs, proposal?.otherMs ?? 0);
+    const channelMs = waitMs - draftPassMs - draftOtherMs;
+    // In a batch the wait includes other sequences' drafting.
+    if (proposal && this.sequences.size === 1) this.channelMs.observe(Math.min(channelMs, 4 * this.channelMs.value));
+    return { targetPassMs: passMs, targetOtherMs: end - start - passMs, draftPassMs, draftOtherMs, channelMs };
+  }
+
+  /** A sequence's share of a round, if every sequence in the batch were like it. */
+  private costs({ tokens }: TargetSequence): Costs {
+    const { latency, model } = this.runner;
+    const batch = Math.min(this.sequences.size, model.shape.sequences);
+    const verifyMs = Array.from({ length: SIZED_TREE_NODES + 1 }, (_, nodes) =>
+      latency.shareMs({ rows: nodes + 1, context: tokens.length }, batch),
+    );
+    return { verifyMs, channelMs: this.channelMs.value / batch };
+  }
+}

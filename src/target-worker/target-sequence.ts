@@ -1,0 +1,108 @@
+import { acceptExactly } from '../decoding/exact-acceptance.js';
+import { logprobsOf } from '../decoding/logprobs.js';
+import { sample } from '../decoding/sampler.js';
+import { EMPTY_TREE, prune, type TokenTree } from '../decoding/token-tree.js';
+import { OutriderError } from '../errors.js';
+import type { Model } from '../model/runtime/model.js';
+import type { PassEntry } from '../model/runtime/pass-layout.js';
+import type { SequenceCache } from '../model/runtime/sequence-cache.js';
+import type { DecodeRequest, DecodeResponse, ExchangeResponse, FinishReason, Step } from '../services/grpc/messages.js';
+import { type CheckedSequence, checkSequence } from '../services/sequence.js';
+import { DraftLink } from './draft-link.js';
+import { ProgressReport } from './progress-report.js';
+
+/** A sequence's share of a pass. Its logits are those of the root, then of each node; a part of a prompt has none. */
+export interface Turn {
+  readonly sequence: TargetSequence;
+  readonly entry: PassEntry;
+  readonly tree: TokenTree;
+  readonly drafter: string;
+}
+
+export interface SequenceOutlets {
+  progress(response: DecodeResponse): void;
+  channel(stream: number, message: ExchangeResponse): void;
+}
+
+/** One sequence in the target. The cache holds all of its tokens but the last, which is the root of the next tree. */
+export class TargetSequence {
+  readonly id: string;
+  readonly attempt: number;
+  readonly tokens: number[];
+  readonly link: DraftLink;
+  readonly report: ProgressReport;
+  /** When it last committed a token; undefined while it is still reading its prompt. */
+  committedAt: number | undefined;
+  private readonly sequence: CheckedSequence;
+  private readonly cache: SequenceCache;
+
+  constructor(
+    private readonly request: DecodeRequest,
+    model: Model,
+    outlets: SequenceOutlets,
+  ) {
+    this.sequence = checkSequence(request.sequence);
+    const { id, attempt, tokens, maxLength } = this.sequence;
+    const { vocabSize, contextLength } = model.architecture;
+    if (maxLength > contextLength || tokens.some((token) => token >= vocabSize)) {
+      const limits = `context of ${contextLength} or vocabulary of ${vocabSize}`;
+      throw new OutriderError('INVALID_ARGUMENT', `the sequence does not fit the model's ${limits}`);
+    }
+    this.id = id;
+    this.attempt = attempt;
+    this.tokens = [...tokens];
+    this.link = new DraftLink(this.tokens, request.wait, outlets.channel);
+    this.report = new ProgressReport(attempt, tokens.length, outlets.progress);
+    this.cache = model.newSequence(maxLength);
+  }
+
+  get finishReason(): FinishReason {
+    return this.reasonAt(this.tokens.length, this.tokens.at(-1)!);
+  }
+
+  /** Reads up to `rows` more of the prompt. */
+  prefill(rows: number): Turn {
+    const chunk = this.tokens.slice(this.cache.length, this.cache.length + rows);
+    const logits = this.cache.length + chunk.length === this.tokens.length ? 1 : 0;
+    return { sequence: this, entry: this.cache.append(chunk, logits).takeEntry(), tree: EMPTY_TREE, drafter: '' };
+  }
+
+  /** The last token, and the best `budget` proposed nodes that could still become output. */
+  propose(budget: number): Turn {
+    const { cache } = this;
+    const { tree: offered, drafter } = this.link.draft();
+    const maxDepth = this.sequence.maxLength - this.tokens.length - 1;
+    let room = budget;
+    cache.append(this.tokens.slice(-1), 1);
+    const tree = prune(offered, (token, parent, depth) => {
+      const placed = room > 0 && depth <= maxDepth && cache.branch(parent, token) !== undefined;
+      if (placed) room--;
+      return placed;
+    });
+    return { sequence: this, entry: cache.takeEntry(), tree, drafter: tree.tokens.length > 0 ? drafter : '' };
+  }
+
+  commit({ tree, drafter }: Turn, logits: readonly Float32Array[]): Step {
+    const { sampling, promptLength } = this.sequence;
+    const { tokens, sources, accepted } = acceptExactly(tree, {
+      pick: (node, path) => sample(logits[node + 1]!, sampling, { tokens: this.tokens, promptLength, path }),
+      ends: (path) => this.reasonAt(this.tokens.length + path.length, path.at(-1)!) !== 'FINISH_REASON_UNSPECIFIED',
+    });
+    this.cache.keep(tokens.slice(0, -1));
+    this.tokens.push(...tokens);
+    const count = this.request.logprobs;
+    const logprobs =
+      count === undefined ? [] : tokens.map((token, at) => logprobsOf(logits[sources[at]! + 1]!, token, count));
+    return { tokens, drafted: tree.tokens.length, accepted, drafter, logprobs };
+  }
+
+  free(): void {
+    this.link.close();
+    this.cache.free();
+  }
+
+  private reasonAt(length: number, last: number): FinishReason {
+    if (this.sequence.sampling.endTokens.includes(last)) return 'FINISH_REASON_STOP';
+    return length >= this.sequence.maxLength ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED';
+  }
+}
