@@ -2,6 +2,12 @@ import { type ChildProcess, fork } from 'node:child_process';
 import { OutriderError } from '../errors.js';
 import type { ChildMessage } from '../services/child.js';
 
+/**
+ * A worker's heap is tiny beside the logits that pass through it, so by default V8 runs a full collection
+ * every few rounds, on helper threads that take cores from the passes.
+ */
+const V8_FLAGS = ['--initial-old-space-size=256', '--single-threaded-gc'];
+
 /** The parent's side of a process that runs `runChild`. */
 export class Child {
   /** Resolves with what the child reported, such as its address. */
@@ -12,7 +18,7 @@ export class Child {
 
   constructor(role: string, entry: URL, settings: object, info: (message: string) => void) {
     // Standard output belongs to the results, so whatever a child prints goes to standard error.
-    this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: [] });
+    this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: V8_FLAGS });
     this.process.send(settings, () => {});
     let failure: OutriderError | undefined;
     this.exited = new Promise((resolve) => {

@@ -1,6 +1,6 @@
 // Min-p, top-k and top-p, in vLLM's order. Each keeps the tokens above some logit, so together they
 // are one cutoff. Ties at the cutoff stay.
-import { rankLogits } from './ranking.js';
+import { nextReaching, rankLogits } from './ranking.js';
 
 export interface Filters {
   readonly temperature: number;
@@ -9,50 +9,59 @@ export interface Filters {
   readonly minP: number;
 }
 
-const BUCKETS = 1024;
-/** Tokens this far under the best, in nats, share the last bucket and count as having no probability. */
-const RANGE = 32;
+/** Up to here, picking the best one by one beats sorting them all. */
+const SMALL_K = 256;
+const BUCKETS_PER_NAT = 64;
+/** Tokens further than this under the best, in nats, count as having no probability. */
+const RANGE = 28;
+const BUCKET_WEIGHTS = Float64Array.from({ length: RANGE * BUCKETS_PER_NAT + 2 }, (_, bucket) =>
+  Math.exp(-bucket / BUCKETS_PER_NAT),
+);
 
-/**
- * The logit at which the tokens from the best down to `floor` reach the weight that `goal` asks for.
- * A histogram finds the bucket where that happens, so only that bucket is sorted.
- */
-function cutoffByWeight(
-  logits: Float32Array,
-  { best, floor, temperature }: { best: number; floor: number; temperature: number },
-  byProbability: boolean,
-  goal: (total: number) => number,
-): number {
-  const perLogit = BUCKETS / RANGE / temperature;
-  const bucketOf = (logit: number) => Math.min(BUCKETS - 1, Math.floor((best - logit) * perLogit));
-  const weightOf = (logit: number) => (byProbability ? Math.exp((logit - best) / temperature) : 1);
-  const lowest = byProbability ? Math.max(floor, best - RANGE * temperature) : floor;
-  const weights = new Float64Array(BUCKETS);
+/** exp(−depth / BUCKETS_PER_NAT), to one part in a million, at a fraction of Math.exp's cost. */
+function weightAt(depth: number): number {
+  const rest = (depth - (depth | 0)) / BUCKETS_PER_NAT;
+  return BUCKET_WEIGHTS[depth | 0]! * (1 - rest * (1 - rest / 2));
+}
+
+function histogram(logits: Float32Array, best: number, floor: number, perLogit: number): Float64Array {
+  const weights = new Float64Array(BUCKET_WEIGHTS.length);
   for (let token = 0; token < logits.length; token++) {
-    const logit = logits[token]!;
-    if (logit >= lowest) weights[bucketOf(logit)]! += weightOf(logit);
+    const depth = (best - logits[token]!) * perLogit;
+    if (logits[token]! >= floor) weights[depth | 0]! += weightAt(depth);
   }
-  let missing = goal(weights.reduce((sum, weight) => sum + weight));
+  return weights;
+}
+
+/** A histogram finds the bucket in which the probability reaches `topP`, so only that bucket is sorted. */
+function nucleusCutoff(logits: Float32Array, best: number, floor: number, { temperature, topP }: Filters): number {
+  const perLogit = BUCKETS_PER_NAT / temperature;
+  const lowest = Math.max(floor, best - RANGE * temperature);
+  const weights = histogram(logits, best, lowest, perLogit);
+  let missing = topP * weights.reduce((sum, weight) => sum + weight);
   let bucket = 0;
-  while (bucket < BUCKETS - 1 && weights[bucket]! < missing) missing -= weights[bucket++]!;
+  while (bucket < weights.length && weights[bucket]! < missing) missing -= weights[bucket++]!;
+
   const members: number[] = [];
-  for (let token = 0; token < logits.length; token++) {
-    const logit = logits[token]!;
-    if (logit >= lowest && bucketOf(logit) === bucket) members.push(logit);
+  const [end, bar] = [logits.length, Math.max(lowest, best - (bucket + 2) / perLogit)];
+  for (let token = nextReaching(logits, 0, end, bar); token < end; token = nextReaching(logits, token + 1, end, bar)) {
+    if ((((best - logits[token]!) * perLogit) | 0) === bucket) members.push(logits[token]!);
   }
-  for (const logit of Float32Array.from(members).sort().reverse()) {
-    missing -= weightOf(logit);
+  for (const logit of members.sort((a, b) => b - a)) {
+    missing -= weightAt((best - logit) * perLogit);
     if (missing <= 0) return logit;
   }
-  return members.length > 0 ? members.reduce((least, logit) => Math.min(least, logit)) : floor;
+  return members.at(-1) ?? floor;
 }
 
 /** The lowest logit that may be sampled. The temperature must be positive. */
-export function filterCutoff(logits: Float32Array, { temperature, topK, topP, minP }: Filters): number {
+export function filterCutoff(logits: Float32Array, filters: Filters): number {
+  const { temperature, topK, topP, minP } = filters;
   const limited = topK > 0 && topK < logits.length;
   if (!limited && topP >= 1 && minP <= 0) return -Infinity;
-  const best = rankLogits(logits, 1).scores[0] ?? 0;
-  const range = { best, floor: best + temperature * Math.log(minP), temperature };
-  if (limited) range.floor = cutoffByWeight(logits, range, false, () => topK);
-  return topP < 1 ? cutoffByWeight(logits, range, true, (total) => total * topP) : range.floor;
+  const { scores } = rankLogits(logits, limited && topK <= SMALL_K ? topK : 1);
+  const best = scores[0] ?? 0;
+  const kth = !limited ? undefined : topK <= SMALL_K ? scores[topK - 1] : logits.toSorted().at(-topK);
+  const floor = Math.max(best + temperature * Math.log(minP), kth ?? -Infinity);
+  return topP < 1 ? nucleusCutoff(logits, best, floor, filters) : floor;
 }

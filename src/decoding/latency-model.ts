@@ -28,33 +28,49 @@ export function valueAt(curve: Curve, rows: number): number {
   return y0 + ((y1 - y0) * (rows - x0)) / (x1 - x0);
 }
 
+const LEARNING_RATE = 0.15;
+/** How much more of an error is put down to the further rows than their share of the time. */
+const EXTRA_WEIGHT = 4;
+
+/**
+ * A pass's time has two parts that drift apart: reading the weights and the cache once, which other work
+ * on the machine slows by taking memory bandwidth, and the further rows, which are arithmetic.
+ */
 export class LatencyModel {
-  private readonly drift = new RunningMean(1, 0.1);
+  private readonly baseDrift = new RunningMean(1, LEARNING_RATE);
+  private readonly extraDrift = new RunningMean(1, LEARNING_RATE);
 
   constructor(private readonly profile: LatencyProfile) {}
 
   /** One sequence's share of a pass over `batch` sequences like it. */
   shareMs({ rows, context }: Load, batch: number): number {
-    const { passMs, contextMs } = this.profile;
-    return (valueAt(passMs, rows * batch) / batch + context * valueAt(contextMs, rows)) * this.drift.value;
+    const { base, extra } = this.calibrated([{ rows, context }], batch);
+    return (base * this.baseDrift.value + extra * this.extraDrift.value) / batch;
   }
 
   prefillMs({ rows, context }: Load): number {
     const attention = (context + rows / 2) * valueAt(this.profile.contextMs, rows);
-    return (rows * this.profile.prefillRowMs + attention) * this.drift.value;
+    return rows * this.profile.prefillRowMs + attention;
   }
 
   /** Learns from a pass. One stalled pass says little about the next, so it counts as at most twice too slow. */
   observe(loads: readonly Load[], ms: number): void {
-    this.drift.observe(Math.min(ms / this.calibratedMs(loads), 2 * this.drift.value));
+    const { base, extra } = this.calibrated(loads, 1);
+    const [baseDrift, extraDrift] = [this.baseDrift.value, this.extraDrift.value];
+    const predicted = base * baseDrift + extra * extraDrift;
+    const error = Math.min(ms - predicted, predicted) / (base ** 2 + EXTRA_WEIGHT * extra ** 2);
+    this.baseDrift.observe(Math.max(0, baseDrift + error * base));
+    this.extraDrift.observe(Math.max(0, extraDrift + error * EXTRA_WEIGHT * extra));
   }
 
-  private calibratedMs(loads: readonly Load[]): number {
-    let [total, attention] = [0, 0];
+  private calibrated(loads: readonly Load[], copies: number): { base: number; extra: number } {
+    const { passMs, contextMs } = this.profile;
+    let [total, base, attention] = [0, valueAt(passMs, 1), 0];
     for (const { rows, context } of loads) {
-      total += rows;
-      attention += context * valueAt(this.profile.contextMs, rows);
+      total += copies * rows;
+      base += copies * context * valueAt(contextMs, 1);
+      attention += copies * context * valueAt(contextMs, rows);
     }
-    return valueAt(this.profile.passMs, total) + attention;
+    return { base, extra: valueAt(passMs, total) + attention - base };
   }
 }

@@ -3,7 +3,7 @@
 // the text of every seed.
 
 /** 64 bits that stand for one position of one completion. */
-export type NoiseKey = readonly [number, number];
+export type NoiseKey = Int32Array;
 
 function mix(value: number): number {
   let bits = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
@@ -17,20 +17,37 @@ export function noiseKey(seed: number, choice: number, position: number): NoiseK
     low = mix(low ^ word) + high;
     high = mix(high ^ mix(low));
   }
-  return [low | 0, high];
+  return Int32Array.of(low, high);
 }
 
-/** 32 uniform bits for one token. */
-export function noiseBits(low: number, high: number, token: number): number {
-  let bits = Math.imul(token + low, 0x9e3779b1);
-  bits = Math.imul(bits ^ (bits >>> 16) ^ high, 0x85ebca6b);
+/**
+ * A token's noise is −log of an exponential variable. Tokens come in groups, and a group's least variable
+ * is drawn first; the others exceed it by an exponential variable each, which leaves them all independent.
+ * So one hash bounds a whole group's noise, and nearly every token is ruled out by a single comparison.
+ */
+export const NOISE_GROUP = 32;
+const LOG_GROUP = Math.log(NOISE_GROUP);
+
+/** 32 uniform bits. Counters from 0 up are tokens; each group takes two of the negative ones. */
+function hash(key: NoiseKey, counter: number): number {
+  let bits = Math.imul(counter + key[0]!, 0x9e3779b1);
+  bits = Math.imul(bits ^ (bits >>> 16) ^ key[1]!, 0x85ebca6b);
   return Math.imul(bits ^ (bits >>> 15), 0xc2b2ae35);
 }
 
-/** The standard Gumbel value of those bits. Small bits give large noise. */
-export function gumbel(bits: number): number {
-  return -Math.log(-Math.log1p(-((bits >>> 0) + 0.5) / 2 ** 32));
+function exponential(bits: number): number {
+  return -Math.log1p(-((bits >>> 0) + 0.5) / 2 ** 32);
 }
 
-/** Bits with z leading zeros give noise under (z + 1) times this, which spares nearly all the logarithms. */
-export const NOISE_PER_LEADING_ZERO = Math.LN2;
+/** No token of the group has more noise than this. It takes no logarithm: the hash's leading zeros give it. */
+export function noiseBound(key: NoiseKey, group: number): number {
+  return (Math.clz32(hash(key, ~(2 * group))) + 1) * Math.LN2 + LOG_GROUP;
+}
+
+/** A standard Gumbel variable. */
+export function gumbel(key: NoiseKey, token: number): number {
+  const group = Math.floor(token / NOISE_GROUP);
+  const least = exponential(hash(key, ~(2 * group))) / NOISE_GROUP;
+  const holder = Math.floor(((hash(key, ~(2 * group + 1)) >>> 0) / 2 ** 32) * NOISE_GROUP);
+  return -Math.log(token % NOISE_GROUP === holder ? least : least + exponential(hash(key, token)));
+}

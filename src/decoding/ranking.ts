@@ -1,4 +1,4 @@
-import { gumbel, NOISE_PER_LEADING_ZERO, type NoiseKey, noiseBits } from './noise.js';
+import { gumbel, NOISE_GROUP, type NoiseKey, noiseBound } from './noise.js';
 
 /** The best few tokens and their scores, best first. Of equal scores the lower id wins. */
 export interface Ranking {
@@ -18,10 +18,25 @@ function insert({ tokens, scores }: Ranking, width: number, token: number, score
   return scores.length < width ? -Infinity : scores[width - 1]!;
 }
 
+/** The first token from `from` whose logit reaches `floor`, or `end`. This is the hot loop, so it stands alone and is unrolled. */
+export function nextReaching(logits: Float32Array, from: number, end: number, floor: number): number {
+  let token = from;
+  while (
+    token + 4 <= end &&
+    logits[token]! < floor &&
+    logits[token + 1]! < floor &&
+    logits[token + 2]! < floor &&
+    logits[token + 3]! < floor
+  )
+    token += 4;
+  while (token < end && logits[token]! < floor) token++;
+  return token;
+}
+
 export function rankLogits(logits: Float32Array, width: number): Ranking {
   const ranking: Ranking = { tokens: [], scores: [] };
-  let bar = -Infinity;
-  for (let token = 0; token < logits.length; token++) {
+  const end = logits.length;
+  for (let token = 0, bar = -Infinity; token < end; token = nextReaching(logits, token + 1, end, bar)) {
     if (logits[token]! > bar) bar = insert(ranking, width, token, logits[token]!);
   }
   return ranking;
@@ -36,16 +51,18 @@ export function rankNoised(
   cutoff: number,
 ): Ranking {
   const ranking: Ranking = { tokens: [], scores: [] };
-  const low = key[0] | 0;
-  const high = key[1] | 0;
-  const perZero = temperature * NOISE_PER_LEADING_ZERO;
   let bar = -Infinity;
-  for (let token = 0; token < logits.length; token++) {
-    const logit = logits[token]!;
-    const bits = noiseBits(low, high, token);
-    if (logit + perZero * (Math.clz32(bits) + 1) < bar || logit < cutoff) continue;
-    const score = logit + temperature * gumbel(bits);
-    if (score > bar) bar = insert(ranking, width, token, score);
+  for (let from = 0; from < logits.length; from += NOISE_GROUP) {
+    const end = Math.min(logits.length, from + NOISE_GROUP);
+    const floor = Math.max(cutoff, bar - temperature * noiseBound(key, from / NOISE_GROUP));
+    for (
+      let token = nextReaching(logits, from, end, floor);
+      token < end;
+      token = nextReaching(logits, token + 1, end, floor)
+    ) {
+      const score = logits[token]! + temperature * gumbel(key, token);
+      if (score > bar) bar = insert(ranking, width, token, score);
+    }
   }
   return ranking;
 }

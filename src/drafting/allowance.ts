@@ -6,18 +6,20 @@
 const TOLERATED_LOSS = 0.015;
 /** Old gains do not excuse new losses beyond this. */
 const MAX_BALANCE = 8;
-const [MIN_REST, MAX_REST] = [8, 64];
+/** A debt beyond this is more likely a stall of the machine than a bad drafter, and is forgiven. */
+const MAX_DEBT = 1;
+const MIN_REST = 8;
 
 export class Allowance {
-  private balance = 2;
+  private balance = MAX_BALANCE;
 
-  /** A round committed `tokens` in the time of `cost` plain tokens. */
-  settle(tokens: number, cost: number): void {
-    this.balance = Math.min(MAX_BALANCE, this.balance + tokens * (1 + TOLERATED_LOSS) - cost);
+  /** `tokens` were committed, in `gain` tokens' time less than plain decoding would have taken. */
+  settle(tokens: number, gain: number): void {
+    this.balance = Math.max(-MAX_DEBT, Math.min(MAX_BALANCE, this.balance + gain + tokens * TOLERATED_LOSS));
   }
 
   /** How many tokens to rest for; 0 to draft. */
   get rest(): number {
-    return this.balance >= 0 ? 0 : Math.max(MIN_REST, Math.min(MAX_REST, Math.ceil(-this.balance / TOLERATED_LOSS)));
+    return this.balance >= 0 ? 0 : Math.max(MIN_REST, Math.ceil(-this.balance / TOLERATED_LOSS));
   }
 }

@@ -6,6 +6,9 @@ import type { Allowance } from './allowance.js';
 import type { Drafter, DraftSequence } from './drafter.js';
 import type { Ask, Draft, Round, Router, Situation } from './router.js';
 
+/** When no drafter pays, the question is asked again after this many tokens. */
+const IDLE_TOKENS = 24;
+
 export interface JobSpec {
   readonly sequence: CheckedSequence;
   readonly drafters: readonly Drafter[];
@@ -30,8 +33,8 @@ export class DraftJob {
   private round: Round | undefined;
   private costs: Costs | undefined;
   private spent = { passMs: 0, otherMs: 0, catchUpMs: 0 };
-  /** The proposal that awaits its verdict, and its round's cost in plain tokens; no cost for a rest. */
-  private pending: { draft?: Draft | undefined; cost?: number } | undefined;
+  /** The proposal that awaits its verdict, and what it costs beyond a plain round, in plain rounds. */
+  private pending: { draft?: Draft | undefined; cost: number } | undefined;
 
   constructor(
     private readonly spec: JobSpec,
@@ -57,13 +60,16 @@ export class DraftJob {
     for (const token of tokens) sequence.tokens.push(token);
     for (const drafter of spec.drafters) drafter.commit?.(sequence, from);
     if (pending?.draft) router.learn(sequence, pending.draft, tokens);
-    if (pending && spec.treeSize === undefined) allowance.settle(tokens.length, pending.cost ?? tokens.length);
+    if (pending && spec.treeSize === undefined) {
+      const accepted = pending.draft?.nodes.filter(({ path }) => path.every((token, depth) => token === tokens[depth]));
+      allowance.settle(tokens.length, (accepted?.length ?? 0) - pending.cost);
+    }
 
     this.warming = this.pending = this.ask = undefined;
     this.spent = { passMs: 0, otherMs: performance.now() - start, catchUpMs: 0 };
     const rest = spec.treeSize === undefined ? allowance.rest : 0;
     if (rest > 0) {
-      this.pending = {};
+      this.pending = { cost: 0 };
       this.rest(rest);
     } else {
       this.round = router.round(this.situation());
@@ -90,9 +96,14 @@ export class DraftJob {
     const { verifyMs, channelMs } = this.costs!;
     const { passMs, otherMs, catchUpMs } = this.spent;
     const draftMs = (passMs + otherMs - catchUpMs) / this.context.batch();
-    this.pending = { draft: next.value, cost: (draftMs + channelMs + (verifyMs[nodes.length] ?? 0)) / verifyMs[0]! };
+    this.pending = {
+      draft: next.value,
+      cost: (draftMs + channelMs + (verifyMs[nodes.length] ?? 0)) / verifyMs[0]! - 1,
+    };
     const { tokens, parents } = toTokenTree(nodes);
-    this.propose({ tokens: [...tokens], parents: [...parents], drafter: next.value?.drafter.name ?? '' });
+    const cue = this.context.router.cue(this.situation());
+    const rest = cue === undefined ? {} : { rest: nodes.length + IDLE_TOKENS, cue };
+    this.propose({ tokens: [...tokens], parents: [...parents], drafter: next.value?.drafter.name ?? '', ...rest });
   }
 
   /** Tells the target to go on without us for this many tokens. */
@@ -106,7 +117,7 @@ export class DraftJob {
 
   private propose(content: Partial<Proposal>): void {
     const { passMs, otherMs } = this.spent;
-    const empty = { assumed: [], tokens: [], parents: [], rest: 0, drafter: '' };
+    const empty = { assumed: [], tokens: [], parents: [], rest: 0, cue: 0, drafter: '' };
     this.send({ proposal: { ...empty, base: this.sequence.tokens.length, passMs, otherMs, ...content } });
   }
 

@@ -45,6 +45,11 @@ export interface Drafter {
   cost?(sequence: DraftSequence, batch: number): DraftCost;
   /** Does one pass of reading a long backlog, such as the prompt. Returns false if there was no need. */
   catchUp?(sequence: DraftSequence): Promise<boolean>;
+  /**
+   * For a free drafter that only continues repeats: how many tokens the ending must repeat for a guess
+   * to have this chance. The target then does not wait for it at other times.
+   */
+  cue?(sequence: DraftSequence, chance: number): number;
   /** The tokens from position `from` on have just been committed. */
   commit?(sequence: DraftSequence, from: number): void;
   /** The sequence has ended. It may be one that this drafter never saw. */

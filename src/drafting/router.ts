@@ -83,6 +83,20 @@ export class Router {
       : this.fixedRound(situation, situation.treeSize);
   }
 
+  /**
+   * Whether the next rounds are worth the target's wait. Undefined if they are; otherwise the repeat
+   * that would make one so, or 0 if nothing would.
+   */
+  cue(situation: Situation): number | undefined {
+    const { sequence, drafters, treeSize, costs } = situation;
+    if (treeSize !== undefined || this.bestForecast(situation)) return undefined;
+    const [plainMs, oneNodeMs = Infinity] = costs.verifyMs;
+    const breakEven = (oneNodeMs + costs.channelMs) / plainMs! - 1;
+    const cues = drafters.filter(({ cost }) => !cost).map((drafter) => drafter.cue?.(sequence, MARGIN * breakEven));
+    if (cues.includes(undefined)) return undefined;
+    return cues.length > 0 ? Math.min(...(cues as number[])) : 0;
+  }
+
   /** Updates the drafter's record: how often its first guess is the target's token. */
   learn({ sampling }: DraftSequence, { drafter, tree }: Draft, committed: readonly number[]): void {
     let node: Candidate | undefined = tree.root;

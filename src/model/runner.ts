@@ -33,6 +33,8 @@ export async function loadRunner(spec: RunnerSpec, reporter: Reporter): Promise<
       profile = await profileLatency(model);
       writeAtomically(file, JSON.stringify({ version: PROFILE_VERSION, profile }));
     }
+    // The first pass is slow, and would give the latency model a false start.
+    await model.read([0]);
     return { model, latency: new LatencyModel(profile), release };
   } catch (error) {
     release();

@@ -10,6 +10,7 @@ function proposalFault(proposal: Proposal, committed: number, vocabSize: number)
   if (base > committed) return `its base is ${base}, but only ${committed} tokens are committed`;
   if (assumed.length > MAX_TREE_NODES) return `it assumes ${assumed.length} tokens; the limit is ${MAX_TREE_NODES}`;
   if (assumed.some((token) => token >= vocabSize)) return `it assumes a token outside the vocabulary of ${vocabSize}`;
+  if (proposal.cue > MAX_TREE_NODES) return `its cue is ${proposal.cue}; the limit is ${MAX_TREE_NODES}`;
   if (drafter.length > MAX_DRAFTER_NAME) return `its drafter's name is over ${MAX_DRAFTER_NAME} characters`;
   if (![passMs, otherMs].every((ms) => ms >= 0 && ms < Infinity)) return 'its times are negative or not finite';
   return treeFault(proposal, vocabSize);

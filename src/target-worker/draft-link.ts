@@ -1,6 +1,7 @@
 import { EMPTY_TREE, graft, merge, reroot, type TokenTree } from '../decoding/token-tree.js';
 import type { Costs, ExchangeResponse, Proposal, Wait } from '../services/grpc/messages.js';
 
+const NO_REST = { until: 0, cue: 0 };
 const KEPT_PROPOSALS = 4;
 /** Costs are sent again once they have moved by this share. */
 const COST_TOLERANCE = 0.04;
@@ -17,6 +18,16 @@ function differ(sent: Costs, now: Costs): boolean {
   return moved(sent.channelMs, now.channelMs) || now.verifyMs.some((ms, size) => moved(sent.verifyMs[size]!, ms));
 }
 
+function endsInRepeat(tokens: readonly number[], length: number): boolean {
+  const last = tokens.length - 1;
+  for (let end = length - 1; end < last; end++) {
+    let matched = 0;
+    while (matched < length && tokens[end - matched] === tokens[last - matched]) matched++;
+    if (matched === length) return true;
+  }
+  return false;
+}
+
 /** One sequence's end of the token channel: the proposals in hand, whether to wait for more, and what the drafter knows. */
 export class DraftLink {
   peer: Peer | undefined;
@@ -25,7 +36,7 @@ export class DraftLink {
   private unspent: Proposal | undefined;
   /** The drafter has left or missed a deadline, and has not been heard from since. */
   private silent = false;
-  private restUntil = 0;
+  private rest = NO_REST;
   private known = 0;
   private sentCosts: Costs | undefined;
 
@@ -36,12 +47,17 @@ export class DraftLink {
     private readonly send: (stream: number, message: ExchangeResponse) => void,
   ) {}
 
+  private get resting(): boolean {
+    const { until, cue } = this.rest;
+    return this.tokens.length < until && !(cue > 0 && endsInRepeat(this.tokens, cue));
+  }
+
   attach(peer: Peer, known: number, costs: Costs): void {
     this.close();
     this.peer = peer;
     this.known = known;
     this.silent = false;
-    this.restUntil = 0;
+    this.rest = NO_REST;
     this.sentCosts = undefined;
     this.report(() => costs);
   }
@@ -60,7 +76,7 @@ export class DraftLink {
   offer(proposal: Proposal): void {
     this.proposals = [proposal, ...this.proposals].slice(0, KEPT_PROPOSALS);
     this.unspent = proposal;
-    this.restUntil = proposal.base + proposal.rest;
+    this.rest = { until: proposal.base + proposal.rest, cue: proposal.cue };
     this.silent = false;
   }
 
@@ -68,7 +84,7 @@ export class DraftLink {
   patienceMs(waitedMs: number, deadlineMs: number): number {
     const { length } = this.tokens;
     const answered = this.proposals.some(({ base, assumed }) => base + assumed.length >= length);
-    if (answered || this.silent || length < this.restUntil) return 0;
+    if (answered || this.silent || this.resting) return 0;
     if (this.wait === 'WAIT_ALWAYS') return Infinity;
     if (this.wait === 'WAIT_DEADLINE' && waitedMs < deadlineMs) return deadlineMs - waitedMs;
     this.silent = true;
@@ -97,7 +113,8 @@ export class DraftLink {
 
   /** Tells the drafter what is new, unless it is resting. */
   report(currentCosts: () => Costs): void {
-    if (!this.peer || this.tokens.length < this.restUntil) return;
+    if (!this.peer || this.resting) return;
+    this.rest = NO_REST;
     const costs = currentCosts();
     const changed = !this.sentCosts || differ(this.sentCosts, costs);
     if (changed) this.sentCosts = costs;

@@ -3,9 +3,9 @@ import { addTimings, NO_TIME } from '../services/timing.js';
 
 /**
  * Each report wakes this process's I/O thread, the coordinator and the client, which take a core from
- * the next pass. So quick rounds are reported together, at about the rate of a film.
+ * the next pass. So quick rounds are reported together, still faster than anyone reads.
  */
-const MIN_INTERVAL_MS = 40;
+const MIN_INTERVAL_MS = 80;
 
 /** Gathers one sequence's steps for the coordinator. The first and the last leave at once. */
 export class ProgressReport {

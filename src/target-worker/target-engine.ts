@@ -38,7 +38,9 @@ export type TargetOutput =
 export class TargetEngine implements Engine<TargetInput> {
   private readonly sequences = new Map<number, TargetSequence>();
   private readonly channel: ChannelHub;
-  private readonly channelMs = new RunningMean(0.5, 0.05);
+  private readonly channelMs = new RunningMean(1, 0.1);
+  /** How many sequences shared the last round trip to the drafter. */
+  private sharingTrip = 1;
 
   constructor(
     private readonly runner: Runner,
@@ -79,6 +81,7 @@ export class TargetEngine implements Engine<TargetInput> {
       latency.observe(loads, performance.now() - start);
     }
 
+    this.sharingTrip = Math.max(1, turns.filter(({ drafter }) => drafter).length);
     const steps = turns.map((turn, index) =>
       logits[index]!.length > 0 ? this.commit(turn, logits[index]!) : undefined,
     );
@@ -159,6 +162,6 @@ export class TargetEngine implements Engine<TargetInput> {
     const verifyMs = Array.from({ length: SIZED_TREE_NODES + 1 }, (_, nodes) =>
       latency.shareMs({ rows: nodes + 1, context: tokens.length }, batch),
     );
-    return { verifyMs, channelMs: this.channelMs.value / batch };
+    return { verifyMs, channelMs: this.channelMs.value / this.sharingTrip };
   }
 }

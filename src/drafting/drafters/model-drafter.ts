@@ -1,5 +1,7 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
 // the same tokenizer. It adds the target's noise to its own logits, so it guesses the sampled token.
+// N-gram lookup drafts for it in turn: a likely continuation rides along in a pass, and if the next
+// question is about that path, it is answered without one.
 import { AcceptanceChance } from '../../decoding/acceptance-chance.js';
 import type { Guess } from '../../decoding/candidate-tree.js';
 import type { Ranking } from '../../decoding/ranking.js';
@@ -9,23 +11,29 @@ import type { Runner } from '../../model/runner.js';
 import type { PassEntry } from '../../model/runtime/pass-layout.js';
 import type { SequenceCache } from '../../model/runtime/sequence-cache.js';
 import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion } from '../drafter.js';
+import { NgramDrafter } from './ngram.js';
 
 const PREFILL_ROWS = 256;
 /** A backlog up to this long rides along with the next expansion. */
 const RIDE_ALONG_ROWS = 32;
 /** Chances come from a softmax over at least this many of the best tokens. */
 const MIN_RANKED = 6;
+const MAX_LOOKAHEAD = 5;
+/** How often a round goes on long enough to use a row that was guessed rightly. */
+const LOOKAHEAD_USE = 0.75;
 
 type Path = readonly number[];
 
 interface State {
   readonly cache: SequenceCache;
   /** What follows each path that has been run since the last commit, by `path.join()`. */
+  readonly logits: Map<string, Float32Array>;
+  /** The same, for the paths that were asked about. */
   readonly rankings: Map<string, Ranking>;
 }
 
 interface Work {
-  readonly expansion: Expansion;
+  readonly state: State;
   readonly entry: PassEntry;
   /** The path of each row that gives logits. */
   readonly paths: Path[];
@@ -34,6 +42,7 @@ interface Work {
 export class ModelDrafter implements Drafter {
   private readonly states = new Map<DraftSequence, State>();
   private readonly fits = { greedy: new AcceptanceChance(), sampled: new AcceptanceChance() };
+  private readonly lookup = new NgramDrafter();
   private passMs = 0;
 
   constructor(
@@ -62,29 +71,33 @@ export class ModelDrafter implements Drafter {
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
     const { model, latency } = this.runner;
-    const work = expansions.map((expansion) => this.plan(expansion)).filter(({ entry }) => entry.rows.length > 0);
+    const work = expansions
+      .map((expansion) => this.plan(expansion, expansions.length))
+      .filter(({ entry }) => entry.rows.length > 0);
     while (work.length > 0) {
       const start = performance.now();
       const batch = work.splice(0, model.shape.sequences);
       const logits = await this.run(batch.map(({ entry }) => entry));
-      for (const [index, item] of batch.entries()) this.record(item, logits[index]!);
+      for (const [index, { state, paths }] of batch.entries()) {
+        for (const [row, path] of paths.entries()) state.logits.set(path.join(), logits[index]![row]!);
+      }
       const loads = batch.map(({ entry: { rows } }) => ({ rows: rows.length, context: rows[0]!.position }));
       latency.observe(loads, performance.now() - start);
     }
-    return expansions.map(({ sequence, paths, width }) =>
-      paths.map((path) => this.guesses(sequence, path).slice(0, width)),
-    );
+    return expansions.map(({ sequence, paths, width }) => paths.map((path) => this.guesses(sequence, path, width)));
   }
 
   commit(sequence: DraftSequence, from: number): void {
     const state = this.states.get(sequence);
     if (!state) return;
+    this.lookup.commit(sequence, from);
     const committed = sequence.tokens.slice(from);
     for (const [depth, token] of committed.entries()) {
       const ranking = state.rankings.get(committed.slice(0, depth).join());
       if (!ranking) break;
       this.fitOf(sequence).observe(ranking.scores, ranking.tokens.indexOf(token));
     }
+    state.logits.clear();
     state.rankings.clear();
     state.cache.keep(this.inVocabulary(committed.slice(0, -1)));
   }
@@ -100,40 +113,50 @@ export class ModelDrafter implements Drafter {
   }
 
   /** Queues the committed tokens and the nodes that these paths need and the cache lacks. */
-  private plan(expansion: Expansion): Work {
-    const { sequence } = expansion;
-    const { cache } = this.stateOf(sequence);
+  private plan({ sequence, paths: asked }: Expansion, batch: number): Work {
+    const state = this.stateOf(sequence);
+    const { cache } = state;
     const paths: Path[] = [];
-    if (cache.length < sequence.tokens.length && this.fitsContext(sequence, [])) {
-      cache.append(this.inVocabulary(sequence.tokens.slice(cache.length)), 1);
-      paths.push([]);
-    }
-    for (const path of expansion.paths.filter((path) => this.fitsContext(sequence, path))) {
+    const queue = (path: Path) => {
       let parent: number | undefined = ROOT;
-      for (const [depth, token] of this.inVocabulary(path).entries()) {
+      for (const [depth, token] of this.fitsContext(sequence, path) ? this.inVocabulary(path).entries() : []) {
         const known: number | undefined = cache.find(parent, token);
         parent = known ?? cache.branch(parent, token);
         if (parent === undefined) break;
         if (known === undefined) paths.push(path.slice(0, depth + 1));
       }
+    };
+    if (cache.length < sequence.tokens.length && this.fitsContext(sequence, [])) {
+      cache.append(this.inVocabulary(sequence.tokens.slice(cache.length)), 1);
+      paths.push([]);
     }
-    return { expansion, entry: cache.takeEntry(), paths };
+    for (const path of asked) queue(path);
+    if (paths.length > 0 && asked[0]) queue(this.lookAhead(sequence, asked[0], batch));
+    return { state, entry: cache.takeEntry(), paths };
   }
 
-  private record({ expansion: { sequence, width }, paths }: Work, logits: readonly Float32Array[]): void {
+  /** Extends a path while each further row's chance of saving a pass is worth what the row costs. */
+  private lookAhead(sequence: DraftSequence, from: Path, batch: number): Path {
+    const costOf = (rows: number) => this.runner.latency.shareMs({ rows, context: sequence.tokens.length }, batch);
+    const path = [...from];
+    for (let rows = 1, score = 1; rows <= MAX_LOOKAHEAD; rows++) {
+      const [guess] = this.lookup.guess(sequence, path);
+      score *= guess?.chance ?? 0;
+      if (!guess || score * LOOKAHEAD_USE * costOf(1) <= costOf(rows + 1) - costOf(rows)) break;
+      path.push(guess.token);
+    }
+    return path;
+  }
+
+  private guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
     const { tokens, promptLength, sampling } = sequence;
-    for (const [row, path] of paths.entries()) {
-      const shared = logits[row]!.subarray(0, this.targetVocabSize);
-      const ranking = rank(shared, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
-      this.stateOf(sequence).rankings.set(path.join(), ranking);
-    }
-  }
-
-  private guesses(sequence: DraftSequence, path: Path): Guess[] {
-    const ranking = this.stateOf(sequence).rankings.get(path.join());
-    if (!ranking) return [];
+    const { logits, rankings } = this.stateOf(sequence);
+    const row = logits.get(path.join())?.subarray(0, this.targetVocabSize);
+    if (!row) return [];
+    const ranking = rank(row, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
+    rankings.set(path.join(), ranking);
     const chances = this.fitOf(sequence).chances(ranking.scores);
-    return ranking.tokens.map((token, index) => ({ token, chance: chances[index]! }));
+    return ranking.tokens.slice(0, width).map((token, index) => ({ token, chance: chances[index]! }));
   }
 
   private async run(entries: readonly PassEntry[]): Promise<Float32Array[][]> {
@@ -145,6 +168,7 @@ export class ModelDrafter implements Drafter {
   private stateOf(sequence: DraftSequence): State {
     const state = this.states.get(sequence) ?? {
       cache: this.runner.model.newSequence(sequence.maxLength),
+      logits: new Map(),
       rankings: new Map(),
     };
     this.states.set(sequence, state);

@@ -65,6 +65,12 @@ export class NgramDrafter implements Drafter {
     return this.rate(sequence, sequence.tokens.length, path).map(({ token, chance }) => ({ token, chance }));
   }
 
+  cue(sequence: DraftSequence, chance: number): number {
+    let matched = 1;
+    while (matched < MAX_MATCH && this.estimate(sequence, matched, 0, false).chance < chance) matched++;
+    return matched;
+  }
+
   commit(sequence: DraftSequence, from: number): void {
     for (let position = from; position < sequence.tokens.length; position++) {
       for (const { token, chance, kind } of this.rate(sequence, position, [])) {
@@ -79,9 +85,18 @@ export class NgramDrafter implements Drafter {
     const matches = index.lookUp(length, path).slice(0, MAX_GUESSES);
     return matches.map(({ token, length: matched }, place) => {
       const contested = matches[1]?.length === matches[0]!.length;
-      const kind = `${isGreedy(sequence.sampling)} ${place} ${contested} ${Math.round(2 * Math.log2(matched))}`;
-      const prior = place === 0 ? matched / (matched + 3) : 0.08;
-      return { token, kind, chance: this.chances.get(kind) ?? prior };
+      return { token, ...this.estimate(sequence, matched, place, contested) };
     });
+  }
+
+  /** Guesses are alike if their matches are about as long, rank the same, and are alike in having a rival as long. */
+  private estimate(
+    { sampling }: DraftSequence,
+    matched: number,
+    place: number,
+    contested: boolean,
+  ): { kind: string; chance: number } {
+    const kind = `${isGreedy(sampling)} ${place} ${contested} ${Math.round(2 * Math.log2(matched))}`;
+    return { kind, chance: this.chances.get(kind) ?? (place === 0 ? matched / (matched + 4) : 0.08) };
   }
 }
