@@ -28,7 +28,7 @@ export async function planStack(options: StackOptions, maxBatch: number, reporte
 
 /** The models that still need converting or timing. */
 export function unprepared({ target, drafting }: StackPlan): RunnerSpec[] {
-  return [target, ...drafting.drafters.flatMap((spec) => (spec.kind === 'model' ? [spec.runner] : []))].filter(
+  return [target, ...drafting.drafters.flatMap((spec) => ('runner' in spec ? [spec.runner] : []))].filter(
     (spec) => !isPrepared(spec),
   );
 }

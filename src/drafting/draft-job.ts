@@ -1,6 +1,6 @@
 import { toTokenTree } from '../decoding/candidate-tree.js';
 import type { TreePolicy } from '../decoding/policies/tree-policy.js';
-import type { Costs, ExchangeRequest, Proposal, Verdict } from '../services/grpc/messages.js';
+import type { Costs, ExchangeRequest, FeatureKind, Features, Proposal, Verdict } from '../services/grpc/messages.js';
 import type { CheckedSequence } from '../services/sequence.js';
 import type { Allowance } from './allowance.js';
 import type { Drafter, DraftSequence } from './drafter.js';
@@ -30,6 +30,8 @@ export class DraftJob {
   ask: Ask | undefined;
   /** The drafter that is to read the prompt while the target does. */
   warming: Drafter | undefined;
+  /** The drafter that asked for features. */
+  private readonly asker: Drafter | undefined;
   private round: Round | undefined;
   private costs: Costs | undefined;
   private spent = { passMs: 0, otherMs: 0, catchUpMs: 0 };
@@ -43,7 +45,16 @@ export class DraftJob {
   ) {
     const { id, attempt, tokens, promptLength, maxLength, sampling } = spec.sequence;
     this.sequence = { tokens: [...tokens], promptLength, maxLength, sampling };
-    send({ attach: { sequence: id, attempt, known: tokens.length } });
+    let features: FeatureKind | undefined;
+    this.asker = spec.drafters.find((drafter) => {
+      features = drafter.wants?.(this.sequence, context.batch() + 1);
+      return features;
+    });
+    send({ attach: { sequence: id, attempt, known: tokens.length, features: features ?? 'FEATURE_KIND_UNSPECIFIED' } });
+  }
+
+  receive(features: Features): void {
+    this.asker?.receive?.(this.sequence, features);
   }
 
   /** Drops any round under way: it was for a position that has passed. */

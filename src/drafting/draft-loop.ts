@@ -43,6 +43,8 @@ export class DraftLoop implements Engine<DraftInput> {
         this.abandon(handle);
       } else if (input.message.verdict) {
         this.jobs.get(handle)?.hear(input.message.verdict);
+      } else if (input.message.features) {
+        this.jobs.get(handle)?.receive(input.message.features);
       } else if (input.message.closed) {
         this.end(handle);
       }

@@ -11,7 +11,7 @@ import type { DrafterContext } from './drafter.js';
 
 export type DrafterSpec =
   | { readonly kind: 'ngram' }
-  | { readonly kind: 'model'; readonly name: string; readonly runner: RunnerSpec }
+  | { readonly kind: 'self' | 'model'; readonly name: string; readonly runner: RunnerSpec }
   | { readonly kind: 'module'; readonly file: string };
 
 /** All that a draft worker is started with. */
@@ -32,7 +32,7 @@ export interface DraftChoice {
 function self({ target, precision, threads }: DraftChoice): DrafterSpec {
   const lower = target.precision === 'f32' ? 'q8' : 'q4';
   return {
-    kind: 'model',
+    kind: 'self',
     name: 'self',
     runner: { ...target, role: 'drafter', precision: precision ?? lower, threads },
   };

@@ -1,5 +1,6 @@
 import type { Guess } from '../decoding/candidate-tree.js';
 import type { Sampling } from '../decoding/sampler.js';
+import type { FeatureKind, Features } from '../services/grpc/messages.js';
 
 /** A sequence being drafted for. The same object stands for it until `release`, so it can key a drafter's state. */
 export interface DraftSequence {
@@ -43,6 +44,10 @@ export interface Drafter {
   expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;
   /** A drafter without this counts as free, and is asked every round. */
   cost?(sequence: DraftSequence, batch: number): DraftCost;
+  /** What it wants of the target's state for a new sequence, if anything. */
+  wants?(sequence: DraftSequence, batch: number): FeatureKind | undefined;
+  /** Takes a run of what it asked for. */
+  receive?(sequence: DraftSequence, features: Features): void;
   /** Does one pass of reading a long backlog, such as the prompt. Returns false if there was no need. */
   catchUp?(sequence: DraftSequence): Promise<boolean>;
   /**

@@ -6,6 +6,7 @@ import type { Drafter, DrafterContext } from './drafter.js';
 import type { DrafterSpec } from './drafter-spec.js';
 import { ModelDrafter } from './drafters/model-drafter.js';
 import { NgramDrafter } from './drafters/ngram.js';
+import { SelfDrafter } from './drafters/self.js';
 
 async function importDrafter(file: string, context: DrafterContext): Promise<Drafter> {
   try {
@@ -22,6 +23,8 @@ export async function loadDrafter(spec: DrafterSpec, context: DrafterContext): P
   switch (spec.kind) {
     case 'ngram':
       return new NgramDrafter();
+    case 'self':
+      return new SelfDrafter(spec.name, await loadRunner(spec.runner, SILENT), context.vocabSize);
     case 'model':
       return new ModelDrafter(spec.name, await loadRunner(spec.runner, SILENT), context.vocabSize);
     case 'module':

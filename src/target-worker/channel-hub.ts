@@ -42,7 +42,8 @@ export class ChannelHub {
     for (const { link } of this.sequences.values()) if (link.peer?.stream === stream) link.detach();
   }
 
-  private attach(stream: number, handle: number, { sequence: id, attempt, known }: Attach): void {
+  private attach(stream: number, handle: number, attach: Attach): void {
+    const { sequence: id, attempt, known } = attach;
     const sequence = this.find((candidate) => candidate.id === id && candidate.attempt === attempt);
     if (!sequence) {
       this.send(stream, { handle, closed: {} });
@@ -52,7 +53,7 @@ export class ChannelHub {
         `malformed attach: it knows ${known} of ${sequence.tokens.length} tokens`,
       );
     } else {
-      sequence.link.attach({ stream, handle }, known, this.costs(sequence));
+      sequence.attach({ stream, handle }, attach, this.costs(sequence));
     }
   }
 

@@ -1,8 +1,12 @@
+import { packBlocks } from '../decoding/int8-blocks.js';
 import { EMPTY_TREE, graft, merge, reroot, type TokenTree } from '../decoding/token-tree.js';
-import type { Costs, ExchangeResponse, Proposal, Wait } from '../services/grpc/messages.js';
+import type { SequenceCache } from '../model/runtime/sequence-cache.js';
+import type { Attach, Costs, ExchangeResponse, Proposal, Wait } from '../services/grpc/messages.js';
 
 const NO_REST = { until: 0, cue: 0 };
 const KEPT_PROPOSALS = 4;
+/** Well under gRPC's limit on a message. */
+const FEATURES_PER_MESSAGE = 2 ** 20;
 /** Costs are sent again once they have moved by this share. */
 const COST_TOLERANCE = 0.04;
 
@@ -38,6 +42,8 @@ export class DraftLink {
   private silent = false;
   private rest = NO_REST;
   private known = 0;
+  /** The positions whose keys and values the drafter is still to be sent. */
+  private owed = { from: 0, to: 0 };
   private sentCosts: Costs | undefined;
 
   /** `tokens` are the sequence's committed tokens, which grow. */
@@ -52,14 +58,14 @@ export class DraftLink {
     return this.tokens.length < until && !(cue > 0 && endsInRepeat(this.tokens, cue));
   }
 
-  attach(peer: Peer, known: number, costs: Costs): void {
+  attach(peer: Peer, { known, features }: Attach): void {
     this.close();
     this.peer = peer;
     this.known = known;
     this.silent = false;
     this.rest = NO_REST;
     this.sentCosts = undefined;
-    this.report(() => costs);
+    this.owed = { from: 0, to: features === 'FEATURE_KIND_PROMPT_CACHE' ? known : 0 };
   }
 
   /** The stream has ended. */
@@ -109,6 +115,18 @@ export class DraftLink {
     const proposal = this.unspent;
     this.unspent = undefined;
     return proposal;
+  }
+
+  share(cache: SequenceCache): void {
+    const { owed, peer } = this;
+    const end = Math.min(owed.to, cache.length);
+    while (peer && owed.from < end) {
+      const perPosition = cache.views(0, 1).reduce((sum, view) => sum + view.length, 0);
+      const count = Math.min(end - owed.from, Math.ceil(FEATURES_PER_MESSAGE / perPosition));
+      const packed = packBlocks(cache.views(owed.from, owed.from + count));
+      this.send(peer.stream, { handle: peer.handle, features: { position: owed.from, count, ...packed } });
+      owed.from += count;
+    }
   }
 
   /** Tells the drafter what is new, unless it is resting. */

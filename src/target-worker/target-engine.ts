@@ -81,6 +81,7 @@ export class TargetEngine implements Engine<TargetInput> {
       latency.observe(loads, performance.now() - start);
     }
 
+    for (const { sequence } of turns) sequence.shareCache();
     this.sharingTrip = Math.max(1, turns.filter(({ drafter }) => drafter).length);
     const steps = turns.map((turn, index) =>
       logits[index]!.length > 0 ? this.commit(turn, logits[index]!) : undefined,

@@ -6,9 +6,17 @@ import { OutriderError } from '../errors.js';
 import type { Model } from '../model/runtime/model.js';
 import type { PassEntry } from '../model/runtime/pass-layout.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
-import type { DecodeRequest, DecodeResponse, ExchangeResponse, FinishReason, Step } from '../services/grpc/messages.js';
+import type {
+  Attach,
+  Costs,
+  DecodeRequest,
+  DecodeResponse,
+  ExchangeResponse,
+  FinishReason,
+  Step,
+} from '../services/grpc/messages.js';
 import { type CheckedSequence, checkSequence } from '../services/sequence.js';
-import { DraftLink } from './draft-link.js';
+import { DraftLink, type Peer } from './draft-link.js';
 import { ProgressReport } from './progress-report.js';
 
 /** A sequence's share of a pass. Its logits are those of the root, then of each node; a part of a prompt has none. */
@@ -60,6 +68,12 @@ export class TargetSequence {
     return this.reasonAt(this.tokens.length, this.tokens.at(-1)!);
   }
 
+  attach(peer: Peer, attach: Attach, costs: Costs): void {
+    this.link.attach(peer, attach);
+    this.shareCache();
+    this.link.report(() => costs);
+  }
+
   /** Reads up to `rows` more of the prompt. */
   prefill(rows: number): Turn {
     const chunk = this.tokens.slice(this.cache.length, this.cache.length + rows);
@@ -94,6 +108,11 @@ export class TargetSequence {
     const logprobs =
       count === undefined ? [] : tokens.map((token, at) => logprobsOf(logits[sources[at]! + 1]!, token, count));
     return { tokens, drafted: tree.tokens.length, accepted, drafter, logprobs };
+  }
+
+  /** Sends the keys and values that the drafter has asked for and that passes have computed. */
+  shareCache(): void {
+    this.link.share(this.cache);
   }
 
   free(): void {

@@ -5,6 +5,7 @@
 import { AcceptanceChance } from '../../decoding/acceptance-chance.js';
 import type { Guess } from '../../decoding/candidate-tree.js';
 import type { Ranking } from '../../decoding/ranking.js';
+import { RunningMean } from '../../decoding/running-mean.js';
 import { isGreedy, rank } from '../../decoding/sampler.js';
 import { ROOT } from '../../decoding/token-tree.js';
 import type { Runner } from '../../model/runner.js';
@@ -24,7 +25,7 @@ const LOOKAHEAD_USE = 0.75;
 
 type Path = readonly number[];
 
-interface State {
+export interface State {
   readonly cache: SequenceCache;
   /** What follows each path that has been run since the last commit, by `path.join()`. */
   readonly logits: Map<string, Float32Array>;
@@ -43,6 +44,8 @@ export class ModelDrafter implements Drafter {
   private readonly states = new Map<DraftSequence, State>();
   private readonly fits = { greedy: new AcceptanceChance(), sampled: new AcceptanceChance() };
   private readonly lookup = new NgramDrafter();
+  /** What an expansion takes, in passes of one row: less for looking ahead rightly, more for the further rows. */
+  private readonly passesPerAnswer = new RunningMean(1, 0.02);
   private passMs = 0;
 
   constructor(
@@ -57,7 +60,7 @@ export class ModelDrafter implements Drafter {
     if (length > model.architecture.contextLength) return { passMs: Infinity, catchUpMs: 0 };
     const context = this.states.get(sequence)?.cache.length ?? 0;
     const catchUpMs = length - context > RIDE_ALONG_ROWS ? latency.prefillMs({ rows: length - context, context }) : 0;
-    return { passMs: latency.shareMs({ rows: 1, context: length }, batch), catchUpMs };
+    return { passMs: this.rowMs(sequence, 1, batch) * this.passesPerAnswer.value, catchUpMs };
   }
 
   async catchUp(sequence: DraftSequence): Promise<boolean> {
@@ -70,21 +73,18 @@ export class ModelDrafter implements Drafter {
   }
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
-    const { model, latency } = this.runner;
+    const start = performance.now();
+    const batch = expansions.length;
     const work = expansions
-      .map((expansion) => this.plan(expansion, expansions.length))
+      .map((expansion) => this.plan(expansion, batch))
       .filter(({ entry }) => entry.rows.length > 0);
-    while (work.length > 0) {
-      const start = performance.now();
-      const batch = work.splice(0, model.shape.sequences);
-      const logits = await this.run(batch.map(({ entry }) => entry));
-      for (const [index, { state, paths }] of batch.entries()) {
-        for (const [row, path] of paths.entries()) state.logits.set(path.join(), logits[index]![row]!);
-      }
-      const loads = batch.map(({ entry: { rows } }) => ({ rows: rows.length, context: rows[0]!.position }));
-      latency.observe(loads, performance.now() - start);
-    }
-    return expansions.map(({ sequence, paths, width }) => paths.map((path) => this.guesses(sequence, path, width)));
+    while (work.length > 0) await this.compute(work.splice(0, this.runner.model.shape.sequences));
+    const guesses = expansions.map(({ sequence, paths, width }) =>
+      paths.map((path) => this.guesses(sequence, path, width)),
+    );
+    const onePassMs = expansions.reduce((sum, { sequence }) => sum + this.rowMs(sequence, 1, batch), 0);
+    this.passesPerAnswer.observe(Math.min(2, (performance.now() - start) / onePassMs));
+    return guesses;
   }
 
   commit(sequence: DraftSequence, from: number): void {
@@ -137,7 +137,7 @@ export class ModelDrafter implements Drafter {
 
   /** Extends a path while each further row's chance of saving a pass is worth what the row costs. */
   private lookAhead(sequence: DraftSequence, from: Path, batch: number): Path {
-    const costOf = (rows: number) => this.runner.latency.shareMs({ rows, context: sequence.tokens.length }, batch);
+    const costOf = (rows: number) => this.rowMs(sequence, rows, batch);
     const path = [...from];
     for (let rows = 1, score = 1; rows <= MAX_LOOKAHEAD; rows++) {
       const [guess] = this.lookup.guess(sequence, path);
@@ -146,6 +146,16 @@ export class ModelDrafter implements Drafter {
       path.push(guess.token);
     }
     return path;
+  }
+
+  private async compute(work: readonly Work[]): Promise<void> {
+    const start = performance.now();
+    const logits = await this.run(work.map(({ entry }) => entry));
+    for (const [index, { state, paths }] of work.entries()) {
+      for (const [row, path] of paths.entries()) state.logits.set(path.join(), logits[index]![row]!);
+    }
+    const loads = work.map(({ entry: { rows } }) => ({ rows: rows.length, context: rows[0]!.position }));
+    this.runner.latency.observe(loads, performance.now() - start);
   }
 
   private guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
@@ -159,13 +169,17 @@ export class ModelDrafter implements Drafter {
     return ranking.tokens.slice(0, width).map((token, index) => ({ token, chance: chances[index]! }));
   }
 
+  private rowMs({ tokens }: DraftSequence, rows: number, batch: number): number {
+    return this.runner.latency.shareMs({ rows, context: tokens.length }, batch);
+  }
+
   private async run(entries: readonly PassEntry[]): Promise<Float32Array[][]> {
     const { logits, ms } = await this.runner.model.pass(entries);
     this.passMs += ms;
     return logits;
   }
 
-  private stateOf(sequence: DraftSequence): State {
+  protected stateOf(sequence: DraftSequence): State {
     const state = this.states.get(sequence) ?? {
       cache: this.runner.model.newSequence(sequence.maxLength),
       logits: new Map(),

@@ -11,6 +11,8 @@ import { CONFIG } from './layout.js';
 
 /** With a copy in the cache, a slow hub should not hold up the start. */
 const CACHED_TIMEOUT_MS = 1500;
+/** Asking costs a tenth of a warm start, so an answer is trusted for this long. */
+const FRESH_MS = 10 * 60_000;
 const PROGRESS_FROM_BYTES = 5_000_000;
 
 export class HubRepository {
@@ -19,6 +21,8 @@ export class HubRepository {
     private readonly id: string,
     private readonly root: string,
     private readonly commit: string,
+    /** Whether the hub has just named this commit as its newest. */
+    private readonly confirmed: boolean,
   ) {}
 
   /** Opens the hub's newest commit or, if the hub cannot be asked, the cached one. */
@@ -26,6 +30,8 @@ export class HubRepository {
     const root = path.join(hub.cacheDir, `models--${id.replace('/', '--')}`);
     const ref = path.join(root, 'refs', 'main');
     const cached = fs.existsSync(ref) ? fs.readFileSync(ref, 'utf8').trim() : undefined;
+    if (cached && Date.now() - fs.statSync(ref).mtimeMs < FRESH_MS)
+      return new HubRepository(hub, id, root, cached, false);
     try {
       if (hub.offline)
         throw new OutriderError('NOT_FOUND', `model ${id} is not a folder or in the cache, and HF_HUB_OFFLINE is set`);
@@ -35,10 +41,10 @@ export class HubRepository {
           'NOT_FOUND',
           `model ${id} was not found: it is neither a folder nor a model on the hub`,
         );
-      return new HubRepository(hub, id, root, config.commit);
+      return new HubRepository(hub, id, root, config.commit, true);
     } catch (error) {
       if (!cached) throw error;
-      return new HubRepository({ ...hub, offline: true }, id, root, cached);
+      return new HubRepository({ ...hub, offline: true }, id, root, cached, false);
     }
   }
 
@@ -74,8 +80,12 @@ export class HubRepository {
 
   /** Makes this the commit for offline use. Call it once every file is in, so a failed update leaves the old one working. */
   markCurrent(): void {
-    const ref = path.join(this.root, 'refs', 'main');
-    if (!fs.existsSync(ref) || fs.readFileSync(ref, 'utf8').trim() !== this.commit) writeAtomically(ref, this.commit);
+    try {
+      if (this.confirmed) writeAtomically(path.join(this.root, 'refs', 'main'), this.commit);
+    } catch (error) {
+      // A cache that is whole already may be read-only.
+      if (!['EROFS', 'EACCES'].includes((error as NodeJS.ErrnoException).code ?? '')) throw error;
+    }
   }
 
   private link(name: string, blob: string): void {

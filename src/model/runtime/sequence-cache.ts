@@ -96,6 +96,19 @@ export class SequenceCache {
     this.dropTree();
   }
 
+  /** The keys and values of some committed positions: for each layer two views of the cache's own memory. */
+  views(from: number, to: number): Float32Array[] {
+    return Array.from({ length: this.cache.shape.tensors }, (_, tensor) => this.cache.view(tensor, from, to));
+  }
+
+  /** Commits tokens whose keys and values were computed elsewhere. The caller writes them into the views. */
+  adopt(count: number): Float32Array[] {
+    this.committed += count;
+    this.dropTree();
+    this.cache.reserve(this.committed);
+    return this.views(this.committed - count, this.committed);
+  }
+
   /** A sequence of its own that starts with this one's first `length` tokens. */
   fork(length: number): SequenceCache {
     return new SequenceCache(this.cache.fork(length), this.place, length);

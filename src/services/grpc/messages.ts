@@ -8,6 +8,8 @@ export type { DescribeResponse } from '../../proto/outrider/v1/DescribeResponse.
 export type { DraftRequest } from '../../proto/outrider/v1/DraftRequest.js';
 export type { ExchangeRequest } from '../../proto/outrider/v1/ExchangeRequest.js';
 export type { ExchangeResponse } from '../../proto/outrider/v1/ExchangeResponse.js';
+export type { FeatureKind } from '../../proto/outrider/v1/FeatureKind.js';
+export type { Features } from '../../proto/outrider/v1/Features.js';
 export type { FinishReason } from '../../proto/outrider/v1/FinishReason.js';
 export type { GenerateRequest } from '../../proto/outrider/v1/GenerateRequest.js';
 export type { GenerateResponse } from '../../proto/outrider/v1/GenerateResponse.js';

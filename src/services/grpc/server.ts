@@ -1,10 +1,9 @@
 import { isIPv6 } from 'node:net';
 import * as grpc from '@grpc/grpc-js';
-import { loadSync } from '@grpc/proto-loader';
-import { ReflectionService } from '@grpc/reflection';
-import { HealthImplementation, protoPath as healthProto } from 'grpc-health-check';
+import { HealthImplementation } from 'grpc-health-check';
 import { OutriderError } from '../../errors.js';
-import { definitions, TRANSPORT, v1 } from './protos.js';
+import { TRANSPORT, v1 } from './protos.js';
+import { addReflection } from './reflection.js';
 
 export type ServiceName =
   'GenerateService' | 'TokenChannelService' | 'TargetWorkerService' | 'DraftWorkerService' | 'WorkerService';
@@ -36,8 +35,7 @@ export async function startServer(
   };
   setServing(true);
   health.addToServer(server);
-  const listed = { services: [...names, 'grpc.health.v1.Health'] };
-  new ReflectionService({ ...definitions, ...loadSync(healthProto) }, listed).addToServer(server);
+  addReflection(server, names);
 
   const at = (number: number) => `${isIPv6(host) ? `[${host}]` : host}:${number}`;
   const bound = await new Promise<number>((resolve, reject) => {

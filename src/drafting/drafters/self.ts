@@ -1,0 +1,39 @@
+// The target's own weights at a lower precision. Its keys and values mean the same as the target's, so it
+// takes the prompt's from there: reading a long prompt again would cost most of what drafting saves.
+import { unpackBlocks } from '../../decoding/int8-blocks.js';
+import type { FeatureKind, Features } from '../../services/grpc/messages.js';
+import type { DraftCost, DraftSequence } from '../drafter.js';
+import { ModelDrafter } from './model-drafter.js';
+
+const MIN_PROMPT_TOKENS = 32;
+/** With fewer tokens to write, or more sequences at once, drafting seldom repays even the transfer. */
+const [MIN_NEW_TOKENS, MAX_BATCH] = [16, 4];
+
+export class SelfDrafter extends ModelDrafter {
+  private readonly expecting = new WeakSet<DraftSequence>();
+
+  wants(sequence: DraftSequence, batch: number): FeatureKind | undefined {
+    const { length } = sequence.tokens;
+    if (length < MIN_PROMPT_TOKENS || sequence.maxLength - length < MIN_NEW_TOKENS || batch > MAX_BATCH)
+      return undefined;
+    this.expecting.add(sequence);
+    return 'FEATURE_KIND_PROMPT_CACHE';
+  }
+
+  receive(sequence: DraftSequence, features: Features): void {
+    const { cache } = this.stateOf(sequence);
+    if (features.position !== cache.length)
+      throw new Error(`features came for position ${features.position}, not ${cache.length}`);
+    unpackBlocks(features, cache.adopt(features.count));
+    if (cache.length >= sequence.tokens.length) this.expecting.delete(sequence);
+  }
+
+  override cost(sequence: DraftSequence, batch: number): DraftCost {
+    const cost = super.cost(sequence, batch);
+    return this.expecting.has(sequence) ? { ...cost, catchUpMs: 0 } : cost;
+  }
+
+  override async catchUp(sequence: DraftSequence): Promise<boolean> {
+    return !this.expecting.has(sequence) && super.catchUp(sequence);
+  }
+}
