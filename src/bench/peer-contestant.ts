@@ -9,7 +9,7 @@ import { PRECISIONS, type Precision } from '../model/settings.js';
 import type { Contestant, Run } from './contestant.js';
 
 const ROOT = fileURLToPath(new URL('../../bench', import.meta.url));
-const transformers = { script: 'transformers/transformers_peer.py', precisions: ['f32'] } as const;
+const transformers = { script: 'hf-transformers/transformers_peer.py', precisions: ['f32'] } as const;
 
 export const PEERS = {
   'llama.cpp': { script: 'llama.cpp/llama_peer.py', precisions: PRECISIONS, mode: 'plain' },

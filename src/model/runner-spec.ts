@@ -6,6 +6,7 @@ import { Checkpoint } from './checkpoint/checkpoint.js';
 import type { ModelSource } from './checkpoint/layout.js';
 import { digest, readJson } from './files.js';
 import type { Precision } from './settings.js';
+import { checkTensors } from './weights/projections.js';
 import { readWeights } from './weights/weight-file.js';
 import { weightsFolder } from './weights/weights-folder.js';
 
@@ -45,7 +46,12 @@ export function readProfile(file: string): LatencyProfile | undefined {
 /** Whether the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
 export function isPrepared(spec: RunnerSpec): boolean {
   const checkpoint = new Checkpoint(spec.source);
-  checkpoint.close();
-  const folder = weightsFolder(spec.cacheDir, checkpoint, spec.precision);
-  return readWeights(folder) !== undefined && readProfile(profileFile(folder, spec)) !== undefined;
+  try {
+    const folder = weightsFolder(spec.cacheDir, checkpoint, spec.precision);
+    if (readWeights(folder)) return readProfile(profileFile(folder, spec)) !== undefined;
+    checkTensors(checkpoint);
+    return false;
+  } finally {
+    checkpoint.close();
+  }
 }

@@ -2,7 +2,7 @@
 
 The fixtures are committed, so the tests need no Python. To write them again:
 
-    pip install -r bench/transformers/requirements.txt
+    pip install -r bench/hf-transformers/requirements.txt
     python test/reference/make_fixtures.py [SMOLLM2_FOLDER]
 """
 

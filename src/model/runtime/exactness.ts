@@ -7,10 +7,16 @@
 // - The softmax sums in vector lanes. A token must sit in the lane of its position, and the slots must
 //   fill whole vectors.
 // - The product with the values sums the slots in blocks. A token must sit in the block of its position.
-// - A lone row takes other kernels, in attention and in 4-bit matrices, so it is run twice.
+// - A lone row takes other kernels, in attention and in 4-bit matrices, so it is run twice. The 4-bit kernel
+//   works through strips of rows, so a row left over after the last whole strip is lone too.
 
 /** The widest vector of f32, AVX-512's. Narrower ones divide it. */
 export const LANES = 16;
+
+/** Whether a 4-bit matrix could see one of these rows alone. Its strips are a multiple of 16 rows. */
+export function leavesLoneRow(rows: number): boolean {
+  return rows % 16 === 1;
+}
 
 /** The slots in which a token at `position` gets the same bits, from `first` on; undefined when none is left. */
 export function exactSlot(position: number, first: number, headSize: number): number | undefined {

@@ -49,7 +49,7 @@ export class Model {
   readonly caches = new CacheMeter();
   private readonly embedder: Embedder;
   private readonly segments: (Segment & { session: Session })[] = [];
-  private readonly minRows: number;
+  private readonly fourBits: boolean;
 
   private constructor(
     checkpoint: Checkpoint,
@@ -58,8 +58,7 @@ export class Model {
   ) {
     this.architecture = checkpoint.architecture;
     this.embedder = new Embedder(checkpoint);
-    const fourBits = Object.values(weights.manifest.matrices).some(({ format }) => format === 'block4');
-    this.minRows = shape.exact && fourBits ? 2 : 1;
+    this.fourBits = Object.values(weights.manifest.matrices).some(({ format }) => format === 'block4');
   }
 
   static async load(checkpoint: Checkpoint, weights: StoredWeights, options: ModelOptions): Promise<Model> {
@@ -89,7 +88,7 @@ export class Model {
 
   /** Runs the rows of several sequences at once, and writes their keys and values into their caches. */
   async pass(entries: readonly PassEntry[], hook?: (cut: Cut) => Promise<void>): Promise<PassResult> {
-    const layout = new PassLayout(this.architecture, this.shape, entries, this.minRows);
+    const layout = new PassLayout(this.architecture, this.shape, entries, this.fourBits);
     const feeds = Object.assign(layout.feeds, this.embedder.feeds(layout));
     const tapped = this.shape.taps ? Object.keys(this.weights.manifest.matrices) : [];
     const taps = new Map<string, Float32Array>();

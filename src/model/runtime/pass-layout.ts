@@ -1,7 +1,7 @@
 // Turns the rows of a pass into the graph's index, mask and cache tensors. See graph/attention.ts.
 import { type Architecture, groupSize, kvWidth } from '../families/architecture.js';
 import { type GraphShape, PORTS } from '../graph/ports.js';
-import { LANES } from './exactness.js';
+import { LANES, leavesLoneRow } from './exactness.js';
 import type { KvCache } from './kv-cache.js';
 import { type Feeds, type Fetches, tensor } from './session.js';
 
@@ -44,16 +44,16 @@ export class PassLayout {
     private readonly model: Architecture,
     private readonly shape: GraphShape,
     entries: readonly PassEntry[],
-    minRows: number,
+    fourBits: boolean,
   ) {
     this.rows = [];
     this.appended = model.layers.map(() => ({}));
     this.partSizes = new BigInt64Array(3 * shape.sequences);
     for (const [lane, entry] of entries.entries()) this.addLane(lane, entry);
     const logitRows = this.rows.flatMap((row, index) => (row.logits ? [index] : []));
-    if (this.rows.length < minRows) {
+    if (shape.exact && fourBits && leavesLoneRow(this.rows.length)) {
       this.rows.push(this.rows[0]!);
-      this.attended.push(...this.attended);
+      this.attended.push(...this.attended.slice(0, groupSize(model)));
     }
     for (let lane = 1; lane < shape.sequences; lane++) {
       this.feeds[PORTS.active(lane)] = tensor('bool', Uint8Array.of(lane < entries.length ? 1 : 0));

@@ -99,3 +99,8 @@ export function* projectionsOf(checkpoint: Checkpoint): Generator<Projection> {
   for (const index of checkpoint.architecture.layers.keys()) yield* layerProjections(checkpoint, index);
   yield centredHead(checkpoint);
 }
+
+/** Throws if a layer's tensor is missing or misshapen. It reads no matrix, so it is quick. */
+export function checkTensors(checkpoint: Checkpoint): void {
+  for (const index of checkpoint.architecture.layers.keys()) Array.from(layerProjections(checkpoint, index));
+}

@@ -1,0 +1,35 @@
+// Imports point down this list only, and folders on one line never import each other.
+const layers = [
+  ['cli', 'bench'],
+  ['coordinator', 'draft-worker', 'target-worker', 'client'],
+  ['drafting'],
+  ['services'],
+  ['model'],
+  ['decoding'],
+  ['proto'],
+];
+
+const inAny = (folders) => `^src/(${folders.join('|')})/`;
+
+const layering = layers.flatMap((layer, index) =>
+  layer.map((folder) => {
+    // The command line runs the benchmark.
+    const beside = layer.filter((other) => other !== folder && folder !== 'cli');
+    const forbidden = [...layers.slice(0, index).flat(), ...beside];
+    return { name: `${folder}-imports-down`, from: { path: inAny([folder]) }, to: { path: inAny(forbidden) } };
+  }),
+);
+
+const rules = [
+  ...layering,
+  { name: 'no-unlisted-folder', from: { path: '^src/.+/', pathNot: inAny(layers.flat()) }, to: {} },
+  { name: 'no-cycles', from: {}, to: { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } } },
+  { name: 'decoding-is-pure', from: { path: '^src/decoding/' }, to: { pathNot: '^src/decoding/' } },
+  { name: 'one-runtime-importer', from: { pathNot: '^src/model/runtime/session' }, to: { path: 'onnxruntime' } },
+  { name: 'no-dev-dependencies', from: {}, to: { dependencyTypes: ['npm-dev', 'npm-no-pkg'] } },
+];
+
+module.exports = {
+  forbidden: rules.map((rule) => ({ ...rule, severity: 'error' })),
+  options: { doNotFollow: { path: 'node_modules' }, tsPreCompilationDeps: true },
+};

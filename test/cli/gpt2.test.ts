@@ -1,0 +1,50 @@
+import { describe, expect, it } from 'vitest';
+import { DISTILGPT2 } from '../support/checkpoints.js';
+import { generateJson, launch } from '../support/processes.js';
+
+describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
+  it('runs the demo from `npm start`', async () => {
+    const { code, stdout, stderr } = await launch('npm', ['start', '-s']).ended;
+    expect(code, stderr).toBe(0);
+    expect(stdout).toMatch(
+      /The lighthouse keeper opened the letter and.{200,}Speculative +[\d.]+ tokens\/s.*Plain +[\d.]+ tokens\/s\nThe same text/s,
+    );
+  });
+
+  it('continues greedily as transformers does', async () => {
+    const [{ text }] = await generateJson(['The capital of France is', '--temperature', 0, '--max-tokens', 10]);
+    expect(text).toBe(' the capital of the French Republic, and the capital');
+  });
+
+  it('gives one seed one text with self, distilgpt2 and n-gram, each of which is accepted', async () => {
+    const prompt =
+      'Red fox, red fox, what do you see? I see a grey wolf looking at me. Grey wolf, grey wolf, what do you see? I see a brown owl looking at me.';
+    const run = async (draft) =>
+      (
+        await generateJson([
+          prompt,
+          '--temperature',
+          0.7,
+          '--seed',
+          3,
+          '--max-tokens',
+          48,
+          '--ignore-eos',
+          '--draft',
+          draft,
+          '--tree-size',
+          4,
+        ])
+      )[0];
+    const plain = await run('none');
+    for (const [draft, tau] of [
+      ['self', 3.5],
+      [DISTILGPT2, 2],
+      ['ngram', 1.2],
+    ]) {
+      const { tokens, stats } = await run(draft);
+      expect(tokens).toEqual(plain.tokens);
+      expect(47 / stats.rounds, draft).toBeGreaterThan(tau);
+    }
+  });
+});

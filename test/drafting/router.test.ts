@@ -1,0 +1,83 @@
+// The target's costs are fixed here, so that what is chosen does not depend on the machine.
+import { beforeAll, expect, it } from 'vitest';
+import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
+import { randomLlama, runnerOf } from '../support/checkpoints.js';
+import { decodePlainly, oracleDrafter, runJobs, sequenceOf } from '../support/engines.js';
+import { range } from '../support/random.js';
+
+/** A pass takes a second, and each further row a tenth. */
+const latency = { observe() {}, shareMs: ({ rows }, batch) => (900 + 100 * rows * batch) / batch };
+const sequence = sequenceOf([1, 2, 3], 380);
+let runner;
+let answer;
+beforeAll(async () => {
+  runner = { ...(await runnerOf(randomLlama())), latency };
+  answer = await decodePlainly(runner.model, sequence);
+});
+
+const costing = (name, passMs, alter, catchUpMs = 0) =>
+  oracleDrafter(answer, alter, { name, cost: () => ({ passMs, catchUpMs }) });
+const wrong = (token) => (token + 1) % 300;
+const run = async (drafters, job = sequence) => (await runJobs(runner, drafters, [{ sequence: job }]))[0];
+const share = (steps, name) => steps.filter(({ drafter }) => drafter === name).length / steps.length;
+
+it('drafts deep with a good, cheap drafter', async () => {
+  const { steps } = await run([costing('good', 50)]);
+  expect(380 / steps.length).toBeGreaterThan(8);
+});
+
+it('never asks a drafter that is slower than the target, or whose catching up would not be repaid', async () => {
+  for (const drafter of [costing('slow', 1100), costing('behind', 50, undefined, 1e6)]) {
+    const { drafted, up } = await run([drafter]);
+    expect(drafted).toBe(0);
+    expect(up.length).toBeLessThan(25);
+  }
+});
+
+it('moves to the drafter that is measured to gain more', async () => {
+  const { steps } = await run([costing('cheap but poor', 100, wrong), costing('good', 150)]);
+  expect(steps[1].drafter).toBe('cheap but poor');
+  expect(share(steps.slice(-20), 'good')).toBeGreaterThan(0.9);
+});
+
+it('takes a sure free guess over a costly drafter', async () => {
+  const { steps } = await run([oracleDrafter(answer, undefined, { name: 'free' }), costing('costly', 400)]);
+  expect(share(steps, 'free')).toBeGreaterThan(0.85);
+});
+
+it('loses under 5% to a drafter that is confident and always wrong', async () => {
+  const { steps, accepted } = await run([oracleDrafter(answer, wrong)]);
+  const spent = steps.reduce((sum, { drafted }) => sum + latency.shareMs({ rows: 1 + drafted }, 1), 0);
+  expect(accepted).toBe(0);
+  expect(spent / (380 * 1000)).toBeLessThan(1.05);
+});
+
+it('shrinks the trees step by step as the batch grows, down to none', async () => {
+  const nodesPerRound = async (batch) => {
+    const crowded = { ...runner, latency: { ...latency, shareMs: (load) => latency.shareMs(load, batch) } };
+    const [{ drafted, steps }] = await runJobs(
+      crowded,
+      [costing('good', 200 / batch + 30)],
+      [{ sequence: { ...sequence, maxLength: 60 } }],
+    );
+    return drafted / steps.length;
+  };
+  const sizes = [];
+  for (const batch of [1, 8, 24, 256]) sizes.push(await nodesPerRound(batch));
+  expect(sizes).toEqual(sizes.toSorted((a, b) => b - a));
+  expect(new Set(sizes).size, `${sizes}`).toBe(4);
+  expect(sizes.at(-1)).toBe(0);
+});
+
+it('tells each sequence the costs of the batch that it is in', async () => {
+  const jobs = range(4).map((index) => ({ sequence: sequenceOf([1], 5, {}, `s${index}`) }));
+  const results = await runJobs(runner, [new NgramDrafter()], jobs);
+  expect(results[3].down[0].verdict.costs.verifyMs.slice(0, 2)).toEqual([325, 425]);
+});
+
+it('spares the target the round trips to n-gram lookup until the text repeats itself', async () => {
+  const fresh = await run([new NgramDrafter()]);
+  expect(fresh.up.length).toBeLessThan(190);
+  const looping = await run([new NgramDrafter()], sequenceOf([1, 2, 3], 380, { frequencyPenalty: -2 }));
+  expect(380 / looping.steps.length).toBeGreaterThan(3);
+});

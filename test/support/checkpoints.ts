@@ -1,0 +1,122 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
+import { resolveModel } from '../../src/model/checkpoint/resolve.js';
+import { loadRunner } from '../../src/model/runner.js';
+import { Model } from '../../src/model/runtime/model.js';
+import { SILENT } from '../../src/model/settings.js';
+import { ensureWeights } from '../../src/model/weights/store.js';
+import { defaultThreads, hubSettings } from '../../src/services/environment.js';
+import { range, seeded } from './random.js';
+
+export const FIXTURES = path.join(import.meta.dirname, '..', 'fixtures');
+export const FAMILIES = fs.readdirSync(path.join(FIXTURES, 'models'));
+export const CACHE = process.env.OUTRIDER_CACHE_DIR;
+export const GPT2 = 'openai-community/gpt2';
+export const DISTILGPT2 = 'distilbert/distilgpt2';
+export const TINY_VOCAB = 300;
+export const END = 0;
+
+export const scratch = () => fs.mkdtempSync(path.join(process.env.OUTRIDER_TEST_ROOT, 'case-'));
+export const readJson = (...parts) => JSON.parse(fs.readFileSync(path.join(...parts), 'utf8'));
+export const expected = (name) => readJson(FIXTURES, 'expected', `${name}.json`);
+export const sourceOf = (folder) => ({ name: folder, folder });
+export const fromHub = (id) => resolveModel(id, hubSettings(), SILENT);
+
+export function editJson(folder, name, changes) {
+  const file = path.join(folder, name);
+  fs.writeFileSync(file, JSON.stringify({ ...(fs.existsSync(file) && readJson(file)), ...changes }));
+}
+
+function addTokenizer(folder, tokenizer) {
+  fs.copyFileSync(path.join(FIXTURES, 'tokenizers', `${tokenizer}.json`), path.join(folder, 'tokenizer.json'));
+  return folder;
+}
+
+/** A copy of a tiny checkpoint that transformers wrote, with these changes to its config. */
+export function tiny(family, config = {}, tokenizer = 'byte-level') {
+  const folder = scratch();
+  fs.cpSync(path.join(FIXTURES, 'models', family), folder, { recursive: true });
+  editJson(folder, 'config.json', config);
+  return addTokenizer(folder, tokenizer);
+}
+
+/** `gap` leaves a hole of that many bytes before the data, which takes no disk. */
+export function writeSafetensors(file, tensors, gap = 0) {
+  const header = {};
+  let offset = gap;
+  for (const [name, { shape, values, dtype = 'F32' }] of Object.entries(tensors)) {
+    header[name] = { dtype, shape, data_offsets: [offset, offset + values.byteLength] };
+    offset += values.byteLength;
+  }
+  const json = Buffer.from(JSON.stringify(header));
+  const descriptor = fs.openSync(file, 'w');
+  fs.writeSync(descriptor, Buffer.concat([Buffer.from(BigUint64Array.of(BigInt(json.length)).buffer), json]));
+  for (const [name, { values }] of Object.entries(tensors)) {
+    fs.writeSync(descriptor, values, 0, values.byteLength, 8 + json.length + header[name].data_offsets[0]);
+  }
+  fs.closeSync(descriptor);
+}
+
+/** A random Llama. A tensor's first values depend only on its name, so a larger vocabulary only adds rows. */
+export function randomLlama({
+  hidden = 32,
+  heads = 2,
+  kvHeads = heads,
+  vocab = TINY_VOCAB,
+  context = 400,
+  gap = 0,
+} = {}) {
+  const tensors = {};
+  const add = (name, ...shape) => {
+    const random = seeded(Object.keys(tensors).length);
+    const [mean, spread] = shape.length === 1 ? [1, 0.5] : [0, 5 / Math.sqrt(shape[1])];
+    const values = Float32Array.from(range(shape.reduce((a, b) => a * b)), () => mean + spread * (random() - 0.5));
+    tensors[`${name}.weight`] = { shape, values };
+  };
+  add('model.embed_tokens', vocab, hidden);
+  add('lm_head', vocab, hidden);
+  add('model.norm', hidden);
+  for (const layer of ['model.layers.0', 'model.layers.1']) {
+    for (const name of ['input_layernorm', 'post_attention_layernorm']) add(`${layer}.${name}`, hidden);
+    for (const name of ['k_proj', 'v_proj']) add(`${layer}.self_attn.${name}`, (hidden / heads) * kvHeads, hidden);
+    for (const name of ['self_attn.q', 'self_attn.o', 'mlp.gate', 'mlp.up', 'mlp.down'])
+      add(`${layer}.${name}_proj`, hidden, hidden);
+  }
+  const folder = scratch();
+  writeSafetensors(path.join(folder, 'model.safetensors'), tensors, gap);
+  editJson(folder, 'config.json', {
+    model_type: 'llama',
+    hidden_size: hidden,
+    intermediate_size: hidden,
+    num_attention_heads: heads,
+    num_key_value_heads: kvHeads,
+    num_hidden_layers: 2,
+    vocab_size: vocab,
+    max_position_embeddings: context,
+    eos_token_id: END,
+  });
+  return addTokenizer(folder, 'byte-level');
+}
+
+export async function loadModel(folder, precision = 'f32', options = {}) {
+  const checkpoint = new Checkpoint(sourceOf(folder));
+  const threads = Math.min(2, defaultThreads());
+  const weights = await ensureWeights(checkpoint, precision, { cacheDir: CACHE, threads, reporter: SILENT });
+  return Model.load(checkpoint, weights, { threads, sequences: 4, exact: precision !== 'f32', ...options });
+}
+
+export function runnerOf(folder, precision = 'f32', role = 'target') {
+  return loadRunner({ source: sourceOf(folder), precision, role, threads: 1, sequences: 4, cacheDir: CACHE }, SILENT);
+}
+
+export function largestDifference(a, b) {
+  if (a.length !== b.length) throw new Error(`lengths ${a.length} and ${b.length}`);
+  return a.reduce((most, value, index) => Math.max(most, Math.abs(value - b[index])), 0);
+}
+
+/** How far logits lie from those that transformers gave. */
+export function distanceFromReference(logits, reference) {
+  const ours = logits.flatMap((row) => [...row.filter((_, token) => token % reference.stride === 0)]);
+  return largestDifference(ours, new Float32Array(new Uint8Array(Buffer.from(reference.logits, 'base64')).buffer));
+}

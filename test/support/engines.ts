@@ -1,0 +1,94 @@
+// The real target engine and drafting loop, joined in memory in place of gRPC.
+import { NEUTRAL_SAMPLING, sample } from '../../src/decoding/sampler.js';
+import { DraftLoop } from '../../src/drafting/draft-loop.js';
+import { TargetEngine } from '../../src/target-worker/target-engine.js';
+
+export function sequenceOf(prompt, count, sampling = {}, id = 'a') {
+  const settled = { ...NEUTRAL_SAMPLING, ...sampling };
+  return {
+    id,
+    attempt: 1,
+    tokens: prompt,
+    promptLength: prompt.length,
+    maxLength: prompt.length + count,
+    sampling: settled,
+  };
+}
+
+/** The oracle: one token a pass, with no engine, tree or batch. */
+export async function decodePlainly(model, { tokens: prompt, promptLength, maxLength, sampling }) {
+  const tokens = [...prompt];
+  const cache = model.newSequence();
+  do {
+    const { logits } = await model.pass([cache.append(tokens.slice(cache.length), 1).takeEntry()]);
+    tokens.push(sample(logits[0][0], sampling, { tokens, promptLength, path: [] }));
+  } while (tokens.length < maxLength && !sampling.endTokens.includes(tokens.at(-1)));
+  cache.free();
+  return tokens.slice(prompt.length);
+}
+
+/** A drafter from a function of the sequence and the path. */
+export function drafterFrom(guess, extras = {}) {
+  const expand = async (expansions) =>
+    expansions.map(({ sequence, paths }) => paths.map((path) => guess(sequence, path)));
+  return { name: 'test', expand, ...extras };
+}
+
+/** One that knows the answer. `alter` may spoil the token at an index of it. */
+export function oracleDrafter(answer, alter = (token, _index) => token, extras = {}) {
+  return drafterFrom(({ tokens, promptLength }, path) => {
+    const index = tokens.length + path.length - promptLength;
+    return [{ token: alter(answer[index] ?? 1, index), chance: 0.95 }];
+  }, extras);
+}
+
+/** Runs jobs to their ends. `lag` says for how many turns to hold a message on the channel. */
+export async function runJobs(runner, drafters, jobs, { lag = () => 0, wait = 'WAIT_ALWAYS' } = {}) {
+  const results = jobs.map(() => ({ steps: [], down: [], up: [], finishReason: undefined }));
+  const wire = [];
+  let turn = 0;
+  const post = (deliver) => wire.push({ deliver, due: Math.max(wire.at(-1)?.due ?? 0, turn + lag()) });
+  const target = new TargetEngine(runner, (output) => {
+    if (output.failure) throw new Error(output.failure.message);
+    if (output.type === 'exchange') {
+      results[output.message.handle].down.push(output.message);
+      post(() => loop.receive(output));
+      return;
+    }
+    results[output.call].steps.push(...output.response.steps);
+    if (output.response.finishReason !== 'FINISH_REASON_UNSPECIFIED')
+      results[output.call].finishReason = output.response.finishReason;
+  });
+  const loop = new DraftLoop(drafters, (output) => {
+    if (output.failure) results[output.handle].failure = output.failure;
+    if (output.type !== 'exchange') return;
+    results[output.message.handle].up.push(output.message);
+    post(() => target.receive({ ...output, stream: 0 }));
+  });
+  jobs.forEach(({ sequence, logprobs, treePolicy = 'auto', treeSize }, call) => {
+    target.receive({
+      type: 'decode',
+      call,
+      request: { sequence, logprobs, wait: drafters.length > 0 ? wait : 'WAIT_NEVER' },
+    });
+    if (drafters.length > 0)
+      loop.receive({ type: 'draft', handle: call, request: { sequence, drafter: 'auto', treePolicy, treeSize } });
+  });
+  const deliver = () => {
+    while (wire[0]?.due <= turn) wire.shift().deliver();
+  };
+  for (; wire.length > 0 || results.some(({ finishReason }) => !finishReason); turn++) {
+    if (turn > 50_000) throw new Error('the engines are stuck');
+    deliver();
+    await target.step();
+    deliver();
+    while ((await loop.step()) === 0);
+  }
+  if (target.status().sequences + loop.status().sequences + runner.model.caches.bytes > 0)
+    throw new Error('a sequence was not freed');
+  return results.map((result) => {
+    const total = (field) => result.steps.reduce((sum, step) => sum + step[field], 0);
+    const tokens = result.steps.flatMap((step) => step.tokens);
+    return { ...result, tokens, drafted: total('drafted'), accepted: total('accepted') };
+  });
+}

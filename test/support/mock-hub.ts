@@ -1,0 +1,41 @@
+import { createHash } from 'node:crypto';
+import fs from 'node:fs';
+import http from 'node:http';
+import path from 'node:path';
+
+/** A hub on loopback with one model, acme/model. Like the real one, it sends large files from another origin. */
+export async function mockHub(folder) {
+  const hub = { requests: [], commit: 'a'.repeat(40), token: undefined, cutAfter: Infinity, corrupt: false };
+  const listen = async (handle) => {
+    const server = http.createServer((request, response) => {
+      hub.requests.push({ method: request.method, url: request.url, ...request.headers });
+      handle(request, response);
+    });
+    await new Promise((resolve) => server.listen(0, '127.0.0.1', resolve));
+    return { server, url: `http://127.0.0.1:${server.address().port}` };
+  };
+  const storage = await listen((request, response) => {
+    const bytes = fs.readFileSync(path.join(folder, path.basename(request.url)));
+    if (hub.corrupt) bytes[bytes.length - 1] ^= 1;
+    const from = Number(/bytes=(\d+)/.exec(request.headers.range ?? '')?.[1] ?? 0);
+    response.writeHead(from > 0 ? 206 : 200, { 'content-length': bytes.length - from });
+    if (hub.cutAfter >= bytes.length) response.end(bytes.subarray(from));
+    else response.write(bytes.subarray(from, hub.cutAfter), () => setTimeout(() => response.destroy(), 100));
+  });
+  const front = await listen((request, response) => {
+    const name = /^\/acme\/model\/resolve\/\w+\/(.+)$/.exec(request.url)?.[1];
+    if (hub.token && request.headers.authorization !== `Bearer ${hub.token}`) return response.writeHead(401).end();
+    if (!name || !fs.existsSync(path.join(folder, name))) return response.writeHead(404).end();
+    const bytes = fs.readFileSync(path.join(folder, name));
+    const hash = (algorithm) => `"${createHash(algorithm).update(bytes).digest('hex')}"`;
+    response.setHeader('x-repo-commit', hub.commit);
+    if (!name.endsWith('.safetensors'))
+      return response.writeHead(200, { etag: hash('sha1'), 'content-length': bytes.length }).end(bytes);
+    const linked = { 'x-linked-etag': hash('sha256'), 'x-linked-size': bytes.length };
+    return response.writeHead(302, { location: `${storage.url}/storage/${name}`, ...linked }).end();
+  });
+  const close = () => {
+    for (const { server } of [front, storage]) server.close().closeAllConnections();
+  };
+  return Object.assign(hub, { endpoint: front.url, close });
+}

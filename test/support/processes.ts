@@ -1,0 +1,60 @@
+// The built command, as users run it.
+import { execFileSync, spawn } from 'node:child_process';
+import path from 'node:path';
+import { expect, vi } from 'vitest';
+
+export const ROOT = path.join(import.meta.dirname, '..', '..');
+
+export function launch(command, args, { env = {}, input, detached = false } = {}) {
+  const child = spawn(command, args.map(String), { cwd: ROOT, detached, env: { ...process.env, ...env } });
+  const run = { child, stdout: '', stderr: '' };
+  for (const name of ['stdout', 'stderr']) {
+    child[name].setEncoding('utf8').on('data', (text) => {
+      run[name] += text;
+    });
+  }
+  child.stdin.end(input);
+  run.ended = new Promise((resolve) =>
+    child.on('close', (code) => resolve({ code, stdout: run.stdout, stderr: run.stderr })),
+  );
+  return run;
+}
+
+export const start = (args, options) => launch(process.execPath, ['dist/cli/main.js', ...args], options);
+export const outrider = (args, options) => start(args, options).ended;
+export const until = (check) => vi.waitUntil(check, { timeout: 60_000, interval: 25 });
+
+/** The lines of `generate --json`. */
+export async function generateJson(args, options) {
+  const { code, stdout, stderr } = await outrider(['generate', '--json', ...args], options);
+  expect(code, stderr).toBe(0);
+  return stdout
+    .trimEnd()
+    .split('\n')
+    .map((line) => JSON.parse(line));
+}
+
+export async function serve(args) {
+  const run = start(['serve', '--grpc-port', 0, ...args]);
+  await until(() => run.stderr.includes('listening on') || run.child.exitCode !== null);
+  const address = /listening on ([\d.:]+)/.exec(run.stderr)?.[1];
+  expect(address, run.stderr).toBeDefined();
+  const stop = () => run.child.kill('SIGINT') && run.ended;
+  return Object.assign(run, { address, stop });
+}
+
+function liveProcesses() {
+  return execFileSync('ps', ['-A', '-o', 'pid=,ppid=,stat=,args='], { encoding: 'utf8' })
+    .trim()
+    .split('\n')
+    .map((line) => /(\d+)\s+(\d+)\s+(\S+)\s+(.*)/.exec(line))
+    .filter((match) => !match[3].startsWith('Z'))
+    .map((match) => ({ pid: Number(match[1]), parent: Number(match[2]), title: match[4].trim() }));
+}
+
+export function descendants(pid, all = liveProcesses()) {
+  return all.filter(({ parent }) => parent === pid).flatMap((child) => [child, ...descendants(child.pid, all)]);
+}
+
+export const workerOf = (pid, role) => descendants(pid).find(({ title }) => title === `outrider ${role}`)?.pid;
+export const anyAlive = (pids) => liveProcesses().some(({ pid }) => pids.includes(pid));
