@@ -21,8 +21,8 @@ export interface Selection {
 const PROMPTS_PER_LENGTH = 5;
 
 function tokensOf(input: Input, tokenizer: Tokenizer): readonly number[] {
-  if ('promptTokens' in input) return input.promptTokens;
-  return 'prompt' in input
+  if (input.promptTokens) return input.promptTokens;
+  return input.prompt !== undefined
     ? tokenizer.encode(input.prompt)
     : tokenizer.encode(tokenizer.chatTemplate.render(input.messages), false);
 }

@@ -1,3 +1,4 @@
+import path from 'node:path';
 import { text as readAll } from 'node:stream/consumers';
 import type { OutriderClient } from '../client/client.js';
 import type { Completion, Input } from '../client/types.js';
@@ -90,6 +91,7 @@ function summarise(completions: readonly Completion[], options: Options): void {
     say(`${only.tokens.length} tokens${speed}, seed ${only.seed}, finish reason ${only.finishReason}`);
   }
   if (options.draft === 'auto') say(`--draft auto chose ${describeChoice(completions)}`);
+  else if (options.draft !== 'none' && !options.json) say(`Drafted by ${describeChoice(completions)}`);
 }
 
 /** A server's model is not ours to choose, so a flag that disagrees with it is refused, not ignored. */
@@ -98,7 +100,7 @@ async function checkServer(client: OutriderClient, options: Options, { onCommand
   if (local) throw invalid(`${flagOf(local)} is the server's to set, and cannot be used with --server`);
   const served = await client.describeModel();
   for (const name of ['model', 'precision'] as const) {
-    if (onCommandLine(name) && options[name] !== served[name])
+    if (onCommandLine(name) && path.resolve(options[name]) !== path.resolve(served[name]))
       throw invalid(`the server's ${name} is ${served[name]}, not ${options[name]}`);
   }
 }
@@ -106,11 +108,13 @@ async function checkServer(client: OutriderClient, options: Options, { onCommand
 export const generate = defineCommand({
   name: 'generate',
   summary: 'Generate text, on workers of its own or on a server',
-  argument: ['prompt', 'The text to continue; standard input if not given'],
+  argument: ['prompt', 'The text to continue; standard input if not given. Put -- before one that starts with a dash'],
   options: OPTIONS,
   async run(options, invocation) {
     const { server, draft, treePolicy, treeSize, concurrency } = options;
     if (options.logprobs !== undefined && !options.json) throw invalid('--logprobs needs --json');
+    if (options.minTokens > options.maxTokens)
+      throw invalid(`--min-tokens must be at most --max-tokens, ${options.maxTokens}`);
     const speculation = {
       ...(server && { drafter: draft }),
       ...(invocation.given('treePolicy') && { treePolicy }),

@@ -24,9 +24,7 @@ const RECORD = z.union([
 
 /** With `chat`, plain text becomes a user's turn. */
 export function asInput(input: Input, chat: boolean): Input {
-  return chat && 'prompt' in input && input.prompt !== ''
-    ? { messages: [{ role: 'user', content: input.prompt }] }
-    : input;
+  return chat && input.prompt ? { messages: [{ role: 'user', content: input.prompt }] } : input;
 }
 
 function parseRecord(line: string, place: string): Omit<FilePrompt, 'place'> {
@@ -34,7 +32,10 @@ function parseRecord(line: string, place: string): Omit<FilePrompt, 'place'> {
   try {
     value = JSON.parse(line);
   } catch (error) {
-    throw new OutriderError('INVALID_ARGUMENT', `${place}: not valid JSON (${messageOf(error)})`);
+    throw new OutriderError(
+      'INVALID_ARGUMENT',
+      `${place}: not valid JSON (${messageOf(error)}); each line must be one whole object`,
+    );
   }
   const { data } = RECORD.safeParse(value);
   if (!data) {
@@ -49,7 +50,8 @@ function readLines(file: string): string[] {
     return readText(file).split('\n');
   } catch (error) {
     if (error instanceof OutriderError) throw error;
-    const cause = (error as NodeJS.ErrnoException).code === 'ENOENT' ? 'there is no such file' : messageOf(error);
+    const causes: Record<string, string> = { ENOENT: 'there is no such file', EISDIR: 'it is a folder' };
+    const cause = causes[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error);
     throw new OutriderError('NOT_FOUND', `cannot read ${file}: ${cause}`);
   }
 }

@@ -22,7 +22,11 @@ export const serve = defineCommand({
   async run(options) {
     const { pino } = await import('pino');
     const log = pino({ base: undefined }, process.stderr);
-    const stack = await startLocalStack(options, { ...TERMINAL, warn: (message) => log.warn(message) });
+    const stack = await startLocalStack(options, {
+      ...TERMINAL,
+      info: (message) => log.info(message),
+      warn: (message) => log.warn(message),
+    });
     const { drafter } = await stack.describeWorkers();
     const { model, precision, host } = options;
     if (!/^(127\.|localhost$|::1$)/.test(host))

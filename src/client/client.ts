@@ -1,5 +1,5 @@
 import { credentials } from '@grpc/grpc-js';
-import { OutriderError } from '../errors.js';
+import { messageOf, OutriderError } from '../errors.js';
 import { readStream, unary } from '../services/grpc/calls.js';
 import type { DescribeModelResponse, Summary } from '../services/grpc/messages.js';
 import { INTERNAL_TRANSPORT, TRANSPORT, v1 } from '../services/grpc/protos.js';
@@ -22,8 +22,10 @@ function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Ou
   };
 }
 
-function deadlineOf({ timeoutMs }: CallOptions): { deadline: number } {
-  return { deadline: Date.now() + (timeoutMs ?? Infinity) };
+function deadlineOf({ timeoutMs = Infinity }: CallOptions): { deadline: number } {
+  if (typeof timeoutMs === 'number' && timeoutMs >= 0)
+    return { deadline: timeoutMs < 2 ** 31 ? Date.now() + timeoutMs : Infinity };
+  throw new OutriderError('INVALID_ARGUMENT', `timeoutMs must be a number from 0 up, not ${String(timeoutMs)}`);
 }
 
 /** A connection to a coordinator. Every failure is an OutriderError. The caller closes it. */
@@ -32,7 +34,7 @@ export class OutriderClient {
 
   /** `address` is HOST:PORT of the gRPC service. */
   constructor(private readonly address: string) {
-    if (!ADDRESS.test(address))
+    if (!ADDRESS.test(address) || Number(address.split(':').at(-1)) > 65535)
       throw new OutriderError('INVALID_ARGUMENT', `the server must be HOST:PORT, not ${JSON.stringify(address)}`);
     this.service = new v1.GenerateService(
       address,
@@ -44,9 +46,9 @@ export class OutriderClient {
   /** The completion piece by piece. Leaving the loop early cancels it. */
   async *stream(request: Request, options: CallOptions = {}): AsyncGenerator<Chunk> {
     const start = performance.now();
-    const call = this.service.Generate(toWire(request), deadlineOf(options));
     let first: number | undefined;
     try {
+      const call = this.service.Generate(toWire(request), deadlineOf(options));
       for await (const { summary, text, tokens, logprobs } of readStream(call, options.signal)) {
         const now = performance.now();
         first ??= now;
@@ -91,8 +93,9 @@ export class OutriderClient {
     this.service.close();
   }
 
-  private located(error: unknown): unknown {
-    if (!(error instanceof OutriderError) || error.code !== 'UNAVAILABLE') return error;
+  private located(error: unknown): OutriderError {
+    if (!(error instanceof OutriderError)) return new OutriderError('FAILED_PRECONDITION', messageOf(error));
+    if (error.code !== 'UNAVAILABLE') return error;
     const cause = error.message.includes('ECONNREFUSED') ? 'nothing is listening there' : error.message;
     return new OutriderError('UNAVAILABLE', `the server at ${this.address} is unavailable: ${cause}`);
   }

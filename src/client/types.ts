@@ -6,11 +6,12 @@ export type { ChatMessage, Timing, TokenLogprobs };
 
 /** Text used as typed, a conversation for the model's chat template, or token ids. */
 export type Input =
-  | { readonly prompt: string }
-  | { readonly messages: readonly ChatMessage[] }
-  | { readonly promptTokens: readonly number[] };
+  | { readonly prompt: string; readonly messages?: undefined; readonly promptTokens?: undefined }
+  | { readonly messages: readonly ChatMessage[]; readonly prompt?: undefined; readonly promptTokens?: undefined }
+  | { readonly promptTokens: readonly number[]; readonly prompt?: undefined; readonly messages?: undefined };
 
-export type GenerateOptions = Partial<GenerationOptions & TreeOptions> & {
+export type GenerateOptions = Partial<Omit<GenerationOptions, 'stop'> & TreeOptions> & {
+  readonly stop?: readonly string[];
   /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
   readonly drafter?: string;
 };

@@ -5,11 +5,11 @@ import { settle } from '../services/options/option.js';
 import type { Input, Request } from './types.js';
 
 const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS };
-const INPUTS = ['prompt', 'messages', 'promptTokens'];
+const INPUTS = ['prompt', 'messages', 'promptTokens'] as const;
 
 function inputOf(input: Input): Partial<GenerateRequest> | undefined {
-  if ('prompt' in input) return typeof input.prompt === 'string' ? { prompt: input.prompt } : undefined;
-  if ('messages' in input) {
+  if (input.prompt !== undefined) return typeof input.prompt === 'string' ? { prompt: input.prompt } : undefined;
+  if (input.messages !== undefined) {
     const areText =
       Array.isArray(input.messages) &&
       input.messages.every((turn) => typeof turn?.role === 'string' && typeof turn.content === 'string');
@@ -21,11 +21,13 @@ function inputOf(input: Input): Partial<GenerateRequest> | undefined {
 
 /** Checks a request here too, since encoding it would silently drop a misspelt option or round a fraction. */
 export function toWire(request: Request): GenerateRequest {
+  if (typeof request !== 'object' || !request)
+    throw new OutriderError('INVALID_ARGUMENT', 'a request is an object, such as { prompt }');
   const unknown = Object.keys(request).find(
-    (name) => !(name in OPTIONS || name === 'drafter' || INPUTS.includes(name)),
+    (name) => !(name in OPTIONS || name === 'drafter' || INPUTS.some((input) => input === name)),
   );
   if (unknown) throw new OutriderError('INVALID_ARGUMENT', `${unknown} is not an option`);
-  const input = INPUTS.filter((name) => name in request).length === 1 ? inputOf(request) : undefined;
+  const input = INPUTS.filter((name) => request[name] !== undefined).length === 1 ? inputOf(request) : undefined;
   if (!input) {
     const forms = 'prompt (text), messages (each a role and text content) and promptTokens (ids)';
     throw new OutriderError('INVALID_ARGUMENT', `a request needs exactly one of ${forms}`);

@@ -17,8 +17,10 @@ export class Child {
   private readonly process: ChildProcess;
 
   constructor(role: string, entry: URL, settings: object, info: (message: string) => void) {
+    // Huge pages make reading the weights a few percent quicker, where the C library is glibc.
+    const env = { GLIBC_TUNABLES: 'glibc.malloc.hugetlb=1', ...process.env };
     // Standard output belongs to the results, so whatever a child prints goes to standard error.
-    this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: V8_FLAGS });
+    this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: V8_FLAGS, env });
     this.process.send(settings, () => {});
     let failure: OutriderError | undefined;
     this.exited = new Promise((resolve) => {

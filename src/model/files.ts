@@ -49,9 +49,22 @@ export function readJson(file: string): Json | undefined {
   return fs.existsSync(file) ? parseJsonObject(readText(file), file) : undefined;
 }
 
+/** As `mkdir -p`. Node's own recursive form never returns where a folder cannot exist, such as under /proc. */
+export function makeFolder(folder: string): void {
+  if (fs.existsSync(folder)) return;
+  if (path.dirname(folder) !== folder) makeFolder(path.dirname(folder));
+  try {
+    fs.mkdirSync(folder);
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (code !== 'EEXIST')
+      throw new OutriderError('FAILED_PRECONDITION', `cannot make the cache folder ${folder} (${code})`);
+  }
+}
+
 /** Readers see the whole file or none of it. */
 export function writeAtomically(file: string, data: string | Uint8Array): void {
-  fs.mkdirSync(path.dirname(file), { recursive: true });
+  makeFolder(path.dirname(file));
   const temporary = `${file}.${randomUUID()}.tmp`;
   try {
     fs.writeFileSync(temporary, data, { flush: true });

@@ -1,5 +1,5 @@
-import fs from 'node:fs';
 import path from 'node:path';
+import { makeFolder } from './files.js';
 
 /**
  * Runs `work` while no other process runs it for the same `file`. The lock of a killed process lapses
@@ -8,7 +8,7 @@ import path from 'node:path';
  */
 export async function withLock<T>(file: string, work: () => Promise<T>): Promise<T> {
   const { lock } = await import('proper-lockfile');
-  fs.mkdirSync(path.dirname(file), { recursive: true });
+  makeFolder(path.dirname(file));
   for (;;) {
     const release = await lock(file, { realpath: false, onCompromised() {} }).catch((error: NodeJS.ErrnoException) => {
       if (error.code !== 'ELOCKED') throw error;

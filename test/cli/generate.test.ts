@@ -49,6 +49,13 @@ it('takes an option from its variable unless a flag gives it', async () => {
   expect(line).toMatchObject({ seed: -2, tokens: { length: 3 }, logprobs: { length: 3 } });
 });
 
+it('warns of a drafter module that guesses nonsense, and goes on without it', async () => {
+  const file = path.join(scratch(), 'bad.mjs');
+  fs.writeFileSync(file, "export default () => ({ name: 'bad', expand: async () => [[[{ token: -1, chance: 1 }]]] });");
+  const { code, stderr } = await outrider(['generate', 'x', ...common, '--draft', file, '--tree-size', 2]);
+  expect([code, stderr]).toEqual([0, expect.stringMatching(/warning: .*bad guessed {"token":-1.*24 tokens/s)]);
+});
+
 describe('one clear line and a non-zero exit', () => {
   let hub;
   beforeAll(async () => {
@@ -77,6 +84,7 @@ describe('one clear line and a non-zero exit', () => {
       ['--prompts', promptFile('a', '', 'X'.repeat(400)), ...common],
       'prompts:3: the prompt is too long',
     ],
+    ['a cache that cannot be made', ['x', ...common, '--cache-dir', '/proc/none/x'], 'cannot make the cache folder'],
     ['a missing file', ['--prompts', 'nothing.txt'], 'cannot read nothing.txt'],
     [
       'another tokenizer',

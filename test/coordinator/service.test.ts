@@ -84,6 +84,8 @@ describe('serving with the self drafter', () => {
     });
     await expect(generate({ maxTokens: 1.5 })).rejects.toThrow('maxTokens must be a whole number');
     await expect(generate({ max_tokens: 5 })).rejects.toThrow('max_tokens is not an option');
+    await expect(generate({}, { timeoutMs: Number.NaN })).rejects.toMatchObject({ code: 'INVALID_ARGUMENT' });
+    await expect(context.client.generate('hi')).rejects.toThrow('a request is an object');
     await expect(generate({ promptTokens: [1] })).rejects.toThrow('exactly one of');
     await expect(generate({ prompt: 'x'.repeat(5e6) })).rejects.toMatchObject({ code: 'RESOURCE_EXHAUSTED' });
     expect(await context.client.describeModel()).toMatchObject({

@@ -63,7 +63,7 @@ it('shrinks the trees step by step as the batch grows, down to none', async () =
     return drafted / steps.length;
   };
   const sizes = [];
-  for (const batch of [1, 8, 24, 256]) sizes.push(await nodesPerRound(batch));
+  for (const batch of [1, 5, 10, 64]) sizes.push(await nodesPerRound(batch));
   expect(sizes).toEqual(sizes.toSorted((a, b) => b - a));
   expect(new Set(sizes).size, `${sizes}`).toBe(4);
   expect(sizes.at(-1)).toBe(0);

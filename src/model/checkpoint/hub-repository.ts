@@ -3,7 +3,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { OutriderError } from '../../errors.js';
-import { writeAtomically } from '../files.js';
+import { makeFolder, writeAtomically } from '../files.js';
 import { withLock } from '../lock.js';
 import type { HubSettings, Reporter } from '../settings.js';
 import { download, locate } from './hub-client.js';
@@ -90,7 +90,7 @@ export class HubRepository {
 
   private link(name: string, blob: string): void {
     const file = path.join(this.folder, name);
-    fs.mkdirSync(this.folder, { recursive: true });
+    makeFolder(this.folder);
     fs.rmSync(file, { force: true });
     try {
       fs.symlinkSync(path.relative(this.folder, blob), file);

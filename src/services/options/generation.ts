@@ -11,7 +11,7 @@ const stops = {
   ...text('TEXT'),
   schema: z.array(z.string().min(1).max(MAX_STOP_LENGTH)).max(MAX_STOPS),
   kind: 'repeated' as const,
-  expected: `at most ${MAX_STOPS} strings of 1 to ${MAX_STOP_LENGTH} characters`,
+  expected: `a list of at most ${MAX_STOPS} strings of 1 to ${MAX_STOP_LENGTH} characters`,
 };
 const treeSize = {
   ...whole(0),
@@ -49,7 +49,7 @@ export const GENERATION_OPTIONS = {
   ),
   stop: option(stops, 'End the text before this string; may be repeated', []),
   ignoreEos: option(toggle, 'Go on past end tokens', false),
-  logprobs: option(whole(0, 20), "Report each token's log-probability, and this many alternatives"),
+  logprobs: option(whole(0, 20), "Report each token's log-probability, and this many alternatives; needs --json"),
   truncatePromptTokens: option(whole(1), 'Keep only this many tokens from the end of the prompt'),
 };
 

@@ -1,0 +1,42 @@
+// A user's drafter, loaded from a file and held to the interface, so that its mistakes are named.
+import { pathToFileURL } from 'node:url';
+import { messageOf, OutriderError } from '../../errors.js';
+import type { Drafter, DrafterContext } from '../drafter.js';
+
+const [LOAD_TIMEOUT_MS, EXPAND_TIMEOUT_MS] = [120_000, 10_000];
+
+async function within<T>(ms: number, work: T | Promise<T>): Promise<T> {
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<never>((_, reject) => {
+    timer = setTimeout(() => reject(new Error(`it gave no answer in ${ms / 1000} s`)), ms);
+  });
+  return Promise.race([work, late]).finally(() => clearTimeout(timer));
+}
+
+function checkExpansions(drafter: Drafter, vocabSize: number): void {
+  const expand = drafter.expand.bind(drafter);
+  drafter.expand = async (expansions) => {
+    const guesses = await within(EXPAND_TIMEOUT_MS, expand(expansions));
+    for (const guess of guesses.flat(2)) {
+      if (guess?.token === guess?.token >>> 0 && guess.token < vocabSize && guess.chance >= 0) continue;
+      throw new Error(
+        `${drafter.name} guessed ${JSON.stringify(guess)}; a guess needs a token under ${vocabSize} and a chance`,
+      );
+    }
+    return guesses;
+  };
+}
+
+export async function importDrafter(file: string, context: DrafterContext): Promise<Drafter> {
+  try {
+    const { default: create } = await import(pathToFileURL(file).href);
+    const drafter = typeof create === 'function' ? await within(LOAD_TIMEOUT_MS, create(context)) : undefined;
+    if (typeof drafter?.name !== 'string' || typeof drafter.expand !== 'function') {
+      throw new Error('its default export must be a function that returns an object with a name and expand()');
+    }
+    checkExpansions(drafter, context.vocabSize);
+    return drafter;
+  } catch (error) {
+    throw new OutriderError('INVALID_ARGUMENT', `drafter module ${file} cannot be used: ${messageOf(error)}`);
+  }
+}
