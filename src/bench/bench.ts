@@ -54,7 +54,8 @@ export async function runBench(
 ): Promise<Report> {
   const { maxTokens: count, seed, assistant } = options;
   checkPeers(options);
-  const { source, threads, cacheDir } = (await planStack(configurations(options, 'f32')[0]!, 1, reporter)).target;
+  const plainF32 = configurations(options, 'f32')[0]!;
+  const { source, threads, cacheDir } = (await planStack(plainF32, 1, reporter)).target;
   const checkpoint = new Checkpoint(source);
   checkpoint.close();
   const maxLength = checkpoint.architecture.contextLength - count;
@@ -66,10 +67,9 @@ export async function runBench(
   const contestants: Contestant[] = [];
   try {
     // One at a time, since some time themselves as they start.
-    for (const precision of new Set<Precision>([
-      ...(options.fidelity ? (['f32'] as const) : []),
-      ...options.precision,
-    ])) {
+    if (options.fidelity && !options.precision.includes('f32'))
+      contestants.push(await ownContestant(plainF32, reporter));
+    for (const precision of new Set(options.precision)) {
       for (const stack of configurations(options, precision)) contestants.push(await ownContestant(stack, reporter));
       for (const name of options.peer.filter((name) =>
         PEERS[name].precisions.some((offered) => offered === precision),
