@@ -10,12 +10,22 @@ export type ErrorCode =
   | 'UNIMPLEMENTED'
   | 'INTERNAL'
   | 'UNAVAILABLE'
-  | 'DATA_LOSS';
+  | 'DATA_LOSS'
+  | 'UNAUTHENTICATED';
 
 /** An error as it crosses a thread or a process. */
 export interface Failure {
   readonly code: ErrorCode;
   readonly message: string;
+}
+
+/** What a program may want to know of a refusal. It does not cross gRPC. */
+export interface ErrorDetails {
+  /** The field at fault. */
+  readonly param?: string;
+  /** OpenAI's name for this kind of error. */
+  readonly reason?: string;
+  readonly retryAfterSeconds?: number;
 }
 
 /** The one error class. Its message is a single line, for the user, that names the cause. */
@@ -25,9 +35,14 @@ export class OutriderError extends Error implements Failure {
   constructor(
     readonly code: ErrorCode,
     message: string,
+    readonly details: ErrorDetails = {},
   ) {
     super(message.replace(/\s*\n\s*/g, ' '));
   }
+}
+
+export function invalid(message: string, details?: ErrorDetails): OutriderError {
+  return new OutriderError('INVALID_ARGUMENT', message, details);
 }
 
 export function messageOf(error: unknown): string {

@@ -1,12 +1,13 @@
 import os from 'node:os';
 import path from 'node:path';
 import type { Input } from '../client/types.js';
-import type { LocalStackOptions, StackReporter } from '../coordinator/local-stack.js';
+import type { LocalStackOptions } from '../coordinator/local-stack.js';
 import { planStack } from '../coordinator/stack-plan.js';
 import { OutriderError } from '../errors.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import type { Precision } from '../model/settings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
+import type { Log } from '../services/telemetry/log.js';
 import type { Contestant } from './contestant.js';
 import { measureFidelity } from './fidelity.js';
 import type { BenchOptions } from './options.js';
@@ -19,7 +20,8 @@ import { selectPrompts } from './workload.js';
 
 /** Plain decoding, one stream at a time, comes first: it is the baseline for both speed and text. */
 function configurations(options: BenchOptions, precision: Precision): LocalStackOptions[] {
-  const plain = { ...options, precision, draft: 'none', treePolicy: 'auto', treeSize: 'auto' } as const;
+  // A prompt runs at several temperatures, and must be read each time.
+  const plain = { ...options, precision, prefixCache: 0, draft: 'none', treePolicy: 'auto', treeSize: 'auto' } as const;
   const batches = [...new Set(options.concurrency)];
   const drafted = [...new Set(options.draft)]
     .filter((draft) => draft !== 'none')
@@ -50,7 +52,7 @@ function checkPeers({ peer, assistant, precision }: BenchOptions): void {
 export async function runBench(
   options: BenchOptions,
   inputs: readonly { input: Input; category: string }[],
-  reporter: StackReporter,
+  reporter: Log,
 ): Promise<Report> {
   const { maxTokens: count, seed, assistant } = options;
   checkPeers(options);

@@ -1,7 +1,8 @@
 import { PRECISIONS } from '../model/settings.js';
 import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { listOf, oneOf, option, text, toggle, type Values, whole } from '../services/options/option.js';
-import { MAX_BATCH, STACK_OPTIONS } from '../services/options/stack.js';
+import { MAX_BATCH } from '../services/options/service.js';
+import { STACK_OPTIONS } from '../services/options/stack.js';
 import { PEERS, type PeerName } from './peer-contestant.js';
 
 /** Every combination of the lists is one configuration. */

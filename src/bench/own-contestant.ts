@@ -1,7 +1,8 @@
 import { OutriderClient } from '../client/client.js';
-import { type LocalStackOptions, type StackReporter, startLocalStack } from '../coordinator/local-stack.js';
+import { type LocalStackOptions, startLocalStack } from '../coordinator/local-stack.js';
 import { planStack } from '../coordinator/stack-plan.js';
 import { loadRunner, type Runner } from '../model/runner.js';
+import type { Log } from '../services/telemetry/log.js';
 import type { Contestant } from './contestant.js';
 
 function nameOf({ draft, treePolicy, treeSize, maxBatch }: LocalStackOptions): string {
@@ -10,7 +11,7 @@ function nameOf({ draft, treePolicy, treeSize, maxBatch }: LocalStackOptions): s
 }
 
 /** Outrider as users run it: a coordinator, worker processes and the client, over gRPC. */
-export async function ownContestant(options: LocalStackOptions, reporter: StackReporter): Promise<Contestant> {
+export async function ownContestant(options: LocalStackOptions, reporter: Log): Promise<Contestant> {
   const stack = await startLocalStack(options, reporter);
   const client = new OutriderClient(stack.address);
   const kind = options.draft === 'none' && options.maxBatch === 1 ? 'plain' : 'ours';

@@ -11,6 +11,8 @@ export interface Invocation {
 
 export interface CommandSpec<Table extends Options = Options> {
   readonly name: string;
+  /** What `ps` shows, if the process is not just a coordinator for this command. */
+  readonly title?: string;
   readonly summary: string;
   readonly argument?: readonly [name: string, help: string];
   readonly options: Table;
@@ -57,6 +59,7 @@ export function toCommander(spec: CommandSpec): Command {
   if (spec.argument) command.argument(`[${spec.argument[0]}]`, spec.argument[1]);
   for (const [name, option] of Object.entries(spec.options)) command.addOption(flagFor(name, option));
   return command.action(() => {
+    process.title = spec.title ?? `outrider ${spec.name} (coordinator)`;
     const typed = command.opts();
     const given = { ...typed };
     for (const [name, option] of Object.entries(spec.options)) {

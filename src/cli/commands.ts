@@ -1,7 +1,19 @@
 import { bench } from './bench.js';
+import { collect } from './collect.js';
 import type { CommandSpec } from './command.js';
+import { coordinator } from './coordinator.js';
 import { demo } from './demo.js';
 import { generate } from './generate.js';
 import { serve } from './serve.js';
+import { draftWorker, targetWorker } from './workers.js';
 
-export const COMMANDS: readonly CommandSpec[] = [generate, serve, bench, demo];
+export const COMMANDS: readonly CommandSpec[] = [
+  generate,
+  collect,
+  serve,
+  coordinator,
+  targetWorker,
+  draftWorker,
+  bench,
+  demo,
+];

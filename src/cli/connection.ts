@@ -3,6 +3,8 @@ import type { Request } from '../client/types.js';
 import { toWire } from '../client/wire.js';
 import { type LocalStackOptions, startLocalStack } from '../coordinator/local-stack.js';
 import { validate } from '../coordinator/request.js';
+import { readCertificates } from '../services/credentials.js';
+import { option, text, toggle, type Values } from '../services/options/option.js';
 import { atPlace } from './prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
@@ -11,9 +13,20 @@ export interface PlacedRequest {
   readonly place: string;
 }
 
+export const SERVER_OPTIONS = {
+  server: option(text('HOST:PORT'), 'Use this server, over gRPC; several of one cluster may be given, with commas'),
+  apiKey: option({ ...text('KEY'), secret: true }, "The server's API key"),
+  tls: option(toggle, 'Speak TLS to the server', false),
+  tlsCa: option(text('FILE'), 'Speak TLS, and trust this authority'),
+};
+
 /** gRPC is imported late, so that a local stack's workers start first. */
-export async function withClient(address: string, use: (client: OutriderClient) => Promise<void>): Promise<void> {
-  const client = new (await import('../client/client.js')).OutriderClient(address);
+export async function withClient(
+  { server, apiKey, tls, tlsCa }: Partial<Values<typeof SERVER_OPTIONS>> & { server: string },
+  use: (client: OutriderClient) => Promise<void>,
+): Promise<void> {
+  const { OutriderClient } = await import('../client/client.js');
+  const client = new OutriderClient(server.split(','), { apiKey, tls: tlsCa ? { ca: readCertificates(tlsCa) } : tls });
   await use(client).finally(() => client.close());
 }
 
@@ -32,5 +45,5 @@ export async function withOwnWorkers(
       }
     }
   });
-  await withClient(stack.address, use).finally(() => stack.stop());
+  await withClient({ server: stack.address }, use).finally(() => stack.stop());
 }

@@ -2,14 +2,15 @@ import path from 'node:path';
 import { text as readAll } from 'node:stream/consumers';
 import type { OutriderClient } from '../client/client.js';
 import type { Completion, Input } from '../client/types.js';
-import { OutriderError } from '../errors.js';
-import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
-import { flagOf, option, text, toggle, type Values, whole } from '../services/options/option.js';
-import { MAX_BATCH, STACK_OPTIONS } from '../services/options/stack.js';
-import { InProcessQueue } from '../services/queue.js';
+import { invalid } from '../errors.js';
+import { Bell } from '../services/async.js';
+import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { flagOf, option, toggle, type Values, whole } from '../services/options/option.js';
+import { MAX_BATCH } from '../services/options/service.js';
+import { STACK_OPTIONS } from '../services/options/stack.js';
 import { defineCommand, type Invocation, pick } from './command.js';
-import { type PlacedRequest, withClient, withOwnWorkers } from './connection.js';
-import { describeChoice, tokensPerSecond } from './outcome-text.js';
+import { type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
+import { describeChoice, toJson, tokensPerSecond } from './outcome-text.js';
 import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { say } from './terminal.js';
 
@@ -19,15 +20,15 @@ const OPTIONS = {
   ...GENERATION_OPTIONS,
   ...PROMPT_OPTIONS,
   concurrency: option(whole(1, 1024), 'How many prompts run at once', 1),
-  server: option(text('HOST:PORT'), 'Use this server, over gRPC, in place of workers of our own'),
+  ...SERVER_OPTIONS,
+  priority: REQUEST_OPTIONS.priority,
+  detach: option(toggle, 'Leave each prompt with the server, and print its id for collect', false),
   json: option(toggle, 'Print one line of JSON for each prompt, in input order', false),
 };
 type Options = Values<typeof OPTIONS>;
 
 /** The options that only a server's operator can set. */
 const LOCAL_ONLY = ['draftPrecision', 'threads', 'draftThreads', 'cacheDir'];
-
-const invalid = (message: string) => new OutriderError('INVALID_ARGUMENT', message);
 
 async function inputsOf(
   { prompts, chat }: Options,
@@ -43,15 +44,6 @@ async function inputsOf(
   return [{ input: asInput({ prompt }, chat), place: '' }];
 }
 
-function toJson(
-  { text, tokens, finishReason, promptTokens, seed, stats, logprobs }: Completion,
-  withLogprobs: boolean,
-): string {
-  const [firstTokenMs, decodeMs] = [stats.firstTokenMs, stats.decodeMs].map((ms) => Number(ms.toFixed(1)));
-  const line = { text, tokens, finishReason, promptTokens, seed, stats: { ...stats, firstTokenMs, decodeMs } };
-  return JSON.stringify(withLogprobs ? { ...line, logprobs } : line);
-}
-
 /** Prints results in input order, up to the first prompt that fails. */
 async function runAll(
   client: OutriderClient,
@@ -59,18 +51,23 @@ async function runAll(
   options: Options,
 ): Promise<Completion[]> {
   const streaming = !options.json && (options.concurrency === 1 || requests.length === 1);
-  const queue = new InProcessQueue(options.concurrency, Infinity);
+  const ended = new Bell();
+  let running = 0;
   const printed: Completion[] = [];
   let printing = Promise.resolve();
   const failures: unknown[] = [];
   for (const { request, place } of requests) {
-    const leave = await queue.enter(new AbortController().signal);
+    await ended.until(() => running < options.concurrency);
     if (streaming) await printing;
     if (failures.length > 0) break;
+    running++;
     const result = client
       .generate(request, { onText: (text) => streaming && process.stdout.write(text) })
       .catch((error) => void failures.push(atPlace(place, error)))
-      .finally(leave);
+      .finally(() => {
+        running--;
+        ended.ring();
+      });
     printing = printing.then(async () => {
       const completion = await result;
       // Line n of the output must stay the answer to prompt n.
@@ -82,6 +79,13 @@ async function runAll(
   await printing;
   if (failures.length > 0) throw failures[0];
   return printed;
+}
+
+async function submitAll(client: OutriderClient, requests: readonly PlacedRequest[], { json }: Options): Promise<void> {
+  for (const { request, place } of requests) {
+    const id = await client.submit(request).catch((error) => Promise.reject(atPlace(place, error)));
+    console.log(json ? JSON.stringify({ id }) : id);
+  }
 }
 
 function summarise(completions: readonly Completion[], options: Options): void {
@@ -111,7 +115,8 @@ export const generate = defineCommand({
   argument: ['prompt', 'The text to continue; standard input if not given. Put -- before one that starts with a dash'],
   options: OPTIONS,
   async run(options, invocation) {
-    const { server, draft, treePolicy, treeSize, concurrency } = options;
+    const { server, draft, treePolicy, treeSize, concurrency, priority, detach } = options;
+    if (detach && !server) throw invalid('--detach needs --server');
     if (options.logprobs !== undefined && !options.json) throw invalid('--logprobs needs --json');
     if (options.minTokens > options.maxTokens)
       throw invalid(`--min-tokens must be at most --max-tokens, ${options.maxTokens}`);
@@ -121,14 +126,15 @@ export const generate = defineCommand({
       ...(invocation.given('treeSize') && { treeSize }),
     };
     const requests = (await inputsOf(options, invocation.argument)).map(({ input, place }) => ({
-      request: { ...input, ...pick(GENERATION_OPTIONS, options), ...speculation },
+      request: { ...input, ...pick(GENERATION_OPTIONS, options), ...speculation, priority },
       place,
     }));
     const use = async (client: OutriderClient) => {
       if (server) await checkServer(client, options, invocation);
-      summarise(await runAll(client, requests, options), options);
+      if (detach) await submitAll(client, requests, options);
+      else summarise(await runAll(client, requests, options), options);
     };
-    if (server) await withClient(server, use);
+    if (server) await withClient({ ...options, server }, use);
     else
       await withOwnWorkers({ ...options, maxBatch: Math.min(concurrency, requests.length, MAX_BATCH) }, requests, use);
   },

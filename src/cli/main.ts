@@ -26,9 +26,6 @@ const program = new Command('outrider')
       ),
   });
 for (const spec of COMMANDS) program.addCommand(toCommander(spec).copyInheritedSettings(program));
-program.hook('preAction', (_, command) => {
-  process.title = `outrider ${command.name()} (coordinator)`;
-});
 
 try {
   await program.parseAsync();

@@ -1,4 +1,4 @@
-import type { Outcome, Output } from '../client/types.js';
+import type { Completion, Outcome, Output } from '../client/types.js';
 
 /** Decoding speed: the first token belongs to the prefill. */
 export function tokensPerSecond({ tokens, stats }: Output & Outcome): number {
@@ -21,4 +21,14 @@ export function describeChoice(outcomes: readonly Outcome[]): string {
     .sort(([, a], [, b]) => b - a)
     .map(([name, count], index) => `${name} for ${count}${index > 0 ? '' : count === 1 ? ' round' : ' rounds'}`)
     .join(', ');
+}
+
+/** A line of `--json`. */
+export function toJson(
+  { text, tokens, finishReason, promptTokens, seed, stats, logprobs }: Completion,
+  withLogprobs: boolean,
+): string {
+  const [firstTokenMs, decodeMs] = [stats.firstTokenMs, stats.decodeMs].map((ms) => Number(ms.toFixed(1)));
+  const line = { text, tokens, finishReason, promptTokens, seed, stats: { ...stats, firstTokenMs, decodeMs } };
+  return JSON.stringify(withLogprobs ? { ...line, logprobs } : line);
 }

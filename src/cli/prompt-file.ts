@@ -1,7 +1,7 @@
 import { z } from 'zod';
 import type { Input } from '../client/types.js';
 import { messageOf, OutriderError } from '../errors.js';
-import { readText } from '../model/files.js';
+import { readUserFile } from '../model/files.js';
 import { option, text, toggle } from '../services/options/option.js';
 
 export const PROMPT_OPTIONS = {
@@ -45,21 +45,11 @@ function parseRecord(line: string, place: string): Omit<FilePrompt, 'place'> {
   return { input: data, category: typeof value?.category === 'string' ? value.category : 'all' };
 }
 
-function readLines(file: string): string[] {
-  try {
-    return readText(file).split('\n');
-  } catch (error) {
-    if (error instanceof OutriderError) throw error;
-    const causes: Record<string, string> = { ENOENT: 'there is no such file', EISDIR: 'it is a folder' };
-    const cause = causes[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error);
-    throw new OutriderError('NOT_FOUND', `cannot read ${file}: ${cause}`);
-  }
-}
-
 /** JSON Lines if the name or the first line says so, otherwise a prompt a line. Blank lines are skipped. */
 export function readPrompts(file: string, chat: boolean): FilePrompt[] {
   // Files joined end to end keep each one's byte-order mark.
-  const lines = readLines(file)
+  const lines = readUserFile(file)
+    .split('\n')
     .map((line, index) => ({ line: line.replace(/^\uFEFF/, ''), place: `${file}:${index + 1}` }))
     .filter(({ line }) => line.trim() !== '');
   if (!lines[0]) throw new OutriderError('INVALID_ARGUMENT', `${file} holds no prompts`);

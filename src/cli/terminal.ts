@@ -1,4 +1,4 @@
-import type { StackReporter } from '../coordinator/local-stack.js';
+import type { Log } from '../services/telemetry/log.js';
 
 const BAR_CELLS = 24;
 /** Off a terminal each drawing of the bar is a line of its own, so there are few. */
@@ -26,4 +26,4 @@ function progress(label: string, bytes: number, total: number): void {
   bar.drawnAt = now;
 }
 
-export const TERMINAL: StackReporter = { info: say, warn: (message) => say(`outrider: warning: ${message}`), progress };
+export const TERMINAL: Log = { info: say, warn: (message) => say(`outrider: warning: ${message}`), progress };

@@ -1,102 +1,99 @@
-import { credentials } from '@grpc/grpc-js';
-import { messageOf, OutriderError } from '../errors.js';
-import { readStream, unary } from '../services/grpc/calls.js';
-import type { DescribeModelResponse, Summary } from '../services/grpc/messages.js';
-import { INTERNAL_TRANSPORT, TRANSPORT, v1 } from '../services/grpc/protos.js';
-import { NO_TIME } from '../services/timing.js';
-import type { CallOptions, Chunk, Completion, Outcome, Output, Request } from './types.js';
+import { invalid } from '../errors.js';
+import { unary } from '../services/grpc/calls.js';
+import type { DescribeModelResponse, GetStatusResponse, SubmitResponse } from '../services/grpc/messages.js';
+import { Connection } from './connection.js';
+import { ResumingStream } from './resuming-stream.js';
+import type { CallOptions, Chunk, ClientOptions, Completion, Request, RequestStatus } from './types.js';
 import { toWire } from './wire.js';
 
-const ADDRESS = /^(\[[\w:.%]+\]|[\w.-]+):\d{1,5}$/;
-const LOOPBACK = /^(127\.|localhost:|\[::1\])/;
+type WithText = CallOptions & { onText?: (text: string, choice: number) => void };
 
-function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
-  const { finishReason, promptTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } = summary;
-  return {
-    finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
-    promptTokens,
-    seed,
-    stats: { rounds, drafted, accepted, firstTokenMs, decodeMs },
-    roundsByDrafter,
-    timing: timing ?? NO_TIME,
-  };
+async function gather(stream: AsyncIterable<Chunk>, { onText }: WithText): Promise<Completion[]> {
+  const choices: Chunk[][] = [];
+  for await (const chunk of stream) {
+    choices[chunk.choice] ??= [];
+    choices[chunk.choice]!.push(chunk);
+    if (chunk.text) onText?.(chunk.text, chunk.choice);
+  }
+  return choices.map((chunks) => ({
+    text: chunks.map(({ text }) => text).join(''),
+    tokens: chunks.flatMap(({ tokens }) => tokens),
+    logprobs: chunks.flatMap(({ logprobs }) => logprobs),
+    ...chunks.at(-1)!.outcome!,
+  }));
 }
 
-function deadlineOf({ timeoutMs = Infinity }: CallOptions): { deadline: number } {
-  if (typeof timeoutMs === 'number' && timeoutMs >= 0)
-    return { deadline: timeoutMs < 2 ** 31 ? Date.now() + timeoutMs : Infinity };
-  throw new OutriderError('INVALID_ARGUMENT', `timeoutMs must be a number from 0 up, not ${String(timeoutMs)}`);
-}
-
-/** A connection to a coordinator. Every failure is an OutriderError. The caller closes it. */
+/** A connection to a coordinator, or to several of one cluster. Every failure is an OutriderError. The caller closes it. */
 export class OutriderClient {
-  private readonly service;
+  private readonly connection: Connection;
 
-  /** `address` is HOST:PORT of the gRPC service. */
-  constructor(private readonly address: string) {
-    if (!ADDRESS.test(address) || Number(address.split(':').at(-1)) > 65535)
-      throw new OutriderError('INVALID_ARGUMENT', `the server must be HOST:PORT, not ${JSON.stringify(address)}`);
-    this.service = new v1.GenerateService(
-      address,
-      credentials.createInsecure(),
-      LOOPBACK.test(address) ? INTERNAL_TRANSPORT : TRANSPORT,
-    );
+  /** An address is HOST:PORT of the gRPC service. When one is unavailable, the next is used. */
+  constructor(
+    address: string | readonly string[],
+    private readonly options: ClientOptions = {},
+  ) {
+    this.connection = new Connection([address].flat(), options);
   }
 
-  /** The completion piece by piece. Leaving the loop early cancels it. */
+  /** The request's completions piece by piece. If the connection is lost it resumes. Leaving the loop early stops them. */
   async *stream(request: Request, options: CallOptions = {}): AsyncGenerator<Chunk> {
-    const start = performance.now();
-    let first: number | undefined;
-    try {
-      const call = this.service.Generate(toWire(request), deadlineOf(options));
-      for await (const { summary, text, tokens, logprobs } of readStream(call, options.signal)) {
-        const now = performance.now();
-        first ??= now;
-        yield { text, tokens, logprobs, ...(summary && { outcome: outcomeOf(summary, first - start, now - first) }) };
-      }
-    } catch (error) {
-      throw this.located(error);
-    }
+    yield* new ResumingStream(this.connection, this.options, options).generate(toWire(request));
   }
 
   /** The whole completion. `onText` sees it as it comes. */
-  async generate(
-    request: Request,
-    options: CallOptions & { onText?: (text: string) => void } = {},
-  ): Promise<Completion> {
-    const pieces: Output[] = [];
-    let outcome: Outcome | undefined;
-    for await (const chunk of this.stream(request, options)) {
-      pieces.push(chunk);
-      outcome = chunk.outcome;
-      if (chunk.text) options.onText?.(chunk.text);
-    }
-    if (!outcome) throw this.located(new OutriderError('UNAVAILABLE', 'the stream ended before the completion did'));
-    const text = pieces.map((piece) => piece.text).join('');
-    return {
-      text,
-      tokens: pieces.flatMap((piece) => piece.tokens),
-      logprobs: pieces.flatMap((piece) => piece.logprobs),
-      ...outcome,
-    };
+  async generate(request: Request, options: WithText = {}): Promise<Completion> {
+    if ((request?.n ?? 1) > 1) throw invalid('generate gives one completion; use generateAll for an n above 1');
+    return (await this.generateAll(request, options))[0]!;
   }
 
-  async describeModel(options: CallOptions = {}): Promise<DescribeModelResponse> {
-    try {
-      return await unary((done) => this.service.DescribeModel({}, deadlineOf(options), done), options.signal);
-    } catch (error) {
-      throw this.located(error);
-    }
+  /** All `n` completions, in order. */
+  generateAll(request: Request, options: WithText = {}): Promise<Completion[]> {
+    return gather(this.stream(request, options), options);
+  }
+
+  /** Queues a request that runs without us, and returns its id. */
+  async submit(request: Request, options: CallOptions = {}): Promise<string> {
+    const wire = { request: toWire(request) };
+    const { requestId } = await this.connection.call(options, (service, ...rest) =>
+      unary<SubmitResponse>((done) => service.Submit(wire, ...rest, done), options.signal),
+    );
+    return requestId;
+  }
+
+  /** A request's pieces after these offsets, one for each completion; from the start if none are given. */
+  async *resume(requestId: string, offsets: readonly number[] = [], options: CallOptions = {}): AsyncGenerator<Chunk> {
+    if (!Array.isArray(offsets) || offsets.some((offset) => offset !== offset >>> 0))
+      throw invalid('offsets must be a list of whole numbers, one for each completion');
+    yield* new ResumingStream(this.connection, this.options, options).resume(requestId, offsets);
+  }
+
+  /** Waits for a request's completions. */
+  collect(requestId: string, options: WithText = {}): Promise<Completion[]> {
+    return gather(this.resume(requestId, [], options), options);
+  }
+
+  async status(requestId: string, options: CallOptions = {}): Promise<RequestStatus> {
+    const { state, tokens, error } = await this.connection.call(options, (service, ...rest) =>
+      unary<GetStatusResponse>((done) => service.GetStatus({ requestId }, ...rest, done), options.signal),
+    );
+    const name = state.replace('REQUEST_STATE_', '').toLowerCase() as RequestStatus['state'];
+    return { state: name, tokens, ...(error && { error }) };
+  }
+
+  /** Ends a request for good. */
+  async cancel(requestId: string, options: CallOptions = {}): Promise<void> {
+    await this.connection.call(options, (service, ...rest) =>
+      unary<object>((done) => service.Cancel({ requestId }, ...rest, done), options.signal),
+    );
+  }
+
+  describeModel(options: CallOptions = {}): Promise<DescribeModelResponse> {
+    return this.connection.call(options, (service, ...rest) =>
+      unary((done) => service.DescribeModel({}, ...rest, done), options.signal),
+    );
   }
 
   close(): void {
-    this.service.close();
-  }
-
-  private located(error: unknown): OutriderError {
-    if (!(error instanceof OutriderError)) return new OutriderError('FAILED_PRECONDITION', messageOf(error));
-    if (error.code !== 'UNAVAILABLE') return error;
-    const cause = error.message.includes('ECONNREFUSED') ? 'nothing is listening there' : error.message;
-    return new OutriderError('UNAVAILABLE', `the server at ${this.address} is unavailable: ${cause}`);
+    this.connection.close();
   }
 }

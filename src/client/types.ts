@@ -1,6 +1,7 @@
 import type { ChatMessage } from '../model/text/chat-template.js';
 import type { Timing, TokenLogprobs } from '../services/grpc/messages.js';
-import type { GenerationOptions, TreeOptions } from '../services/options/generation.js';
+import type { GenerationOptions, RequestOptions, TreeOptions } from '../services/options/generation.js';
+import type { RequestState } from '../services/store/request-store.js';
 
 export type { ChatMessage, Timing, TokenLogprobs };
 
@@ -10,7 +11,7 @@ export type Input =
   | { readonly messages: readonly ChatMessage[]; readonly prompt?: undefined; readonly promptTokens?: undefined }
   | { readonly promptTokens: readonly number[]; readonly prompt?: undefined; readonly messages?: undefined };
 
-export type GenerateOptions = Partial<Omit<GenerationOptions, 'stop'> & TreeOptions> & {
+export type GenerateOptions = Partial<Omit<GenerationOptions, 'stop'> & TreeOptions & RequestOptions> & {
   readonly stop?: readonly string[];
   /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
   readonly drafter?: string;
@@ -18,8 +19,24 @@ export type GenerateOptions = Partial<Omit<GenerationOptions, 'stop'> & TreeOpti
 
 export type Request = Input & GenerateOptions;
 
+export interface ClientOptions {
+  readonly apiKey?: string | undefined;
+  /** True to trust the system's authorities, or the PEM text of one to trust in their place. */
+  readonly tls?: boolean | { readonly ca: string } | undefined;
+  /** How long a stream that has lost its connection tries to resume; 30,000 by default. */
+  readonly resumeMs?: number;
+}
+
+export interface RequestStatus {
+  readonly state: RequestState;
+  /** What all its completions have so far. */
+  readonly tokens: number;
+  /** Why it failed, if it did. */
+  readonly error?: string;
+}
+
 export interface CallOptions {
-  /** Cancels the request on the server too. */
+  /** Stops the request on the server too, unless it is detached. */
   readonly signal?: AbortSignal;
   /** A deadline for the whole call. */
   readonly timeoutMs?: number;
@@ -29,6 +46,8 @@ export interface CallOptions {
 export interface Outcome {
   readonly finishReason: 'stop' | 'length';
   readonly promptTokens: number;
+  /** Of the prompt's tokens, those that were found in the prefix cache. */
+  readonly cachedTokens: number;
   /** Gives this text again. */
   readonly seed: number;
   readonly stats: {
@@ -54,7 +73,12 @@ export interface Output {
 }
 
 export interface Chunk extends Output {
-  /** On the last chunk only. */
+  readonly requestId: string;
+  /** Which of the request's completions this belongs to. */
+  readonly choice: number;
+  /** Where to resume that completion after this chunk. */
+  readonly offset: number;
+  /** On a completion's last chunk only. */
   readonly outcome?: Outcome;
 }
 

@@ -1,10 +1,10 @@
 import { OutriderError } from '../errors.js';
 import type { GenerateRequest } from '../services/grpc/messages.js';
-import { AUTO_TREE_SIZE, GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { settle } from '../services/options/option.js';
 import type { Input, Request } from './types.js';
 
-const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS };
+const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...REQUEST_OPTIONS };
 const INPUTS = ['prompt', 'messages', 'promptTokens'] as const;
 
 function inputOf(input: Input): Partial<GenerateRequest> | undefined {

@@ -1,62 +1,102 @@
 import type { Tokenizer } from '../model/text/tokenizer.js';
-import type { DecodeResponse, FinishReason, GenerateResponse, Step, Summary } from '../services/grpc/messages.js';
+import type { FinishReason, GenerateResponse, Step, Summary } from '../services/grpc/messages.js';
 import { addTimings, NO_TIME } from '../services/timing.js';
 import { Detokenizer } from './detokenizer.js';
 import type { ValidRequest } from './request.js';
 import { StopScanner } from './stop-scanner.js';
+import type { Progress } from './stored-request.js';
 
-/** One request's output. It takes the target's steps token by token, so text, ids, logprobs and counts all end together. */
+/** The next part of a completion, for its client. */
+export interface Piece extends Omit<GenerateResponse, 'requestId'> {
+  /** Where each token starts in the text. */
+  readonly starts: number[];
+}
+
+/** One pass of the target, as far as it became output. */
+export interface Round {
+  readonly tokens: number;
+  readonly drafted: number;
+  readonly accepted: number;
+}
+
+/** One completion's output. It takes the target's steps token by token, so text, ids, logprobs and counts all end together. */
 export class Completion {
   /** The prompt and the output so far: all that a new attempt needs. */
   readonly tokens: number[];
+  /** Set once it has ended. */
+  summary: Summary | undefined;
   private readonly detokenizer: Detokenizer;
   private readonly scanner: StopScanner;
   private readonly roundsByDrafter = new Map<string, number>();
-  private readonly counts = { rounds: 0, drafted: 0, accepted: 0 };
+  private readonly counts = { rounds: 0, drafted: 0, accepted: 0, cachedTokens: 0 };
   private timing = NO_TIME;
+  private characters = 0;
 
+  /** What the client has up to `offset` is left out of the pieces. */
   constructor(
-    private readonly request: ValidRequest,
+    readonly request: ValidRequest,
     tokenizer: Pick<Tokenizer, 'decode'>,
+    private readonly offset = 0,
   ) {
     this.tokens = [...request.prompt];
     this.detokenizer = new Detokenizer(tokenizer, request.prompt);
     this.scanner = new StopScanner(request.stop);
   }
 
-  /** The next message for the client. It has a summary if it is the last. */
-  take({ position, steps, timing, finishReason }: DecodeResponse): GenerateResponse {
-    if (position !== this.tokens.length)
-      throw new Error(`the target sent position ${position} in place of ${this.tokens.length}`);
-    const response: GenerateResponse = { text: '', tokens: [], logprobs: [], summary: null };
-    this.timing = addTimings(this.timing, timing ?? NO_TIME);
+  get generated(): number {
+    return this.tokens.length - this.request.prompt.length;
+  }
+
+  /** A token that it has already is passed over, so an attempt may repeat an earlier one. The last piece has a summary. */
+  take(progress: Progress, onRound?: (round: Round) => void): Piece {
+    const { choice, steps, timing, finishReason, cachedTokens } = progress;
+    const piece: Piece = { choice, text: '', tokens: [], logprobs: [], starts: [], summary: null, offset: 0 };
+    if (this.summary) return piece;
+    let known = this.tokens.length - progress.position;
+    if (known < 0) throw new Error(`the target sent position ${progress.position} in place of ${this.tokens.length}`);
+    if (this.generated === 0) this.counts.cachedTokens = cachedTokens;
+    if (known === 0) this.timing = addTimings(this.timing, timing ?? NO_TIME);
     for (const step of steps) {
-      this.takeStep(step, response);
-      if (this.scanner.stopped) return { ...response, summary: this.summary('FINISH_REASON_STOP') };
+      if (known < step.tokens.length && !this.scanner.stopped) {
+        const round = this.takeStep(step, Math.max(0, known), piece);
+        onRound?.(round);
+      }
+      known -= step.tokens.length;
     }
-    if (finishReason === 'FINISH_REASON_UNSPECIFIED') return response;
-    return { ...response, text: response.text + this.scanner.flush(), summary: this.summary(finishReason) };
+    const reason = this.scanner.stopped ? 'FINISH_REASON_STOP' : finishReason;
+    if (reason === 'FINISH_REASON_UNSPECIFIED') return { ...piece, offset: this.generated };
+    this.summary = this.summarise(reason);
+    if (this.offset > this.generated) return piece;
+    return { ...piece, text: piece.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
   }
 
-  private takeStep({ tokens, drafted, accepted, drafter, logprobs }: Step, response: GenerateResponse): void {
-    const { prompt, sampling } = this.request;
-    if (this.tokens.length > prompt.length) this.counts.rounds++;
-    this.counts.drafted += drafted;
+  private takeStep({ tokens, drafted, accepted, drafter, logprobs }: Step, from: number, piece: Piece): Round {
+    const { sampling } = this.request;
+    const round = { tokens: 0, drafted, accepted: 0 };
+    if (this.generated > 0) this.counts.rounds++;
     if (drafter) this.roundsByDrafter.set(drafter, (this.roundsByDrafter.get(drafter) ?? 0) + 1);
-    for (const [index, token] of tokens.entries()) {
-      if (this.scanner.stopped || sampling.endTokens.includes(token)) return;
+    for (let index = from; index < tokens.length; index++) {
+      const token = tokens[index]!;
+      if (this.scanner.stopped || sampling.endTokens.includes(token)) break;
       this.tokens.push(token);
-      if (index < accepted) this.counts.accepted++;
-      response.tokens.push(token);
-      if (logprobs[index]) response.logprobs.push(logprobs[index]);
-      response.text += this.scanner.push(
-        this.detokenizer.push(token),
-        this.tokens.length - prompt.length > sampling.minTokens,
-      );
+      round.tokens++;
+      if (index < accepted) round.accepted++;
+      const own = this.detokenizer.push(token);
+      const text = this.scanner.push(own, this.generated > sampling.minTokens);
+      if (this.generated > this.offset) {
+        piece.tokens.push(token);
+        piece.starts.push(this.characters);
+        if (logprobs[index]) piece.logprobs.push(logprobs[index]!);
+        piece.text += text;
+      }
+      this.characters += [...own].length;
     }
+    this.counts.drafted += drafted;
+    this.counts.accepted += round.accepted;
+    return round;
   }
 
-  private summary(finishReason: FinishReason): Summary {
+  private summarise(finishReason: FinishReason): Summary {
     const { prompt, sampling } = this.request;
     const roundsByDrafter = Object.fromEntries(this.roundsByDrafter);
     return {

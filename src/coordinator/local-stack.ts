@@ -1,32 +1,28 @@
-import { readArchitecture } from '../model/families/index.js';
-import type { Reporter } from '../model/settings.js';
-import { Tokenizer } from '../model/text/tokenizer.js';
+import { randomBytes } from 'node:crypto';
+import { isGuarded } from '../services/credentials.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
-import type { RunningServer } from '../services/grpc/server.js';
 import type { TreeOptions } from '../services/options/generation.js';
+import type { BatchOptions } from '../services/options/service.js';
 import type { StackOptions } from '../services/options/stack.js';
-import { InProcessQueue } from '../services/queue.js';
+import type { WorkerRole } from '../services/redis/membership.js';
+import type { Log } from '../services/telemetry/log.js';
+import { offeringOf } from './offering.js';
 import type { Offering } from './request.js';
-import { planStack, prepare, unprepared } from './stack-plan.js';
-import { Supervisor } from './supervisor.js';
+import type { Service } from './service.js';
+import { privateSettings, type ServiceSettings } from './settings.js';
+import { planStack, prepare, servedBy, targetEngine, unprepared } from './stack-plan.js';
+import { Supervisor } from './workers/supervisor.js';
 
-const QUEUE_DEPTH = 1024;
-
-export interface LocalStackOptions extends StackOptions, TreeOptions {
+export interface LocalStackOptions extends StackOptions, TreeOptions, Partial<BatchOptions> {
   readonly maxBatch: number;
-  readonly host?: string;
-  /** Any free port if not given. */
-  readonly grpcPort?: number;
-}
-
-export interface StackReporter extends Reporter {
-  warn(message: string): void;
+  /** If not given, it serves gRPC on a free loopback port. */
+  readonly service?: ServiceSettings;
+  /** The host at which other machines reach its workers. */
+  readonly advertise?: string | undefined;
 }
 
 /** A coordinator in this process, and its workers in theirs. The caller stops it. */
-export interface LocalStack {
-  /** HOST:PORT of the Generate service. */
-  readonly address: string;
+export interface LocalStack extends Omit<Service, 'stop'> {
   describeWorkers(): Promise<{ target: DescribeResponse; drafter: DescribeResponse | undefined }>;
   /** Gives running requests this long to end. */
   stop(graceMs?: number): Promise<void>;
@@ -35,56 +31,63 @@ export interface LocalStack {
 /** `check` sees the model before the slow steps, so that it can refuse bad input at once. */
 export async function startLocalStack(
   options: LocalStackOptions,
-  reporter: StackReporter,
+  log: Log,
   check: (offering: Offering) => void = () => {},
 ): Promise<LocalStack> {
-  const { maxBatch, precision, treePolicy, treeSize, host = '127.0.0.1', grpcPort = 0 } = options;
-  const plan = await planStack(options, maxBatch, reporter);
-  const { source } = plan.target;
-  const inspect = (): Offering => {
-    const model = {
-      name: source.name,
-      precision,
-      architecture: readArchitecture(source),
-      tokenizer: new Tokenizer(source),
-    };
-    const offering = { ...model, treePolicy, treeSize, drafters: [] };
-    check(offering);
-    return offering;
-  };
-  const cold = unprepared(plan);
-  const inspected = cold.length > 0 ? inspect() : undefined;
-  if (inspected) await prepare(cold, reporter);
-
-  let server: RunningServer | undefined;
-  let stopping = false;
-  const warn = (message: string) => reporter.warn(message);
-  const supervision = { warn, changed: () => server?.setServing(!stopping && target.client !== undefined) };
-  const target: Supervisor = new Supervisor('target-worker', plan.target, supervision);
-  const drafter =
-    plan.drafting.drafters.length > 0 ? new Supervisor('draft-worker', plan.drafting, supervision) : undefined;
+  const { service: settings = privateSettings() } = options;
+  const redis = settings.redis
+    ? await (await import('../services/redis/connection.js')).RedisConnection.open(settings.redis, log)
+    : undefined;
+  const supervisors: Supervisor[] = [];
+  let service: Service | undefined;
+  // Outside a cluster nobody else has any business with the workers.
+  const credentials = redis
+    ? settings.credentials
+    : { ...settings.credentials, secret: randomBytes(32).toString('hex') };
+  const loadPool = async () => new (await import('./workers/worker-pool.js')).WorkerPool(credentials, log);
+  let pool: ReturnType<typeof loadPool> | undefined;
   const stop = async (graceMs = 0) => {
-    stopping = true;
-    await server?.stop(graceMs);
-    await Promise.all([target.stop(), drafter?.stop()]);
-  };
-  const describeWorkers = async () => {
-    const [first, second] = await Promise.all(
-      [target, drafter].map(async (worker) => (await worker?.connect())?.describe()),
-    );
-    return { target: first!, drafter: second };
+    const deadline = performance.now() + graceMs;
+    await service?.stop(graceMs);
+    const stopping = supervisors.map((worker) => worker.stop(redis ? Math.max(0, deadline - performance.now()) : 0));
+    (await pool)?.close();
+    redis?.close();
+    await Promise.all(stopping);
   };
   try {
-    // On a warm start, everything here loads while the workers do.
-    const [{ Coordinator }, { startServer }] = await Promise.all([
-      import('./coordinator.js'),
-      import('../services/grpc/server.js'),
-    ]);
-    const offering = { ...(inspected ?? inspect()), drafters: (await describeWorkers()).drafter?.drafters ?? [] };
-    const workers = { target: target.connect.bind(target), drafter: () => drafter?.client };
-    const coordinator = new Coordinator(offering, workers, new InProcessQueue(maxBatch, QUEUE_DEPTH), warn);
-    server = await startServer(host, grpcPort, { GenerateService: coordinator.service });
-    return { address: server.address, describeWorkers, stop };
+    const plan = await planStack(options, options.maxBatch, log);
+    const inspect = () => {
+      const offering = offeringOf(plan.target.source, options, settings);
+      check(offering);
+      return offering;
+    };
+    const cold = unprepared(plan);
+    const inspected = cold.length > 0 ? inspect() : undefined;
+    await prepare(cold, log);
+
+    // On a warm start, everything from here on loads while the workers do.
+    pool = loadPool();
+    const shared = redis && (isGuarded(credentials) || settings.allowAnonymous);
+    const supervise = (role: WorkerRole, engine: object) => {
+      const cluster = settings.redis
+        ? { redis: settings.redis, name: settings.cluster, ...servedBy(role, plan) }
+        : undefined;
+      const listening = shared ? { host: settings.host, advertise: options.advertise } : { host: '127.0.0.1' };
+      const worker = { engine, ...listening, port: 0, credentials, cluster, drainMs: 1000 * settings.drainSeconds };
+      supervisors.push(new Supervisor(role, worker, pool!, log));
+    };
+    supervise('target-worker', targetEngine(plan, options));
+    if (plan.drafting.drafters.length > 0) supervise('draft-worker', plan.drafting);
+    const { startService } = await import('./service.js');
+    const offering = inspected ?? inspect();
+    const describeWorkers = async () => {
+      const [target, drafter] = await Promise.all(supervisors.map(async ({ link }) => (await link).client.describe()));
+      return { target: target!, drafter };
+    };
+    await Promise.all(supervisors.map(({ link }) => link));
+    const cluster = redis && { redis, ...servedBy('target-worker', plan) };
+    service = await startService(settings, { offering, pool: await pool, log, cluster });
+    return { ...service, describeWorkers, stop };
   } catch (error) {
     await stop();
     throw error;

@@ -1,11 +1,17 @@
 // The edge: only a ValidRequest passes it.
 import { randomInt } from 'node:crypto';
 import type { Sampling } from '../decoding/sampler.js';
-import { OutriderError } from '../errors.js';
+import { invalid } from '../errors.js';
 import type { Architecture } from '../model/families/architecture.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 import type { GenerateRequest } from '../services/grpc/messages.js';
-import { AUTO_TREE_SIZE, GENERATION_OPTIONS, TREE_OPTIONS, type TreeOptions } from '../services/options/generation.js';
+import {
+  AUTO_TREE_SIZE,
+  GENERATION_OPTIONS,
+  REQUEST_OPTIONS,
+  TREE_OPTIONS,
+  type TreeOptions,
+} from '../services/options/generation.js';
 import { fieldOf, settle } from '../services/options/option.js';
 
 /** What requests are checked against. */
@@ -15,20 +21,24 @@ export interface Offering extends TreeOptions {
   readonly architecture: Architecture;
   readonly tokenizer: Tokenizer;
   readonly drafters: readonly string[];
+  /** The longest sequence that a target has the KV memory for, if that is known. */
+  readonly capacityTokens?: number;
 }
 
 export interface ValidRequest extends TreeOptions {
   readonly prompt: number[];
   /** Prompt included. */
   readonly maxLength: number;
-  readonly sampling: Sampling & { readonly endTokens: number[] };
+  readonly sampling: Required<Sampling> & { readonly endTokens: number[] };
   readonly stop: readonly string[];
   readonly logprobs: number | undefined;
   /** Undefined for plain decoding. */
   readonly drafter: string | undefined;
 }
 
-const invalid = (message: string) => new OutriderError('INVALID_ARGUMENT', message);
+/** As `maxTokens`, this asks for as many as the context and the KV cache allow. */
+export const UNLIMITED = 2 ** 31 - 1;
+const TOO_LONG = { reason: 'context_length_exceeded' };
 
 function tokenize(
   { prompt, chat, promptTokens }: GenerateRequest,
@@ -44,6 +54,7 @@ function tokenize(
   if (text.length > limit && keep === undefined) {
     throw invalid(
       `the prompt is too long: ${text.length} characters cannot fit the ${architecture.contextLength}-token context of ${name}`,
+      TOO_LONG,
     );
   }
   return tokenizer.encode(text.slice(-limit), !chat);
@@ -55,7 +66,7 @@ function promptOf(request: GenerateRequest, keep: number | undefined, offering: 
   if (prompt.length === 0) throw invalid('the prompt is empty');
   if (prompt.length >= contextLength) {
     const limit = `the context of ${offering.name} holds ${contextLength}, answer included`;
-    throw invalid(`the prompt is too long: it has ${prompt.length} tokens, and ${limit}`);
+    throw invalid(`the prompt is too long: it has ${prompt.length} tokens, and ${limit}`, TOO_LONG);
   }
   const unknown = prompt.find((token) => !(token < vocabSize));
   if (unknown !== undefined) throw invalid(`the prompt has token ${unknown}, outside the vocabulary of ${vocabSize}`);
@@ -69,7 +80,26 @@ function drafterOf({ drafter = 'auto' }: GenerateRequest, { drafters }: Offering
       `drafter must be one of ${choices.join(', ')} on this server, not ${JSON.stringify(drafter.slice(0, 60))}`,
     );
   }
-  return drafter === 'none' || drafters.length === 0 ? undefined : drafter;
+  return drafter === 'none' ? undefined : drafter;
+}
+
+function biasOf(request: GenerateRequest, { architecture: { vocabSize } }: Offering): Readonly<Record<number, number>> {
+  const { logitBias } = settle(REQUEST_OPTIONS, request, fieldOf);
+  const unknown = Object.keys(logitBias).find((token) => Number(token) >= vocabSize);
+  if (unknown !== undefined)
+    throw invalid(`logit_bias has token ${unknown}, outside the vocabulary of ${vocabSize}`, { param: 'logit_bias' });
+  return logitBias;
+}
+
+function maxLengthOf(promptLength: number, maxTokens: number, offering: Offering): number {
+  const { architecture, capacityTokens = Infinity } = offering;
+  const wanted = Math.min(promptLength + maxTokens, architecture.contextLength);
+  if (wanted <= capacityTokens) return wanted;
+  if (maxTokens === UNLIMITED && promptLength < capacityTokens) return capacityTokens;
+  throw invalid(
+    `the prompt and max_tokens come to ${wanted} tokens, and the KV cache holds ${capacityTokens}`,
+    TOO_LONG,
+  );
 }
 
 export function validate(request: GenerateRequest, offering: Offering): ValidRequest {
@@ -87,11 +117,12 @@ export function validate(request: GenerateRequest, offering: Offering): ValidReq
   return {
     ...tree,
     prompt,
-    maxLength: Math.min(prompt.length + maxTokens, offering.architecture.contextLength),
+    maxLength: maxLengthOf(prompt.length, maxTokens, offering),
     sampling: {
       ...shaping,
       seed: seed ?? randomInt(2 ** 47),
       choice: 0,
+      logitBias: biasOf(request, offering),
       topK: Math.max(0, shaping.topK),
       endTokens: ignoreEos ? [] : [...offering.tokenizer.endTokens],
     },

@@ -1,11 +1,15 @@
 import path from 'node:path';
 import { chooseDrafters, type DraftingSpec } from '../drafting/drafter-spec.js';
+import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import { isPrepared, type RunnerSpec } from '../model/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
-import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';
+import { defaultCacheDir, defaultKvCacheBytes, defaultThreads, hubSettings } from '../services/environment.js';
+import type { BatchOptions } from '../services/options/service.js';
 import type { StackOptions } from '../services/options/stack.js';
-import { Child } from './child-process.js';
+import type { Member, WorkerRole } from '../services/redis/membership.js';
+import type { Log } from '../services/telemetry/log.js';
+import { Child } from './workers/child-process.js';
 
 /** What each worker is started with. */
 export interface StackPlan {
@@ -27,15 +31,29 @@ export async function planStack(options: StackOptions, maxBatch: number, reporte
 }
 
 /** The models that still need converting or timing. */
-export function unprepared({ target, drafting }: StackPlan): RunnerSpec[] {
-  return [target, ...drafting.drafters.flatMap((spec) => ('runner' in spec ? [spec.runner] : []))].filter(
-    (spec) => !isPrepared(spec),
-  );
+export function unprepared({ target, drafting }: Partial<StackPlan>): RunnerSpec[] {
+  const drafters = drafting?.drafters.flatMap((spec) => ('runner' in spec ? [spec.runner] : [])) ?? [];
+  return [...(target ? [target] : []), ...drafters].filter((spec) => !isPrepared(spec));
 }
 
-export async function prepare(specs: readonly RunnerSpec[], reporter: Reporter): Promise<void> {
-  const child = new Child('converter', new URL('./prepare-main.js', import.meta.url), specs, (message) =>
-    reporter.info(message),
-  );
+export async function prepare(specs: readonly RunnerSpec[], log: Log): Promise<void> {
+  if (specs.length === 0) return;
+  const child = new Child('converter', new URL('./prepare-main.js', import.meta.url), specs, log);
   await child.ready.finally(() => child.kill());
+}
+
+/** What a target worker's engine is started with. */
+export function targetEngine({ target }: StackPlan, options: Partial<BatchOptions>): object {
+  const { kvCacheMb, prefixCache = target.sequences } = options;
+  return { ...target, kvCacheBytes: kvCacheMb === undefined ? defaultKvCacheBytes() : kvCacheMb * 1e6, prefixCache };
+}
+
+/** What a worker tells its cluster that it serves. */
+export function servedBy(
+  role: WorkerRole,
+  { target: { source, precision } }: StackPlan,
+): Pick<Member, 'serves' | 'traits'> {
+  const model = modelIdentity(source);
+  if (role === 'draft-worker') return { serves: source.name, traits: { model } };
+  return { serves: `${source.name} in ${precision}`, traits: { model, weights: weightsIdentity(source), precision } };
 }

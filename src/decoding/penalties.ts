@@ -5,6 +5,8 @@ export interface Penalties {
   readonly frequencyPenalty: number;
   readonly minTokens: number;
   readonly endTokens: readonly number[];
+  /** By token. It is added first. */
+  readonly logitBias?: Readonly<Record<number, number>>;
 }
 
 /** Everything before the token being chosen: the committed tokens, then a path through a draft. */
@@ -16,19 +18,22 @@ export interface History {
 
 const FLOAT32_MAX = 3.4e38;
 
-/** The logits after penalties and the minimum length; a copy if any of them applies. */
+/** The logits after the bias, penalties and the minimum length; a copy if any of them applies. */
 export function penalise(logits: Float32Array, penalties: Penalties, history: History): Float32Array {
   const { repetitionPenalty, presencePenalty, frequencyPenalty, minTokens, endTokens } = penalties;
   const tooShort = history.tokens.length + history.path.length - history.promptLength < minTokens;
-  if (!tooShort && repetitionPenalty === 1 && presencePenalty === 0 && frequencyPenalty === 0) return logits;
+  const biases = Object.entries(penalties.logitBias ?? {});
+  const neutral = repetitionPenalty === 1 && presencePenalty === 0 && frequencyPenalty === 0;
+  if (!tooShort && neutral && biases.length === 0) return logits;
 
   const timesGenerated = new Map<number, number>();
   [...history.tokens, ...history.path].forEach((token, position) => {
     timesGenerated.set(token, (timesGenerated.get(token) ?? 0) + (position < history.promptLength ? 0 : 1));
   });
   const result = logits.slice();
+  for (const [token, bias] of biases) result[Number(token)]! += bias;
   for (const [token, times] of timesGenerated) {
-    const logit = logits[token];
+    const logit = result[token];
     if (logit === undefined) continue;
     const scaled = logit > 0 ? logit / repetitionPenalty : logit * repetitionPenalty;
     result[token] = Math.min(FLOAT32_MAX, scaled - times * frequencyPenalty - (times > 0 ? presencePenalty : 0));

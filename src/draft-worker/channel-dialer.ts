@@ -1,8 +1,10 @@
-import { type ClientDuplexStream, credentials } from '@grpc/grpc-js';
+import type { ClientDuplexStream } from '@grpc/grpc-js';
 import { type Failure, OutriderError } from '../errors.js';
+import type { ClusterCredentials } from '../services/credentials.js';
 import { fromStatus } from '../services/grpc/calls.js';
 import type { ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
-import { INTERNAL_TRANSPORT, v1 } from '../services/grpc/protos.js';
+import { v1 } from '../services/grpc/protos.js';
+import { dialling, metadataOf } from '../services/grpc/security.js';
 
 export type ChannelStream = ClientDuplexStream<ExchangeRequest, ExchangeResponse>;
 
@@ -11,6 +13,7 @@ export class ChannelDialer {
   private readonly streams = new Map<string, ChannelStream>();
 
   constructor(
+    private readonly credentials: ClusterCredentials,
     private readonly onMessage: (message: ExchangeResponse) => void,
     private readonly onEnd: (stream: ChannelStream, failure: Failure) => void,
   ) {}
@@ -18,8 +21,8 @@ export class ChannelDialer {
   streamTo(target: string): ChannelStream {
     const open = this.streams.get(target);
     if (open) return open;
-    const client = new v1.TokenChannelService(target, credentials.createInsecure(), INTERNAL_TRANSPORT);
-    const stream: ChannelStream = client.Exchange();
+    const client = new v1.TokenChannelService(target, ...dialling(this.credentials));
+    const stream: ChannelStream = client.Exchange(metadataOf(this.credentials.secret));
     const end = (failure: Failure) => {
       if (this.streams.get(target) !== stream) return;
       this.streams.delete(target);

@@ -1,7 +1,4 @@
-import { runWorker } from '../services/worker.js';
+import { runChildWorker } from '../services/worker.js';
+import { DRAFT_WORKER } from './program.js';
 
-runWorker(
-  'outrider draft-worker',
-  new URL('./engine-main.js', import.meta.url),
-  async () => (await import('./service.js')).serveDrafts,
-);
+runChildWorker(DRAFT_WORKER);

@@ -2,21 +2,33 @@ import type { sendUnaryData } from '@grpc/grpc-js';
 import type { DraftInput, DraftOutput } from '../drafting/draft-loop.js';
 import type { Failure } from '../errors.js';
 import type { DraftWorkerServiceHandlers } from '../proto/outrider/v1/DraftWorkerService.js';
+import type { ClusterCredentials } from '../services/credentials.js';
 import type { EngineThread } from '../services/engine-thread.js';
 import { toStatus } from '../services/grpc/calls.js';
-import { type RunningServer, startServer } from '../services/grpc/server.js';
+import type { Services } from '../services/grpc/server.js';
+import { endSpan, type Span, startSpan } from '../services/telemetry/tracing.js';
 import { ChannelDialer, type ChannelStream } from './channel-dialer.js';
 
 /** Joins the drafting loop to the coordinator's calls and to each target's token channel. */
-export function serveDrafts(engine: EngineThread<DraftInput, DraftOutput>): Promise<RunningServer> {
-  const calls = new Map<number, { stream: ChannelStream; respond: sendUnaryData<object> }>();
+export function draftServices(
+  engine: EngineThread<DraftInput, DraftOutput>,
+  credentials: ClusterCredentials,
+): Services {
+  const calls = new Map<
+    number,
+    { stream: ChannelStream; respond: sendUnaryData<object>; span: Span; proposals: number }
+  >();
   let next = 0;
 
   const end = (handle: number, failure?: Failure) => {
-    calls.get(handle)?.respond(failure ? toStatus(failure) : null, {});
+    const call = calls.get(handle);
+    if (!call) return;
+    endSpan(call.span.setAttribute('outrider.proposals', call.proposals), failure);
+    call.respond(failure ? toStatus(failure) : null, {});
     calls.delete(handle);
   };
   const dialer = new ChannelDialer(
+    credentials,
     (message) => engine.send({ type: 'exchange', message }),
     (lost, failure) => {
       for (const [handle, { stream }] of calls) {
@@ -27,17 +39,21 @@ export function serveDrafts(engine: EngineThread<DraftInput, DraftOutput>): Prom
     },
   );
   engine.onMessage = (output) => {
-    if (output.type === 'exchange') calls.get(output.message.handle)?.stream.write(output.message);
-    else end(output.handle, output.failure);
+    if (output.type === 'ended') return end(output.handle, output.failure);
+    const call = calls.get(output.message.handle);
+    call?.stream.write(output.message);
+    if (call && output.message.proposal) call.proposals++;
   };
 
   const DraftWorkerService: DraftWorkerServiceHandlers = {
     Draft(call, respond) {
       const handle = next++ % 2 ** 32;
-      calls.set(handle, { stream: dialer.streamTo(call.request.target), respond });
+      const attributes = { 'outrider.drafter': call.request.drafter };
+      const span = startSpan('draft', { parent: call.metadata.getMap(), kind: 'SERVER', attributes });
+      calls.set(handle, { stream: dialer.streamTo(call.request.target), respond, span, proposals: 0 });
       call.on('cancelled', () => calls.has(handle) && engine.send({ type: 'cancel', handle }));
       engine.send({ type: 'draft', handle, request: call.request });
     },
   };
-  return startServer('127.0.0.1', 0, { DraftWorkerService, WorkerService: engine.workerService });
+  return { DraftWorkerService };
 }

@@ -1,5 +1,4 @@
 import { toTokenTree } from '../decoding/candidate-tree.js';
-import type { TreePolicy } from '../decoding/policies/tree-policy.js';
 import type { Costs, ExchangeRequest, FeatureKind, Features, Proposal, Verdict } from '../services/grpc/messages.js';
 import type { CheckedSequence } from '../services/sequence.js';
 import type { Allowance } from './allowance.js';
@@ -9,11 +8,8 @@ import type { Ask, Draft, Round, Router, Situation } from './router.js';
 /** When no drafter pays, the question is asked again after this many tokens. */
 const IDLE_TOKENS = 24;
 
-export interface JobSpec {
+export interface JobSpec extends Pick<Situation, 'drafters' | 'policy' | 'treeSize'> {
   readonly sequence: CheckedSequence;
-  readonly drafters: readonly Drafter[];
-  readonly policy: TreePolicy;
-  readonly treeSize: number | undefined;
 }
 
 /** What all of a loop's jobs share. */

@@ -75,15 +75,21 @@ export class DraftLoop implements Engine<DraftInput> {
     return 0;
   }
 
+  get occupancy(): string {
+    return String(this.jobs.size);
+  }
+
   status(): EngineStatus {
-    const total = (field: 'weightBytes' | 'peakCacheBytes') =>
+    const total = (field: 'weightBytes' | 'cacheBytes' | 'peakCacheBytes') =>
       this.drafters.reduce((sum, drafter) => sum + (drafter.usage?.()[field] ?? 0), 0);
     const drafters = this.drafters.map(({ name }) => name);
     return {
       drafters,
       weightBytes: total('weightBytes'),
+      cacheBytes: total('cacheBytes'),
       peakCacheBytes: total('peakCacheBytes'),
       sequences: this.jobs.size,
+      target: null,
     };
   }
 

@@ -31,6 +31,7 @@ export interface DrafterUsage {
   /** All the time that it has spent in a model's passes. */
   readonly passMs: number;
   readonly weightBytes: number;
+  readonly cacheBytes?: number;
   readonly peakCacheBytes: number;
 }
 

@@ -11,7 +11,11 @@ export function isJsonObject(value: unknown): value is Json {
 
 /** Reads UTF-8 or UTF-16, with or without a byte-order mark, and gives it with Unix line ends. */
 export function readText(file: string): string {
-  const bytes = fs.readFileSync(file);
+  return decodeText(fs.readFileSync(file), file);
+}
+
+/** As `readText`, for bytes that an error calls `name`. */
+export function decodeText(bytes: Buffer, name: string): string {
   const head = bytes.subarray(0, 256);
   const zero = head.indexOf(0);
   let encoding = zero < 0 ? 'utf-8' : zero % 2 === 1 ? 'utf-16le' : 'utf-16be';
@@ -24,9 +28,21 @@ export function readText(file: string): string {
     // Reported below, with the other sign of a wrong guess.
   }
   if (text === undefined || text.includes('\0')) {
-    throw new OutriderError('INVALID_ARGUMENT', `${file} is neither UTF-8 nor UTF-16 text; save it as UTF-8`);
+    throw new OutriderError('INVALID_ARGUMENT', `${name} is neither UTF-8 nor UTF-16 text; save it as UTF-8`);
   }
   return text.replace(/\r\n?/g, '\n');
+}
+
+/** As `readText`, for a file that the user has named. */
+export function readUserFile(file: string): string {
+  try {
+    return readText(file);
+  } catch (error) {
+    if (error instanceof OutriderError) throw error;
+    const causes: Record<string, string> = { ENOENT: 'there is no such file', EISDIR: 'it is a folder' };
+    const cause = causes[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error);
+    throw new OutriderError('NOT_FOUND', `cannot read ${file}: ${cause}`);
+  }
 }
 
 export function damaged(file: string, cause: string): OutriderError {

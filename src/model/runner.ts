@@ -4,12 +4,13 @@ import { writeAtomically } from './files.js';
 import { needsExactness, PROFILE_VERSION, profileFile, type RunnerSpec, readProfile } from './runner-spec.js';
 import { Model } from './runtime/model.js';
 import { profileLatency } from './runtime/profiling.js';
-import type { Reporter } from './settings.js';
+import type { Precision, Reporter } from './settings.js';
 import { ensureWeights } from './weights/store.js';
 
 /** A loaded model, and what its passes cost here. The caller releases it. */
 export interface Runner {
   readonly model: Model;
+  readonly precision: Precision;
   readonly latency: LatencyModel;
   release(): void;
 }
@@ -35,7 +36,7 @@ export async function loadRunner(spec: RunnerSpec, reporter: Reporter): Promise<
     }
     // The first pass is slow, and would give the latency model a false start.
     await model.read([0]);
-    return { model, latency: new LatencyModel(profile), release };
+    return { model, precision, latency: new LatencyModel(profile), release };
   } catch (error) {
     release();
     throw error;

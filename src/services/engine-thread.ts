@@ -1,6 +1,5 @@
 import { Worker } from 'node:worker_threads';
 import { type Failure, failureOf, OutriderError } from '../errors.js';
-import type { WorkerServiceHandlers } from '../proto/outrider/v1/WorkerService.js';
 import type { EngineStatus, Envelope } from './engine.js';
 
 /** The main thread's side of a worker's engine. */
@@ -9,9 +8,11 @@ export class EngineThread<In, Out> {
   readonly ready: Promise<void>;
   /** Rejects if the engine fails, after which the worker is of no use. */
   readonly failed: Promise<never>;
+  /** Its last report, so that nobody waits for a pass to ask. */
+  status: EngineStatus | undefined;
+  onStatus: () => void = () => {};
   onMessage: (message: Out) => void = () => {};
   private readonly thread: Worker;
-  private status: EngineStatus | undefined;
 
   constructor(entry: URL, settings: unknown) {
     this.thread = new Worker(entry, { workerData: settings });
@@ -20,7 +21,8 @@ export class EngineThread<In, Out> {
       this.thread.on('error', (error) => fail(failureOf(error)));
       this.thread.on('message', (envelope: Envelope<Out>) => {
         if ('failure' in envelope) return fail(envelope.failure);
-        this.status = envelope.status;
+        this.status = envelope.status ?? this.status;
+        if (envelope.status) this.onStatus();
         for (const message of envelope.messages) this.onMessage(message);
       });
     });
@@ -30,13 +32,5 @@ export class EngineThread<In, Out> {
 
   send(message: In): void {
     this.thread.postMessage(message);
-  }
-
-  /** It answers from the engine's last report, so it never waits for a pass. */
-  get workerService(): WorkerServiceHandlers {
-    return {
-      Describe: (_, respond) =>
-        respond(null, { ...this.status, peakMemoryBytes: process.resourceUsage().maxRSS * 1024 }),
-    };
   }
 }

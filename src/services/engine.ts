@@ -4,17 +4,25 @@ import { parentPort, receiveMessageOnPort, workerData } from 'node:worker_thread
 import { type Failure, failureOf } from '../errors.js';
 import type { DescribeResponse } from './grpc/messages.js';
 
-export type EngineStatus = Omit<DescribeResponse, 'peakMemoryBytes'>;
+export type EngineStatus = Pick<
+  DescribeResponse,
+  'drafters' | 'weightBytes' | 'cacheBytes' | 'peakCacheBytes' | 'sequences' | 'target'
+>;
+
+/** How often a busy engine reports its status, if its occupancy stays the same. */
+const STATUS_MS = 1000;
 
 export interface Engine<In> {
   receive(message: In): void;
   /** Does at most one pass. Returns the milliseconds until there is more to do: 0 at once, Infinity when idle. */
   step(): Promise<number>;
+  /** Changes whenever coordinators should hear the status at once. */
+  readonly occupancy: string;
   status(): EngineStatus;
 }
 
 /** What the thread posts. The first says that it is ready, or why it is not. */
-export type Envelope<Out> = { status: EngineStatus; messages: Out[] } | { failure: Failure };
+export type Envelope<Out> = { status: EngineStatus | undefined; messages: Out[] } | { failure: Failure };
 
 /** Runs an engine for the life of the thread. Whatever one step sends leaves in one message. */
 export async function runEngine<Settings, In, Out>(
@@ -26,11 +34,12 @@ export async function runEngine<Settings, In, Out>(
   try {
     const engine = await create(workerData, (message) => outbox.push(message));
     let wake = () => {};
-    let sequences = -1;
+    let reported = { occupancy: '', at: 0 };
     const flush = () => {
-      const status = engine.status();
-      if (outbox.length > 0 || status.sequences !== sequences) post({ status, messages: outbox.splice(0) });
-      sequences = status.sequences;
+      const now = { occupancy: engine.occupancy, at: performance.now() };
+      const due = now.occupancy !== reported.occupancy || now.at - reported.at > STATUS_MS;
+      if (due) reported = now;
+      if (due || outbox.length > 0) post({ status: due ? engine.status() : undefined, messages: outbox.splice(0) });
     };
     // A step may yield to the event loop, and must not see the world change under it.
     const inbox: In[] = [];

@@ -32,6 +32,11 @@ export function defaultThreads(): number {
   return Math.min(MAX_DEFAULT_THREADS, paired ? Math.ceil(logical / 2) : logical);
 }
 
+/** A quarter of the machine's memory, or of the container's. */
+export function defaultKvCacheBytes(): number {
+  return Math.min(os.totalmem(), process.constrainedMemory() || Infinity) / 4;
+}
+
 /** Reads the same variables as Hugging Face's own clients. */
 export function hubSettings(env: Environment = process.env): HubSettings {
   const home = env.HF_HOME || path.join(userCache(env), 'huggingface');

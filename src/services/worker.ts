@@ -1,15 +1,101 @@
-import { runChild, tellParent } from './child.js';
+import { once } from 'node:events';
+import { addressOf, reachableHost } from './address.js';
+import { die, runChild, tellParent } from './child.js';
+import type { ClusterCredentials } from './credentials.js';
 import { EngineThread } from './engine-thread.js';
-import type { RunningServer } from './grpc/server.js';
+import type { Services } from './grpc/server.js';
+import type { Member, WorkerRole } from './redis/membership.js';
+import type { Log } from './telemetry/log.js';
+import { WorkerStatus } from './worker-status.js';
 
-type Serve<In, Out> = (engine: EngineThread<In, Out>) => Promise<RunningServer>;
+/** Lets the last messages leave before the connections close. */
+const LINGER_MS = 50;
 
-/** Runs a worker process. The engine starts loading first, and gRPC is imported meanwhile. */
-export function runWorker<In, Out>(title: string, engineEntry: URL, importServe: () => Promise<Serve<In, Out>>): void {
-  runChild(title, async (settings) => {
-    const engine = new EngineThread<In, Out>(engineEntry, settings);
-    const [server] = await Promise.all([importServe().then((serve) => serve(engine)), engine.ready]);
-    tellParent({ ready: server.address });
-    await engine.failed;
+/** One kind of worker. */
+export interface WorkerProgram<In, Out> {
+  readonly role: WorkerRole;
+  readonly engineEntry: URL;
+  /** Imported late, so that gRPC loads while the engine does. */
+  importServices(): Promise<(engine: EngineThread<In, Out>, credentials: ClusterCredentials) => Services>;
+}
+
+export interface WorkerSettings {
+  /** What the engine is started with. */
+  readonly engine: object;
+  readonly host: string;
+  readonly port: number;
+  /** The host that others dial, if it is not the one that it listens on. */
+  readonly advertise?: string | undefined;
+  readonly credentials: ClusterCredentials;
+  /** Where it makes itself known, if anywhere. */
+  readonly cluster?: { readonly redis: string; readonly name: string } & Pick<Member, 'serves' | 'traits'>;
+  /** How long its sequences get after SIGTERM. */
+  readonly drainMs: number;
+}
+
+export interface RunningWorker {
+  /** HOST:PORT for others to dial. */
+  readonly address: string;
+  /** Rejects if the engine fails. */
+  readonly failed: Promise<never>;
+  /** Leaves the cluster and gives its sequences this long to end. Coordinators move those that are left. */
+  drain(ms: number): Promise<void>;
+}
+
+async function connect({ cluster }: WorkerSettings, log: Log) {
+  if (!cluster) return undefined;
+  const [{ RedisConnection }, { Membership }] = await Promise.all([
+    import('./redis/connection.js'),
+    import('./redis/membership.js'),
+  ]);
+  const redis = await RedisConnection.open(cluster.redis, log);
+  const { name, serves, traits } = cluster;
+  return (role: WorkerRole, address: string) => new Membership(redis, name, { role, address, serves, traits }, log);
+}
+
+/** The process is to end once this has drained or failed. */
+export async function startWorker<In, Out>(
+  { role, engineEntry, importServices }: WorkerProgram<In, Out>,
+  settings: WorkerSettings,
+  log: Log,
+): Promise<RunningWorker> {
+  const { host, port, credentials } = settings;
+  const engine = new EngineThread<In, Out>(engineEntry, settings.engine);
+  const [servicesOf, { startServer }, { secretGuard }, flushTraces, membershipOf] = await Promise.all([
+    importServices(),
+    import('./grpc/server.js'),
+    import('./grpc/security.js'),
+    import('./telemetry/tracing.js').then(({ startTracing }) => startTracing(role)),
+    connect(settings, log),
+    engine.ready,
+  ]);
+  const status = new WorkerStatus(engine);
+  const server = await startServer(
+    { host, port, tls: credentials.tls, guard: secretGuard(credentials), channelBytes: status.channelBytes },
+    { ...servicesOf(engine, credentials), WorkerService: status.service },
+  );
+  const address = addressOf(settings.advertise ?? reachableHost(host), server.port);
+  const membership = membershipOf?.(role, address);
+  await membership?.join();
+  const drain = async (ms: number) => {
+    server.setServing(false);
+    await Promise.all([membership?.leave(), status.drain(ms)]);
+    await Promise.all([ms > 0 && server.stop(LINGER_MS), flushTraces()]);
+  };
+  return { address, failed: engine.failed, drain };
+}
+
+/** Runs a worker as a coordinator's child. The parent's second message is how long to drain for. */
+export function runChildWorker<In, Out>(program: WorkerProgram<In, Out>): void {
+  runChild<WorkerSettings>(`outrider ${program.role}`, async (settings) => {
+    const log = { info() {}, progress() {}, warn: (warn: string) => tellParent({ warn }) };
+    const worker = await startWorker(program, settings, log);
+    const stopped = Promise.race([
+      once(process, 'message').then(([drainMs]) => drainMs as number),
+      once(process, 'SIGTERM').then(() => settings.drainMs),
+    ]);
+    tellParent({ ready: worker.address });
+    await Promise.race([worker.failed, stopped.then(worker.drain)]);
+    die();
   });
 }

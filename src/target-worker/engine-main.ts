@@ -2,8 +2,9 @@ import { loadRunner } from '../model/runner.js';
 import type { RunnerSpec } from '../model/runner-spec.js';
 import { SILENT } from '../model/settings.js';
 import { runEngine } from '../services/engine.js';
+import type { KvLimits } from './kv-budget.js';
 import { TargetEngine, type TargetInput, type TargetOutput } from './target-engine.js';
 
-await runEngine<RunnerSpec, TargetInput, TargetOutput>(
-  async (spec, send) => new TargetEngine(await loadRunner(spec, SILENT), send),
+await runEngine<RunnerSpec & KvLimits, TargetInput, TargetOutput>(
+  async (spec, send) => new TargetEngine(await loadRunner(spec, SILENT), send, spec),
 );

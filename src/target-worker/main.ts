@@ -1,7 +1,4 @@
-import { runWorker } from '../services/worker.js';
+import { runChildWorker } from '../services/worker.js';
+import { TARGET_WORKER } from './program.js';
 
-runWorker(
-  'outrider target-worker',
-  new URL('./engine-main.js', import.meta.url),
-  async () => (await import('./service.js')).serveTarget,
-);
+runChildWorker(TARGET_WORKER);

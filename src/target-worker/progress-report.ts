@@ -9,6 +9,8 @@ const MIN_INTERVAL_MS = 80;
 
 /** Gathers one sequence's steps for the coordinator. The first and the last leave at once. */
 export class ProgressReport {
+  /** What the sequence found in the prefix cache when it first started. */
+  cachedTokens: number | undefined;
   private steps: Step[] = [];
   private timing = NO_TIME;
   private sentAt = -Infinity;
@@ -28,9 +30,14 @@ export class ProgressReport {
     this.flush(finishReason);
   }
 
+  /** For when the next step may be long in coming. */
+  flushSteps(): void {
+    if (this.steps.length > 0) this.flush();
+  }
+
   flush(finishReason: FinishReason = 'FINISH_REASON_UNSPECIFIED'): void {
-    const { attempt, position, steps, timing } = this;
-    this.send({ attempt, position, steps, timing, finishReason });
+    const { attempt, position, steps, timing, cachedTokens = 0 } = this;
+    this.send({ attempt, position, steps, timing, finishReason, cachedTokens });
     for (const step of steps) this.position += step.tokens.length;
     this.steps = [];
     this.timing = NO_TIME;

@@ -13,6 +13,7 @@ import type {
 } from '../services/grpc/messages.js';
 import { NO_TIME } from '../services/timing.js';
 import { ChannelHub } from './channel-hub.js';
+import { KvBudget, type KvLimits } from './kv-budget.js';
 import { schedule } from './scheduler.js';
 import { TargetSequence, type Turn } from './target-sequence.js';
 
@@ -38,6 +39,7 @@ export type TargetOutput =
 export class TargetEngine implements Engine<TargetInput> {
   private readonly sequences = new Map<number, TargetSequence>();
   private readonly channel: ChannelHub;
+  private readonly memory: KvBudget;
   private readonly channelMs = new RunningMean(1, 0.1);
   /** How many sequences shared the last round trip to the drafter. */
   private sharingTrip = 1;
@@ -45,8 +47,10 @@ export class TargetEngine implements Engine<TargetInput> {
   constructor(
     private readonly runner: Runner,
     private readonly send: (message: TargetOutput) => void,
+    limits: KvLimits = { kvCacheBytes: Infinity, prefixCache: 0 },
   ) {
     const { vocabSize } = runner.model.architecture;
+    this.memory = new KvBudget(runner.model, limits);
     this.channel = new ChannelHub(this.sequences, vocabSize, (sequence) => this.costs(sequence), this.sendDown);
   }
 
@@ -72,7 +76,7 @@ export class TargetEngine implements Engine<TargetInput> {
     const { model, latency } = this.runner;
     const start = performance.now();
     const deadlineMs = Math.max(DEADLINE.ms, DEADLINE.passes * latency.shareMs({ rows: 1, context: 0 }, 1));
-    const turns = schedule([...this.sequences.values()].slice(0, model.shape.sequences), deadlineMs);
+    const turns = schedule(this.memory.arrange([...this.sequences.values()]), deadlineMs);
     if (typeof turns === 'number') return turns;
 
     const { logits, ms } = await model.pass(turns.map(({ entry }) => entry));
@@ -93,13 +97,20 @@ export class TargetEngine implements Engine<TargetInput> {
     return 0;
   }
 
+  get occupancy(): string {
+    return `${[...this.sequences.keys()]} ${this.memory.short}`;
+  }
+
   status(): EngineStatus {
-    const { weights, caches } = this.runner.model;
+    const { model, precision } = this.runner;
+    const { weights, caches, shape } = model;
     return {
       drafters: [],
       weightBytes: weights.manifest.bytes,
+      cacheBytes: caches.bytes,
       peakCacheBytes: caches.peakBytes,
       sequences: this.sequences.size,
+      target: { precision, maxBatch: shape.sequences, ...this.memory.status([...this.sequences.values()]) },
     };
   }
 
@@ -109,13 +120,17 @@ export class TargetEngine implements Engine<TargetInput> {
   private admit(call: number, request: DecodeRequest): void {
     const progress = (response: DecodeResponse) => this.send({ type: 'decoded', call, response });
     const sequence = new TargetSequence(request, this.runner.model, { progress, channel: this.sendDown });
+    this.memory.check(sequence);
     this.sequences.set(call, sequence);
     sequence.report.flush();
   }
 
   private drop(call: number): void {
-    this.sequences.get(call)?.free();
+    const sequence = this.sequences.get(call);
+    if (!sequence) return;
     this.sequences.delete(call);
+    sequence.link.close();
+    this.memory.retire(sequence);
   }
 
   private callOf(sequence: TargetSequence): number {

@@ -1,8 +1,10 @@
 import { acceptExactly } from '../decoding/exact-acceptance.js';
 import { logprobsOf } from '../decoding/logprobs.js';
+import { prefixHashes } from '../decoding/prefixes.js';
 import { sample } from '../decoding/sampler.js';
 import { EMPTY_TREE, prune, type TokenTree } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
+import { slotsFor } from '../model/runtime/kv-cache.js';
 import type { Model } from '../model/runtime/model.js';
 import type { PassEntry } from '../model/runtime/pass-layout.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
@@ -17,6 +19,7 @@ import type {
 } from '../services/grpc/messages.js';
 import { type CheckedSequence, checkSequence } from '../services/sequence.js';
 import { DraftLink, type Peer } from './draft-link.js';
+import type { CachedText } from './prefix-cache.js';
 import { ProgressReport } from './progress-report.js';
 
 /** A sequence's share of a pass. Its logits are those of the root, then of each node; a part of a prompt has none. */
@@ -33,24 +36,31 @@ export interface SequenceOutlets {
 }
 
 /** One sequence in the target. The cache holds all of its tokens but the last, which is the root of the next tree. */
-export class TargetSequence {
+export class TargetSequence implements CachedText {
   readonly id: string;
   readonly attempt: number;
   readonly tokens: number[];
+  readonly scope: string;
+  readonly maxLength: number;
+  /** Of the tokens that it came with. */
+  readonly hashes: readonly number[];
   readonly link: DraftLink;
   readonly report: ProgressReport;
-  /** When it last committed a token; undefined while it is still reading its prompt. */
+  /** Empty unless it is running. */
+  cache: SequenceCache;
+  /** Whether it has a place in the batch, and KV memory. */
+  running = false;
+  /** When it last committed a token; undefined until its cache has caught up with its tokens. */
   committedAt: number | undefined;
   private readonly sequence: CheckedSequence;
-  private readonly cache: SequenceCache;
 
   constructor(
     private readonly request: DecodeRequest,
-    model: Model,
+    private readonly model: Model,
     outlets: SequenceOutlets,
   ) {
     this.sequence = checkSequence(request.sequence);
-    const { id, attempt, tokens, maxLength } = this.sequence;
+    const { id, attempt, tokens, maxLength, cacheScope = '' } = this.sequence;
     const { vocabSize, contextLength } = model.architecture;
     if (maxLength > contextLength || tokens.some((token) => token >= vocabSize)) {
       const limits = `context of ${contextLength} or vocabulary of ${vocabSize}`;
@@ -59,6 +69,9 @@ export class TargetSequence {
     this.id = id;
     this.attempt = attempt;
     this.tokens = [...tokens];
+    this.scope = cacheScope;
+    this.maxLength = maxLength;
+    this.hashes = prefixHashes(cacheScope, tokens);
     this.link = new DraftLink(this.tokens, request.wait, outlets.channel);
     this.report = new ProgressReport(attempt, tokens.length, outlets.progress);
     this.cache = model.newSequence(maxLength);
@@ -66,6 +79,27 @@ export class TargetSequence {
 
   get finishReason(): FinishReason {
     return this.reasonAt(this.tokens.length, this.tokens.at(-1)!);
+  }
+
+  /** The slots that it needs for its next token, with no draft. */
+  get slots(): number {
+    return Math.max(this.cache.slots, slotsFor(this.tokens.length));
+  }
+
+  /** Joins the batch, with a copy of the first `length` positions of `source` if there is one. */
+  start(source: SequenceCache | undefined, length: number): void {
+    if (source) this.cache = source.fork(length, this.maxLength);
+    this.report.cachedTokens ??= this.cache.length;
+    this.running = true;
+  }
+
+  /** Leaves the batch and frees its memory. When it starts again it reads its tokens afresh. */
+  preempt(): void {
+    this.cache.free();
+    this.cache = this.model.newSequence(this.maxLength);
+    this.running = false;
+    this.committedAt = undefined;
+    this.report.flushSteps();
   }
 
   attach(peer: Peer, attach: Attach, costs: Costs): void {
@@ -85,7 +119,7 @@ export class TargetSequence {
   propose(budget: number): Turn {
     const { cache } = this;
     const { tree: offered, drafter } = this.link.draft();
-    const maxDepth = this.sequence.maxLength - this.tokens.length - 1;
+    const maxDepth = this.maxLength - this.tokens.length - 1;
     let room = budget;
     cache.append(this.tokens.slice(-1), 1);
     const tree = prune(offered, (token, parent, depth) => {
@@ -115,13 +149,8 @@ export class TargetSequence {
     this.link.share(this.cache);
   }
 
-  free(): void {
-    this.link.close();
-    this.cache.free();
-  }
-
   private reasonAt(length: number, last: number): FinishReason {
     if (this.sequence.sampling.endTokens.includes(last)) return 'FINISH_REASON_STOP';
-    return length >= this.sequence.maxLength ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED';
+    return length >= this.maxLength ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED';
   }
 }

@@ -109,7 +109,12 @@ export class ModelDrafter implements Drafter {
 
   usage(): DrafterUsage {
     const { weights, caches } = this.runner.model;
-    return { passMs: this.passMs, weightBytes: weights.manifest.bytes, peakCacheBytes: caches.peakBytes };
+    return {
+      passMs: this.passMs,
+      weightBytes: weights.manifest.bytes,
+      cacheBytes: caches.bytes,
+      peakCacheBytes: caches.peakBytes,
+    };
   }
 
   /** Queues the committed tokens and the nodes that these paths need and the cache lacks. */

@@ -4,7 +4,7 @@ import { OutriderError } from '../../errors.js';
 import type { Architecture } from '../families/architecture.js';
 import { readArchitecture } from '../families/index.js';
 import { digest } from '../files.js';
-import { CONFIG, type ModelSource, shardNames, WEIGHTS } from './layout.js';
+import { CONFIG, type ModelSource, WEIGHTS, weightNames } from './layout.js';
 import { SafetensorsFile, type StoredTensor } from './safetensors.js';
 
 /** A checkpoint's architecture and tensors. The caller closes it. */
@@ -17,7 +17,7 @@ export class Checkpoint {
   constructor(readonly source: ModelSource) {
     const { name, folder } = source;
     this.architecture = readArchitecture(source);
-    const names = fs.existsSync(path.join(folder, WEIGHTS)) ? [WEIGHTS] : shardNames(folder);
+    const names = weightNames(folder);
     const missing = names.length === 0 ? WEIGHTS : names.find((file) => !fs.existsSync(path.join(folder, file)));
     if (missing)
       throw new OutriderError('NOT_FOUND', `${name} has no ${missing}; weights must be in safetensors files`);

@@ -1,4 +1,5 @@
 // The files of a Hugging Face checkpoint.
+import fs from 'node:fs';
 import path from 'node:path';
 import { damaged, isJsonObject, readJson } from '../files.js';
 
@@ -20,6 +21,11 @@ export const SPECIAL_TOKENS = 'special_tokens_map.json';
 /** What older byte-level checkpoints, such as OPT's, have in place of tokenizer.json. */
 export const VOCABULARY = 'vocab.json';
 export const MERGES = 'merges.txt';
+
+/** The files that should hold a folder's weights; none if it has neither the single file nor an index. */
+export function weightNames(folder: string): string[] {
+  return fs.existsSync(path.join(folder, WEIGHTS)) ? [WEIGHTS] : shardNames(folder);
+}
 
 /** The files that a folder's index names; none if it has no index. */
 export function shardNames(folder: string): string[] {

@@ -10,7 +10,7 @@ import * as layout from './layout.js';
 const HUB_ID = /^(\w[\w.-]*\/)?\w[\w.-]*$/;
 const SMALL_FILES = [layout.GENERATION_CONFIG, layout.TOKENIZER_CONFIG, layout.SPECIAL_TOKENS, layout.CHAT_TEMPLATE];
 
-async function fetchModel(id: string, hub: HubSettings, reporter: Reporter): Promise<ModelSource> {
+async function fetchModel(id: string, hub: HubSettings, reporter: Reporter, weights: boolean): Promise<ModelSource> {
   const repository = await HubRepository.open(hub, id);
   const source = { name: id, folder: repository.folder };
   const fetch = (name: string) => repository.fetch(name, reporter);
@@ -19,6 +19,7 @@ async function fetchModel(id: string, hub: HubSettings, reporter: Reporter): Pro
   readArchitecture(source);
   await Promise.all(SMALL_FILES.map(fetch));
   if (!(await fetch(layout.TOKENIZER))) await Promise.all([layout.VOCABULARY, layout.MERGES].map(fetch));
+  if (!weights) return source;
   if (!(await fetch(layout.WEIGHTS)) && (await fetch(layout.WEIGHT_INDEX))) {
     for (const shard of layout.shardNames(source.folder)) await fetch(shard);
   }
@@ -27,11 +28,16 @@ async function fetchModel(id: string, hub: HubSettings, reporter: Reporter): Pro
 }
 
 /** Finds a folder, or brings a hub model into the cache. A folder wins over a hub id of the same name. */
-export async function resolveModel(name: string, hub: HubSettings, reporter: Reporter): Promise<ModelSource> {
+export async function resolveModel(
+  name: string,
+  hub: HubSettings,
+  reporter: Reporter,
+  { weights = true } = {},
+): Promise<ModelSource> {
   const found = fs.statSync(name, { throwIfNoEntry: false });
   if (found?.isDirectory()) return { name, folder: path.resolve(name) };
   if (found) throw new OutriderError('INVALID_ARGUMENT', `model ${name} is a file; give the checkpoint's folder`);
-  if (HUB_ID.test(name)) return fetchModel(name, hub, reporter);
+  if (HUB_ID.test(name)) return fetchModel(name, hub, reporter, weights);
   throw new OutriderError(
     'NOT_FOUND',
     `model ${JSON.stringify(name)} was not found: it is neither a folder nor a hub id`,

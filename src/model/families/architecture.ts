@@ -47,6 +47,11 @@ export function kvWidth({ kvHeads, headSize }: Architecture): number {
   return kvHeads * headSize;
 }
 
+/** What one token takes in a KV cache: f32 keys and values for every layer. */
+export function kvBytesPerToken(architecture: Architecture): number {
+  return 4 * 2 * architecture.layers.length * kvWidth(architecture);
+}
+
 /** The query heads that share each key head. */
 export function groupSize({ heads, kvHeads }: Architecture): number {
   return heads / kvHeads;

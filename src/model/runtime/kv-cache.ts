@@ -17,7 +17,12 @@ export interface CacheShape {
   readonly maxSlots: number;
 }
 
-const GROWTH_SLOTS = 32;
+export const GROWTH_SLOTS = 32;
+
+/** The slots that a cache takes to hold this many. */
+export function slotsFor(count: number): number {
+  return Math.ceil(count / GROWTH_SLOTS) * GROWTH_SLOTS;
+}
 
 /**
  * One sequence's keys and values in main memory, a slot for each token. The buffers are resizable:
@@ -26,8 +31,9 @@ const GROWTH_SLOTS = 32;
 export class KvCache {
   /** The position of the token in each slot. */
   readonly positions: number[] = [];
+  /** How many slots it has memory for. */
+  slots = 0;
   private readonly buffers: ArrayBuffer[];
-  private slots = 0;
 
   constructor(
     readonly shape: CacheShape,
@@ -39,7 +45,12 @@ export class KvCache {
 
   /** Makes sure that there are this many slots. New ones hold zeros. */
   reserve(slots: number): void {
-    if (slots > this.slots) this.resize(Math.ceil(slots / GROWTH_SLOTS) * GROWTH_SLOTS);
+    if (slots > this.slots) this.resize(slotsFor(slots));
+  }
+
+  /** Gives back the memory past this many slots. */
+  trim(slots: number): void {
+    this.resize(Math.min(this.slots, slotsFor(slots)));
   }
 
   /** The memory itself, not a copy. */
@@ -55,8 +66,8 @@ export class KvCache {
   }
 
   /** A new cache with a copy of the first slots. */
-  fork(slots: number): KvCache {
-    const copy = new KvCache(this.shape, this.meter);
+  fork(slots: number, maxSlots = this.shape.maxSlots): KvCache {
+    const copy = new KvCache({ ...this.shape, maxSlots }, this.meter);
     copy.reserve(slots);
     for (const tensor of this.buffers.keys()) copy.view(tensor, 0, slots).set(this.view(tensor, 0, slots));
     for (const position of this.positions.slice(0, slots)) copy.positions.push(position);

@@ -18,6 +18,8 @@ interface ScratchNode extends Row {
  * them to a pass, and `keep` commits a path. The caller frees it.
  */
 export class SequenceCache {
+  /** No node is put in this slot or a later one. */
+  slotLimit = Infinity;
   private nodes: ScratchNode[] = [];
   private queued: Row[] = [];
   /** A pass overwrites every slot between its first and its last, so it must start past those of earlier passes. */
@@ -34,6 +36,11 @@ export class SequenceCache {
   /** The committed tokens. */
   get length(): number {
     return this.committed;
+  }
+
+  /** How many slots it has memory for. */
+  get slots(): number {
+    return this.cache.slots;
   }
 
   /** Commits tokens, dropping any tree, and asks for the logits after the last `logits` of them. */
@@ -59,7 +66,7 @@ export class SequenceCache {
     const position = above ? above.position + 1 : this.committed;
     let slot = this.place(position, Math.max(this.firstFree, above ? above.slot + 1 : 0));
     while (slot !== undefined && this.queued.some((row) => row.slot === slot)) slot = this.place(position, slot + 1);
-    if (slot === undefined || slot >= this.committed + SCRATCH_SLOTS) return undefined;
+    if (slot === undefined || slot >= Math.min(this.slotLimit, this.committed + SCRATCH_SLOTS)) return undefined;
     const node = {
       token,
       position,
@@ -109,9 +116,15 @@ export class SequenceCache {
     return this.views(this.committed - count, this.committed);
   }
 
-  /** A sequence of its own that starts with this one's first `length` tokens. */
-  fork(length: number): SequenceCache {
-    return new SequenceCache(this.cache.fork(length), this.place, length);
+  /** A sequence of its own that starts with this one's first `length` tokens. By default it may grow as long as this one. */
+  fork(length: number, maxLength?: number): SequenceCache {
+    return new SequenceCache(this.cache.fork(length, maxLength && maxLength + SCRATCH_SLOTS), this.place, length);
+  }
+
+  /** Gives back the scratch slots' memory. */
+  trim(): void {
+    this.dropTree();
+    this.cache.trim(this.committed);
   }
 
   free(): void {

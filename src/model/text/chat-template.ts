@@ -20,9 +20,10 @@ export class ChatTemplate {
   constructor(
     private readonly source: ModelSource,
     { config, specialTokens }: TokenizerFiles,
+    given?: string,
   ) {
     const file = path.join(source.folder, CHAT_TEMPLATE);
-    const stored = fs.existsSync(file) ? readText(file) : config.chat_template;
+    const stored = given ?? (fs.existsSync(file) ? readText(file) : config.chat_template);
     this.text = Array.isArray(stored) ? stored.find((named) => named?.name === 'default')?.template : stored;
     this.specialTokens = specialTokens;
   }
@@ -31,7 +32,10 @@ export class ChatTemplate {
   render(messages: readonly ChatMessage[]): string {
     const { name } = this.source;
     if (typeof this.text !== 'string') {
-      throw new OutriderError('INVALID_ARGUMENT', `${name} has no chat template; give it a plain prompt`);
+      throw new OutriderError(
+        'INVALID_ARGUMENT',
+        `${name} has no chat template; give it a plain prompt, or serve it with --chat-template`,
+      );
     }
     try {
       this.template ??= new Template(this.text);

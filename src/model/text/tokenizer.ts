@@ -4,6 +4,7 @@ import { messageOf } from '../../errors.js';
 import { CONFIG, GENERATION_CONFIG, type ModelSource } from '../checkpoint/layout.js';
 import { damaged, readJson } from '../files.js';
 import { ChatTemplate } from './chat-template.js';
+import { spellingOf } from './token-bytes.js';
 import { readTokenizerFiles } from './tokenizer-files.js';
 
 /** What we use of the library, whose own declarations do not resolve under Node's module rules. */
@@ -22,15 +23,20 @@ export class Tokenizer {
   /** No token stands for more characters than this. */
   readonly longestToken: number;
   private readonly backend: Backend;
+  private readonly added: Map<number, unknown>;
+  private readonly spell: (token: string) => Buffer;
 
-  constructor(source: ModelSource) {
+  /** `chatTemplate` takes the place of the checkpoint's own. */
+  constructor(source: ModelSource, chatTemplate?: string) {
     const files = readTokenizerFiles(source);
     try {
       this.backend = new LibraryTokenizer(files.definition, files.config);
     } catch (error) {
       throw damaged(`the tokenizer of ${source.name}`, messageOf(error));
     }
-    this.chatTemplate = new ChatTemplate(source, files);
+    this.chatTemplate = new ChatTemplate(source, files, chatTemplate);
+    this.added = this.backend.get_added_tokens_decoder();
+    this.spell = spellingOf(files.definition);
     this.longestToken = this.backend.model.vocab.reduce((most, token) => Math.max(most, token?.length ?? 0), 1);
     const configured = [GENERATION_CONFIG, CONFIG]
       .map((file) => readJson(path.join(source.folder, file))?.eos_token_id)
@@ -49,6 +55,12 @@ export class Tokenizer {
     const known = tokens.filter((token) => this.backend.model.vocab[token] !== undefined);
     if (known.length === 0) return '';
     return this.backend.decode(known, { skip_special_tokens: true, clean_up_tokenization_spaces: false });
+  }
+
+  /** What one token stands for, which may be part of a character. A special token gives its name. */
+  bytesOf(token: number): Buffer {
+    const text = this.backend.model.vocab[token] ?? '';
+    return this.added.has(token) ? Buffer.from(text) : this.spell(text);
   }
 
   /** Whether each id means the same in both. Tokens that only one of them has added do not count. */

@@ -1,6 +1,6 @@
 // gRPC calls as promises and async iterables, with OutriderError on both sides.
 import * as grpc from '@grpc/grpc-js';
-import { type ErrorCode, type Failure, failureOf, OutriderError } from '../../errors.js';
+import { type ErrorCode, type Failure, OutriderError } from '../../errors.js';
 
 const CODES: readonly ErrorCode[] = [
   'CANCELLED',
@@ -13,7 +13,10 @@ const CODES: readonly ErrorCode[] = [
   'UNIMPLEMENTED',
   'UNAVAILABLE',
   'DATA_LOSS',
+  'UNAUTHENTICATED',
 ];
+
+export const CANCELLED: Failure = { code: 'CANCELLED', message: 'the call was cancelled' };
 
 export function toStatus({ code, message }: Failure): { code: grpc.status; details: string } {
   return { code: grpc.status[code], details: message };
@@ -21,6 +24,8 @@ export function toStatus({ code, message }: Failure): { code: grpc.status; detai
 
 export function fromStatus(error: unknown): OutriderError {
   const { code, details, message } = error as grpc.ServiceError;
+  // A peer that dies can reset its streams as well as close its socket.
+  if (/^Received RST_STREAM/.test(details)) return new OutriderError('UNAVAILABLE', details);
   return new OutriderError(CODES.find((name) => grpc.status[name] === code) ?? 'INTERNAL', details || message);
 }
 
@@ -62,7 +67,7 @@ export async function* readStream<T>(call: grpc.ClientReadableStream<T>, signal?
 /** Aborts when the caller cancels, goes away or passes its deadline. */
 export function cancellationOf(call: { on(event: 'cancelled', listener: () => void): unknown }): AbortSignal {
   const controller = new AbortController();
-  call.on('cancelled', () => controller.abort(new OutriderError('CANCELLED', 'the call was cancelled')));
+  call.on('cancelled', () => controller.abort(new OutriderError(CANCELLED.code, CANCELLED.message)));
   return controller.signal;
 }
 
@@ -73,17 +78,4 @@ export function finish(
 ): void {
   if (failure) call.emit('error', toStatus(failure));
   else call.end();
-}
-
-/** Answers a streaming call from a generator. A slow reader is buffered for: a completion's size is bounded. */
-export async function writeStream<T>(
-  call: grpc.ServerWritableStream<unknown, T>,
-  produce: (signal: AbortSignal) => AsyncIterable<T>,
-): Promise<void> {
-  try {
-    for await (const message of produce(cancellationOf(call))) call.write(message);
-    finish(call);
-  } catch (error) {
-    finish(call, failureOf(error));
-  }
 }

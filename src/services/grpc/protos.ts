@@ -30,3 +30,8 @@ export const TRANSPORT: ChannelOptions = {
 
 /** Between our own processes, which a proxy in the environment is not meant for. */
 export const INTERNAL_TRANSPORT: ChannelOptions = { ...TRANSPORT, 'grpc.enable_http_proxy': 0 };
+
+/** In the metadata of a streamed response: its request's id, and whether the request outlives its coordinator. */
+export const [REQUEST_ID_HEADER, DURABLE_HEADER] = ['x-request-id', 'outrider-durable'] as const;
+/** In the trailers of a stream that failed, unless another coordinator could resume it now. */
+export const FINAL_HEADER = 'outrider-final';

@@ -1,33 +1,83 @@
-import { isIPv6 } from 'node:net';
 import * as grpc from '@grpc/grpc-js';
 import { HealthImplementation } from 'grpc-health-check';
-import { OutriderError } from '../../errors.js';
+import { failureOf } from '../../errors.js';
+import { addressOf, listenFailure } from '../address.js';
+import type { Identity } from '../credentials.js';
+import { finish, toStatus } from './calls.js';
 import { TRANSPORT, v1 } from './protos.js';
 import { addReflection } from './reflection.js';
+import { serverCredentials } from './security.js';
 
 export type ServiceName =
   'GenerateService' | 'TokenChannelService' | 'TargetWorkerService' | 'DraftWorkerService' | 'WorkerService';
+export type Services = Partial<Record<ServiceName, grpc.UntypedServiceImplementation>>;
+
+export interface ServerSettings {
+  readonly host: string;
+  /** 0 takes any free one. */
+  readonly port: number;
+  readonly tls?: (Identity & { ca?: string }) | undefined;
+  readonly maxMessageBytes?: number;
+  /** Throws to refuse a call. Health and reflection are open to all. */
+  readonly guard?: (metadata: grpc.Metadata) => void;
+  /** The sizes of the token channel's messages are added to this. */
+  readonly channelBytes?: { up: number; down: number };
+}
 
 export interface RunningServer {
-  /** HOST:PORT, with the port that was bound. */
-  readonly address: string;
+  /** The one that was bound. */
+  readonly port: number;
   /** What the health service answers. It starts as true. */
   setServing(serving: boolean): void;
   /** Takes no new calls, and gives those under way this long to end. */
   stop(graceMs: number): Promise<void>;
 }
 
+type Call = grpc.ServerWritableStream<unknown, unknown>;
+type Handler = (call: Call, respond?: grpc.sendUnaryData<unknown>) => void;
+
 // Every failure that the library would log is also reported to us, and by us, in one line.
 if (!process.env.GRPC_VERBOSITY) grpc.setLogVerbosity(grpc.logVerbosity.NONE);
 
-/** Serves these services, with health and reflection. Port 0 takes any free one. */
-export async function startServer(
-  host: string,
-  port: number,
-  services: Partial<Record<ServiceName, grpc.UntypedServiceImplementation>>,
-): Promise<RunningServer> {
-  const server = new grpc.Server(TRANSPORT);
-  for (const [name, handlers] of Object.entries(services)) server.addService(v1[name as ServiceName].service, handlers);
+function guarded(handler: Handler, guard: ServerSettings['guard']): Handler {
+  return (call, respond) => {
+    try {
+      guard?.(call.metadata);
+      handler(call, respond);
+    } catch (error) {
+      if (respond) respond(toStatus(failureOf(error)));
+      else finish(call, failureOf(error));
+    }
+  };
+}
+
+function definitionOf(name: ServiceName, bytes: ServerSettings['channelBytes']): grpc.ServiceDefinition {
+  if (name !== 'TokenChannelService' || !bytes) return v1[name].service;
+  const { Exchange } = v1[name].service;
+  const counted = (direction: 'up' | 'down', message: Buffer) => {
+    bytes[direction] += message.length;
+    return message;
+  };
+  return {
+    Exchange: {
+      ...Exchange,
+      requestDeserialize: (message) => Exchange.requestDeserialize(counted('up', message)),
+      responseSerialize: (message) => counted('down', Exchange.responseSerialize(message)),
+    },
+  };
+}
+
+/** Serves these services, with health and reflection. */
+export async function startServer(settings: ServerSettings, services: Services): Promise<RunningServer> {
+  const { host, port, tls, maxMessageBytes, guard, channelBytes } = settings;
+  const server = new grpc.Server({
+    ...TRANSPORT,
+    ...(maxMessageBytes && { 'grpc.max_receive_message_length': maxMessageBytes }),
+  });
+  for (const [name, handlers] of Object.entries(services)) {
+    const methods = Object.entries(handlers).map(([method, handler]) => [method, guarded(handler as Handler, guard)]);
+    server.addService(definitionOf(name as ServiceName, channelBytes), Object.fromEntries(methods));
+  }
   const names = Object.keys(services).map((name) => `outrider.v1.${name}`);
   const health = new HealthImplementation();
   const setServing = (serving: boolean) => {
@@ -37,13 +87,10 @@ export async function startServer(
   health.addToServer(server);
   addReflection(server, names);
 
-  const at = (number: number) => `${isIPv6(host) ? `[${host}]` : host}:${number}`;
   const bound = await new Promise<number>((resolve, reject) => {
-    server.bindAsync(at(port), grpc.ServerCredentials.createInsecure(), (error, number) => {
-      if (!error) return resolve(number);
-      const cause = /EADDRINUSE/.test(error.message) ? 'the port is in use' : error.message;
-      reject(new OutriderError('UNAVAILABLE', `cannot listen on ${at(port)}: ${cause}`));
-    });
+    server.bindAsync(addressOf(host, port), serverCredentials(tls), (error, number) =>
+      error ? reject(listenFailure(host, port, error)) : resolve(number),
+    );
   });
   const stop = async (graceMs: number) => {
     setServing(false);
@@ -51,5 +98,5 @@ export async function startServer(
     await new Promise((resolve) => server.tryShutdown(resolve));
     clearTimeout(timer);
   };
-  return { address: at(bound), setServing, stop };
+  return { port: bound, setServing, stop };
 }

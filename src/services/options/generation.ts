@@ -1,10 +1,14 @@
 import { z } from 'zod';
 import { TREE_POLICIES, type TreePolicyName } from '../../decoding/policies/index.js';
 import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
+import { MAX_PRIORITY } from '../queue/job-queue.js';
 import { oneOf, option, real, text, toggle, type Values, whole } from './option.js';
 
 const MAX_STOPS = 16;
 const MAX_STOP_LENGTH = 256;
+const MAX_BIASES = 1024;
+/** In one request, over all its prompts. */
+export const MAX_COMPLETIONS = 128;
 
 const penalty = real(z.number().min(-2).max(2), 'from -2 to 2');
 const stops = {
@@ -18,6 +22,21 @@ const treeSize = {
   schema: z.union([z.literal('auto'), whole(0, MAX_TREE_NODES).schema]),
   expected: `auto or a whole number from 0 to ${MAX_TREE_NODES}`,
   placeholder: 'N|auto',
+};
+
+const biases = {
+  ...text('JSON'),
+  schema: z
+    .record(z.string().regex(/^(0|[1-9]\d{0,8})$/), z.number().min(-100).max(100))
+    .refine((map) => Object.keys(map).length <= MAX_BIASES) as z.ZodType<Readonly<Record<number, number>>>,
+  expected: `a map of at most ${MAX_BIASES} token ids to numbers from -100 to 100`,
+};
+
+/** What the APIs offer beyond the command line. */
+export const REQUEST_OPTIONS = {
+  n: option(whole(1, MAX_COMPLETIONS), 'How many completions', 1),
+  logitBias: option(biases, "Added to these tokens' logits", {}),
+  priority: option(whole(-MAX_PRIORITY, MAX_PRIORITY), 'Lower ones leave the queue first', 0),
 };
 
 /** What decides a request's text. */
@@ -63,4 +82,5 @@ export const TREE_OPTIONS = {
 export const AUTO_TREE_SIZE = -1;
 
 export type GenerationOptions = Values<typeof GENERATION_OPTIONS>;
+export type RequestOptions = Values<typeof REQUEST_OPTIONS>;
 export type TreeOptions = Values<typeof TREE_OPTIONS>;

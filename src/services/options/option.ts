@@ -1,7 +1,7 @@
 // An option is declared once. Its flag, its environment variable, its validation and its row in the
 // reference all follow from the declaration.
 import { z } from 'zod';
-import { OutriderError } from '../../errors.js';
+import { invalid } from '../../errors.js';
 
 export interface Option<T = unknown> {
   readonly schema: z.ZodType<T>;
@@ -11,6 +11,8 @@ export interface Option<T = unknown> {
   readonly expected: string;
   readonly placeholder: string;
   readonly numeric: boolean;
+  /** Its value is never quoted in an error. */
+  readonly secret?: boolean;
   readonly help: string;
   readonly fallback: T;
 }
@@ -55,6 +57,10 @@ export function listOf<T>(type: Type<T>): Type<T[]> {
   return { ...type, schema: z.array(type.schema), kind: 'list' };
 }
 
+export function repeated<T>(type: Type<T>): Type<T[]> {
+  return { ...listOf(type), kind: 'repeated' };
+}
+
 export function flagOf(name: string): string {
   return `--${name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`)}`;
 }
@@ -73,13 +79,13 @@ export function settle<Table extends Options>(
   given: object,
   label: (name: string) => string,
 ): Values<Table> {
-  const entries = Object.entries(table).map(([name, { schema, expected, fallback }]) => {
+  const entries = Object.entries(table).map(([name, { schema, expected, fallback, secret }]) => {
     const value = (given as Record<string, unknown>)[name];
     if (value === undefined || schema.safeParse(value).success) return [name, value ?? fallback];
     const shown = (
       typeof value === 'number' || typeof value === 'bigint' ? String(value) : JSON.stringify(value)
     ).slice(0, 60);
-    throw new OutriderError('INVALID_ARGUMENT', `${label(name)} must be ${expected}, not ${shown}`);
+    throw invalid(`${label(name)} must be ${expected}${secret ? '' : `, not ${shown}`}`, { param: label(name) });
   });
   return Object.fromEntries(entries);
 }

@@ -1,8 +1,6 @@
 import { PRECISIONS } from '../../model/settings.js';
 import { oneOf, option, text, type Values, whole } from './option.js';
 
-export const MAX_BATCH = 64;
-
 /** What a coordinator's own workers load, and how they run it. */
 export const STACK_OPTIONS = {
   model: option(text('MODEL'), 'The target: a hub id or a folder', 'openai-community/gpt2'),

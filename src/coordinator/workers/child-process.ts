@@ -1,12 +1,17 @@
 import { type ChildProcess, fork } from 'node:child_process';
-import { OutriderError } from '../errors.js';
-import type { ChildMessage } from '../services/child.js';
+import { OutriderError } from '../../errors.js';
+import { endsWithin } from '../../services/async.js';
+import type { ChildMessage } from '../../services/child.js';
+import type { Log } from '../../services/telemetry/log.js';
 
 /**
  * A worker's heap is tiny beside the logits that pass through it, so by default V8 runs a full collection
  * every few rounds, on helper threads that take cores from the passes.
  */
-const V8_FLAGS = ['--initial-old-space-size=256', '--single-threaded-gc'];
+export const HEAP_FLAG = '--initial-old-space-size=256';
+const V8_FLAGS = [HEAP_FLAG, '--single-threaded-gc'];
+/** How long a child may take to stop, beyond its drain. It may have spans to send. */
+const STOP_MS = 2000;
 
 /** The parent's side of a process that runs `runChild`. */
 export class Child {
@@ -15,8 +20,9 @@ export class Child {
   /** Resolves, with the cause, once the process is gone. */
   readonly exited: Promise<OutriderError>;
   private readonly process: ChildProcess;
+  private started = false;
 
-  constructor(role: string, entry: URL, settings: object, info: (message: string) => void) {
+  constructor(role: string, entry: URL, settings: object, log: Log) {
     // Huge pages make reading the weights a few percent quicker, where the C library is glibc.
     const env = { GLIBC_TUNABLES: 'glibc.malloc.hugetlb=1', ...process.env };
     // Standard output belongs to the results, so whatever a child prints goes to standard error.
@@ -36,12 +42,23 @@ export class Child {
     });
     this.ready = new Promise((resolve, reject) => {
       this.process.on('message', (message: ChildMessage) => {
-        if ('info' in message) info(message.info);
+        this.started ||= 'ready' in message;
+        if ('info' in message) log.info(message.info);
+        else if ('warn' in message) log.warn(message.warn);
         else if ('ready' in message) resolve(message.ready);
         else failure = new OutriderError(message.failure.code, message.failure.message);
       });
       this.exited.then(reject, reject);
     });
+  }
+
+  /** Asks a worker to drain for this long, and kills it if it overstays. */
+  async stop(drainMs: number): Promise<void> {
+    if (this.started) {
+      this.process.send(drainMs, () => {});
+      await endsWithin(this.exited, drainMs + STOP_MS);
+    }
+    await this.kill();
   }
 
   async kill(): Promise<void> {

@@ -1,0 +1,43 @@
+// What the long-running commands share.
+import { once } from 'node:events';
+import type { Service } from '../coordinator/service.js';
+import { invalid } from '../errors.js';
+import { option, text } from '../services/options/option.js';
+import type { RoleOptions } from '../services/options/service.js';
+import type { Log } from '../services/telemetry/log.js';
+
+export const ADVERTISE = option(
+  text('HOST'),
+  "The host at which others reach a worker; by default --host, or the machine's address",
+);
+
+export function requireRedis(command: string, { redis }: RoleOptions): string {
+  if (redis === undefined)
+    throw invalid(`${command} needs --redis URL; serve runs every role on one machine without it`);
+  return redis;
+}
+
+/** Resolves with how long to drain for. Ctrl-C, or a second signal, stops at once. */
+export function stopSignal({ drainSeconds }: RoleOptions): Promise<number> {
+  return Promise.race([
+    once(process, 'SIGINT').then(() => 0),
+    once(process, 'SIGTERM').then(() => 1000 * drainSeconds),
+  ]);
+}
+
+export async function serveUntilStopped(
+  service: Service,
+  options: RoleOptions,
+  log: Required<Log>,
+  fields: object,
+): Promise<void> {
+  const stopped = stopSignal(options);
+  log.event(`listening on ${service.address} (gRPC) and ${service.url}`, {
+    ...fields,
+    grpc: service.address,
+    http: service.url,
+  });
+  const graceMs = await stopped;
+  log.info('stopping');
+  await service.stop(graceMs);
+}

@@ -1,0 +1,89 @@
+import { setFlagsFromString } from 'node:v8';
+import { planStack, prepare, type StackPlan, servedBy, targetEngine, unprepared } from '../coordinator/stack-plan.js';
+import { HEAP_FLAG } from '../coordinator/workers/child-process.js';
+import { DRAFT_WORKER } from '../draft-worker/program.js';
+import { failureOf, invalid } from '../errors.js';
+import { isLoopback } from '../services/address.js';
+import { clusterCredentials, isGuarded } from '../services/credentials.js';
+import { option, settle, type Values } from '../services/options/option.js';
+import { BATCH_OPTIONS, port, ROLE_OPTIONS } from '../services/options/service.js';
+import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
+import { serveProbes } from '../services/probes.js';
+import { jsonLog } from '../services/telemetry/log.js';
+import { startWorker, type WorkerProgram } from '../services/worker.js';
+import { TARGET_WORKER } from '../target-worker/program.js';
+import { defineCommand } from './command.js';
+import { ADVERTISE, requireRedis, stopSignal } from './role.js';
+import { say } from './terminal.js';
+
+const { model, precision, threads, device, cacheDir, draft, draftPrecision, draftThreads, draftDevice } = STACK_OPTIONS;
+
+const WORKER_OPTIONS = {
+  ...{ model, precision, threads, cacheDir, maxBatch: BATCH_OPTIONS.maxBatch },
+  ...ROLE_OPTIONS,
+  advertise: ADVERTISE,
+  grpcPort: option(port, "The worker's gRPC port; 0 takes any free one", 0),
+  port: option(port, 'An HTTP port for /healthz and /readyz; none if not given'),
+};
+
+/** Runs a worker in this very process, so that signals reach it. `select` picks its part of the plan. */
+async function runWorker<In, Out>(
+  program: WorkerProgram<In, Out>,
+  options: Values<typeof WORKER_OPTIONS> & Partial<StackOptions>,
+  select: (plan: StackPlan) => { models: Partial<StackPlan>; engine: object },
+): Promise<void> {
+  const { role } = program;
+  const { host, advertise, allowAnonymous, grpcPort, drainSeconds } = options;
+  const [redis, credentials] = [requireRedis(role, options), clusterCredentials(options)];
+  if (!isLoopback(host) && !isGuarded(credentials) && !allowAnonymous)
+    throw invalid(
+      `anyone who can reach ${host} could use the worker; give --cluster-secret, --cluster-cert or --allow-anonymous`,
+    );
+  const log = await jsonLog(role, options.logLevel);
+  let trouble: string | undefined = 'the model is loading';
+  try {
+    if (options.port !== undefined) await serveProbes(host, options.port, () => trouble);
+    const plan = await planStack(settle(STACK_OPTIONS, options, String), options.maxBatch, log);
+    const { models, engine } = select(plan);
+    await prepare(unprepared(models), log);
+    setFlagsFromString(HEAP_FLAG);
+    const cluster = { redis, name: options.cluster, ...servedBy(role, plan) };
+    const settings = { engine, host, port: grpcPort, advertise, credentials, cluster, drainMs: 1000 * drainSeconds };
+    const worker = await startWorker(program, settings, log);
+    const stopped = stopSignal(options);
+    trouble = undefined;
+    log.event(`listening on ${worker.address}`, { serves: cluster.serves, grpc: worker.address });
+    const drainMs = await Promise.race([stopped, worker.failed]);
+    trouble = 'the worker is stopping';
+    log.info('stopping');
+    await worker.drain(drainMs);
+  } catch (error) {
+    say(`outrider: ${failureOf(error).message}`);
+    process.exitCode = 1;
+  }
+  // Its engine and its connections would keep it alive.
+  process.exit();
+}
+
+export const targetWorker = defineCommand({
+  name: 'target-worker',
+  title: 'outrider target-worker',
+  summary: 'Run the target model for a cluster',
+  options: { ...WORKER_OPTIONS, device, ...BATCH_OPTIONS },
+  run: (options) =>
+    runWorker(TARGET_WORKER, { ...options, draft: 'none' }, (plan) => ({
+      models: plan,
+      engine: targetEngine(plan, options),
+    })),
+});
+
+export const draftWorker = defineCommand({
+  name: 'draft-worker',
+  title: 'outrider draft-worker',
+  summary: "Draft for a cluster's targets",
+  options: { ...WORKER_OPTIONS, draft, draftPrecision, draftThreads, draftDevice },
+  async run(options) {
+    if (options.draft === 'none') throw invalid('a draft worker needs a drafter, not --draft none');
+    await runWorker(DRAFT_WORKER, options, ({ drafting }) => ({ models: { drafting }, engine: drafting }));
+  },
+});

@@ -1,0 +1,100 @@
+import type { AddressInfo } from 'node:net';
+import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
+import { invalid, OutriderError } from '../../errors.js';
+import { decodeText } from '../../model/files.js';
+import { isPortInUse, listenFailure } from '../../services/address.js';
+import { endsWithin } from '../../services/async.js';
+import type { RunningServer } from '../../services/grpc/server.js';
+import { PROBES, type Trouble } from '../../services/probes.js';
+import type { Log } from '../../services/telemetry/log.js';
+import type { Coordinator } from '../coordinator.js';
+import type { Metrics } from '../metrics.js';
+import { maxBodyBytes, type ServiceSettings } from '../settings.js';
+import type { Gate } from './gate.js';
+import { asOutriderError, openAiError } from './openai-error.js';
+import { addOpenAiRoutes, routeName } from './openai-routes.js';
+
+const DEFAULT_PORT = 8000;
+/** How long a client may take to send its request. */
+const UPLOAD_MS = 60_000;
+/** A connection that is silent for this long is probed. */
+const TCP_KEEPALIVE_MS = 5000;
+
+export interface HttpParts {
+  readonly coordinator: Coordinator;
+  readonly gate: Gate;
+  readonly metrics: Metrics;
+  readonly trouble: Trouble;
+  readonly log: Log;
+}
+
+function parseBody(bytes: Buffer): unknown {
+  const text = decodeText(bytes, 'the body');
+  try {
+    return text === '' ? undefined : JSON.parse(text);
+  } catch (error) {
+    throw invalid(`the body is not valid JSON (${(error as Error).message})`);
+  }
+}
+
+function build(settings: ServiceSettings, { coordinator, gate, metrics, trouble }: HttpParts): FastifyInstance {
+  const bodyLimit = maxBodyBytes(settings);
+  const refuse = (thrown: unknown, request: FastifyRequest, reply: FastifyReply) => {
+    const error = asOutriderError(thrown, bodyLimit);
+    const { status, headers, body } = openAiError(error);
+    gate.record(routeName(request), error);
+    void reply.code(status).headers(headers).send(body);
+  };
+  const app = fastify({
+    https: settings.tls ?? null,
+    bodyLimit,
+    requestTimeout: UPLOAD_MS,
+    return503OnClosing: false,
+    exposeHeadRoutes: false,
+    frameworkErrors: refuse,
+  }) as unknown as FastifyInstance;
+  app.server.on('connection', (socket) => socket.setKeepAlive(true, TCP_KEEPALIVE_MS));
+  app.setErrorHandler(refuse);
+  app.setNotFoundHandler(({ method, url }) => {
+    throw new OutriderError('NOT_FOUND', `there is no route ${method} ${url.slice(0, 100)}`);
+  });
+  // Only JSON, which a page on another site cannot make a browser send.
+  app.removeAllContentTypeParsers();
+  app.addContentTypeParser('application/json', { parseAs: 'buffer' }, async (_: unknown, bytes: Buffer) =>
+    parseBody(bytes),
+  );
+  // Before the body is read.
+  app.addHook('onRequest', async ({ routeOptions, headers }) => {
+    if (!Object.hasOwn(PROBES, routeOptions.url ?? '')) gate.ownerOf(headers);
+  });
+
+  for (const [url, probe] of Object.entries(PROBES)) {
+    app.get(url, { exposeHeadRoute: true }, (_, reply) => {
+      const [status, body] = probe(trouble);
+      return reply.code(status).send(body);
+    });
+  }
+  app.get('/metrics', async (_, reply) =>
+    reply.type(metrics.registry.contentType).send(await metrics.registry.metrics()),
+  );
+  addOpenAiRoutes(app, coordinator, gate);
+  return app;
+}
+
+export async function startHttpServer(
+  settings: ServiceSettings,
+  parts: HttpParts,
+): Promise<Omit<RunningServer, 'setServing'>> {
+  const { host, port = DEFAULT_PORT } = settings;
+  const app = build(settings, parts);
+  await app.listen({ host, port }).catch(async (error) => {
+    if (settings.port !== undefined || !isPortInUse(error)) throw listenFailure(host, port, error);
+    parts.log.warn(`port ${port} is in use, so HTTP takes another; --port chooses one`);
+    await app.listen({ host, port: 0 });
+  });
+  const stop = async (graceMs: number) => {
+    const closed = app.close();
+    if (!(await endsWithin(closed, graceMs))) app.server.closeAllConnections();
+  };
+  return { port: (app.server.address() as AddressInfo).port, stop };
+}

@@ -1,0 +1,39 @@
+import { type ErrorCode, messageOf, OutriderError } from '../../errors.js';
+
+const KINDS: Partial<Record<ErrorCode, [status: number, type: string]>> = {
+  INVALID_ARGUMENT: [400, 'invalid_request_error'],
+  UNAUTHENTICATED: [401, 'authentication_error'],
+  NOT_FOUND: [404, 'invalid_request_error'],
+  // Not 409, which OpenAI's clients retry.
+  CANCELLED: [410, 'invalid_request_error'],
+  RESOURCE_EXHAUSTED: [429, 'rate_limit_error'],
+  UNAVAILABLE: [503, 'server_error'],
+};
+const STATUS_BY_REASON: Record<string, number> = { body_too_large: 413, unsupported_media_type: 415 };
+
+/** Our own words for what the HTTP server refuses. */
+export function asOutriderError(error: unknown, maxBodyBytes: number): OutriderError {
+  if (error instanceof OutriderError) return error;
+  const refusal = (message: string, reason: string) => new OutriderError('INVALID_ARGUMENT', message, { reason });
+  const { statusCode = 500 } = error as { statusCode?: number };
+  if (statusCode === 413) return refusal(`the body is over the limit of ${maxBodyBytes} bytes`, 'body_too_large');
+  if (statusCode === 415) return refusal('the body must have Content-Type: application/json', 'unsupported_media_type');
+  return new OutriderError(statusCode < 500 ? 'INVALID_ARGUMENT' : 'INTERNAL', messageOf(error));
+}
+
+export function openAiError({ code, message, details }: OutriderError): {
+  status: number;
+  headers: object;
+  body: object;
+} {
+  const [status, type] = KINDS[code] ?? [500, 'server_error'];
+  const { param = null, reason = code.toLowerCase(), retryAfterSeconds } = details;
+  return {
+    status: STATUS_BY_REASON[reason] ?? status,
+    headers: {
+      ...(retryAfterSeconds && { 'retry-after': retryAfterSeconds }),
+      ...(status === 401 && { 'www-authenticate': 'Bearer' }),
+    },
+    body: { error: { message, type, param, code: reason } },
+  };
+}

@@ -1,0 +1,125 @@
+// A request's pieces, in the shapes of OpenAI's completions and chat completions.
+import { isUtf8 } from 'node:buffer';
+import type { Summary } from '../../services/grpc/messages.js';
+import type { Piece } from '../completion.js';
+import type { Offering } from '../request.js';
+import type { StoredRequest } from '../stored-request.js';
+
+/** A token that is only part of a character is named by its bytes. */
+function tokenName(bytes: Buffer): string {
+  return isUtf8(bytes) ? bytes.toString() : `bytes:${bytes.toString('hex').replace(/../g, '\\x$&')}`;
+}
+
+function joined(choice: number, pieces: readonly Piece[]): Piece {
+  return {
+    choice,
+    text: pieces.map(({ text }) => text).join(''),
+    tokens: pieces.flatMap(({ tokens }) => tokens),
+    logprobs: pieces.flatMap(({ logprobs }) => logprobs),
+    starts: pieces.flatMap(({ starts }) => starts),
+    summary: pieces.at(-1)?.summary ?? null,
+    offset: pieces.at(-1)?.offset ?? 0,
+  };
+}
+
+/** Words one request's answer, whole or as a stream's chunks. */
+export class OpenAiResponse {
+  private readonly chat: boolean;
+  private readonly offsets: number[];
+  private readonly summaries = new Map<number, Summary>();
+
+  /** `offsets` are where the client is resuming from. */
+  constructor(
+    private readonly request: StoredRequest,
+    private readonly offering: Pick<Offering, 'name' | 'tokenizer'>,
+    offsets: readonly number[],
+  ) {
+    this.chat = request.id.startsWith('chat');
+    this.offsets = Array.from({ length: request.n * request.prompts.length }, (_, choice) => offsets[choice] ?? 0);
+  }
+
+  /** Where a client that has every chunk so far would resume. */
+  get position(): string {
+    return this.offsets.join();
+  }
+
+  chunk(piece: Piece): object {
+    const role = this.offsets[piece.choice] === 0 ? { role: 'assistant' } : {};
+    const content = this.chat ? { delta: { ...role, content: piece.text } } : { text: piece.text };
+    return { ...this.envelope(true), choices: [{ ...this.take(piece), ...content, offset: piece.offset }] };
+  }
+
+  /** After the last chunk. */
+  usageChunk(): object {
+    return { ...this.envelope(true), choices: [], usage: this.usage() };
+  }
+
+  whole(pieces: readonly Piece[]): object {
+    const choices = this.offsets.map((_, index) => {
+      const piece = joined(
+        index,
+        pieces.filter(({ choice }) => choice === index),
+      );
+      const content = this.chat
+        ? { message: { role: 'assistant', content: piece.text, refusal: null } }
+        : { text: piece.text };
+      return { ...this.take(piece), ...content };
+    });
+    return { ...this.envelope(false), choices, usage: this.usage() };
+  }
+
+  private envelope(streamed: boolean): object {
+    const { id, createdAt } = this.request;
+    const object = this.chat ? `chat.completion${streamed ? '.chunk' : ''}` : 'text_completion';
+    return { id, object, created: Math.floor(createdAt / 1000), model: this.offering.name };
+  }
+
+  private take(piece: Piece): object {
+    const { choice, summary, offset } = piece;
+    this.offsets[choice] = Math.max(this.offsets[choice]!, offset);
+    if (summary) this.summaries.set(choice, summary);
+    const reason = summary && (summary.finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length');
+    const asked = this.request.prompts[0]!.logprobs !== undefined;
+    const logprobs = asked ? (this.chat ? this.chatLogprobs(piece) : this.textLogprobs(piece)) : null;
+    return { index: choice, logprobs, finish_reason: reason, ...(summary && { seed: summary.seed }) };
+  }
+
+  private textLogprobs({ tokens, logprobs, starts }: Piece): object {
+    const name = (token: number) => tokenName(this.offering.tokenizer.bytesOf(token));
+    const alternatives = logprobs.map(({ logprob, top }, at) => [...top, { token: tokens[at]!, logprob }]);
+    return {
+      tokens: tokens.map(name),
+      token_logprobs: logprobs.map(({ logprob }) => logprob),
+      top_logprobs: alternatives.map((all) =>
+        Object.fromEntries(all.map(({ token, logprob }) => [name(token), logprob])),
+      ),
+      text_offset: starts,
+    };
+  }
+
+  private chatLogprobs({ tokens, logprobs }: Piece): object {
+    const entry = ({ token, logprob }: { token: number; logprob: number }) => {
+      const bytes = this.offering.tokenizer.bytesOf(token);
+      return { token: tokenName(bytes), logprob, bytes: [...bytes] };
+    };
+    const content = logprobs.map(({ logprob, top }, at) => ({
+      ...entry({ token: tokens[at]!, logprob }),
+      top_logprobs: top.map(entry),
+    }));
+    return { content, refusal: null };
+  }
+
+  /** Of the whole request. An ended completion's offset is one more than its tokens. */
+  private usage(): object {
+    const { prompts, n } = this.request;
+    const prompt = prompts.reduce((sum, { prompt: { length } }) => sum + length, 0);
+    const cached = prompts.reduce((sum, _, index) => sum + (this.summaries.get(index * n)?.cachedTokens ?? 0), 0);
+    const completion = this.offsets.reduce((sum, offset) => sum + offset - 1, 0);
+    return {
+      prompt_tokens: prompt,
+      completion_tokens: completion,
+      total_tokens: prompt + completion,
+      prompt_tokens_details: { cached_tokens: cached },
+    };
+  }
+}

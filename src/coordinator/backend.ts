@@ -1,0 +1,49 @@
+import { RateLimiterMemory, RateLimiterRedis, RateLimiterRes } from 'rate-limiter-flexible';
+import { OutriderError } from '../errors.js';
+import { InProcessQueue } from '../services/queue/in-process-queue.js';
+import type { JobQueue } from '../services/queue/job-queue.js';
+import type { RedisConnection } from '../services/redis/connection.js';
+import { MemoryStore } from '../services/store/memory-store.js';
+import { RedisStore } from '../services/store/redis-store.js';
+import type { RequestStore } from '../services/store/request-store.js';
+
+/** Where a coordinator keeps its state: in its own memory, or in the Redis that its cluster shares. */
+export interface Backend {
+  readonly queue: JobQueue;
+  readonly store: RequestStore;
+  readonly redis: RedisConnection | undefined;
+  /** Counts a request against its key's rate, and throws if it is over. */
+  charge(owner: string): Promise<void>;
+}
+
+function charging(limiter: Pick<RateLimiterMemory, 'consume' | 'points'> | undefined): Backend['charge'] {
+  return async (owner) => {
+    await limiter?.consume(owner || 'anonymous').catch((refusal) => {
+      if (!(refusal instanceof RateLimiterRes)) throw refusal;
+      const retryAfterSeconds = Math.max(1, Math.ceil(refusal.msBeforeNext / 1000));
+      const message = `the rate limit is ${limiter.points} requests a minute; try again in ${retryAfterSeconds} s`;
+      throw new OutriderError('RESOURCE_EXHAUSTED', message, { reason: 'rate_limit_exceeded', retryAfterSeconds });
+    });
+  };
+}
+
+export function memoryBackend(perMinute: number | undefined): Backend {
+  const limiter = perMinute ? new RateLimiterMemory({ points: perMinute, duration: 60 }) : undefined;
+  return { queue: new InProcessQueue(), store: new MemoryStore(), redis: undefined, charge: charging(limiter) };
+}
+
+export async function redisBackend(
+  redis: RedisConnection,
+  prefix: string,
+  perMinute: number | undefined,
+): Promise<Backend> {
+  const { BullQueue } = await import('../services/queue/bull-queue.js');
+  const shared = { storeClient: redis.commands, keyPrefix: `${prefix}:rate`, duration: 60 };
+  const limiter = perMinute ? new RateLimiterRedis({ ...shared, points: perMinute }) : undefined;
+  return {
+    queue: new BullQueue(redis, prefix),
+    store: new RedisStore(redis, prefix),
+    redis,
+    charge: charging(limiter),
+  };
+}

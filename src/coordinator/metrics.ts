@@ -1,0 +1,203 @@
+// Prometheus metrics, under vLLM's names where it has one.
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import { endsWithin } from '../services/async.js';
+import type { DescribeResponse } from '../services/grpc/messages.js';
+import type { JobQueue } from '../services/queue/job-queue.js';
+import type { Completion, Round } from './completion.js';
+import type { Progress } from './stored-request.js';
+import type { WorkerPool } from './workers/worker-pool.js';
+
+const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2.5, 5, 10, 20, 40, 80, 160, 640];
+const TOKENS = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 50_000];
+const QUEUE_MS = 1000;
+
+/** Measures one completion while this coordinator runs it. */
+export interface Meter {
+  round(round: Round): void;
+  /** After the rounds of one report. */
+  reported(progress: Progress): void;
+  failover(): void;
+  stop(): void;
+}
+
+type Sample = [labels: Record<string, string>, value: number];
+
+/** Clocks on two machines may differ. */
+const secondsSince = (time: number) => Math.max(0, Date.now() - time) / 1000;
+
+export class Metrics {
+  readonly registry = new Registry();
+  private readonly running = new Gauge(
+    this.named('num_requests_running', 'Completions that this coordinator is running'),
+  );
+  private readonly promptTokens = this.counter('prompt_tokens_total', 'Prompt tokens');
+  private readonly generated = this.counter('generation_tokens_total', 'Generated tokens');
+  private readonly successes = this.counter('request_success_total', 'Completions that ended', 'finished_reason');
+  private readonly errors = this.counter('request_errors_total', 'Calls that were refused or failed', 'code');
+  private readonly failovers = this.counter('failovers_total', 'Sequences moved from a target that failed');
+  private readonly prefixQueries = this.counter(
+    'prefix_cache_queries_total',
+    'Prompt tokens looked up in the prefix cache',
+  );
+  private readonly prefixHits = this.counter('prefix_cache_hits_total', 'Prompt tokens found there');
+  private readonly drafts = this.counter('spec_decode_num_drafts_total', 'Rounds that had a draft');
+  private readonly drafted = this.counter('spec_decode_num_draft_tokens_total', 'Draft nodes checked');
+  private readonly accepted = this.counter('spec_decode_num_accepted_tokens_total', 'Draft nodes that became output');
+  private readonly acceptedAt = this.counter(
+    'spec_decode_num_accepted_tokens_per_pos_total',
+    'The same, by depth',
+    'position',
+  );
+  private readonly queueTime = this.histogram('request_queue_time_seconds', 'From arrival to leaving the queue');
+  private readonly firstToken = this.histogram('time_to_first_token_seconds', 'From arrival to the first token');
+  private readonly betweenTokens = this.histogram('inter_token_latency_seconds', 'Between two reports of tokens');
+  private readonly perToken = this.histogram(
+    'request_time_per_output_token_seconds',
+    "A completion's mean, after its first",
+  );
+  private readonly whole = this.histogram('e2e_request_latency_seconds', 'From arrival to the last token');
+  private readonly promptSizes = this.histogram('request_prompt_tokens', "Prompts' lengths", TOKENS);
+  private readonly outputSizes = this.histogram('request_generation_tokens', "Completions' lengths", TOKENS);
+
+  constructor(
+    model: string,
+    private readonly pool: WorkerPool,
+    queue: JobQueue,
+  ) {
+    this.registry.setDefaultLabels({ model_name: model });
+    this.sampled(Gauge, 'num_requests_waiting', 'Requests in the queue, which a cluster shares', [], async () => {
+      const depth = queue.depth().catch(() => Number.NaN);
+      return [[{}, (await endsWithin(depth, QUEUE_MS)) ? await depth : Number.NaN]];
+    });
+    this.sampled(Gauge, 'process_resident_memory_bytes', "The coordinator's", [], () => [
+      [{}, process.memoryUsage.rss()],
+    ]);
+    this.sampled(Gauge, 'num_workers', 'Workers that are reporting', ['role'], () => {
+      const targets = pool.workers.filter(({ status }) => status!.target).length;
+      return [
+        [{ role: 'target' }, targets],
+        [{ role: 'draft' }, pool.workers.length - targets],
+      ];
+    });
+    this.byWorker(Gauge, 'worker_sequences', 'Sequences that it holds', ({ sequences }) => sequences);
+    this.byWorker(Gauge, 'worker_resident_memory_bytes', 'Its resident memory', ({ memoryBytes }) => memoryBytes);
+    this.byWorker(Gauge, 'kv_cache_bytes', 'Its KV memory, cached prefixes included', ({ cacheBytes }) => cacheBytes);
+    this.byWorker(Gauge, 'kv_cache_usage_perc', "Running sequences' share of its KV cap, from 0 to 1", ({ target }) =>
+      target ? target.usedTokens / Math.max(1, target.capacityTokens) : undefined,
+    );
+    this.byWorker(
+      Counter,
+      'num_preemptions_total',
+      'Sequences preempted for memory',
+      ({ target }) => target?.preemptions,
+    );
+    this.sampled(
+      Counter,
+      'channel_bytes_total',
+      "The token channel's messages, at the target",
+      ['worker', 'direction'],
+      () =>
+        pool.workers
+          .filter(({ status }) => status!.target)
+          .flatMap(({ address: worker, status }): Sample[] => [
+            [{ worker, direction: 'up' }, status!.channelBytesUp],
+            [{ worker, direction: 'down' }, status!.channelBytesDown],
+          ]),
+    );
+  }
+
+  dequeued(createdAt: number): void {
+    this.queueTime.observe(secondsSince(createdAt));
+  }
+
+  refused(code: string): void {
+    this.errors.inc({ code });
+  }
+
+  meter(completion: Completion, createdAt: number): Meter {
+    const promptLength = completion.request.prompt.length;
+    const fresh = completion.generated === 0;
+    let first: { at: number; generated: number } | undefined;
+    let lastAt = 0;
+    this.running.inc();
+    return {
+      round: (round) => this.count(round),
+      reported: ({ cachedTokens }) => {
+        if (first) this.betweenTokens.observe(secondsSince(lastAt));
+        else if (fresh) this.began(createdAt, promptLength, cachedTokens);
+        lastAt = Date.now();
+        first ??= { at: lastAt, generated: completion.generated };
+        const { summary, generated } = completion;
+        if (!summary) return;
+        this.successes.inc({ finished_reason: summary.finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length' });
+        this.whole.observe(secondsSince(createdAt));
+        this.outputSizes.observe(generated);
+        if (generated > first.generated) this.perToken.observe(secondsSince(first.at) / (generated - first.generated));
+      },
+      failover: () => this.failovers.inc(),
+      stop: () => this.running.dec(),
+    };
+  }
+
+  private began(createdAt: number, promptLength: number, cachedTokens: number): void {
+    this.firstToken.observe(secondsSince(createdAt));
+    this.promptTokens.inc(promptLength);
+    this.promptSizes.observe(promptLength);
+    this.prefixQueries.inc(promptLength);
+    this.prefixHits.inc(cachedTokens);
+  }
+
+  private count({ tokens, drafted, accepted }: Round): void {
+    this.generated.inc(tokens);
+    if (drafted === 0) return;
+    this.drafts.inc();
+    this.drafted.inc(drafted);
+    this.accepted.inc(accepted);
+    for (let position = 0; position < accepted; position++) this.acceptedAt.inc({ position });
+  }
+
+  private named(name: string, help: string): { name: string; help: string; registers: Registry[] } {
+    return { name: `outrider_${name}`, help, registers: [this.registry] };
+  }
+
+  private counter(name: string, help: string, ...labelNames: string[]): Counter {
+    return new Counter({ ...this.named(name, help), labelNames });
+  }
+
+  private histogram(name: string, help: string, buckets = SECONDS): Histogram {
+    return new Histogram({ ...this.named(name, help), buckets });
+  }
+
+  /** A metric whose values are read at each scrape. */
+  private sampled(
+    kind: typeof Gauge | typeof Counter,
+    name: string,
+    help: string,
+    labelNames: string[],
+    read: () => Sample[] | Promise<Sample[]>,
+  ): void {
+    const collect = async () => {
+      const samples = await read();
+      metric.reset();
+      for (const [labels, value] of samples) {
+        if (metric instanceof Gauge) metric.set(labels, value);
+        else metric.inc(labels, value);
+      }
+    };
+    const metric: Gauge | Counter = new kind({ ...this.named(name, help), labelNames, collect });
+  }
+
+  private byWorker(
+    kind: typeof Gauge | typeof Counter,
+    name: string,
+    help: string,
+    read: (status: DescribeResponse) => number | undefined,
+  ): void {
+    this.sampled(kind, name, help, ['worker', 'role'], () =>
+      this.pool.workers.flatMap(({ address, status }): Sample[] => {
+        const value = read(status!);
+        return value === undefined ? [] : [[{ worker: address, role: status!.target ? 'target' : 'draft' }, value]];
+      }),
+    );
+  }
+}

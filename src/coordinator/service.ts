@@ -1,0 +1,90 @@
+// Puts a coordinator together: its state, its dispatcher and its two APIs.
+import { addressOf } from '../services/address.js';
+import { startServer } from '../services/grpc/server.js';
+import type { RedisConnection } from '../services/redis/connection.js';
+import { type Member, Membership } from '../services/redis/membership.js';
+import type { Log } from '../services/telemetry/log.js';
+import { startTracing } from '../services/telemetry/tracing.js';
+import { Gate } from './api/gate.js';
+import { grpcApi } from './api/grpc-api.js';
+import { memoryBackend, redisBackend } from './backend.js';
+import { Coordinator } from './coordinator.js';
+import { Dispatcher } from './dispatcher.js';
+import { Metrics } from './metrics.js';
+import type { Offering } from './request.js';
+import { maxBodyBytes, type ServiceSettings } from './settings.js';
+import type { WorkerPool } from './workers/worker-pool.js';
+
+/** How long the last messages get to leave. */
+const LINGER_MS = 500;
+
+export interface ServiceParts {
+  readonly offering: Offering;
+  readonly pool: WorkerPool;
+  readonly log: Log;
+  /** The cluster's Redis, which the caller closes, and what this coordinator serves. */
+  readonly cluster: ({ readonly redis: RedisConnection } & Pick<Member, 'serves' | 'traits'>) | undefined;
+}
+
+export interface Service {
+  /** HOST:PORT of the Generate service. */
+  readonly address: string;
+  readonly url: string | undefined;
+  /** Gives its clients this long. Jobs that it still has then go back in the queue. */
+  stop(graceMs: number): Promise<void>;
+}
+
+export async function startService(
+  settings: ServiceSettings,
+  { offering, pool, log, cluster }: ServiceParts,
+): Promise<Service> {
+  const { host, grpcPort, tls, rateLimit } = settings;
+  const flushTraces = await startTracing('coordinator');
+  const member = cluster && { role: 'coordinator' as const, serves: cluster.serves, traits: cluster.traits };
+  const membership = member && new Membership(cluster.redis, settings.cluster, member, log);
+  await membership?.join((members) => {
+    for (const { address } of members) if (address) pool.add(address);
+  });
+  const backend = cluster
+    ? await redisBackend(cluster.redis, `${settings.cluster}:${cluster.traits.model}`, rateLimit)
+    : memoryBackend(rateLimit);
+  const metrics = new Metrics(offering.name, pool, backend.queue);
+  const coordinator = new Coordinator(offering, pool, backend, settings, log);
+  const dispatcher = new Dispatcher(backend.queue, {
+    tokenizer: offering.tokenizer,
+    pool,
+    store: backend.store,
+    metrics,
+    log,
+  });
+  const gate = new Gate(settings.keys, metrics, log);
+  const trouble = () => (coordinator.draining ? 'the coordinator is stopping' : coordinator.outage);
+
+  const servers: { stop(graceMs: number): Promise<void> }[] = [];
+  let healthCheck: NodeJS.Timeout | undefined;
+  const stop = async (graceMs: number) => {
+    await coordinator.drain(graceMs);
+    clearInterval(healthCheck);
+    await Promise.all([dispatcher.stop(), membership?.leave(), ...servers.map((server) => server.stop(LINGER_MS))]);
+    await flushTraces();
+  };
+  try {
+    const grpcSettings = { host, port: grpcPort, tls, maxMessageBytes: maxBodyBytes(settings) };
+    const grpc = await startServer(grpcSettings, { GenerateService: grpcApi(coordinator, gate) });
+    servers.push(grpc);
+    const report = () => grpc.setServing(trouble() === undefined);
+    report();
+    healthCheck = setInterval(report, 1000);
+    let url: string | undefined;
+    if (settings.http) {
+      const { startHttpServer } = await import('./api/http-server.js');
+      const http = await startHttpServer(settings, { coordinator, gate, metrics, trouble, log });
+      servers.push(http);
+      url = `${tls ? 'https' : 'http'}://${addressOf(host, http.port)}`;
+    }
+    return { address: addressOf(host, grpc.port), url, stop };
+  } catch (error) {
+    await stop(0);
+    throw error;
+  }
+}

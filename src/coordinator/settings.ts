@@ -1,0 +1,55 @@
+import { invalid } from '../errors.js';
+import { readUserFile } from '../model/files.js';
+import { isLoopback } from '../services/address.js';
+import {
+  type ClusterCredentials,
+  checkSecret,
+  clusterCredentials,
+  type Identity,
+  readIdentity,
+} from '../services/credentials.js';
+import { settle } from '../services/options/option.js';
+import { API_OPTIONS, type ApiOptions, ROLE_OPTIONS, type RoleOptions } from '../services/options/service.js';
+
+/** A coordinator's options, with the files that they name read and checked. */
+export interface ServiceSettings extends ApiOptions, RoleOptions {
+  readonly http: boolean;
+  readonly keys: readonly string[];
+  readonly tls: Identity | undefined;
+  readonly credentials: ClusterCredentials;
+  readonly chatTemplateText: string | undefined;
+}
+
+function keysOf({ apiKey, apiKeyFile }: ApiOptions): string[] {
+  const given = apiKey.map((key) => checkSecret(key, '--api-key'));
+  if (apiKeyFile === undefined) return given;
+  const filed = readUserFile(apiKeyFile)
+    .split('\n')
+    .flatMap((line, index) => (line.trim() ? [checkSecret(line.trim(), `the key at ${apiKeyFile}:${index + 1}`)] : []));
+  if (filed.length === 0) throw invalid(`${apiKeyFile} holds no keys`);
+  return [...given, ...filed];
+}
+
+export function serviceSettings(options: ApiOptions & RoleOptions): ServiceSettings {
+  const { host, allowAnonymous, tlsCert, tlsKey, chatTemplate } = options;
+  const keys = keysOf(options);
+  if (keys.length === 0 && !isLoopback(host) && !allowAnonymous)
+    throw invalid(`anyone who can reach ${host} could use the server; give --api-key, or --allow-anonymous`);
+  if (!tlsCert !== !tlsKey) throw invalid('--tls-cert and --tls-key go together');
+  return {
+    ...options,
+    http: true,
+    keys,
+    tls: tlsCert && tlsKey ? readIdentity(tlsCert, tlsKey) : undefined,
+    credentials: clusterCredentials(options),
+    chatTemplateText: chatTemplate && readUserFile(chatTemplate),
+  };
+}
+
+/** For a command that is its own coordinator's only client. */
+export function privateSettings(given: Partial<ApiOptions & RoleOptions> = {}): ServiceSettings {
+  const options = settle({ ...API_OPTIONS, ...ROLE_OPTIONS }, { grpcPort: 0, resumeTtl: 10, ...given }, String);
+  return { ...serviceSettings(options), http: false };
+}
+
+export const maxBodyBytes = ({ maxBodyMb }: ApiOptions): number => Math.ceil(maxBodyMb * 1e6);

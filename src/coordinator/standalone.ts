@@ -1,0 +1,43 @@
+import { modelIdentity } from '../model/checkpoint/identity.js';
+import { resolveModel } from '../model/checkpoint/resolve.js';
+import { hubSettings } from '../services/environment.js';
+import type { TreeOptions } from '../services/options/generation.js';
+import { RedisConnection } from '../services/redis/connection.js';
+import type { Log } from '../services/telemetry/log.js';
+import { offeringOf } from './offering.js';
+import { type Service, startService } from './service.js';
+import type { ServiceSettings } from './settings.js';
+import { WorkerPool } from './workers/worker-pool.js';
+
+export interface StandaloneOptions extends TreeOptions {
+  readonly redis: string;
+  readonly model: string;
+  /** If given, the cluster's targets must have it. */
+  readonly precision: string | undefined;
+}
+
+/** A coordinator whose workers all come through Redis. It needs a model's tokenizer, and not its weights. */
+export async function startStandalone(
+  options: StandaloneOptions,
+  settings: ServiceSettings,
+  log: Log,
+): Promise<Service> {
+  const { model, precision } = options;
+  const redis = await RedisConnection.open(options.redis, log);
+  const pool = new WorkerPool(settings.credentials, log);
+  const close = () => {
+    pool.close();
+    redis.close();
+  };
+  try {
+    const source = await resolveModel(model, hubSettings(), log, { weights: false });
+    const offering = offeringOf(source, options, settings);
+    const serves = precision ? `${model} in ${precision}` : model;
+    const cluster = { redis, serves, traits: { model: modelIdentity(source), precision } };
+    const service = await startService(settings, { offering, pool, log, cluster });
+    return { ...service, stop: (graceMs) => service.stop(graceMs).finally(close) };
+  } catch (error) {
+    close();
+    throw error;
+  }
+}

@@ -1,0 +1,49 @@
+// What the store holds. A later release must still read these; see test/fixtures/stored.
+import { randomBytes } from 'node:crypto';
+import { OutriderError } from '../errors.js';
+import type { DecodeResponse } from '../services/grpc/messages.js';
+import type { TraceCarrier } from '../services/telemetry/tracing.js';
+import type { ValidRequest } from './request.js';
+
+export const REQUEST_VERSION = 1;
+
+/** A request's id starts with its kind, as in OpenAI's API. */
+export type RequestKind = 'cmpl' | 'chatcmpl';
+
+export interface StoredRequest {
+  readonly version: typeof REQUEST_VERSION;
+  readonly id: string;
+  /** The fingerprint of its API key; empty on a server that has none. */
+  readonly owner: string;
+  /** Milliseconds since 1970. */
+  readonly createdAt: number;
+  readonly priority: number;
+  readonly detached: boolean;
+  readonly keepMs: number;
+  readonly trace: TraceCarrier;
+  /** Completions of each prompt. */
+  readonly n: number;
+  readonly prompts: readonly ValidRequest[];
+}
+
+/** One entry of a request's log: what a target reported for one completion. Text is made from these as they are read. */
+export interface Progress extends Omit<DecodeResponse, 'attempt'> {
+  readonly choice: number;
+}
+
+export const newRequestId = (kind: RequestKind): string => `${kind}-${randomBytes(16).toString('hex')}`;
+export const isRequestId = (text: string): boolean => /^(chat)?cmpl-[\da-f]{32}$/.test(text);
+
+export function parseRequest(body: string): StoredRequest {
+  const request = JSON.parse(body);
+  if (request.version === REQUEST_VERSION) return request;
+  const cause = `the request was stored in format ${request.version}, and this coordinator reads ${REQUEST_VERSION}`;
+  throw new OutriderError('FAILED_PRECONDITION', `${cause}; upgrade it`);
+}
+
+/** Every completion, prompt by prompt. */
+export function choicesOf({ prompts, n }: StoredRequest): ValidRequest[] {
+  return prompts.flatMap((prompt) =>
+    Array.from({ length: n }, (_, choice) => ({ ...prompt, sampling: { ...prompt.sampling, choice } })),
+  );
+}

@@ -1,0 +1,108 @@
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { prefixHashes } from '../../decoding/prefixes.js';
+import { failureOf, OutriderError } from '../../errors.js';
+import type { DecodeResponse, Sequence } from '../../services/grpc/messages.js';
+import type { Log } from '../../services/telemetry/log.js';
+import type { TraceCarrier } from '../../services/telemetry/tracing.js';
+import type { Completion } from '../completion.js';
+import type { WorkerLink } from './worker-link.js';
+import type { WorkerPool } from './worker-pool.js';
+
+/** A sequence that outlives this many targets without gaining a token may be what kills them. */
+const MAX_FRUITLESS_ATTEMPTS = 3;
+const MAX_DRAFT_WORKERS = 3;
+/** A drafter also fails when its target does. This is long enough to tell. */
+const DRAFT_RETRY_MS = 250;
+
+export interface DecodeContext {
+  readonly pool: WorkerPool;
+  readonly log: Log;
+  /** Whose cached prefixes it may use. */
+  readonly scope: string;
+  readonly trace: TraceCarrier;
+  onFailover(): void;
+}
+
+/** Gets one completion decoded, on another target if one fails, and drafted for by another worker if that does. */
+export class Decoder {
+  private readonly id = randomUUID();
+
+  constructor(
+    private readonly completion: Completion,
+    private readonly context: DecodeContext,
+  ) {}
+
+  /** Yields until the completion has ended. The caller hands it each response before it asks for the next. */
+  async *decode(signal: AbortSignal): AsyncGenerator<DecodeResponse> {
+    const { completion } = this;
+    for (let attempt = 1, fruitless = 0; !completion.summary; attempt++) {
+      const before = completion.generated;
+      try {
+        yield* this.attempt(attempt, signal);
+      } catch (error) {
+        const { code, message } = failureOf(error);
+        if (signal.aborted || code !== 'UNAVAILABLE') throw error;
+        fruitless = completion.generated > before ? 0 : fruitless + 1;
+        if (fruitless === MAX_FRUITLESS_ATTEMPTS)
+          throw new OutriderError('UNAVAILABLE', `target workers failed ${fruitless} times in a row: ${message}`);
+        this.context.onFailover();
+      }
+    }
+  }
+
+  private async *attempt(attempt: number, signal: AbortSignal): AsyncGenerator<DecodeResponse> {
+    const { pool, scope, trace } = this.context;
+    const { prompt, maxLength, sampling, logprobs, drafter } = this.completion.request;
+    const tokens = [...this.completion.tokens];
+    const sequence = {
+      id: this.id,
+      attempt,
+      tokens,
+      promptLength: prompt.length,
+      maxLength,
+      sampling,
+      cacheScope: scope,
+    };
+    const need = { length: tokens.length, maxLength, hashes: prefixHashes(scope, tokens) };
+    const target = await pool.place(need, signal);
+    const arrived = () => target.incoming.delete(need) && pool.changed.ring();
+    const wait = drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
+    const drafting = new AbortController();
+    try {
+      for await (const response of target.client.decode({ sequence, wait, logprobs }, trace, signal)) {
+        arrived();
+        if (response.steps.length > 0) yield response;
+        // The target has admitted the sequence, so a drafter can attach to it.
+        else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, drafting.signal).catch(() => {});
+        if (this.completion.summary) return;
+      }
+      throw new OutriderError('UNAVAILABLE', 'it ended the stream early');
+    } catch (error) {
+      const { code, message } = failureOf(error);
+      if (signal.aborted || (code !== 'UNAVAILABLE' && code !== 'CANCELLED')) throw error;
+      target.drop(message);
+      throw new OutriderError('UNAVAILABLE', message);
+    } finally {
+      arrived();
+      drafting.abort();
+    }
+  }
+
+  /** A later draft worker starts from the same tokens, and the target tells it the rest. */
+  private async draft(sequence: Sequence, target: WorkerLink, signal: AbortSignal): Promise<void> {
+    const { pool, log, trace } = this.context;
+    const { drafter = 'auto', treePolicy, treeSize } = this.completion.request;
+    const size = treeSize === 'auto' ? undefined : treeSize;
+    const request = { sequence, target: target.address, drafter, treePolicy, treeSize: size };
+    for (let tried = 0; tried < MAX_DRAFT_WORKERS; tried++) {
+      await pool.changed.until(() => pool.drafter(drafter) !== undefined, { signal });
+      signal.throwIfAborted();
+      const failure = await pool.drafter(drafter)!.client.draft(request, trace, signal).catch(failureOf);
+      if (!failure) return;
+      await sleep(DRAFT_RETRY_MS, undefined, { signal });
+      log.warn(`drafting failed, and a request goes on without it: ${failure.message}`);
+      if (failure.code !== 'UNAVAILABLE') return;
+    }
+  }
+}

@@ -1,0 +1,45 @@
+// Which target a sequence goes to: the one where it costs least, counted in prompt tokens to read.
+import { PREFIX_BLOCK } from '../../decoding/prefixes.js';
+import type { WorkerLink } from './worker-link.js';
+
+/** What sharing a worker with one more sequence costs. */
+const LOAD_TOKENS = 128;
+/** What a full KV cache costs, for the risk of preemption. */
+const FULLNESS_TOKENS = 256;
+/** What it costs if the sequence must wait for memory. */
+const WAITING_TOKENS = 1e6;
+
+/** What a sequence asks of a target. */
+export interface Need {
+  readonly length: number;
+  readonly maxLength: number;
+  /** Of its prefixes. */
+  readonly hashes: readonly number[];
+}
+
+export type Candidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'>;
+
+/** How many more sequences it would take now. */
+export function roomOf({ status, incoming }: Candidate): number {
+  if (!status?.target || status.draining || status.target.shortOfMemory) return 0;
+  return Math.max(0, status.target.maxBatch - status.sequences - incoming.size);
+}
+
+function costOf({ status, prefixes, incoming }: Candidate, { length, hashes }: Need): number {
+  const { capacityTokens, usedTokens } = status!.target!;
+  const coming = [...incoming];
+  const held = (hash: number, block: number) =>
+    prefixes.has(hash) || coming.some((need) => need.hashes[block] === hash);
+  const unread = length - PREFIX_BLOCK * (hashes.findLastIndex(held) + 1);
+  const fullness = coming.reduce((sum, need) => sum + need.length, usedTokens + length) / capacityTokens;
+  const load = status!.sequences + coming.length;
+  return unread + LOAD_TOKENS * load + (fullness > 1 ? WAITING_TOKENS : FULLNESS_TOKENS * fullness);
+}
+
+/** Undefined if none has room. */
+export function choose<Worker extends Candidate>(workers: readonly Worker[], need: Need): Worker | undefined {
+  return workers
+    .filter((worker) => roomOf(worker) > 0 && worker.status!.target!.capacityTokens >= need.maxLength)
+    .map((worker) => ({ worker, cost: costOf(worker, need) }))
+    .sort((a, b) => a.cost - b.cost)[0]?.worker;
+}

@@ -1,0 +1,53 @@
+import type { ClusterCredentials } from '../../services/credentials.js';
+import { readStream, unary } from '../../services/grpc/calls.js';
+import type { DecodeRequest, DecodeResponse, DescribeResponse, DraftRequest } from '../../services/grpc/messages.js';
+import { v1 } from '../../services/grpc/protos.js';
+import { dialling, metadataOf } from '../../services/grpc/security.js';
+import type { TraceCarrier } from '../../services/telemetry/tracing.js';
+
+const DESCRIBE_TIMEOUT_MS = 10_000;
+
+/** A connection to one worker of either role. The caller closes it. */
+export class WorkerClient {
+  /** How many of our sequences it is drafting for. */
+  drafting = 0;
+  private readonly worker;
+  private readonly target;
+  private readonly drafter;
+  private readonly secret: string | undefined;
+
+  constructor(
+    readonly address: string,
+    credentials: ClusterCredentials,
+  ) {
+    const [channel, options] = dialling(credentials);
+    this.worker = new v1.WorkerService(address, channel, options);
+    const shared = { channelOverride: this.worker.getChannel() };
+    this.target = new v1.TargetWorkerService(address, channel, shared);
+    this.drafter = new v1.DraftWorkerService(address, channel, shared);
+    this.secret = credentials.secret;
+  }
+
+  describe(): Promise<DescribeResponse> {
+    const deadline = Date.now() + DESCRIBE_TIMEOUT_MS;
+    return unary((done) => this.worker.Describe({}, metadataOf(this.secret), { deadline }, done));
+  }
+
+  async *watch(signal: AbortSignal): AsyncGenerator<DescribeResponse> {
+    for await (const { status } of readStream(this.worker.Watch({}, metadataOf(this.secret)), signal)) yield status!;
+  }
+
+  decode(request: DecodeRequest, trace: TraceCarrier, signal: AbortSignal): AsyncGenerator<DecodeResponse> {
+    return readStream(this.target.Decode(request, metadataOf(this.secret, trace)), signal);
+  }
+
+  async draft(request: DraftRequest, trace: TraceCarrier, signal: AbortSignal): Promise<void> {
+    this.drafting++;
+    const metadata = metadataOf(this.secret, trace);
+    await unary<object>((done) => this.drafter.Draft(request, metadata, done), signal).finally(() => this.drafting--);
+  }
+
+  close(): void {
+    this.worker.close();
+  }
+}

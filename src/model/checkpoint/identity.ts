@@ -1,0 +1,27 @@
+// Short names by which processes on different machines can tell that they have the same model.
+import fs from 'node:fs';
+import path from 'node:path';
+import { digest } from '../files.js';
+import { CONFIG, type ModelSource, TOKENIZER, VOCABULARY, weightNames } from './layout.js';
+
+const [SAMPLES, SAMPLE_BYTES] = [256, 256];
+
+/** Of the config and the vocabulary. A cluster's stored requests are filed under it, so it must never change. */
+export function modelIdentity({ folder }: ModelSource): string {
+  const files = [CONFIG, TOKENIZER, VOCABULARY].map((name) => path.join(folder, name)).filter(fs.existsSync);
+  return digest(Buffer.concat(files.slice(0, 2).map((file) => fs.readFileSync(file))));
+}
+
+/** Of evenly spread samples of the weights, which is enough to tell a fine-tuned model from its base. */
+export function weightsIdentity({ folder }: ModelSource): string {
+  const samples = weightNames(folder).map((name) => {
+    const bytes = Buffer.alloc(SAMPLES * SAMPLE_BYTES);
+    const file = fs.openSync(path.join(folder, name), 'r');
+    const stride = fs.fstatSync(file).size / SAMPLES;
+    for (let at = 0; at < SAMPLES; at++)
+      fs.readSync(file, bytes, at * SAMPLE_BYTES, SAMPLE_BYTES, Math.floor(at * stride));
+    fs.closeSync(file);
+    return bytes;
+  });
+  return digest(Buffer.concat(samples));
+}

@@ -1,0 +1,22 @@
+// How a vocabulary spells bytes.
+import type { Json } from '../files.js';
+
+const isShown = (byte: number) => byte > 32 && (byte < 127 || (byte > 160 && byte !== 173));
+/** Byte-level BPE writes these bytes as the characters from U+0100 on, and all others as themselves. */
+const HIDDEN_BYTES = Array.from({ length: 256 }, (_, byte) => byte).filter((byte) => !isShown(byte));
+
+function byteLevel(token: string): Buffer {
+  return Buffer.from(
+    [...token].map((character) => HIDDEN_BYTES[character.charCodeAt(0) - 256] ?? character.charCodeAt(0)),
+  );
+}
+
+function sentencePiece(token: string): Buffer {
+  const byte = /^<0x([\dA-F]{2})>$/.exec(token)?.[1];
+  return byte ? Buffer.from(byte, 'hex') : Buffer.from(token.replaceAll('▁', ' '));
+}
+
+/** `definition` is in the form of tokenizer.json. */
+export function spellingOf(definition: Json): (token: string) => Buffer {
+  return JSON.stringify(definition.decoder ?? null).includes('"ByteLevel"') ? byteLevel : sentencePiece;
+}

@@ -1,0 +1,25 @@
+import { isIPv4, isIPv6 } from 'node:net';
+import os from 'node:os';
+import { messageOf, OutriderError } from '../errors.js';
+
+export function isLoopback(host: string): boolean {
+  return isIPv4(host) ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host);
+}
+
+export function addressOf(host: string, port: number): string {
+  return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
+}
+
+/** Where other machines may reach a server that listens on `host`. */
+export function reachableHost(host: string): string {
+  if (host !== '0.0.0.0' && host !== '::') return host;
+  const interfaces = Object.values(os.networkInterfaces()).flat();
+  return interfaces.find((found) => found?.family === 'IPv4' && !found.internal)?.address ?? os.hostname();
+}
+
+export const isPortInUse = (error: unknown): boolean => /EADDRINUSE|port is in use/.test(messageOf(error));
+
+export function listenFailure(host: string, port: number, error: unknown): OutriderError {
+  const cause = isPortInUse(error) ? 'the port is in use' : messageOf(error);
+  return new OutriderError('UNAVAILABLE', `cannot listen on ${addressOf(host, port)}: ${cause}`);
+}

@@ -1,0 +1,71 @@
+import { z } from 'zod';
+import { LOG_LEVELS } from '../telemetry/log.js';
+import { oneOf, option, real, repeated, text, toggle, type Values, whole } from './option.js';
+
+export const MAX_BATCH = 64;
+export const port = whole(0, 65535);
+
+const seconds = (min: number) => ({ ...whole(min, 7 * 24 * 3600), placeholder: 'SECONDS' });
+const megabytes = (max: number) => ({
+  ...real(z.number().gt(0).max(max), `above 0 and at most ${max}`),
+  placeholder: 'MB',
+});
+const secret = (placeholder: string) => ({ ...text(placeholder), secret: true });
+
+/** What a target worker holds at once. */
+export const BATCH_OPTIONS = {
+  maxBatch: option(whole(1, MAX_BATCH), 'How many sequences a target worker runs at once; the rest wait', 16),
+  kvCacheMb: option(megabytes(1e7), "The cap on a target worker's KV memory; a quarter of the machine's if not given"),
+  prefixCache: option(
+    whole(0, 4096),
+    'How many ended sequences stay cached for their prefixes; as --max-batch if not given, and 0 for no reuse',
+  ),
+};
+
+/** What every long-running role has. */
+export const ROLE_OPTIONS = {
+  host: option(text('HOST'), 'The address to listen on', '127.0.0.1'),
+  allowAnonymous: option(toggle, 'Listen beyond loopback although callers need no key, secret or certificate', false),
+  redis: option(
+    {
+      ...secret('URL'),
+      schema: z.url({ protocol: /^rediss?$/, hostname: /./ }),
+      expected: 'a redis:// or rediss:// URL',
+    },
+    'The Redis through which a cluster is joined',
+  ),
+  cluster: option(
+    { ...text('NAME'), schema: z.string().regex(/^[\w.-]{1,64}$/), expected: 'at most 64 letters, digits and _.-' },
+    'The cluster, and the prefix of its keys in Redis; one for each model',
+    'outrider',
+  ),
+  clusterSecret: option(secret('SECRET'), 'What workers ask of whoever calls them'),
+  clusterCert: option(text('FILE'), "This process's certificate, for mutual TLS with workers"),
+  clusterKey: option(text('FILE'), 'Its key'),
+  clusterCa: option(text('FILE'), "The authority that signs the cluster's certificates"),
+  drainSeconds: option(seconds(0), 'How long running requests get after SIGTERM', 20),
+  logLevel: option(oneOf(LOG_LEVELS), 'What to log; warn leaves out the line for each request', 'info'),
+};
+
+/** A coordinator's public side. */
+export const API_OPTIONS = {
+  port: option(port, 'The HTTP port; 0 takes any free one. If not given, 8000, or a free one if that is taken'),
+  grpcPort: option(port, 'The gRPC port; 0 takes any free one', 50051),
+  apiKey: option(repeated(secret('KEY')), 'A key that callers must give; may be repeated', []),
+  apiKeyFile: option(text('FILE'), 'More keys, one a line'),
+  tlsCert: option(text('FILE'), 'The certificate chain for HTTP and gRPC'),
+  tlsKey: option(text('FILE'), 'Its key'),
+  servedModelName: option(text('NAME'), "The model's name in the API; as --model if not given"),
+  chatTemplate: option(text('FILE'), "A Jinja chat template, in place of the model's own"),
+  maxBodyMb: option(megabytes(512), 'The largest request', 4.2),
+  maxQueue: option(whole(0, 1e6), 'How many requests may wait', 1024),
+  rateLimit: option(whole(1), 'Requests a minute for each key; no limit if not given'),
+  resumeTtl: option(seconds(1), 'How long a request is kept after it ends or its client leaves', 300),
+  resultTtl: option(seconds(1), 'How long a detached request is kept after it ends', 86400),
+  outageTimeout: option(seconds(1), 'How long a client is kept waiting with no target worker, or no Redis', 60),
+  logPrompts: option(toggle, 'Put prompts in the log', false),
+};
+
+export type BatchOptions = Values<typeof BATCH_OPTIONS>;
+export type RoleOptions = Values<typeof ROLE_OPTIONS>;
+export type ApiOptions = Values<typeof API_OPTIONS>;

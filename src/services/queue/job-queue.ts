@@ -1,0 +1,29 @@
+/** A job that a coordinator has taken. It must finish it or give it back; neither throws. */
+export interface Lease {
+  readonly job: string;
+  /** Unique to this taking. */
+  readonly token: string;
+  /** Aborts if the queue may have given the job to another coordinator. */
+  readonly lost: AbortSignal;
+  /** So many coordinators have died with it that it may be the cause. */
+  readonly exhausted: boolean;
+  finish(): Promise<void>;
+  /** It goes before the others of its priority. */
+  giveBack(): Promise<void>;
+}
+
+/** Where jobs wait until a worker has room: lowest priority first, then oldest. A job is only a name; the store has the rest. */
+export interface JobQueue {
+  /** Does nothing if the job is waiting or taken already. */
+  add(job: string, priority: number): Promise<void>;
+  /** Does nothing unless the job is waiting. */
+  remove(job: string): Promise<void>;
+  /** How many are waiting. */
+  depth(): Promise<number>;
+  /** Waits up to about a second for one. Only one call may be under way. */
+  take(): Promise<Lease | undefined>;
+  close(): Promise<void>;
+}
+
+export const MAX_PRIORITY = 100;
+export const TAKE_WAIT_MS = 1000;

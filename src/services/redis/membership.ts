@@ -1,0 +1,105 @@
+// How a cluster's processes find each other: each keeps an entry fresh in one hash, and reads the others'.
+import { randomUUID } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf, OutriderError } from '../../errors.js';
+import { endsWithin } from '../async.js';
+import type { Log } from '../telemetry/log.js';
+import type { RedisConnection } from './connection.js';
+
+const HEARTBEAT_MS = 2000;
+const EXPIRY_MS = 3 * HEARTBEAT_MS;
+const LEAVE_MS = 1000;
+
+export type WorkerRole = 'target-worker' | 'draft-worker';
+
+export interface Member {
+  readonly role: WorkerRole | 'coordinator';
+  /** A worker's HOST:PORT. */
+  readonly address?: string;
+  /** What it serves, in words. */
+  readonly serves: string;
+  /** What decides the text. Two members that both have a trait must agree on it. */
+  readonly traits: { readonly model: string; readonly weights?: string; readonly precision?: string | undefined };
+}
+
+/** Renews an entry unless a live member disagrees with it. Redis's clock is the only one used. */
+const RENEW = `
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+local member, live = cjson.decode(ARGV[2]), {}
+local entries = redis.call('HGETALL', KEYS[1])
+for at = 1, #entries, 2 do
+  local other = cjson.decode(entries[at + 1])
+  if other.expires < now then
+    redis.call('HDEL', KEYS[1], entries[at])
+  else
+    for trait, value in pairs(member.traits) do
+      if (other.traits[trait] or value) ~= value then return {trait, entries[at + 1]} end
+    end
+    table.insert(live, entries[at + 1])
+  end
+end
+member.expires = now + ARGV[3]
+if redis.call('HSET', KEYS[1], ARGV[1], cjson.encode(member)) == 1 then redis.call('PUBLISH', KEYS[1], '') end
+redis.call('PEXPIRE', KEYS[1], ARGV[3])
+return {'', unpack(live)}`;
+
+const DISAGREEMENTS: Record<string, string> = {
+  model: 'the configs or tokenizers differ',
+  weights: 'the weights differ',
+  precision: 'the precisions differ',
+};
+
+/** This process's place in a cluster. The caller leaves it. */
+export class Membership {
+  private readonly id = randomUUID();
+  private readonly key: string;
+  private readonly renewEntry;
+  private readonly left = new AbortController();
+
+  constructor(
+    private readonly redis: RedisConnection,
+    private readonly cluster: string,
+    private readonly member: Member,
+    private readonly log: Log,
+  ) {
+    this.key = `${cluster}:members:1`;
+    this.renewEntry = redis.script<string[]>('outriderRenew', RENEW);
+  }
+
+  /** Throws if the cluster serves something else. `onMembers` hears who is there, often, and at once when one joins. */
+  async join(onMembers?: (members: Member[]) => void): Promise<void> {
+    let complaint = '';
+    const beat = async () => {
+      try {
+        if (!this.left.signal.aborted) await Promise.all([this.renew(onMembers), this.redis.ping()]);
+        complaint = '';
+      } catch (error) {
+        if (!this.left.signal.aborted && messageOf(error) !== complaint) this.log.warn(messageOf(error));
+        complaint = messageOf(error);
+      }
+    };
+    await this.renew(onMembers);
+    if (onMembers) this.redis.listen(this.key, beat);
+    void (async () => {
+      while (await sleep(HEARTBEAT_MS, true, { signal: this.left.signal }).catch(() => false)) await beat();
+    })();
+  }
+
+  async leave(): Promise<void> {
+    this.left.abort();
+    await endsWithin(this.redis.commands.hdel(this.key, this.id), LEAVE_MS).catch(() => {});
+  }
+
+  private async renew(onMembers: ((members: Member[]) => void) | undefined): Promise<void> {
+    const [trait, ...entries] = await this.renewEntry([this.key], this.id, JSON.stringify(this.member), EXPIRY_MS);
+    const members: Member[] = entries.map((entry) => JSON.parse(entry));
+    if (trait) {
+      const { role, serves } = members[0]!;
+      const clash = `a ${role} in cluster ${this.cluster} serves ${serves}, and this one ${this.member.serves}`;
+      const advice = 'a cluster serves one model, so give each its own --cluster';
+      throw new OutriderError('FAILED_PRECONDITION', `${clash}: ${DISAGREEMENTS[trait]}; ${advice}`);
+    }
+    onMembers?.(members);
+  }
+}

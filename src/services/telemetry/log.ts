@@ -1,0 +1,26 @@
+import type { Reporter } from '../../model/settings.js';
+
+export interface Log extends Reporter {
+  warn(message: string): void;
+  /** Routine events, which only a server's log wants. */
+  event?(message: string, fields: object): void;
+}
+
+export const LOG_LEVELS = ['info', 'warn'] as const;
+
+/** JSON lines on standard error. */
+export async function jsonLog(role: string, level: (typeof LOG_LEVELS)[number]): Promise<Required<Log>> {
+  const { pino } = await import('pino');
+  const log = pino({ base: { role }, level }, process.stderr);
+  let tenths = -1;
+  return {
+    info: (message) => log.info(message),
+    warn: (message) => log.warn(message),
+    event: (message, fields) => log.info(fields, message),
+    progress(file, bytes, total) {
+      const now = Math.floor((10 * bytes) / total);
+      if (now !== tenths) log.info({ file, bytes, total }, 'downloading');
+      tenths = now;
+    },
+  };
+}

@@ -1,0 +1,50 @@
+import type { ServerWritableStream } from '@grpc/grpc-js';
+import type { WorkerServiceHandlers } from '../proto/outrider/v1/WorkerService.js';
+import { Bell } from './async.js';
+import type { EngineThread } from './engine-thread.js';
+import type { DescribeResponse } from './grpc/messages.js';
+
+/** What a worker tells coordinators about itself. */
+export class WorkerStatus {
+  readonly channelBytes = { up: 0, down: 0 };
+  draining = false;
+  private readonly watchers = new Set<ServerWritableStream<object, { status: DescribeResponse }>>();
+  private readonly changed = new Bell();
+
+  readonly service: WorkerServiceHandlers = {
+    Describe: (_, respond) => respond(null, this.describe()),
+    Watch: (call) => {
+      this.watchers.add(call);
+      call.on('cancelled', () => this.watchers.delete(call));
+      call.write({ status: this.describe() });
+    },
+  };
+
+  constructor(private readonly engine: Pick<EngineThread<never, unknown>, 'status' | 'onStatus'>) {
+    engine.onStatus = () => this.publish();
+  }
+
+  /** Asks for no more sequences, and gives those that it has this long to end. */
+  async drain(ms: number): Promise<void> {
+    this.draining = true;
+    this.publish();
+    await this.changed.until(() => !this.engine.status?.sequences, { ms });
+  }
+
+  private publish(): void {
+    const status = this.describe();
+    for (const watcher of this.watchers) watcher.write({ status });
+    this.changed.ring();
+  }
+
+  private describe(): DescribeResponse {
+    return {
+      ...this.engine.status!,
+      draining: this.draining,
+      memoryBytes: process.memoryUsage.rss(),
+      peakMemoryBytes: process.resourceUsage().maxRSS * 1024,
+      channelBytesUp: this.channelBytes.up,
+      channelBytesDown: this.channelBytes.down,
+    };
+  }
+}
