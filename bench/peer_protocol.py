@@ -18,9 +18,20 @@ class Settings:
     precision: str
     threads: int
     context: int
+    sequences: int
     cache: Path
     mode: str
     assistant: str | None
+
+
+@dataclass
+class Task:
+    """Exactly `count` tokens, sampled from the whole vocabulary."""
+
+    prompt: list[int]
+    count: int
+    temperature: float
+    seed: int
 
 
 @dataclass
@@ -35,8 +46,8 @@ class Run:
 
 
 class Peer(Protocol):
-    def generate(self, prompt: list[int], count: int, temperature: float, seed: int) -> Run:
-        """Exactly `count` tokens, sampled from the whole vocabulary."""
+    def generate(self, tasks: list[Task]) -> list[Run]:
+        """They all start now, and have the same count."""
 
     def logits(self, tokens: list[int], count: int) -> npt.NDArray[np.float32]:
         """The logits after each of the last `count` tokens."""
@@ -44,7 +55,8 @@ class Peer(Protocol):
 
 def read_settings() -> Settings:
     parser = argparse.ArgumentParser()
-    for name, kind in {"folder": Path, "precision": str, "threads": int, "context": int, "cache": Path}.items():
+    kinds = {"folder": Path, "precision": str, "threads": int, "context": int, "sequences": int, "cache": Path}
+    for name, kind in kinds.items():
         parser.add_argument(f"--{name}", type=kind, required=True)
     parser.add_argument("--mode", default="plain")
     parser.add_argument("--assistant")
@@ -58,13 +70,15 @@ def serve(peer: Peer) -> None:
         if "file" in request:
             peer.logits(request["tokens"], request["count"]).tofile(request["file"])
         else:
-            run = peer.generate(request["tokens"], request["count"], request["temperature"], request["seed"])
-            answer = {
-                "tokens": run.tokens,
-                "rounds": run.rounds,
-                "firstTokenMs": 1000 * (run.first - run.start),
-                "decodeMs": 1000 * (run.last - run.first),
-            }
+            answer["runs"] = [
+                {
+                    "tokens": run.tokens,
+                    "rounds": run.rounds,
+                    "firstTokenMs": 1000 * (run.first - run.start),
+                    "decodeMs": 1000 * (run.last - run.first),
+                }
+                for run in peer.generate([Task(**task) for task in request["tasks"]])
+            ]
         unit = 1 if sys.platform == "darwin" else 1024
         answer["peakMemoryBytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
         print(json.dumps(answer), flush=True)

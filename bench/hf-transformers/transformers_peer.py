@@ -8,7 +8,7 @@ import torch
 from transformers import AutoModelForCausalLM
 from transformers.utils import logging
 
-from peer_protocol import Run, Settings, read_settings, serve
+from peer_protocol import Run, Settings, Task, read_settings, serve
 
 LOOKUP_TOKENS = 5
 
@@ -39,7 +39,10 @@ class Transformers:
             assistant.generation_config.eos_token_id = None
             self.options["assistant_model"] = assistant
 
-    def generate(self, prompt: list[int], count: int, temperature: float, seed: int) -> Run:
+    def generate(self, tasks: list[Task]) -> list[Run]:
+        return [self.generate_one(task.prompt, task.count, task.temperature, task.seed) for task in tasks]
+
+    def generate_one(self, prompt: list[int], count: int, temperature: float, seed: int) -> Run:
         torch.manual_seed(seed)
         sampling = {"do_sample": True, "temperature": temperature, "top_k": 0, "top_p": 1.0}
         options = {**self.options, **(sampling if temperature > 0 else {"do_sample": False})}

@@ -1,6 +1,7 @@
 """llama.cpp as a peer of `outrider bench`, through its C interface."""
 
 import ctypes
+import itertools
 import logging
 import subprocess
 import sys
@@ -11,10 +12,11 @@ import llama_cpp as llama
 import numpy as np
 import numpy.typing as npt
 
-from peer_protocol import Run, Settings, read_settings, serve
+from peer_protocol import Run, Settings, Task, read_settings, serve
 
 FILE_TYPES = {"q8": llama.LLAMA_FTYPE_MOSTLY_Q8_0, "q4": llama.LLAMA_FTYPE_MOSTLY_Q4_0}
 TRIAL_PROMPT = list(range(100, 400))
+TRIAL_BATCH, TRIAL_BATCH_PROMPT = 16, 100
 
 
 def model_file(settings: Settings, precision: str) -> Path:
@@ -33,6 +35,16 @@ def model_file(settings: Settings, precision: str) -> Path:
     return partial.rename(file)
 
 
+def new_sampler(task: Task) -> object:
+    sampler = llama.llama_sampler_chain_init(llama.llama_sampler_chain_default_params())
+    if task.temperature > 0:
+        llama.llama_sampler_chain_add(sampler, llama.llama_sampler_init_temp(task.temperature))
+        llama.llama_sampler_chain_add(sampler, llama.llama_sampler_init_dist(task.seed))
+    else:
+        llama.llama_sampler_chain_add(sampler, llama.llama_sampler_init_greedy())
+    return sampler
+
+
 class LlamaCpp:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
@@ -41,64 +53,75 @@ class LlamaCpp:
         if not self.model:
             sys.exit(f"llama.cpp could not load {file}")
         self.vocab_size = llama.llama_vocab_n_tokens(llama.llama_model_get_vocab(self.model))
-        self.batch = llama.llama_batch_init(settings.context, 0, 1)
+        self.batch = llama.llama_batch_init(max(settings.context, settings.sequences), 0, 1)
         self.context = self.fastest_context()
 
-    def new_context(self, flash_attention: int) -> object:
+    def new_context(self, flash_attention: int, unified: bool) -> object:
         params = llama.llama_context_default_params()
-        params.n_ctx = params.n_batch = self.settings.context
+        params.n_ctx = self.settings.context * self.settings.sequences
+        params.n_batch = max(self.settings.context, self.settings.sequences)
+        params.n_seq_max = self.settings.sequences
         params.n_threads = params.n_threads_batch = self.settings.threads
         params.flash_attn_type = flash_attention
+        params.kv_unified = unified
         return llama.llama_init_from_model(self.model, params)
 
     def fastest_context(self) -> object:
-        """Flash attention helps some models on a CPU and slows others, so both are tried, in turns."""
+        """Flash attention, and one cache for a whole batch, help some models and slow others, so all are tried."""
         kinds = (llama.LLAMA_FLASH_ATTN_TYPE_DISABLED, llama.LLAMA_FLASH_ATTN_TYPE_ENABLED)
-        contexts = [self.new_context(kind) for kind in kinds]
-        prompt = [token % self.vocab_size for token in TRIAL_PROMPT[: self.settings.context // 2]]
+        batch = min(self.settings.sequences, TRIAL_BATCH)
+        contexts = [self.new_context(*way) for way in itertools.product(kinds, {False, batch > 1})]
+        length = min(self.settings.context // 2, len(TRIAL_PROMPT) if batch == 1 else TRIAL_BATCH_PROMPT)
+        task = Task([token % self.vocab_size for token in TRIAL_PROMPT[:length]], min(16, length + 1), 0, 0)
         best = [float("inf")] * len(contexts)
-        for _ in range(3):
+        for _ in range(3 if batch == 1 else 2):
             for index, self.context in enumerate(contexts):
-                run = self.generate(prompt, 16, 0, 0)
+                run = self.generate([task] * batch)[-1]
                 best[index] = min(best[index], run.last - run.first)
         fastest = contexts.pop(best.index(min(best)))
-        llama.llama_free(contexts[0])
+        for context in contexts:
+            llama.llama_free(context)
         return fastest
 
-    def decode(self, tokens: list[int], position: int, logits: int) -> None:
-        if position == 0:
-            llama.llama_memory_clear(llama.llama_get_memory(self.context), False)
+    def decode(self, rows: list[tuple[int, int, int]], logits: int) -> None:
+        """Each row is a sequence, a position and a token. The last `logits` rows give logits."""
         batch = self.batch
-        batch.n_tokens = len(tokens)
-        for index, token in enumerate(tokens):
+        batch.n_tokens = len(rows)
+        for index, (sequence, position, token) in enumerate(rows):
             batch.token[index] = token
-            batch.pos[index] = position + index
+            batch.pos[index] = position
             batch.n_seq_id[index] = 1
-            batch.seq_id[index][0] = 0
-            batch.logits[index] = index >= len(tokens) - logits
+            batch.seq_id[index][0] = sequence
+            batch.logits[index] = index >= len(rows) - logits
         if llama.llama_decode(self.context, batch):
             sys.exit("llama_decode failed")
 
-    def generate(self, prompt: list[int], count: int, temperature: float, seed: int) -> Run:
-        sampler = llama.llama_sampler_chain_init(llama.llama_sampler_chain_default_params())
-        if temperature > 0:
-            llama.llama_sampler_chain_add(sampler, llama.llama_sampler_init_temp(temperature))
-            llama.llama_sampler_chain_add(sampler, llama.llama_sampler_init_dist(seed))
-        else:
-            llama.llama_sampler_chain_add(sampler, llama.llama_sampler_init_greedy())
+    def read(self, sequence: int, tokens: list[int], logits: int) -> None:
+        if sequence == 0:
+            llama.llama_memory_clear(llama.llama_get_memory(self.context), False)
+        self.decode([(sequence, position, token) for position, token in enumerate(tokens)], logits)
+
+    def generate(self, tasks: list[Task]) -> list[Run]:
+        """It reads each prompt whole, and then decodes all in step, which gives it the most tokens a second."""
+        samplers = [new_sampler(task) for task in tasks]
         start = time.perf_counter()
-        self.decode(prompt, 0, 1)
-        tokens = [llama.llama_sampler_sample(sampler, self.context, -1)]
-        first = time.perf_counter()
-        while len(tokens) < count:
-            self.decode(tokens[-1:], len(prompt) + len(tokens) - 1, 1)
-            tokens.append(llama.llama_sampler_sample(sampler, self.context, -1))
-        last = time.perf_counter()
-        llama.llama_sampler_free(sampler)
-        return Run(tokens, count - 1, start, first, last)
+        runs = []
+        for index, task in enumerate(tasks):
+            self.read(index, task.prompt, 1)
+            token = llama.llama_sampler_sample(samplers[index], self.context, -1)
+            runs.append(Run([token], task.count - 1, start, time.perf_counter(), 0))
+        for step in range(tasks[0].count - 1):
+            rows = [(index, len(task.prompt) + step, runs[index].tokens[-1]) for index, task in enumerate(tasks)]
+            self.decode(rows, len(rows))
+            for index, run in enumerate(runs):
+                run.tokens.append(llama.llama_sampler_sample(samplers[index], self.context, index))
+        for run, sampler in zip(runs, samplers, strict=True):
+            run.last = time.perf_counter()
+            llama.llama_sampler_free(sampler)
+        return runs
 
     def logits(self, tokens: list[int], count: int) -> npt.NDArray[np.float32]:
-        self.decode(tokens, 0, count)
+        self.read(0, tokens, count)
         return np.ctypeslib.as_array(llama.llama_get_logits(self.context), (count, self.vocab_size))
 
 

@@ -31,7 +31,8 @@ export interface Contestant {
   /** A peer has noise of its own, so its tokens are not expected to equal ours. */
   readonly kind: 'plain' | 'ours' | 'peer';
   readonly concurrency: number;
-  run(task: Task): Promise<Run>;
+  /** Starts them all at once. */
+  run(tasks: readonly Task[]): Promise<Run[]>;
   /** The logits after each of the last `count` tokens, packed. Only one contestant of an engine and precision has this. */
   logits?(tokens: readonly number[], count: number): Promise<Float32Array>;
   memory(): Promise<ProcessMemory[]>;

@@ -1,7 +1,7 @@
 import { PRECISIONS } from '../model/settings.js';
 import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { listOf, oneOf, option, text, toggle, type Values, whole } from '../services/options/option.js';
-import { MAX_BATCH } from '../services/options/service.js';
+import { MAX_BATCH, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { PEERS, type PeerName } from './peer-contestant.js';
 
@@ -26,6 +26,12 @@ export const BENCH_OPTIONS = {
   peer: option(listOf(oneOf(Object.keys(PEERS) as PeerName[])), 'Other engines to run', []),
   assistant: option(text('MODEL'), 'The small model for transformers-assisted'),
   fidelity: option(toggle, "Also measure each engine and precision's KL divergence from f32", false),
+  load: option(listOf(oneOf(['streams', 'redis', 'prefix', 'soak'])), 'Run these load tests in place of the race', []),
+  streams: option(listOf(whole(1, MAX_BATCH)), 'For --load streams: how many at once', [1, 4, 16, 32]),
+  rounds: option(whole(1), 'For --load: how often the prompts are gone through', 1),
+  redis: { ...ROLE_OPTIONS.redis, help: 'For --load redis and soak: a Redis to use, under a cluster name of its own' },
+  requests: option(whole(1), 'For --load soak: how many', 2000),
+  killEvery: option({ ...whole(1), placeholder: 'SECONDS' }, 'For --load soak: how often a worker is killed', 30),
 };
 
 export type BenchOptions = Values<typeof BENCH_OPTIONS>;

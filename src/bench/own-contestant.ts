@@ -28,11 +28,14 @@ export async function ownContestant(options: LocalStackOptions, reporter: Log): 
     kind,
     concurrency: options.maxBatch,
     ...(kind === 'plain' && { logits }),
-    async run({ prompt, count, temperature, seed }) {
-      const request = { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: true };
-      const { tokens, stats, timing, roundsByDrafter } = await client.generate(request);
-      return { tokens, ...stats, timing, roundsByDrafter };
-    },
+    run: (tasks) =>
+      Promise.all(
+        tasks.map(async ({ prompt, count, temperature, seed }) => {
+          const request = { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: true };
+          const { tokens, stats, timing, roundsByDrafter } = await client.generate(request);
+          return { tokens, ...stats, timing, roundsByDrafter };
+        }),
+      ),
     memory: async () =>
       Object.entries(await stack.describeWorkers()).flatMap(([process, worker]) =>
         worker

@@ -24,6 +24,8 @@ export interface PeerSettings {
   readonly precision: Precision;
   readonly threads: number;
   readonly context: number;
+  /** The most sequences that it is given at once. */
+  readonly sequences: number;
   /** For this checkpoint's converted forms. */
   readonly cache: string;
   readonly assistant: string | undefined;
@@ -59,16 +61,16 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
   const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
   let peakBytes = 0;
 
-  const ask = async (request: object): Promise<Run> => {
+  const ask = async (request: object): Promise<Run[]> => {
     child.stdin.write(`${JSON.stringify(request)}\n`);
     const { value, done } = await lines.next();
     if (done) {
       await closed;
       throw new OutriderError('INTERNAL', `peer ${name} failed: ${lastWords.trim().split('\n').at(-1)}`);
     }
-    const { peakMemoryBytes, ...run } = JSON.parse(value);
+    const { peakMemoryBytes, runs } = JSON.parse(value);
     peakBytes = peakMemoryBytes;
-    return run;
+    return runs;
   };
   const logits = async (tokens: readonly number[], count: number) => {
     const file = path.join(settings.cache, `logits-${process.pid}.bin`);
@@ -83,7 +85,7 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
     kind: 'peer',
     concurrency: 1,
     ...(mode === 'plain' && { logits }),
-    run: ({ prompt, ...task }) => ask({ tokens: prompt, ...task }),
+    run: (tasks) => ask({ tasks }),
     memory: async () => [{ process: 'peer', peakBytes }],
     async stop() {
       child.kill();

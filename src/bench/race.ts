@@ -3,7 +3,7 @@ import type { Contestant, Run, Task } from './contestant.js';
 import type { BenchPrompt } from './workload.js';
 
 /** Some engines' threads spin for a while after their last pass. */
-const SETTLE_MS = 30;
+export const SETTLE_MS = 30;
 const WARM_UP_TOKENS = 48;
 
 export interface Course {
@@ -26,9 +26,7 @@ async function takeTurn(contestant: Contestant, tasks: readonly Task[]): Promise
   const runs: (Run & { wallMs: number })[] = [];
   for (let from = 0; from < tasks.length; from += contestant.concurrency) {
     const start = performance.now();
-    const together = await Promise.all(
-      tasks.slice(from, from + contestant.concurrency).map((task) => contestant.run(task)),
-    );
+    const together = await contestant.run(tasks.slice(from, from + contestant.concurrency));
     const wallMs = (performance.now() - start) / together.length;
     runs.push(...together.map((run) => ({ ...run, wallMs })));
   }
@@ -45,7 +43,7 @@ export async function race(
   for (const contestant of contestants) {
     // A fixed prompt that is not the file's, so that no drafter has seen what it is timed on.
     const task = { prompt: [11, 12, 13], count: Math.min(count, WARM_UP_TOKENS), seed };
-    for (const temperature of temperatures) await contestant.run({ ...task, temperature });
+    for (const temperature of temperatures) await contestant.run([{ ...task, temperature }]);
   }
   const order = [...contestants];
   const stride = Math.max(...contestants.map(({ concurrency }) => concurrency));

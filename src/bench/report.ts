@@ -1,5 +1,6 @@
 import type { ProcessMemory } from './contestant.js';
 import { type Figures, LOOPING_FROM, type Section } from './summary.js';
+import { type Columns, fixed, megabytes, table } from './table.js';
 
 export interface Footprint {
   readonly name: string;
@@ -17,27 +18,9 @@ export interface Report {
   readonly footprints: readonly Footprint[];
 }
 
-type Columns<Row> = Record<string, (row: Row) => string>;
-
-const fixed = (value: number | undefined, digits: number) => (value === undefined ? '' : value.toFixed(digits));
-const megabytes = (bytes: number | undefined) => fixed(bytes && bytes / 1e6, 0);
 const NAME: Columns<Pick<Figures, 'name' | 'precision'>> = {
   Configuration: ({ name, precision }) => `${precision} ${name}`,
 };
-
-function table<Row>(columns: Columns<Row>, rows: readonly Row[]): string {
-  const cells = [
-    Object.keys(columns),
-    ...rows.map((row) => Object.values(columns).map((cell) => cell(row).replaceAll('|', '\\|'))),
-  ];
-  const widths = cells[0]!.map((_, column) => Math.max(...cells.map((line) => line[column]!.length)));
-  cells.splice(
-    1,
-    0,
-    widths.map((width) => '-'.repeat(width)),
-  );
-  return cells.map((line) => `| ${line.map((cell, column) => cell.padEnd(widths[column]!)).join(' | ')} |`).join('\n');
-}
 
 const SPEED: Columns<Figures> = {
   ...NAME,

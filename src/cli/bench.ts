@@ -7,7 +7,7 @@ import { TERMINAL } from './terminal.js';
 
 export const bench = defineCommand({
   name: 'bench',
-  summary: 'Race configurations against each other on a file of prompts',
+  summary: 'Race configurations against each other on a file of prompts, or test the service under load',
   options: {
     ...PROMPT_OPTIONS,
     ...BENCH_OPTIONS,
@@ -16,6 +16,12 @@ export const bench = defineCommand({
   async run(options) {
     if (options.prompts === undefined) throw new OutriderError('INVALID_ARGUMENT', 'bench needs --prompts FILE');
     const inputs = readPrompts(options.prompts, options.chat);
+    if (options.load.length > 0) {
+      const { runLoad, toMarkdown } = await import('../bench/load/load.js');
+      const report = await runLoad(options, inputs, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
     const [{ runBench }, { toMarkdown }] = await Promise.all([
       import('../bench/bench.js'),
       import('../bench/report.js'),

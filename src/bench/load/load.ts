@@ -1,0 +1,45 @@
+import { invalid } from '../../errors.js';
+import type { Precision } from '../../model/settings.js';
+import type { Log } from '../../services/telemetry/log.js';
+import type { BenchOptions } from '../options.js';
+import { type BenchInputs, type Setting, settingOf } from '../setting.js';
+import { type Columns, table } from '../table.js';
+import { measurePrefix, measureRedis, PREFIX_COLUMNS, REDIS_COLUMNS } from './latencies.js';
+import { SOAK_COLUMNS, soak } from './soak.js';
+import { measureStreams, STREAM_COLUMNS } from './streams.js';
+import type { Trial } from './trial.js';
+
+function test<Row>(
+  title: string,
+  columns: Columns<Row>,
+  run: (trial: Trial, precision: Precision) => Promise<Row | Row[]>,
+) {
+  return { run, section: (rows: readonly unknown[]) => `## ${title}\n\n${table(columns, rows as Row[])}` };
+}
+
+const TESTS = {
+  streams: test('Streams', STREAM_COLUMNS, measureStreams),
+  redis: test('Redis', REDIS_COLUMNS, measureRedis),
+  prefix: test('A cached prefix of 500 tokens', PREFIX_COLUMNS, measurePrefix),
+  soak: test('Soak', SOAK_COLUMNS, soak),
+};
+
+export type LoadReport = Setting['heading'] & { readonly tests: Partial<Record<keyof typeof TESTS, unknown[]>> };
+
+export async function runLoad(options: BenchOptions, inputs: BenchInputs, log: Log): Promise<LoadReport> {
+  const needy = options.load.find((name) => name === 'redis' || name === 'soak');
+  if (needy && !options.redis) throw invalid(`--load ${needy} needs --redis URL`);
+  const trial = { ...(await settingOf(options, inputs, log)), options, log };
+  const tests: LoadReport['tests'] = {};
+  for (const name of new Set(options.load)) {
+    tests[name] = [];
+    for (const precision of new Set(options.precision))
+      tests[name].push(...[await TESTS[name].run(trial, precision)].flat());
+  }
+  return { ...trial.heading, tests };
+}
+
+export function toMarkdown({ model, newTokens, machine, tests }: LoadReport): string {
+  const sections = Object.entries(tests).map(([name, rows]) => TESTS[name as keyof typeof TESTS].section(rows));
+  return [`# ${model}, ${newTokens} new tokens, on ${machine}`, ...sections].join('\n\n');
+}

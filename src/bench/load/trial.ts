@@ -1,0 +1,50 @@
+// What the load tests share.
+import { randomUUID } from 'node:crypto';
+import type { LocalStackOptions } from '../../coordinator/local-stack.js';
+import type { Log } from '../../services/telemetry/log.js';
+import type { Contestant, Task } from '../contestant.js';
+import type { BenchOptions } from '../options.js';
+import { ownContestant } from '../own-contestant.js';
+import type { Setting } from '../setting.js';
+
+export interface Trial extends Setting {
+  readonly options: BenchOptions;
+  readonly log: Log;
+}
+
+export function median(values: readonly number[]): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
+}
+
+export const scratchCluster = (): string => `bench-${randomUUID().slice(0, 8)}`;
+
+/** The prompts in a ring, each turn with a seed of its own, at the last of the temperatures. */
+export function taskAt({ prompts, options }: Trial, index: number): Task {
+  const { maxTokens: count, seed, temperature } = options;
+  return {
+    prompt: prompts[index % prompts.length]!.tokens,
+    count,
+    seed: seed + index,
+    temperature: temperature.at(-1)!,
+  };
+}
+
+/** Starts these stacks, one at a time, and warms them up. `use` may add to the list; all are stopped after it. */
+export async function withContestants<T>(
+  trial: Trial,
+  stacks: readonly LocalStackOptions[],
+  use: (contestants: Contestant[]) => Promise<T>,
+): Promise<T> {
+  const contestants: Contestant[] = [];
+  try {
+    for (const stack of stacks) {
+      contestants.push(await ownContestant(stack, trial.log));
+      const task = { ...taskAt(trial, 0), prompt: [11, 12, 13], count: Math.min(24, trial.options.maxTokens) };
+      for (const size of new Set([1, stack.maxBatch])) await contestants.at(-1)!.run(new Array(size).fill(task));
+    }
+    return await use(contestants);
+  } finally {
+    await Promise.all(contestants.map((contestant) => contestant.stop()));
+  }
+}
