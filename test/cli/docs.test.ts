@@ -23,15 +23,18 @@ function table(options) {
 }
 
 it('documents every option as it is declared', async () => {
-  const shared = COMMANDS.find(({ name }) => name === 'demo').options;
+  const described = new Set();
   const sections = COMMANDS.flatMap(({ name, summary, argument, options }) => {
-    const own = Object.entries(options).filter(([flag, option]) => shared[flag] !== option);
+    const known = (entry) => described.has(table([entry]));
+    const [shared, own] = [true, false].map((is) => Object.entries(options).filter((entry) => known(entry) === is));
+    for (const entry of own) described.add(table([entry]));
+    const flags = shared.map((entry) => `\`${usageOf(...entry).split(' ')[0]}\``).join(', ');
     return [
       `## outrider ${name}${argument ? ` [${argument[0]}]` : ''}`,
-      `${summary}.`,
+      `${summary}.${flags && ` As above, it takes ${flags}.`}`,
       ...(own.length > 0 ? [table(own)] : []),
     ];
   });
-  const page = [INTRODUCTION, '## Every command', table(Object.entries(shared)), ...sections].join('\n\n');
+  const page = [INTRODUCTION, ...sections].join('\n\n');
   await expect(`${page}\n`).toMatchFileSnapshot('../../docs/options.md');
 });

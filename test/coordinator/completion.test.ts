@@ -105,6 +105,26 @@ describe('a completion', () => {
     expect(result.logprobs).toHaveLength(2);
   });
 
+  it('gives, from any offset and over attempts that overlap, just what the client lacks', () => {
+    const tokens = encode('XY好XXYZXY');
+    const request = validate({ prompt: 'the', stop: ['YQ', 'ZXYX'], logprobs: 0 }, offering);
+    const report = (from, to) => ({
+      position: request.prompt.length + from,
+      steps: [{ tokens: tokens.slice(from, to), drafted: 0, accepted: 0, logprobs: [] }],
+      finishReason: to >= tokens.length ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED',
+    });
+    for (let offset = 0; offset < tokens.length; offset++) {
+      const before = new Completion(request, offering.tokenizer).take(report(0, offset));
+      const resumed = new Completion(request, offering.tokenizer, before.offset);
+      const after = [report(0, 4), report(2, 7), report(0, 3), report(7, 99)].map((next) => resumed.take(next));
+      expect([before, ...after].map(({ text }) => text).join('')).toBe('XY好XXYZXY');
+      expect([before, ...after].flatMap((piece) => piece.tokens)).toEqual(tokens);
+      expect(after.at(-1).offset).toBe(tokens.length + 1);
+    }
+    const finished = new Completion(request, offering.tokenizer, tokens.length + 1).take(report(0, 99));
+    expect(finished).toMatchObject({ text: '', tokens: [], summary: null });
+  });
+
   it('ignores stop strings until the minimum length', () => {
     expect(complete(offering, { stop: ['X'], minTokens: 2 }, encode('XXYXZ'), 3).text).toBe('XXY');
   });
@@ -127,6 +147,8 @@ describe('a completion', () => {
     [{ minTokens: 9, maxTokens: 8 }, 'min_tokens must be at most max_tokens'],
     [{ treeSize: 65 }, 'tree_size must be auto or a whole number from 0 to 64, not 65'],
     [{ treePolicy: 'oak' }, 'tree_policy must be one of'],
+    [{ logitBias: { 300: 1 } }, 'logit_bias has token 300, outside'],
+    [{ logitBias: { 3: 101 } }, 'logit_bias must be a map'],
     [{ drafter: 'self' }, 'drafter must be one of auto, none, ngram'],
   ])('is refused for a bad request (%#)', (request, message) => {
     expect(() => validate({ prompt: 'x', ...request }, offering)).toThrow(message);

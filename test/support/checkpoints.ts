@@ -106,8 +106,8 @@ export async function loadModel(folder, precision = 'f32', options = {}) {
   return Model.load(checkpoint, weights, { threads, sequences: 4, exact: precision !== 'f32', ...options });
 }
 
-export function runnerOf(folder, precision = 'f32', role = 'target') {
-  return loadRunner({ source: sourceOf(folder), precision, role, threads: 1, sequences: 4, cacheDir: CACHE }, SILENT);
+export function runnerOf(folder, precision = 'f32', role = 'target', sequences = 4) {
+  return loadRunner({ source: sourceOf(folder), precision, role, threads: 1, sequences, cacheDir: CACHE }, SILENT);
 }
 
 export function largestDifference(a, b) {

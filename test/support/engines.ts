@@ -43,22 +43,27 @@ export function oracleDrafter(answer, alter = (token, _index) => token, extras =
 }
 
 /** Runs jobs to their ends. `lag` says for how many turns to hold a message on the channel. */
-export async function runJobs(runner, drafters, jobs, { lag = () => 0, wait = 'WAIT_ALWAYS' } = {}) {
+export async function runJobs(runner, drafters, jobs, { lag = () => 0, wait = 'WAIT_ALWAYS', limits, onTurn } = {}) {
   const results = jobs.map(() => ({ steps: [], down: [], up: [], finishReason: undefined }));
   const wire = [];
   let turn = 0;
   const post = (deliver) => wire.push({ deliver, due: Math.max(wire.at(-1)?.due ?? 0, turn + lag()) });
-  const target = new TargetEngine(runner, (output) => {
-    if (output.failure) throw new Error(output.failure.message);
-    if (output.type === 'exchange') {
-      results[output.message.handle].down.push(output.message);
-      post(() => loop.receive(output));
-      return;
-    }
-    results[output.call].steps.push(...output.response.steps);
-    if (output.response.finishReason !== 'FINISH_REASON_UNSPECIFIED')
-      results[output.call].finishReason = output.response.finishReason;
-  });
+  const target = new TargetEngine(
+    runner,
+    (output) => {
+      if (output.failure) throw new Error(output.failure.message);
+      if (output.type === 'exchange') {
+        results[output.message.handle].down.push(output.message);
+        post(() => loop.receive(output));
+        return;
+      }
+      results[output.call].steps.push(...output.response.steps);
+      if (output.response.finishReason !== 'FINISH_REASON_UNSPECIFIED')
+        results[output.call].finishReason = output.response.finishReason;
+      results[output.call].cachedTokens = output.response.cachedTokens;
+    },
+    limits,
+  );
   const loop = new DraftLoop(drafters, (output) => {
     if (output.failure) results[output.handle].failure = output.failure;
     if (output.type !== 'exchange') return;
@@ -81,11 +86,12 @@ export async function runJobs(runner, drafters, jobs, { lag = () => 0, wait = 'W
     if (turn > 50_000) throw new Error('the engines are stuck');
     deliver();
     await target.step();
+    onTurn?.(target);
     deliver();
     while ((await loop.step()) === 0);
   }
-  if (target.status().sequences + loop.status().sequences + runner.model.caches.bytes > 0)
-    throw new Error('a sequence was not freed');
+  const kept = limits?.prefixCache ? 0 : runner.model.caches.bytes;
+  if (target.status().sequences + loop.status().sequences + kept > 0) throw new Error('a sequence was not freed');
   return results.map((result) => {
     const total = (field) => result.steps.reduce((sum, step) => sum + step[field], 0);
     const tokens = result.steps.flatMap((step) => step.tokens);

@@ -34,14 +34,17 @@ export async function generateJson(args, options) {
     .map((line) => JSON.parse(line));
 }
 
-export async function serve(args) {
-  const run = start(['serve', '--grpc-port', 0, ...args]);
-  await until(() => run.stderr.includes('listening on') || run.child.exitCode !== null);
-  const address = /listening on ([\d.:]+)/.exec(run.stderr)?.[1];
-  expect(address, run.stderr).toBeDefined();
+/** Waits for a role to listen, and adds its addresses to the run. */
+export async function listening(run) {
+  await until(() => /listening on.*\n/.test(run.stderr) || run.child.exitCode !== null);
+  const line = run.stderr.split('\n').find((text) => text.includes('listening on'));
+  expect(line, run.stderr).toBeDefined();
+  const { grpc: address, http: url } = JSON.parse(line);
   const stop = () => run.child.kill('SIGINT') && run.ended;
-  return Object.assign(run, { address, stop });
+  return Object.assign(run, { address, url, stop });
 }
+
+export const serve = (args, options) => listening(start(['serve', '--grpc-port', 0, '--port', 0, ...args], options));
 
 function liveProcesses() {
   return execFileSync('ps', ['-A', '-o', 'pid=,ppid=,stat=,args='], { encoding: 'utf8' })
