@@ -21,9 +21,10 @@ it('interleaves contestants, and sets loops and changed texts apart in its figur
     kind,
     precision: 'f32',
     concurrency: 1,
-    run: async ({ prompt: [which] }) => {
+    run: async ([{ prompt }]) => {
+      const [which] = prompt;
       if (texts[which]) turns.push(`${name}${which}`);
-      return { tokens: texts[which], firstTokenMs: 5, ...result(which) };
+      return [{ tokens: texts[which], firstTokenMs: 5, ...result(which) }];
     },
   });
   const contestants = [

@@ -132,7 +132,7 @@ describe('with a server', () => {
       '--grpc-port',
       server.address.split(':')[1],
     ]);
-    expect([clash.code, clash.stderr]).toEqual([
+    expect([clash.code, clash.stderr.replace(/^{.*\n/gm, '')]).toEqual([
       1,
       `outrider: cannot listen on ${server.address}: the port is in use\n`,
     ]);

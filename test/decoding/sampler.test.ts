@@ -142,6 +142,10 @@ describe('penalties', () => {
     expect([...logits]).toEqual([2, -2, 4, 1]);
   });
 
+  it('come after the bias', () => {
+    expect(after({ logitBias: { 1: 6, 3: -1 }, repetitionPenalty: 2 })).toEqual([1, 2, 2, 0]);
+  });
+
   it('bar end tokens until the minimum length', () => {
     expect(after({ minTokens: 4, endTokens: [3] })[3]).toBe(-Infinity);
     expect(after({ minTokens: 3, endTokens: [3] })[3]).toBe(1);

@@ -14,6 +14,16 @@ it.each(['byte-level', 'sentencepiece'])('encodes and decodes as the %s tokenize
   }
 });
 
+it.each(['byte-level', 'sentencepiece'])(
+  "spells a text in its %s tokens' bytes, which may split a character",
+  (kind) => {
+    const tokenizer = tokenizerOf(tiny('llama', {}, kind));
+    const text = 'the fox\n한 🦊 é';
+    const bytes = Buffer.concat(tokenizer.encode(text).map((token) => tokenizer.bytesOf(token)));
+    expect(bytes.toString().slice(-text.length)).toBe(text);
+  },
+);
+
 it('reads vocab.json and merges.txt where there is no tokenizer.json', () => {
   const folder = tiny('opt');
   const { vocab, merges } = readJson(folder, 'tokenizer.json').model;

@@ -52,7 +52,7 @@ export const SOAK_COLUMNS: Columns<SoakFigures> = {
 
 type Outcome = 'completed' | 'cancelled' | 'lost' | 'doubled';
 
-async function play(
+export async function play(
   client: OutriderClient,
   request: Request,
   expected: readonly number[],

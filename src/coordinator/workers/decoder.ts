@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { prefixHashes } from '../../decoding/prefixes.js';
-import { failureOf, OutriderError } from '../../errors.js';
+import { type Failure, failureOf, OutriderError } from '../../errors.js';
 import type { DecodeResponse, Sequence } from '../../services/grpc/messages.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
@@ -14,6 +14,9 @@ const MAX_FRUITLESS_ATTEMPTS = 3;
 const MAX_DRAFT_WORKERS = 3;
 /** A drafter also fails when its target does. This is long enough to tell. */
 const DRAFT_RETRY_MS = 250;
+
+/** Whether a worker has gone, or is going, and has not merely refused. */
+const isLoss = ({ code }: Failure) => code === 'UNAVAILABLE' || code === 'CANCELLED';
 
 export interface DecodeContext {
   readonly pool: WorkerPool;
@@ -79,10 +82,10 @@ export class Decoder {
       }
       throw new OutriderError('UNAVAILABLE', 'it ended the stream early');
     } catch (error) {
-      const { code, message } = failureOf(error);
-      if (signal.aborted || (code !== 'UNAVAILABLE' && code !== 'CANCELLED')) throw error;
-      target.drop(message);
-      throw new OutriderError('UNAVAILABLE', message);
+      const failure = failureOf(error);
+      if (signal.aborted || !isLoss(failure)) throw error;
+      target.drop(failure.message);
+      throw new OutriderError('UNAVAILABLE', failure.message);
     } finally {
       arrived();
       drafting.abort();
@@ -100,9 +103,9 @@ export class Decoder {
       signal.throwIfAborted();
       const failure = await pool.drafter(drafter)!.client.draft(request, trace, signal).catch(failureOf);
       if (!failure) return;
-      await sleep(DRAFT_RETRY_MS, undefined, { signal });
+      if (isLoss(failure)) await sleep(DRAFT_RETRY_MS, undefined, { signal });
       log.warn(`drafting failed, and a request goes on without it: ${failure.message}`);
-      if (failure.code !== 'UNAVAILABLE') return;
+      if (!isLoss(failure)) return;
     }
   }
 }
