@@ -7,7 +7,7 @@ import { ModelDrafter } from './model-drafter.js';
 
 const MIN_PROMPT_TOKENS = 32;
 /** With fewer tokens to write, or more sequences at once, drafting seldom repays even the transfer. */
-const [MIN_NEW_TOKENS, MAX_BATCH] = [16, 4];
+const [MIN_NEW_TOKENS, MAX_BATCH] = [16, 2];
 
 export class SelfDrafter extends ModelDrafter {
   private readonly expecting = new WeakSet<DraftSequence>();
