@@ -1,6 +1,7 @@
 import type { Timing } from '../client/types.js';
 import { addTimings, NO_TIME } from '../services/timing.js';
 import type { Contestant } from './contestant.js';
+import { median } from './median.js';
 import type { Sample } from './race.js';
 import { selfRepetition } from './self-repetition.js';
 
@@ -72,7 +73,7 @@ function figuresOf(contestant: Contestant, everyone: readonly Sample[]): Figures
     endToEndSpeedUp: total(plain, ({ wallMs }) => wallMs) / total(own, ({ wallMs }) => wallMs),
     firstTokenMs: total(own, ({ firstTokenMs }) => firstTokenMs) / own.length,
     tau: decoded(own) / rounds,
-    selfRepetition: repetition.toSorted((a, b) => a - b)[own.length >> 1]!,
+    selfRepetition: median(repetition),
     loopingTexts: own.length - ownFresh!.length,
     changedTexts:
       kind === 'peer'

@@ -2,7 +2,7 @@ import path from 'node:path';
 import { chooseDrafters, type DraftingSpec } from '../drafting/drafter-spec.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
-import { isPrepared, type RunnerSpec } from '../model/runner-spec.js';
+import { isPrepared, type KvLimits, type RunnerSpec } from '../model/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
 import { defaultCacheDir, defaultKvCacheBytes, defaultThreads, hubSettings } from '../services/environment.js';
 import type { BatchOptions } from '../services/options/service.js';
@@ -43,7 +43,7 @@ export async function prepare(specs: readonly RunnerSpec[], log: Log): Promise<v
 }
 
 /** What a target worker's engine is started with. */
-export function targetEngine({ target }: StackPlan, options: Partial<BatchOptions>): object {
+export function targetEngine({ target }: StackPlan, options: Partial<BatchOptions>): RunnerSpec & KvLimits {
   const { kvCacheMb, prefixCache = target.sequences } = options;
   return { ...target, kvCacheBytes: kvCacheMb === undefined ? defaultKvCacheBytes() : kvCacheMb * 1e6, prefixCache };
 }

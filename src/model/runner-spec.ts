@@ -23,6 +23,13 @@ export interface RunnerSpec {
   readonly cacheDir: string;
 }
 
+export interface KvLimits {
+  /** For all caches together, cached prefixes included. */
+  readonly kvCacheBytes: number;
+  /** How many ended sequences' caches to keep. With 0 no prefix is reused. */
+  readonly prefixCache: number;
+}
+
 export function needsExactness({ role, precision }: RunnerSpec): boolean {
   return role === 'target' && precision !== 'f32';
 }

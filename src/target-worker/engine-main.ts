@@ -1,8 +1,7 @@
 import { loadRunner } from '../model/runner.js';
-import type { RunnerSpec } from '../model/runner-spec.js';
+import type { KvLimits, RunnerSpec } from '../model/runner-spec.js';
 import { SILENT } from '../model/settings.js';
 import { runEngine } from '../services/engine.js';
-import type { KvLimits } from './kv-budget.js';
 import { TargetEngine, type TargetInput, type TargetOutput } from './target-engine.js';
 
 await runEngine<RunnerSpec & KvLimits, TargetInput, TargetOutput>(

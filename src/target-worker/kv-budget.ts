@@ -1,6 +1,7 @@
 import { PREFIX_BLOCK } from '../decoding/prefixes.js';
 import { invalid } from '../errors.js';
 import { kvBytesPerToken } from '../model/families/architecture.js';
+import type { KvLimits } from '../model/runner-spec.js';
 import { GROWTH_SLOTS } from '../model/runtime/kv-cache.js';
 import type { Model } from '../model/runtime/model.js';
 import type { TargetStatus } from '../services/grpc/messages.js';
@@ -10,13 +11,6 @@ import type { TargetSequence } from './target-sequence.js';
 /** Slots left free for each running sequence's growth and drafts, so that one just started is not preempted at once. */
 const HEADROOM = 2 * GROWTH_SLOTS;
 const MAX_SLOTS = 2 ** 31;
-
-export interface KvLimits {
-  /** For all caches together, cached prefixes included. */
-  readonly kvCacheBytes: number;
-  /** How many ended sequences' caches to keep. With 0 no prefix is reused. */
-  readonly prefixCache: number;
-}
 
 const slotsOf = (sequences: readonly TargetSequence[]) => sequences.reduce((sum, { slots }) => sum + slots, 0);
 const wholeSteps = (slots: number) => Math.floor(slots / GROWTH_SLOTS) * GROWTH_SLOTS;

@@ -1,6 +1,7 @@
 import { RunningMean } from '../decoding/running-mean.js';
 import { type Failure, failureOf } from '../errors.js';
 import type { Runner } from '../model/runner.js';
+import type { KvLimits } from '../model/runner-spec.js';
 import type { Engine, EngineStatus } from '../services/engine.js';
 import type {
   Costs,
@@ -13,7 +14,7 @@ import type {
 } from '../services/grpc/messages.js';
 import { NO_TIME } from '../services/timing.js';
 import { ChannelHub } from './channel-hub.js';
-import { KvBudget, type KvLimits } from './kv-budget.js';
+import { KvBudget } from './kv-budget.js';
 import { schedule } from './scheduler.js';
 import { TargetSequence, type Turn } from './target-sequence.js';
 

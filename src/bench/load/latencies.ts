@@ -3,9 +3,10 @@ import { privateSettings } from '../../coordinator/settings.js';
 import { invalid } from '../../errors.js';
 import type { Precision } from '../../model/settings.js';
 import type { Contestant, Run, Task } from '../contestant.js';
+import { median } from '../median.js';
 import { plainStack } from '../setting.js';
 import { type Columns, fixed } from '../table.js';
-import { median, scratchCluster, type Trial, taskAt, withContestants } from './trial.js';
+import { scratchCluster, type Trial, taskAt, withContestants } from './trial.js';
 
 /** Short, so that the prefill's noise does not hide a few milliseconds. */
 const SHORT_PROMPT = 8;

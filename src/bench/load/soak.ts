@@ -5,9 +5,10 @@ import type { Request } from '../../client/types.js';
 import type { Precision } from '../../model/settings.js';
 import { defaultThreads } from '../../services/environment.js';
 import { RedisConnection } from '../../services/redis/connection.js';
+import { median } from '../median.js';
 import { type Columns, megabytes } from '../table.js';
 import { RoleProcess } from './role-process.js';
-import { median, scratchCluster, type Trial, taskAt } from './trial.js';
+import { scratchCluster, type Trial, taskAt } from './trial.js';
 
 const CLIENTS = 24;
 /** Requests repeat after this many, so that each has an undisturbed run to be compared with. */

@@ -2,10 +2,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Precision } from '../../model/settings.js';
 import type { Contestant, Run } from '../contestant.js';
+import { median } from '../median.js';
 import { SETTLE_MS } from '../race.js';
 import { plainStack } from '../setting.js';
 import { type Columns, fixed } from '../table.js';
-import { median, type Trial, taskAt, withContestants } from './trial.js';
+import { type Trial, taskAt, withContestants } from './trial.js';
 
 export interface StreamFigures {
   readonly name: string;

@@ -12,11 +12,6 @@ export interface Trial extends Setting {
   readonly log: Log;
 }
 
-export function median(values: readonly number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  return (sorted[(sorted.length - 1) >> 1]! + sorted[sorted.length >> 1]!) / 2;
-}
-
 export const scratchCluster = (): string => `bench-${randomUUID().slice(0, 8)}`;
 
 /** The prompts in a ring, each turn with a seed of its own, at the last of the temperatures. */
