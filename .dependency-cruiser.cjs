@@ -1,6 +1,6 @@
 // Imports point down this list only, and folders on one line never import each other.
 const layers = [
-  ['cli', 'bench'],
+  ['cli', 'bench', 'training'],
   ['coordinator', 'draft-worker', 'target-worker', 'client'],
   ['drafting'],
   ['services'],
@@ -13,7 +13,7 @@ const inAny = (folders) => `^src/(${folders.join('|')})/`;
 
 const layering = layers.flatMap((layer, index) =>
   layer.map((folder) => {
-    // The command line runs the benchmark.
+    // The command line runs the benchmark and the training.
     const beside = layer.filter((other) => other !== folder && folder !== 'cli');
     const forbidden = [...layers.slice(0, index).flat(), ...beside];
     return { name: `${folder}-imports-down`, from: { path: inAny([folder]) }, to: { path: inAny(forbidden) } };

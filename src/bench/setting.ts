@@ -4,7 +4,7 @@ import type { Input } from '../client/types.js';
 import type { LocalStackOptions } from '../coordinator/local-stack.js';
 import { planStack } from '../coordinator/stack-plan.js';
 import { OutriderError } from '../errors.js';
-import { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import type { Precision } from '../model/settings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import type { Log } from '../services/telemetry/log.js';
@@ -47,9 +47,8 @@ export async function settingOf(options: BenchOptions, inputs: BenchInputs, repo
   const { maxTokens: count, seed, assistant } = options;
   checkPeers(options);
   const { source, threads, cacheDir } = (await planStack(plainStack(options, 'f32'), 1, reporter)).target;
-  const checkpoint = new Checkpoint(source);
-  checkpoint.close();
-  const maxLength = checkpoint.architecture.contextLength - count;
+  const { architecture, fingerprint } = withCheckpoint(source, (checkpoint) => checkpoint);
+  const maxLength = architecture.contextLength - count;
   const selection = { categories: options.category, every: options.every, lengths: options.promptLength, maxLength };
   const prompts = selectPrompts(inputs, new Tokenizer(source), selection);
   const context = count + Math.max(3, ...prompts.map(({ tokens }) => tokens.length));
@@ -58,7 +57,7 @@ export async function settingOf(options: BenchOptions, inputs: BenchInputs, repo
     threads,
     context,
     assistant,
-    cache: path.join(cacheDir, 'peers', checkpoint.fingerprint),
+    cache: path.join(cacheDir, 'peers', fingerprint),
   };
   return {
     prompts,

@@ -20,13 +20,6 @@ export interface Selection {
 
 const PROMPTS_PER_LENGTH = 5;
 
-function tokensOf(input: Input, tokenizer: Tokenizer): readonly number[] {
-  if (input.promptTokens) return input.promptTokens;
-  return input.prompt !== undefined
-    ? tokenizer.encode(input.prompt)
-    : tokenizer.encode(tokenizer.chatTemplate.render(input.messages), false);
-}
-
 function ofLengths(prompts: readonly BenchPrompt[], lengths: readonly number[]): BenchPrompt[] {
   const text = prompts.flatMap(({ tokens }) => tokens);
   return Array.from({ length: PROMPTS_PER_LENGTH }, (_, index) =>
@@ -58,7 +51,10 @@ export function selectPrompts(
       seen.set(category, index + 1);
       return index % every === 0 && (categories.length === 0 || categories.includes(category));
     })
-    .map(({ input, category }) => ({ category, tokens: tokensOf(input, tokenizer).slice(-maxLength) }));
+    .map(({ input, category }) => ({
+      category,
+      tokens: (input.promptTokens ?? tokenizer.encodeInput(input)).slice(-maxLength),
+    }));
   if (prompts.some(({ tokens }) => tokens.length === 0))
     throw new OutriderError('INVALID_ARGUMENT', 'a prompt is empty');
   return lengths.length > 0 ? ofLengths(prompts, lengths) : prompts;

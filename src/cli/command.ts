@@ -10,6 +10,7 @@ export interface Invocation {
 }
 
 export interface CommandSpec<Table extends Options = Options> {
+  /** One word, or a group's and then its own. */
   readonly name: string;
   /** What `ps` shows, if the process is not just a coordinator for this command. */
   readonly title?: string;
@@ -55,7 +56,7 @@ function flagFor(name: string, option: Option): Flag {
 
 /** A flag wins over its environment variable, and that over the default. */
 export function toCommander(spec: CommandSpec): Command {
-  const command = new Command(spec.name).description(spec.summary);
+  const command = new Command(spec.name.split(' ').at(-1)).description(spec.summary);
   if (spec.argument) command.argument(`[${spec.argument[0]}]`, spec.argument[1]);
   for (const [name, option] of Object.entries(spec.options)) command.addOption(flagFor(name, option));
   return command.action(() => {

@@ -2,9 +2,11 @@ import { bench } from './bench.js';
 import { collect } from './collect.js';
 import type { CommandSpec } from './command.js';
 import { coordinator } from './coordinator.js';
+import { corpusBuild } from './corpus.js';
 import { demo } from './demo.js';
 import { generate } from './generate.js';
 import { serve } from './serve.js';
+import { train } from './train.js';
 import { draftWorker, targetWorker } from './workers.js';
 
 export const COMMANDS: readonly CommandSpec[] = [
@@ -14,6 +16,8 @@ export const COMMANDS: readonly CommandSpec[] = [
   coordinator,
   targetWorker,
   draftWorker,
+  train,
+  corpusBuild,
   bench,
   demo,
 ];

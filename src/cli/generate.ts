@@ -28,7 +28,7 @@ const OPTIONS = {
 type Options = Values<typeof OPTIONS>;
 
 /** The options that only a server's operator can set. */
-const LOCAL_ONLY = ['draftPrecision', 'threads', 'draftThreads', 'cacheDir'];
+const LOCAL_ONLY = ['corpus', 'draftPrecision', 'threads', 'draftThreads', 'cacheDir'];
 
 async function inputsOf(
   { prompts, chat }: Options,

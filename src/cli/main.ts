@@ -25,7 +25,11 @@ const program = new Command('outrider')
           .replaceAll('\n', ' ')}\n`,
       ),
   });
-for (const spec of COMMANDS) program.addCommand(toCommander(spec).copyInheritedSettings(program));
+for (const spec of COMMANDS) {
+  const [first, second] = spec.name.split(' ');
+  const parent = second ? program.command(first!).description(`${second}: ${spec.summary}`) : program;
+  parent.addCommand(toCommander(spec).copyInheritedSettings(program));
+}
 
 try {
   await program.parseAsync();

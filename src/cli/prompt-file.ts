@@ -1,8 +1,9 @@
 import { z } from 'zod';
 import type { Input } from '../client/types.js';
-import { messageOf, OutriderError } from '../errors.js';
+import { OutriderError } from '../errors.js';
 import { readUserFile } from '../model/files.js';
 import { option, text, toggle } from '../services/options/option.js';
+import { isJsonLines, type Line, linesOf, parseLine } from './json-lines.js';
 
 export const PROMPT_OPTIONS = {
   prompts: option(text('FILE'), 'JSON Lines with prompt, messages or turns; or plain text, a prompt a line'),
@@ -27,16 +28,8 @@ export function asInput(input: Input, chat: boolean): Input {
   return chat && input.prompt ? { messages: [{ role: 'user', content: input.prompt }] } : input;
 }
 
-function parseRecord(line: string, place: string): Omit<FilePrompt, 'place'> {
-  let value: { category?: unknown } | null;
-  try {
-    value = JSON.parse(line);
-  } catch (error) {
-    throw new OutriderError(
-      'INVALID_ARGUMENT',
-      `${place}: not valid JSON (${messageOf(error)}); each line must be one whole object`,
-    );
-  }
+function parseRecord(line: Line): Omit<FilePrompt, 'place'> {
+  const [value, { place }] = [parseLine(line), line];
   const { data } = RECORD.safeParse(value);
   if (!data) {
     const forms = '"prompt" (text), "messages" (each a role and text content) or "turns" (a list of text)';
@@ -47,16 +40,13 @@ function parseRecord(line: string, place: string): Omit<FilePrompt, 'place'> {
 
 /** JSON Lines if the name or the first line says so, otherwise a prompt a line. Blank lines are skipped. */
 export function readPrompts(file: string, chat: boolean): FilePrompt[] {
-  // Files joined end to end keep each one's byte-order mark.
-  const lines = readUserFile(file)
-    .split('\n')
-    .map((line, index) => ({ line: line.replace(/^\uFEFF/, ''), place: `${file}:${index + 1}` }))
-    .filter(({ line }) => line.trim() !== '');
+  const lines = linesOf(file, readUserFile(file));
   if (!lines[0]) throw new OutriderError('INVALID_ARGUMENT', `${file} holds no prompts`);
-  const isJson = /\.(jsonl?|ndjson)$/i.test(file) || (!/\.txt$/i.test(file) && /^\s*\{\s*"/.test(lines[0].line));
-  const hasRecords = isJson || /^\s*\{.*"(prompt|messages|turns)"\s*:/.test(lines[0].line);
+  const hasRecords = isJsonLines(file, lines[0], ['prompt', 'messages', 'turns']);
   return lines.map(({ line, place }) => {
-    const { input, category } = hasRecords ? parseRecord(line, place) : { input: { prompt: line }, category: 'all' };
+    const { input, category } = hasRecords
+      ? parseRecord({ line, place })
+      : { input: { prompt: line }, category: 'all' };
     return { input: asInput(input, chat), category, place };
   });
 }

@@ -1,22 +1,31 @@
 import { setFlagsFromString } from 'node:v8';
-import { planStack, prepare, type StackPlan, servedBy, targetEngine, unprepared } from '../coordinator/stack-plan.js';
+import {
+  planStack,
+  prepare,
+  type StackPlan,
+  servedBy,
+  targetEngine,
+  unprepared,
+  withSpeculators,
+} from '../coordinator/stack-plan.js';
 import { HEAP_FLAG } from '../coordinator/workers/child-process.js';
 import { DRAFT_WORKER } from '../draft-worker/program.js';
 import { failureOf, invalid } from '../errors.js';
 import { isLoopback } from '../services/address.js';
 import { clusterCredentials, isGuarded } from '../services/credentials.js';
-import { option, settle, type Values } from '../services/options/option.js';
+import { listOf, option, settle, text, type Values } from '../services/options/option.js';
 import { BATCH_OPTIONS, port, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
 import { serveProbes } from '../services/probes.js';
-import { jsonLog } from '../services/telemetry/log.js';
+import { jsonLog, type Log } from '../services/telemetry/log.js';
 import { startWorker, type WorkerProgram } from '../services/worker.js';
 import { TARGET_WORKER } from '../target-worker/program.js';
 import { defineCommand } from './command.js';
 import { ADVERTISE, requireRedis, stopSignal } from './role.js';
 import { say } from './terminal.js';
 
-const { model, precision, threads, device, cacheDir, draft, draftPrecision, draftThreads, draftDevice } = STACK_OPTIONS;
+const { model, precision, threads, device, cacheDir, draft, corpus, draftPrecision, draftThreads, draftDevice } =
+  STACK_OPTIONS;
 
 const WORKER_OPTIONS = {
   ...{ model, precision, threads, cacheDir, maxBatch: BATCH_OPTIONS.maxBatch },
@@ -30,7 +39,7 @@ const WORKER_OPTIONS = {
 async function runWorker<In, Out>(
   program: WorkerProgram<In, Out>,
   options: Values<typeof WORKER_OPTIONS> & Partial<StackOptions>,
-  select: (plan: StackPlan) => { models: Partial<StackPlan>; engine: object },
+  select: (plan: StackPlan, log: Log) => Promise<{ models: Partial<StackPlan>; engine: object }>,
 ): Promise<void> {
   const { role } = program;
   const { host, advertise, allowAnonymous, grpcPort, drainSeconds } = options;
@@ -44,7 +53,7 @@ async function runWorker<In, Out>(
   try {
     if (options.port !== undefined) await serveProbes(host, options.port, () => trouble);
     const plan = await planStack(settle(STACK_OPTIONS, options, String), options.maxBatch, log);
-    const { models, engine } = select(plan);
+    const { models, engine } = await select(plan, log);
     await prepare(unprepared(models), log);
     setFlagsFromString(HEAP_FLAG);
     const cluster = { redis, name: options.cluster, ...servedBy(role, plan) };
@@ -69,21 +78,30 @@ export const targetWorker = defineCommand({
   name: 'target-worker',
   title: 'outrider target-worker',
   summary: 'Run the target model for a cluster',
-  options: { ...WORKER_OPTIONS, device, ...BATCH_OPTIONS },
+  options: {
+    ...WORKER_OPTIONS,
+    device,
+    ...BATCH_OPTIONS,
+    speculator: option(
+      listOf(text('NAME')),
+      'The trained drafters to make features for: auto for those that ship, none, or as --draft names them',
+      ['auto'],
+    ),
+  },
   run: (options) =>
-    runWorker(TARGET_WORKER, { ...options, draft: 'none' }, (plan) => ({
-      models: plan,
-      engine: targetEngine(plan, options),
-    })),
+    runWorker(TARGET_WORKER, { ...options, draft: 'none' }, async (plan, log) => {
+      const target = await withSpeculators(plan.target, options.speculator, log);
+      return { models: { target }, engine: targetEngine({ ...plan, target }, options) };
+    }),
 });
 
 export const draftWorker = defineCommand({
   name: 'draft-worker',
   title: 'outrider draft-worker',
   summary: "Draft for a cluster's targets",
-  options: { ...WORKER_OPTIONS, draft, draftPrecision, draftThreads, draftDevice },
+  options: { ...WORKER_OPTIONS, draft, corpus, draftPrecision, draftThreads, draftDevice },
   async run(options) {
     if (options.draft === 'none') throw invalid('a draft worker needs a drafter, not --draft none');
-    await runWorker(DRAFT_WORKER, options, ({ drafting }) => ({ models: { drafting }, engine: drafting }));
+    await runWorker(DRAFT_WORKER, options, async ({ drafting }) => ({ models: { drafting }, engine: drafting }));
   },
 });

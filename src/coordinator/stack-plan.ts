@@ -1,6 +1,8 @@
 import path from 'node:path';
-import { chooseDrafters, type DraftingSpec } from '../drafting/drafter-spec.js';
+import { chooseDrafters, type DraftingSpec, speculatorsOf } from '../drafting/drafter-spec.js';
+import { findSpeculator, shippedFor } from '../drafting/find-speculator.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import { isPrepared, type KvLimits, type RunnerSpec } from '../model/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
@@ -24,10 +26,31 @@ export async function planStack(options: StackOptions, maxBatch: number, reporte
   const source = await resolveModel(model, hub, reporter);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
   const target = { source, precision, role: 'target', threads, sequences: maxBatch, cacheDir } as const;
-  return {
+  const choice = {
+    draft,
+    precision: draftPrecision,
+    threads: draftThreads,
+    corpus: options.corpus,
     target,
-    drafting: await chooseDrafters({ draft, precision: draftPrecision, threads: draftThreads, target, hub, reporter }),
+    hub,
+    reporter,
   };
+  const drafting = await chooseDrafters(choice);
+  return { target: { ...target, speculators: speculatorsOf(drafting) }, drafting };
+}
+
+/** For a target with no draft worker of its own: `names` are the speculators that other workers may draft with. */
+export async function withSpeculators(
+  target: RunnerSpec,
+  names: readonly string[],
+  reporter: Reporter,
+): Promise<RunnerSpec> {
+  const sources: ModelSource[] = [];
+  for (const name of new Set(names)) {
+    if (name === 'auto') sources.push(...shippedFor(target.source));
+    else if (name !== 'none') sources.push(await findSpeculator(name, { target, hub: hubSettings(), reporter }));
+  }
+  return { ...target, speculators: sources.map((source) => ({ source, precision: 'q8' })) };
 }
 
 /** The models that still need converting or timing. */

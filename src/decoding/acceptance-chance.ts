@@ -7,8 +7,14 @@ const MISS_RATE = 0.01;
 const MAX_STEP = 0.15;
 
 export class AcceptanceChance {
-  private logSharpness = Math.log(3);
-  private miss = 0.02;
+  private logSharpness: number;
+
+  constructor(
+    sharpness = 3,
+    private miss = 0.02,
+  ) {
+    this.logSharpness = Math.log(sharpness);
+  }
 
   /** The chance of each guess, from their scores, best first. */
   chances(scores: readonly number[]): number[] {

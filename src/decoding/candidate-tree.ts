@@ -49,6 +49,19 @@ export class CandidateTree {
     this.ranked.push(...parent.children);
     this.ranked.sort(byScore);
   }
+
+  /** The child with this token. If it is new, it can have only the chance that its siblings leave. */
+  graft(parent: Candidate, { token, chance }: Guess): Candidate {
+    const siblings = parent.children ?? [];
+    const known = siblings.find(({ path }) => path.at(-1) === token);
+    if (known) return known;
+    const score = Math.max(0, parent.score - totalScore(siblings)) * Math.min(1, chance);
+    const child = { parent, path: [...parent.path, token], score };
+    parent.children = [...siblings, child].sort(byScore);
+    this.ranked.push(child);
+    this.ranked.sort(byScore);
+    return child;
+  }
 }
 
 export function byScore(a: Candidate, b: Candidate): number {

@@ -1,4 +1,4 @@
-import { rankLogits } from './ranking.js';
+import { nextReaching, rankLogits } from './ranking.js';
 
 export interface Logprobs {
   logprob: number;
@@ -10,6 +10,20 @@ export function logSumExp(logits: Float32Array): number {
   let sum = 0;
   for (let token = 0; token < logits.length; token++) sum += Math.exp(logits[token]! - best);
   return best + Math.log(sum);
+}
+
+/** Roughly `logSumExp` of logits / temperature, and far quicker: it leaves out tokens under e⁻⁸ of the best. */
+export function logPartition(logits: Float32Array, temperature: number): number {
+  const best = rankLogits(logits, 1).scores[0] ?? 0;
+  const [end, floor] = [logits.length, best - 8 * temperature];
+  let sum = 0;
+  for (
+    let token = nextReaching(logits, 0, end, floor);
+    token < end;
+    token = nextReaching(logits, token + 1, end, floor)
+  )
+    sum += Math.exp((logits[token]! - best) / temperature);
+  return best / temperature + Math.log(sum);
 }
 
 /** The log-probability of `token`, and of the `count` likeliest. */

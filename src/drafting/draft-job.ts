@@ -1,4 +1,5 @@
 import { toTokenTree } from '../decoding/candidate-tree.js';
+import { OutriderError } from '../errors.js';
 import type { Costs, ExchangeRequest, FeatureKind, Features, Proposal, Verdict } from '../services/grpc/messages.js';
 import type { CheckedSequence } from '../services/sequence.js';
 import type { Allowance } from './allowance.js';
@@ -17,6 +18,8 @@ export interface JobContext {
   readonly router: Router;
   readonly allowance: Allowance;
   batch(): number;
+  /** How many of the batch share a drafter's pass, on average. */
+  sharing(): number;
 }
 
 /** Drafting for one sequence, in the serial schedule: each verdict starts a round, which ends in one proposal. */
@@ -26,11 +29,12 @@ export class DraftJob {
   ask: Ask | undefined;
   /** The drafter that is to read the prompt while the target does. */
   warming: Drafter | undefined;
-  /** The drafter that asked for features. */
+  /** The drafter that asked for the prompt's cache, and the one that is sent a speculator's features. */
   private readonly asker: Drafter | undefined;
+  private readonly follower: Drafter | undefined;
   private round: Round | undefined;
   private costs: Costs | undefined;
-  private spent = { passMs: 0, otherMs: 0, catchUpMs: 0 };
+  private spent = { passMs: 0, otherMs: 0, ownMs: 0 };
   /** The proposal that awaits its verdict, and what it costs beyond a plain round, in plain rounds. */
   private pending: { draft?: Draft | undefined; cost: number } | undefined;
 
@@ -46,15 +50,25 @@ export class DraftJob {
       features = drafter.wants?.(this.sequence, context.batch() + 1);
       return features;
     });
-    send({ attach: { sequence: id, attempt, known: tokens.length, features: features ?? 'FEATURE_KIND_UNSPECIFIED' } });
+    this.follower = context.router.follower({ ...spec, sequence: this.sequence, batch: context.batch() + 1 });
+    const wanted = {
+      features: features ?? 'FEATURE_KIND_UNSPECIFIED',
+      speculator: this.follower?.follows?.speculator ?? '',
+    };
+    send({ attach: { sequence: id, attempt, known: tokens.length, ...wanted } });
   }
 
   receive(features: Features): void {
-    this.asker?.receive?.(this.sequence, features);
+    if (features.count > 0) {
+      (features.kind === 'FEATURE_KIND_SPECULATOR' ? this.follower : this.asker)?.receive?.(this.sequence, features);
+    } else if (this.spec.drafters.length === 1) {
+      const problem = `the target worker makes no features for ${this.follower?.name}; start it with --speculator`;
+      throw new OutriderError('FAILED_PRECONDITION', problem);
+    }
   }
 
   /** Drops any round under way: it was for a position that has passed. */
-  hear({ tokens, costs }: Verdict): void {
+  hear({ tokens, costs, features }: Verdict): void {
     const { router, allowance } = this.context;
     const { sequence, spec, pending } = this;
     this.costs = costs ?? this.costs;
@@ -64,6 +78,7 @@ export class DraftJob {
     }
     const start = performance.now();
     const from = sequence.tokens.length;
+    if (features) this.receive(features);
     for (const token of tokens) sequence.tokens.push(token);
     for (const drafter of spec.drafters) drafter.commit?.(sequence, from);
     if (pending?.draft) router.learn(sequence, pending.draft, tokens);
@@ -73,7 +88,8 @@ export class DraftJob {
     }
 
     this.warming = this.pending = this.ask = undefined;
-    this.spent = { passMs: 0, otherMs: performance.now() - start, catchUpMs: 0 };
+    this.spent = { passMs: 0, otherMs: 0, ownMs: 0 };
+    this.charge(0, performance.now() - start);
     const rest = spec.treeSize === undefined ? allowance.rest : 0;
     if (rest > 0) {
       this.pending = { cost: 0 };
@@ -84,11 +100,14 @@ export class DraftJob {
     }
   }
 
-  /** Adds time to the round under way. Catching up was weighed when the drafter was chosen, so the allowance is spared it. */
-  charge(passMs: number, otherMs: number, catchingUp = false): void {
+  /**
+   * Adds time to the round under way. The whole batch waits for it, and `share` of that is this sequence's doing.
+   * Catching up has none: it was weighed when the drafter was chosen.
+   */
+  charge(passMs: number, otherMs: number, share = 1): void {
     this.spent.passMs += passMs;
     this.spent.otherMs += otherMs;
-    if (catchingUp) this.spent.catchUpMs += passMs + otherMs;
+    this.spent.ownMs += share * (passMs + otherMs);
   }
 
   /** Goes on with the round, once what it asked for is done. */
@@ -101,11 +120,9 @@ export class DraftJob {
 
     const nodes = next.value?.nodes ?? [];
     const { verifyMs, channelMs } = this.costs!;
-    const { passMs, otherMs, catchUpMs } = this.spent;
-    const draftMs = (passMs + otherMs - catchUpMs) / this.context.batch();
     this.pending = {
       draft: next.value,
-      cost: (draftMs + channelMs + (verifyMs[nodes.length] ?? 0)) / verifyMs[0]! - 1,
+      cost: (this.spent.ownMs + channelMs + (verifyMs[nodes.length] ?? 0)) / verifyMs[0]! - 1,
     };
     const { tokens, parents } = toTokenTree(nodes);
     const cue = this.context.router.cue(this.situation());
@@ -129,6 +146,6 @@ export class DraftJob {
   }
 
   private situation(): Situation {
-    return { ...this.spec, sequence: this.sequence, costs: this.costs!, batch: this.context.batch() };
+    return { ...this.spec, sequence: this.sequence, costs: this.costs!, batch: this.context.sharing() };
   }
 }

@@ -1,4 +1,5 @@
 import { isTreePolicy, TREE_POLICIES } from '../decoding/policies/index.js';
+import { RunningMean } from '../decoding/running-mean.js';
 import { MAX_TREE_NODES } from '../decoding/token-tree.js';
 import { type Failure, failureOf, OutriderError } from '../errors.js';
 import type { Engine, EngineStatus } from '../services/engine.js';
@@ -21,10 +22,13 @@ export type DraftOutput =
 /** Advances many sequences one pass at a time. It does no I/O, so any transport can carry its messages. */
 export class DraftLoop implements Engine<DraftInput> {
   private readonly jobs = new Map<number, DraftJob>();
+  /** The share of the other sequences that join a costly pass. Rounds differ in depth, and some sequences rest. */
+  private readonly company = new RunningMean(0.5, 0.05);
   private readonly context: JobContext = {
     router: new Router(),
     allowance: new Allowance(),
     batch: () => this.jobs.size,
+    sharing: () => 1 + (this.jobs.size - 1) * this.company.value,
   };
 
   /** List the drafters weakest first. */
@@ -96,11 +100,11 @@ export class DraftLoop implements Engine<DraftInput> {
   /** One pass: for a sequence that is behind if there is one, otherwise for every round. */
   private async expand(drafter: Drafter, jobs: readonly DraftJob[]): Promise<void> {
     const [start, passesBefore] = [performance.now(), drafter.usage?.().passMs ?? 0];
-    const charge = (catchingUp: boolean) => {
+    const charge = (share: number) => {
       const passMs = (drafter.usage?.().passMs ?? 0) - passesBefore;
-      for (const job of jobs) job.charge(passMs, Math.max(0, performance.now() - start - passMs), catchingUp);
+      for (const job of jobs) job.charge(passMs, Math.max(0, performance.now() - start - passMs), share);
     };
-    for (const { sequence } of jobs) if (await drafter.catchUp?.(sequence)) return charge(true);
+    for (const { sequence } of jobs) if (await drafter.catchUp?.(sequence)) return charge(0);
 
     const asks = jobs.map(({ ask }) => ask!);
     const guesses = await drafter.expand(
@@ -113,7 +117,8 @@ export class DraftLoop implements Engine<DraftInput> {
     for (const [index, { tree, nodes }] of asks.entries()) {
       for (const [at, node] of nodes.entries()) tree.expand(node, guesses[index]?.[at] ?? []);
     }
-    charge(false);
+    charge(1 / jobs.length);
+    if (drafter.cost && this.jobs.size > 1) this.company.observe((jobs.length - 1) / (this.jobs.size - 1));
     for (const job of jobs) job.advance();
   }
 

@@ -1,35 +1,56 @@
 // Turns `--draft` into the drafters that a worker is to load. This loads no model.
 import fs from 'node:fs';
 import path from 'node:path';
-import { OutriderError } from '../errors.js';
-import { resolveModel } from '../model/checkpoint/resolve.js';
+import { invalid, OutriderError } from '../errors.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
 import { readArchitecture } from '../model/families/index.js';
-import type { RunnerSpec } from '../model/runner-spec.js';
-import type { HubSettings, Precision, Reporter } from '../model/settings.js';
+import type { RunnerSpec, SpeculatorSpec } from '../model/runner-spec.js';
+import type { Precision } from '../model/settings.js';
+import { isSpeculator } from '../model/speculator/layout.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
+import { checkCorpus } from './corpus.js';
 import type { DrafterContext } from './drafter.js';
+import { findDrafter, findSpeculator, type Search, SHIPPED_KINDS, shippedFor } from './find-speculator.js';
+
+export interface TrainedSpec extends SpeculatorSpec {
+  readonly kind: 'speculator';
+  readonly name: string;
+  readonly target: Pick<RunnerSpec, 'source' | 'cacheDir'>;
+  readonly threads: number;
+  /** Whether READER's retrieval helps it. */
+  readonly reader: boolean;
+}
 
 export type DrafterSpec =
   | { readonly kind: 'ngram' }
-  | { readonly kind: 'self' | 'model'; readonly name: string; readonly runner: RunnerSpec }
+  | {
+      readonly kind: 'self' | 'model';
+      readonly name: string;
+      readonly runner: RunnerSpec;
+      readonly helper?: TrainedSpec;
+    }
+  | TrainedSpec
   | { readonly kind: 'module'; readonly file: string };
 
 /** All that a draft worker is started with. */
 export interface DraftingSpec {
   readonly drafters: readonly DrafterSpec[];
   readonly context: DrafterContext;
+  /** The file that retrieval searches, besides each sequence's own text. */
+  readonly corpus?: string | undefined;
 }
 
-export interface DraftChoice {
+export interface DraftChoice extends Search {
   readonly draft: string;
   readonly precision: Precision | undefined;
   readonly threads: number;
+  readonly corpus?: string | undefined;
   readonly target: RunnerSpec;
-  readonly hub: HubSettings;
-  readonly reporter: Reporter;
 }
 
-function self({ target, precision, threads }: DraftChoice): DrafterSpec {
+const [STACKED, WITH_READER] = ['self+', '+reader'];
+
+function self({ target, precision, threads }: DraftChoice): DrafterSpec & { kind: 'self' } {
   const lower = target.precision === 'f32' ? 'q8' : 'q4';
   return {
     kind: 'self',
@@ -38,29 +59,35 @@ function self({ target, precision, threads }: DraftChoice): DrafterSpec {
   };
 }
 
+function trained(name: string, source: ModelSource, reader: boolean, choice: DraftChoice): TrainedSpec {
+  const { target, precision = 'q8', threads } = choice;
+  return { kind: 'speculator', name, source, precision, target, threads, reader };
+}
+
+function auto(choice: DraftChoice): DrafterSpec[] {
+  const { source, precision } = choice.target;
+  const shipped = shippedFor(source).map((found) => trained(found.name, found, true, choice));
+  // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
+  return [{ kind: 'ngram' }, ...(precision === 'f32' ? [self(choice)] : []), ...shipped];
+}
+
 const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[]>([
   ['none', () => []],
   ['ngram', () => [{ kind: 'ngram' }]],
   ['self', (choice) => [self(choice)]],
-  // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
-  ['auto', (choice) => [{ kind: 'ngram' }, ...(choice.target.precision === 'f32' ? [self(choice)] : [])]],
+  ['auto', auto],
 ]);
 
-async function independent({
-  draft,
-  precision = 'q8',
-  threads,
-  target,
-  hub,
-  reporter,
-}: DraftChoice): Promise<DrafterSpec> {
-  const source = await resolveModel(draft, hub, reporter).catch((error) => {
-    if (!(error instanceof OutriderError) || error.code !== 'NOT_FOUND') throw error;
+async function stored(choice: DraftChoice): Promise<DrafterSpec> {
+  const { draft, precision = 'q8', threads, target } = choice;
+  const source = await findDrafter(draft, choice).catch((error) => {
+    if (!(error instanceof OutriderError) || error.code !== 'NOT_FOUND' || SHIPPED_KINDS.includes(draft)) throw error;
     throw new OutriderError(
       'NOT_FOUND',
       `the drafter is not one of ${[...NAMED.keys()].join(', ')}, and ${error.message}`,
     );
   });
+  if (isSpeculator(source)) return trained(draft, source, false, choice);
   readArchitecture(source);
   if (!new Tokenizer(source).matches(new Tokenizer(target.source))) {
     throw new OutriderError(
@@ -71,11 +98,40 @@ async function independent({
   return { kind: 'model', name: draft, runner: { ...target, source, role: 'drafter', precision, threads } };
 }
 
+/** `self+SPECULATOR`, `SPECULATOR+reader`, or both. */
+async function combined(choice: DraftChoice): Promise<DrafterSpec> {
+  const { draft: name } = choice;
+  const [stacked, reader] = [name.startsWith(STACKED), name.endsWith(WITH_READER)];
+  const core = name.slice(stacked ? STACKED.length : 0, reader ? -WITH_READER.length : undefined);
+  if (core === '' || NAMED.has(core))
+    throw invalid(`--draft ${name} must name a trained drafter, as eagle+reader does`);
+  const speculator = trained(name, await findSpeculator(core, choice), reader, choice);
+  return stacked ? { ...self(choice), name, helper: speculator } : speculator;
+}
+
+async function draftersOf(choice: DraftChoice): Promise<DrafterSpec[]> {
+  const { draft } = choice;
+  if (/\.[cm]?js$/.test(draft)) {
+    if (!fs.existsSync(draft)) throw new OutriderError('NOT_FOUND', `drafter module ${draft} was not found`);
+    return [{ kind: 'module', file: path.resolve(draft) }];
+  }
+  if ((draft.startsWith(STACKED) || draft.endsWith(WITH_READER)) && !fs.existsSync(draft))
+    return [await combined(choice)];
+  return NAMED.get(draft)?.(choice) ?? [await stored(choice)];
+}
+
 export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec> {
-  const { draft, target } = choice;
-  const context = { folder: target.source.folder, vocabSize: readArchitecture(target.source).vocabSize };
-  if (!/\.[cm]?js$/.test(draft))
-    return { context, drafters: NAMED.get(draft)?.(choice) ?? [await independent(choice)] };
-  if (!fs.existsSync(draft)) throw new OutriderError('NOT_FOUND', `drafter module ${draft} was not found`);
-  return { context, drafters: [{ kind: 'module', file: path.resolve(draft) }] };
+  const { source } = choice.target;
+  const context = { folder: source.folder, vocabSize: readArchitecture(source).vocabSize };
+  const drafters = await draftersOf(choice);
+  const corpus = drafters.length > 0 ? choice.corpus : undefined;
+  if (corpus) checkCorpus(corpus, source, new Tokenizer(source));
+  return { context, drafters, corpus: corpus && path.resolve(corpus) };
+}
+
+/** Those whose features the target must make. */
+export function speculatorsOf({ drafters }: DraftingSpec): SpeculatorSpec[] {
+  return drafters
+    .flatMap((spec) => (spec.kind === 'speculator' ? [spec] : spec.kind === 'self' ? (spec.helper ?? []) : []))
+    .map(({ source, precision }) => ({ source, precision }));
 }

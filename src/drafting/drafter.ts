@@ -27,6 +27,14 @@ export interface DraftCost {
   readonly catchUpMs: number;
 }
 
+/** The speculator whose features a drafter needs from the target. */
+export interface Following {
+  /** Its identity. */
+  readonly speculator: string;
+  /** How often the drafter's first guess is expected to be right, until that has been measured. */
+  readonly firstGuess?: number;
+}
+
 export interface DrafterUsage {
   /** All the time that it has spent in a model's passes. */
   readonly passMs: number;
@@ -41,21 +49,25 @@ export interface DrafterUsage {
  */
 export interface Drafter {
   readonly name: string;
+  /** Features cost the target time, so a sequence gets those of one such drafter at most. */
+  readonly follows?: Following | undefined;
   /** One pass over several sequences. For each expansion and each of its paths: distinct guesses, or none. */
   expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;
   /** A drafter without this counts as free, and is asked every round. */
   cost?(sequence: DraftSequence, batch: number): DraftCost;
   /** What it wants of the target's state for a new sequence, if anything. */
   wants?(sequence: DraftSequence, batch: number): FeatureKind | undefined;
-  /** Takes a run of what it asked for. */
+  /** Takes a run of what it wants or follows. */
   receive?(sequence: DraftSequence, features: Features): void;
   /** Does one pass of reading a long backlog, such as the prompt. Returns false if there was no need. */
   catchUp?(sequence: DraftSequence): Promise<boolean>;
   /**
    * For a free drafter that only continues repeats: how many tokens the ending must repeat for a guess
-   * to have this chance. The target then does not wait for it at other times.
+   * to have this chance. The target then does not wait for it at other times. Undefined if it needs no repeat.
    */
-  cue?(sequence: DraftSequence, chance: number): number;
+  cue?(sequence: DraftSequence, chance: number): number | undefined;
+  /** A guess that needs no pass. Chains of them widen and deepen the tree once it has been grown. */
+  retrieve?(sequence: DraftSequence, path: readonly number[]): Guess | undefined;
   /** The tokens from position `from` on have just been committed. */
   commit?(sequence: DraftSequence, from: number): void;
   /** The sequence has ended. It may be one that this drafter never saw. */

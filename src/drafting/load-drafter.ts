@@ -1,21 +1,49 @@
+import type { SuffixArray } from '../decoding/retrieval/suffix-array.js';
+import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { loadRunner } from '../model/runner.js';
 import { SILENT } from '../model/settings.js';
+import { DraftModel } from '../model/speculator/draft-model.js';
+import { Speculator } from '../model/speculator/speculator.js';
+import { readCorpus } from './corpus.js';
 import type { Drafter, DrafterContext } from './drafter.js';
-import type { DrafterSpec } from './drafter-spec.js';
+import type { DrafterSpec, DraftingSpec, TrainedSpec } from './drafter-spec.js';
 import { ModelDrafter } from './drafters/model-drafter.js';
 import { importDrafter } from './drafters/module.js';
 import { NgramDrafter } from './drafters/ngram.js';
 import { SelfDrafter } from './drafters/self.js';
+import { SpeculatorDrafter } from './drafters/speculator.js';
+import { Reader } from './reader.js';
 
-export async function loadDrafter(spec: DrafterSpec, context: DrafterContext): Promise<Drafter> {
+async function loadTrained(spec: TrainedSpec, corpus: SuffixArray | undefined): Promise<Drafter> {
+  const { name, source, precision, target, threads, reader } = spec;
+  const speculator = new Speculator(source, new Checkpoint(target.source));
+  const model = await DraftModel.load(speculator, await speculator.weights(precision, target.cacheDir), threads);
+  return new SpeculatorDrafter(name, model, reader ? new Reader(new NgramDrafter(corpus)) : undefined);
+}
+
+async function loadDrafter(
+  spec: DrafterSpec,
+  context: DrafterContext,
+  corpus: SuffixArray | undefined,
+): Promise<Drafter> {
   switch (spec.kind) {
     case 'ngram':
-      return new NgramDrafter();
+      return new NgramDrafter(corpus);
     case 'self':
-      return new SelfDrafter(spec.name, await loadRunner(spec.runner, SILENT), context.vocabSize);
-    case 'model':
-      return new ModelDrafter(spec.name, await loadRunner(spec.runner, SILENT), context.vocabSize);
+    case 'model': {
+      const helper = spec.helper ? await loadTrained(spec.helper, corpus) : new NgramDrafter(corpus);
+      const Kind = spec.kind === 'self' ? SelfDrafter : ModelDrafter;
+      return new Kind(spec.name, await loadRunner(spec.runner, SILENT), context.vocabSize, helper);
+    }
+    case 'speculator':
+      return loadTrained(spec, corpus);
     case 'module':
       return importDrafter(spec.file, context);
   }
+}
+
+/** They hold their files open for as long as the process lives. */
+export function loadDrafters({ drafters, context, corpus: file }: DraftingSpec): Promise<Drafter[]> {
+  const corpus = file === undefined ? undefined : readCorpus(file);
+  return Promise.all(drafters.map((spec) => loadDrafter(spec, context, corpus)));
 }

@@ -2,16 +2,19 @@
 // time is asked only if its record and the latency model promise more than what is already in hand.
 import { type Candidate, CandidateTree } from '../decoding/candidate-tree.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
-import { RunningMean } from '../decoding/running-mean.js';
+import { withRetrievedPaths } from '../decoding/retrieval/retrieved-paths.js';
 import { isGreedy } from '../decoding/sampler.js';
 import { chainScores, fastestSize, mostProfitableSize } from '../decoding/tree-sizing.js';
 import type { Costs } from '../services/grpc/messages.js';
 import type { Drafter, DraftSequence } from './drafter.js';
+import { TrackRecord } from './track-record.js';
 
 /** A drafter that costs time must promise this many times the plain rate, since forecasts err. */
 const MARGIN = 1.05;
 const SIZED_WIDTH = 4;
 const MAX_WIDTH = 16;
+/** With more sequences at once, drafts seldom repay what their features cost the target. */
+const MAX_FOLLOWED = 4;
 
 /** What a round is planned from. */
 export interface Situation {
@@ -21,7 +24,7 @@ export interface Situation {
   /** Undefined to size the tree from the costs. */
   readonly treeSize: number | undefined;
   readonly costs: Costs;
-  /** How many sequences share the drafters' passes. */
+  /** How many sequences share a drafter's pass, on average. */
   readonly batch: number;
 }
 
@@ -38,6 +41,9 @@ export interface Draft {
   readonly tree: CandidateTree;
   /** What to propose, best first. */
   readonly nodes: readonly Candidate[];
+  readonly passes: number;
+  /** The tokens that the round would commit at the rate that was forecast for a chain. */
+  readonly promised?: number;
 }
 
 export type Round = Generator<Ask, Draft | undefined, void>;
@@ -51,6 +57,8 @@ interface Forecast {
   readonly rate: number;
   /** The same once it has caught up. */
   readonly steadyRate: number;
+  /** That, before its record corrected it. */
+  readonly chainRate: number;
 }
 
 const scoresOf = (nodes: readonly Candidate[]) => nodes.map((node) => node.score);
@@ -61,14 +69,25 @@ function* grow({ sequence, policy }: Situation, drafter: Drafter, budget: TreeBu
   const tree = new CandidateTree(sequence.maxLength - sequence.tokens.length - 1);
   const width = budget.prices ? SIZED_WIDTH : Math.min(budget.size, MAX_WIDTH);
   const growth = policy(tree, budget);
-  for (let next = growth.next(); ; next = growth.next()) {
-    if (next.done) return { drafter, tree, nodes: next.value };
+  for (let next = growth.next(), passes = 0; ; next = growth.next(), passes++) {
+    if (next.done) {
+      const retrieve = (path: readonly number[]) => drafter.retrieve?.(sequence, path);
+      const nodes = drafter.retrieve ? withRetrievedPaths(tree, next.value, budget.size, retrieve) : next.value;
+      return { drafter, tree, nodes, passes };
+    }
     yield { drafter, tree, nodes: next.value, width };
   }
 }
 
 export class Router {
-  private readonly records = new Map<string, RunningMean>();
+  private readonly records = new Map<string, TrackRecord>();
+
+  /** Of the drafters that need a speculator's features, the one that a new sequence should get them for. */
+  follower({ sequence, drafters, treeSize, batch }: Omit<Situation, 'costs'>): Drafter | undefined {
+    if (batch > MAX_FOLLOWED && treeSize === undefined && drafters.length > 1) return undefined;
+    const chance = (drafter: Drafter) => this.record(drafter, sequence).firstGuess;
+    return drafters.filter(({ follows }) => follows).sort((a, b) => chance(b) - chance(a))[0];
+  }
 
   /** The drafter that should read the prompt ahead of the first round, if any. */
   favourite(situation: Situation): Drafter | undefined {
@@ -97,12 +116,13 @@ export class Router {
     return cues.length > 0 ? Math.min(...(cues as number[])) : 0;
   }
 
-  /** Updates the drafter's record: how often its first guess is the target's token. */
-  learn({ sampling }: DraftSequence, { drafter, tree }: Draft, committed: readonly number[]): void {
+  learn(sequence: DraftSequence, { drafter, tree, promised }: Draft, committed: readonly number[]): void {
+    const record = this.record(drafter, sequence);
+    if (promised !== undefined) record.observeRound(committed.length, promised);
     let node: Candidate | undefined = tree.root;
     for (const token of committed) {
       if (!node?.children?.[0]) return;
-      this.record(drafter, isGreedy(sampling)).observe(node.children[0].path.at(-1) === token ? 1 : 0);
+      record.observeGuess(node.children[0].path.at(-1) === token);
       node = node.children.find(({ path }) => path.at(-1) === token);
     }
   }
@@ -129,14 +149,16 @@ export class Router {
       const { worth } = fastestSize(scoresOf(draft.nodes), verifyMs);
       if (worth > best.rate) best = { draft, rate: worth };
     }
-    let { draft } = best;
-    if (forecast && forecast.rate > best.rate) {
-      const { drafter, size, passMs, chance } = forecast;
-      draft = yield* grow(situation, drafter, { size, prices: { verifyMs, rate, passMs, chance } });
-    }
-    return (
-      draft && { ...draft, nodes: draft.nodes.slice(0, mostProfitableSize(scoresOf(draft.nodes), verifyMs, rate).size) }
-    );
+    const trim = (draft: Draft) => {
+      const { size } = mostProfitableSize(scoresOf(draft.nodes), verifyMs, rate);
+      return { ...draft, nodes: draft.nodes.slice(0, size) };
+    };
+    if (!forecast || forecast.rate <= best.rate) return best.draft && trim(best.draft);
+    const { drafter, passMs, chance, chainRate } = forecast;
+    // A drafter whose passes are cheap can afford a wider tree than its best chain.
+    const size = drafter.follows ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
+    const draft = trim(yield* grow(situation, drafter, { size, prices: { verifyMs, rate, passMs, chance } }));
+    return { ...draft, promised: chainRate * (verifyMs[draft.nodes.length]! + draft.passes * passMs) };
   }
 
   /** Among the drafters that cost time, the one that promises most, if it beats plain decoding. */
@@ -146,24 +168,24 @@ export class Router {
     const forecasts = drafters.flatMap((drafter) => {
       const cost = drafter.cost?.(sequence, batch);
       if (!cost || cost.passMs === Infinity) return [];
-      const chance = this.record(drafter, isGreedy(sequence.sampling)).value;
-      const { size, worth } = fastestSize(
+      const { firstGuess: chance, overForecast } = this.record(drafter, sequence);
+      const { size, worth: chainRate } = fastestSize(
         chainScores(1, chance, Math.min(remaining, verifyMs.length) - 1),
         verifyMs,
         cost.passMs,
       );
-      const rate = 1 / (1 / worth + cost.catchUpMs / remaining);
+      const steadyRate = chainRate * overForecast;
+      const rate = 1 / (1 / steadyRate + cost.catchUpMs / remaining);
       return rate * costs.verifyMs[0]! > MARGIN
-        ? [{ drafter, size, passMs: cost.passMs, chance, rate, steadyRate: worth }]
+        ? [{ drafter, size, passMs: cost.passMs, chance, rate, steadyRate, chainRate }]
         : [];
     });
     return forecasts.sort((a, b) => b.rate - a.rate)[0];
   }
 
-  /** It starts hopeful, so that every drafter that could pay gets tried. */
-  private record({ name }: Drafter, greedy: boolean): RunningMean {
-    const key = `${greedy} ${name}`;
-    if (!this.records.has(key)) this.records.set(key, new RunningMean(0.9, 0.015));
+  private record({ name, follows }: Drafter, { sampling }: DraftSequence): TrackRecord {
+    const key = `${isGreedy(sampling)} ${name}`;
+    if (!this.records.has(key)) this.records.set(key, new TrackRecord(follows?.firstGuess));
     return this.records.get(key)!;
   }
 }

@@ -38,11 +38,16 @@ export function readUserFile(file: string): string {
   try {
     return readText(file);
   } catch (error) {
-    if (error instanceof OutriderError) throw error;
-    const causes: Record<string, string> = { ENOENT: 'there is no such file', EISDIR: 'it is a folder' };
-    const cause = causes[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error);
-    throw new OutriderError('NOT_FOUND', `cannot read ${file}: ${cause}`);
+    throw userFileError(file, error);
   }
+}
+
+/** Why a file that the user has named could not be read. */
+export function userFileError(file: string, error: unknown): OutriderError {
+  if (error instanceof OutriderError) return error;
+  const causes: Record<string, string> = { ENOENT: 'there is no such file', EISDIR: 'it is a folder' };
+  const cause = causes[(error as NodeJS.ErrnoException).code ?? ''] ?? messageOf(error);
+  return new OutriderError('NOT_FOUND', `cannot read ${file}: ${cause}`);
 }
 
 export function damaged(file: string, cause: string): OutriderError {

@@ -2,7 +2,7 @@
 import os from 'node:os';
 import path from 'node:path';
 import type { LatencyProfile } from '../decoding/latency-model.js';
-import { Checkpoint } from './checkpoint/checkpoint.js';
+import { withCheckpoint } from './checkpoint/checkpoint.js';
 import type { ModelSource } from './checkpoint/layout.js';
 import { digest, readJson } from './files.js';
 import type { Precision } from './settings.js';
@@ -21,6 +21,14 @@ export interface RunnerSpec {
   /** The most sequences in one pass. */
   readonly sequences: number;
   readonly cacheDir: string;
+  /** Those that a target makes features for. */
+  readonly speculators?: readonly SpeculatorSpec[];
+}
+
+/** A trained drafter, part of which runs in the target. */
+export interface SpeculatorSpec {
+  readonly source: ModelSource;
+  readonly precision: Precision;
 }
 
 export interface KvLimits {
@@ -52,13 +60,10 @@ export function readProfile(file: string): LatencyProfile | undefined {
 
 /** Whether the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
 export function isPrepared(spec: RunnerSpec): boolean {
-  const checkpoint = new Checkpoint(spec.source);
-  try {
+  return withCheckpoint(spec.source, (checkpoint) => {
     const folder = weightsFolder(spec.cacheDir, checkpoint, spec.precision);
     if (readWeights(folder)) return readProfile(profileFile(folder, spec)) !== undefined;
     checkTensors(checkpoint);
     return false;
-  } finally {
-    checkpoint.close();
-  }
+  });
 }

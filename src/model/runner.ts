@@ -5,6 +5,8 @@ import { needsExactness, PROFILE_VERSION, profileFile, type RunnerSpec, readProf
 import { Model } from './runtime/model.js';
 import { profileLatency } from './runtime/profiling.js';
 import type { Precision, Reporter } from './settings.js';
+import { Encoder } from './speculator/encoder.js';
+import { Speculator } from './speculator/speculator.js';
 import { ensureWeights } from './weights/store.js';
 
 /** A loaded model, and what its passes cost here. The caller releases it. */
@@ -12,6 +14,8 @@ export interface Runner {
   readonly model: Model;
   readonly precision: Precision;
   readonly latency: LatencyModel;
+  /** For the speculators that it makes features for. */
+  readonly encoders: readonly Encoder[];
   release(): void;
 }
 
@@ -20,13 +24,22 @@ export async function loadRunner(spec: RunnerSpec, reporter: Reporter): Promise<
   const { source, precision, threads, sequences, cacheDir } = spec;
   const checkpoint = new Checkpoint(source);
   let model: Model | undefined;
+  const [speculators, encoders]: [Speculator[], Encoder[]] = [[], []];
   const release = () => {
+    for (const encoder of encoders) encoder.release();
+    for (const speculator of speculators) speculator.close();
     model?.release();
     checkpoint.close();
   };
   try {
     const weights = await ensureWeights(checkpoint, precision, { cacheDir, threads, reporter });
-    model = await Model.load(checkpoint, weights, { threads, sequences, exact: needsExactness(spec) });
+    for (const { source } of spec.speculators ?? []) speculators.push(new Speculator(source, checkpoint));
+    const states = [...new Set(speculators.flatMap(({ design }) => design.states))];
+    model = await Model.load(checkpoint, weights, { threads, sequences, states, exact: needsExactness(spec) });
+    for (const [index, speculator] of speculators.entries()) {
+      const converted = await speculator.weights(spec.speculators![index]!.precision, cacheDir);
+      encoders.push(await Encoder.load(speculator, converted, states));
+    }
     const file = profileFile(weights.folder, spec);
     let profile = readProfile(file);
     if (!profile) {
@@ -36,7 +49,7 @@ export async function loadRunner(spec: RunnerSpec, reporter: Reporter): Promise<
     }
     // The first pass is slow, and would give the latency model a false start.
     await model.read([0]);
-    return { model, precision, latency: new LatencyModel(profile), release };
+    return { model, precision, latency: new LatencyModel(profile), encoders, release };
   } catch (error) {
     release();
     throw error;

@@ -1,5 +1,6 @@
 import { MAX_TREE_NODES, treeFault } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
+import type { Runner } from '../model/runner.js';
 import type { Attach, Costs, ExchangeRequest, ExchangeResponse, Proposal } from '../services/grpc/messages.js';
 import type { TargetSequence } from './target-sequence.js';
 
@@ -20,7 +21,7 @@ function proposalFault(proposal: Proposal, committed: number, vocabSize: number)
 export class ChannelHub {
   constructor(
     private readonly sequences: ReadonlyMap<unknown, TargetSequence>,
-    private readonly vocabSize: number,
+    private readonly runner: Runner,
     private readonly costs: (sequence: TargetSequence) => Costs,
     private readonly send: (stream: number, message: ExchangeResponse) => void,
   ) {}
@@ -32,7 +33,7 @@ export class ChannelHub {
       bound?.link.detach();
       this.attach(stream, handle, attach);
     } else if (proposal) {
-      const fault = proposalFault(proposal, bound?.tokens.length ?? Infinity, this.vocabSize);
+      const fault = proposalFault(proposal, bound?.tokens.length ?? Infinity, this.runner.model.architecture.vocabSize);
       if (fault) throw new OutriderError('INVALID_ARGUMENT', `malformed proposal: ${fault}`);
       bound?.link.offer(proposal);
     }
@@ -53,7 +54,7 @@ export class ChannelHub {
         `malformed attach: it knows ${known} of ${sequence.tokens.length} tokens`,
       );
     } else {
-      sequence.attach({ stream, handle }, attach, this.costs(sequence));
+      sequence.attach({ stream, handle }, attach, this.costs(sequence), this.runner.encoders);
     }
   }
 

@@ -1,12 +1,18 @@
-import { packBlocks } from '../decoding/int8-blocks.js';
 import { EMPTY_TREE, graft, merge, reroot, type TokenTree } from '../decoding/token-tree.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
-import type { Attach, Costs, ExchangeResponse, Proposal, Wait } from '../services/grpc/messages.js';
+import type { Encoder } from '../model/speculator/encoder.js';
+import type { Attach, Costs, ExchangeResponse, Features, Proposal, Wait } from '../services/grpc/messages.js';
+import { FeatureFeed } from './feature-feed.js';
 
 const NO_REST = { until: 0, cue: 0 };
 const KEPT_PROPOSALS = 4;
-/** Well under gRPC's limit on a message. */
-const FEATURES_PER_MESSAGE = 2 ** 20;
+const NOT_LOADED: Features = {
+  kind: 'FEATURE_KIND_SPECULATOR',
+  position: 0,
+  count: 0,
+  levels: Buffer.of(),
+  scales: Buffer.of(),
+};
 /** Costs are sent again once they have moved by this share. */
 const COST_TOLERANCE = 0.04;
 
@@ -42,8 +48,8 @@ export class DraftLink {
   private silent = false;
   private rest = NO_REST;
   private known = 0;
-  /** The positions whose keys and values the drafter is still to be sent. */
-  private owed = { from: 0, to: 0 };
+  private promptCache: FeatureFeed | undefined;
+  private speculator: FeatureFeed | undefined;
   private sentCosts: Costs | undefined;
 
   /** `tokens` are the sequence's committed tokens, which grow. */
@@ -58,14 +64,17 @@ export class DraftLink {
     return this.tokens.length < until && !(cue > 0 && endsInRepeat(this.tokens, cue));
   }
 
-  attach(peer: Peer, { known, features }: Attach): void {
+  attach(peer: Peer, { known, features, speculator }: Attach, encoders: readonly Encoder[]): void {
     this.close();
     this.peer = peer;
     this.known = known;
     this.silent = false;
     this.rest = NO_REST;
     this.sentCosts = undefined;
-    this.owed = { from: 0, to: features === 'FEATURE_KIND_PROMPT_CACHE' ? known : 0 };
+    this.promptCache = features === 'FEATURE_KIND_PROMPT_CACHE' ? FeatureFeed.ofPromptCache(known) : undefined;
+    const encoder = encoders.find((candidate) => candidate.speculator.identity === speculator);
+    this.speculator = encoder && FeatureFeed.ofSpeculator(encoder);
+    if (speculator && !encoder) this.send(peer.stream, { handle: peer.handle, features: NOT_LOADED });
   }
 
   /** The stream has ended. */
@@ -118,26 +127,26 @@ export class DraftLink {
   }
 
   share(cache: SequenceCache): void {
-    const { owed, peer } = this;
-    const end = Math.min(owed.to, cache.length);
-    while (peer && owed.from < end) {
-      const perPosition = cache.views(0, 1).reduce((sum, view) => sum + view.length, 0);
-      const count = Math.min(end - owed.from, Math.ceil(FEATURES_PER_MESSAGE / perPosition));
-      const packed = packBlocks(cache.views(owed.from, owed.from + count));
-      this.send(peer.stream, { handle: peer.handle, features: { position: owed.from, count, ...packed } });
-      owed.from += count;
-    }
+    if (this.peer) this.sendFeatures(this.peer, this.promptCache?.take(cache) ?? []);
   }
 
   /** Tells the drafter what is new, unless it is resting. */
-  report(currentCosts: () => Costs): void {
+  report(cache: SequenceCache, currentCosts: () => Costs): void {
     if (!this.peer || this.resting) return;
     this.rest = NO_REST;
     const costs = currentCosts();
     const changed = !this.sentCosts || differ(this.sentCosts, costs);
     if (changed) this.sentCosts = costs;
-    const verdict = { position: this.known, tokens: this.tokens.slice(this.known), costs: changed ? costs : null };
+    const tokens = this.tokens.slice(this.known);
+    const runs =
+      (tokens.length > 0 && this.speculator?.take(cache, Math.min(cache.length, this.tokens.length - 1))) || [];
+    const verdict = { position: this.known, tokens, costs: changed ? costs : null, features: runs.pop() ?? null };
+    this.sendFeatures(this.peer, runs);
     this.known = this.tokens.length;
     this.send(this.peer.stream, { handle: this.peer.handle, verdict });
+  }
+
+  private sendFeatures({ stream, handle }: Peer, runs: readonly Features[]): void {
+    for (const features of runs) this.send(stream, { handle, features });
   }
 }

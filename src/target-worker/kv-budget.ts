@@ -1,6 +1,5 @@
 import { PREFIX_BLOCK } from '../decoding/prefixes.js';
 import { invalid } from '../errors.js';
-import { kvBytesPerToken } from '../model/families/architecture.js';
 import type { KvLimits } from '../model/runner-spec.js';
 import { GROWTH_SLOTS } from '../model/runtime/kv-cache.js';
 import type { Model } from '../model/runtime/model.js';
@@ -27,7 +26,7 @@ export class KvBudget {
     private readonly model: Model,
     private readonly limits: KvLimits,
   ) {
-    this.capacity = wholeSteps(Math.min(MAX_SLOTS, limits.kvCacheBytes / kvBytesPerToken(model.architecture)));
+    this.capacity = wholeSteps(Math.min(MAX_SLOTS, limits.kvCacheBytes / model.bytesPerToken));
     this.prefixes = new PrefixCache(limits.prefixCache);
   }
 

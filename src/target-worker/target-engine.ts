@@ -50,9 +50,8 @@ export class TargetEngine implements Engine<TargetInput> {
     private readonly send: (message: TargetOutput) => void,
     limits: KvLimits = { kvCacheBytes: Infinity, prefixCache: 0 },
   ) {
-    const { vocabSize } = runner.model.architecture;
     this.memory = new KvBudget(runner.model, limits);
-    this.channel = new ChannelHub(this.sequences, vocabSize, (sequence) => this.costs(sequence), this.sendDown);
+    this.channel = new ChannelHub(this.sequences, runner, (sequence) => this.costs(sequence), this.sendDown);
   }
 
   receive(input: TargetInput): void {
@@ -154,7 +153,7 @@ export class TargetEngine implements Engine<TargetInput> {
     const { finishReason } = sequence;
     sequence.committedAt = now;
     // The drafter hears first: the next round waits for it.
-    if (finishReason === 'FINISH_REASON_UNSPECIFIED') sequence.link.report(() => this.costs(sequence));
+    if (finishReason === 'FINISH_REASON_UNSPECIFIED') sequence.link.report(sequence.cache, () => this.costs(sequence));
     else this.drop(this.callOf(sequence));
     sequence.report.add(step, timing, finishReason);
   }

@@ -8,6 +8,7 @@ import { slotsFor } from '../model/runtime/kv-cache.js';
 import type { Model } from '../model/runtime/model.js';
 import type { PassEntry } from '../model/runtime/pass-layout.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
+import type { Encoder } from '../model/speculator/encoder.js';
 import type {
   Attach,
   Costs,
@@ -102,10 +103,10 @@ export class TargetSequence implements CachedText {
     this.report.flushSteps();
   }
 
-  attach(peer: Peer, attach: Attach, costs: Costs): void {
-    this.link.attach(peer, attach);
+  attach(peer: Peer, attach: Attach, costs: Costs, encoders: readonly Encoder[]): void {
+    this.link.attach(peer, attach, encoders);
     this.shareCache();
-    this.link.report(() => costs);
+    this.link.report(this.cache, () => costs);
   }
 
   /** Reads up to `rows` more of the prompt. */

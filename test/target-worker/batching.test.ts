@@ -1,6 +1,5 @@
 import fc from 'fast-check';
 import { describe, expect, it, vi } from 'vitest';
-import { kvBytesPerToken } from '../../src/model/families/architecture.js';
 import { TargetEngine } from '../../src/target-worker/target-engine.js';
 import { randomLlama, runnerOf, TINY_VOCAB } from '../support/checkpoints.js';
 import { decodePlainly, drafterFrom, runJobs, sequenceOf } from '../support/engines.js';
@@ -84,7 +83,7 @@ describe('the prefix cache', () => {
 it('refuses a sequence that the KV cap could never hold', async () => {
   const { runner } = await bare();
   const { add, outputs } = await bare({
-    kvCacheBytes: 64 * kvBytesPerToken(runner.model.architecture),
+    kvCacheBytes: 64 * runner.model.bytesPerToken,
     prefixCache: 0,
   });
   add(0, sequenceOf([1], 64));
@@ -108,7 +107,7 @@ it.each(['f32', 'q8'])(
         fc.integer({ min: 384, max: 520 }),
         async (specs, slots) => {
           const runner = await runnerOf(folder, precision);
-          const kvCacheBytes = slots * kvBytesPerToken(runner.model.architecture);
+          const kvCacheBytes = slots * runner.model.bytesPerToken;
           const jobs = specs.map(({ common, own, count }, seed) => ({
             sequence: sequenceOf([...shared.slice(0, common), ...prompt(own, seed)], count, { seed }, `${seed}`),
             treeSize: 6,

@@ -1,24 +1,20 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
-// the same tokenizer. It adds the target's noise to its own logits, so it guesses the sampled token.
-// N-gram lookup drafts for it in turn: a likely continuation rides along in a pass, and if the next
-// question is about that path, it is answered without one.
-import { AcceptanceChance } from '../../decoding/acceptance-chance.js';
+// the same tokenizer. A helper drafts for it in turn, n-gram lookup or a speculator: a likely continuation
+// rides along in a pass, and if the next question is about that path, it is answered without one.
 import type { Guess } from '../../decoding/candidate-tree.js';
-import type { Ranking } from '../../decoding/ranking.js';
 import { RunningMean } from '../../decoding/running-mean.js';
-import { isGreedy, rank } from '../../decoding/sampler.js';
 import { ROOT } from '../../decoding/token-tree.js';
 import type { Runner } from '../../model/runner.js';
 import type { PassEntry } from '../../model/runtime/pass-layout.js';
 import type { SequenceCache } from '../../model/runtime/sequence-cache.js';
-import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion } from '../drafter.js';
+import type { Features } from '../../services/grpc/messages.js';
+import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Following } from '../drafter.js';
+import { Guesser } from '../guesser.js';
 import { NgramDrafter } from './ngram.js';
 
 const PREFILL_ROWS = 256;
 /** A backlog up to this long rides along with the next expansion. */
 const RIDE_ALONG_ROWS = 32;
-/** Chances come from a softmax over at least this many of the best tokens. */
-const MIN_RANKED = 6;
 const MAX_LOOKAHEAD = 5;
 /** How often a round goes on long enough to use a row that was guessed rightly. */
 const LOOKAHEAD_USE = 0.75;
@@ -29,8 +25,6 @@ export interface State {
   readonly cache: SequenceCache;
   /** What follows each path that has been run since the last commit, by `path.join()`. */
   readonly logits: Map<string, Float32Array>;
-  /** The same, for the paths that were asked about. */
-  readonly rankings: Map<string, Ranking>;
 }
 
 interface Work {
@@ -41,9 +35,9 @@ interface Work {
 }
 
 export class ModelDrafter implements Drafter {
+  readonly follows: Following | undefined;
   private readonly states = new Map<DraftSequence, State>();
-  private readonly fits = { greedy: new AcceptanceChance(), sampled: new AcceptanceChance() };
-  private readonly lookup = new NgramDrafter();
+  private readonly guesser = new Guesser(true);
   /** What an expansion takes, in passes of one row: less for looking ahead rightly, more for the further rows. */
   private readonly passesPerAnswer = new RunningMean(1, 0.02);
   private passMs = 0;
@@ -52,7 +46,14 @@ export class ModelDrafter implements Drafter {
     readonly name: string,
     private readonly runner: Runner,
     private readonly targetVocabSize: number,
-  ) {}
+    private readonly helper: Drafter = new NgramDrafter(),
+  ) {
+    this.follows = helper.follows && { speculator: helper.follows.speculator };
+  }
+
+  receive(sequence: DraftSequence, features: Features): void {
+    this.helper.receive?.(sequence, features);
+  }
 
   cost(sequence: DraftSequence, batch: number): DraftCost {
     const { latency, model } = this.runner;
@@ -75,9 +76,11 @@ export class ModelDrafter implements Drafter {
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
     const start = performance.now();
     const batch = expansions.length;
-    const work = expansions
-      .map((expansion) => this.plan(expansion, batch))
-      .filter(({ entry }) => entry.rows.length > 0);
+    const work: Work[] = [];
+    for (const expansion of expansions) {
+      const planned = await this.plan(expansion, batch);
+      if (planned.entry.rows.length > 0) work.push(planned);
+    }
     while (work.length > 0) await this.compute(work.splice(0, this.runner.model.shape.sequences));
     const guesses = expansions.map(({ sequence, paths, width }) =>
       paths.map((path) => this.guesses(sequence, path, width)),
@@ -90,35 +93,31 @@ export class ModelDrafter implements Drafter {
   commit(sequence: DraftSequence, from: number): void {
     const state = this.states.get(sequence);
     if (!state) return;
-    this.lookup.commit(sequence, from);
-    const committed = sequence.tokens.slice(from);
-    for (const [depth, token] of committed.entries()) {
-      const ranking = state.rankings.get(committed.slice(0, depth).join());
-      if (!ranking) break;
-      this.fitOf(sequence).observe(ranking.scores, ranking.tokens.indexOf(token));
-    }
+    this.helper.commit?.(sequence, from);
+    this.guesser.commit(sequence, from);
     state.logits.clear();
-    state.rankings.clear();
-    state.cache.keep(this.inVocabulary(committed.slice(0, -1)));
+    state.cache.keep(this.inVocabulary(sequence.tokens.slice(from, -1)));
   }
 
   release(sequence: DraftSequence): void {
     this.states.get(sequence)?.cache.free();
     this.states.delete(sequence);
+    this.helper.release?.(sequence);
   }
 
   usage(): DrafterUsage {
     const { weights, caches } = this.runner.model;
+    const helper = this.helper.usage?.();
     return {
-      passMs: this.passMs,
-      weightBytes: weights.manifest.bytes,
-      cacheBytes: caches.bytes,
-      peakCacheBytes: caches.peakBytes,
+      passMs: this.passMs + (helper?.passMs ?? 0),
+      weightBytes: weights.manifest.bytes + (helper?.weightBytes ?? 0),
+      cacheBytes: caches.bytes + (helper?.cacheBytes ?? 0),
+      peakCacheBytes: caches.peakBytes + (helper?.peakCacheBytes ?? 0),
     };
   }
 
   /** Queues the committed tokens and the nodes that these paths need and the cache lacks. */
-  private plan({ sequence, paths: asked }: Expansion, batch: number): Work {
+  private async plan({ sequence, paths: asked }: Expansion, batch: number): Promise<Work> {
     const state = this.stateOf(sequence);
     const { cache } = state;
     const paths: Path[] = [];
@@ -136,16 +135,16 @@ export class ModelDrafter implements Drafter {
       paths.push([]);
     }
     for (const path of asked) queue(path);
-    if (paths.length > 0 && asked[0]) queue(this.lookAhead(sequence, asked[0], batch));
+    if (paths.length > 0 && asked[0]) queue(await this.lookAhead(sequence, asked[0], batch));
     return { state, entry: cache.takeEntry(), paths };
   }
 
   /** Extends a path while each further row's chance of saving a pass is worth what the row costs. */
-  private lookAhead(sequence: DraftSequence, from: Path, batch: number): Path {
+  private async lookAhead(sequence: DraftSequence, from: Path, batch: number): Promise<Path> {
     const costOf = (rows: number) => this.rowMs(sequence, rows, batch);
     const path = [...from];
     for (let rows = 1, score = 1; rows <= MAX_LOOKAHEAD; rows++) {
-      const [guess] = this.lookup.guess(sequence, path);
+      const guess = (await this.helper.expand([{ sequence, paths: [path], width: 1 }]))[0]?.[0]?.[0];
       score *= guess?.chance ?? 0;
       if (!guess || score * LOOKAHEAD_USE * costOf(1) <= costOf(rows + 1) - costOf(rows)) break;
       path.push(guess.token);
@@ -164,14 +163,8 @@ export class ModelDrafter implements Drafter {
   }
 
   private guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
-    const { tokens, promptLength, sampling } = sequence;
-    const { logits, rankings } = this.stateOf(sequence);
-    const row = logits.get(path.join())?.subarray(0, this.targetVocabSize);
-    if (!row) return [];
-    const ranking = rank(row, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
-    rankings.set(path.join(), ranking);
-    const chances = this.fitOf(sequence).chances(ranking.scores);
-    return ranking.tokens.slice(0, width).map((token, index) => ({ token, chance: chances[index]! }));
+    const row = this.stateOf(sequence).logits.get(path.join())?.subarray(0, this.targetVocabSize);
+    return row ? this.guesser.guesses(sequence, path, row, width) : [];
   }
 
   private rowMs({ tokens }: DraftSequence, rows: number, batch: number): number {
@@ -188,14 +181,9 @@ export class ModelDrafter implements Drafter {
     const state = this.states.get(sequence) ?? {
       cache: this.runner.model.newSequence(sequence.maxLength),
       logits: new Map(),
-      rankings: new Map(),
     };
     this.states.set(sequence, state);
     return state;
-  }
-
-  private fitOf({ sampling }: DraftSequence): AcceptanceChance {
-    return isGreedy(sampling) ? this.fits.greedy : this.fits.sampled;
   }
 
   private fitsContext({ tokens }: DraftSequence, path: Path): boolean {

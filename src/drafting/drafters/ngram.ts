@@ -1,59 +1,27 @@
-// N-gram lookup: guess that the text goes on as it did where its ending last appeared, in the prompt or
-// the output. How often such a guess is right, by the length of the match, is learnt from every token.
+// N-gram lookup: guess that the text goes on as it did where its ending appeared before, in the prompt, the
+// output or a corpus. How often such a guess is right, by the length of the match, is learnt from every token.
 import type { Guess } from '../../decoding/candidate-tree.js';
+import { ContextTrie, MAX_MATCH } from '../../decoding/retrieval/context-trie.js';
+import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
 import { isGreedy } from '../../decoding/sampler.js';
 import type { Drafter, DraftSequence, Expansion } from '../drafter.js';
 
-const MAX_MATCH = 32;
-const MAX_OCCURRENCES = 32;
 const MAX_GUESSES = 2;
 const LEARNING_RATE = 0.03;
 
-export interface Match {
-  readonly token: number;
-  /** How many tokens before it match the ending. */
-  readonly length: number;
+/** Guesses of one kind are taken to be right equally often. */
+export interface Retrieved extends Guess {
+  readonly kind: string;
 }
 
-/** Finds earlier places where a growing text had its present ending. */
-export class NgramIndex {
-  /** The positions that follow each token, and each pair of tokens. */
-  private readonly followers = new Map<number | string, number[]>();
-  private indexed = 1;
-
-  constructor(private readonly tokens: readonly number[]) {}
-
-  /** What followed the ending of the first `length` tokens and then `path`. Longest match first, then latest. `length` must not fall. */
-  lookUp(length: number, path: readonly number[] = []): Match[] {
-    const { tokens } = this;
-    for (; this.indexed < length; this.indexed++) {
-      for (const key of keysBefore(this.indexed, (position) => tokens[position])) {
-        if (!this.followers.get(key)?.push(this.indexed)) this.followers.set(key, [this.indexed]);
-      }
-    }
-    const end = length + path.length;
-    const at = (position: number) => (position < length ? tokens[position] : path[position - length]);
-    const places = keysBefore(end, at).flatMap(
-      (key) => this.followers.get(key)?.slice(-MAX_OCCURRENCES).reverse() ?? [],
-    );
-    const longest = new Map<number, number>();
-    for (const place of places) {
-      let matched = 1;
-      while (matched < Math.min(place, MAX_MATCH) && tokens[place - 1 - matched] === at(end - 1 - matched)) matched++;
-      longest.set(tokens[place]!, Math.max(matched, longest.get(tokens[place]!) ?? 0));
-    }
-    return [...longest].map(([token, length]) => ({ token, length })).sort((a, b) => b.length - a.length);
-  }
-}
-
-function keysBefore(position: number, at: (position: number) => number | undefined): (number | string)[] {
-  return [`${at(position - 2)} ${at(position - 1)}`, at(position - 1)!];
-}
+const lengthClass = (matched: number) => Math.round(2 * Math.log2(matched));
 
 export class NgramDrafter implements Drafter {
   readonly name = 'ngram';
-  private readonly indexes = new WeakMap<DraftSequence, NgramIndex>();
+  private readonly tries = new WeakMap<DraftSequence, ContextTrie>();
   private readonly chances = new Map<string, number>();
+
+  constructor(private readonly corpus?: SuffixArray) {}
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
     return expansions.map(({ sequence, paths, width }) =>
@@ -61,42 +29,65 @@ export class NgramDrafter implements Drafter {
     );
   }
 
+  /** The likeliest first. */
   guess(sequence: DraftSequence, path: readonly number[]): Guess[] {
-    return this.rate(sequence, sequence.tokens.length, path).map(({ token, chance }) => ({ token, chance }));
+    const guesses = this.retrieved(sequence, path).map(({ token, chance }) => ({ token, chance }));
+    return guesses.sort((a, b) => b.chance - a.chance);
   }
 
-  cue(sequence: DraftSequence, chance: number): number {
+  /** What may follow the first `length` tokens and then `path`. */
+  retrieved(sequence: DraftSequence, path: readonly number[], length = sequence.tokens.length): Retrieved[] {
+    const trie = this.tries.get(sequence) ?? new ContextTrie(sequence.tokens);
+    this.tries.set(sequence, trie);
+    const matches = trie.lookUp(length, path, MAX_GUESSES);
+    const contested = matches[1]?.length === matches[0]?.length;
+    const guesses = matches.map((match, place) => ({
+      token: match.token,
+      ...this.ofRepeat(sequence, match.length, place, contested),
+    }));
+    const stored = this.corpus?.lookUp([...sequence.tokens.slice(Math.max(0, length - MAX_MATCH), length), ...path]);
+    if (stored && !guesses.some(({ token }) => token === stored.token)) {
+      const { token, length: matched, share, occurrences } = stored;
+      const traits = [
+        lengthClass(matched),
+        Math.round(3 * share),
+        occurrences > 2,
+        (matches[0]?.length ?? 0) >= matched,
+      ];
+      guesses.push({ token, ...this.estimate(sequence, `corpus ${traits}`, (share * matched) / (matched + 8)) });
+    }
+    return guesses;
+  }
+
+  /** A corpus can continue a text that repeats nothing. */
+  cue(sequence: DraftSequence, chance: number): number | undefined {
+    if (this.corpus) return undefined;
     let matched = 1;
-    while (matched < MAX_MATCH && this.estimate(sequence, matched, 0, false).chance < chance) matched++;
+    while (matched < MAX_MATCH && this.ofRepeat(sequence, matched, 0, false).chance < chance) matched++;
     return matched;
   }
 
   commit(sequence: DraftSequence, from: number): void {
     for (let position = from; position < sequence.tokens.length; position++) {
-      for (const { token, chance, kind } of this.rate(sequence, position, [])) {
+      for (const { token, chance, kind } of this.retrieved(sequence, [], position)) {
         this.chances.set(kind, chance + LEARNING_RATE * ((token === sequence.tokens[position] ? 1 : 0) - chance));
       }
     }
   }
 
-  private rate(sequence: DraftSequence, length: number, path: readonly number[]): (Guess & { kind: string })[] {
-    const index = this.indexes.get(sequence) ?? new NgramIndex(sequence.tokens);
-    this.indexes.set(sequence, index);
-    const matches = index.lookUp(length, path).slice(0, MAX_GUESSES);
-    return matches.map(({ token, length: matched }, place) => {
-      const contested = matches[1]?.length === matches[0]!.length;
-      return { token, ...this.estimate(sequence, matched, place, contested) };
-    });
-  }
-
-  /** Guesses are alike if their matches are about as long, rank the same, and are alike in having a rival as long. */
-  private estimate(
-    { sampling }: DraftSequence,
+  /** Repeats are alike if their matches are about as long, rank the same, and are alike in having a rival as long. */
+  private ofRepeat(
+    sequence: DraftSequence,
     matched: number,
     place: number,
     contested: boolean,
-  ): { kind: string; chance: number } {
-    const kind = `${isGreedy(sampling)} ${place} ${contested} ${Math.round(2 * Math.log2(matched))}`;
-    return { kind, chance: this.chances.get(kind) ?? (place === 0 ? matched / (matched + 4) : 0.08) };
+  ): Omit<Retrieved, 'token'> {
+    const prior = place === 0 ? matched / (matched + 4) : 0.08;
+    return this.estimate(sequence, `${place} ${contested} ${lengthClass(matched)}`, prior);
+  }
+
+  private estimate({ sampling }: DraftSequence, traits: string, prior: number): Omit<Retrieved, 'token'> {
+    const kind = `${isGreedy(sampling)} ${traits}`;
+    return { kind, chance: this.chances.get(kind) ?? prior };
   }
 }

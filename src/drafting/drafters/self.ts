@@ -20,7 +20,11 @@ export class SelfDrafter extends ModelDrafter {
     return 'FEATURE_KIND_PROMPT_CACHE';
   }
 
-  receive(sequence: DraftSequence, features: Features): void {
+  override receive(sequence: DraftSequence, features: Features): void {
+    if (features.kind === 'FEATURE_KIND_SPECULATOR') {
+      super.receive(sequence, features);
+      return;
+    }
     const { cache } = this.stateOf(sequence);
     if (features.position !== cache.length)
       throw new Error(`features came for position ${features.position}, not ${cache.length}`);

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { digest } from '../files.js';
+import type { Checkpoint } from './checkpoint.js';
 import { CONFIG, type ModelSource, TOKENIZER, VOCABULARY, weightNames } from './layout.js';
 
 const [SAMPLES, SAMPLE_BYTES] = [256, 256];
@@ -22,6 +23,24 @@ export function weightsIdentity({ folder }: ModelSource): string {
       fs.readSync(file, bytes, at * SAMPLE_BYTES, SAMPLE_BYTES, Math.floor(at * stride));
     fs.closeSync(file);
     return bytes;
+  });
+  return digest(Buffer.concat(samples));
+}
+
+/** Of some values of every layer, however the files are cut. Speculators name their target by it, so it must never change. */
+export function valuesIdentity(checkpoint: Checkpoint): string {
+  const { embedding, layers } = checkpoint.architecture;
+  const samples = [embedding, ...layers.flatMap(({ qkv, down }) => [qkv[0], down])].map((module) => {
+    const { shape, read } = checkpoint.tensor(`${module}.weight`);
+    return new Uint8Array(
+      read(
+        0,
+        Math.min(
+          SAMPLES,
+          shape.reduce((size, side) => size * side, 1),
+        ),
+      ).buffer,
+    );
   });
   return digest(Buffer.concat(samples));
 }

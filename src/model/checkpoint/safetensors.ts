@@ -4,7 +4,9 @@ import { damaged, isJsonObject, parseJsonObject } from '../files.js';
 
 const MAX_HEADER_BYTES = 100_000_000;
 const MAX_READ_BYTES = 2 ** 30;
-const BYTES_PER_VALUE: Record<string, number> = { F32: 4, F16: 2, BF16: 2 };
+const BYTES_PER_VALUE: Record<string, number> = { F32: 4, F16: 2, BF16: 2, I8: 1, I32: 4, I64: 8 };
+const FLOATS = ['F32', 'F16', 'BF16'];
+export const INTEGERS = ['I8', 'I32', 'I64'];
 
 let halfTable: Float32Array | undefined;
 
@@ -24,6 +26,13 @@ function widen(halves: Uint16Array, dtype: string): Float32Array {
     for (let i = 0; i < halves.length; i++) values[i] = halfTable[halves[i]!]!;
   }
   return values;
+}
+
+function toFloats(buffer: ArrayBuffer, dtype: string): Float32Array {
+  if (dtype === 'F32') return new Float32Array(buffer);
+  if (dtype === 'I64') return Float32Array.from(new BigInt64Array(buffer), Number);
+  if (dtype === 'I32') return new Float32Array(new Int32Array(buffer));
+  return dtype === 'I8' ? new Float32Array(new Int8Array(buffer)) : widen(new Uint16Array(buffer), dtype);
 }
 
 export interface StoredTensor {
@@ -60,29 +69,31 @@ export class SafetensorsFile {
     }
   }
 
-  tensor(name: string): StoredTensor | undefined {
+  tensor(name: string, types: readonly string[] = FLOATS): StoredTensor | undefined {
     const entry = this.entries.get(name);
     if (!entry) return undefined;
     const { dtype, shape, data_offsets: offsets } = entry;
-    const width = BYTES_PER_VALUE[dtype];
-    if (!width) {
-      throw new OutriderError(
-        'UNIMPLEMENTED',
-        `${this.file}: ${name} is ${dtype}; only F32, F16 and BF16 are supported`,
-      );
+    if (!types.includes(dtype)) {
+      const supported = `${types.slice(0, -1).join(', ')} and ${types.at(-1)}`;
+      throw new OutriderError('UNIMPLEMENTED', `${this.file}: ${name} is ${dtype}; only ${supported} are supported`);
     }
+    const width = BYTES_PER_VALUE[dtype]!;
     if (shape.reduce((size, side) => size * side, width) !== offsets[1] - offsets[0]) {
       throw damaged(this.file, `the size of ${name} does not match its shape`);
     }
     const read = (from: number, count: number) => {
       const { buffer } = this.bytes(this.dataStart + offsets[0] + from * width, count * width);
-      const values = width === 4 ? new Float32Array(buffer) : widen(new Uint16Array(buffer), dtype);
+      const values = toFloats(buffer, dtype);
       let sum = 0;
       for (let i = 0; i < count; i++) sum += values[i]!;
       if (!Number.isFinite(sum)) throw damaged(this.file, `${name} holds values that are not finite`);
       return values;
     };
     return { shape, read };
+  }
+
+  has(name: string): boolean {
+    return this.entries.has(name);
   }
 
   close(): void {

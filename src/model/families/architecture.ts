@@ -43,13 +43,8 @@ export interface Architecture {
 }
 
 /** The values that one token adds to one layer's keys, and to its values. */
-export function kvWidth({ kvHeads, headSize }: Architecture): number {
+export function kvWidth({ kvHeads, headSize }: Pick<Architecture, 'kvHeads' | 'headSize'>): number {
   return kvHeads * headSize;
-}
-
-/** What one token takes in a KV cache: f32 keys and values for every layer. */
-export function kvBytesPerToken(architecture: Architecture): number {
-  return 4 * 2 * architecture.layers.length * kvWidth(architecture);
 }
 
 /** The query heads that share each key head. */

@@ -54,6 +54,14 @@ export class Config {
     return value;
   }
 
+  /** A list of whole numbers from 0 up, if the field is there. */
+  indexes(field: string): number[] | undefined {
+    const value = this.get(field);
+    if (value === undefined) return undefined;
+    if (Array.isArray(value) && value.length > 0 && value.every((n) => Number.isSafeInteger(n) && n >= 0)) return value;
+    throw this.invalid(field, 'a list of whole numbers');
+  }
+
   flag(field: string, fallback: boolean): boolean {
     const value = this.get(field) ?? fallback;
     if (typeof value !== 'boolean') throw this.invalid(field, 'true or false');

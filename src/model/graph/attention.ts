@@ -8,7 +8,10 @@ import { type Architecture, groupSize, kvWidth } from '../families/architecture.
 import type { GraphBuilder, Value } from './builder.js';
 import { type GraphShape, PORTS } from './ports.js';
 
-function normaliseHeads(graph: GraphBuilder, model: Architecture, layer: number, qkv: Value): Value {
+/** What attention's shape depends on. */
+export type Heads = Pick<Architecture, 'heads' | 'kvHeads' | 'headSize' | 'epsilon'>;
+
+export function normaliseHeads(graph: GraphBuilder, model: Heads, layer: number | string, qkv: Value): Value {
   const { heads, kvHeads, headSize, epsilon } = model;
   const parts = [graph.fresh(), graph.fresh(), graph.fresh()];
   const byHead = graph.reshape(qkv, [-1, heads + 2 * kvHeads, headSize]);

@@ -8,6 +8,8 @@ export interface GraphShape {
   readonly exact: boolean;
   /** Whether every projection's input is an output too. */
   readonly taps: boolean;
+  /** The hidden states to keep beside the cache, by the layer that each comes before. The last comes before the head. */
+  readonly states: readonly number[];
 }
 
 /** The layers from `from` up to `to`. The last segment has the head too. */
@@ -38,5 +40,6 @@ export const PORTS = {
   /** A lane's cache: tensor 2l holds layer l's keys, and the next its values. */
   cache: (lane: number, tensor: number) => `cache.${lane}.${tensor}`,
   appended: (lane: number, tensor: number) => `appended.${lane}.${tensor}`,
+  state: (layer: number) => `state.${layer}`,
   tap: (projection: string) => `tap.${projection}`,
 } as const;

@@ -1,18 +1,12 @@
 // The decoder's graph. Every sequence's rows are packed into one matrix for the projections. Nodes are
 // few and fused on purpose: each costs microseconds, since the weights flush the processor's caches.
-import type { Activation, Architecture } from '../families/architecture.js';
+import type { Architecture } from '../families/architecture.js';
 import { FORMATS } from '../formats/index.js';
 import type { Manifest } from '../weights/weight-file.js';
+import { activate } from './activation.js';
 import { attention } from './attention.js';
 import { GraphBuilder, type Value } from './builder.js';
 import { type GraphShape, PORTS, type Segment } from './ports.js';
-
-const ACTIVATIONS: Record<Activation, (graph: GraphBuilder, x: Value) => Value> = {
-  relu: (graph, x) => graph.op('Relu', [x]),
-  silu: (graph, x) => graph.op('ms.QuickGelu', [x], { alpha: { float: 1 } }),
-  gelu: (graph, x) => graph.op('ms.Gelu', [x]),
-  'gelu-tanh': (graph, x) => graph.op('ms.FastGelu', [x]),
-};
 
 class Decoder {
   private residual: Value;
@@ -29,16 +23,22 @@ class Decoder {
 
   layer(index: number): void {
     const { graph, model, shape } = this;
-    const qkv = this.project(`${index}.qkv`, this.norm(`${index}.qkv`));
+    const qkv = this.project(`${index}.qkv`, this.norm(`${index}.qkv`, index));
     this.update = this.project(`${index}.out`, attention(graph, model, shape, index, qkv));
     const up = this.project(`${index}.up`, this.norm(`${index}.up`));
-    this.update = this.project(`${index}.down`, this.activate(up, model.layers[index]?.up.length === 2));
+    this.update = this.project(
+      `${index}.down`,
+      activate(graph, model.activation, up, model.layers[index]?.up.length === 2),
+    );
   }
 
   /** The head's rows were centred to quantise well; their mean is added back here, in f32. */
   head(): void {
     const { graph } = this;
-    const hidden = graph.op('Gather', [this.norm('head'), graph.input(PORTS.logitRows, 'int32')]);
+    const hidden = graph.op('Gather', [
+      this.norm('head', this.model.layers.length),
+      graph.input(PORTS.logitRows, 'int32'),
+    ]);
     const mean = FORMATS.f32.multiply(graph, hidden, 'head.mean', true);
     graph.op('Add', [this.project('head', hidden), mean], {}, [graph.output(PORTS.logits)]);
   }
@@ -48,8 +48,8 @@ class Decoder {
     this.graph.op('Identity', [this.update], {}, [this.graph.output(PORTS.updateOut)]);
   }
 
-  /** Adds the update to the residual, and normalises the sum for a projection. */
-  private norm(projection: string): Value {
+  /** Adds the update to the residual, and normalises the sum for a projection. The sum is the state before `layer`. */
+  private norm(projection: string, layer = -1): Value {
     const { graph, model } = this;
     const type = model.norm === 'layer' ? 'ms.SkipLayerNormalization' : 'ms.SkipSimplifiedLayerNormalization';
     const inputs = [
@@ -58,7 +58,7 @@ class Decoder {
       graph.weight(`${projection}.gain`),
       graph.weight(`${projection}.offset`),
     ];
-    this.residual = graph.fresh();
+    this.residual = this.shape.states.includes(layer) ? graph.output(PORTS.state(layer)) : graph.fresh();
     return graph.op(type, inputs, { epsilon: { float: model.epsilon } }, [graph.fresh(), '', '', this.residual]);
   }
 
@@ -68,15 +68,6 @@ class Decoder {
     const smoothing = graph.weight(`${name}.smoothing`);
     const input = smoothing ? graph.op('Mul', [x, smoothing]) : x;
     return FORMATS[graph.manifest.matrices[name]!.format].multiply(graph, input, name, shape.exact);
-  }
-
-  private activate(up: Value, gated: boolean): Value {
-    const { graph } = this;
-    const activation = ACTIVATIONS[this.model.activation];
-    if (!gated) return activation(graph, up);
-    const [gate, value] = [graph.fresh(), graph.fresh()];
-    graph.op('Split', [up], { axis: 1, num_outputs: 2 }, [gate, value]);
-    return graph.op('Mul', [activation(graph, gate), value]);
   }
 }
 

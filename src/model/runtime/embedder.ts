@@ -5,9 +5,10 @@ import type { StoredTensor } from '../checkpoint/safetensors.js';
 import type { Architecture } from '../families/architecture.js';
 import { PORTS } from '../graph/ports.js';
 import type { PassLayout } from './pass-layout.js';
-import { type Feeds, tensor } from './session.js';
+import { type Feeds, type Tensor, tensor } from './session.js';
 
-function rotations(frequencies: readonly number[], turns: readonly number[]): Feeds {
+/** The cosines and the sines of each position's angles. */
+export function rotations(frequencies: readonly number[], turns: readonly number[]): [Tensor, Tensor] {
   const pairs = frequencies.length;
   const [cos, sin] = [new Float32Array(turns.length * pairs), new Float32Array(turns.length * pairs)];
   const firstUse = new Map<number, number>();
@@ -28,7 +29,7 @@ function rotations(frequencies: readonly number[], turns: readonly number[]): Fe
     }
   }
   const dims = [1, turns.length, pairs];
-  return { [PORTS.cos]: tensor('float32', cos, dims), [PORTS.sin]: tensor('float32', sin, dims) };
+  return [tensor('float32', cos, dims), tensor('float32', sin, dims)];
 }
 
 export class Embedder {
@@ -56,10 +57,11 @@ export class Embedder {
       update.set(this.positions!.read((position + positions.offset) * hiddenSize, hiddenSize), index * hiddenSize);
     }
     const dims = [rows.length, hiddenSize];
-    return {
+    const feeds: Feeds = {
       [PORTS.residual]: tensor('float32', residual, dims),
       [PORTS.update]: tensor('float32', update, dims),
-      ...(positions.kind === 'rotary' && rotations(positions.frequencies, turns)),
     };
+    if (positions.kind === 'rotary') [feeds[PORTS.cos], feeds[PORTS.sin]] = rotations(positions.frequencies, turns);
+    return feeds;
   }
 }

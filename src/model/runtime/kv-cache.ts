@@ -14,6 +14,8 @@ export interface CacheShape {
   readonly tensors: number;
   /** Values in one slot of one tensor. */
   readonly width: number;
+  /** The widths of further tensors, which follow those and which attention does not write. */
+  readonly extra: readonly number[];
   readonly maxSlots: number;
 }
 
@@ -33,14 +35,16 @@ export class KvCache {
   readonly positions: number[] = [];
   /** How many slots it has memory for. */
   slots = 0;
+  private readonly widths: number[];
   private readonly buffers: ArrayBuffer[];
 
   constructor(
     readonly shape: CacheShape,
     private readonly meter: CacheMeter,
   ) {
-    const maxByteLength = shape.width * 4 * (shape.maxSlots + GROWTH_SLOTS);
-    this.buffers = Array.from({ length: shape.tensors }, () => new ArrayBuffer(0, { maxByteLength }));
+    this.widths = [...new Array<number>(shape.tensors).fill(shape.width), ...shape.extra];
+    const maxSlots = shape.maxSlots + GROWTH_SLOTS;
+    this.buffers = this.widths.map((width) => new ArrayBuffer(0, { maxByteLength: 4 * width * maxSlots }));
   }
 
   /** Makes sure that there are this many slots. New ones hold zeros. */
@@ -55,7 +59,7 @@ export class KvCache {
 
   /** The memory itself, not a copy. */
   view(tensor: number, from: number, to: number): Float32Array {
-    const { width } = this.shape;
+    const width = this.widths[tensor]!;
     return new Float32Array(this.buffers[tensor]!, from * width * 4, (to - from) * width);
   }
 
@@ -79,9 +83,10 @@ export class KvCache {
   }
 
   private resize(slots: number): void {
-    const slotBytes = this.shape.width * 4;
-    for (const buffer of this.buffers) buffer.resize(slots * slotBytes);
-    this.meter.add((slots - this.slots) * slotBytes * this.buffers.length);
+    for (const [tensor, width] of this.widths.entries()) {
+      this.buffers[tensor]!.resize(4 * width * slots);
+      this.meter.add(4 * width * (slots - this.slots));
+    }
     this.slots = slots;
   }
 }

@@ -1,8 +1,5 @@
-import fs from 'node:fs';
-import path from 'node:path';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { type Architecture, kvWidth } from '../families/architecture.js';
-import { digest, writeAtomically } from '../files.js';
 import { type GraphShape, PORTS, type Segment } from '../graph/ports.js';
 import { buildSegment } from '../graph/transformer.js';
 import type { StoredWeights } from '../weights/weight-file.js';
@@ -13,7 +10,8 @@ import { type PassEntry, PassLayout } from './pass-layout.js';
 import { type Placement, SCRATCH_SLOTS, SequenceCache } from './sequence-cache.js';
 import { type Fetches, Session, type Tensor } from './session.js';
 
-export interface ModelOptions extends Omit<GraphShape, 'taps'> {
+export interface ModelOptions extends Omit<GraphShape, 'taps' | 'states'> {
+  readonly states?: readonly number[];
   readonly threads: number;
   readonly taps?: boolean;
   /** The layers before which a pass stops for its hook, rising. */
@@ -36,13 +34,6 @@ export interface PassResult {
   readonly ms: number;
 }
 
-/** A graph's file is named for its content, so a stale one is never read. */
-function graphFile(folder: string, graph: Uint8Array): string {
-  const file = path.join(folder, `graph-${digest(graph)}.onnx`);
-  if (!fs.existsSync(file) || !fs.readFileSync(file).equals(graph)) writeAtomically(file, graph);
-  return file;
-}
-
 /** A loaded decoder. It reads embeddings from its checkpoint, which must stay open until it is released. */
 export class Model {
   readonly architecture: Architecture;
@@ -62,14 +53,20 @@ export class Model {
   }
 
   static async load(checkpoint: Checkpoint, weights: StoredWeights, options: ModelOptions): Promise<Model> {
-    const { threads, sequences, exact, taps = false, cuts = [] } = options;
-    const model = new Model(checkpoint, weights, { sequences, exact, taps });
+    const { threads, sequences, exact, taps = false, states = [], cuts = [] } = options;
+    const model = new Model(checkpoint, weights, { sequences, exact, taps, states });
     for (const [index, to] of [...cuts, model.architecture.layers.length].entries()) {
       const segment = { from: cuts[index - 1] ?? 0, to };
       const graph = buildSegment(model.architecture, weights.manifest, model.shape, segment);
-      model.segments.push({ ...segment, session: await Session.open(graphFile(weights.folder, graph), threads) });
+      model.segments.push({ ...segment, session: await Session.open(weights.folder, graph, threads) });
     }
     return model;
+  }
+
+  /** What one token takes in a cache. */
+  get bytesPerToken(): number {
+    const { layers, hiddenSize } = this.architecture;
+    return 4 * (2 * layers.length * kvWidth(this.architecture) + this.shape.states.length * hiddenSize);
   }
 
   /** An empty sequence that may grow to `maxLength` tokens. Only address space is taken until it does. */
@@ -78,6 +75,7 @@ export class Model {
     const shape = {
       tensors: 2 * layers.length,
       width: kvWidth(this.architecture),
+      extra: this.shape.states.map(() => this.architecture.hiddenSize),
       maxSlots: maxLength + SCRATCH_SLOTS,
     };
     const place: Placement = this.shape.exact
@@ -104,9 +102,11 @@ export class Model {
       const fetches: Fetches = Object.assign({}, ...layout.appended.slice(from, to));
       for (const name of [PORTS.logits, PORTS.residualOut, PORTS.updateOut, ...tapped.map(PORTS.tap)])
         fetches[name] = null;
+      for (const layer of this.shape.states) fetches[PORTS.state(layer)] = null;
       const start = performance.now();
       outputs = session.run(feeds, fetches);
       ms += performance.now() - start;
+      this.keepStates(entries, outputs);
       for (const name of tapped) if (outputs[PORTS.tap(name)]) taps.set(name, floats(outputs[PORTS.tap(name)]));
     }
     const [packed, width] = [floats(outputs[PORTS.logits]), this.weights.manifest.matrices.head!.rows];
@@ -125,5 +125,17 @@ export class Model {
 
   release(): void {
     for (const { session } of this.segments.splice(0)) session.release();
+  }
+
+  private keepStates(entries: readonly PassEntry[], outputs: Record<string, Tensor>): void {
+    const width = this.architecture.hiddenSize;
+    for (const [index, layer] of this.shape.states.entries()) {
+      const packed = outputs[PORTS.state(layer)]?.data as Float32Array | undefined;
+      let next = 0;
+      for (const { cache, rows } of packed ? entries : []) {
+        for (const { slot } of rows)
+          cache.view(cache.shape.tensors + index, slot, slot + 1).set(packed!.subarray(next * width, ++next * width));
+      }
+    }
   }
 }

@@ -108,6 +108,11 @@ export class SequenceCache {
     return Array.from({ length: this.cache.shape.tensors }, (_, tensor) => this.cache.view(tensor, from, to));
   }
 
+  /** The same for the hidden states that the model keeps: the one at `index` of its list. */
+  states(index: number, from: number, to: number): Float32Array {
+    return this.cache.view(this.cache.shape.tensors + index, from, to);
+  }
+
   /** Commits tokens whose keys and values were computed elsewhere. The caller writes them into the views. */
   adopt(count: number): Float32Array[] {
     this.committed += count;

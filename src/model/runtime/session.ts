@@ -1,7 +1,10 @@
 // The only importer of ONNX Runtime. It uses the package's native binding, not the wrapper around it,
 // because a pass feeds only the lanes in use and the wrapper insists on every input. That is why
 // package.json pins the exact version. The runtime must be loaded in one thread of a process only.
+import fs from 'node:fs';
+import path from 'node:path';
 import type { Binding } from 'onnxruntime-node/dist/binding.js';
+import { digest, writeAtomically } from '../files.js';
 import type { ElementType } from '../graph/builder.js';
 
 export interface Tensor {
@@ -24,7 +27,10 @@ export function tensor(type: ElementType, data: Tensor['data'], dims: readonly n
 export class Session {
   private constructor(private readonly native: Binding.InferenceSession) {}
 
-  static async open(file: string, threads: number): Promise<Session> {
+  /** The graph is saved in `folder`, beside its weights. Its file is named for its content, so a stale one is never read. */
+  static async open(folder: string, graph: Uint8Array, threads: number): Promise<Session> {
+    const file = path.join(folder, `graph-${digest(graph)}.onnx`);
+    if (!fs.existsSync(file) || !fs.readFileSync(file).equals(graph)) writeAtomically(file, graph);
     const { binding, initOrt } = (await import('onnxruntime-node/dist/binding.js')).default;
     initOrt();
     const native = new binding.InferenceSession();

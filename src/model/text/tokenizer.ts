@@ -2,8 +2,8 @@ import path from 'node:path';
 import { Tokenizer as LibraryTokenizer } from '@huggingface/tokenizers';
 import { messageOf } from '../../errors.js';
 import { CONFIG, GENERATION_CONFIG, type ModelSource } from '../checkpoint/layout.js';
-import { damaged, readJson } from '../files.js';
-import { ChatTemplate } from './chat-template.js';
+import { damaged, digest, readJson } from '../files.js';
+import { type ChatMessage, ChatTemplate } from './chat-template.js';
 import { spellingOf } from './token-bytes.js';
 import { readTokenizerFiles } from './tokenizer-files.js';
 
@@ -43,6 +43,17 @@ export class Tokenizer {
       .find((ids) => ids !== undefined && ids !== null);
     const ends = [configured, this.backend.token_to_id(files.specialTokens.eos_token ?? '')].flat();
     this.endTokens = [...new Set(ends.filter((id) => typeof id === 'number'))];
+  }
+
+  /** Of what each id means, added tokens aside. Corpora name their tokenizer by it, so it must never change. */
+  get identity(): string {
+    const ordinary = [...this.backend.model.vocab.entries()].filter(([id, token]) => token && !this.added.has(id));
+    return digest(JSON.stringify(ordinary));
+  }
+
+  /** A prompt as typed, or a conversation up to where the answer starts. */
+  encodeInput({ prompt, messages = [] }: { prompt?: string; messages?: readonly ChatMessage[] }): number[] {
+    return prompt === undefined ? this.encode(this.chatTemplate.render(messages), false) : this.encode(prompt);
   }
 
   /** A rendered chat holds its special tokens already. */

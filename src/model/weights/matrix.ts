@@ -49,6 +49,16 @@ export function sliceRows(matrix: Matrix, start: number, rows: number): Matrix {
   return { rows, columns: matrix.columns, read: (from, count) => matrix.read(start + from, count) };
 }
 
+/** A row for each of `keys`. */
+export function pickRows(keys: Int32Array, columns: number, rowOf: (key: number) => Float32Array): Matrix {
+  const read = (from: number, count: number) => {
+    const result = new Float32Array(count * columns);
+    for (let row = 0; row < count; row++) result.set(rowOf(keys[from + row]!), row * columns);
+    return result;
+  };
+  return { rows: keys.length, columns, read };
+}
+
 export function stack(parts: readonly Matrix[]): Matrix {
   const { columns } = parts[0]!;
   const read = (from: number, count: number) => {
@@ -97,6 +107,12 @@ export function dot(a: Float32Array, b: Float32Array): number {
   let sum = 0;
   for (let i = 0; i < a.length; i++) sum += a[i]! * b[i]!;
   return sum;
+}
+
+export function times(row: Float32Array, factors: Float32Array): Float32Array {
+  const result = new Float32Array(row.length);
+  for (let i = 0; i < row.length; i++) result[i] = row[i]! * factors[i]!;
+  return result;
 }
 
 export function largestMagnitude(values: Float32Array): number {

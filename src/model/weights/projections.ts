@@ -25,7 +25,7 @@ export interface Projection extends Linear {
   readonly mean?: Float32Array;
 }
 
-function join(parts: readonly Linear[]): Linear {
+export function join(parts: readonly Linear[]): Linear {
   const bias = parts[0]?.bias && Float32Array.from(parts.flatMap((part) => [...part.bias!]));
   return { matrix: stack(parts.map((part) => part.matrix)), bias };
 }
@@ -42,13 +42,18 @@ function headStarts(model: Architecture): number[] {
   });
 }
 
-function normOf(checkpoint: Checkpoint, module: string): NonNullable<Projection['norm']> {
+export function normOf(checkpoint: Checkpoint, module: string): NonNullable<Projection['norm']> {
   const { hiddenSize, norm } = checkpoint.architecture;
   const offset = norm === 'layer' ? checkpoint.vector(`${module}.bias`, hiddenSize) : undefined;
   return { gain: checkpoint.vector(`${module}.weight`, hiddenSize), offset };
 }
 
-function* layerProjections(checkpoint: Checkpoint, index: number): Generator<Projection> {
+/** `starts` gives the order of the query heads. */
+export function* layerProjections(
+  checkpoint: Checkpoint,
+  index: number,
+  starts = headStarts(checkpoint.architecture),
+): Generator<Projection> {
   const model = checkpoint.architecture;
   const { hiddenSize, mlpSize, headSize, bias } = model;
   const modules = model.layers[index]!;
@@ -58,7 +63,7 @@ function* layerProjections(checkpoint: Checkpoint, index: number): Generator<Pro
       : storedMatrix(checkpoint.tensor(`${module}.weight`, [outputs, inputs])),
     bias: biased ? checkpoint.vector(`${module}.bias`, outputs) : undefined,
   });
-  const [queries, keys, starts] = [model.heads * headSize, kvWidth(model), headStarts(model)];
+  const [queries, keys] = [model.heads * headSize, kvWidth(model)];
 
   const sizes = modules.qkv.length === 1 ? [queries + 2 * keys] : [queries, keys, keys];
   const stored = join(modules.qkv.map((module, part) => linear(module, sizes[part]!, hiddenSize, bias.qkv)));

@@ -2,7 +2,7 @@
 // (SmoothQuant, arXiv:2211.10438). It mends some models and harms others, so each projection takes
 // the strength, or none, that measures best on the model's own activations.
 import type { LossyFormat } from '../formats/format.js';
-import { forEachRow, largestMagnitude } from './matrix.js';
+import { forEachRow, largestMagnitude, times } from './matrix.js';
 import type { Projection } from './projections.js';
 
 const STRENGTHS = [0.25, 0.4, 0.55, 0.7, 0.85];
@@ -34,12 +34,6 @@ function powers(rows: readonly Float32Array[]): Float32Array {
   const squares = columnMeans(rows, 2);
   const floor = 0.2 * squares.toSorted()[squares.length >> 1]! + 1e-6 * largestMagnitude(squares) + 1e-20;
   return squares.map((square) => square + floor);
-}
-
-function times(row: Float32Array, factors: Float32Array): Float32Array {
-  const result = new Float32Array(row.length);
-  for (let i = 0; i < row.length; i++) result[i] = row[i]! * factors[i]!;
-  return result;
 }
 
 function sampleRows({ matrix }: Projection): Float32Array[] {

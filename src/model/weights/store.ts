@@ -60,18 +60,16 @@ async function build(
   reporter.info(`Its KL divergence from f32 is ${divergence.toFixed(4)} on its own text.`);
 }
 
-/** The cached weights, converted first if they are missing or damaged. */
-export async function ensureWeights(
-  checkpoint: Checkpoint,
-  precision: Precision,
-  conversion: Conversion,
+/** The weights in `folder`. If they are missing or damaged, `write` first makes them in the folder that it is given. */
+export async function ensureFolder(
+  folder: string,
+  write: (scratch: string) => Promise<unknown>,
 ): Promise<StoredWeights> {
-  const folder = weightsFolder(conversion.cacheDir, checkpoint, precision);
   const convertOnce = async () => {
     if (readWeights(folder)) return;
     const scratch = scratchFolder(folder);
     try {
-      await build(checkpoint, precision, scratch, conversion);
+      await write(scratch);
       if (readWeights(folder)) return;
       fs.rmSync(folder, { recursive: true, force: true });
       fs.renameSync(scratch, folder);
@@ -80,4 +78,14 @@ export async function ensureWeights(
     }
   };
   return readWeights(folder) ?? withLock(folder, convertOnce).then(() => readWeights(folder)!);
+}
+
+/** A checkpoint's cached weights, converted first if need be. */
+export function ensureWeights(
+  checkpoint: Checkpoint,
+  precision: Precision,
+  conversion: Conversion,
+): Promise<StoredWeights> {
+  const folder = weightsFolder(conversion.cacheDir, checkpoint, precision);
+  return ensureFolder(folder, (scratch) => build(checkpoint, precision, scratch, conversion));
 }

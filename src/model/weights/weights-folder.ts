@@ -1,9 +1,12 @@
 import path from 'node:path';
-import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Precision } from '../settings.js';
 import { WEIGHTS_VERSION } from './weight-file.js';
 
 /** Where a checkpoint's weights in one precision are cached, with their graphs and latency profiles. */
-export function weightsFolder(cacheDir: string, { fingerprint }: Checkpoint, precision: Precision): string {
+export function weightsFolder(
+  cacheDir: string,
+  { fingerprint }: { fingerprint: string },
+  precision: Precision,
+): string {
   return path.join(cacheDir, `v${WEIGHTS_VERSION}`, `${fingerprint}-${precision}`);
 }

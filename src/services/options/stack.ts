@@ -5,7 +5,12 @@ import { oneOf, option, text, type Values, whole } from './option.js';
 export const STACK_OPTIONS = {
   model: option(text('MODEL'), 'The target: a hub id or a folder', 'openai-community/gpt2'),
   precision: option(oneOf(PRECISIONS), "The target's precision", 'f32'),
-  draft: option(text('DRAFTER'), 'auto, none, ngram, self, a hub id, a folder or a .js module', 'auto'),
+  draft: option(
+    text('DRAFTER'),
+    'auto, none, ngram, self, eagle, moa, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
+    'auto',
+  ),
+  corpus: option(text('FILE'), 'A corpus for n-gram lookup and READER to search, from outrider corpus build'),
   draftPrecision: option(
     oneOf(PRECISIONS),
     "The draft model's precision; q8, or q4 for self beside a quantised target",

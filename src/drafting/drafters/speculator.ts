@@ -1,0 +1,136 @@
+// A trained drafter that reads the target's own features: EAGLE-3 or Mixture of Attentions (model/speculator/).
+// It never reads a prompt itself, and has nothing to say until the features of every committed token are in.
+import type { Guess } from '../../decoding/candidate-tree.js';
+import { unpackBlocks } from '../../decoding/int8-blocks.js';
+import { RunningMean } from '../../decoding/running-mean.js';
+import { SCRATCH_SLOTS } from '../../model/runtime/sequence-cache.js';
+import { ContextTokens } from '../../model/speculator/context-tokens.js';
+import type { DraftCache, DraftRow } from '../../model/speculator/draft-cache.js';
+import type { DraftModel } from '../../model/speculator/draft-model.js';
+import type { Features } from '../../services/grpc/messages.js';
+import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Following } from '../drafter.js';
+import { Guesser } from '../guesser.js';
+import type { Reader } from '../reader.js';
+
+/** For the first estimate of a pass's time. */
+const BYTES_PER_MS = 15e6;
+/** For a speculator that does not say. */
+const FIRST_GUESS = 0.7;
+
+type Path = readonly number[];
+
+interface State {
+  readonly cache: DraftCache;
+  readonly context: ContextTokens;
+  /** The round's rows, by `path.join()`. */
+  readonly rows: Map<string, DraftRow>;
+}
+
+export class SpeculatorDrafter implements Drafter {
+  readonly follows: Following;
+  private readonly states = new Map<DraftSequence, State>();
+  private readonly guesser = new Guesser(false);
+  private readonly inHead: Set<number>;
+  /** Over the target's whole vocabulary. Between uses, those outside the head are −∞. */
+  private readonly logits: Float32Array;
+  private readonly expandMs: RunningMean;
+
+  constructor(
+    readonly name: string,
+    private readonly model: DraftModel,
+    private readonly reader?: Reader,
+  ) {
+    const { identity, firstGuess = FIRST_GUESS, target } = model.speculator;
+    this.follows = { speculator: identity, firstGuess };
+    this.inHead = new Set(model.design.head.tokens);
+    this.logits = new Float32Array(target.architecture.vocabSize).fill(-Infinity);
+    this.expandMs = new RunningMean(model.weights.manifest.bytes / BYTES_PER_MS, 0.02);
+  }
+
+  receive(sequence: DraftSequence, features: Features): void {
+    const { head } = this.model.design;
+    const state = this.states.get(sequence) ?? {
+      cache: this.model.newSequence(sequence.maxLength),
+      context: new ContextTokens(head, this.inHead),
+      rows: new Map(),
+    };
+    this.states.set(sequence, state);
+    unpackBlocks(features, state.cache.adopt(features.position, features.count));
+  }
+
+  cost(sequence: DraftSequence): DraftCost {
+    return { passMs: this.current(sequence) ? this.expandMs.value : Infinity, catchUpMs: 0 };
+  }
+
+  async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
+    return expansions.map(({ sequence, paths, width }) => {
+      const [state, start] = [this.current(sequence), performance.now()];
+      if (!state) return [];
+      this.compute(sequence, state, paths);
+      const guesses = paths.map((path) => this.guesses(sequence, state, path, width));
+      // The first pass also reads the prompt's features.
+      this.expandMs.observe(Math.min(3 * this.expandMs.value, performance.now() - start));
+      return guesses;
+    });
+  }
+
+  retrieve(sequence: DraftSequence, path: Path): Guess | undefined {
+    return this.current(sequence) && this.reader?.retrieve(sequence, path);
+  }
+
+  commit(sequence: DraftSequence, from: number): void {
+    const state = this.states.get(sequence);
+    if (!state) return;
+    state.rows.clear();
+    this.guesser.commit(sequence, from);
+    this.reader?.commit(sequence, from);
+  }
+
+  release(sequence: DraftSequence): void {
+    this.states.get(sequence)?.cache.cache.free();
+    this.states.delete(sequence);
+  }
+
+  usage(): DrafterUsage {
+    const { passMs, weights, caches } = this.model;
+    return { passMs, weightBytes: weights.manifest.bytes, cacheBytes: caches.bytes, peakCacheBytes: caches.peakBytes };
+  }
+
+  private current(sequence: DraftSequence): State | undefined {
+    const state = this.states.get(sequence);
+    return state?.cache.known === sequence.tokens.length - 1 ? state : undefined;
+  }
+
+  /** One pass, unless a path has ancestors that were never asked about. */
+  private compute({ tokens }: DraftSequence, { cache, context, rows }: State, paths: readonly Path[]): void {
+    if (rows.size === 0) {
+      rows.set('', this.model.root(cache, tokens));
+      context.update(tokens);
+    }
+    for (;;) {
+      const next = new Map<string, { parent: DraftRow; token: number }>();
+      for (const path of paths) {
+        const depth = path.findIndex((_, at) => !rows.has(path.slice(0, at + 1).join()));
+        if (depth < 0) continue;
+        next.set(path.slice(0, depth + 1).join(), {
+          parent: rows.get(path.slice(0, depth).join())!,
+          token: path[depth]!,
+        });
+      }
+      if (next.size === 0 || rows.size + next.size > SCRATCH_SLOTS) return;
+      const computed = this.model.nodes(cache, [...next.values()]);
+      for (const [index, key] of [...next.keys()].entries()) rows.set(key, computed[index]!);
+    }
+  }
+
+  private guesses(sequence: DraftSequence, { rows, context }: State, path: Path, width: number): Guess[] {
+    const row = rows.get(path.join());
+    if (!row) return [];
+    const [{ logits }, { tokens }, own] = [this, this.model.design.head, row.logits];
+    for (let index = 0; index < tokens.length; index++) logits[tokens[index]!] = own[index]!;
+    const others = [...context.score(row.final, logits), ...(this.reader?.mix(sequence, path, logits) ?? [])];
+    const guesses = this.guesser.guesses(sequence, path, logits, width);
+    for (const token of others) logits[token] = -Infinity;
+    return guesses;
+  }
+}

@@ -1,0 +1,58 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { OutriderError } from '../../errors.js';
+import { digest } from '../files.js';
+import { CONFIG, type ModelSource, WEIGHTS, weightNames } from './layout.js';
+import { SafetensorsFile, type StoredTensor } from './safetensors.js';
+
+/** The tensors in a folder's safetensors files. The caller closes it. */
+export class TensorFiles {
+  /** Changes when the config or a weight file does. */
+  readonly fingerprint: string;
+  private readonly files: SafetensorsFile[] = [];
+
+  constructor(readonly source: ModelSource) {
+    const { name, folder } = source;
+    const names = weightNames(folder);
+    const missing = names.length === 0 ? WEIGHTS : names.find((file) => !fs.existsSync(path.join(folder, file)));
+    if (missing)
+      throw new OutriderError('NOT_FOUND', `${name} has no ${missing}; weights must be in safetensors files`);
+    const identities = [CONFIG, ...names].map((file) => {
+      const real = fs.realpathSync(path.join(folder, file));
+      const { size, mtimeMs } = fs.statSync(real);
+      return [real, size, mtimeMs];
+    });
+    this.fingerprint = digest(JSON.stringify(identities));
+    try {
+      for (const file of names) this.files.push(new SafetensorsFile(path.join(folder, file)));
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  /** Finds a tensor and checks its shape. A base model is saved without its outer module's name, so that may be missing. */
+  tensor(name: string, shape?: readonly number[], types?: readonly string[]): StoredTensor {
+    const bare = name.replace(/^(model|transformer)\./, '');
+    for (const file of this.files) {
+      const tensor = file.tensor(name, types) ?? file.tensor(bare, types);
+      if (!tensor) continue;
+      if (!shape || tensor.shape.join() === shape.join()) return tensor;
+      const problem = `${name} has shape [${tensor.shape}], but ${CONFIG} implies [${shape}]`;
+      throw new OutriderError('DATA_LOSS', `${this.source.name} is damaged: ${problem}`);
+    }
+    throw new OutriderError('DATA_LOSS', `${this.source.name} is damaged: it has no tensor ${name}`);
+  }
+
+  has(name: string): boolean {
+    return this.files.some((file) => file.has(name));
+  }
+
+  vector(name: string, length: number): Float32Array {
+    return this.tensor(name, [length]).read(0, length);
+  }
+
+  close(): void {
+    for (const file of this.files.splice(0)) file.close();
+  }
+}

@@ -1,0 +1,78 @@
+// A speculator as the runtime sees it, whatever its kind: weights, a graph for the target that makes features,
+// and a graph for the drafter.
+import type { Heads } from '../graph/attention.js';
+import type { Value } from '../graph/builder.js';
+import type { Matrix } from '../weights/matrix.js';
+import type { Linear } from '../weights/projections.js';
+import type { Blocks } from './blocks.js';
+
+/** Attention with rotary positions, or none. */
+export interface AttentionShape extends Heads {
+  readonly frequencies: readonly number[] | undefined;
+  /** A row sees this many positions. */
+  readonly window: number;
+}
+
+export interface Parts {
+  readonly matrices: Record<string, Linear>;
+  readonly vectors: Record<string, Float32Array | undefined>;
+}
+
+export interface Head {
+  /** The token of each row. */
+  readonly tokens: Int32Array;
+  linear(): Linear;
+  /** For a head made of the target's rows, the row of any other token. */
+  rowOf?(token: number): { weights: Float32Array; bias: number };
+}
+
+/** One attention's keys and values: this tensor of the drafter's cache and the next. */
+export interface Memory extends AttentionShape {
+  readonly name: string;
+  readonly tensor: number;
+  /** Which rows of a pass add theirs. The features supply the rest. */
+  readonly writtenBy: 'every row' | 'drafting rows' | 'none';
+}
+
+export interface Design {
+  /** The target's hidden states that the features are made from. With none they are made from its keys and values. */
+  readonly states: readonly number[];
+  /** The drafter needs the features of this many of the latest positions. */
+  readonly reach: number;
+  /** The widths of the tensors that features come in. They fill the drafter's cache from its third tensor on. */
+  readonly features: readonly number[];
+  /** Of those, the last few are the target's own cache tensors of these numbers, and the rest the encoder's outputs. */
+  readonly copied: readonly number[];
+  /** The first is the drafter's self-attention. */
+  readonly memories: readonly [Memory, ...Memory[]];
+  /**
+   * Whether a row reads the next position's token and a state: the features, or in a draft its parent's output.
+   * Otherwise it reads only its own position's token.
+   */
+  readonly recurrent: boolean;
+  readonly embedding: Matrix;
+  readonly head: Head;
+  parts(): Parts;
+  /** From the target's tensors, a row for each position. */
+  encode(blocks: Blocks, inputs: readonly Value[]): Value[];
+  /** From each row's embedding, to what the head reads for the drafting rows. */
+  step(blocks: Blocks, token: Value): Value;
+}
+
+/** The names of the two graphs' inputs and outputs. */
+export const PORTS = {
+  input: (index: number) => `input.${index}`,
+  feature: (index: number) => `feature.${index}`,
+  token: 'token',
+  state: 'state',
+  stateOut: 'state.out',
+  /** Which rows draft. The others only leave their keys and values. */
+  drafting: 'drafting',
+  final: 'final',
+  logits: 'logits',
+  cos: (memory: string) => `cos.${memory}`,
+  sin: (memory: string) => `sin.${memory}`,
+  mask: (memory: string) => `mask.${memory}`,
+  cache: (tensor: number) => `cache.${tensor}`,
+  appended: (tensor: number) => `appended.${tensor}`,
+} as const;

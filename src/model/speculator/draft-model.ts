@@ -1,0 +1,136 @@
+import { kvWidth } from '../families/architecture.js';
+import { rotations } from '../runtime/embedder.js';
+import { CacheMeter } from '../runtime/kv-cache.js';
+import { type Feeds, type Fetches, Session, tensor } from '../runtime/session.js';
+import type { StoredWeights } from '../weights/weight-file.js';
+import { type Design, type Memory, PORTS } from './design.js';
+import { DraftCache, type DraftRow, FIRST_FEATURE } from './draft-cache.js';
+import type { Speculator } from './speculator.js';
+
+/** A pass's rows lie in consecutive slots from `slot`. The last `lineages.length` of them draft. */
+interface Pass {
+  readonly slot: number;
+  readonly tokens: readonly number[];
+  readonly positions: readonly number[];
+  readonly states: Float32Array | undefined;
+  readonly lineages: readonly (readonly number[])[];
+}
+
+function stacked(rows: readonly Float32Array[]): Float32Array {
+  const values = new Float32Array(rows.length * rows[0]!.length);
+  for (const [index, row] of rows.entries()) values.set(row, index * row.length);
+  return values;
+}
+
+/** The part of a speculator that drafts. A pass is for one sequence: the weights fit the processor's cache. */
+export class DraftModel {
+  readonly caches = new CacheMeter();
+  readonly design: Design;
+  /** All the time inside ONNX Runtime. */
+  passMs = 0;
+
+  private constructor(
+    readonly speculator: Speculator,
+    readonly weights: StoredWeights,
+    private readonly session: Session,
+  ) {
+    this.design = speculator.design;
+  }
+
+  static async load(speculator: Speculator, weights: StoredWeights, threads: number): Promise<DraftModel> {
+    return new DraftModel(
+      speculator,
+      weights,
+      await Session.open(weights.folder, speculator.stepGraph(weights), threads),
+    );
+  }
+
+  newSequence(maxLength: number): DraftCache {
+    return new DraftCache(this.design, maxLength, this.caches);
+  }
+
+  /** Starts a round, and reads what has been committed since the last. It needs the features of all but the last token. */
+  root(sequence: DraftCache, tokens: readonly number[]): DraftRow {
+    const { recurrent, memories } = this.design;
+    const shift = recurrent ? 1 : 0;
+    const end = tokens.length - shift;
+    const slot = Math.min(end - 1, Math.max(sequence.absorbed, end - memories[0].window));
+    sequence.absorbed = sequence.free = end;
+    return this.run(sequence, {
+      slot,
+      tokens: tokens.slice(slot + shift),
+      positions: Array.from({ length: end - slot }, (_, row) => slot + row),
+      states: recurrent ? sequence.cache.view(FIRST_FEATURE, slot, end) : undefined,
+      lineages: [[]],
+    })[0]!;
+  }
+
+  /** Each parent must be a row of this round. */
+  nodes(sequence: DraftCache, nodes: readonly { parent: DraftRow; token: number }[]): DraftRow[] {
+    const slot = sequence.free;
+    sequence.free += nodes.length;
+    return this.run(sequence, {
+      slot,
+      tokens: nodes.map(({ token }) => token),
+      positions: nodes.map(({ parent }) => parent.position + 1),
+      states: this.design.recurrent ? stacked(nodes.map(({ parent }) => parent.state!)) : undefined,
+      lineages: nodes.map(({ parent }, row) => [...parent.lineage, slot + row]),
+    });
+  }
+
+  release(): void {
+    this.session.release();
+  }
+
+  private run(sequence: DraftCache, pass: Pass): DraftRow[] {
+    const { tokens, positions, states, lineages } = pass;
+    const { embedding, memories } = this.design;
+    const skipped = tokens.length - lineages.length;
+    const dims = [tokens.length, embedding.columns];
+    const feeds: Feeds = {
+      [PORTS.token]: tensor('float32', stacked(tokens.map((token) => embedding.read(token, 1))), dims),
+      [PORTS.drafting]: tensor(
+        'int32',
+        Int32Array.from(lineages, (_, row) => skipped + row),
+      ),
+      ...(states && { [PORTS.state]: tensor('float32', states, dims) }),
+    };
+    const fetches: Fetches = { [PORTS.final]: null, [PORTS.logits]: null, [PORTS.stateOut]: null };
+    sequence.cache.reserve(sequence.free);
+    for (const memory of memories) this.bind(memory, sequence, pass, feeds, fetches);
+    const start = performance.now();
+    const outputs = this.session.run(feeds, fetches);
+    this.passMs += performance.now() - start;
+    return lineages.map((lineage, row) => {
+      const [final, logits, state] = [PORTS.final, PORTS.logits, PORTS.stateOut].map((name) => {
+        const data = outputs[name]?.data as Float32Array | undefined;
+        return data?.subarray((row * data.length) / lineages.length, ((row + 1) * data.length) / lineages.length);
+      });
+      return { position: positions[skipped + row]!, lineage, final: final!, logits: logits!, state };
+    });
+  }
+
+  private bind(memory: Memory, sequence: DraftCache, pass: Pass, feeds: Feeds, fetches: Fetches): void {
+    const { name, frequencies, writtenBy, window } = memory;
+    const { cache, first, known, absorbed, free } = sequence;
+    const rows = writtenBy === 'every row' ? pass.positions.length : pass.lineages.length;
+    if (frequencies)
+      [feeds[PORTS.cos(name)], feeds[PORTS.sin(name)]] = rotations(frequencies, pass.positions.slice(-rows));
+    const [committed, end] = writtenBy === 'none' ? [known, known] : [absorbed, free];
+    const oldest = Math.max(first, committed - window);
+    const slots = (index: number, from: number) =>
+      tensor('float32', cache.view(index, from, end), [1, end - from, kvWidth(memory)]);
+    for (const index of [memory.tensor, memory.tensor + 1]) {
+      feeds[PORTS.cache(index)] = slots(index, oldest);
+      if (writtenBy !== 'none') fetches[PORTS.appended(index)] = slots(index, end - rows);
+    }
+    if (writtenBy === 'none') return;
+    const columns = end - oldest;
+    const mask = new Float32Array(pass.lineages.length * columns);
+    for (const [row, lineage] of pass.lineages.entries()) {
+      mask.fill(-Infinity, row * columns + committed - oldest, (row + 1) * columns);
+      for (const slot of lineage) mask[row * columns + slot - oldest] = 0;
+    }
+    feeds[PORTS.mask(name)] = tensor('float32', mask, [pass.lineages.length, columns]);
+  }
+}

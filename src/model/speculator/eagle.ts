@@ -1,0 +1,154 @@
+// EAGLE-3 (Li et al., 2025): the target fuses three of its hidden states, and one Llama layer drafts from that and
+// the next token, then from its own output. Ours (training/outrider_train/eagle.py) differ from published ones in
+// standardising the states, in a path from the token into the residual stream, and in sharing the target's head.
+import { OutriderError } from '../../errors.js';
+import type { Activation } from '../families/architecture.js';
+import type { Config } from '../families/config.js';
+import { llama } from '../families/llama.js';
+import type { Value } from '../graph/builder.js';
+import { pickRows, times } from '../weights/matrix.js';
+import { type AttentionShape, type Design, type Head, type Memory, type Parts, PORTS } from './design.js';
+import { ownAttention, type Sources, tableOf, tiedHead } from './own.js';
+import { allOf } from './tensors.js';
+
+interface Variant {
+  readonly states: readonly number[];
+  readonly width: number;
+  readonly attention: AttentionShape;
+  readonly activation: Activation;
+  readonly head: Head;
+  /** The norms around the fusion, and the one before the head. */
+  readonly norms: Parts['vectors'];
+  readonly clip?: number;
+  /** Whether the residual stream starts from the state's norm, and whether the next row gets the output's. */
+  readonly normedResidual?: boolean;
+  readonly normedOutput?: boolean;
+}
+
+function eagle({ tensors, target }: Sources, variant: Variant): Design {
+  const { states, width, attention, clip } = variant;
+  const { epsilon } = attention;
+  const { hiddenSize, vocabSize, layers } = target.architecture;
+  const memory: Memory = { ...attention, name: 'layer', tensor: 0, writtenBy: 'every row' };
+  const layer = tensors.has('midlayer.hidden_norm.weight') ? 'midlayer' : 'layers.0';
+  const hasEmbedding = tensors.has('embed_tokens.weight');
+  if (states.some((state) => state > layers.length) || (!hasEmbedding && width !== hiddenSize)) {
+    throw new OutriderError(
+      'FAILED_PRECONDITION',
+      `speculator ${tensors.source.name} reads layers ${states.join(', ')} of a target ${width} wide, and ${target.source.name} has ${layers.length} layers of ${hiddenSize}`,
+    );
+  }
+  return {
+    states,
+    reach: attention.window,
+    features: [width],
+    copied: [],
+    memories: [memory],
+    recurrent: true,
+    embedding: hasEmbedding ? tensors.linear('embed_tokens', vocabSize, width).matrix : tableOf(target, 'embedding'),
+    head: variant.head,
+
+    parts: () =>
+      allOf(
+        tensors.attention('layer', layer, attention, 2 * width, width),
+        tensors.mlp('layer', `${layer}.mlp`, `${layer}.post_attention_layernorm`, width),
+        {
+          matrices: {
+            fuse: tensors.linear('fc', width, states.length * hiddenSize),
+            ...(clip && { token_path: tensors.linear(`${layer}.token_proj`, width, width) }),
+          },
+          vectors: {
+            ...variant.norms,
+            'token.gain': tensors.vector(`${layer}.input_layernorm.weight`, width),
+            'state.gain': tensors.vector(`${layer}.hidden_norm.weight`, width),
+          },
+        },
+      ),
+
+    encode(blocks, inputs) {
+      const norm = (name: string, x: Value) => (blocks.has(name) ? blocks.norm(name, x, epsilon) : x);
+      const joined = norm('inputs', blocks.join(inputs.map((input, index) => norm(`input.${index}`, input))));
+      return [blocks.linear('fuse', clip ? blocks.clip(joined, clip) : joined)];
+    },
+
+    step(blocks, embedding) {
+      const { graph } = blocks;
+      const state = graph.input(PORTS.state);
+      const [token, normed] = [blocks.norm('token', embedding, epsilon), blocks.norm('state', state, epsilon)];
+      const attended = blocks.selfAttention(memory, blocks.linear('layer.qkv', blocks.join([token, normed])));
+      const tokenPath = blocks.has('token_path') ? [blocks.linear('token_path', blocks.drafting(token))] : [];
+      const sum = blocks.add(blocks.drafting(variant.normedResidual ? normed : state), attended, ...tokenPath);
+      const output = blocks.mlp('layer', sum, epsilon, variant.activation);
+      const final = blocks.norm('final', output, epsilon);
+      graph.op('Identity', [variant.normedOutput ? final : output], {}, [graph.output(PORTS.stateOut)]);
+      return final;
+    },
+  };
+}
+
+export function ownEagle(sources: Sources): Design {
+  const { config, tensors, target } = sources;
+  const [states, width, head] = [config.indexes('states') ?? [], target.architecture.hiddenSize, tiedHead(sources)];
+  const norms: Parts['vectors'] = { 'final.gain': times(tensors.vector('norm.weight', width), head.balance) };
+  for (const [part, values] of Object.entries(tensors.standardiser('inputs', states.length * width))) {
+    for (const index of states.keys())
+      norms[`input.${index}.${part}`] = values.slice(index * width, (index + 1) * width);
+  }
+  const attention = ownAttention(config);
+  return eagle(sources, { states, width, attention, activation: 'silu', head, norms, clip: config.number('clip') });
+}
+
+/** A checkpoint that leaves out its head shares the target's rows. */
+function publishedHead({ tensors, target }: Sources, width: number): Head {
+  const { vocabSize } = target.architecture;
+  const tokens = tensors.has('d2t')
+    ? tensors.tokens('d2t', vocabSize, true)
+    : Int32Array.from({ length: vocabSize }, (_, token) => token);
+  if (tensors.has('lm_head.weight')) return { tokens, linear: () => tensors.linear('lm_head', tokens.length, width) };
+  const table = tableOf(target, 'head');
+  const matrix = pickRows(tokens, table.columns, (token) => table.read(token, 1));
+  return { tokens, linear: () => ({ matrix, bias: undefined }) };
+}
+
+function statesOf(config: Config, layers: number): number[] {
+  // SpecForge counts a state by the layer that it comes out of.
+  const outputs =
+    config.section('eagle_config')?.indexes('eagle_aux_hidden_state_layer_ids') ??
+    config.section('spec_config')?.indexes('target_layer_ids');
+  const inputs = config.indexes('eagle_aux_hidden_state_layer_ids') ?? outputs?.map((layer) => layer + 1);
+  return inputs ?? [2, layers >> 1, Math.max(0, layers - 3)];
+}
+
+/** It names no weights of its target's, so only the sizes can be checked. */
+export function publishedEagle(sources: Sources): Design {
+  const { config, tensors, target } = sources;
+  const { hiddenSize, vocabSize, layers } = target.architecture;
+  const layerConfig = config.section('transformer_layer_config') ?? config;
+  layerConfig.only({ num_hidden_layers: 1, quantization_config: undefined });
+  const model = llama(layerConfig);
+  const width = model.hiddenSize;
+  const wanted = config.count('target_hidden_size', width);
+  if (wanted !== hiddenSize || model.vocabSize !== vocabSize) {
+    throw new OutriderError(
+      'FAILED_PRECONDITION',
+      `speculator ${tensors.source.name} is for a target ${wanted} wide with ${model.vocabSize} tokens, and ${target.source.name} is ${hiddenSize} wide with ${vocabSize}`,
+    );
+  }
+  const states = statesOf(config, layers.length);
+  const norms: Parts['vectors'] = { 'final.gain': tensors.vector('norm.weight', width) };
+  if (config.flag('norm_before_fc', false))
+    norms['inputs.gain'] = tensors.vector('input_norm.weight', states.length * hiddenSize);
+  for (const index of config.flag('fc_norm', false) ? states.keys() : [])
+    norms[`input.${index}.gain`] = tensors.vector(`fc_norm.${index}.weight`, hiddenSize);
+  const frequencies = model.positions.kind === 'rotary' ? model.positions.frequencies : undefined;
+  const slides = [layerConfig.get('layer_types')].flat()[0] === 'sliding_attention';
+  const window = slides ? layerConfig.count('sliding_window') : Infinity;
+  // To SpecForge this field says whether the head has a norm at all.
+  if (layerConfig === config) config.only({ norm_output: true });
+  return eagle(sources, {
+    ...{ states, width, norms, attention: { ...model, frequencies, window }, activation: model.activation },
+    head: publishedHead(sources, width),
+    normedResidual: config.flag('norm_before_residual', false),
+    normedOutput: layerConfig !== config && config.flag('norm_output', false),
+  });
+}

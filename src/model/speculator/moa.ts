@@ -1,0 +1,153 @@
+// Mixture of Attentions (Zimmer et al., 2025). The target runs layer self-attention over its keys and values. The
+// drafter runs self-attention over the tokens, cross-attention into those features and, with TLI 1, the target's own
+// last layer. training/outrider_train/moa.py has the departures from the paper.
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { kvWidth } from '../families/architecture.js';
+import { times } from '../weights/matrix.js';
+import { layerProjections, normOf } from '../weights/projections.js';
+import type { Blocks } from './blocks.js';
+import type { Design, Memory, Parts } from './design.js';
+import { ownAttention, type Sources, tableOf, tiedHead } from './own.js';
+import { allOf, type SpeculatorTensors } from './tensors.js';
+
+type Vector = Float32Array;
+
+function lastLayer(target: Checkpoint): Parts {
+  const { layers, heads, headSize } = target.architecture;
+  const inOrder = Array.from({ length: heads }, (_, head) => head * headSize);
+  const parts = allOf();
+  for (const projection of layerProjections(target, layers.length - 1, inOrder)) {
+    const name = projection.name.replace(/^\d+/, 'target');
+    parts.matrices[name] = projection;
+    parts.vectors[`${name}.gain`] = projection.norm?.gain;
+    parts.vectors[`${name}.offset`] = projection.norm?.offset;
+  }
+  for (const [index, module] of (layers.at(-1)!.headNorms ?? []).entries())
+    parts.vectors[`target.head_norm.${index}`] = target.vector(`${module}.weight`, headSize);
+  return parts;
+}
+
+/** The drafter's output stands for the layer's input standardised, and the head reads its output standardised. */
+function aroundLastLayer(
+  tensors: SpeculatorTensors,
+  target: Checkpoint,
+  gain: Vector,
+  balance: Vector,
+): Parts['vectors'] {
+  const { hiddenSize, finalNorm } = target.architecture;
+  const [norm, scale] = [normOf(target, finalNorm), tensors.standardiser('final', hiddenSize)];
+  const offset = scale.offset.map((value, i) => value + scale.gain[i]! * (norm.offset?.[i] ?? 0));
+  return {
+    'output.gain': times(gain, tensors.vector('scale.state.spread', hiddenSize)),
+    'output.offset': tensors.vector('scale.state.mean', hiddenSize),
+    'final.gain': times(times(norm.gain, scale.gain), balance),
+    'final.offset': times(offset, balance),
+  };
+}
+
+export function moa(sources: Sources): Design {
+  const { config, tensors, target } = sources;
+  const model = target.architecture;
+  const { hiddenSize: width, heads, kvHeads, headSize, positions } = model;
+  const [own, head, clip] = [ownAttention(config), tiedHead(sources), config.number('clip')];
+  const { epsilon } = own;
+  const tli = config.get('tli');
+  if (tli !== 0 && tli !== 1) throw config.unsupported('tli');
+  const [layers, keys, narrow] = [model.layers.length, kvWidth(model), tensors.rowsOf('layer_attn.inlets.0')];
+  const across = { heads: narrow / headSize, kvHeads: narrow / headSize, headSize, epsilon };
+  const self: Memory = { ...own, name: 'self', tensor: 0, writtenBy: 'every row' };
+  const cross: Memory = { ...own, heads, kvHeads, name: 'cross', tensor: 2, writtenBy: 'none' };
+  const frequencies = positions.kind === 'rotary' ? positions.frequencies : undefined;
+  const last: Memory = { ...model, frequencies, name: 'target', tensor: 4, writtenBy: 'drafting rows' };
+  const gainOf = (module: string, length = width) => tensors.vector(`${module}.weight`, length);
+
+  const layerAttention = (): Parts => {
+    const { gain, offset } = tensors.standardiser('inputs', 2 * layers * keys);
+    const inlets = model.layers.map((_, at) => [
+      `inlet.${at}`,
+      tensors.linear(`layer_attn.inlets.${at}`, narrow, 2 * keys),
+    ]);
+    return allOf(
+      tensors.attention('across', 'layer_attn', across, narrow, narrow),
+      tensors.mlp('across', 'layer_attn.mlp', 'layer_attn.post_attention_layernorm', narrow),
+      {
+        matrices: { ...Object.fromEntries(inlets), mean: tensors.linear('layer_attn.mean', 2 * keys, layers * narrow) },
+        vectors: {
+          'inputs.gain': gain,
+          'inputs.offset': offset,
+          'across.qkv.gain': gainOf('layer_attn.input_layernorm', narrow),
+          'mean.gain': gainOf('layer_attn.norm', narrow),
+        },
+      },
+    );
+  };
+
+  const inferLastLayer = (blocks: Blocks, state: string) => {
+    const qkv = blocks.linear('target.qkv', blocks.norm('target.qkv', state, model.epsilon, model.norm));
+    const attended = blocks.add(state, blocks.selfAttention(last, qkv));
+    const output = blocks.mlp('target', attended, model.epsilon, model.activation, model.norm);
+    return blocks.norm('final', output, model.epsilon, model.norm);
+  };
+
+  return {
+    states: [],
+    reach: tli ? Math.max(own.window, model.window) : own.window,
+    features: new Array(tli ? 4 : 2).fill(keys),
+    copied: tli ? [2 * layers - 2, 2 * layers - 1] : [],
+    memories: tli ? [self, cross, last] : [self, cross],
+    recurrent: false,
+    embedding: tableOf(target, 'embedding'),
+    head,
+
+    parts: () =>
+      allOf(
+        layerAttention(),
+        tensors.attention('self', '', own, width, width),
+        tensors.mlp('self', 'mlp', 'post_attention_layernorm', width),
+        tensors.mlp('cross', 'cross_mlp', 'post_cross_norm', width),
+        {
+          matrices: {
+            token_path: tensors.linear('token_proj', width, width),
+            'cross.query': tensors.linear('cross_query', heads * headSize, width),
+            'cross.out': tensors.linear('cross_out', width, heads * headSize),
+          },
+          vectors: { 'token.gain': gainOf('input_layernorm'), 'cross.query.gain': gainOf('cross_norm') },
+        },
+        tli
+          ? allOf(lastLayer(target), { vectors: aroundLastLayer(tensors, target, gainOf('norm'), head.balance) })
+          : { vectors: { 'output.gain': times(gainOf('norm'), head.balance) } },
+      ),
+
+    encode(blocks, inputs) {
+      const { graph } = blocks;
+      const scaled = graph.op('Mul', [blocks.join(inputs), graph.weight('inputs.gain')]);
+      const standard = blocks.clip(blocks.add(scaled, graph.weight('inputs.offset')), clip);
+      const inlets = blocks
+        .split(standard, new Array(layers).fill(2 * keys))
+        .map((layer, at) => blocks.linear(`inlet.${at}`, layer));
+      // From here a row is one layer of one position, and to attention each position is a sequence.
+      const x = graph.reshape(blocks.join(inlets), [-1, narrow]);
+      const qkv = blocks.linear('across.qkv', blocks.norm('across.qkv', x, epsilon));
+      const parts = blocks.split(graph.reshape(qkv, [-1, layers, 3 * narrow]), [narrow, narrow, narrow]);
+      const attended = graph.op('Attention', parts, { q_num_heads: across.heads, kv_num_heads: across.heads });
+      const mixed = blocks.add(x, blocks.linear('across.out', graph.reshape(attended, [-1, narrow])));
+      const normed = blocks.norm('mean', blocks.mlp('across', mixed, epsilon), epsilon);
+      const mean = blocks.linear('mean', graph.reshape(normed, [-1, layers * narrow]));
+      const [crossKeys, crossValues] = blocks.split(blocks.batched(mean, 2 * keys), [keys, keys]);
+      return [blocks.rotate(cross, crossKeys!, kvHeads), crossValues!];
+    },
+
+    step(blocks, embedding) {
+      const token = blocks.norm('token', embedding, epsilon);
+      const attended = blocks.selfAttention(self, blocks.linear('self.qkv', token));
+      const x = blocks.mlp('self', blocks.add(blocks.linear('token_path', blocks.drafting(token)), attended), epsilon);
+      const query = blocks.batched(
+        blocks.linear('cross.query', blocks.norm('cross.query', x, epsilon)),
+        heads * headSize,
+      );
+      const crossed = blocks.add(x, blocks.attend(cross, blocks.rotate(cross, query, heads)));
+      const output = blocks.norm('output', blocks.mlp('cross', crossed, epsilon), epsilon);
+      return tli ? inferLastLayer(blocks, output) : output;
+    },
+  };
+}

@@ -1,0 +1,51 @@
+// What the speculators that `outrider train` writes have in common. See training/outrider_train/student.py.
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import type { Config } from '../families/config.js';
+import { rotaryFrequencies } from '../families/rotary.js';
+import { dot, type Matrix, pickRows, storedMatrix, times } from '../weights/matrix.js';
+import type { AttentionShape, Head } from './design.js';
+import type { SpeculatorTensors } from './tensors.js';
+
+export interface Sources {
+  readonly config: Config;
+  readonly tensors: SpeculatorTensors;
+  readonly target: Checkpoint;
+}
+
+/** The target's embeddings, or its head. */
+export function tableOf(target: Checkpoint, table: 'embedding' | 'head'): Matrix {
+  const { vocabSize, hiddenSize, [table]: module } = target.architecture;
+  return storedMatrix(target.tensor(`${module}.weight`, [vocabSize, hiddenSize]));
+}
+
+export function ownAttention(config: Config): AttentionShape {
+  const [heads, headSize] = [config.count('num_attention_heads'), config.count('head_dim')];
+  return {
+    heads,
+    headSize,
+    kvHeads: config.divisor('num_key_value_heads', heads),
+    epsilon: config.number('rms_norm_eps'),
+    frequencies: rotaryFrequencies(config, headSize),
+    window: config.count('window'),
+  };
+}
+
+/** The target's head, for its final state standardised and then multiplied by `balance`. */
+export function tiedHead({ tensors, target }: Sources): Head & { readonly balance: Float32Array } {
+  const { hiddenSize, vocabSize } = target.architecture;
+  const [centre, balance, mean, spread] = ['head.centre', 'head.balance', 'scale.final.mean', 'scale.final.spread'].map(
+    (name) => tensors.vector(name, hiddenSize),
+  ) as [Float32Array, Float32Array, Float32Array, Float32Array];
+  const [table, factors] = [tableOf(target, 'head'), spread.map((value, i) => value / balance[i]!)];
+  const tokens = tensors.tokens('vocabulary', vocabSize);
+  const rowOf = (token: number) => {
+    const row = table.read(token, 1);
+    for (let i = 0; i < hiddenSize; i++) row[i]! -= centre[i]!;
+    return { weights: times(row, factors), bias: dot(row, mean) };
+  };
+  const linear = () => ({
+    matrix: pickRows(tokens, hiddenSize, (token) => rowOf(token).weights),
+    bias: Float32Array.from(tokens, (token) => rowOf(token).bias),
+  });
+  return { tokens, balance, rowOf, linear };
+}

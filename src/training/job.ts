@@ -1,0 +1,45 @@
+// What the Python side is asked to do: see training/outrider_train/job.py.
+import path from 'node:path';
+import { OutriderError } from '../errors.js';
+import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import { valuesIdentity } from '../model/checkpoint/identity.js';
+import { weightNames } from '../model/checkpoint/layout.js';
+import { digest } from '../model/files.js';
+import { SPECULATOR_FORMAT, SPECULATOR_VERSION } from '../model/speculator/layout.js';
+import { Tokenizer } from '../model/text/tokenizer.js';
+import { openingsOf, type TrainingInputs } from './openings.js';
+import type { TrainOptions } from './options.js';
+
+/** Longer texts cost more to sample, and a drafter gains little from them. */
+const [MIN_TEXT_TOKENS, TEXT_TOKENS] = [64, 256];
+
+export interface Job {
+  /** Of all that a run's samples and weights depend on. Only a run of the same may go on from them. */
+  readonly identity: string;
+  readonly fields: object;
+}
+
+export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Checkpoint): Job {
+  const { drafter, tli, seed, minutes, steps = null, device, diskGb } = options;
+  const { architecture, source } = target;
+  const length = Math.min(TEXT_TOKENS, architecture.contextLength, architecture.window);
+  if (length < MIN_TEXT_TOKENS) {
+    const problem = `${source.name} attends to ${length} tokens, and training needs ${MIN_TEXT_TOKENS}`;
+    throw new OutriderError('FAILED_PRECONDITION', problem);
+  }
+  const openings = openingsOf(inputs, new Tokenizer(source), length);
+  const lasting = { drafter, tli, seed, openings, text_length: length };
+  const fits = { name: source.name, identity: valuesIdentity(target) };
+  const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
+  const config = {
+    ...{ format: SPECULATOR_FORMAT, version: SPECULATOR_VERSION, kind: drafter, target: fits },
+    training: { minutes, seed, ...given },
+  };
+  return {
+    identity: digest(JSON.stringify([lasting, fits.identity, SPECULATOR_VERSION])),
+    fields: {
+      ...{ ...lasting, architecture, minutes, steps, device, config, disk_bytes: diskGb * 1e9 },
+      checkpoint_files: weightNames(source.folder).map((name) => path.join(source.folder, name)),
+    },
+  };
+}

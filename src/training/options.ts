@@ -1,0 +1,26 @@
+import { z } from 'zod';
+import { oneOf, option, real, text, type Values, whole } from '../services/options/option.js';
+import { STACK_OPTIONS } from '../services/options/stack.js';
+
+const device = {
+  ...text('DEVICE'),
+  schema: z.string().regex(/^(auto|cpu|mps|cuda(:\d+)?)$/),
+  expected: 'auto, cpu, mps, cuda or cuda:N',
+};
+
+export const TRAIN_OPTIONS = {
+  model: STACK_OPTIONS.model,
+  drafter: option(oneOf(['eagle', 'moa', 'exit']), 'What to train; exit is the early-exit adapters', 'eagle'),
+  tli: option(whole(0, 1), "For moa: how many of the target's last layers it reuses", 0),
+  out: option(text('FOLDER'), 'The speculator to write; trained-DRAFTER if not given'),
+  minutes: option(real(z.number().positive().max(100_000), 'over 0, up to 100000'), 'For sampling and training', 30),
+  steps: option(whole(1), 'End after this many steps of training, if the minutes last'),
+  device: option(device, 'cpu, cuda, cuda:N or mps; auto takes a GPU if there is one', 'auto'),
+  threads: { ...STACK_OPTIONS.threads, help: "PyTorch's threads; one for each core if not given" },
+  seed: option(whole(0, 2 ** 30), 'For the sampled text and the first weights', 0),
+  diskGb: option(real(z.number().positive(), 'over 0'), 'The most that the samples may take on disk', 20),
+  venv: option(text('FOLDER'), 'The Python environment, made or completed as needed; in the cache if not given'),
+  cacheDir: STACK_OPTIONS.cacheDir,
+};
+
+export type TrainOptions = Values<typeof TRAIN_OPTIONS>;

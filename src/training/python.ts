@@ -1,0 +1,65 @@
+// The Python side: an environment for it, and running it.
+import { spawn } from 'node:child_process';
+import fs from 'node:fs';
+import path from 'node:path';
+import readline from 'node:readline';
+import { fileURLToPath } from 'node:url';
+import { OutriderError } from '../errors.js';
+import { digest } from '../model/files.js';
+import { withLock } from '../model/lock.js';
+import type { Reporter } from '../model/settings.js';
+
+const PACKAGE = fileURLToPath(new URL('../../training', import.meta.url));
+const REQUIREMENTS = path.join(PACKAGE, 'requirements.txt');
+const WINDOWS = process.platform === 'win32';
+
+/** Fails with `what` and the last line of standard error. The child's standard input stays open while we live. */
+function run(what: string, command: string, args: readonly string[], onLine = (_line: string) => {}): Promise<void> {
+  const env = {
+    ...process.env,
+    PYTHONPATH: PACKAGE,
+    PYTHONSAFEPATH: '1',
+    PYTHONDONTWRITEBYTECODE: '1',
+    PYTHONUTF8: '1',
+  };
+  const child = spawn(command, args, { env });
+  const end = () => child.kill('SIGKILL');
+  process.once('exit', end);
+  let last = '';
+  readline.createInterface(child.stdout).on('line', onLine);
+  readline.createInterface(child.stderr).on('line', (line) => {
+    if (line.trim() !== '' && !line.startsWith('[notice]')) last = line.replace(/^\w*Error: /, '');
+  });
+  return new Promise<void>((resolve, reject) => {
+    const fail = (cause: string) => reject(new OutriderError('FAILED_PRECONDITION', `${what}: ${cause}`));
+    child.on('error', (error) => fail(`cannot run ${command} (${(error as NodeJS.ErrnoException).code})`));
+    child.on('close', (code, signal) => {
+      if (code === 0) resolve();
+      else fail(signal ? `it died (${signal}), and may have run out of memory` : last || `exit code ${code}`);
+    });
+  }).finally(() => process.off('exit', end));
+}
+
+/** Returns the environment's interpreter. One that has the packages already is left as it is. */
+export async function ensurePython(venv: string, reporter: Reporter): Promise<string> {
+  const python = path.join(venv, WINDOWS ? 'Scripts/python.exe' : 'bin/python');
+  const ready = path.join(venv, `outrider-${digest(fs.readFileSync(REQUIREMENTS))}`);
+  const isReady = () => fs.existsSync(ready) && fs.existsSync(python);
+  if (isReady()) return python;
+  await withLock(venv, async () => {
+    if (isReady()) return;
+    if (fs.existsSync(venv) && fs.readdirSync(venv).length > 0 && !fs.existsSync(path.join(venv, 'pyvenv.cfg')))
+      throw new OutriderError('INVALID_ARGUMENT', `${venv} is not a Python environment; give another --venv`);
+    reporter.info(`Installing PyTorch in ${venv}. That is done once, and can take some minutes and 6 GB…`);
+    if (!fs.existsSync(python) || !fs.existsSync(path.join(path.dirname(python), WINDOWS ? 'pip.exe' : 'pip')))
+      await run('training needs Python 3.10 or later, with venv', WINDOWS ? 'python' : 'python3', ['-m', 'venv', venv]);
+    const install = ['-m', 'pip', 'install', '--quiet', '--no-input', '--requirement', REQUIREMENTS];
+    await run('cannot install PyTorch', python, install);
+    fs.writeFileSync(ready, '');
+  });
+  return python;
+}
+
+export function runTrainer(python: string, jobFile: string, reporter: Reporter): Promise<void> {
+  return run('training failed', python, ['-m', 'outrider_train', jobFile], (line) => reporter.info(line));
+}

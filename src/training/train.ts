@@ -1,0 +1,64 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import { invalid } from '../errors.js';
+import { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import { CONFIG, WEIGHTS } from '../model/checkpoint/layout.js';
+import { resolveModel } from '../model/checkpoint/resolve.js';
+import { writeAtomically } from '../model/files.js';
+import { withLock } from '../model/lock.js';
+import type { Reporter } from '../model/settings.js';
+import { ensureWeights } from '../model/weights/store.js';
+import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';
+import { jobOf } from './job.js';
+import type { TrainingInputs } from './openings.js';
+import type { TrainOptions } from './options.js';
+import { ensurePython, runTrainer } from './python.js';
+
+/** In the speculator's folder, until it is whole: the samples and the last checkpoint. */
+const WORK = 'unfinished';
+
+/** Nothing of the user's is overwritten, and no run's progress is thrown away. */
+function checkFolder(out: string, identity?: string): void {
+  if (!fs.existsSync(out)) return;
+  if (!fs.statSync(out).isDirectory()) throw invalid(`${out} is a file; give another --out`);
+  const names = fs.readdirSync(out);
+  const ours = [WORK, ...(names.includes(WORK) ? [WEIGHTS, `${CONFIG}.partial`] : [])];
+  if (names.some((name) => !ours.some((start) => name.startsWith(start))))
+    throw invalid(`${out} is not empty; give another --out`);
+  const file = path.join(out, WORK, 'identity');
+  const hasProgress = fs.existsSync(path.join(out, WORK, 'checkpoint.pt'));
+  if (identity && hasProgress && fs.readFileSync(file, 'utf8') !== identity)
+    throw invalid(
+      `${out} holds an unfinished run of another model, drafter, seed or text; delete it, or give another --out`,
+    );
+}
+
+/** Returns the speculator's folder. Run again after a kill, it goes on from its last checkpoint. */
+export async function trainSpeculator(
+  options: TrainOptions,
+  inputs: TrainingInputs,
+  reporter: Reporter,
+): Promise<string> {
+  const { out = `trained-${options.drafter}`, threads = defaultThreads() } = options;
+  const [work, cacheDir] = [path.resolve(out, WORK), path.resolve(options.cacheDir ?? defaultCacheDir())];
+  checkFolder(out);
+  const target = new Checkpoint(await resolveModel(options.model, hubSettings(), reporter));
+  try {
+    const { identity, fields } = jobOf(options, inputs, target);
+    checkFolder(out, identity);
+    const python = await ensurePython(path.resolve(options.venv ?? path.join(cacheDir, 'python')), reporter);
+    const converted = (await ensureWeights(target, 'f32', { cacheDir, threads, reporter })).folder;
+    if (fs.existsSync(`${work}.lock`)) reporter.info(`Waiting for any other run in ${out} to end…`);
+    await withLock(work, async () => {
+      checkFolder(out, identity);
+      const file = path.join(work, 'job.json');
+      writeAtomically(path.join(work, 'identity'), identity);
+      writeAtomically(file, JSON.stringify({ ...fields, converted, threads, work, out: path.resolve(out) }));
+      await runTrainer(python, file, reporter);
+      fs.rmSync(work, { recursive: true });
+    });
+    return path.normalize(out).replace(/(?<=.)[\\/]$/, '');
+  } finally {
+    target.close();
+  }
+}

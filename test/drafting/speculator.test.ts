@@ -1,0 +1,137 @@
+// Trained drafters in the real engines. Nothing here may change the text.
+import { describe, expect, it } from 'vitest';
+import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
+import { CACHE, runnerOf, sourceOf, TINY_VOCAB, tiny } from '../support/checkpoints.js';
+import { decodePlainly, runJobs, sequenceOf } from '../support/engines.js';
+import { randomTokens, range, seeded } from '../support/random.js';
+import { draftersOf, storedSpeculator, targetWith, trainedSpec } from '../support/speculators.js';
+
+const sampled = (length, count, seed = 1) =>
+  sequenceOf(randomTokens(length, TINY_VOCAB, seed), count, { temperature: 0.7, seed }, `s${seed}`);
+const featuresOf = ({ down }) => down.flatMap(({ features, verdict }) => features ?? verdict?.features ?? []);
+
+async function setUp(name, options = {}) {
+  const [model, folder] = [tiny(name.split('-')[1]), storedSpeculator(name)];
+  const runner = await targetWith(model, [folder], options.precision);
+  const [drafter] = await draftersOf([trainedSpec(model, folder, options)]);
+  const run = async (jobs, settings, drafters = [drafter]) => {
+    const results = await runJobs(runner, drafters, jobs, settings);
+    for (const [index, { tokens, failure }] of results.entries()) {
+      expect(failure).toBeUndefined();
+      expect(tokens).toEqual(await decodePlainly(runner.model, jobs[index].sequence));
+    }
+    expect(drafter.usage().cacheBytes).toBe(0);
+    return results;
+  };
+  return { model, folder, runner, drafter, run };
+}
+
+describe.each(['eagle-gpt2', 'moa0-llama', 'moa1-qwen3'])('%s', (name) => {
+  it.each(['f32', 'q8', 'q4'])(
+    'drafts for a batch in %s, from prompts of one token to past its window',
+    async (precision) => {
+      const { run } = await setUp(name, { precision });
+      const jobs = [sampled(1, 60), sampled(30, 60, 2), sampled(270, 50, 3)].map((sequence) => ({
+        sequence,
+        treeSize: 16,
+      }));
+      for (const { accepted } of await run(jobs)) expect(accepted).toBeGreaterThan(8);
+    },
+  );
+
+  it('keeps up when messages are late and the target does not wait', async () => {
+    const [{ run }, random] = [await setUp(name), seeded(5)];
+    const lag = () => (random() < 0.2 ? Math.floor(4 * random()) : 0);
+    const [{ accepted }] = await run([{ sequence: sampled(10, 200), treeSize: 8 }], { lag, wait: 'WAIT_NEVER' });
+    expect(accepted).toBeGreaterThan(10);
+  });
+
+  it('drafts the same from a cached prefix', async () => {
+    const { run } = await setUp(name);
+    const job = { sequence: sampled(100, 1) };
+    const jobs = [job, { sequence: { ...job.sequence, id: 'later', maxLength: 110 }, treeSize: 2 }];
+    const [[, cached], [alone]] = [
+      await run(jobs, { limits: { kvCacheBytes: Infinity, prefixCache: 1 } }),
+      await (await setUp(name)).run(jobs.slice(1)),
+    ];
+    expect(cached.cachedTokens).toBeGreaterThan(60);
+    const [a, b] = [cached, alone].map((result) => Int8Array.from(featuresOf(result)[0].levels));
+    expect(Math.max(...a.map((level, at) => Math.abs(level - b[at])))).toBeLessThan(2);
+  });
+});
+
+it("sends each token's features once, as the MoA paper counts them, and of a long prompt only the window's", async () => {
+  for (const [name, tli] of [
+    ['moa0-llama', 0],
+    ['moa1-qwen3', 1],
+  ]) {
+    const { run, runner } = await setUp(name);
+    const runs = featuresOf((await run([{ sequence: sampled(260, 20), treeSize: 4 }]))[0]);
+    const { kvHeads, headSize } = runner.model.architecture;
+    expect(runs[0].position).toBe(tli ? 0 : 20);
+    for (const [index, { position, count, levels }] of runs.entries()) {
+      expect(levels.length).toBe(2 * count * kvHeads * headSize * (tli + 1));
+      expect(runs[index + 1]?.position ?? position + count).toBe(position + count);
+    }
+  }
+});
+
+it('says so when the target has not loaded it, and among other drafters is passed over', async () => {
+  const { model, drafter } = await setUp('eagle-gpt2');
+  const [bare, jobs] = [await runnerOf(model), [{ sequence: sampled(5, 60), treeSize: 4 }]];
+  const [[alone], [among]] = [
+    await runJobs(bare, [drafter], jobs),
+    await runJobs(bare, [new NgramDrafter(), drafter], jobs),
+  ];
+  expect(alone.failure.message).toMatch(/no features for trained; start it with --speculator/);
+  expect([among.failure, among.drafted > 0, among.tokens]).toEqual([undefined, true, alone.tokens]);
+});
+
+it('spares the target the features of a large batch, unless it was asked for by name', async () => {
+  const { run, drafter } = await setUp('eagle-gpt2');
+  const jobs = range(6).map((seed) => ({ sequence: sampled(4, 6, seed) }));
+  const following = (results) => results.map(({ up }) => up[0].attach.speculator !== '');
+  expect(following(await run(jobs, {}, [new NgramDrafter(), drafter]))).toEqual([true, true, true, true, false, false]);
+  expect(following(await run(jobs))).not.toContain(false);
+});
+
+it('drafts for self, which then needs fewer passes', async () => {
+  const { model, folder, run } = await setUp('eagle-gpt2');
+  const runner = {
+    source: sourceOf(model),
+    precision: 'f32',
+    role: 'drafter',
+    threads: 1,
+    sequences: 1,
+    cacheDir: CACHE,
+  };
+  const passes = [];
+  for (const helper of [undefined, trainedSpec(model, folder)]) {
+    const [self] = await draftersOf([{ kind: 'self', name: 'self', runner, helper }]);
+    const pass = self.runner.model.pass.bind(self.runner.model);
+    let count = 0;
+    self.runner.model.pass = (entries) => ++count && pass(entries);
+    self.runner.latency = { observe() {}, prefillMs: () => 0, shareMs: ({ rows }) => 10 + rows };
+    await run([{ sequence: sampled(40, 150), treePolicy: 'chain', treeSize: 6 }], {}, [self]);
+    passes.push(count);
+  }
+  expect(passes[1]).toBeLessThan(0.9 * passes[0]);
+});
+
+describe('READER', () => {
+  // A negative penalty makes the text repeat itself.
+  const repeating = sequenceOf([5, 6, 7], 200, { temperature: 0.7, seed: 2, frequencyPenalty: -0.5 });
+
+  it("commits more in a round than the drafter's own depth allows", async () => {
+    const { run } = await setUp('eagle-gpt2', { reader: true });
+    const [{ steps }] = await run([{ sequence: repeating, treePolicy: 'eagle2', treeSize: 16 }]);
+    expect(Math.max(...steps.map(({ tokens }) => tokens.length))).toBeGreaterThan(6 + 1);
+  });
+
+  it('costs few rounds on text that repeats nothing', async () => {
+    const rounds = async (reader) =>
+      (await (await setUp('eagle-gpt2', { reader })).run([{ sequence: sampled(5, 300), treeSize: 16 }]))[0].steps
+        .length;
+    expect(await rounds(true)).toBeLessThan(1.05 * (await rounds(false)));
+  });
+});

@@ -1,0 +1,58 @@
+import path from 'node:path';
+import { loadDrafters } from '../../src/drafting/load-drafter.js';
+import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
+import { loadRunner } from '../../src/model/runner.js';
+import { SILENT } from '../../src/model/settings.js';
+import { DraftModel } from '../../src/model/speculator/draft-model.js';
+import { Speculator } from '../../src/model/speculator/speculator.js';
+import { CACHE, FIXTURES, sourceOf, TINY_VOCAB } from './checkpoints.js';
+import { range } from './random.js';
+
+/** The draft whose logits are compared: it starts after ORIGIN, and follows TEXT for DEPTH rows. */
+export const TEXT = range(48).map((index) => (index * index * 7 + 3) % TINY_VOCAB);
+export const [ORIGIN, DEPTH] = [40, 4];
+
+export const storedSpeculator = (name) => path.join(FIXTURES, 'speculators', name);
+
+export function targetWith(model, folders, precision = 'f32') {
+  const speculators = folders.map((folder) => ({ source: sourceOf(folder), precision }));
+  const spec = { source: sourceOf(model), precision, role: 'target', threads: 1, sequences: 4, cacheDir: CACHE };
+  return loadRunner({ ...spec, speculators }, SILENT);
+}
+
+export function trainedSpec(model, folder, { reader = false, precision = 'f32', name = 'trained' } = {}) {
+  const target = { source: sourceOf(model), cacheDir: CACHE };
+  return { kind: 'speculator', name, source: sourceOf(folder), precision, target, threads: 1, reader };
+}
+
+export const draftersOf = (drafters, corpus) => loadDrafters({ drafters, context: { vocabSize: TINY_VOCAB }, corpus });
+
+/** Serving's logits for that draft. It comes after rounds that ended at `earlier`, and each node has a rival sibling. */
+export async function servedLogits(model, folder, { earlier = [20, 21, 25], text = TEXT, origin = ORIGIN } = {}) {
+  const runner = await targetWith(model, [folder]);
+  const speculator = new Speculator(sourceOf(folder), new Checkpoint(sourceOf(model)));
+  const drafter = await DraftModel.load(speculator, await speculator.weights('f32', CACHE), 1);
+  const [read, sequence] = [runner.model.newSequence(), drafter.newSequence(text.length)];
+  await runner.model.pass([read.append(text).takeEntry()]);
+  let rows;
+  for (const last of [...earlier, origin]) {
+    const features = runner.encoders[0].encode(read, sequence.known, last + 1);
+    for (const [index, view] of sequence.adopt(sequence.known, last + 1 - sequence.known).entries())
+      view.set(features[index]);
+    rows = [drafter.root(sequence, text.slice(0, last + 2))];
+    for (const token of text.slice(last + 2, last + 1 + DEPTH)) {
+      const parent = rows.at(-1);
+      rows.push(
+        drafter.nodes(
+          sequence,
+          [1, token].map((each) => ({ parent, token: each })),
+        )[1],
+      );
+    }
+  }
+  runner.release();
+  return Object.assign(
+    rows.map(({ logits }) => [...logits]),
+    { rows, head: speculator.design.head },
+  );
+}

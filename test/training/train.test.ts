@@ -1,0 +1,112 @@
+// These need PyTorch, which the command installs the first time. `npm run test:training` runs them.
+import { execFileSync } from 'node:child_process';
+import fs from 'node:fs';
+import path from 'node:path';
+import { beforeAll, expect, it } from 'vitest';
+import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
+import { SILENT } from '../../src/model/settings.js';
+import { ensureWeights } from '../../src/model/weights/store.js';
+import { jobOf } from '../../src/training/job.js';
+import { ensurePython } from '../../src/training/python.js';
+import { CACHE, largestDifference, readJson, scratch, sourceOf, tiny } from '../support/checkpoints.js';
+import { anyAlive, descendants, generateJson, outrider, ROOT, start, until } from '../support/processes.js';
+import { DEPTH, ORIGIN, servedLogits, TEXT } from '../support/speculators.js';
+
+const VENV = path.join(ROOT, 'node_modules', '.cache', 'training');
+let python;
+beforeAll(async () => {
+  python = await ensurePython(VENV, SILENT);
+}, 1_200_000);
+
+/** One batch of samples and a fixed number of steps, so that the machine's speed plays no part. */
+const SHORT = ['--disk-gb', 0.001, '--steps', 150, '--threads', 1];
+const command = (model, out, ...flags) => ['train', '--venv', VENV, '--model', model, '--out', out, ...SHORT, ...flags];
+
+async function train(model, ...flags) {
+  const out = scratch();
+  const { code, stdout, stderr } = await outrider(command(model, out, ...flags));
+  expect([code, stdout], stderr).toEqual([0, '']);
+  expect(fs.readdirSync(out)).toEqual(['config.json', 'model.safetensors']);
+  return { out, stderr, config: readJson(out, 'config.json') };
+}
+
+async function pytorchLogits(model, folder) {
+  const [target, { kind, tli = 0 }] = [new Checkpoint(sourceOf(model)), readJson(folder, 'config.json')];
+  const { fields } = jobOf(
+    { drafter: kind, tli, seed: 0, minutes: 1, device: 'cpu', diskGb: 1 },
+    { prompts: [], texts: [] },
+    target,
+  );
+  const converted = (await ensureWeights(target, 'f32', { cacheDir: CACHE, threads: 1, reporter: SILENT })).folder;
+  const job = path.join(scratch(), 'job.json');
+  fs.writeFileSync(job, JSON.stringify({ ...fields, converted, threads: 1, work: '', out: '' }));
+  const args = ['-B', 'test/reference/speculator_logits.py', job, folder, JSON.stringify(TEXT), ORIGIN, DEPTH];
+  const env = { ...process.env, PYTHONPATH: 'training' };
+  return JSON.parse(execFileSync(python, args.map(String), { cwd: ROOT, env, encoding: 'utf8' }));
+}
+
+it.concurrent.for([
+  ['eagle', 0, 'gpt2'],
+  ['eagle', 0, 'qwen2'],
+  ['moa', 0, 'llama'],
+  ['moa', 1, 'qwen3'],
+  ['moa', 1, 'opt'],
+])("trains %s with TLI %i for %s, and serving gives PyTorch's logits", async ([drafter, tli, family], { expect }) => {
+  const model = tiny(family);
+  const { out, stderr, config } = await train(model, '--drafter', drafter, '--tli', tli);
+  const taus = [...stderr.matchAll(/held-out τ ([\d.]+)/g)].map((match) => Number(match[1]));
+  expect(taus.at(-1), stderr).toBeGreaterThan(taus[0]);
+  expect(config).toMatchObject({ format: 'outrider-speculator', version: 1, kind: drafter, target: { name: model } });
+  const logits = await pytorchLogits(model, out);
+  expect(largestDifference((await servedLogits(model, out)).flat(), logits.flat())).toBeLessThan(1e-3);
+});
+
+it('goes on after a kill, and only with the same run', async () => {
+  const [model, out] = [tiny('gpt2'), scratch()];
+  const args = command(model, out, '--steps', 200);
+  const first = start(args);
+  await until(() => /step \d+/.test(first.stderr));
+  const children = descendants(first.child.pid).map(({ pid }) => pid);
+  first.child.kill('SIGKILL');
+  expect(children).toHaveLength(1);
+  await until(() => !anyAlive(children));
+
+  expect((await outrider([...args, '--seed', 1])).stderr).toMatch(/holds an unfinished run of another/);
+  const { code, stderr } = await outrider(args);
+  expect(code, stderr).toBe(0);
+  const steps = Number(/resumed with [\d,]+ tokens sampled and (\d+) steps/.exec(stderr)[1]);
+  expect([steps > 0, readJson(out, 'config.json').training.steps === 200, /min: sampled/.test(stderr)]).toEqual([
+    true,
+    true,
+    false,
+  ]);
+
+  const request = ['Hello', '--model', model, '--max-tokens', 60, '--ignore-eos', '--temperature', 0.7, '--seed', 3];
+  const [[plain], [drafted]] = await Promise.all(
+    ['none', out].map((draft) => generateJson([...request, '--draft', draft, '--tree-size', 16])),
+  );
+  expect(drafted.tokens).toEqual(plain.tokens);
+  expect(drafted.stats.accepted).toBeGreaterThan(10);
+});
+
+it("trains the early-exit adapters on the user's prompts and texts, and reports top-κ agreement", async () => {
+  const [prompts, texts] = ['prompts.txt', 'texts.jsonl'].map((name) => path.join(scratch(), name));
+  fs.writeFileSync(prompts, Buffer.from('\uFEFFone\r\n\r\ntwo\r\n', 'utf16le'));
+  fs.writeFileSync(texts, `${JSON.stringify({ text: 'A long text. '.repeat(100) })}\n`);
+  const model = tiny('llama');
+  const { out, stderr, config } = await train(model, '--drafter', 'exit', '--prompts', prompts, '--texts', texts);
+  expect(stderr).toMatch(/top-κ agreement .*layer 1: (\d+% ?){5}/);
+  expect(config.training).toMatchObject({ prompts: 2, texts: 1 });
+  const [early, late] = Object.values(config.training.held_out.agreement).map(Object.values);
+  expect(early).toEqual(early.toSorted());
+  expect(late[0]).toBeGreaterThan(early[0]);
+  expect((await outrider(['generate', 'Hi', '--model', model, '--draft', out])).stderr).toMatch(/kinds that draft are/);
+});
+
+it('names a device that is missing', async () => {
+  const { code, stderr } = await outrider(command(tiny('gpt2'), scratch(), '--device', 'cuda:99'));
+  expect([code, stderr]).toEqual([
+    1,
+    expect.stringMatching(/outrider: training failed: PyTorch cannot use the device cuda:99/),
+  ]);
+});

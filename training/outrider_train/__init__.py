@@ -1,0 +1,1 @@
+"""Trains Outrider's speculators. `outrider train` writes a job, and runs this package on it."""

@@ -1,0 +1,31 @@
+"""The loss: KL divergence from the target's whole distribution, and a regression on its activations."""
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .sampling import TEMPERATURE
+from .student import Batch, Student
+
+COMMON_TOKENS, RARE_TOKENS = 2560, 512
+REGRESSION_WEIGHT = 2.0
+
+
+def loss_of(student: Student, batch: Batch, ranked_vocabulary: Tensor) -> Tensor:
+    """The whole head would cost more than the drafter, so a step takes its own tokens, the common ones and a few more."""
+    size = len(ranked_vocabulary)
+    # Evenly in the logarithm of the rank, which is roughly by frequency.
+    ranks = COMMON_TOKENS * (size / COMMON_TOKENS) ** torch.rand(RARE_TOKENS, device=ranked_vocabulary.device)
+    chosen = [ranked_vocabulary[:COMMON_TOKENS], ranked_vocabulary[ranks.long().clamp(max=size - 1)]]
+    weight, bias = student.head.rows(torch.cat([*chosen, batch["tokens"].flatten()]).unique())
+    weight, bias = weight / TEMPERATURE, bias / TEMPERATURE
+
+    predictions = student.predict(batch)
+    positions = torch.cat([prediction.positions for prediction in predictions])
+    final = torch.cat([prediction.final for prediction in predictions], 1)
+    truth = (functional.linear(batch["final"], weight) + bias).softmax(-1)[:, positions]
+    loss = functional.cross_entropy((functional.linear(final, weight) + bias).flatten(0, 1), truth.flatten(0, 1))
+    for prediction in predictions:
+        if prediction.regression is not None:
+            loss = loss + REGRESSION_WEIGHT * prediction.regression * len(prediction.positions) / len(positions)
+    return loss

@@ -1,0 +1,74 @@
+"""
+EAGLE-3 (Li et al., 2025): three of the target's hidden states, fused, and one decoder layer that is trained on its
+own rollouts. For training in minutes, the inputs are standardised, the head is the target's, the token has a path
+of its own into the residual stream, and the final state is regressed a little too.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .blocks import EPSILON, Mlp, SelfAttention, attend, rotate
+from .drafter import Drafter, Drafts, sees_draft
+from .job import Job
+from .student import Batch, Prediction
+from .target import Target
+
+
+class Layer(nn.Module):
+    def __init__(self, width: int, heads: int, kv_heads: int, head_size: int) -> None:
+        super().__init__()
+        self.input_layernorm = nn.RMSNorm(width, EPSILON)
+        self.hidden_norm = nn.RMSNorm(width, EPSILON)
+        self.token_proj = nn.Linear(width, width, bias=False)
+        self.self_attn = SelfAttention(2 * width, width, heads, kv_heads, head_size)
+        self.self_attn.favour_recent()
+        self.post_attention_layernorm = nn.RMSNorm(width, EPSILON)
+        self.mlp = Mlp(width, 2 * width)
+
+
+class Eagle(Drafter):
+    def __init__(self, target: Target, job: Job) -> None:
+        model = target.model
+        super().__init__(target, {"inputs": 3 * model.hidden_size}, job.text_length, kv_share=3)
+        self.states = [model.layers // 4, 2 * model.layers // 3, model.layers]
+        self.fc = nn.Linear(3 * model.hidden_size, model.hidden_size)
+        self.midlayer = Layer(model.hidden_size, model.heads, self.kv_heads, model.head_size)
+        self.norm = nn.RMSNorm(model.hidden_size, EPSILON)
+        nn.init.constant_(self.norm.weight, 0.7)
+
+    def depth_shares(self) -> list[float]:
+        return [1, 0.35, 0.15, 0.06]
+
+    def draft(self, batch: Batch, drafts: Drafts) -> list[Prediction]:
+        layer, tokens = self.midlayer, batch["tokens"]
+        length = tokens.shape[1] - 1
+        hidden: Tensor = self.fc(batch["inputs"][:, :-1]).float()
+        keys, values, predictions = [], [], []
+        for depth, count in enumerate(drafts.counts):
+            origins = drafts.origins[:count]
+            # The first level reads the whole text, for its keys and values.
+            positions = origins + depth if depth else torch.arange(length, device=tokens.device)
+            hidden = hidden[:, : len(positions)]
+            token = layer.input_layernorm(self.target.embedding[tokens[:, positions + 1]])
+            query, key, value = layer.self_attn.project(torch.cat([token, layer.hidden_norm(hidden)], -1))
+            query = rotate(query, positions)
+            keys.append(rotate(key, positions))
+            values.append(value)
+            mask = drafts.sees_text(origins, length)
+            if depth:
+                mask = torch.cat([mask, sees_draft(drafts.rows(depth, depth + 1), drafts.rows(1, depth + 1))], 1)
+            else:
+                query, token, hidden = query[:, :, origins], token[:, origins], hidden[:, origins]
+            attended = attend(query, torch.cat(keys, 2), torch.cat(values, 2), mask)
+            hidden = hidden + layer.token_proj(token) + layer.self_attn.o_proj(attended)
+            hidden = hidden + layer.mlp(layer.post_attention_layernorm(hidden))
+            final, predicted = self.norm(hidden), origins + 1 + depth
+            regression = functional.smooth_l1_loss(final, batch["final"][:, predicted])
+            predictions.append(Prediction(final, predicted, regression))
+        return predictions
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "states": self.states}

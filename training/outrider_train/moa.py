@@ -1,0 +1,130 @@
+"""
+Mixture of Attentions (Zimmer et al., 2025): layer self-attention over the target's keys and values, self-attention
+over the tokens, and cross-attention from the second into the first. With TLI 1 the target's own last layer follows.
+
+Each layer has projections of its own into and out of a narrow layer self-attention, which costs far less than the
+paper's. The paper's mask cuts a text into blocks of K; here blocks overlap and thin out with depth, as drafts do.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from .blocks import EPSILON, Mlp, SelfAttention, attend, by_head, recency_bias, rotate, silent
+from .drafter import Drafter, Drafts, sees_draft
+from .job import Architecture, Job
+from .student import Batch, Prediction
+from .target import Target, Trace
+
+MIN_K, MAX_K = 5, 15
+
+
+class LayerAttention(nn.Module):
+    """Runs in the target, once for each committed token. It gives the cross-attention's keys and values."""
+
+    def __init__(self, model: Architecture) -> None:
+        super().__init__()
+        size, inputs = model.head_size, 2 * model.kv_width
+        heads = max(1, round(inputs / model.layers / size))
+        width = heads * size
+        self.inlets = nn.ModuleList(nn.Linear(inputs, width) for _ in range(model.layers))
+        self.input_layernorm = nn.RMSNorm(width, EPSILON)
+        self.self_attn = SelfAttention(width, width, heads, heads, size)
+        self.post_attention_layernorm = nn.RMSNorm(width, EPSILON)
+        self.mlp = Mlp(width, width)
+        self.norm = nn.RMSNorm(width, EPSILON)
+        # One matrix is the mean over the layers of a projection for each.
+        self.mean = nn.Linear(model.layers * width, inputs)
+        self.mean.bias.data[: model.kv_width] = recency_bias(model.kv_heads, model.kv_heads, size)
+
+    def forward(self, cache: Tensor) -> Tensor:
+        layers = cache.flatten(0, 1).chunk(len(self.inlets), -1)
+        x = torch.stack([inlet(layer) for inlet, layer in zip(self.inlets, layers, strict=True)], 1).float()
+        queries, keys, values = self.self_attn.project(self.input_layernorm(x))
+        x = x + self.self_attn.o_proj(attend(queries, keys, values, None))
+        x = x + self.mlp(self.post_attention_layernorm(x))
+        result: Tensor = self.mean(self.norm(x).view(*cache.shape[:2], -1))
+        return result
+
+
+class Moa(Drafter):
+    def __init__(self, target: Target, job: Job) -> None:
+        model = target.model
+        width, queries = model.hidden_size, model.heads * model.head_size
+        widths = {"inputs": 2 * model.layers * model.kv_width}
+        if job.tli:
+            widths |= {"state": width, "last_cache": 2 * model.kv_width}
+        super().__init__(target, widths, job.text_length, kv_share=6)
+        self.tli = job.tli
+        self.states = [model.layers - 1] if job.tli else []
+        self.layer_attn = LayerAttention(model)
+        self.input_layernorm = nn.RMSNorm(width, EPSILON)
+        self.token_proj = nn.Linear(width, width, bias=False)
+        self.self_attn = SelfAttention(width, width, model.heads, self.kv_heads, model.head_size)
+        self.self_attn.favour_recent()
+        self.post_attention_layernorm = nn.RMSNorm(width, EPSILON)
+        self.mlp = Mlp(width, width // 4)
+        self.cross_norm = nn.RMSNorm(width, EPSILON)
+        self.cross_query = nn.Linear(width, queries)
+        self.cross_query.bias.data = recency_bias(model.heads, model.kv_heads, model.head_size)
+        self.cross_out = silent(queries, width)
+        self.post_cross_norm = nn.RMSNorm(width, EPSILON)
+        self.cross_mlp = Mlp(width, 2 * width)
+        self.norm = nn.RMSNorm(width, EPSILON)
+        nn.init.constant_(self.norm.weight, 0.7)
+
+    def observe(self, trace: Trace) -> Batch:
+        cache = trace.cache.permute(2, 4, 0, 1, 3, 5).flatten(2)
+        batch = {"inputs": cache, "final": trace.final}
+        if self.tli:
+            last_cache = cache[..., -2 * self.target.model.kv_width :]
+            batch |= {"state": trace.states[self.states[0]], "last_cache": last_cache}
+        return batch
+
+    def depth_shares(self) -> list[float]:
+        return [0.8 * 0.5**depth for depth in range(int(torch.randint(MIN_K, MAX_K + 1, ())))]
+
+    def read_tokens(self, tokens: Tensor, drafts: Drafts) -> Tensor:
+        text = torch.arange(tokens.shape[1], device=tokens.device)
+        token = self.input_layernorm(self.target.embedding[tokens])
+        queries, keys, values = self.self_attn.project(token)
+        attended = attend(rotate(queries, text), rotate(keys, text), values, drafts.sees_text(text, len(text)))
+        x = self.token_proj(token).float() + self.self_attn.o_proj(attended)
+        result: Tensor = x + self.mlp(self.post_attention_layernorm(x))
+        return result
+
+    def draft(self, batch: Batch, drafts: Drafts) -> list[Prediction]:
+        size, tokens = self.target.model.head_size, batch["tokens"]
+        text = torch.arange(tokens.shape[1], device=tokens.device)
+        origins, depths = drafts.rows()
+        positions = origins + 1 + depths
+        keys, values = by_head(self.layer_attn(batch["inputs"]), size).chunk(2, 1)
+        x = self.read_tokens(tokens, drafts)[:, positions]
+        queries = rotate(by_head(self.cross_query(self.cross_norm(x)), size), positions)
+        x = x + self.cross_out(attend(queries, rotate(keys, text), values, drafts.sees_text(origins, len(text))))
+        state = self.norm(x + self.cross_mlp(self.post_cross_norm(x)))
+        final = self.infer_last_layer(batch, state, drafts) if self.tli else state
+        truth = batch["state" if self.tli else "final"][:, positions]
+        errors = functional.smooth_l1_loss(state, truth, reduction="none").mean((0, 2))
+        levels = zip(final.split(drafts.counts, 1), *(v.split(drafts.counts) for v in (positions, errors)), strict=True)
+        return [Prediction(rows, predicted, error.mean()) for rows, predicted, error in levels]
+
+    def infer_last_layer(self, batch: Batch, state: Tensor, drafts: Drafts) -> Tensor:
+        """The layer sees the target's own keys and values up to the origin, and then those of the drafted rows."""
+        target = self.target
+        rows = origins, depths = drafts.rows()
+        cached = by_head(self.scales["last_cache"].undo(batch["last_cache"]), target.model.head_size).chunk(2, 1)
+        text = torch.arange(cached[0].shape[2], device=state.device)
+        mask = torch.cat([text <= origins[:, None], sees_draft(rows, rows)], 1)
+
+        def memory(keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+            return torch.cat([cached[0], keys], 2), torch.cat([cached[1], values], 2)
+
+        x = target.layer(self.states[0], self.scales["state"].undo(state), origins + 1 + depths, memory, mask)
+        final: Tensor = self.scales["final"](target.norm("head", x))
+        return final
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "tli": self.tli}

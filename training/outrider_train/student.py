@@ -1,0 +1,86 @@
+"""What everything that can be trained has in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .blocks import CLIP, Standardiser, unit
+from .target import Target, Trace
+
+Batch = dict[str, Tensor]
+"""`tokens`, and each of a student's observations, standardised: [text, position, ...]."""
+
+
+@dataclass
+class Prediction:
+    """Guesses at the target's standardised final state."""
+
+    final: Tensor
+    """[text, row, channel]."""
+    positions: Tensor
+    """The position that each row stands for."""
+    regression: Tensor | None = None
+    """A loss on the activations themselves."""
+
+
+class TiedHead(nn.Module):
+    """The target's own head, for standardised states. Serving reads its rows from the target's checkpoint."""
+
+    centre: Tensor
+    balance: Tensor
+
+    def __init__(self, target: Target, scale: Standardiser) -> None:
+        super().__init__()
+        self.register_buffer("centre", target.weights["head.mean.weight"][0].clone())
+        self.register_buffer("balance", torch.ones(target.model.hidden_size))
+        self.parts = (target, scale)
+
+    def fit(self) -> None:
+        """Serving multiplies the state by `balance` and divides the rows by it, so that both fit 8 bits."""
+        target, scale = self.parts
+        self.balance = (target.head.square().mean(0).sqrt() * scale.spread).sqrt().clamp(min=1e-6)
+
+    def rows(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
+        """The weight and the bias for these tokens."""
+        target, scale = self.parts
+        rows = target.head[tokens]
+        return rows * scale.spread, rows @ scale.mean
+
+
+class Student(nn.Module, ABC):
+    states: list[int]
+    """The target's hidden states that it observes, by the layer that each comes before."""
+
+    def __init__(self, target: Target, widths: dict[str, int]) -> None:
+        """`widths` are those of its observations, besides `final`. One must be `inputs`."""
+        super().__init__()
+        self.target = target
+        self.scales = {name: Standardiser(width) for name, width in widths.items()}
+        self.scales["final"] = Standardiser(target.model.hidden_size)
+        self.scale = nn.ModuleDict(self.scales)
+        self.head = TiedHead(target, self.scales["final"])
+
+    def observe(self, trace: Trace) -> Batch:
+        """What it needs of a trace, as it is."""
+        return {"inputs": torch.cat([unit(trace.states[layer]) for layer in self.states], -1), "final": trace.final}
+
+    def calibrate(self, trace: Trace) -> None:
+        for name, values in self.observe(trace).items():
+            self.scales[name].fit(values)
+        self.head.fit()
+
+    def batch_of(self, trace: Trace) -> Batch:
+        batch = {name: self.scales[name](values) for name, values in self.observe(trace).items()}
+        batch["inputs"].clamp_(-CLIP, CLIP)
+        return {**batch, "tokens": trace.tokens}
+
+    @abstractmethod
+    def predict(self, batch: Batch) -> list[Prediction]:
+        """The rows to train on."""
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Its part of config.json."""

@@ -1,0 +1,11 @@
+from collections.abc import Callable
+
+from .eagle import Eagle
+from .early_exit import EarlyExit
+from .job import Job
+from .moa import Moa
+from .student import Student
+from .target import Target
+
+STUDENTS: dict[str, Callable[[Target, Job], Student]] = {"eagle": Eagle, "moa": Moa, "exit": EarlyExit}
+"""By `--drafter`."""

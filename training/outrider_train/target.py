@@ -1,0 +1,135 @@
+"""The frozen target, from the same converted weights that serving uses. So it needs no code for each family."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors import safe_open
+from torch import Tensor
+from torch.nn import functional
+
+from .blocks import by_head, joined, rotate
+from .job import Job
+
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "relu": functional.relu,
+    "silu": functional.silu,
+    "gelu": functional.gelu,
+    "gelu-tanh": partial(functional.gelu, approximate="tanh"),
+}
+
+Memory = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
+"""Takes the new rows' keys and values, and gives all that they may attend to."""
+
+
+def read_table(files: list[str], module: str) -> Tensor:
+    """A base model is saved without its outer module's name."""
+    names = [f"{module}.weight", f"{module.partition('.')[2]}.weight"]
+    for file in files:
+        with safe_open(file, "pt") as tensors:  # type: ignore[no-untyped-call, unused-ignore]
+            for name in set(names) & set(tensors.keys()):
+                table: Tensor = tensors.get_tensor(name)
+                return table.float()
+    raise KeyError(f"the checkpoint has no tensor {names[0]}")
+
+
+@dataclass
+class Trace:
+    """What the target computed for a batch of texts."""
+
+    tokens: Tensor
+    cache: Tensor
+    """[layer, keys or values, text, head, position, channel]."""
+    states: dict[int, Tensor]
+    """The hidden state before some layers, or after the last: [text, position, channel]."""
+    final: Tensor
+    """What the head reads."""
+    skipped: Tensor
+    """How many learned positions each text skips after its first token."""
+
+
+class Target:
+    def __init__(self, job: Job, device: torch.device) -> None:
+        self.model = model = job.architecture
+        self.device = device
+        folder = Path(job.converted)
+        data = np.memmap(folder / "weights.bin", dtype=np.uint8, mode="c")
+        self.weights: dict[str, Tensor] = {}
+        for name, entry in json.loads((folder / "manifest.json").read_text())["tensors"].items():
+            values = data[entry["offset"] : entry["offset"] + entry["length"]].view(np.float32)
+            self.weights[name] = torch.from_numpy(values).view(entry["dims"]).to(device)
+        self.head = self.weights["head.weight"]
+        """Less its mean row, which changes no probability."""
+        self.embedding = read_table(job.checkpoint_files, model.embedding).to(device)
+        self.learned_positions = self.frequencies = None
+        if model.positions["kind"] == "learned":
+            table = read_table(job.checkpoint_files, model.positions["module"])
+            self.learned_positions = table[model.positions["offset"] :].to(device)
+        else:
+            self.frequencies = torch.tensor(model.positions["frequencies"], device=device)
+
+    def norm(self, projection: str, x: Tensor) -> Tensor:
+        gain, offset = self.weights[f"{projection}.gain"], self.weights.get(f"{projection}.offset")
+        if self.model.norm == "layer":
+            return functional.layer_norm(x, gain.shape, gain, offset, self.model.epsilon)
+        return functional.rms_norm(x, gain.shape, gain, self.model.epsilon)
+
+    def project(self, name: str, x: Tensor) -> Tensor:
+        return functional.linear(x, self.weights[f"{name}.weight"], self.weights.get(f"{name}.bias")).float()
+
+    def layer(self, index: int, x: Tensor, positions: Tensor, memory: Memory, mask: Tensor | None) -> Tensor:
+        model = self.model
+        qkv = by_head(self.project(f"{index}.qkv", self.norm(f"{index}.qkv", x)), model.head_size)
+        parts = list(qkv.split([model.heads, model.kv_heads, model.kv_heads], 1))
+        for part in (0, 1):
+            if (gain := self.weights.get(f"{index}.head_norm.{part}")) is not None:
+                parts[part] = functional.rms_norm(parts[part], gain.shape, gain, model.epsilon)
+            if self.frequencies is not None:
+                parts[part] = rotate(parts[part], positions, self.frequencies)
+        # The converted weights hold the first query head of every group, then the second. A group's heads become rows.
+        group = model.heads // model.kv_heads
+        queries = parts[0].unflatten(1, (group, -1)).transpose(1, 2).flatten(2, 3)
+        mask = None if mask is None else mask.repeat(group, 1)
+        attended = functional.scaled_dot_product_attention(queries, *memory(parts[1], parts[2]), mask)
+        x = x + self.project(f"{index}.out", joined(attended.unflatten(2, (group, -1)).transpose(1, 2).flatten(1, 2)))
+        up = self.project(f"{index}.up", self.norm(f"{index}.up", x))
+        activation = ACTIVATIONS[model.activation]
+        if model.gated:
+            gate, value = up.chunk(2, -1)
+            return x + self.project(f"{index}.down", activation(gate) * value)
+        return x + self.project(f"{index}.down", activation(up))
+
+    def blank_trace(self, tokens: Tensor, states: list[int]) -> Trace:
+        model = self.model
+        texts, length = tokens.shape
+        zeros = partial(torch.zeros, device=self.device)
+        return Trace(
+            tokens,
+            zeros(model.layers, 2, texts, model.kv_heads, length, model.head_size),
+            {layer: zeros(texts, length, model.hidden_size) for layer in states},
+            zeros(texts, length, model.hidden_size),
+            zeros(texts, 1, dtype=torch.long),
+        )
+
+    def read(self, trace: Trace, start: int, end: int) -> None:
+        """Fills in the trace for these positions. Texts are no longer than the model's window."""
+        positions = torch.arange(start, end, device=self.device)
+        x = self.embedding[trace.tokens[:, start:end]]
+        if self.learned_positions is not None:
+            x = x + self.learned_positions[positions + trace.skipped * (positions > 0)]
+        mask = torch.arange(end, device=self.device) <= positions[:, None] if end - start > 1 else None
+
+        def remember(cache: Tensor, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+            cache[0, :, :, start:end], cache[1, :, :, start:end] = keys, values
+            return cache[0, :, :, :end], cache[1, :, :, :end]
+
+        for index in range(self.model.layers + 1):
+            if index in trace.states:
+                trace.states[index][:, start:end] = x
+            if index < self.model.layers:
+                x = self.layer(index, x, positions, partial(remember, trace.cache[index]), mask)
+        trace.final[:, start:end] = self.norm("head", x)
