@@ -1,16 +1,13 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
-import { constants } from 'node:os';
 import { Command } from 'commander';
 import { failureOf } from '../errors.js';
 import { toCommander } from './command.js';
 import { COMMANDS } from './commands.js';
+import { exitOnSignals } from './signals.js';
 import { say } from './terminal.js';
 
-// Workers watch their link to this process, so ending it, in any way, ends them.
-for (const signal of ['SIGINT', 'SIGTERM'] as const) {
-  process.on(signal, () => process.listenerCount(signal) === 1 && process.exit(128 + constants.signals[signal]));
-}
+exitOnSignals();
 process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
 
 const program = new Command('outrider')

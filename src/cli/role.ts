@@ -1,10 +1,10 @@
 // What the long-running commands share.
-import { once } from 'node:events';
 import type { Service } from '../coordinator/service.js';
 import { invalid } from '../errors.js';
 import { option, text } from '../services/options/option.js';
 import type { RoleOptions } from '../services/options/service.js';
 import type { Log } from '../services/telemetry/log.js';
+import { nextSignal } from './signals.js';
 
 export const ADVERTISE = option(
   text('HOST'),
@@ -19,10 +19,7 @@ export function requireRedis(command: string, { redis }: RoleOptions): string {
 
 /** Resolves with how long to drain for. Ctrl-C, or a second signal, stops at once. */
 export function stopSignal({ drainSeconds }: RoleOptions): Promise<number> {
-  return Promise.race([
-    once(process, 'SIGINT').then(() => 0),
-    once(process, 'SIGTERM').then(() => 1000 * drainSeconds),
-  ]);
+  return nextSignal().then((signal) => (signal === 'SIGINT' ? 0 : 1000 * drainSeconds));
 }
 
 export async function serveUntilStopped(

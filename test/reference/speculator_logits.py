@@ -1,4 +1,4 @@
-"""Prints PyTorch's logits for one draft of a speculator: JOB FOLDER TOKENS ORIGIN DEPTH, with `training` on the path."""
+"""Prints PyTorch's logits for one draft of a speculator: JOB FOLDER TOKENS ORIGIN DEPTH."""
 
 import json
 import sys

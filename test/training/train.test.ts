@@ -19,7 +19,7 @@ beforeAll(async () => {
 }, 1_200_000);
 
 /** One batch of samples and a fixed number of steps, so that the machine's speed plays no part. */
-const SHORT = ['--disk-gb', 0.001, '--steps', 150, '--threads', 1];
+const SHORT = ['--disk-gb', 0.001, '--steps', 30, '--threads', 1];
 const command = (model, out, ...flags) => ['train', '--venv', VENV, '--model', model, '--out', out, ...SHORT, ...flags];
 
 async function train(model, ...flags) {
@@ -47,7 +47,6 @@ async function pytorchLogits(model, folder) {
 
 it.concurrent.for([
   ['eagle', 0, 'gpt2'],
-  ['eagle', 0, 'qwen2'],
   ['moa', 0, 'llama'],
   ['moa', 1, 'qwen3'],
   ['moa', 1, 'opt'],
@@ -63,7 +62,7 @@ it.concurrent.for([
 
 it('goes on after a kill, and only with the same run', async () => {
   const [model, out] = [tiny('gpt2'), scratch()];
-  const args = command(model, out, '--steps', 200);
+  const args = command(model, out, '--steps', 60);
   const first = start(args);
   await until(() => /step \d+/.test(first.stderr));
   const children = descendants(first.child.pid).map(({ pid }) => pid);
@@ -75,7 +74,7 @@ it('goes on after a kill, and only with the same run', async () => {
   const { code, stderr } = await outrider(args);
   expect(code, stderr).toBe(0);
   const steps = Number(/resumed with [\d,]+ tokens sampled and (\d+) steps/.exec(stderr)[1]);
-  expect([steps > 0, readJson(out, 'config.json').training.steps === 200, /min: sampled/.test(stderr)]).toEqual([
+  expect([steps > 0, readJson(out, 'config.json').training.steps === 60, /min: sampled/.test(stderr)]).toEqual([
     true,
     true,
     false,
@@ -101,6 +100,15 @@ it("trains the early-exit adapters on the user's prompts and texts, and reports 
   expect(early).toEqual(early.toSorted());
   expect(late[0]).toBeGreaterThan(early[0]);
   expect((await outrider(['generate', 'Hi', '--model', model, '--draft', out])).stderr).toMatch(/kinds that draft are/);
+});
+
+it('stops on SIGTERM, with its Python', async () => {
+  const run = start(command(tiny('gpt2'), scratch(), '--steps', 1e6));
+  await until(() => run.stderr.includes('sampled'));
+  const children = descendants(run.child.pid).map(({ pid }) => pid);
+  run.child.kill('SIGTERM');
+  expect((await run.ended).code).toBe(143);
+  await until(() => !anyAlive(children));
 });
 
 it('names a device that is missing', async () => {

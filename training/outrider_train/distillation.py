@@ -12,7 +12,7 @@ REGRESSION_WEIGHT = 2.0
 
 
 def loss_of(student: Student, batch: Batch, ranked_vocabulary: Tensor) -> Tensor:
-    """The whole head would cost more than the drafter, so a step takes its own tokens, the common ones and a few more."""
+    """The whole head would cost more than the drafter, so a step takes its own tokens, common ones and a few more."""
     size = len(ranked_vocabulary)
     # Evenly in the logarithm of the rank, which is roughly by frequency.
     ranks = COMMON_TOKENS * (size / COMMON_TOKENS) ** torch.rand(RARE_TOKENS, device=ranked_vocabulary.device)

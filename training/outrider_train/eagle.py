@@ -1,18 +1,22 @@
 """
 EAGLE-3 (Li et al., 2025): three of the target's hidden states, fused, and one decoder layer that is trained on its
-own rollouts. For training in minutes, the inputs are standardised, the head is the target's, the token has a path
-of its own into the residual stream, and the final state is regressed a little too.
+own rollouts. For training in minutes, the inputs are standardised, the head is the target's, and the final state is
+regressed a little too. The token has a linear path into the residual stream, and the output one back to the input,
+so that least squares can make a first drafter of the whole.
 """
 
+from collections.abc import Callable, Iterable
+from itertools import islice
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .blocks import EPSILON, Mlp, SelfAttention, attend, rotate
+from .blocks import EPSILON, Mlp, SelfAttention, attend, rotate, unit
 from .drafter import Drafter, Drafts, sees_draft
 from .job import Job
+from .least_squares import LeastSquares
 from .student import Batch, Prediction
 from .target import Target
 
@@ -37,7 +41,26 @@ class Eagle(Drafter):
         self.fc = nn.Linear(3 * model.hidden_size, model.hidden_size)
         self.midlayer = Layer(model.hidden_size, model.heads, self.kv_heads, model.head_size)
         self.norm = nn.RMSNorm(model.hidden_size, EPSILON)
-        nn.init.constant_(self.norm.weight, 0.7)
+        self.feedback = nn.Linear(model.hidden_size, model.hidden_size)
+
+    def warm_start(self, batches: Callable[[], Iterable[Batch]]) -> None:
+        layer, first, second = self.midlayer, LeastSquares(), LeastSquares()
+
+        def embedded(batch: Batch) -> Tensor:
+            return unit(self.target.embedding[batch["tokens"]])
+
+        for batch in batches():
+            first.add([batch["inputs"][:, :-1], embedded(batch)[:, 1:]], batch["final"][:, 1:])
+        first.solve_into(self.fc, layer.token_proj)
+        for batch in islice(batches(), 32):
+            from_token = layer.token_proj(embedded(batch))
+            hidden = self.fc(batch["inputs"][:, :-2]) + from_token[:, 1:-1]
+            second.add([hidden], batch["final"][:, 2:] - from_token[:, 2:])
+        second.solve_into(self.feedback)
+        self.norm.weight.fill_(first.output_size)
+
+    def fitted(self) -> list[Any]:
+        return [self.fc, self.midlayer.token_proj, self.feedback]
 
     def depth_shares(self) -> list[float]:
         return [1, 0.35, 0.15, 0.06]
@@ -51,7 +74,8 @@ class Eagle(Drafter):
             origins = drafts.origins[:count]
             # The first level reads the whole text, for its keys and values.
             positions = origins + depth if depth else torch.arange(length, device=tokens.device)
-            hidden = hidden[:, : len(positions)]
+            if depth:
+                hidden = self.feedback(hidden[:, :count]).float()
             token = layer.input_layernorm(self.target.embedding[tokens[:, positions + 1]])
             query, key, value = layer.self_attn.project(torch.cat([token, layer.hidden_norm(hidden)], -1))
             query = rotate(query, positions)

@@ -4,6 +4,7 @@ import math
 import random
 import shutil
 import time
+from itertools import islice
 from pathlib import Path
 
 import torch
@@ -14,18 +15,18 @@ from .distillation import loss_of
 from .evaluation import Evaluation
 from .files import write_atomically
 from .job import Job
+from .optimiser import Optimiser
 from .samples import Samples
 from .sampling import write_texts
-from .soap import Soap
 from .speculator import write_speculator
 from .students import STUDENTS
 from .target import Target
 
 SAMPLING_SHARE = 0.35
 MAX_TEXTS_AT_ONCE, CACHE_BYTES = 64, 1.5e9
-TEXTS_A_STEP = 4
+TEXTS_A_STEP = 3
 VOCABULARY = 8192
-RATE, WARM_UP_STEPS = 2e-3, 20
+WARM_START_TOKENS = 120_000
 SAVE_SECONDS, EVALUATIONS = 60, 6
 
 
@@ -39,7 +40,7 @@ class Run:
         random.Random(job.seed).shuffle(job.openings)
         self.target = Target(job, self.device)
         self.student = STUDENTS[job.drafter](self.target, job).to(self.device)
-        self.optimiser = Soap(self.student.parameters())
+        self.optimiser = Optimiser(self.student)
         model = job.architecture
         text_bytes = 4 * 2 * model.layers * model.kv_width * job.text_length
         self.texts_at_once = int(min(MAX_TEXTS_AT_ONCE, max(8, CACHE_BYTES // text_bytes)))
@@ -58,14 +59,15 @@ class Run:
         print(f"{self.seconds / 60:5.1f} of {self.job.minutes:g} min: {message}", flush=True)
 
     def save(self) -> None:
-        clock = {"seconds": self.seconds, "sampling_seconds": self.sampling_seconds}
-        state = {**clock, "student": self.student.state_dict(), "optimiser": self.optimiser.state()}
+        clock = {"seconds": self.seconds, "sampling_seconds": self.sampling_seconds, "steps": self.optimiser.steps}
+        state = {**clock, "student": self.student.state_dict(), "optimiser": self.optimiser.adam.state_dict()}
         write_atomically(self.checkpoint, lambda file: torch.save(state, file))
 
     def resume(self) -> None:
         state = torch.load(self.checkpoint, map_location=self.device)
         self.student.load_state_dict(state["student"])
-        self.optimiser.restore(state["optimiser"])
+        self.optimiser.adam.load_state_dict(state["optimiser"])
+        self.optimiser.steps = state["steps"]
         self.started -= state["seconds"]
         self.sampling_seconds = state["sampling_seconds"]
         self.say(f"resumed with {self.samples.tokens:,} tokens sampled and {self.optimiser.steps} steps done")
@@ -87,6 +89,16 @@ class Run:
 
         return [opening(index) for index in range(first, first + self.texts_at_once)]
 
+    def preamble(self) -> Tensor:
+        """
+        Learned positions colour the features, so every other batch follows earlier texts, to show the student the
+        rest of the context. Merely numbering a text from further on makes GPT-2 repeat one token.
+        """
+        shards, room = self.samples.shards, self.job.architecture.context_length - self.job.text_length
+        if len(shards) % 2 == 0 or self.target.learned_positions is None or self.student.reads_whole_context:
+            return torch.empty(0)
+        return shards[-1]["tokens"][self.samples.held_out :].flatten()[: room * (3 - len(shards) // 2 % 3) // 3]
+
     def has_room(self) -> bool:
         needed = self.samples.shard_bytes
         within_cap = needed * (len(self.samples.shards) + 1) <= self.job.disk_bytes
@@ -101,7 +113,7 @@ class Run:
             torch.manual_seed(job.seed * 100_003 + len(samples.shards))
             openings = self.openings(len(samples.shards) * self.texts_at_once)
             with mixed_precision(self.device):
-                written = write_texts(self.target, openings, job.text_length, self.student.states)
+                written = write_texts(self.target, openings, job.text_length, self.student.states, self.preamble())
             if not samples.shards:
                 self.student.calibrate(written.trace)
             # Saved first, since samples mean nothing without the scales that they were stored in.
@@ -110,6 +122,12 @@ class Run:
             samples.add(self.student, written)
             del written
             self.say(f"sampled {samples.tokens:,} tokens")
+
+    @torch.no_grad()
+    def warm_start(self) -> None:
+        torch.manual_seed(self.job.seed)
+        count = min(WARM_START_TOKENS, self.samples.tokens) // (TEXTS_A_STEP * self.job.text_length)
+        self.student.warm_start(lambda: islice(self.samples.training_batches(TEXTS_A_STEP), count))
 
     def progress(self, reserve: float) -> float:
         """How much of the training is done. `reserve` seconds are left for the last evaluation."""
@@ -126,11 +144,7 @@ class Run:
                 break
             with mixed_precision(self.device):
                 loss = loss_of(self.student, batch, ranked)
-            if not loss.isfinite():
-                raise ArithmeticError(f"the loss is not finite at step {optimiser.steps}")
-            torch.autograd.backward(loss)
-            torch.nn.utils.clip_grad_norm_(self.student.parameters(), 1.0)
-            optimiser.step(RATE * min((optimiser.steps + 1) / WARM_UP_STEPS, 1, 1.25 * (1 - progress)))
+            optimiser.step(loss, progress)
             due = int(EVALUATIONS * progress) > evaluated
             if due or self.seconds - saved_at > SAVE_SECONDS:
                 self.save()
@@ -148,7 +162,10 @@ class Run:
         evaluation = Evaluation(self.student, self.samples.held_out_texts(), ranked[:VOCABULARY])
         before = self.seconds
         self.say(evaluation.run()[1])
-        self.train(ranked, evaluation, reserve=1.5 * (self.seconds - before))
+        reserve = 1.5 * (self.seconds - before)
+        if self.optimiser.steps == 0:
+            self.warm_start()
+        self.train(ranked, evaluation, reserve)
         if self.optimiser.steps == 0:
             raise TimeoutError("sampling left no time to train; run it again with more --minutes")
         figures, words = evaluation.run()

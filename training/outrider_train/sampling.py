@@ -23,20 +23,19 @@ class Written:
 
 
 @torch.no_grad()
-def write_texts(target: Target, openings: list[list[int]], length: int, states: list[int]) -> Written:
+def write_texts(target: Target, openings: list[list[int]], length: int, states: list[int], preamble: Tensor) -> Written:
     """
     A text with a short opening goes on at temperature 1 for a while. That part is as varied as people's prompts,
-    and keeps the rest from looping.
+    and keeps the rest from looping. The `preamble`'s tokens, if any, are read before each text and are no part of it.
     """
     device, count = target.device, len(openings)
     tokens = torch.tensor([opening + [0] * (length - len(opening)) for opening in openings], device=device)
     given = torch.tensor([len(opening) for opening in openings], device=device)
     cool_from = torch.maximum(given, torch.randint(length // 16, length // 2, (count,), device=device))
     trace = target.blank_trace(tokens, states)
-    if target.learned_positions is not None:
-        # Short texts then show the drafter every position of the context.
-        room = target.model.context_length - length
-        trace.skipped = torch.randint(-room, room + 1, (count, 1), device=device).clamp(min=0)
+    if len(preamble) > 0:
+        trace.preamble = target.blank_trace(preamble[None].to(device), [])
+        target.read(trace.preamble, 0, len(preamble))
 
     common, longest = int(given.min()), int(given.max())
     for start in range(0, common, READ_ROWS):

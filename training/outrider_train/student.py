@@ -1,6 +1,7 @@
 """What everything that can be trained has in common."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -53,6 +54,8 @@ class TiedHead(nn.Module):
 class Student(nn.Module, ABC):
     states: list[int]
     """The target's hidden states that it observes, by the layer that each comes before."""
+    reads_whole_context = False
+    """Whether it attends to all that the target did, and not only to a window."""
 
     def __init__(self, target: Target, widths: dict[str, int]) -> None:
         """`widths` are those of its observations, besides `final`. One must be `inputs`."""
@@ -76,6 +79,14 @@ class Student(nn.Module, ABC):
         batch = {name: self.scales[name](values) for name, values in self.observe(trace).items()}
         batch["inputs"].clamp_(-CLIP, CLIP)
         return {**batch, "tokens": trace.tokens}
+
+    @abstractmethod
+    def warm_start(self, batches: Callable[[], Iterable[Batch]]) -> None:
+        """Sets its linear paths by least squares, which takes seconds where gradients would take many minutes."""
+
+    @abstractmethod
+    def fitted(self) -> list[Any]:
+        """The linear layers that `warm_start` sets."""
 
     @abstractmethod
     def predict(self, batch: Batch) -> list[Prediction]:

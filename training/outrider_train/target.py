@@ -22,8 +22,8 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "gelu-tanh": partial(functional.gelu, approximate="tanh"),
 }
 
-Memory = Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]
-"""Takes the new rows' keys and values, and gives all that they may attend to."""
+Attend = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
+"""Takes the new rows' queries, keys and values and the mask, and attends to those and to whatever came before."""
 
 
 def read_table(files: list[str], module: str) -> Tensor:
@@ -48,8 +48,26 @@ class Trace:
     """The hidden state before some layers, or after the last: [text, position, channel]."""
     final: Tensor
     """What the head reads."""
-    skipped: Tensor
-    """How many learned positions each text skips after its first token."""
+    preamble: "Trace | None" = None
+    """One text that comes before each of these."""
+
+    def attend(
+        self, layer: int, start: int, queries: Tensor, keys: Tensor, values: Tensor, mask: Tensor | None
+    ) -> Tensor:
+        """Adds the rows from `start` to the cache. The preamble's keys and values are read once for all texts."""
+        end, cache = start + keys.shape[2], self.cache[layer]
+        cache[0, :, :, start:end], cache[1, :, :, start:end] = keys, values
+        keys, values = cache[:, :, :, :end]
+        with torch.autocast(queries.device.type, enabled=False):
+            if self.preamble is None:
+                return functional.scaled_dot_product_attention(queries, keys, values, mask)
+            queries = queries * queries.shape[-1] ** -0.5
+            scores = queries @ keys.mT
+            if mask is not None:
+                scores.masked_fill_(~mask, -torch.inf)
+            shared = self.preamble.cache[layer, :, 0]
+            weights = torch.cat([scores, torch.einsum("thrc,hpc->thrp", queries, shared[0])], -1).softmax(-1)
+            return weights[..., :end] @ values + torch.einsum("thrp,hpc->thrc", weights[..., end:], shared[1])
 
 
 class Target:
@@ -81,7 +99,7 @@ class Target:
     def project(self, name: str, x: Tensor) -> Tensor:
         return functional.linear(x, self.weights[f"{name}.weight"], self.weights.get(f"{name}.bias")).float()
 
-    def layer(self, index: int, x: Tensor, positions: Tensor, memory: Memory, mask: Tensor | None) -> Tensor:
+    def layer(self, index: int, x: Tensor, positions: Tensor, attend: Attend, mask: Tensor | None) -> Tensor:
         model = self.model
         qkv = by_head(self.project(f"{index}.qkv", self.norm(f"{index}.qkv", x)), model.head_size)
         parts = list(qkv.split([model.heads, model.kv_heads, model.kv_heads], 1))
@@ -94,7 +112,7 @@ class Target:
         group = model.heads // model.kv_heads
         queries = parts[0].unflatten(1, (group, -1)).transpose(1, 2).flatten(2, 3)
         mask = None if mask is None else mask.repeat(group, 1)
-        attended = functional.scaled_dot_product_attention(queries, *memory(parts[1], parts[2]), mask)
+        attended = attend(queries, parts[1], parts[2], mask)
         x = x + self.project(f"{index}.out", joined(attended.unflatten(2, (group, -1)).transpose(1, 2).flatten(1, 2)))
         up = self.project(f"{index}.up", self.norm(f"{index}.up", x))
         activation = ACTIVATIONS[model.activation]
@@ -112,24 +130,19 @@ class Target:
             zeros(model.layers, 2, texts, model.kv_heads, length, model.head_size),
             {layer: zeros(texts, length, model.hidden_size) for layer in states},
             zeros(texts, length, model.hidden_size),
-            zeros(texts, 1, dtype=torch.long),
         )
 
     def read(self, trace: Trace, start: int, end: int) -> None:
         """Fills in the trace for these positions. Texts are no longer than the model's window."""
-        positions = torch.arange(start, end, device=self.device)
+        rows = torch.arange(start, end, device=self.device)
+        positions = rows + (trace.preamble.tokens.shape[1] if trace.preamble else 0)
         x = self.embedding[trace.tokens[:, start:end]]
         if self.learned_positions is not None:
-            x = x + self.learned_positions[positions + trace.skipped * (positions > 0)]
-        mask = torch.arange(end, device=self.device) <= positions[:, None] if end - start > 1 else None
-
-        def remember(cache: Tensor, keys: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-            cache[0, :, :, start:end], cache[1, :, :, start:end] = keys, values
-            return cache[0, :, :, :end], cache[1, :, :, :end]
-
+            x = x + self.learned_positions[positions]
+        mask = torch.arange(end, device=self.device) <= rows[:, None] if end - start > 1 else None
         for index in range(self.model.layers + 1):
             if index in trace.states:
                 trace.states[index][:, start:end] = x
             if index < self.model.layers:
-                x = self.layer(index, x, positions, partial(remember, trace.cache[index]), mask)
+                x = self.layer(index, x, positions, partial(trace.attend, index, start), mask)
         trace.final[:, start:end] = self.norm("head", x)

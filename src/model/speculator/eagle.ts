@@ -1,6 +1,7 @@
 // EAGLE-3 (Li et al., 2025): the target fuses three of its hidden states, and one Llama layer drafts from that and
 // the next token, then from its own output. Ours (training/outrider_train/eagle.py) differ from published ones in
-// standardising the states, in a path from the token into the residual stream, and in sharing the target's head.
+// standardising the states, in two linear paths (token to residual stream, output to next state), and in sharing the
+// target's head.
 import { OutriderError } from '../../errors.js';
 import type { Activation } from '../families/architecture.js';
 import type { Config } from '../families/config.js';
@@ -20,6 +21,8 @@ interface Variant {
   /** The norms around the fusion, and the one before the head. */
   readonly norms: Parts['vectors'];
   readonly clip?: number;
+  /** `token_path` and `feedback`. */
+  readonly paths?: Parts['matrices'];
   /** Whether the residual stream starts from the state's norm, and whether the next row gets the output's. */
   readonly normedResidual?: boolean;
   readonly normedOutput?: boolean;
@@ -55,7 +58,7 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
         {
           matrices: {
             fuse: tensors.linear('fc', width, states.length * hiddenSize),
-            ...(clip && { token_path: tensors.linear(`${layer}.token_proj`, width, width) }),
+            ...variant.paths,
           },
           vectors: {
             ...variant.norms,
@@ -80,7 +83,8 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
       const sum = blocks.add(blocks.drafting(variant.normedResidual ? normed : state), attended, ...tokenPath);
       const output = blocks.mlp('layer', sum, epsilon, variant.activation);
       const final = blocks.norm('final', output, epsilon);
-      graph.op('Identity', [variant.normedOutput ? final : output], {}, [graph.output(PORTS.stateOut)]);
+      const next = blocks.has('feedback') ? blocks.linear('feedback', output) : output;
+      graph.op('Identity', [variant.normedOutput ? final : next], {}, [graph.output(PORTS.stateOut)]);
       return final;
     },
   };
@@ -94,8 +98,12 @@ export function ownEagle(sources: Sources): Design {
     for (const index of states.keys())
       norms[`input.${index}.${part}`] = values.slice(index * width, (index + 1) * width);
   }
-  const attention = ownAttention(config);
-  return eagle(sources, { states, width, attention, activation: 'silu', head, norms, clip: config.number('clip') });
+  const [attention, clip] = [ownAttention(config), config.number('clip')];
+  const paths = {
+    token_path: tensors.linear('midlayer.token_proj', width, width),
+    feedback: tensors.linear('feedback', width, width),
+  };
+  return eagle(sources, { states, width, attention, activation: 'silu', head, norms, clip, paths });
 }
 
 /** A checkpoint that leaves out its head shares the target's rows. */
