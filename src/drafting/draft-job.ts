@@ -61,7 +61,7 @@ export class DraftJob {
   receive(features: Features): void {
     if (features.count > 0) {
       (features.kind === 'FEATURE_KIND_SPECULATOR' ? this.follower : this.asker)?.receive?.(this.sequence, features);
-    } else if (this.spec.drafters.length === 1) {
+    } else if (this.spec.drafters.every((drafter) => drafter === this.follower || !drafter.cost)) {
       const problem = `the target worker makes no features for ${this.follower?.name}; start it with --speculator`;
       throw new OutriderError('FAILED_PRECONDITION', problem);
     }

@@ -99,14 +99,16 @@ async function stored(choice: DraftChoice): Promise<DrafterSpec> {
 }
 
 /** `self+SPECULATOR`, `SPECULATOR+reader`, or both. */
-async function combined(choice: DraftChoice): Promise<DrafterSpec> {
+async function combined(choice: DraftChoice): Promise<DrafterSpec[]> {
   const { draft: name } = choice;
   const [stacked, reader] = [name.startsWith(STACKED), name.endsWith(WITH_READER)];
   const core = name.slice(stacked ? STACKED.length : 0, reader ? -WITH_READER.length : undefined);
   if (core === '' || NAMED.has(core))
     throw invalid(`--draft ${name} must name a trained drafter, as eagle+reader does`);
   const speculator = trained(name, await findSpeculator(core, choice), reader, choice);
-  return stacked ? { ...self(choice), name, helper: speculator } : speculator;
+  const drafter = stacked ? { ...self(choice), name, helper: speculator } : speculator;
+  // Retrieval still pays in rounds where the speculator's passes would not.
+  return reader ? [{ kind: 'ngram' }, drafter] : [drafter];
 }
 
 async function draftersOf(choice: DraftChoice): Promise<DrafterSpec[]> {
@@ -115,8 +117,7 @@ async function draftersOf(choice: DraftChoice): Promise<DrafterSpec[]> {
     if (!fs.existsSync(draft)) throw new OutriderError('NOT_FOUND', `drafter module ${draft} was not found`);
     return [{ kind: 'module', file: path.resolve(draft) }];
   }
-  if ((draft.startsWith(STACKED) || draft.endsWith(WITH_READER)) && !fs.existsSync(draft))
-    return [await combined(choice)];
+  if ((draft.startsWith(STACKED) || draft.endsWith(WITH_READER)) && !fs.existsSync(draft)) return combined(choice);
   return NAMED.get(draft)?.(choice) ?? [await stored(choice)];
 }
 

@@ -9,6 +9,7 @@ import { Cluster, disturbed, metric, untilMetric, untilWorkers } from '../suppor
 import { generateJson, until } from '../support/processes.js';
 import { randomTokens } from '../support/random.js';
 import { freePort, startRedis } from '../support/redis.js';
+import { storedSpeculator } from '../support/speculators.js';
 
 const model = randomLlama({ context: 4000 });
 const request = { prompt: 'the', seed: 1, maxTokens: 100, ignoreEos: true };
@@ -262,4 +263,21 @@ describe('Redis', () => {
       expect((await client.collect(id)).map((completion) => completion.tokens)).toEqual(choices);
     }
   });
+});
+
+it('drafts with a speculator that its target worker has loaded', async () => {
+  const speculator = storedSpeculator('moa1-qwen3');
+  redis = await startRedis();
+  cluster = new Cluster(redis.url, tiny('qwen3'));
+  const roles = [
+    cluster.coordinator(),
+    cluster.target('--speculator', speculator),
+    cluster.drafter('--draft', speculator),
+  ];
+  const [coordinator] = await Promise.all(roles);
+  await untilWorkers(coordinator, 1, 1);
+  const client = cluster.client(coordinator);
+  const drafted = await client.generate({ ...request, treeSize: 8 });
+  expect(drafted.tokens).toEqual((await client.generate({ ...request, drafter: 'none' })).tokens);
+  expect(drafted.stats.accepted).toBeGreaterThan(10);
 });

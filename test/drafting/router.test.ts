@@ -2,7 +2,7 @@
 import { beforeAll, expect, it } from 'vitest';
 import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
 import { randomLlama, runnerOf } from '../support/checkpoints.js';
-import { decodePlainly, oracleDrafter, runJobs, sequenceOf } from '../support/engines.js';
+import { decodePlainly, drafterFrom, oracleDrafter, runJobs, sequenceOf } from '../support/engines.js';
 import { range } from '../support/random.js';
 
 /** A pass takes a second, and each further row a tenth. */
@@ -67,6 +67,24 @@ it('shrinks the trees step by step as the batch grows, down to none', async () =
   expect(sizes).toEqual(sizes.toSorted((a, b) => b - a));
   expect(new Set(sizes).size, `${sizes}`).toBe(4);
   expect(sizes.at(-1)).toBe(0);
+});
+
+it("prices a drafter's pass by the sequences that join it, and not by the whole batch", async () => {
+  const sharing = async (joiners) => {
+    const batches = [];
+    const cost = ({ promptLength }, batch) =>
+      batches.push(batch) && { passMs: promptLength <= joiners ? 10 : Infinity, catchUpMs: 0 };
+    const jobs = range(4).map((index) => ({ sequence: sequenceOf(range(index + 1), 80, {}, `s${index}`) }));
+    const right = new Map();
+    for (const { sequence } of jobs) right.set(sequence.promptLength, await decodePlainly(runner.model, sequence));
+    const guess = ({ tokens, promptLength }, path) => [
+      { token: right.get(promptLength)[tokens.length + path.length - promptLength], chance: 0.95 },
+    ];
+    await runJobs(runner, [drafterFrom(guess, { cost })], jobs);
+    return batches[batches.length >> 1];
+  };
+  expect(await sharing(1)).toBeLessThan(1.5);
+  expect(await sharing(4)).toBeGreaterThan(3);
 });
 
 it('tells each sequence the costs of the batch that it is in', async () => {

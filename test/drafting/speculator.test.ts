@@ -1,8 +1,9 @@
 // Trained drafters in the real engines. Nothing here may change the text.
 import { describe, expect, it } from 'vitest';
 import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
+import { TargetEngine } from '../../src/target-worker/target-engine.js';
 import { CACHE, runnerOf, sourceOf, TINY_VOCAB, tiny } from '../support/checkpoints.js';
-import { decodePlainly, runJobs, sequenceOf } from '../support/engines.js';
+import { decodePlainly, drafterFrom, runJobs, sequenceOf } from '../support/engines.js';
 import { randomTokens, range, seeded } from '../support/random.js';
 import { draftersOf, storedSpeculator, targetWith, trainedSpec } from '../support/speculators.js';
 
@@ -76,12 +77,28 @@ it("sends each token's features once, as the MoA paper counts them, and of a lon
   }
 });
 
-it('says so when the target has not loaded it, and among other drafters is passed over', async () => {
+it('sends the features of the whole text again to a drafter that takes over', async () => {
+  const [{ runner, drafter }, sequence, verdicts] = [await setUp('eagle-gpt2'), sampled(10, 60), []];
+  const target = new TargetEngine(runner, ({ message }) => message?.verdict && verdicts.push(message.verdict));
+  target.receive({ type: 'decode', call: 0, request: { sequence, wait: 'WAIT_NEVER' } });
+  const attach = { sequence: sequence.id, attempt: 1, known: 10, speculator: drafter.follows.speculator };
+  for (const stream of [0, 1]) {
+    for (const _step of range(10)) await target.step();
+    target.receive({ type: 'exchange', stream, message: { handle: 0, attach } });
+  }
+  expect(verdicts.at(-1).features).toMatchObject({ position: 0, count: 29 });
+  const sent = verdicts.slice(0, -1).flatMap(({ features }) => [...Int8Array.from(features.levels)]);
+  expect([...Int8Array.from(verdicts.at(-1).features.levels)]).toEqual(
+    sent.map((level) => expect.closeTo(level, -0.5)),
+  );
+});
+
+it('says so when the target has not loaded it, and among other models is passed over', async () => {
   const { model, drafter } = await setUp('eagle-gpt2');
   const [bare, jobs] = [await runnerOf(model), [{ sequence: sampled(5, 60), treeSize: 4 }]];
   const [[alone], [among]] = [
     await runJobs(bare, [drafter], jobs),
-    await runJobs(bare, [new NgramDrafter(), drafter], jobs),
+    await runJobs(bare, [drafterFrom(() => [{ token: 1, chance: 1 }], { cost: () => ({}) }), drafter], jobs),
   ];
   expect(alone.failure.message).toMatch(/no features for trained; start it with --speculator/);
   expect([among.failure, among.drafted > 0, among.tokens]).toEqual([undefined, true, alone.tokens]);

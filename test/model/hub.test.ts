@@ -1,11 +1,13 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { afterEach, expect, it } from 'vitest';
+import { findSpeculator } from '../../src/drafting/find-speculator.js';
 import { resolveModel } from '../../src/model/checkpoint/resolve.js';
 import { SILENT } from '../../src/model/settings.js';
 import { hubSettings } from '../../src/services/environment.js';
-import { scratch, tiny } from '../support/checkpoints.js';
+import { scratch, sourceOf, tiny } from '../support/checkpoints.js';
 import { mockHub } from '../support/mock-hub.js';
+import { storedSpeculator } from '../support/speculators.js';
 
 let hub;
 afterEach(() => hub.close());
@@ -95,4 +97,14 @@ it('refuses an unsupported model before fetching its weights, and a name that is
   expect(hub.requests.some(({ url }) => url.includes('safetensors'))).toBe(false);
   await expect(resolve({}, 'acme/other')).rejects.toThrow('acme/other was not found');
   await expect(resolve({}, '../no/such folder')).rejects.toThrow('neither a folder nor a hub id');
+});
+
+it('fetches a published speculator, which has no tokenizer and no model family', async () => {
+  hub = await mockHub(storedSpeculator('speculators-llama'));
+  const settings = hubSettings({ HF_ENDPOINT: hub.endpoint, HF_HOME: scratch() });
+  const search = { target: { source: sourceOf(tiny('llama')) }, hub: settings, reporter: SILENT };
+  expect(fs.readdirSync((await findSpeculator('acme/model', search)).folder)).toEqual([
+    'config.json',
+    'model.safetensors',
+  ]);
 });
