@@ -17,7 +17,7 @@ def unit(x: Tensor) -> Tensor:
 
 def by_head(x: Tensor, head_size: int) -> Tensor:
     """[batch, rows, width] to [batch, heads, rows, head_size]."""
-    return x.unflatten(-1, (-1, head_size)).transpose(1, 2)
+    return torch.unflatten(x, -1, (-1, head_size)).transpose(1, 2)
 
 
 def joined(x: Tensor) -> Tensor:

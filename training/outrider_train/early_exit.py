@@ -30,9 +30,10 @@ class EarlyExit(Student):
             for fit, state in zip(fits, batch["inputs"].chunk(len(fits), -1), strict=True):
                 fit.add([state], batch["final"])
         for fit, down, up in zip(fits, self.down, self.up, strict=True):
+            assert isinstance(down, nn.Linear) and isinstance(up, nn.Linear)
             fit.factor_into(down, up, self.head.balance**2)
-            down.bias += LIFT
-            up.bias -= LIFT * up.weight.sum(1)
+            down.bias.add_(LIFT)
+            up.bias.sub_(LIFT * up.weight.sum(1))
 
     def fitted(self) -> list[Any]:
         return [*self.down, *self.up]

@@ -50,6 +50,7 @@ class LayerAttention(nn.Module):
             covariance = covariance + cache.flatten(0, 1).T @ wanted.flatten(0, 1)
         layers = zip(self.inlets, covariance.chunk(len(self.inlets)), cache.chunk(len(self.inlets), -1), strict=True)
         for inlet, part, sample in layers:
+            assert isinstance(inlet, nn.Linear)
             directions = torch.linalg.svd(part).U[:, : inlet.out_features]
             spreads = (sample @ directions).std((0, 1)).clamp(min=0.1)
             inlet.weight[: len(spreads)] = (directions / spreads).T

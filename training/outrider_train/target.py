@@ -30,7 +30,7 @@ def read_table(files: list[str], module: str) -> Tensor:
     """A base model is saved without its outer module's name."""
     names = [f"{module}.weight", f"{module.partition('.')[2]}.weight"]
     for file in files:
-        with safe_open(file, "pt") as tensors:  # type: ignore[no-untyped-call, unused-ignore]
+        with safe_open(file, "pt") as tensors:
             for name in set(names) & set(tensors.keys()):
                 table: Tensor = tensors.get_tensor(name)
                 return table.float()
