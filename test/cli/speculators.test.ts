@@ -44,7 +44,7 @@ it.concurrent.for([
 
 describe('a corpus', () => {
   const build = (texts, out) => ['corpus', 'build', '--model', model, '--texts', texts, '--out', out];
-  const stored = path.join(FIXTURES, 'stored', 'version-1.corpus');
+  const stored = path.join(FIXTURES, 'corpora', 'version-1.corpus');
 
   it('is built from the texts that generate wrote, and drafted from', async () => {
     // A tiny model's bytes are seldom text. Those that it repeats from a prompt of digits are.
