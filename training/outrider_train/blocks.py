@@ -5,7 +5,6 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 EPSILON = 1e-6
-ROPE_THETA = 10_000.0
 CLIP = 8.0
 """Standardised inputs are cut off at this many standard deviations."""
 
@@ -24,10 +23,8 @@ def joined(x: Tensor) -> Tensor:
     return x.transpose(1, 2).flatten(2)
 
 
-def rotate(x: Tensor, positions: Tensor, frequencies: Tensor | None = None) -> Tensor:
-    """Rotary positions on [batch, heads, rows, head_size]. By default with the drafters' frequencies."""
-    if frequencies is None:
-        frequencies = ROPE_THETA ** (-torch.arange(0, x.shape[-1], 2, device=x.device) / x.shape[-1])
+def rotate(x: Tensor, positions: Tensor, frequencies: Tensor) -> Tensor:
+    """Rotary positions on [batch, heads, rows, head_size]."""
     angles = positions[:, None] * frequencies
     cos, sin = angles.cos().to(x.dtype), angles.sin().to(x.dtype)
     first, second = x.chunk(2, -1)

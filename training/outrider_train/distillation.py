@@ -1,4 +1,7 @@
-"""The loss: KL divergence from the target's whole distribution, and a regression on its activations."""
+"""
+The loss: KL divergence from the target's whole distribution, total variation, and a regression on its activations.
+Total variation is the chance that a draft is rejected, but alone it has little gradient where the student is poor.
+"""
 
 import torch
 from torch import Tensor
@@ -8,7 +11,7 @@ from .sampling import TEMPERATURE
 from .student import Batch, Student
 
 COMMON_TOKENS, RARE_TOKENS = 2560, 512
-REGRESSION_WEIGHT = 2.0
+KL_WEIGHT, VARIATION_WEIGHT, REGRESSION_WEIGHT = 0.4, 2.4, 2.0
 
 
 def loss_of(student: Student, batch: Batch, ranked_vocabulary: Tensor) -> Tensor:
@@ -24,7 +27,9 @@ def loss_of(student: Student, batch: Batch, ranked_vocabulary: Tensor) -> Tensor
     positions = torch.cat([prediction.positions for prediction in predictions])
     final = torch.cat([prediction.final for prediction in predictions], 1)
     truth = (functional.linear(batch["final"], weight) + bias).softmax(-1)[:, positions]
-    loss = functional.cross_entropy((functional.linear(final, weight) + bias).flatten(0, 1), truth.flatten(0, 1))
+    logs = (functional.linear(final, weight) + bias).float().log_softmax(-1)
+    overlap = torch.minimum(logs.exp(), truth).sum(-1)
+    loss = (VARIATION_WEIGHT * (1 - overlap) - KL_WEIGHT * (truth * logs).sum(-1)).mean()
     for prediction in predictions:
         if prediction.regression is not None:
             loss = loss + REGRESSION_WEIGHT * prediction.regression * len(prediction.positions) / len(positions)

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .blocks import CLIP, EPSILON, ROPE_THETA
+from .blocks import CLIP, EPSILON
 from .student import Batch, Prediction, Student
 from .target import Target
 
@@ -54,12 +54,21 @@ def sees_draft(rows: tuple[Tensor, Tensor], columns: tuple[Tensor, Tensor]) -> T
     return (rows[0][:, None] == columns[0]) & (rows[1][:, None] >= columns[1])
 
 
+@dataclass(frozen=True)
+class Heads:
+    """The shape of a drafter's own self-attention."""
+
+    queries: int
+    keys: int
+    size: int
+    rope_theta: float
+
+
 class Drafter(Student):
-    def __init__(self, target: Target, widths: dict[str, int], text_length: int, kv_share: int) -> None:
-        """Its own self-attention has the target's heads, and a key head for at least every `kv_share` of them."""
+    def __init__(self, target: Target, widths: dict[str, int], text_length: int, heads: Heads) -> None:
         super().__init__(target, widths)
-        heads = target.model.heads
-        self.kv_heads = max(count for count in range(1, max(1, heads // kv_share) + 1) if heads % count == 0)
+        self.heads = heads
+        self.frequencies = heads.rope_theta ** (-torch.arange(0, heads.size, 2, device=target.device) / heads.size)
         self.window = text_length - DRAFT_MARGIN
 
     @abstractmethod
@@ -75,12 +84,11 @@ class Drafter(Student):
         return self.draft(batch, Drafts.draw(tokens.shape[1], self.depth_shares(), tokens.device))
 
     def describe(self) -> dict[str, Any]:
-        model = self.target.model
         return {
-            "num_attention_heads": model.heads,
-            "num_key_value_heads": self.kv_heads,
-            "head_dim": model.head_size,
-            "rope_theta": ROPE_THETA,
+            "num_attention_heads": self.heads.queries,
+            "num_key_value_heads": self.heads.keys,
+            "head_dim": self.heads.size,
+            "rope_theta": self.heads.rope_theta,
             "rms_norm_eps": EPSILON,
             "window": self.window,
             "clip": CLIP,

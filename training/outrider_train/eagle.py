@@ -2,7 +2,7 @@
 EAGLE-3 (Li et al., 2025): three of the target's hidden states, fused, and one decoder layer that is trained on its
 own rollouts. For training in minutes, the inputs are standardised, the head is the target's, and the final state is
 regressed a little too. The token has a linear path into the residual stream, and the output one back to the input,
-so that least squares can make a first drafter of the whole.
+so that least squares can make a first drafter of the whole. Its heads are few and wide, so that one can copy.
 """
 
 from collections.abc import Callable, Iterable
@@ -14,20 +14,24 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .blocks import EPSILON, Mlp, SelfAttention, attend, rotate, unit
-from .drafter import Drafter, Drafts, sees_draft
+from .copying import CopyHead
+from .drafter import Drafter, Drafts, Heads, sees_draft
 from .job import Job
 from .least_squares import LeastSquares
 from .student import Batch, Prediction
 from .target import Target
 
+MAX_HEAD_SIZE = 192
+ROPE_THETA = 1e6
+
 
 class Layer(nn.Module):
-    def __init__(self, width: int, heads: int, kv_heads: int, head_size: int) -> None:
+    def __init__(self, width: int, heads: Heads) -> None:
         super().__init__()
         self.input_layernorm = nn.RMSNorm(width, EPSILON)
         self.hidden_norm = nn.RMSNorm(width, EPSILON)
         self.token_proj = nn.Linear(width, width, bias=False)
-        self.self_attn = SelfAttention(2 * width, width, heads, kv_heads, head_size)
+        self.self_attn = SelfAttention(2 * width, width, heads.queries, heads.keys, heads.size)
         self.self_attn.favour_recent()
         self.post_attention_layernorm = nn.RMSNorm(width, EPSILON)
         self.mlp = Mlp(width, 2 * width)
@@ -36,14 +40,17 @@ class Layer(nn.Module):
 class Eagle(Drafter):
     def __init__(self, target: Target, job: Job) -> None:
         model = target.model
-        super().__init__(target, {"inputs": 3 * model.hidden_size}, job.text_length, kv_share=3)
+        size = min(MAX_HEAD_SIZE, model.hidden_size // 8 * 2)
+        keys = model.hidden_size // (2 * size)
+        heads = Heads(2 * keys, keys, size, ROPE_THETA)
+        super().__init__(target, {"inputs": 3 * model.hidden_size}, job.text_length, heads)
         self.states = [model.layers // 4, 2 * model.layers // 3, model.layers]
         self.fc = nn.Linear(3 * model.hidden_size, model.hidden_size)
-        self.midlayer = Layer(model.hidden_size, model.heads, self.kv_heads, model.head_size)
+        self.midlayer = Layer(model.hidden_size, heads)
         self.norm = nn.RMSNorm(model.hidden_size, EPSILON)
         self.feedback = nn.Linear(model.hidden_size, model.hidden_size)
 
-    def warm_start(self, batches: Callable[[], Iterable[Batch]]) -> None:
+    def warm_start(self, batches: Callable[[], Iterable[Batch]], vocabulary: Tensor) -> None:
         layer, first, second = self.midlayer, LeastSquares(), LeastSquares()
 
         def embedded(batch: Batch) -> Tensor:
@@ -58,6 +65,7 @@ class Eagle(Drafter):
             second.add([hidden], batch["final"][:, 2:] - from_token[:, 2:])
         second.solve_into(self.feedback)
         self.norm.weight.fill_(first.output_size)
+        CopyHead(self, layer.self_attn, self.frequencies, vocabulary).start(self.fc, list(islice(batches(), 24)))
 
     def fitted(self) -> list[Any]:
         return [self.fc, self.midlayer.token_proj, self.feedback]
@@ -78,8 +86,8 @@ class Eagle(Drafter):
                 hidden = self.feedback(hidden[:, :count]).float()
             token = layer.input_layernorm(self.target.embedding[tokens[:, positions + 1]])
             query, key, value = layer.self_attn.project(torch.cat([token, layer.hidden_norm(hidden)], -1))
-            query = rotate(query, positions)
-            keys.append(rotate(key, positions))
+            query = rotate(query, positions, self.frequencies)
+            keys.append(rotate(key, positions, self.frequencies))
             values.append(value)
             mask = drafts.sees_text(origins, length)
             if depth:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .job import Job
 from .least_squares import LeastSquares
@@ -24,7 +24,7 @@ class EarlyExit(Student):
         self.down = nn.ModuleList(nn.Linear(width, width // 2) for _ in states)
         self.up = nn.ModuleList(nn.Linear(width // 2, width) for _ in states)
 
-    def warm_start(self, batches: Callable[[], Iterable[Batch]]) -> None:
+    def warm_start(self, batches: Callable[[], Iterable[Batch]], vocabulary: Tensor) -> None:
         fits = [LeastSquares() for _ in self.states]
         for batch in batches():
             for fit, state in zip(fits, batch["inputs"].chunk(len(fits), -1), strict=True):

@@ -8,7 +8,8 @@ PENALTIES = (1000.0, 100.0)
 
 
 class LeastSquares:
-    def __init__(self) -> None:
+    def __init__(self, penalties: tuple[float, ...] = PENALTIES) -> None:
+        self.penalties = penalties
         self.rows = 0
         self.widths: list[int] = []
         self.gram = self.cross = torch.zeros(())
@@ -25,7 +26,7 @@ class LeastSquares:
 
     def solve(self) -> Tensor:
         """Outputs by inputs, with the bias as the last column."""
-        penalties = [penalty for penalty, width in zip(PENALTIES, self.widths, strict=False) for _ in range(width)]
+        penalties = [each for each, width in zip(self.penalties, self.widths, strict=False) for _ in range(width)]
         solution: Tensor = torch.linalg.solve(self.gram + self.gram.new_tensor([*penalties, 1]).diag(), self.cross)
         self.output_size = float(((solution * self.cross).sum(0).mean() / self.rows).sqrt())
         return solution.T

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from .blocks import EPSILON, Mlp, SelfAttention, attend, by_head, recency_bias, rotate, silent, unit
-from .drafter import Drafter, Drafts, sees_draft
+from .drafter import Drafter, Drafts, Heads, sees_draft
 from .job import Architecture, Job
 from .least_squares import LeastSquares
 from .student import Batch, Prediction
@@ -23,6 +23,7 @@ from .target import Target, Trace
 
 MIN_K, MAX_K = 5, 15
 INLET_BATCHES = 32
+ROPE_THETA = 1e4
 
 
 class LayerAttention(nn.Module):
@@ -72,7 +73,8 @@ class Moa(Drafter):
         widths = {"inputs": 2 * model.layers * model.kv_width}
         if job.tli:
             widths |= {"state": width, "last_cache": 2 * model.kv_width}
-        super().__init__(target, widths, job.text_length, kv_share=6)
+        keys = max(count for count in range(1, max(1, model.heads // 6) + 1) if model.heads % count == 0)
+        super().__init__(target, widths, job.text_length, Heads(model.heads, keys, model.head_size, ROPE_THETA))
         self.tli = job.tli
         self.reads_whole_context = job.tli > 0
         self.predicted = "state" if job.tli else "final"
@@ -80,7 +82,7 @@ class Moa(Drafter):
         self.layer_attn = LayerAttention(model)
         self.input_layernorm = nn.RMSNorm(width, EPSILON)
         self.token_proj = nn.Linear(width, width, bias=False)
-        self.self_attn = SelfAttention(width, width, model.heads, self.kv_heads, model.head_size)
+        self.self_attn = SelfAttention(width, width, model.heads, keys, model.head_size)
         self.self_attn.favour_recent()
         self.post_attention_layernorm = nn.RMSNorm(width, EPSILON)
         self.mlp = Mlp(width, width // 4)
@@ -100,7 +102,7 @@ class Moa(Drafter):
             batch |= {"state": trace.states[self.states[0]], "last_cache": last_cache}
         return batch
 
-    def warm_start(self, batches: Callable[[], Iterable[Batch]]) -> None:
+    def warm_start(self, batches: Callable[[], Iterable[Batch]], vocabulary: Tensor) -> None:
         """The cross-attention starts on the latest position, whose values start as a guess at the next state."""
         model, across = self.target.model, self.layer_attn
         across.aim_inlets((b["inputs"][:, :-1], b[self.predicted][:, 1:]) for b in islice(batches(), INLET_BATCHES))
@@ -131,7 +133,8 @@ class Moa(Drafter):
         text = torch.arange(tokens.shape[1], device=tokens.device)
         token = self.input_layernorm(self.target.embedding[tokens])
         queries, keys, values = self.self_attn.project(token)
-        attended = attend(rotate(queries, text), rotate(keys, text), values, drafts.sees_text(text, len(text)))
+        queries, keys = rotate(queries, text, self.frequencies), rotate(keys, text, self.frequencies)
+        attended = attend(queries, keys, values, drafts.sees_text(text, len(text)))
         x = self.token_proj(token).float() + self.self_attn.o_proj(attended)
         result: Tensor = x + self.mlp(self.post_attention_layernorm(x))
         return result
@@ -144,8 +147,9 @@ class Moa(Drafter):
         positions = origins + 1 + depths
         keys, values = by_head(self.layer_attn.mean(self.layer_attn.mix(batch["inputs"])), size).chunk(2, 1)
         x = self.read_tokens(tokens, drafts)[:, positions]
-        queries = rotate(by_head(self.cross_query(self.cross_norm(x)), size), positions)
-        return x, attend(queries, rotate(keys, text), values, drafts.sees_text(origins, len(text))), positions
+        queries = rotate(by_head(self.cross_query(self.cross_norm(x)), size), positions, self.frequencies)
+        keys = rotate(keys, text, self.frequencies)
+        return x, attend(queries, keys, values, drafts.sees_text(origins, len(text))), positions
 
     def draft(self, batch: Batch, drafts: Drafts) -> list[Prediction]:
         x, attended, positions = self.cross(batch, drafts)

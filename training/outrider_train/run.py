@@ -124,10 +124,10 @@ class Run:
             self.say(f"sampled {samples.tokens:,} tokens")
 
     @torch.no_grad()
-    def warm_start(self) -> None:
+    def warm_start(self, vocabulary: Tensor) -> None:
         torch.manual_seed(self.job.seed)
         count = min(WARM_START_TOKENS, self.samples.tokens) // (TEXTS_A_STEP * self.job.text_length)
-        self.student.warm_start(lambda: islice(self.samples.training_batches(TEXTS_A_STEP), count))
+        self.student.warm_start(lambda: islice(self.samples.training_batches(TEXTS_A_STEP), count), vocabulary)
 
     def progress(self, reserve: float) -> float:
         """How much of the training is done. `reserve` seconds are left for the last evaluation."""
@@ -164,7 +164,7 @@ class Run:
         self.say(evaluation.run()[1])
         reserve = 1.5 * (self.seconds - before)
         if self.optimiser.steps == 0:
-            self.warm_start()
+            self.warm_start(ranked[:VOCABULARY])
         self.train(ranked, evaluation, reserve)
         if self.optimiser.steps == 0:
             raise TimeoutError("sampling left no time to train; run it again with more --minutes")

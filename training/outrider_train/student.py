@@ -81,7 +81,7 @@ class Student(nn.Module, ABC):
         return {**batch, "tokens": trace.tokens}
 
     @abstractmethod
-    def warm_start(self, batches: Callable[[], Iterable[Batch]]) -> None:
+    def warm_start(self, batches: Callable[[], Iterable[Batch]], vocabulary: Tensor) -> None:
         """Sets its linear paths by least squares, which takes seconds where gradients would take many minutes."""
 
     @abstractmethod
