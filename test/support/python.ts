@@ -4,13 +4,13 @@ import path from 'node:path';
 import { ROOT } from './processes.js';
 
 /** A folder with these packages from PyPI, installed the first time that it is asked for. */
-export function pythonPackages(name, packages, flags = []) {
+export function pythonPackages(name, packages) {
   const folder = path.join(ROOT, 'node_modules', '.cache', name);
   if (fs.existsSync(folder)) return folder;
   const partial = `${folder}.partial`;
   fs.rmSync(partial, { recursive: true, force: true });
   try {
-    execFileSync('python3', ['-m', 'pip', 'install', '--quiet', '--target', partial, ...flags, ...packages], {
+    execFileSync('python3', ['-m', 'pip', 'install', '--quiet', '--target', partial, ...packages], {
       stdio: 'pipe',
     });
   } catch (error) {
