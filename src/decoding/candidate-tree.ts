@@ -35,7 +35,7 @@ export class CandidateTree {
   }
 
   scores(count: number): number[] {
-    return this.ranked.slice(0, count).map((node) => node.score);
+    return scoresOf(this.ranked.slice(0, count));
   }
 
   expand(parent: Candidate, guesses: readonly Guess[]): void {
@@ -66,6 +66,10 @@ export class CandidateTree {
 
 export function byScore(a: Candidate, b: Candidate): number {
   return b.score - a.score;
+}
+
+export function scoresOf(nodes: readonly Candidate[]): number[] {
+  return nodes.map((node) => node.score);
 }
 
 export function totalScore(nodes: readonly Candidate[]): number {

@@ -27,7 +27,8 @@ export type DrafterSpec =
       readonly kind: 'self' | 'model';
       readonly name: string;
       readonly runner: RunnerSpec;
-      readonly helper?: TrainedSpec;
+      /** It drafts for this drafter. */
+      readonly helper?: TrainedSpec | undefined;
     }
   | TrainedSpec
   | { readonly kind: 'module'; readonly file: string };
@@ -68,7 +69,7 @@ function auto(choice: DraftChoice): DrafterSpec[] {
   const { source, precision } = choice.target;
   const shipped = shippedFor(source).map((found) => trained(found.name, found, true, choice));
   // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
-  return [{ kind: 'ngram' }, ...(precision === 'f32' ? [self(choice)] : []), ...shipped];
+  return [{ kind: 'ngram' }, ...(precision === 'f32' ? [{ ...self(choice), helper: shipped.at(-1) }] : []), ...shipped];
 }
 
 const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[]>([
@@ -132,7 +133,6 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
 
 /** Those whose features the target must make. */
 export function speculatorsOf({ drafters }: DraftingSpec): SpeculatorSpec[] {
-  return drafters
-    .flatMap((spec) => (spec.kind === 'speculator' ? [spec] : spec.kind === 'self' ? (spec.helper ?? []) : []))
-    .map(({ source, precision }) => ({ source, precision }));
+  const specs = drafters.flatMap((spec) => ('runner' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : []));
+  return [...new Set(specs)].map(({ source, precision }) => ({ source, precision }));
 }

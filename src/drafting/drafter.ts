@@ -49,7 +49,7 @@ export interface DrafterUsage {
  */
 export interface Drafter {
   readonly name: string;
-  /** Features cost the target time, so a sequence gets those of one such drafter at most. */
+  /** Features cost the target time, so a sequence gets those of one speculator at most. */
   readonly follows?: Following | undefined;
   /** One pass over several sequences. For each expansion and each of its paths: distinct guesses, or none. */
   expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;

@@ -4,6 +4,7 @@ import path from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
+import { valuesIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import type { HubSettings, Reporter } from '../model/settings.js';
@@ -23,16 +24,13 @@ export interface Search {
 
 /** Those that were trained for this very target, each named for its kind. */
 export function shippedFor(target: ModelSource): ModelSource[] {
-  const models = fs.existsSync(SHIPPED) ? fs.readdirSync(SHIPPED) : [];
+  const entries = fs.existsSync(SHIPPED) ? fs.readdirSync(SHIPPED, { withFileTypes: true }) : [];
+  const models = entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
   const all = SHIPPED_KINDS.flatMap((name) =>
     models.map((model) => ({ name, folder: path.join(SHIPPED, model, name) })),
   );
-  return withCheckpoint(target, (checkpoint) =>
-    all.filter((source) => {
-      const config = readSpeculatorConfig(source)?.config;
-      return config && isTrainedFor(config, checkpoint);
-    }),
-  );
+  const identity = withCheckpoint(target, valuesIdentity);
+  return all.filter((source) => isTrainedFor(readSpeculatorConfig(source)?.config, identity));
 }
 
 /** A speculator, checked against the target; or else the language model that the name stands for. */

@@ -32,8 +32,7 @@ export class Guesser {
     const committed = sequence.tokens.slice(from);
     for (const [depth, token] of committed.entries()) {
       const ranking = this.rankings.get(sequence)?.get(committed.slice(0, depth).join());
-      if (!ranking) break;
-      this.fitOf(sequence).observe(ranking.scores, ranking.tokens.indexOf(token));
+      if (ranking) this.fitOf(sequence).observe(ranking.scores, ranking.tokens.indexOf(token));
     }
     this.rankings.delete(sequence);
   }

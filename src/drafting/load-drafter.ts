@@ -14,7 +14,7 @@ import { SelfDrafter } from './drafters/self.js';
 import { SpeculatorDrafter } from './drafters/speculator.js';
 import { Reader } from './reader.js';
 
-async function loadTrained(spec: TrainedSpec, corpus: SuffixArray | undefined): Promise<Drafter> {
+async function loadTrained(spec: TrainedSpec, corpus: SuffixArray | undefined): Promise<SpeculatorDrafter> {
   const { name, source, precision, target, threads, reader } = spec;
   const speculator = new Speculator(source, new Checkpoint(target.source));
   const model = await DraftModel.load(speculator, await speculator.weights(precision, target.cacheDir), threads);
@@ -31,9 +31,11 @@ async function loadDrafter(
       return new NgramDrafter(corpus);
     case 'self':
     case 'model': {
-      const helper = spec.helper ? await loadTrained(spec.helper, corpus) : new NgramDrafter(corpus);
+      const { name, helper } = spec;
+      const runner = await loadRunner({ ...spec.runner, speculators: helper ? [helper] : [] }, SILENT);
+      const speculator = helper && (await loadTrained(helper, corpus));
       const Kind = spec.kind === 'self' ? SelfDrafter : ModelDrafter;
-      return new Kind(spec.name, await loadRunner(spec.runner, SILENT), context.vocabSize, helper);
+      return new Kind(name, runner, context.vocabSize, new NgramDrafter(corpus), speculator);
     }
     case 'speculator':
       return loadTrained(spec, corpus);

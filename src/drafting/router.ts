@@ -1,6 +1,6 @@
 // Chooses each round's drafter and tree by measured gain. Free drafters are simply asked. One that costs
 // time is asked only if its record and the latency model promise more than what is already in hand.
-import { type Candidate, CandidateTree } from '../decoding/candidate-tree.js';
+import { type Candidate, CandidateTree, scoresOf } from '../decoding/candidate-tree.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
 import { withRetrievedPaths } from '../decoding/retrieval/retrieved-paths.js';
 import { isGreedy } from '../decoding/sampler.js';
@@ -13,6 +13,8 @@ import { TrackRecord } from './track-record.js';
 const MARGIN = 1.05;
 const SIZED_WIDTH = 4;
 const MAX_WIDTH = 16;
+/** As a share of a plain round. */
+const CHEAP_PASS = 1 / 8;
 /** With more sequences at once, drafts seldom repay what their features cost the target. */
 const MAX_FOLLOWED = 4;
 
@@ -61,7 +63,6 @@ interface Forecast {
   readonly chainRate: number;
 }
 
-const scoresOf = (nodes: readonly Candidate[]) => nodes.map((node) => node.score);
 const roundCosts = ({ verifyMs, channelMs }: Costs) => verifyMs.map((ms) => ms + channelMs);
 
 function* grow({ sequence, policy }: Situation, drafter: Drafter, budget: TreeBudget): Generator<Ask, Draft, void> {
@@ -72,7 +73,8 @@ function* grow({ sequence, policy }: Situation, drafter: Drafter, budget: TreeBu
   for (let next = growth.next(), passes = 0; ; next = growth.next(), passes++) {
     if (next.done) {
       const retrieve = (path: readonly number[]) => drafter.retrieve?.(sequence, path);
-      const nodes = drafter.retrieve ? withRetrievedPaths(tree, next.value, budget.size, retrieve) : next.value;
+      const size = budget.prices ? budget.prices.verifyMs.length - 1 : budget.size;
+      const nodes = drafter.retrieve ? withRetrievedPaths(tree, next.value, size, retrieve) : next.value;
       return { drafter, tree, nodes, passes };
     }
     yield { drafter, tree, nodes: next.value, width };
@@ -82,11 +84,11 @@ function* grow({ sequence, policy }: Situation, drafter: Drafter, budget: TreeBu
 export class Router {
   private readonly records = new Map<string, TrackRecord>();
 
-  /** Of the drafters that need a speculator's features, the one that a new sequence should get them for. */
-  follower({ sequence, drafters, treeSize, batch }: Omit<Situation, 'costs'>): Drafter | undefined {
+  /** The speculator whose features a new sequence should get, if any: the one that the best drafter needs. */
+  followed({ sequence, drafters, treeSize, batch }: Omit<Situation, 'costs'>): string | undefined {
     if (batch > MAX_FOLLOWED && treeSize === undefined && drafters.length > 1) return undefined;
     const chance = (drafter: Drafter) => this.record(drafter, sequence).firstGuess;
-    return drafters.filter(({ follows }) => follows).sort((a, b) => chance(b) - chance(a))[0];
+    return drafters.filter(({ follows }) => follows).sort((a, b) => chance(b) - chance(a))[0]?.follows?.speculator;
   }
 
   /** The drafter that should read the prompt ahead of the first round, if any. */
@@ -156,7 +158,7 @@ export class Router {
     if (!forecast || forecast.rate <= best.rate) return best.draft && trim(best.draft);
     const { drafter, passMs, chance, chainRate } = forecast;
     // A drafter whose passes are cheap can afford a wider tree than its best chain.
-    const size = drafter.follows ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
+    const size = passMs < CHEAP_PASS * verifyMs[0]! ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
     const draft = trim(yield* grow(situation, drafter, { size, prices: { verifyMs, rate, passMs, chance } }));
     return { ...draft, promised: chainRate * (verifyMs[draft.nodes.length]! + draft.passes * passMs) };
   }

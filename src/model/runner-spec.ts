@@ -21,7 +21,7 @@ export interface RunnerSpec {
   /** The most sequences in one pass. */
   readonly sequences: number;
   readonly cacheDir: string;
-  /** Those that a target makes features for. */
+  /** Those that it makes features for. */
   readonly speculators?: readonly SpeculatorSpec[];
 }
 

@@ -24,7 +24,7 @@ export class FeatureFeed {
   static ofPromptCache(until: number): FeatureFeed {
     return new FeatureFeed({
       ...{ kind: 'FEATURE_KIND_PROMPT_CACHE', until, reach: Infinity },
-      valuesPerPosition: (cache) => cache.views(0, 0).length * cache.views(0, 1)[0]!.length,
+      valuesPerPosition: (cache) => cache.valuesPerPosition,
       read: (cache, from, to) => cache.views(from, to),
     });
   }

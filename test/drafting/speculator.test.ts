@@ -1,5 +1,7 @@
 // Trained drafters in the real engines. Nothing here may change the text.
 import { describe, expect, it } from 'vitest';
+import { packBlocks } from '../../src/decoding/int8-blocks.js';
+import { ROOT } from '../../src/decoding/token-tree.js';
 import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
 import { TargetEngine } from '../../src/target-worker/target-engine.js';
 import { CACHE, runnerOf, sourceOf, TINY_VOCAB, tiny } from '../support/checkpoints.js';
@@ -45,6 +47,41 @@ describe.each(['eagle-gpt2', 'moa0-llama', 'moa1-qwen3'])('%s', (name) => {
     const lag = () => (random() < 0.2 ? Math.floor(4 * random()) : 0);
     const [{ accepted }] = await run([{ sequence: sampled(10, 200), treeSize: 8 }], { lag, wait: 'WAIT_NEVER' });
     expect(accepted).toBeGreaterThan(10);
+  });
+
+  it('drafts below an assumed path as it would once that was committed, and as before once it is not', async () => {
+    const { runner, drafter } = await setUp(name);
+    const [text, encoder, cache] = [randomTokens(30, TINY_VOCAB, 4), runner.encoders[0], runner.model.newSequence()];
+    const [prompt, path] = [text.slice(0, 26), text.slice(26)];
+    await runner.model.pass([cache.append(prompt).takeEntry()]);
+    // A rival for each node keeps the path's slots from being its positions.
+    path.reduce((parent, token) => [token + 1, token].map((each) => cache.branch(parent, each))[1], ROOT);
+    await runner.model.pass([cache.takeEntry()]);
+    const featuresAlong = (along) => (from, to) => encoder.encode(cache.along(along), from, to);
+    const begin = (tokens) => {
+      const [sequence, count] = [{ ...sampled(1, 60), tokens }, tokens.length - 1];
+      drafter.receive(sequence, { position: 0, count, ...packBlocks(encoder.encode(cache, 0, count)) });
+      return sequence;
+    };
+    const ask = async (sequence, below) => {
+      const [rows] = await drafter.expand([{ sequence, paths: [below, [...below, 7]], width: 2 }]);
+      return rows.flat().map(({ token, chance }) => [token, chance]);
+    };
+    const near = (guesses) => guesses.map(([token, chance]) => [token, expect.closeTo(chance, 1.5)]);
+
+    const sequence = begin(prompt);
+    const [before, unaided] = [await ask(sequence, []), await ask(sequence, path)];
+    for (const assumed of [[path[0], path[1] + 1], path]) {
+      drafter.assume(sequence, assumed, featuresAlong(assumed));
+      expect(await ask(sequence, assumed)).toHaveLength(4);
+    }
+    cache.keep(path);
+    const committed = await ask(begin(text), []);
+    expect(await ask(sequence, path)).toEqual(near(committed));
+    expect(unaided).not.toEqual(near(committed));
+    expect(await ask(sequence, [])).toEqual([]);
+    drafter.assume(sequence, [], featuresAlong([]));
+    expect(await ask(sequence, [])).toEqual(near(before));
   });
 
   it('drafts the same from a cached prefix', async () => {
@@ -128,7 +165,7 @@ it('drafts for self, which then needs fewer passes', async () => {
     const pass = self.runner.model.pass.bind(self.runner.model);
     let count = 0;
     self.runner.model.pass = (entries) => ++count && pass(entries);
-    self.runner.latency = { observe() {}, prefillMs: () => 0, shareMs: ({ rows }) => 10 + rows };
+    self.runner.latency = { observe() {}, prefillMs: () => 0, shareMs: ({ rows }) => 1000 + 100 * rows };
     await run([{ sequence: sampled(40, 150), treePolicy: 'chain', treeSize: 6 }], {}, [self]);
     passes.push(count);
   }

@@ -1,6 +1,5 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
-// the same tokenizer. A helper drafts for it in turn, n-gram lookup or a speculator: a likely continuation
-// rides along in a pass, and if the next question is about that path, it is answered without one.
+// the same tokenizer. A speculator or n-gram lookup drafts for it in turn (../look-ahead.ts).
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { ROOT } from '../../decoding/token-tree.js';
@@ -10,14 +9,13 @@ import type { SequenceCache } from '../../model/runtime/sequence-cache.js';
 import type { Features } from '../../services/grpc/messages.js';
 import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Following } from '../drafter.js';
 import { Guesser } from '../guesser.js';
+import { lookAhead, MAX_LOOKAHEAD } from '../look-ahead.js';
 import { NgramDrafter } from './ngram.js';
+import type { SpeculatorDrafter } from './speculator.js';
 
 const PREFILL_ROWS = 256;
 /** A backlog up to this long rides along with the next expansion. */
 const RIDE_ALONG_ROWS = 32;
-const MAX_LOOKAHEAD = 5;
-/** How often a round goes on long enough to use a row that was guessed rightly. */
-const LOOKAHEAD_USE = 0.75;
 
 type Path = readonly number[];
 
@@ -25,6 +23,8 @@ export interface State {
   readonly cache: SequenceCache;
   /** What follows each path that has been run since the last commit, by `path.join()`. */
   readonly logits: Map<string, Float32Array>;
+  /** Those of the paths that have been asked about. */
+  readonly answered: Set<string>;
 }
 
 interface Work {
@@ -39,20 +39,22 @@ export class ModelDrafter implements Drafter {
   private readonly states = new Map<DraftSequence, State>();
   private readonly guesser = new Guesser(true);
   /** What an expansion takes, in passes of one row: less for looking ahead rightly, more for the further rows. */
-  private readonly passesPerAnswer = new RunningMean(1, 0.02);
+  private readonly passesPerAnswer = new RunningMean(0.85, 0.02);
   private passMs = 0;
 
+  /** With a `speculator`, the runner must make its features. Lookup stands in for a sequence that gets none. */
   constructor(
     readonly name: string,
     private readonly runner: Runner,
     private readonly targetVocabSize: number,
-    private readonly helper: Drafter = new NgramDrafter(),
+    private readonly lookup = new NgramDrafter(),
+    private readonly speculator?: SpeculatorDrafter,
   ) {
-    this.follows = helper.follows && { speculator: helper.follows.speculator };
+    this.follows = speculator && { speculator: speculator.follows.speculator };
   }
 
   receive(sequence: DraftSequence, features: Features): void {
-    this.helper.receive?.(sequence, features);
+    this.speculator?.receive(sequence, features);
   }
 
   cost(sequence: DraftSequence, batch: number): DraftCost {
@@ -86,28 +88,35 @@ export class ModelDrafter implements Drafter {
       paths.map((path) => this.guesses(sequence, path, width)),
     );
     const onePassMs = expansions.reduce((sum, { sequence }) => sum + this.rowMs(sequence, 1, batch), 0);
-    this.passesPerAnswer.observe(Math.min(2, (performance.now() - start) / onePassMs));
+    this.passesPerAnswer.observe(Math.min(3, (performance.now() - start) / onePassMs));
     return guesses;
   }
 
+  /** Looking ahead may have answered more than the round went on to ask. */
+  retrieve(sequence: DraftSequence, path: Path): Guess | undefined {
+    return this.stateOf(sequence).answered.has(path.join()) ? undefined : this.guesses(sequence, path, 1)[0];
+  }
+
   commit(sequence: DraftSequence, from: number): void {
+    this.speculator?.commit(sequence, from);
     const state = this.states.get(sequence);
     if (!state) return;
-    this.helper.commit?.(sequence, from);
+    this.lookup.commit(sequence, from);
     this.guesser.commit(sequence, from);
     state.logits.clear();
+    state.answered.clear();
     state.cache.keep(this.inVocabulary(sequence.tokens.slice(from, -1)));
   }
 
   release(sequence: DraftSequence): void {
     this.states.get(sequence)?.cache.free();
     this.states.delete(sequence);
-    this.helper.release?.(sequence);
+    this.speculator?.release(sequence);
   }
 
   usage(): DrafterUsage {
     const { weights, caches } = this.runner.model;
-    const helper = this.helper.usage?.();
+    const helper = this.speculator?.usage();
     return {
       passMs: this.passMs + (helper?.passMs ?? 0),
       weightBytes: weights.manifest.bytes + (helper?.weightBytes ?? 0),
@@ -135,21 +144,19 @@ export class ModelDrafter implements Drafter {
       paths.push([]);
     }
     for (const path of asked) queue(path);
-    if (paths.length > 0 && asked[0]) queue(await this.lookAhead(sequence, asked[0], batch));
+    if (paths.length > 0 && asked[0]) for (const path of await this.lookAhead(sequence, asked[0], batch)) queue(path);
     return { state, entry: cache.takeEntry(), paths };
   }
 
-  /** Extends a path while each further row's chance of saving a pass is worth what the row costs. */
-  private async lookAhead(sequence: DraftSequence, from: Path, batch: number): Promise<Path> {
-    const costOf = (rows: number) => this.rowMs(sequence, rows, batch);
-    const path = [...from];
-    for (let rows = 1, score = 1; rows <= MAX_LOOKAHEAD; rows++) {
-      const guess = (await this.helper.expand([{ sequence, paths: [path], width: 1 }]))[0]?.[0]?.[0];
-      score *= guess?.chance ?? 0;
-      if (!guess || score * LOOKAHEAD_USE * costOf(1) <= costOf(rows + 1) - costOf(rows)) break;
-      path.push(guess.token);
-    }
-    return path;
+  private lookAhead(sequence: DraftSequence, from: Path, batch: number): Promise<Path[]> {
+    const { cache, logits } = this.stateOf(sequence);
+    const speculator = this.speculator?.canDraft(sequence) ? this.speculator : undefined;
+    // Past the committed tokens, our own features stand in for the target's.
+    if (speculator && (from.length === 0 || logits.has(from.slice(0, -1).join())))
+      speculator.assume(sequence, from, (start, end) => this.runner.encoders[0]!.encode(cache.along(from), start, end));
+    const passMs = Array.from({ length: MAX_LOOKAHEAD + 1 }, (_, rows) => this.rowMs(sequence, 1 + rows, batch));
+    const answerMs = passMs[0]! * this.passesPerAnswer.value;
+    return lookAhead(speculator ?? this.lookup, sequence, from, { passMs, answerMs });
   }
 
   private async compute(work: readonly Work[]): Promise<void> {
@@ -163,7 +170,9 @@ export class ModelDrafter implements Drafter {
   }
 
   private guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
-    const row = this.stateOf(sequence).logits.get(path.join())?.subarray(0, this.targetVocabSize);
+    const { logits, answered } = this.stateOf(sequence);
+    const row = logits.get(path.join())?.subarray(0, this.targetVocabSize);
+    answered.add(path.join());
     return row ? this.guesser.guesses(sequence, path, row, width) : [];
   }
 
@@ -181,6 +190,7 @@ export class ModelDrafter implements Drafter {
     const state = this.states.get(sequence) ?? {
       cache: this.runner.model.newSequence(sequence.maxLength),
       logits: new Map(),
+      answered: new Set(),
     };
     this.states.set(sequence, state);
     return state;

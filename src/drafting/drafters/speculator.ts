@@ -12,8 +12,8 @@ import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Follow
 import { Guesser } from '../guesser.js';
 import type { Reader } from '../reader.js';
 
-/** For the first estimate of a pass's time. */
-const BYTES_PER_MS = 15e6;
+/** For the first estimate of a pass's time, its guesses included. */
+const BYTES_PER_MS = 9e6;
 /** For a speculator that does not say. */
 const FIRST_GUESS = 0.7;
 
@@ -22,8 +22,22 @@ type Path = readonly number[];
 interface State {
   readonly cache: DraftCache;
   readonly context: ContextTokens;
-  /** The round's rows, by `path.join()`. */
+  /** It drafts from the end of this path, which it has been given features for. */
+  assumed: Path;
+  /** The rows from there on, by `path.join()`. */
   readonly rows: Map<string, DraftRow>;
+}
+
+function sharedLength(a: Path, b: Path): number {
+  const differs = a.findIndex((token, depth) => token !== b[depth]);
+  return differs < 0 ? a.length : differs;
+}
+
+/** Keeps the first `length` tokens of the assumed path. */
+function retract(state: State, length: number): void {
+  state.cache.rewind(state.assumed.length - length);
+  state.assumed = state.assumed.slice(0, length);
+  state.rows.clear();
 }
 
 export class SpeculatorDrafter implements Drafter {
@@ -52,14 +66,32 @@ export class SpeculatorDrafter implements Drafter {
     const state = this.states.get(sequence) ?? {
       cache: this.model.newSequence(sequence.maxLength),
       context: new ContextTokens(head, this.inHead),
+      assumed: [],
       rows: new Map(),
     };
     this.states.set(sequence, state);
+    retract(state, 0);
     unpackBlocks(features, state.cache.adopt(features.position, features.count));
   }
 
+  /** Until the next commit it drafts only below `path`, from these features of the positions that lead there. */
+  assume(sequence: DraftSequence, path: Path, featuresOf: (from: number, to: number) => Float32Array[]): void {
+    const state = this.current(sequence);
+    if (!state) return;
+    retract(state, sharedLength(state.assumed, path));
+    const [from, count] = [state.cache.known, path.length - state.assumed.length];
+    if (count === 0) return;
+    const features = featuresOf(from, from + count);
+    for (const [index, view] of state.cache.adopt(from, count).entries()) view.set(features[index]!);
+    state.assumed = path;
+  }
+
+  canDraft(sequence: DraftSequence): boolean {
+    return this.current(sequence) !== undefined;
+  }
+
   cost(sequence: DraftSequence): DraftCost {
-    return { passMs: this.current(sequence) ? this.expandMs.value : Infinity, catchUpMs: 0 };
+    return { passMs: this.canDraft(sequence) ? this.expandMs.value : Infinity, catchUpMs: 0 };
   }
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
@@ -81,7 +113,7 @@ export class SpeculatorDrafter implements Drafter {
   commit(sequence: DraftSequence, from: number): void {
     const state = this.states.get(sequence);
     if (!state) return;
-    state.rows.clear();
+    retract(state, 0);
     this.guesser.commit(sequence, from);
     this.reader?.commit(sequence, from);
   }
@@ -98,19 +130,19 @@ export class SpeculatorDrafter implements Drafter {
 
   private current(sequence: DraftSequence): State | undefined {
     const state = this.states.get(sequence);
-    return state?.cache.known === sequence.tokens.length - 1 ? state : undefined;
+    return state && state.cache.known === sequence.tokens.length + state.assumed.length - 1 ? state : undefined;
   }
 
   /** One pass, unless a path has ancestors that were never asked about. */
-  private compute({ tokens }: DraftSequence, { cache, context, rows }: State, paths: readonly Path[]): void {
+  private compute({ tokens }: DraftSequence, { cache, context, assumed, rows }: State, paths: readonly Path[]): void {
     if (rows.size === 0) {
-      rows.set('', this.model.root(cache, tokens));
+      rows.set(assumed.join(), this.model.root(cache, tokens.concat(assumed)));
       context.update(tokens);
     }
     for (;;) {
       const next = new Map<string, { parent: DraftRow; token: number }>();
-      for (const path of paths) {
-        const depth = path.findIndex((_, at) => !rows.has(path.slice(0, at + 1).join()));
+      for (const path of paths.filter((each) => sharedLength(assumed, each) === assumed.length)) {
+        const depth = path.findIndex((_, at) => at >= assumed.length && !rows.has(path.slice(0, at + 1).join()));
         if (depth < 0) continue;
         next.set(path.slice(0, depth + 1).join(), {
           parent: rows.get(path.slice(0, depth).join())!,

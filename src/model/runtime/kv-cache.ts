@@ -63,6 +63,14 @@ export class KvCache {
     return new Float32Array(this.buffers[tensor]!, from * width * 4, (to - from) * width);
   }
 
+  /** A copy of these slots, one after another. */
+  gather(tensor: number, slots: readonly number[]): Float32Array {
+    const width = this.widths[tensor]!;
+    const values = new Float32Array(slots.length * width);
+    for (const [row, slot] of slots.entries()) values.set(this.view(tensor, slot, slot + 1), row * width);
+    return values;
+  }
+
   move(from: number, to: number): void {
     if (from === to) return;
     for (const tensor of this.buffers.keys()) this.view(tensor, to, to + 1).set(this.view(tensor, from, from + 1));

@@ -8,6 +8,9 @@ export const SCRATCH_SLOTS = 1024;
 /** The slot, from `first` on, for a token at `position`; undefined if it can have none. */
 export type Placement = (position: number, first: number) => number | undefined;
 
+/** What a model keeps of a text's positions. */
+export type CachedRows = Pick<SequenceCache, 'views' | 'states'>;
+
 interface ScratchNode extends Row {
   readonly parent: number;
 }
@@ -36,6 +39,11 @@ export class SequenceCache {
   /** The committed tokens. */
   get length(): number {
     return this.committed;
+  }
+
+  /** The keys and values of one position, over all layers. */
+  get valuesPerPosition(): number {
+    return this.cache.shape.tensors * this.cache.shape.width;
   }
 
   /** How many slots it has memory for. */
@@ -94,13 +102,22 @@ export class SequenceCache {
 
   /** Commits as much of `path` as the tree holds, and drops the rest of the tree. */
   keep(path: readonly number[]): void {
-    let node: number | undefined = ROOT;
-    for (const token of path) {
-      node = this.find(node, token);
-      if (node === undefined) break;
-      this.cache.move(this.nodes[node]!.slot, this.committed++);
-    }
+    for (const slot of this.slotsOf(path)) this.cache.move(slot, this.committed++);
     this.dropTree();
+  }
+
+  /** Copies of what the cache would hold if it kept `path`. */
+  along(path: readonly number[]): CachedRows {
+    const [{ cache, committed }, slots] = [this, this.slotsOf(path)];
+    const read = (tensor: number, from: number, to: number) =>
+      cache.gather(
+        tensor,
+        Array.from({ length: to - from }, (_, row) => slots[from + row - committed] ?? from + row),
+      );
+    return {
+      views: (from, to) => Array.from({ length: cache.shape.tensors }, (_, tensor) => read(tensor, from, to)),
+      states: (index, from, to) => read(cache.shape.tensors + index, from, to),
+    };
   }
 
   /** The keys and values of some committed positions: for each layer two views of the cache's own memory. */
@@ -134,6 +151,18 @@ export class SequenceCache {
 
   free(): void {
     this.cache.free();
+  }
+
+  /** For as much of `path` as the tree holds. */
+  private slotsOf(path: readonly number[]): number[] {
+    const slots: number[] = [];
+    let node: number | undefined = ROOT;
+    for (const token of path) {
+      node = this.find(node, token);
+      if (node === undefined) break;
+      slots.push(this.nodes[node]!.slot);
+    }
+    return slots;
   }
 
   private dropTree(): void {

@@ -38,6 +38,13 @@ export class DraftCache {
     this.cache = new KvCache({ ...shape, maxSlots: maxLength + SCRATCH_SLOTS }, meter);
   }
 
+  /** Forgets the features of the last `count` positions, and the rows that read them. */
+  rewind(count: number): void {
+    if (count === 0) return;
+    this.known -= count;
+    this.absorbed = Math.min(this.absorbed, this.known);
+  }
+
   /** Views for the caller to write a run of features into. The target skips those that are out of reach. */
   adopt(position: number, count: number): Float32Array[] {
     if (position !== this.known) this.first = this.absorbed = position;

@@ -1,6 +1,6 @@
 import { kvWidth } from '../families/architecture.js';
 import { rotations } from '../runtime/embedder.js';
-import type { SequenceCache } from '../runtime/sequence-cache.js';
+import type { CachedRows } from '../runtime/sequence-cache.js';
 import { type Feeds, Session, tensor } from '../runtime/session.js';
 import type { StoredWeights } from '../weights/weight-file.js';
 import { PORTS } from './design.js';
@@ -20,8 +20,8 @@ export class Encoder {
     return new Encoder(speculator, await Session.open(weights.folder, speculator.encoderGraph(weights), 1), keptStates);
   }
 
-  /** The features of some committed positions. */
-  encode(cache: SequenceCache, from: number, to: number): Float32Array[] {
+  /** The features of some positions. */
+  encode(cache: CachedRows, from: number, to: number): Float32Array[] {
     const { design, target } = this.speculator;
     const { states, features, copied, memories } = design;
     const own = states.length > 0 ? [] : cache.views(from, to);

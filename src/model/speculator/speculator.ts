@@ -24,15 +24,15 @@ const KINDS = new Map<unknown, (sources: Sources) => Design>([
   ['moa', moa],
 ]);
 
-/** For one of our own. */
-export function isTrainedFor(config: Config, target: Checkpoint): boolean {
-  return config.section('target')?.get('identity') === valuesIdentity(target);
+/** For one of our own, and a target with this `valuesIdentity`. */
+export function isTrainedFor(config: Config | undefined, identity: string): boolean {
+  return config?.section('target')?.get('identity') === identity;
 }
 
 function ownKind(config: Config, { name }: ModelSource, target: Checkpoint): (sources: Sources) => Design {
   const kind = KINDS.get(config.get('kind'));
   if (!kind) throw config.unsupported('kind', `; the kinds that draft are ${[...KINDS.keys()].join(', ')}`);
-  if (isTrainedFor(config, target)) return kind;
+  if (isTrainedFor(config, valuesIdentity(target))) return kind;
   throw new OutriderError(
     'FAILED_PRECONDITION',
     `speculator ${name} was trained for ${config.section('target')?.get('name')}, and ${target.source.name} has other weights; make one for it with outrider train`,

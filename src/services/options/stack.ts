@@ -7,7 +7,7 @@ export const STACK_OPTIONS = {
   precision: option(oneOf(PRECISIONS), "The target's precision", 'f32'),
   draft: option(
     text('DRAFTER'),
-    'auto, none, ngram, self, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
+    'auto, none, ngram, self, eagle, moa, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
     'auto',
   ),
   corpus: option(text('FILE'), 'A corpus for n-gram lookup and READER to search, from outrider corpus build'),
