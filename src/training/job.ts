@@ -9,6 +9,7 @@ import { SPECULATOR_FORMAT, SPECULATOR_VERSION } from '../model/speculator/layou
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { openingsOf, type TrainingInputs } from './openings.js';
 import type { TrainOptions } from './options.js';
+import { startingPoint } from './starting-point.js';
 
 /** Longer texts cost more to sample, and a drafter gains little from them. */
 const [MIN_TEXT_TOKENS, TEXT_TOKENS] = [64, 256];
@@ -30,15 +31,18 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
   const openings = openingsOf(inputs, new Tokenizer(source), length);
   const lasting = { drafter, tli, seed, openings, text_length: length };
   const fits = { name: source.name, identity: valuesIdentity(target) };
+  const start = startingPoint(options, fits);
   const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
   const config = {
     ...{ format: SPECULATOR_FORMAT, version: SPECULATOR_VERSION, kind: drafter, target: fits },
     training: { minutes, seed, ...given },
+    earlier_training: start?.runs,
   };
   return {
-    identity: digest(JSON.stringify([lasting, fits.identity, SPECULATOR_VERSION])),
+    identity: digest(JSON.stringify([lasting, fits.identity, SPECULATOR_VERSION, ...(start ? [start.digest] : [])])),
     fields: {
       ...{ ...lasting, architecture, minutes, steps, device, config, disk_bytes: diskGb * 1e9 },
+      ...{ start: start?.folder ?? null, earlier_runs: start?.runs.length ?? 0 },
       checkpoint_files: weightNames(source.folder).map((name) => path.join(source.folder, name)),
     },
   };

@@ -13,6 +13,7 @@ export const TRAIN_OPTIONS = {
   drafter: option(oneOf(['eagle', 'moa', 'exit']), 'What to train; exit is the early-exit adapters', 'eagle'),
   tli: option(whole(0, 1), "For moa: how many of the target's last layers it reuses", 0),
   out: option(text('FOLDER'), 'The speculator to write; trained-DRAFTER if not given'),
+  from: option(text('FOLDER'), 'A speculator to train further, on newly sampled text'),
   minutes: option(real(z.number().positive().max(100_000), 'over 0, up to 100000'), 'For sampling and training', 30),
   steps: option(whole(1), 'End after this many steps of training, if the minutes last'),
   device: option(device, 'cpu, cuda, cuda:N or mps; auto takes a GPU if there is one', 'auto'),

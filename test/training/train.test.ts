@@ -60,6 +60,26 @@ it.concurrent.for([
   expect(largestDifference((await servedLogits(model, out)).flat(), logits.flat())).toBeLessThan(1e-3);
 });
 
+it('trains a speculator further, and only as what it is', async () => {
+  const model = tiny('gpt2');
+  const first = await train(model, '--steps', 60);
+  const second = await train(model, '--from', first.out, '--steps', 5);
+  const [untrained, inherited] = [first, second].map(({ stderr }) => Number(/held-out τ ([\d.]+)/.exec(stderr)[1]));
+  const reached = first.config.training.held_out.tau;
+  expect(Math.abs(inherited - reached), second.stderr).toBeLessThan((reached - untrained) / 3);
+  expect(inherited.toFixed(2), 'other text is held out').not.toBe(reached.toFixed(2));
+  expect(second.config).toMatchObject({ training: { steps: 5 }, earlier_training: [first.config.training] });
+
+  for (const [args, message] of [
+    [command(model, scratch(), '--from', first.out, '--drafter', 'moa'), /needs --drafter eagle/],
+    [command(tiny('llama'), scratch(), '--from', first.out), /was trained for .* has other weights/],
+    [command(model, scratch(), '--from', model), /is not a folder that outrider train has finished/],
+    [command(model, first.out, '--from', first.out), /is not empty; give another --out/],
+  ]) {
+    expect((await outrider(args)).stderr).toMatch(message);
+  }
+});
+
 it('goes on after a kill, and only with the same run', async () => {
   const [model, out] = [tiny('gpt2'), scratch()];
   const args = command(model, out, '--steps', 60);

@@ -58,6 +58,9 @@ class Job:
     """The folder of the target's weights in f32."""
     drafter: str
     tli: int
+    start: str | None
+    """The speculator to train further, if any."""
+    earlier_runs: int
     openings: list[list[int]]
     """How the training texts begin. The target writes the rest of each."""
     text_length: int

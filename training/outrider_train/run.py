@@ -18,7 +18,7 @@ from .job import Job
 from .optimiser import Optimiser
 from .samples import Samples
 from .sampling import write_texts
-from .speculator import write_speculator
+from .speculator import read_speculator, write_speculator
 from .students import STUDENTS
 from .target import Target
 
@@ -50,6 +50,8 @@ class Run:
         self.checkpoint = self.work / "checkpoint.pt"
         if self.checkpoint.exists():
             self.resume()
+        elif job.start:
+            read_speculator(Path(job.start), self.student)
 
     @property
     def seconds(self) -> float:
@@ -110,11 +112,11 @@ class Run:
             if samples.shards and not self.has_room():
                 self.say("the samples fill the disk space that they may take")
                 break
-            torch.manual_seed(job.seed * 100_003 + len(samples.shards))
+            torch.manual_seed(job.seed * 100_003 + job.earlier_runs * 15_485_863 + len(samples.shards))
             openings = self.openings(len(samples.shards) * self.texts_at_once)
             with mixed_precision(self.device):
                 written = write_texts(self.target, openings, job.text_length, self.student.states, self.preamble())
-            if not samples.shards:
+            if not samples.shards and not job.start:
                 self.student.calibrate(written.trace)
             # Saved first, since samples mean nothing without the scales that they were stored in.
             self.sampling_seconds = self.seconds
@@ -163,7 +165,7 @@ class Run:
         before = self.seconds
         self.say(evaluation.run()[1])
         reserve = 1.5 * (self.seconds - before)
-        if self.optimiser.steps == 0:
+        if self.optimiser.steps == 0 and not job.start:
             self.warm_start(ranked[:VOCABULARY])
         self.train(ranked, evaluation, reserve)
         if self.optimiser.steps == 0:

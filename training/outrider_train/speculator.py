@@ -34,5 +34,8 @@ def read_speculator(folder: Path, student: Student) -> Tensor:
     vocabulary = tensors.pop("vocabulary").long()
     for name in [name for name, values in tensors.items() if values.dtype == torch.int8]:
         tensors[name] = tensors[name] * tensors.pop(f"{name}_scale")[:, None]
-    student.load_state_dict(tensors)
+    try:
+        student.load_state_dict(tensors)
+    except RuntimeError as error:
+        raise ValueError(f"the weights in {folder} do not have the shapes that this release trains") from error
     return vocabulary
