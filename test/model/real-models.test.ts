@@ -11,8 +11,7 @@ const PROSE =
 const MODELS = [
   ['gpt2', GPT2],
   ['distilgpt2', DISTILGPT2],
-  // A folder with SmolLM2-135M-Instruct, as made for the fixture.
-  ['smollm2', process.env.OUTRIDER_TEST_SMOLLM2],
+  ['smollm2', process.env.OUTRIDER_TEST_SMOLLM2 && 'HuggingFaceTB/SmolLM2-135M-Instruct'],
 ];
 
 for (const [name, id] of MODELS) {

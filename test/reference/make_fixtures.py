@@ -3,13 +3,12 @@
 The fixtures are committed, so the tests need no Python. To write them again:
 
     pip install -r bench/hf-transformers/requirements.txt
-    python test/reference/make_fixtures.py [SMOLLM2_FOLDER]
+    python test/reference/make_fixtures.py
 """
 
 import base64
 import json
 import shutil
-import sys
 from pathlib import Path
 
 import torch
@@ -125,8 +124,7 @@ def main() -> None:
         write_tiny(name)
     write_real("gpt2", "openai-community/gpt2")
     write_real("distilgpt2", "distilbert/distilgpt2")
-    if len(sys.argv) > 1:
-        write_real("smollm2", sys.argv[1])
+    write_real("smollm2", "HuggingFaceTB/SmolLM2-135M-Instruct")
 
 
 if __name__ == "__main__":
