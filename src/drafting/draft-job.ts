@@ -29,9 +29,9 @@ export class DraftJob {
   ask: Ask | undefined;
   /** The drafter that is to read the prompt while the target does. */
   warming: Drafter | undefined;
-  /** The drafter that asked for the prompt's cache, and those that read a speculator's features. */
+  /** The drafter that asked for the prompt's cache, and the one that reads a speculator's features. */
   private readonly asker: Drafter | undefined;
-  private readonly followers: readonly Drafter[];
+  private readonly follower: Drafter | undefined;
   private round: Round | undefined;
   private costs: Costs | undefined;
   private spent = { passMs: 0, otherMs: 0, ownMs: 0 };
@@ -51,17 +51,17 @@ export class DraftJob {
       return features;
     });
     const speculator = context.router.followed({ ...spec, sequence: this.sequence, batch: context.batch() + 1 }) ?? '';
-    this.followers = spec.drafters.filter(({ follows }) => follows?.speculator === speculator);
+    this.follower = spec.drafters.find(({ follows }) => follows?.speculator === speculator);
     const wanted = { features: features ?? 'FEATURE_KIND_UNSPECIFIED', speculator };
     send({ attach: { sequence: id, attempt, known: tokens.length, ...wanted } });
   }
 
   receive(features: Features): void {
     if (features.count > 0) {
-      const readers = features.kind === 'FEATURE_KIND_SPECULATOR' ? this.followers : [this.asker];
-      for (const drafter of readers) drafter?.receive?.(this.sequence, features);
-    } else if (this.spec.drafters.every((drafter) => drafter === this.followers[0] || !drafter.cost)) {
-      const problem = `the target worker makes no features for ${this.followers[0]?.name}; start it with --speculator`;
+      const reader = features.kind === 'FEATURE_KIND_SPECULATOR' ? this.follower : this.asker;
+      reader?.receive?.(this.sequence, features);
+    } else if (this.spec.drafters.every((drafter) => drafter === this.follower || !drafter.cost)) {
+      const problem = `the target worker makes no features for ${this.follower?.name}; start it with --speculator`;
       throw new OutriderError('FAILED_PRECONDITION', problem);
     }
   }

@@ -69,7 +69,8 @@ function auto(choice: DraftChoice): DrafterSpec[] {
   const { source, precision } = choice.target;
   const shipped = shippedFor(source).map((found) => trained(found.name, found, true, choice));
   // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
-  return [{ kind: 'ngram' }, ...(precision === 'f32' ? [{ ...self(choice), helper: shipped.at(-1) }] : []), ...shipped];
+  // Nor is it stacked on a speculator: on a CPU the rows that ride along cost as much as the passes they save.
+  return [{ kind: 'ngram' }, ...(precision === 'f32' ? [self(choice)] : []), ...shipped];
 }
 
 const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[]>([
@@ -134,5 +135,5 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
 /** Those whose features the target must make. */
 export function speculatorsOf({ drafters }: DraftingSpec): SpeculatorSpec[] {
   const specs = drafters.flatMap((spec) => ('runner' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : []));
-  return [...new Set(specs)].map(({ source, precision }) => ({ source, precision }));
+  return specs.map(({ source, precision }) => ({ source, precision }));
 }
