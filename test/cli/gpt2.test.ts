@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { DISTILGPT2 } from '../support/checkpoints.js';
-import { generateJson, launch } from '../support/processes.js';
+import { generateJson, launch, outrider } from '../support/processes.js';
 
 describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
   it('runs the demo from `npm start`', async () => {
@@ -16,7 +16,7 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     expect(text).toBe(' the capital of the French Republic, and the capital');
   });
 
-  it('gives one seed one text with self, distilgpt2 and n-gram, each of which is accepted', async () => {
+  it('gives one seed one text with self, eagle, moa, distilgpt2 and n-gram, each of which is accepted', async () => {
     const prompt =
       'Red fox, red fox, what do you see? I see a grey wolf looking at me. Grey wolf, grey wolf, what do you see? I see a brown owl looking at me.';
     const run = async (draft) =>
@@ -39,6 +39,8 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     const plain = await run('none');
     for (const [draft, tau] of [
       ['self', 3.5],
+      ['eagle', 1.4],
+      ['moa', 1.3],
       [DISTILGPT2, 2],
       ['ngram', 1.2],
     ]) {
@@ -46,5 +48,15 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
       expect(tokens).toEqual(plain.tokens);
       expect(47 / stats.rounds, draft).toBeGreaterThan(tau);
     }
+  });
+
+  it('drafts for a quantised target with the shipped eagle and retrieval by default', async () => {
+    const words = ' lamp river seven blue market iron window Paris hungry glass north letter';
+    const request = [words.repeat(3), '--precision', 'q8', '--temperature', 0, '--max-tokens', 25, '--tree-size', 4];
+    const { stdout, stderr } = await outrider(['generate', ...request, '--json']);
+    const { text, stats } = JSON.parse(stdout);
+    expect(text).toContain(words.repeat(2));
+    expect(stderr).toMatch(/auto chose eagle for \d+ rounds/);
+    expect(24 / stats.rounds).toBeGreaterThan(3);
   });
 });
