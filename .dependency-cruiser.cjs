@@ -1,7 +1,7 @@
 // Imports point down this list only, and folders on one line never import each other.
 const layers = [
   ['cli', 'bench', 'training'],
-  ['coordinator', 'draft-worker', 'target-worker', 'client'],
+  ['coordinator', 'draft-worker', 'target-worker', 'shard', 'client'],
   ['drafting'],
   ['services'],
   ['model'],

@@ -1,5 +1,11 @@
 import type { Timing } from '../client/types.js';
 import type { Precision } from '../model/settings.js';
+import type { Activity } from '../services/grpc/messages.js';
+
+export interface Timelines {
+  readonly target: readonly Activity[];
+  readonly drafter: readonly Activity[];
+}
 
 export interface Task {
   readonly prompt: readonly number[];
@@ -22,6 +28,7 @@ export interface ProcessMemory {
   readonly peakBytes: number;
   /** Its weights, and the most that its KV caches held. */
   readonly modelBytes?: number;
+  readonly weightBytes?: number;
 }
 
 /** One configuration under test. It stays loaded for the whole benchmark, and is idle between its turns. */
@@ -31,10 +38,14 @@ export interface Contestant {
   /** A peer has noise of its own, so its tokens are not expected to equal ours. */
   readonly kind: 'plain' | 'ours' | 'peer';
   readonly concurrency: number;
+  /** It is compared with plain decoding on this device. A peer has none, and is compared with the first. */
+  readonly device?: string;
   /** Starts them all at once. */
   run(tasks: readonly Task[]): Promise<Run[]>;
   /** The logits after each of the last `count` tokens, packed. Only one contestant of an engine and precision has this. */
   logits?(tokens: readonly number[], count: number): Promise<Float32Array>;
+  /** Of its last run. */
+  timelines?(): Promise<Timelines>;
   memory(): Promise<ProcessMemory[]>;
   stop(): Promise<void>;
 }

@@ -1,20 +1,57 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../client/client.js';
 import { type LocalStackOptions, startLocalStack } from '../coordinator/local-stack.js';
 import { planStack } from '../coordinator/stack-plan.js';
 import { loadRunner, type Runner } from '../model/runner.js';
 import type { Log } from '../services/telemetry/log.js';
-import type { Contestant } from './contestant.js';
+import type { Contestant, Timelines } from './contestant.js';
 
-function nameOf({ draft, treePolicy, treeSize, maxBatch }: LocalStackOptions): string {
-  const tree = [treePolicy !== 'auto' && treePolicy, treeSize !== 'auto' && `${treeSize} nodes`];
-  return [draft === 'none' ? 'plain' : draft, ...tree, maxBatch > 1 && `batch ${maxBatch}`].filter(Boolean).join(', ');
+/** How often to ask whether the workers have gone idle. */
+const POLL_MS = 5;
+
+function nameOf(options: LocalStackOptions): string {
+  const {
+    draft,
+    treePolicy,
+    treeSize,
+    maxBatch,
+    device,
+    draftDevice,
+    tensorParallel = 1,
+    draftTensorParallel,
+  } = options;
+  const { schedule, mirrorFrom, draftStreams } = options;
+  const drafting = [
+    ...[treePolicy !== 'auto' && treePolicy, treeSize !== 'auto' && `${treeSize} nodes`],
+    ...[schedule !== 'auto' && schedule, mirrorFrom && `from ${mirrorFrom}`],
+    ...[
+      draftStreams !== undefined && `${draftStreams} streams`,
+      draftTensorParallel > 1 && `in ${draftTensorParallel} processes`,
+    ],
+    draftDevice !== 'cpu' && `drafter on ${draftDevice}`,
+  ];
+  const target = [
+    device !== 'cpu' && `on ${device}`,
+    tensorParallel > 1 && `${tensorParallel} shards`,
+    maxBatch > 1 && `batch ${maxBatch}`,
+  ];
+  return [...(draft === 'none' ? ['plain'] : [draft, ...drafting]), ...target].filter(Boolean).join(', ');
 }
 
 /** Outrider as users run it: a coordinator, worker processes and the client, over gRPC. */
-export async function ownContestant(options: LocalStackOptions, reporter: Log): Promise<Contestant> {
+export async function ownContestant(
+  options: LocalStackOptions,
+  reporter: Log,
+  baseline = options.draft === 'none' && options.maxBatch === 1,
+): Promise<Contestant> {
   const stack = await startLocalStack(options, reporter);
   const client = new OutriderClient(stack.address);
-  const kind = options.draft === 'none' && options.maxBatch === 1 ? 'plain' : 'ours';
+  const timelines = async (): Promise<Timelines> => {
+    const { target, drafter } = await stack.describeWorkers();
+    if (target.sequences === 0 && !drafter?.sequences)
+      return { target: target.timeline, drafter: drafter?.timeline ?? [] };
+    return sleep(POLL_MS).then(timelines);
+  };
   // Logits never leave a worker, so the same model is loaded here for them.
   let runner: Runner | undefined;
   const logits = async (tokens: readonly number[], count: number) => {
@@ -25,9 +62,11 @@ export async function ownContestant(options: LocalStackOptions, reporter: Log): 
   return {
     name: nameOf(options),
     precision: options.precision,
-    kind,
+    kind: baseline ? 'plain' : 'ours',
+    device: options.device,
     concurrency: options.maxBatch,
-    ...(kind === 'plain' && { logits }),
+    ...(baseline && { logits }),
+    ...(options.timeline && { timelines }),
     run: (tasks) =>
       Promise.all(
         tasks.map(async ({ prompt, count, temperature, seed }) => {
@@ -38,9 +77,12 @@ export async function ownContestant(options: LocalStackOptions, reporter: Log): 
       ),
     memory: async () =>
       Object.entries(await stack.describeWorkers()).flatMap(([process, worker]) =>
-        worker
-          ? [{ process, peakBytes: worker.peakMemoryBytes, modelBytes: worker.weightBytes + worker.peakCacheBytes }]
-          : [],
+        (worker ? [worker, ...worker.shards] : []).map(({ peakMemoryBytes, weightBytes, peakCacheBytes }, rank) => ({
+          process: rank === 0 ? process : `${process} shard ${rank}`,
+          peakBytes: peakMemoryBytes,
+          modelBytes: weightBytes + peakCacheBytes,
+          weightBytes,
+        })),
       ),
     async stop() {
       client.close();

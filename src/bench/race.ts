@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Contestant, Run, Task } from './contestant.js';
+import type { Contestant, Run, Task, Timelines } from './contestant.js';
 import type { BenchPrompt } from './workload.js';
 
 /** Some engines' threads spin for a while after their last pass. */
@@ -13,22 +13,28 @@ export interface Course {
   readonly seed: number;
 }
 
-export interface Sample extends Run {
+interface TimedRun extends Run {
+  readonly seed: number;
+  /** Its share of the wall clock, prefill included. */
+  readonly wallMs: number;
+  readonly timelines?: Timelines | undefined;
+}
+
+export interface Sample extends TimedRun {
   readonly contestant: Contestant;
   readonly prompt: BenchPrompt;
   readonly temperature: number;
-  /** Its share of the wall clock, prefill included. */
-  readonly wallMs: number;
 }
 
-async function takeTurn(contestant: Contestant, tasks: readonly Task[]): Promise<(Run & { wallMs: number })[]> {
+async function takeTurn(contestant: Contestant, tasks: readonly Task[]): Promise<TimedRun[]> {
   await sleep(SETTLE_MS);
-  const runs: (Run & { wallMs: number })[] = [];
+  const runs: TimedRun[] = [];
   for (let from = 0; from < tasks.length; from += contestant.concurrency) {
     const start = performance.now();
     const together = await contestant.run(tasks.slice(from, from + contestant.concurrency));
     const wallMs = (performance.now() - start) / together.length;
-    runs.push(...together.map((run) => ({ ...run, wallMs })));
+    const timelines = await contestant.timelines?.();
+    runs.push(...together.map((run, index) => ({ ...run, seed: tasks[from + index]!.seed, wallMs, timelines })));
   }
   return runs;
 }

@@ -1,4 +1,7 @@
 import type { ProcessMemory } from './contestant.js';
+import { fallbackText, mirrorText, projectionText } from './mirror/drawing.js';
+import type { FallbackCurve } from './mirror/fallbacks.js';
+import type { Projection } from './mirror/projection.js';
 import { type Figures, LOOPING_FROM, type Section } from './summary.js';
 import { type Columns, fixed, megabytes, table } from './table.js';
 
@@ -16,6 +19,9 @@ export interface Report {
   readonly newTokens: number;
   readonly sections: readonly Section[];
   readonly footprints: readonly Footprint[];
+  /** With the mirror schedule. */
+  readonly fallbacks?: readonly FallbackCurve[];
+  readonly projection?: readonly Projection[];
 }
 
 const NAME: Columns<Pick<Figures, 'name' | 'precision'>> = {
@@ -46,6 +52,7 @@ const ROUND: Columns<Figures> = {
     const whole = Object.values(roundMs!).reduce((sum, ms) => sum + ms);
     return `${fixed(100 * (1 - (roundMs!.targetPassMs + roundMs!.draftPassMs) / whole), 1)}%`;
   },
+  'Count of draft passes': (row) => fixed(row.draftPasses, 2),
   'Rounds drafted by': (row) =>
     Object.entries(row.roundsByDrafter)
       .map((entry) => entry.join(' '))
@@ -76,17 +83,20 @@ function sectionText({ temperature, overall, categories }: Section): string[] {
       ROUND,
       overall.filter(({ roundMs }) => roundMs),
     ),
+    ...mirrorText(overall),
     ...(byCategory.length > overall.length
       ? [table<Figures & { category: string }>({ Category: (row) => row.category, ...SPEED }, byCategory)]
       : []),
   ];
 }
 
-export function toMarkdown({ model, machine, newTokens, sections, footprints }: Report): string {
+export function toMarkdown({ model, machine, newTokens, sections, footprints, fallbacks, projection }: Report): string {
   return [
     `# ${model}, ${newTokens} new tokens, on ${machine}`,
     `A text is looping if its self-repetition is ${LOOPING_FROM} or more, and changed if it differs from plain decoding's.`,
     ...sections.flatMap(sectionText),
+    ...(fallbacks ? fallbackText(fallbacks) : []),
+    ...(projection ? projectionText(projection) : []),
     '## Memory and fidelity',
     table(FOOTPRINT, footprints),
   ].join('\n\n');

@@ -1,24 +1,20 @@
 import os from 'node:os';
 import path from 'node:path';
 import type { Input } from '../client/types.js';
-import type { LocalStackOptions } from '../coordinator/local-stack.js';
 import { planStack } from '../coordinator/stack-plan.js';
 import { OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
+import type { RunnerSpec } from '../model/runner-spec.js';
 import type { Precision } from '../model/settings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import type { Log } from '../services/telemetry/log.js';
+import { plainStack } from './configurations.js';
 import type { Contestant } from './contestant.js';
 import type { BenchOptions } from './options.js';
 import { PEERS, peerContestant, peerPython } from './peer-contestant.js';
 import { type BenchPrompt, selectPrompts } from './workload.js';
 
 export type BenchInputs = readonly { input: Input; category: string }[];
-
-/** No prefix is reused, since a prompt runs more than once and must be read each time. */
-export function plainStack(options: BenchOptions, precision: Precision): LocalStackOptions {
-  return { ...options, precision, draft: 'none', treePolicy: 'auto', treeSize: 'auto', maxBatch: 1, prefixCache: 0 };
-}
 
 function checkPeers({ peer, assistant, precision, load }: BenchOptions): void {
   for (const name of peer) {
@@ -37,6 +33,8 @@ function checkPeers({ peer, assistant, precision, load }: BenchOptions): void {
 /** What every kind of benchmark starts from. */
 export interface Setting {
   readonly prompts: readonly BenchPrompt[];
+  /** The first configuration's, in f32. */
+  readonly target: RunnerSpec;
   /** For a report's heading. */
   readonly heading: { readonly model: string; readonly machine: string; readonly newTokens: number };
   /** Starts the peers that were asked for and have this precision, and adds each to the list as it does. */
@@ -46,7 +44,8 @@ export interface Setting {
 export async function settingOf(options: BenchOptions, inputs: BenchInputs, reporter: Log): Promise<Setting> {
   const { maxTokens: count, seed, assistant } = options;
   checkPeers(options);
-  const { source, threads, cacheDir } = (await planStack(plainStack(options, 'f32'), 1, reporter)).target;
+  const { target } = await planStack(plainStack(options, 'f32'), 1, reporter);
+  const { source, threads, cacheDir } = target;
   const { architecture, fingerprint } = withCheckpoint(source, (checkpoint) => checkpoint);
   const maxLength = architecture.contextLength - count;
   const selection = { categories: options.category, every: options.every, lengths: options.promptLength, maxLength };
@@ -61,9 +60,10 @@ export async function settingOf(options: BenchOptions, inputs: BenchInputs, repo
   };
   return {
     prompts,
+    target,
     heading: {
       model: source.name,
-      machine: `${os.cpus()[0]?.model ?? os.arch()}, ${threads} threads`,
+      machine: `${os.cpus()[0]?.model ?? os.arch()}, ${threads} ${threads === 1 ? 'thread' : 'threads'}`,
       newTokens: count,
     },
     async addPeers(contestants, precision, sequences) {

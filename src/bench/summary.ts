@@ -2,6 +2,7 @@ import type { Timing } from '../client/types.js';
 import { addTimings, NO_TIME } from '../services/timing.js';
 import type { Contestant } from './contestant.js';
 import { median } from './median.js';
+import { type MirrorFigures, mirrorFigures } from './mirror/rounds.js';
 import type { Sample } from './race.js';
 import { selfRepetition } from './self-repetition.js';
 
@@ -15,7 +16,7 @@ export interface Figures {
   readonly prompts: number;
   /** For each stream, after the first token. */
   readonly tokensPerSecond: number;
-  /** Over our plain decoding in the same precision. */
+  /** Over our plain decoding in the same precision, on the same device. */
   readonly speedUp: number;
   /** The same, on the prompts where this contestant's text does not loop. */
   readonly speedUpWithoutLoops: number | undefined;
@@ -31,6 +32,9 @@ export interface Figures {
   /** The mean round. */
   readonly roundMs: Timing | undefined;
   readonly roundsByDrafter: Record<string, number>;
+  /** A drafter's passes in the mean round, rollouts and the reading of prompts included. */
+  readonly draftPasses: number | undefined;
+  readonly mirror: MirrorFigures | undefined;
 }
 
 export interface Section {
@@ -44,12 +48,14 @@ const total = (samples: readonly Sample[], of: (sample: Sample) => number) =>
 const decoded = (samples: readonly Sample[]) => total(samples, ({ tokens }) => tokens.length - 1);
 const speed = (samples: readonly Sample[]) => (1000 * decoded(samples)) / total(samples, ({ decodeMs }) => decodeMs);
 
-function figuresOf(contestant: Contestant, everyone: readonly Sample[]): Figures {
-  const { name, precision, kind } = contestant;
+function figuresOf(contestant: Contestant, contestants: readonly Contestant[], everyone: readonly Sample[]): Figures {
+  const { name, precision, kind, device } = contestant;
   const own = everyone.filter((sample) => sample.contestant === contestant);
-  const plain = everyone.filter(
-    (sample) => sample.contestant.kind === 'plain' && sample.contestant.precision === precision,
+  const baseline = contestants.find(
+    (other) => other.kind === 'plain' && other.precision === precision && other.device === (device ?? other.device),
   );
+  const plain = everyone.filter((sample) => sample.contestant === baseline);
+  const timelines = own.flatMap((sample) => sample.timelines ?? []);
   const repetition = own.map(({ prompt, tokens }) => selfRepetition(prompt.tokens, tokens));
   const [ownFresh, plainFresh] = [own, plain].map((samples) =>
     samples.filter((_, index) => repetition[index]! < LOOPING_FROM),
@@ -81,6 +87,8 @@ function figuresOf(contestant: Contestant, everyone: readonly Sample[]): Figures
         : own.filter(({ tokens }, index) => tokens.join() !== plain[index]!.tokens.join()).length,
     roundMs: kind === 'peer' ? undefined : perRound,
     roundsByDrafter,
+    draftPasses: timelines.length > 0 ? timelines.flatMap(({ drafter }) => drafter).length / rounds : undefined,
+    mirror: mirrorFigures(timelines),
   };
 }
 
@@ -88,7 +96,8 @@ function figuresOf(contestant: Contestant, everyone: readonly Sample[]): Figures
 export function summarise(contestants: readonly Contestant[], samples: readonly Sample[]): Section[] {
   return [...new Set(samples.map(({ temperature }) => temperature))].map((temperature) => {
     const section = samples.filter((sample) => sample.temperature === temperature);
-    const table = (subset: readonly Sample[]) => contestants.map((contestant) => figuresOf(contestant, subset));
+    const table = (subset: readonly Sample[]) =>
+      contestants.map((contestant) => figuresOf(contestant, contestants, subset));
     const categories = [...new Set(section.map(({ prompt }) => prompt.category))].map((category) => [
       category,
       table(section.filter(({ prompt }) => prompt.category === category)),

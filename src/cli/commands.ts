@@ -4,8 +4,10 @@ import type { CommandSpec } from './command.js';
 import { coordinator } from './coordinator.js';
 import { corpusBuild } from './corpus.js';
 import { demo } from './demo.js';
+import { devices } from './devices.js';
 import { generate } from './generate.js';
 import { serve } from './serve.js';
+import { shard } from './shard.js';
 import { train } from './train.js';
 import { draftWorker, targetWorker } from './workers.js';
 
@@ -16,6 +18,8 @@ export const COMMANDS: readonly CommandSpec[] = [
   coordinator,
   targetWorker,
   draftWorker,
+  shard,
+  devices,
   train,
   corpusBuild,
   bench,

@@ -14,7 +14,8 @@ export const coordinator = defineCommand({
   title: 'outrider coordinator',
   summary: "Serve a cluster's model over HTTP and gRPC, on the workers that it finds through Redis",
   options: {
-    ...{ model, schedule, accept },
+    ...{ model, accept },
+    schedule: { ...schedule, help: `${schedule.help}; auto leaves it to each draft worker` },
     precision: option(precision, "The precision that targets must have; the first one's if not given"),
     ...TREE_OPTIONS,
     ...ROLE_OPTIONS,

@@ -2,17 +2,21 @@ import path from 'node:path';
 import { text as readAll } from 'node:stream/consumers';
 import type { OutriderClient } from '../client/client.js';
 import type { Completion, Input } from '../client/types.js';
+import { privateSettings } from '../coordinator/settings.js';
 import { invalid } from '../errors.js';
 import { Bell } from '../services/async.js';
 import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { flagOf, option, toggle, type Values, whole } from '../services/options/option.js';
-import { MAX_BATCH } from '../services/options/service.js';
+import { MAX_BATCH, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { defineCommand, type Invocation, pick } from './command.js';
 import { type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
 import { describeChoice, toJson, tokensPerSecond } from './outcome-text.js';
 import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { say } from './terminal.js';
+
+const { clusterSecret, clusterCert, clusterKey, clusterCa } = ROLE_OPTIONS;
+const SHARD_CREDENTIALS = { clusterSecret, clusterCert, clusterKey, clusterCa };
 
 const OPTIONS = {
   ...STACK_OPTIONS,
@@ -21,6 +25,7 @@ const OPTIONS = {
   ...PROMPT_OPTIONS,
   concurrency: option(whole(1, 1024), 'How many prompts run at once', 1),
   ...SERVER_OPTIONS,
+  ...SHARD_CREDENTIALS,
   priority: REQUEST_OPTIONS.priority,
   detach: option(toggle, 'Leave each prompt with the server, and print its id for collect', false),
   json: option(toggle, 'Print one line of JSON for each prompt, in input order', false),
@@ -28,7 +33,25 @@ const OPTIONS = {
 type Options = Values<typeof OPTIONS>;
 
 /** The options that only a server's operator can set. */
-const LOCAL_ONLY = ['corpus', 'draftPrecision', 'threads', 'draftThreads', 'cacheDir'];
+const LOCAL_ONLY = [
+  'corpus',
+  'draftPrecision',
+  'threads',
+  'draftThreads',
+  'cacheDir',
+  'draftStreams',
+  'mirrorFrom',
+  'kappa',
+  'exitLayer',
+  'exitAdapter',
+  'buckets',
+  'draftBuckets',
+  'tensorParallel',
+  'shards',
+  'draftTensorParallel',
+];
+/** And those for which it has always taken these values, which change nothing. */
+const TOLERATED = { schedule: ['auto', 'serial'], device: ['cpu'], draftDevice: ['cpu'] };
 
 async function inputsOf(
   { prompts, chat }: Options,
@@ -100,7 +123,10 @@ function summarise(completions: readonly Completion[], options: Options): void {
 
 /** A server's model is not ours to choose, so a flag that disagrees with it is refused, not ignored. */
 async function checkServer(client: OutriderClient, options: Options, { onCommandLine }: Invocation): Promise<void> {
-  const local = LOCAL_ONLY.find(onCommandLine);
+  const unusual = Object.entries(TOLERATED).filter(
+    ([name, values]) => !values.includes(options[name as keyof typeof TOLERATED]),
+  );
+  const local = [...LOCAL_ONLY, ...unusual.map(([name]) => name)].find(onCommandLine);
   if (local) throw invalid(`${flagOf(local)} is the server's to set, and cannot be used with --server`);
   const served = await client.describeModel();
   for (const name of ['model', 'precision'] as const) {
@@ -134,8 +160,12 @@ export const generate = defineCommand({
       if (detach) await submitAll(client, requests, options);
       else summarise(await runAll(client, requests, options), options);
     };
-    if (server) await withClient({ ...options, server }, use);
-    else
-      await withOwnWorkers({ ...options, maxBatch: Math.min(concurrency, requests.length, MAX_BATCH) }, requests, use);
+    if (server) return withClient({ ...options, server }, use);
+    const service = privateSettings(options.shards.length > 0 ? pick(SHARD_CREDENTIALS, options) : {});
+    await withOwnWorkers(
+      { ...options, service, maxBatch: Math.min(concurrency, requests.length, MAX_BATCH) },
+      requests,
+      use,
+    );
   },
 });

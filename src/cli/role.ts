@@ -1,6 +1,8 @@
 // What the long-running commands share.
 import type { Service } from '../coordinator/service.js';
 import { invalid } from '../errors.js';
+import { isLoopback } from '../services/address.js';
+import { type ClusterCredentials, clusterCredentials, isGuarded } from '../services/credentials.js';
 import { option, text } from '../services/options/option.js';
 import type { RoleOptions } from '../services/options/service.js';
 import type { Log } from '../services/telemetry/log.js';
@@ -15,6 +17,18 @@ export function requireRedis(command: string, { redis }: RoleOptions): string {
   if (redis === undefined)
     throw invalid(`${command} needs --redis URL; serve runs every role on one machine without it`);
   return redis;
+}
+
+/** Refuses to let a worker or a shard listen beyond loopback for anyone. */
+export function guardedCredentials(
+  options: Parameters<typeof clusterCredentials>[0] & Pick<RoleOptions, 'host' | 'allowAnonymous'>,
+  what: string,
+): ClusterCredentials {
+  const [credentials, { host, allowAnonymous }] = [clusterCredentials(options), options];
+  if (isLoopback(host) || isGuarded(credentials) || allowAnonymous) return credentials;
+  throw invalid(
+    `anyone who can reach ${host} could use the ${what}; give --cluster-secret, --cluster-cert or --allow-anonymous`,
+  );
 }
 
 /** Resolves with how long to drain for. Ctrl-C, or a second signal, stops at once. */

@@ -10,12 +10,15 @@ export const train = defineCommand({
   title: 'outrider train',
   summary: 'Train a drafter, or early-exit adapters, for a model',
   options: { ...TRAIN_OPTIONS, ...PROMPT_OPTIONS, texts: TEXTS },
-  async run(options) {
+  async run(options, { onCommandLine }) {
     const { drafter, tli, chat, model } = options;
     if (tli > 0 && drafter !== 'moa') throw invalid('--tli is for --drafter moa');
+    if (drafter !== 'spd' && ['tracks', 'streams'].some(onCommandLine))
+      throw invalid('--tracks and --streams are for --drafter spd');
     const prompts = options.prompts === undefined ? [] : readPrompts(options.prompts, chat).map(({ input }) => input);
     const { trainSpeculator } = await import('../training/train.js');
     const out = await trainSpeculator(options, { prompts, texts: readTexts(options.texts), chat }, TERMINAL);
-    say(`Wrote ${out}.${drafter === 'exit' ? '' : ` Use it with --model ${model} --draft ${out}+reader`}`);
+    const use = { exit: `--schedule mirror --exit-adapter ${out}`, spd: `--draft ${out}` }[drafter as string];
+    say(`Wrote ${out}. Use it with --model ${model} ${use ?? `--draft ${out}+reader`}`);
   },
 });

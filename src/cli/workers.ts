@@ -8,24 +8,24 @@ import {
   unprepared,
   withSpeculators,
 } from '../coordinator/stack-plan.js';
-import { HEAP_FLAG } from '../coordinator/workers/child-process.js';
 import { DRAFT_WORKER } from '../draft-worker/program.js';
 import { failureOf, invalid } from '../errors.js';
-import { isLoopback } from '../services/address.js';
-import { clusterCredentials, isGuarded } from '../services/credentials.js';
-import { listOf, option, settle, text, type Values } from '../services/options/option.js';
+import { HEAP_FLAG } from '../services/child-process.js';
+import { listOf, option, text, type Values } from '../services/options/option.js';
 import { BATCH_OPTIONS, port, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
 import { serveProbes } from '../services/probes.js';
 import { jsonLog, type Log } from '../services/telemetry/log.js';
-import { startWorker, type WorkerProgram } from '../services/worker.js';
+import { startWorker, type WorkerProgram, type WorkerSettings } from '../services/worker.js';
 import { TARGET_WORKER } from '../target-worker/program.js';
 import { defineCommand } from './command.js';
-import { ADVERTISE, requireRedis, stopSignal } from './role.js';
+import { ADVERTISE, guardedCredentials, requireRedis, stopSignal } from './role.js';
 import { say } from './terminal.js';
 
 const { model, precision, threads, device, cacheDir, draft, corpus, draftPrecision, draftThreads, draftDevice } =
   STACK_OPTIONS;
+const { schedule, mirrorFrom, kappa, exitLayer, exitAdapter, buckets, tensorParallel, shards } = STACK_OPTIONS;
+const { draftStreams, draftBuckets, draftTensorParallel } = STACK_OPTIONS;
 
 const WORKER_OPTIONS = {
   ...{ model, precision, threads, cacheDir, maxBatch: BATCH_OPTIONS.maxBatch },
@@ -39,20 +39,16 @@ const WORKER_OPTIONS = {
 async function runWorker<In, Out>(
   program: WorkerProgram<In, Out>,
   options: Values<typeof WORKER_OPTIONS> & Partial<StackOptions>,
-  select: (plan: StackPlan, log: Log) => Promise<{ models: Partial<StackPlan>; engine: object }>,
+  select: (plan: StackPlan, log: Log) => Promise<{ models: Partial<StackPlan>; engine: WorkerSettings['engine'] }>,
 ): Promise<void> {
   const { role } = program;
-  const { host, advertise, allowAnonymous, grpcPort, drainSeconds } = options;
-  const [redis, credentials] = [requireRedis(role, options), clusterCredentials(options)];
-  if (!isLoopback(host) && !isGuarded(credentials) && !allowAnonymous)
-    throw invalid(
-      `anyone who can reach ${host} could use the worker; give --cluster-secret, --cluster-cert or --allow-anonymous`,
-    );
+  const { host, advertise, grpcPort, drainSeconds } = options;
+  const [redis, credentials] = [requireRedis(role, options), guardedCredentials(options, 'worker')];
   const log = await jsonLog(role, options.logLevel);
   let trouble: string | undefined = 'the model is loading';
   try {
     if (options.port !== undefined) await serveProbes(host, options.port, () => trouble);
-    const plan = await planStack(settle(STACK_OPTIONS, options, String), options.maxBatch, log);
+    const plan = await planStack(options, options.maxBatch, log, credentials);
     const { models, engine } = await select(plan, log);
     await prepare(unprepared(models), log);
     setFlagsFromString(HEAP_FLAG);
@@ -80,7 +76,9 @@ export const targetWorker = defineCommand({
   summary: 'Run the target model for a cluster',
   options: {
     ...WORKER_OPTIONS,
-    device,
+    ...{ device, buckets, tensorParallel, shards },
+    schedule: { ...schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
+    ...{ exitLayer, exitAdapter },
     ...BATCH_OPTIONS,
     speculator: option(
       listOf(text('NAME')),
@@ -99,7 +97,11 @@ export const draftWorker = defineCommand({
   name: 'draft-worker',
   title: 'outrider draft-worker',
   summary: "Draft for a cluster's targets",
-  options: { ...WORKER_OPTIONS, draft, corpus, draftPrecision, draftThreads, draftDevice },
+  options: {
+    ...WORKER_OPTIONS,
+    ...{ draft, corpus, draftPrecision, draftStreams, draftThreads, draftDevice, draftBuckets, draftTensorParallel },
+    ...{ schedule, mirrorFrom, kappa },
+  },
   async run(options) {
     if (options.draft === 'none') throw invalid('a draft worker needs a drafter, not --draft none');
     await runWorker(DRAFT_WORKER, options, async ({ drafting }) => ({ models: { drafting }, engine: drafting }));

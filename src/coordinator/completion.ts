@@ -1,5 +1,5 @@
 import type { Tokenizer } from '../model/text/tokenizer.js';
-import type { FinishReason, GenerateResponse, Step, Summary } from '../services/grpc/messages.js';
+import type { FinishReason, GenerateResponse, Rendezvous, Step, Summary } from '../services/grpc/messages.js';
 import { addTimings, NO_TIME } from '../services/timing.js';
 import { Detokenizer } from './detokenizer.js';
 import type { ValidRequest } from './request.js';
@@ -17,6 +17,8 @@ export interface Round {
   readonly tokens: number;
   readonly drafted: number;
   readonly accepted: number;
+  /** A stored step of an earlier release has none. */
+  readonly rendezvous?: Rendezvous;
 }
 
 /** One completion's output. It takes the target's steps token by token, so text, ids, logprobs and counts all end together. */
@@ -70,9 +72,13 @@ export class Completion {
     return { ...piece, text: piece.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
   }
 
-  private takeStep({ tokens, drafted, accepted, drafter, logprobs }: Step, from: number, piece: Piece): Round {
+  private takeStep(
+    { tokens, drafted, accepted, drafter, logprobs, rendezvous }: Step,
+    from: number,
+    piece: Piece,
+  ): Round {
     const { sampling } = this.request;
-    const round = { tokens: 0, drafted, accepted: 0 };
+    const round = { tokens: 0, drafted, accepted: 0, rendezvous };
     if (this.generated > 0) this.counts.rounds++;
     if (drafter) this.roundsByDrafter.set(drafter, (this.roundsByDrafter.get(drafter) ?? 0) + 1);
     for (let index = from; index < tokens.length; index++) {

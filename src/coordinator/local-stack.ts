@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
-import { isGuarded } from '../services/credentials.js';
+import type { Device } from '../model/device.js';
+import { type ClusterCredentials, isGuarded } from '../services/credentials.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
 import type { TreeOptions } from '../services/options/generation.js';
 import type { BatchOptions } from '../services/options/service.js';
@@ -8,9 +9,10 @@ import type { WorkerRole } from '../services/redis/membership.js';
 import type { Log } from '../services/telemetry/log.js';
 import { offeringOf } from './offering.js';
 import type { Offering } from './request.js';
+import { chooseSchedule, mayGainBySplit, splitsOf } from './schedule-plan.js';
 import type { Service } from './service.js';
 import { privateSettings, type ServiceSettings } from './settings.js';
-import { planStack, prepare, servedBy, targetEngine, unprepared } from './stack-plan.js';
+import { planStack, prepare, type StackPlan, servedBy, targetEngine, unprepared, withDefaults } from './stack-plan.js';
 import { Supervisor } from './workers/supervisor.js';
 
 export interface LocalStackOptions extends StackOptions, TreeOptions, Partial<BatchOptions> {
@@ -19,6 +21,8 @@ export interface LocalStackOptions extends StackOptions, TreeOptions, Partial<Ba
   readonly service?: ServiceSettings;
   /** The host at which other machines reach its workers. */
   readonly advertise?: string | undefined;
+  /** Whether the workers record what they do, for `describeWorkers`. */
+  readonly timeline?: boolean;
 }
 
 /** A coordinator in this process, and its workers in theirs. The caller stops it. */
@@ -28,12 +32,30 @@ export interface LocalStack extends Omit<Service, 'stop'> {
   stop(graceMs?: number): Promise<void>;
 }
 
+/** The plan to run, or under the auto schedule that and its rivals. */
+async function candidatePlans(
+  options: LocalStackOptions,
+  credentials: ClusterCredentials,
+  log: Log,
+): Promise<StackPlan[]> {
+  const planWith = (changes: Partial<StackOptions>) =>
+    planStack({ ...options, ...changes }, options.maxBatch, log, credentials);
+  const plan = await planWith(options.draft === 'none' ? { schedule: 'serial' } : {});
+  const splits = options.draft === 'none' ? [] : splitsOf(plan, options);
+  if (options.schedule === 'mirror' && splits[0]) return [await planWith(splits[0])];
+  return [
+    plan,
+    ...(options.schedule === 'auto' && mayGainBySplit(plan) ? await Promise.all(splits.map(planWith)) : []),
+  ];
+}
+
 /** `check` sees the model before the slow steps, so that it can refuse bad input at once. */
 export async function startLocalStack(
-  options: LocalStackOptions,
+  given: LocalStackOptions,
   log: Log,
   check: (offering: Offering) => void = () => {},
 ): Promise<LocalStack> {
+  const options = withDefaults(given);
   const { service: settings = privateSettings() } = options;
   const redis = settings.redis
     ? await (await import('../services/redis/connection.js')).RedisConnection.open(settings.redis, log)
@@ -55,20 +77,25 @@ export async function startLocalStack(
     await Promise.all(stopping);
   };
   try {
-    const plan = await planStack(options, options.maxBatch, log);
+    const plans = await candidatePlans(options, settings.credentials, log);
+    let plan = plans[0]!;
     const inspect = () => {
       const offering = offeringOf(plan.target.source, options, settings);
       check(offering);
       return offering;
     };
-    const cold = unprepared(plan);
+    const cold = plans.flatMap(unprepared);
     const inspected = cold.length > 0 ? inspect() : undefined;
     await prepare(cold, log);
+    const chooses = options.schedule === 'auto' && plan.drafting.drafters.length > 0;
+    const choice = chooses ? chooseSchedule(plan, plans.slice(1)) : undefined;
+    plan = choice?.plan ?? plan;
 
     // On a warm start, everything from here on loads while the workers do.
     pool = loadPool();
     const shared = redis && (isGuarded(credentials) || settings.allowAnonymous);
-    const supervise = (role: WorkerRole, engine: object) => {
+    const supervise = (role: WorkerRole, spec: { readonly device?: Device | undefined }) => {
+      const engine = { ...spec, timeline: options.timeline };
       const cluster = settings.redis
         ? { redis: settings.redis, name: settings.cluster, ...servedBy(role, plan) }
         : undefined;
@@ -80,6 +107,7 @@ export async function startLocalStack(
     if (plan.drafting.drafters.length > 0) supervise('draft-worker', plan.drafting);
     const { startService } = await import('./service.js');
     const offering = inspected ?? inspect();
+    if (choice) log.info(`--schedule auto chose ${choice.reason}`);
     const describeWorkers = async () => {
       const [target, drafter] = await Promise.all(supervisors.map(async ({ link }) => (await link).client.describe()));
       return { target: target!, drafter };

@@ -48,6 +48,11 @@ export class Metrics {
     'The same, by depth',
     'position',
   );
+  private readonly mirrorRounds = this.counter(
+    'mirror_rounds_total',
+    'Rounds of the mirror schedule, by whether a rollout had their tree: hit, late or miss',
+    'outcome',
+  );
   private readonly queueTime = this.histogram('request_queue_time_seconds', 'From arrival to leaving the queue');
   private readonly firstToken = this.histogram('time_to_first_token_seconds', 'From arrival to the first token');
   private readonly betweenTokens = this.histogram('inter_token_latency_seconds', 'Between two reports of tokens');
@@ -147,7 +152,9 @@ export class Metrics {
     this.prefixHits.inc(cachedTokens);
   }
 
-  private count({ tokens, drafted, accepted }: Round): void {
+  private count({ tokens, drafted, accepted, rendezvous = 'RENDEZVOUS_UNSPECIFIED' }: Round): void {
+    if (rendezvous !== 'RENDEZVOUS_UNSPECIFIED')
+      this.mirrorRounds.inc({ outcome: rendezvous.split('_')[1]!.toLowerCase() });
     this.generated.inc(tokens);
     if (drafted === 0) return;
     this.drafts.inc();

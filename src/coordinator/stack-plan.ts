@@ -1,62 +1,120 @@
 import path from 'node:path';
+import type { ScheduleSpec } from '../drafting/draft-loop.js';
 import { chooseDrafters, type DraftingSpec, speculatorsOf } from '../drafting/drafter-spec.js';
-import { findSpeculator, shippedFor } from '../drafting/find-speculator.js';
+import { findSpeculator, readsCache, shippedFor } from '../drafting/find-speculator.js';
+import { invalid } from '../errors.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
-import { isPrepared, type KvLimits, type RunnerSpec } from '../model/runner-spec.js';
+import { type Device, parseDevice } from '../model/device.js';
+import { readArchitecture } from '../model/families/index.js';
+import { holdsCaches, type KvLimits, preparedProfile, type RunnerSpec } from '../model/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
+import { checkShardCount } from '../model/shards/megatron.js';
+import { checkCores } from '../services/affinity.js';
+import { Child } from '../services/child-process.js';
+import type { ClusterCredentials } from '../services/credentials.js';
 import { defaultCacheDir, defaultKvCacheBytes, defaultThreads, hubSettings } from '../services/environment.js';
+import { settle } from '../services/options/option.js';
 import type { BatchOptions } from '../services/options/service.js';
-import type { StackOptions } from '../services/options/stack.js';
+import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
 import type { Member, WorkerRole } from '../services/redis/membership.js';
+import type { ShardedSpec } from '../services/shards/connect.js';
 import type { Log } from '../services/telemetry/log.js';
-import { Child } from './workers/child-process.js';
+import { guideOf, planExit } from './exit-plan.js';
 
 /** What each worker is started with. */
 export interface StackPlan {
-  readonly target: RunnerSpec;
-  readonly drafting: DraftingSpec;
+  readonly target: ShardedSpec;
+  readonly drafting: DraftingSpec & ScheduleSpec;
 }
 
-/** Finds or downloads the models. */
-export async function planStack(options: StackOptions, maxBatch: number, reporter: Reporter): Promise<StackPlan> {
-  const { model, precision, draft, draftPrecision, threads = defaultThreads(), draftThreads = threads } = options;
-  const hub = hubSettings();
+function deviceOf(name: string, buckets: boolean): Device {
+  const device = parseDevice(name, buckets);
+  checkCores(device);
+  return device;
+}
+
+/** For each of the processes that share a device's cores. */
+const threadsOn = ({ cores }: Device, processes: number) =>
+  Math.max(1, Math.floor((cores?.length ?? defaultThreads()) / processes));
+
+function shardCount({ tensorParallel, shards }: StackOptions): number {
+  if (shards.length === 0) return tensorParallel ?? 1;
+  if ((tensorParallel ?? shards.length + 1) === shards.length + 1 && new Set(shards).size === shards.length)
+    return shards.length + 1;
+  throw invalid(
+    `--shards must name each shard after the first once: ${(tensorParallel ?? shards.length + 1) - 1} addresses`,
+  );
+}
+
+/** Fills in the stack's options that were left out. */
+export function withDefaults<Given extends Partial<StackOptions>>(given: Given): Given & StackOptions {
+  return { ...given, ...settle(STACK_OPTIONS, given, String) };
+}
+
+/** Finds or downloads the models. `credentials` are for shards on other hosts. */
+export async function planStack(
+  given: Partial<StackOptions>,
+  maxBatch: number,
+  reporter: Reporter,
+  credentials: ClusterCredentials = {},
+): Promise<StackPlan> {
+  const options = withDefaults(given);
+  const { model, precision, draft, draftPrecision, corpus, schedule, kappa, draftTensorParallel } = options;
+  const [device, draftDevice] = [
+    deviceOf(options.device, options.buckets),
+    deviceOf(options.draftDevice, options.draftBuckets),
+  ];
+  const [hub, shards] = [hubSettings(), shardCount(options)];
   const source = await resolveModel(model, hub, reporter);
+  checkShardCount(readArchitecture(source), shards, '--tensor-parallel', source.name);
+  const remote = options.shards.length > 0 ? { addresses: options.shards, credentials } : undefined;
+  const threads = options.threads ?? threadsOn(device, remote ? 1 : shards);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  const target = { source, precision, role: 'target', threads, sequences: maxBatch, cacheDir } as const;
-  const choice = {
-    draft,
-    precision: draftPrecision,
-    threads: draftThreads,
-    corpus: options.corpus,
-    target,
-    hub,
-    reporter,
+  const target = { source, precision, role: 'target', threads, device, shards, sequences: maxBatch, cacheDir } as const;
+  const drafting = await chooseDrafters({
+    ...{ draft, corpus, target, hub, reporter, precision: draftPrecision, streams: options.draftStreams },
+    ...{ device: draftDevice, shards: draftTensorParallel },
+    threads:
+      options.draftThreads ??
+      (draftDevice.cores ? undefined : options.threads) ??
+      threadsOn(draftDevice, draftTensorParallel),
+  });
+  const competes = draftDevice.provider === 'cpu' && !draftDevice.cores;
+  return {
+    target: {
+      ...target,
+      remote,
+      speculators: speculatorsOf(drafting),
+      exit: await planExit(options, source, reporter),
+    },
+    drafting: { ...drafting, schedule, kappa, competes, guide: guideOf(options) },
   };
-  const drafting = await chooseDrafters(choice);
-  return { target: { ...target, speculators: speculatorsOf(drafting) }, drafting };
 }
 
 /** For a target with no draft worker of its own: `names` are the speculators that other workers may draft with. */
 export async function withSpeculators(
-  target: RunnerSpec,
+  target: ShardedSpec,
   names: readonly string[],
   reporter: Reporter,
-): Promise<RunnerSpec> {
+): Promise<ShardedSpec> {
   const sources: ModelSource[] = [];
+  const fits = (source: ModelSource) => holdsCaches(target) || !readsCache(source);
   for (const name of new Set(names)) {
-    if (name === 'auto') sources.push(...shippedFor(target.source));
+    if (name === 'auto') sources.push(...shippedFor(target.source).filter(fits));
     else if (name !== 'none') sources.push(await findSpeculator(name, { target, hub: hubSettings(), reporter }));
   }
+  const unfit = sources.find((source) => !fits(source));
+  if (unfit)
+    throw invalid(`--speculator ${unfit.name} reads keys and values, which are out of reach in shards and on WebGPU`);
   return { ...target, speculators: sources.map((source) => ({ source, precision: 'q8' })) };
 }
 
 /** The models that still need converting or timing. */
 export function unprepared({ target, drafting }: Partial<StackPlan>): RunnerSpec[] {
   const drafters = drafting?.drafters.flatMap((spec) => ('runner' in spec ? [spec.runner] : [])) ?? [];
-  return [...(target ? [target] : []), ...drafters].filter((spec) => !isPrepared(spec));
+  return [...(target ? [target] : []), ...drafters].filter((spec) => !preparedProfile(spec));
 }
 
 export async function prepare(specs: readonly RunnerSpec[], log: Log): Promise<void> {
@@ -66,7 +124,7 @@ export async function prepare(specs: readonly RunnerSpec[], log: Log): Promise<v
 }
 
 /** What a target worker's engine is started with. */
-export function targetEngine({ target }: StackPlan, options: Partial<BatchOptions>): RunnerSpec & KvLimits {
+export function targetEngine({ target }: StackPlan, options: Partial<BatchOptions>): ShardedSpec & KvLimits {
   const { kvCacheMb, prefixCache = target.sequences } = options;
   return { ...target, kvCacheBytes: kvCacheMb === undefined ? defaultKvCacheBytes() : kvCacheMb * 1e6, prefixCache };
 }

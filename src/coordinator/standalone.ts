@@ -12,6 +12,7 @@ import { WorkerPool } from './workers/worker-pool.js';
 export interface StandaloneOptions extends TreeOptions {
   readonly redis: string;
   readonly model: string;
+  readonly schedule?: string;
   /** If given, the cluster's targets must have it. */
   readonly precision: string | undefined;
 }
@@ -24,7 +25,7 @@ export async function startStandalone(
 ): Promise<Service> {
   const { model, precision } = options;
   const redis = await RedisConnection.open(options.redis, log);
-  const pool = new WorkerPool(settings.credentials, log);
+  const pool = new WorkerPool(settings.credentials, log, options.schedule);
   const close = () => {
     pool.close();
     redis.close();

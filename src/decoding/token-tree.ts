@@ -27,6 +27,13 @@ export function childOf(tree: TokenTree, parent: number, token: number): number 
   return node < 0 ? undefined : node;
 }
 
+/** The root's path, which is empty, and then each node's. */
+export function pathsOf({ tokens, parents }: TokenTree): number[][] {
+  const paths: number[][] = [[]];
+  for (const [node, token] of tokens.entries()) paths.push([...paths[parents[node]! + 1]!, token]);
+  return paths;
+}
+
 /** Hangs a tree from the end of a chain. */
 export function graft(chain: readonly number[], tree: TokenTree): TokenTree {
   return {

@@ -2,6 +2,7 @@ import type { sendUnaryData } from '@grpc/grpc-js';
 import type { DraftInput, DraftOutput } from '../drafting/draft-loop.js';
 import type { Failure } from '../errors.js';
 import type { DraftWorkerServiceHandlers } from '../proto/outrider/v1/DraftWorkerService.js';
+import { isOwnAddress } from '../services/address.js';
 import type { ClusterCredentials } from '../services/credentials.js';
 import type { EngineThread } from '../services/engine-thread.js';
 import { toStatus } from '../services/grpc/calls.js';
@@ -52,7 +53,7 @@ export function draftServices(
       const span = startSpan('draft', { parent: call.metadata.getMap(), kind: 'SERVER', attributes });
       calls.set(handle, { stream: dialer.streamTo(call.request.target), respond, span, proposals: 0 });
       call.on('cancelled', () => calls.has(handle) && engine.send({ type: 'cancel', handle }));
-      engine.send({ type: 'draft', handle, request: call.request });
+      engine.send({ type: 'draft', handle, request: call.request, remote: !isOwnAddress(call.request.target) });
     },
   };
   return { DraftWorkerService };

@@ -1,3 +1,4 @@
+import { ExitBlend } from '../decoding/early-exit.js';
 import { isTreePolicy, TREE_POLICIES } from '../decoding/policies/index.js';
 import { RunningMean } from '../decoding/running-mean.js';
 import { MAX_TREE_NODES } from '../decoding/token-tree.js';
@@ -5,28 +6,49 @@ import { type Failure, failureOf, OutriderError } from '../errors.js';
 import type { Engine, EngineStatus } from '../services/engine.js';
 import type { DraftRequest, ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import { checkSequence } from '../services/sequence.js';
+import type { Timeline } from '../services/timeline.js';
 import { Allowance } from './allowance.js';
 import { DraftJob, type JobContext, type JobSpec } from './draft-job.js';
 import type { Drafter } from './drafter.js';
+import type { Ask } from './round.js';
 import { Router } from './router.js';
+
+export interface ScheduleSpec extends Pick<JobSpec, 'guide' | 'kappa'> {
+  /** For requests that name none. */
+  readonly schedule: 'auto' | 'serial' | 'mirror';
+  /** Whether it would take time from a target on this machine. If so, `auto` takes turns with such a one. */
+  readonly competes: boolean;
+}
+
+const SERIAL: ScheduleSpec = { schedule: 'serial', guide: 'drafter', kappa: 0, competes: true };
 
 /** The caller numbers each sequence with a handle, which is also its handle on the token channel. */
 export type DraftInput =
-  | { type: 'draft'; handle: number; request: Omit<DraftRequest, 'target'> }
+  | { type: 'draft'; handle: number; request: Omit<DraftRequest, 'target'>; remote?: boolean }
   | { type: 'cancel'; handle: number }
   | { type: 'exchange'; message: ExchangeResponse };
 
 export type DraftOutput =
   { type: 'exchange'; message: ExchangeRequest } | { type: 'ended'; handle: number; failure?: Failure };
 
+interface Served {
+  readonly handle: number;
+  readonly job: DraftJob;
+  readonly ask: Ask;
+}
+
 /** Advances many sequences one pass at a time. It does no I/O, so any transport can carry its messages. */
 export class DraftLoop implements Engine<DraftInput> {
   private readonly jobs = new Map<number, DraftJob>();
   /** The share of the other sequences that join a costly pass. Rounds differ in depth, and some sequences rest. */
   private readonly company = new RunningMean(0.5, 0.05);
+  private readonly blends = new Map<Drafter, ExitBlend>();
+  /** Whether a proposal may still be waiting for a core to send it. */
+  private unsent = false;
   private readonly context: JobContext = {
     router: new Router(),
     allowance: new Allowance(),
+    blendOf: (drafter) => this.blends.get(drafter) ?? this.blends.set(drafter, new ExitBlend()).get(drafter)!,
     batch: () => this.jobs.size,
     sharing: () => 1 + (this.jobs.size - 1) * this.company.value,
   };
@@ -35,18 +57,25 @@ export class DraftLoop implements Engine<DraftInput> {
   constructor(
     private readonly drafters: readonly Drafter[],
     private readonly send: (message: DraftOutput) => void,
+    private readonly overlap = SERIAL,
+    private readonly host: { flush(): void; timeline?: Timeline | undefined } = { flush() {} },
   ) {}
 
   receive(input: DraftInput): void {
     const handle = input.type === 'exchange' ? input.message.handle : input.handle;
     try {
       if (input.type === 'draft') {
-        const sendUp = (message: object) => this.send({ type: 'exchange', message: { ...message, handle } });
-        this.jobs.set(handle, new DraftJob(this.specOf(input.request), this.context, sendUp));
+        const sendUp = (message: object) => {
+          this.unsent = true;
+          this.send({ type: 'exchange', message: { ...message, handle } });
+        };
+        this.jobs.set(handle, new DraftJob(this.specOf(input.request, input.remote), this.context, sendUp));
       } else if (input.type === 'cancel') {
         this.abandon(handle);
       } else if (input.message.verdict) {
         this.jobs.get(handle)?.hear(input.message.verdict);
+      } else if (input.message.verifying) {
+        this.jobs.get(handle)?.watch(input.message.verifying);
       } else if (input.message.features) {
         this.jobs.get(handle)?.receive(input.message.features);
       } else if (input.message.closed) {
@@ -57,26 +86,25 @@ export class DraftLoop implements Engine<DraftInput> {
     }
   }
 
-  /** Rounds that the target is waiting for come first, cheapest drafter first; then prompts. */
+  /** Rounds that the target is waiting for come first, cheapest drafter first; then prompts; then rollouts. */
   async step(): Promise<number> {
-    const jobs = [...this.jobs];
-    const drafter = this.drafters.find((candidate) => jobs.some(([, { ask }]) => ask?.drafter === candidate));
-    const served = drafter
-      ? jobs.filter(([, { ask }]) => ask?.drafter === drafter)
-      : jobs.filter(([, job]) => job.warming).slice(0, 1);
-    const [first] = served.map(([, job]) => job);
-    if (!first) return Infinity;
+    const jobs = [...this.jobs].map(([handle, job]) => ({ handle, job }));
+    const urgent = this.asking(jobs, ({ ask }) => ask);
+    const warming = urgent.length === 0 ? jobs.find(({ job }) => job.warming) : undefined;
+    const served = urgent.length > 0 || warming ? urgent : this.asking(jobs, ({ rollouts }) => rollouts?.ask);
     try {
-      if (drafter)
-        await this.expand(
-          drafter,
-          served.map(([, job]) => job),
-        );
-      else if (!(await first.warming?.catchUp?.(first.sequence))) first.warming = undefined;
+      if (warming) {
+        const { job } = warming;
+        if (!(await job.warming?.catchUp?.(job.sequence))) job.warming = undefined;
+      } else if (served.length > 0) {
+        if (served !== urgent && this.unsent) this.host.flush();
+        this.unsent = false;
+        await this.expand(served, served === urgent ? 'draft' : 'rollout');
+      }
     } catch (error) {
-      for (const [handle] of served) this.abandon(handle, failureOf(error));
+      for (const { handle } of warming ? [warming] : served) this.abandon(handle, failureOf(error));
     }
-    return 0;
+    return warming || served.length > 0 ? 0 : Infinity;
   }
 
   get occupancy(): string {
@@ -94,35 +122,43 @@ export class DraftLoop implements Engine<DraftInput> {
       peakCacheBytes: total('peakCacheBytes'),
       sequences: this.jobs.size,
       target: null,
+      shards: this.drafters.flatMap((drafter) => drafter.usage?.().shards ?? []),
+      timeline: (this.jobs.size === 0 && this.host.timeline?.take()) || [],
     };
   }
 
-  /** One pass: for a sequence that is behind if there is one, otherwise for every round. */
-  private async expand(drafter: Drafter, jobs: readonly DraftJob[]): Promise<void> {
+  /** The jobs that ask for the cheapest drafter that any does. */
+  private asking(jobs: readonly Omit<Served, 'ask'>[], askOf: (job: DraftJob) => Ask | undefined): Served[] {
+    const asks = jobs.flatMap((each) => (askOf(each.job) ? [{ ...each, ask: askOf(each.job)! }] : []));
+    const drafter = this.drafters.find((candidate) => asks.some(({ ask }) => ask.drafter === candidate));
+    return asks.filter(({ ask }) => ask.drafter === drafter);
+  }
+
+  /** One pass: for a sequence that is behind if there is one, otherwise for every ask. */
+  private async expand(served: readonly Served[], kind: string): Promise<void> {
+    const { drafter } = served[0]!.ask;
     const [start, passesBefore] = [performance.now(), drafter.usage?.().passMs ?? 0];
     const charge = (share: number) => {
       const passMs = (drafter.usage?.().passMs ?? 0) - passesBefore;
-      for (const job of jobs) job.charge(passMs, Math.max(0, performance.now() - start - passMs), share);
+      for (const { job } of served) job.charge(passMs, Math.max(0, performance.now() - start - passMs), share);
+      if (passMs > 0) this.host.timeline?.add(kind, start);
     };
-    for (const { sequence } of jobs) if (await drafter.catchUp?.(sequence)) return charge(0);
+    for (const { job } of served) if (await drafter.catchUp?.(job.sequence)) return charge(0);
 
-    const asks = jobs.map(({ ask }) => ask!);
     const guesses = await drafter.expand(
-      asks.map(({ nodes, width }, index) => ({
-        sequence: jobs[index]!.sequence,
-        paths: nodes.map(({ path }) => path),
-        width,
+      served.map(({ job, ask }) => ({
+        sequence: job.sequence,
+        paths: ask.nodes.map(({ path }) => path),
+        width: ask.width,
       })),
     );
-    for (const [index, { tree, nodes }] of asks.entries()) {
-      for (const [at, node] of nodes.entries()) tree.expand(node, guesses[index]?.[at] ?? []);
-    }
-    charge(1 / jobs.length);
-    if (drafter.cost && this.jobs.size > 1) this.company.observe((jobs.length - 1) / (this.jobs.size - 1));
-    for (const job of jobs) job.advance();
+    charge(1 / served.length);
+    if (drafter.cost && this.jobs.size > 1) this.company.observe((served.length - 1) / (this.jobs.size - 1));
+    for (const [index, { job, ask }] of served.entries()) job.answer(ask, guesses[index] ?? []);
   }
 
-  private specOf({ sequence, drafter, treePolicy, treeSize }: Omit<DraftRequest, 'target'>): JobSpec {
+  private specOf(request: Omit<DraftRequest, 'target'>, remote = false): JobSpec {
+    const { sequence, drafter, treePolicy, treeSize } = request;
     const drafters = this.drafters.filter(({ name }) => drafter === 'auto' || drafter === name);
     if (drafters.length === 0 || !isTreePolicy(treePolicy) || (treeSize ?? 0) > MAX_TREE_NODES) {
       throw new OutriderError(
@@ -130,7 +166,18 @@ export class DraftLoop implements Engine<DraftInput> {
         `cannot draft with ${drafter}, policy ${treePolicy} and size ${treeSize}`,
       );
     }
-    return { sequence: checkSequence(sequence), drafters, policy: TREE_POLICIES[treePolicy], treeSize };
+    const { guide, kappa, competes, schedule: own } = this.overlap;
+    const named = request.schedule === 'serial' || request.schedule === 'mirror' ? request.schedule : own;
+    const schedule = named === 'auto' && competes && !remote ? 'serial' : named;
+    return {
+      sequence: checkSequence(sequence),
+      drafters,
+      policy: TREE_POLICIES[treePolicy],
+      treeSize,
+      schedule,
+      guide,
+      kappa,
+    };
   }
 
   /** The target may go on with the sequence, and must not wait for us. */

@@ -2,15 +2,27 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { invalid, OutriderError } from '../errors.js';
+import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
+import { CPU, type Device, isPortable } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
-import type { RunnerSpec, SpeculatorSpec } from '../model/runner-spec.js';
+import { holdsCaches, type RunnerSpec, type SpeculatorSpec } from '../model/runner-spec.js';
 import type { Precision } from '../model/settings.js';
+import { checkShardCount } from '../model/shards/megatron.js';
 import { isSpeculator } from '../model/speculator/layout.js';
+import { SpdDrafter } from '../model/speculator/spd.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { checkCorpus } from './corpus.js';
 import type { DrafterContext } from './drafter.js';
-import { findDrafter, findSpeculator, type Search, SHIPPED_KINDS, shippedFor } from './find-speculator.js';
+import {
+  findDrafter,
+  findSpeculator,
+  isSpd,
+  readsCache,
+  type Search,
+  SHIPPED_KINDS,
+  shippedFor,
+} from './find-speculator.js';
 
 export interface TrainedSpec extends SpeculatorSpec {
   readonly kind: 'speculator';
@@ -30,6 +42,7 @@ export type DrafterSpec =
       /** It drafts for this drafter. */
       readonly helper?: TrainedSpec | undefined;
     }
+  | { readonly kind: 'spd'; readonly name: string; readonly runner: RunnerSpec; readonly streams: number }
   | TrainedSpec
   | { readonly kind: 'module'; readonly file: string };
 
@@ -37,6 +50,7 @@ export type DrafterSpec =
 export interface DraftingSpec {
   readonly drafters: readonly DrafterSpec[];
   readonly context: DrafterContext;
+  readonly device?: Device | undefined;
   /** The file that retrieval searches, besides each sequence's own text. */
   readonly corpus?: string | undefined;
 }
@@ -45,32 +59,75 @@ export interface DraftChoice extends Search {
   readonly draft: string;
   readonly precision: Precision | undefined;
   readonly threads: number;
+  readonly device?: Device;
+  /** How many processes a model is split over. */
+  readonly shards?: number;
+  readonly streams?: number | undefined;
   readonly corpus?: string | undefined;
   readonly target: RunnerSpec;
 }
 
 const [STACKED, WITH_READER] = ['self+', '+reader'];
 
-function self({ target, precision, threads }: DraftChoice): DrafterSpec & { kind: 'self' } {
-  const lower = target.precision === 'f32' ? 'q8' : 'q4';
+function runnerOf(source: ModelSource, precision: Precision, choice: DraftChoice): RunnerSpec {
+  const { threads, device, shards, target } = choice;
   return {
-    kind: 'self',
-    name: 'self',
-    runner: { ...target, role: 'drafter', precision: precision ?? lower, threads },
+    source,
+    precision,
+    role: 'drafter',
+    threads,
+    device,
+    shards,
+    sequences: target.sequences,
+    cacheDir: target.cacheDir,
   };
+}
+
+function modelOf(source: ModelSource, precision: Precision, choice: DraftChoice): RunnerSpec {
+  checkShardCount(readArchitecture(source), choice.shards ?? 1, '--draft-tensor-parallel', source.name);
+  return runnerOf(source, precision, choice);
+}
+
+const isQuantised = (precision: Precision) => precision.startsWith('q');
+
+function self(choice: DraftChoice): DrafterSpec & { kind: 'self' } {
+  const { target, precision = isQuantised(target.precision) ? 'q4' : 'q8' } = choice;
+  return { kind: 'self', name: 'self', runner: modelOf(target.source, precision, choice) };
+}
+
+function spd(source: ModelSource, choice: DraftChoice): DrafterSpec {
+  const { draft: name, target, precision = 'q8', shards = 1 } = choice;
+  const trained = withCheckpoint(target.source, (checkpoint) => new SpdDrafter(source, checkpoint));
+  trained.close();
+  const { streams = trained.streams } = choice;
+  if (streams > trained.streams) throw invalid(`--draft-streams must be at most ${trained.streams}, which ${name} has`);
+  if (shards !== 1 && shards !== trained.tracks)
+    throw invalid(`--draft-tensor-parallel must be 1 or ${trained.tracks}, the tracks of ${name}, not ${shards}`);
+  return { kind: 'spd', name, streams, runner: { ...runnerOf(source, precision, choice), draftsFor: target.source } };
+}
+
+/** Why a speculator cannot draft here, if it cannot. */
+function obstacle(source: ModelSource, { device = CPU, shards = 1, target }: DraftChoice): string | undefined {
+  if (isPortable(device) || shards > 1) return 'runs only on the CPU, in one process and without buckets';
+  return readsCache(source) && !holdsCaches(target)
+    ? "reads the target's keys and values, which are out of reach in shards and on WebGPU"
+    : undefined;
 }
 
 function trained(name: string, source: ModelSource, reader: boolean, choice: DraftChoice): TrainedSpec {
   const { target, precision = 'q8', threads } = choice;
+  const problem = obstacle(source, choice);
+  if (problem) throw invalid(`the speculator in --draft ${name} ${problem}`);
   return { kind: 'speculator', name, source, precision, target, threads, reader };
 }
 
 function auto(choice: DraftChoice): DrafterSpec[] {
   const { source, precision } = choice.target;
-  const shipped = shippedFor(source).map((found) => trained(found.name, found, true, choice));
+  const usable = shippedFor(source).filter((found) => !obstacle(found, choice));
+  const shipped = usable.map((found) => trained(found.name, found, true, choice));
   // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
   // Nor is it stacked on a speculator: on a CPU the rows that ride along cost as much as the passes they save.
-  return [{ kind: 'ngram' }, ...(precision === 'f32' ? [self(choice)] : []), ...shipped];
+  return [{ kind: 'ngram' }, ...(isQuantised(precision) ? [] : [self(choice)]), ...shipped];
 }
 
 const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[]>([
@@ -81,7 +138,7 @@ const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[]>([
 ]);
 
 async function stored(choice: DraftChoice): Promise<DrafterSpec> {
-  const { draft, precision = 'q8', threads, target } = choice;
+  const { draft, precision = 'q8', target } = choice;
   const source = await findDrafter(draft, choice).catch((error) => {
     if (!(error instanceof OutriderError) || error.code !== 'NOT_FOUND' || SHIPPED_KINDS.includes(draft)) throw error;
     throw new OutriderError(
@@ -89,6 +146,7 @@ async function stored(choice: DraftChoice): Promise<DrafterSpec> {
       `the drafter is not one of ${[...NAMED.keys()].join(', ')}, and ${error.message}`,
     );
   });
+  if (isSpd(source)) return spd(source, choice);
   if (isSpeculator(source)) return trained(draft, source, false, choice);
   readArchitecture(source);
   if (!new Tokenizer(source).matches(new Tokenizer(target.source))) {
@@ -97,7 +155,7 @@ async function stored(choice: DraftChoice): Promise<DrafterSpec> {
       `drafter ${draft} and target ${target.source.name} have different tokenizers`,
     );
   }
-  return { kind: 'model', name: draft, runner: { ...target, source, role: 'drafter', precision, threads } };
+  return { kind: 'model', name: draft, runner: modelOf(source, precision, choice) };
 }
 
 /** `self+SPECULATOR`, `SPECULATOR+reader`, or both. */
@@ -129,11 +187,11 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
   const drafters = await draftersOf(choice);
   const corpus = drafters.length > 0 ? choice.corpus : undefined;
   if (corpus) checkCorpus(corpus, source, new Tokenizer(source));
-  return { context, drafters, corpus: corpus && path.resolve(corpus) };
+  return { context, drafters, device: choice.device, corpus: corpus && path.resolve(corpus) };
 }
 
 /** Those whose features the target must make. */
 export function speculatorsOf({ drafters }: DraftingSpec): SpeculatorSpec[] {
-  const specs = drafters.flatMap((spec) => ('runner' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : []));
+  const specs = drafters.flatMap((spec) => ('helper' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : []));
   return specs.map(({ source, precision }) => ({ source, precision }));
 }

@@ -1,6 +1,6 @@
 import type { Guess } from '../decoding/candidate-tree.js';
 import type { Sampling } from '../decoding/sampler.js';
-import type { FeatureKind, Features } from '../services/grpc/messages.js';
+import type { FeatureKind, Features, ShardStatus } from '../services/grpc/messages.js';
 
 /** A sequence being drafted for. The same object stands for it until `release`, so it can key a drafter's state. */
 export interface DraftSequence {
@@ -41,6 +41,8 @@ export interface DrafterUsage {
   readonly weightBytes: number;
   readonly cacheBytes?: number;
   readonly peakCacheBytes: number;
+  /** Its model's shards in other processes. */
+  readonly shards?: readonly ShardStatus[] | undefined;
 }
 
 /**
@@ -51,6 +53,8 @@ export interface Drafter {
   readonly name: string;
   /** Features cost the target time, so a sequence gets those of one speculator at most. */
   readonly follows?: Following | undefined;
+  /** How often its first guess is expected to be right, until that has been measured. Nearly always, if not given. */
+  readonly firstGuess?: number | undefined;
   /** One pass over several sequences. For each expansion and each of its paths: distinct guesses, or none. */
   expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;
   /** A drafter without this counts as free, and is asked every round. */

@@ -8,8 +8,9 @@ import { valuesIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import type { HubSettings, Reporter } from '../model/settings.js';
-import { isSpeculator, readSpeculatorConfig } from '../model/speculator/layout.js';
-import { isTrainedFor, Speculator } from '../model/speculator/speculator.js';
+import { isSpeculator, isTrainedFor, readSpeculatorConfig } from '../model/speculator/layout.js';
+import { SpdDrafter } from '../model/speculator/spd.js';
+import { Speculator } from '../model/speculator/speculator.js';
 
 /** Weakest first. */
 export const SHIPPED_KINDS = ['moa', 'eagle'];
@@ -23,14 +24,21 @@ export interface Search {
 }
 
 /** Those that were trained for this very target, each named for its kind. */
-export function shippedFor(target: ModelSource): ModelSource[] {
+export function shippedFor(target: ModelSource, kinds: readonly string[] = SHIPPED_KINDS): ModelSource[] {
   const entries = fs.existsSync(SHIPPED) ? fs.readdirSync(SHIPPED, { withFileTypes: true }) : [];
   const models = entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
-  const all = SHIPPED_KINDS.flatMap((name) =>
-    models.map((model) => ({ name, folder: path.join(SHIPPED, model, name) })),
-  );
+  const all = kinds.flatMap((name) => models.map((model) => ({ name, folder: path.join(SHIPPED, model, name) })));
   const identity = withCheckpoint(target, valuesIdentity);
   return all.filter((source) => isTrainedFor(readSpeculatorConfig(source)?.config, identity));
+}
+
+export function isSpd(source: ModelSource): boolean {
+  return readSpeculatorConfig(source)?.config.get('kind') === 'spd';
+}
+
+/** Whether its features are made from the target's keys and values, which must then be in the target's own memory. */
+export function readsCache(source: ModelSource): boolean {
+  return readSpeculatorConfig(source)?.config.get('kind') === 'moa';
 }
 
 /** A speculator, checked against the target; or else the language model that the name stands for. */
@@ -44,12 +52,18 @@ export async function findDrafter(name: string, { target, hub, reporter }: Searc
     }
   }
   const source = await resolveModel(name, hub, reporter, { isOtherKind: isSpeculator });
-  if (isSpeculator(source)) withCheckpoint(target.source, (checkpoint) => new Speculator(source, checkpoint).close());
+  const Kind = isSpd(source) ? SpdDrafter : Speculator;
+  if (isSpeculator(source)) withCheckpoint(target.source, (checkpoint) => new Kind(source, checkpoint).close());
   return source;
 }
 
 export async function findSpeculator(name: string, search: Search): Promise<ModelSource> {
   const source = await findDrafter(name, search);
+  if (isSpd(source))
+    throw new OutriderError(
+      'INVALID_ARGUMENT',
+      `${name} reads tokens alone, so it takes no self+, +reader or --speculator`,
+    );
   if (isSpeculator(source)) return source;
   throw new OutriderError('INVALID_ARGUMENT', `${name} is not a speculator, such as outrider train makes`);
 }

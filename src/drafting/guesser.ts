@@ -2,6 +2,7 @@
 // token, and it learns from the verdicts what chance each guess has.
 import { AcceptanceChance } from '../decoding/acceptance-chance.js';
 import type { Guess } from '../decoding/candidate-tree.js';
+import { PathMap } from '../decoding/path-map.js';
 import type { Ranking } from '../decoding/ranking.js';
 import { isGreedy, rank } from '../decoding/sampler.js';
 import type { DraftSequence } from './drafter.js';
@@ -11,8 +12,7 @@ const MIN_RANKED = 6;
 
 export class Guesser {
   private readonly fits: Record<'greedy' | 'sampled', AcceptanceChance>;
-  /** By `path.join()`, since the last commit. */
-  private readonly rankings = new WeakMap<DraftSequence, Map<string, Ranking>>();
+  private readonly rankings = new WeakMap<DraftSequence, PathMap<Ranking>>();
 
   /** `faithful` is for a drafter that is expected to be nearly always right. */
   constructor(faithful: boolean) {
@@ -23,7 +23,7 @@ export class Guesser {
   guesses(sequence: DraftSequence, path: readonly number[], logits: Float32Array, width: number): Guess[] {
     const { tokens, promptLength, sampling } = sequence;
     const ranking = rank(logits, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
-    this.rankings.set(sequence, (this.rankings.get(sequence) ?? new Map()).set(path.join(), ranking));
+    this.rankings.set(sequence, (this.rankings.get(sequence) ?? new PathMap<Ranking>()).set(path, ranking));
     const chances = this.fitOf(sequence).chances(ranking.scores);
     return ranking.tokens.slice(0, width).map((token, index) => ({ token, chance: chances[index]! }));
   }
@@ -31,10 +31,10 @@ export class Guesser {
   commit(sequence: DraftSequence, from: number): void {
     const committed = sequence.tokens.slice(from);
     for (const [depth, token] of committed.entries()) {
-      const ranking = this.rankings.get(sequence)?.get(committed.slice(0, depth).join());
+      const ranking = this.rankings.get(sequence)?.get(committed.slice(0, depth));
       if (ranking) this.fitOf(sequence).observe(ranking.scores, ranking.tokens.indexOf(token));
     }
-    this.rankings.delete(sequence);
+    this.rankings.get(sequence)?.advance(committed);
   }
 
   private fitOf({ sampling }: DraftSequence): AcceptanceChance {

@@ -1,9 +1,12 @@
 import type { SuffixArray } from '../decoding/retrieval/suffix-array.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
-import { loadRunner } from '../model/runner.js';
+import { CPU } from '../model/device.js';
+import type { RunnerSpec } from '../model/runner-spec.js';
+import { checkDevice } from '../model/runtime/probe.js';
 import { SILENT } from '../model/settings.js';
 import { DraftModel } from '../model/speculator/draft-model.js';
 import { Speculator } from '../model/speculator/speculator.js';
+import { openRunner } from '../services/shards/connect.js';
 import { readCorpus } from './corpus.js';
 import type { Drafter, DrafterContext } from './drafter.js';
 import type { DrafterSpec, DraftingSpec, TrainedSpec } from './drafter-spec.js';
@@ -12,6 +15,7 @@ import { importDrafter } from './drafters/module.js';
 import { NgramDrafter } from './drafters/ngram.js';
 import { SelfDrafter } from './drafters/self.js';
 import { SpeculatorDrafter } from './drafters/speculator.js';
+import { StreamingDrafter } from './drafters/streaming.js';
 import { Reader } from './reader.js';
 
 async function loadTrained(spec: TrainedSpec, corpus: SuffixArray | undefined): Promise<SpeculatorDrafter> {
@@ -25,18 +29,26 @@ async function loadDrafter(
   spec: DrafterSpec,
   context: DrafterContext,
   corpus: SuffixArray | undefined,
+  onLoss: (error: unknown) => void,
 ): Promise<Drafter> {
+  const open = async (runnerSpec: RunnerSpec) => {
+    const runner = await openRunner(runnerSpec, SILENT);
+    runner.leader?.failed.catch(onLoss);
+    return runner;
+  };
   switch (spec.kind) {
     case 'ngram':
       return new NgramDrafter(corpus);
     case 'self':
     case 'model': {
       const { name, helper } = spec;
-      const runner = await loadRunner({ ...spec.runner, speculators: helper ? [helper] : [] }, SILENT);
+      const runner = await open({ ...spec.runner, speculators: helper ? [helper] : [] });
       const speculator = helper && (await loadTrained(helper, corpus));
       const Kind = spec.kind === 'self' ? SelfDrafter : ModelDrafter;
       return new Kind(name, runner, context.vocabSize, new NgramDrafter(corpus), speculator);
     }
+    case 'spd':
+      return new StreamingDrafter(spec.name, await open(spec.runner), context.vocabSize, spec.streams);
     case 'speculator':
       return loadTrained(spec, corpus);
     case 'module':
@@ -44,8 +56,12 @@ async function loadDrafter(
   }
 }
 
-/** They hold their files open for as long as the process lives. */
-export function loadDrafters({ drafters, context, corpus: file }: DraftingSpec): Promise<Drafter[]> {
+/** They hold their files open for as long as the process lives. `onLoss` hears if one loses a shard. */
+export async function loadDrafters(
+  { drafters, context, device = CPU, corpus: file }: DraftingSpec,
+  onLoss: (error: unknown) => void = () => {},
+): Promise<Drafter[]> {
+  await checkDevice(device);
   const corpus = file === undefined ? undefined : readCorpus(file);
-  return Promise.all(drafters.map((spec) => loadDrafter(spec, context, corpus)));
+  return Promise.all(drafters.map((spec) => loadDrafter(spec, context, corpus, onLoss)));
 }

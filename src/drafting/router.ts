@@ -1,18 +1,21 @@
 // Chooses each round's drafter and tree by measured gain. Free drafters are simply asked. One that costs
 // time is asked only if its record and the latency model promise more than what is already in hand.
-import { type Candidate, CandidateTree, scoresOf } from '../decoding/candidate-tree.js';
+import { type Candidate, scoresOf } from '../decoding/candidate-tree.js';
+import { fastestOverlap } from '../decoding/mirror-latency.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
-import { withRetrievedPaths } from '../decoding/retrieval/retrieved-paths.js';
 import { isGreedy } from '../decoding/sampler.js';
-import { chainScores, fastestSize, mostProfitableSize } from '../decoding/tree-sizing.js';
+import { chainScores, fastestSize } from '../decoding/tree-sizing.js';
 import type { Costs } from '../services/grpc/messages.js';
 import type { Drafter, DraftSequence } from './drafter.js';
+import { type Draft, type Growth, grow, type Round, trimmed } from './round.js';
 import { TrackRecord } from './track-record.js';
 
 /** A drafter that costs time must promise this many times the plain rate, since forecasts err. */
 const MARGIN = 1.05;
-const SIZED_WIDTH = 4;
-const MAX_WIDTH = 16;
+/** And under the auto schedule, overlapping must promise this many times its serial rate. */
+const OVERLAP_MARGIN = 1.1;
+/** A drafter that is rolling out gives way only to one that promises this many times its rate, since it then falls behind. */
+const SWITCH_MARGIN = 1.2;
 /** As a share of a plain round. */
 const CHEAP_PASS = 1 / 8;
 /** With more sequences at once, drafts seldom repay what their features cost the target. */
@@ -25,30 +28,14 @@ export interface Situation {
   readonly policy: TreePolicy;
   /** Undefined to size the tree from the costs. */
   readonly treeSize: number | undefined;
+  /** `auto` is for a drafter with a device to itself: it overlaps where that pays. */
+  readonly schedule?: 'auto' | 'serial' | 'mirror' | undefined;
+  /** The drafter that last rolled out. */
+  readonly rolling?: Drafter | undefined;
   readonly costs: Costs;
   /** How many sequences share a drafter's pass, on average. */
   readonly batch: number;
 }
-
-/** One pass that a round needs. The round resumes once these nodes have been expanded. */
-export interface Ask {
-  readonly drafter: Drafter;
-  readonly tree: CandidateTree;
-  readonly nodes: readonly Candidate[];
-  readonly width: number;
-}
-
-export interface Draft {
-  readonly drafter: Drafter;
-  readonly tree: CandidateTree;
-  /** What to propose, best first. */
-  readonly nodes: readonly Candidate[];
-  readonly passes: number;
-  /** The tokens that the round would commit at the rate that was forecast for a chain. */
-  readonly promised?: number;
-}
-
-export type Round = Generator<Ask, Draft | undefined, void>;
 
 interface Forecast {
   readonly drafter: Drafter;
@@ -61,25 +48,11 @@ interface Forecast {
   readonly steadyRate: number;
   /** That, before its record corrected it. */
   readonly chainRate: number;
+  /** Whether all this is for the mirror schedule. */
+  readonly overlaps: boolean;
 }
 
 const roundCosts = ({ verifyMs, channelMs }: Costs) => verifyMs.map((ms) => ms + channelMs);
-
-function* grow({ sequence, policy }: Situation, drafter: Drafter, budget: TreeBudget): Generator<Ask, Draft, void> {
-  // The target adds a token of its own after the deepest node.
-  const tree = new CandidateTree(sequence.maxLength - sequence.tokens.length - 1);
-  const width = budget.prices ? SIZED_WIDTH : Math.min(budget.size, MAX_WIDTH);
-  const growth = policy(tree, budget);
-  for (let next = growth.next(), passes = 0; ; next = growth.next(), passes++) {
-    if (next.done) {
-      const retrieve = (path: readonly number[]) => drafter.retrieve?.(sequence, path);
-      const size = budget.prices ? budget.prices.verifyMs.length - 1 : budget.size;
-      const nodes = drafter.retrieve ? withRetrievedPaths(tree, next.value, size, retrieve) : next.value;
-      return { drafter, tree, nodes, passes };
-    }
-    yield { drafter, tree, nodes: next.value, width };
-  }
-}
 
 export class Router {
   private readonly records = new Map<string, TrackRecord>();
@@ -102,6 +75,25 @@ export class Router {
     return situation.treeSize === undefined
       ? this.sizedRound(situation)
       : this.fixedRound(situation, situation.treeSize);
+  }
+
+  /** How to grow the trees that may follow this draft while the target verifies it; undefined to wait for the verdict. */
+  overlap(situation: Situation, draft: Draft): Growth | undefined {
+    const { schedule = 'serial', treeSize, costs } = situation;
+    if (schedule === 'serial') return undefined;
+    const forecast = this.bestForecast(
+      treeSize === undefined ? situation : { ...situation, drafters: [draft.drafter] },
+    );
+    if (schedule === 'auto' && !forecast?.overlaps) return undefined;
+    if (treeSize !== undefined) return { ...situation, drafter: draft.drafter, budget: { size: treeSize } };
+    const { drafter = draft.drafter, steadyRate: rate = 1 / costs.verifyMs[0]!, chance = 1 } = forecast ?? {};
+    const verifyMs = roundCosts(costs);
+    // The target does not wait for these passes.
+    return {
+      ...situation,
+      drafter,
+      budget: { size: verifyMs.length - 1, prices: { verifyMs, rate, passMs: 0, chance } },
+    };
   }
 
   /**
@@ -132,7 +124,7 @@ export class Router {
   /** The user has set the size, so costs play no part. Drafters are listed weakest first. */
   private *fixedRound(situation: Situation, size: number): Round {
     for (const drafter of size > 0 ? situation.drafters.toReversed() : []) {
-      const draft = yield* grow(situation, drafter, { size });
+      const draft = yield* grow({ ...situation, drafter, budget: { size } });
       if (draft.nodes.length > 0) return draft;
     }
     return undefined;
@@ -142,52 +134,55 @@ export class Router {
     const verifyMs = roundCosts(situation.costs);
     const forecast = this.bestForecast(situation);
     const rate = forecast?.steadyRate ?? 1 / situation.costs.verifyMs[0]!;
+    const free: TreeBudget = { size: verifyMs.length - 1, prices: { verifyMs, rate, passMs: 0, chance: 1 } };
     let best: { draft?: Draft; rate: number } = { rate: 0 };
     for (const drafter of situation.drafters.filter(({ cost }) => !cost)) {
-      const draft = yield* grow(situation, drafter, {
-        size: verifyMs.length - 1,
-        prices: { verifyMs, rate, passMs: 0, chance: 1 },
-      });
+      const draft = yield* grow({ ...situation, drafter, budget: free });
       const { worth } = fastestSize(scoresOf(draft.nodes), verifyMs);
       if (worth > best.rate) best = { draft, rate: worth };
     }
-    const trim = (draft: Draft) => {
-      const { size } = mostProfitableSize(scoresOf(draft.nodes), verifyMs, rate);
-      return { ...draft, nodes: draft.nodes.slice(0, size) };
-    };
-    if (!forecast || forecast.rate <= best.rate) return best.draft && trim(best.draft);
+    if (!forecast || forecast.rate <= best.rate) return best.draft && trimmed(best.draft, free);
     const { drafter, passMs, chance, chainRate } = forecast;
     // A drafter whose passes are cheap can afford a wider tree than its best chain.
-    const size = passMs < CHEAP_PASS * verifyMs[0]! ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
-    const draft = trim(yield* grow(situation, drafter, { size, prices: { verifyMs, rate, passMs, chance } }));
+    const cheap = passMs < CHEAP_PASS * verifyMs[0]!;
+    const size = cheap ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
+    if (forecast.overlaps && !cheap) {
+      // Its passes would be made anyway, in the rollouts. The forecast says how many to make before the target starts.
+      const prices = { verifyMs: verifyMs.slice(0, size + 1), rate, passMs: 0, chance };
+      return trimmed(yield* grow({ ...situation, drafter, budget: { size, prices } }), free);
+    }
+    const budget = { size, prices: { verifyMs, rate, passMs, chance } };
+    const draft = trimmed(yield* grow({ ...situation, drafter, budget }), free);
     return { ...draft, promised: chainRate * (verifyMs[draft.nodes.length]! + draft.passes * passMs) };
   }
 
   /** Among the drafters that cost time, the one that promises most, if it beats plain decoding. */
-  private bestForecast({ sequence, drafters, costs, batch }: Situation): Forecast | undefined {
+  private bestForecast(situation: Situation): Forecast | undefined {
+    const { sequence, drafters, costs, batch, rolling, schedule = 'serial' } = situation;
     const remaining = sequence.maxLength - sequence.tokens.length;
     const verifyMs = roundCosts(costs);
     const forecasts = drafters.flatMap((drafter) => {
       const cost = drafter.cost?.(sequence, batch);
       if (!cost || cost.passMs === Infinity) return [];
       const { firstGuess: chance, overForecast } = this.record(drafter, sequence);
-      const { size, worth: chainRate } = fastestSize(
-        chainScores(1, chance, Math.min(remaining, verifyMs.length) - 1),
-        verifyMs,
-        cost.passMs,
-      );
+      const sizes = verifyMs.slice(0, remaining);
+      const serial = fastestSize(chainScores(1, chance, sizes.length - 1), sizes, cost.passMs);
+      const mirror = fastestOverlap(chance, sizes, cost.passMs);
+      const overlaps = schedule === 'mirror' || (schedule === 'auto' && mirror.worth > OVERLAP_MARGIN * serial.worth);
+      const { size, worth: chainRate } = overlaps ? mirror : serial;
       const steadyRate = chainRate * overForecast;
       const rate = 1 / (1 / steadyRate + cost.catchUpMs / remaining);
       return rate * costs.verifyMs[0]! > MARGIN
-        ? [{ drafter, size, passMs: cost.passMs, chance, rate, steadyRate, chainRate }]
+        ? [{ drafter, size, passMs: cost.passMs, chance, rate, steadyRate, chainRate, overlaps }]
         : [];
     });
-    return forecasts.sort((a, b) => b.rate - a.rate)[0];
+    const standing = ({ drafter, rate }: Forecast) => (drafter === rolling ? SWITCH_MARGIN * rate : rate);
+    return forecasts.sort((a, b) => standing(b) - standing(a))[0];
   }
 
-  private record({ name, follows }: Drafter, { sampling }: DraftSequence): TrackRecord {
+  private record({ name, follows, firstGuess }: Drafter, { sampling }: DraftSequence): TrackRecord {
     const key = `${isGreedy(sampling)} ${name}`;
-    if (!this.records.has(key)) this.records.set(key, new TrackRecord(follows?.firstGuess));
+    if (!this.records.has(key)) this.records.set(key, new TrackRecord(firstGuess ?? follows?.firstGuess));
     return this.records.get(key)!;
   }
 }

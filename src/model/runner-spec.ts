@@ -4,8 +4,12 @@ import path from 'node:path';
 import type { LatencyProfile } from '../decoding/latency-model.js';
 import { withCheckpoint } from './checkpoint/checkpoint.js';
 import type { ModelSource } from './checkpoint/layout.js';
+import { CPU, type Device, isPortable, keepsCache } from './device.js';
+import type { ExitSpec } from './exit/exit-design.js';
 import { digest, readJson } from './files.js';
 import type { Precision } from './settings.js';
+import { ALONE } from './shards/megatron.js';
+import { SpdDrafter } from './speculator/spd.js';
 import { checkTensors } from './weights/projections.js';
 import { readWeights } from './weights/weight-file.js';
 import { weightsFolder } from './weights/weights-folder.js';
@@ -17,12 +21,19 @@ export interface RunnerSpec {
   readonly precision: Precision;
   /** A target's logits decide the text, so it must get the same in any pass. A drafter takes the quickest way. */
   readonly role: 'target' | 'drafter';
+  /** For each shard. */
   readonly threads: number;
+  readonly device?: Device | undefined;
+  /** How many processes it is split over. */
+  readonly shards?: number | undefined;
   /** The most sequences in one pass. */
   readonly sequences: number;
   readonly cacheDir: string;
   /** Those that it makes features for. */
   readonly speculators?: readonly SpeculatorSpec[];
+  readonly exit?: ExitSpec | undefined;
+  /** The target, if the source is an SPD drafter, which shares its embeddings and head. */
+  readonly draftsFor?: ModelSource | undefined;
 }
 
 /** A trained drafter, part of which runs in the target. */
@@ -42,10 +53,24 @@ export function needsExactness({ role, precision }: RunnerSpec): boolean {
   return role === 'target' && precision !== 'f32';
 }
 
+/** As `Model.holdsCaches` will be. */
+export function holdsCaches({ shards = 1, device = CPU }: RunnerSpec): boolean {
+  return shards === 1 && !keepsCache(device);
+}
+
+/** Where one shard's weights are cached. */
+export function partFolder(spec: RunnerSpec, source: { fingerprint: string }, { rank, count } = ALONE): string {
+  const { cacheDir, precision, device = CPU } = spec;
+  const blocks = device.provider !== 'cpu' && precision.startsWith('q') ? '-blocks' : '';
+  return `${weightsFolder(cacheDir, source, precision)}${blocks}${count > 1 ? `-${rank}-of-${count}` : ''}`;
+}
+
 /** A cache may be shared between machines, so a profile is named for the processor and the threads too. */
 export function profileFile(folder: string, spec: RunnerSpec): string {
-  const conditions = [os.cpus()[0]?.model, os.availableParallelism(), spec.threads, needsExactness(spec)];
-  return path.join(folder, `latency-${digest(JSON.stringify(conditions))}.json`);
+  const { threads, shards = 1, device = CPU } = spec;
+  const elsewhere = isPortable(device) ? [device.provider, device.index, device.buckets] : [];
+  const conditions = [os.cpus()[0]?.model, os.cpus().length, threads, needsExactness(spec), ...elsewhere];
+  return path.join(folder, `latency-${digest(JSON.stringify(shards > 1 ? [...conditions, shards] : conditions))}.json`);
 }
 
 /** Undefined if it is missing, damaged or of another version. */
@@ -58,12 +83,14 @@ export function readProfile(file: string): LatencyProfile | undefined {
   }
 }
 
-/** Whether the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
-export function isPrepared(spec: RunnerSpec): boolean {
-  return withCheckpoint(spec.source, (checkpoint) => {
-    const folder = weightsFolder(spec.cacheDir, checkpoint, spec.precision);
-    if (readWeights(folder)) return readProfile(profileFile(folder, spec)) !== undefined;
+/** Undefined unless the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
+export function preparedProfile(spec: RunnerSpec): LatencyProfile | undefined {
+  return withCheckpoint(spec.draftsFor ?? spec.source, (checkpoint) => {
+    const spd = spec.draftsFor && new SpdDrafter(spec.source, checkpoint);
+    spd?.close();
+    const folder = partFolder(spec, spd ?? checkpoint, { rank: 0, count: spd?.tracks ?? spec.shards ?? 1 });
+    if (readWeights(folder)) return readProfile(profileFile(folder, spec));
     checkTensors(checkpoint);
-    return false;
+    return undefined;
   });
 }

@@ -1,13 +1,20 @@
 import { LatencyModel } from '../decoding/latency-model.js';
 import { Checkpoint } from './checkpoint/checkpoint.js';
+import { CPU } from './device.js';
+import { ExitHead } from './exit/exit-head.js';
 import { writeAtomically } from './files.js';
-import { needsExactness, PROFILE_VERSION, profileFile, type RunnerSpec, readProfile } from './runner-spec.js';
-import { Model } from './runtime/model.js';
+import { PROFILE_VERSION, profileFile, type RunnerSpec, readProfile } from './runner-spec.js';
+import type { Model } from './runtime/model.js';
+import { checkDevice } from './runtime/probe.js';
 import { profileLatency } from './runtime/profiling.js';
 import type { Precision, Reporter } from './settings.js';
+import { Follower } from './shards/follower.js';
+import { Leader } from './shards/leader.js';
+import { linkInMemory, type ShardLink } from './shards/link.js';
+import { loadPart, type Sources } from './shards/load-part.js';
 import { Encoder } from './speculator/encoder.js';
+import { SpdDrafter } from './speculator/spd.js';
 import { Speculator } from './speculator/speculator.js';
-import { ensureWeights } from './weights/store.js';
 
 /** A loaded model, and what its passes cost here. The caller releases it. */
 export interface Runner {
@@ -16,40 +23,82 @@ export interface Runner {
   readonly latency: LatencyModel;
   /** For the speculators that it makes features for. */
   readonly encoders: readonly Encoder[];
+  /** Its passes stop at this layer for their hook. */
+  readonly exit?: ExitHead | undefined;
+  readonly spd?: SpdDrafter | undefined;
+  /** If the model is the first of several shards. */
+  readonly leader?: Leader | undefined;
   release(): void;
 }
 
-/** Converts the model and measures its passes first, unless the cache has both. */
-export async function loadRunner(spec: RunnerSpec, reporter: Reporter): Promise<Runner> {
-  const { source, precision, threads, sequences, cacheDir } = spec;
-  const checkpoint = new Checkpoint(source);
-  let model: Model | undefined;
-  const [speculators, encoders]: [Speculator[], Encoder[]] = [[], []];
+/** Reaches the shards after the first, and resolves once each has loaded its part. */
+export type Connect = (spec: RunnerSpec) => Promise<ShardLink[]>;
+
+/** `onClose` is given what must be closed. */
+export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: () => void) => void): Sources {
+  const checkpoint = new Checkpoint(draftsFor ?? source);
+  onClose(() => checkpoint.close());
+  const spd = draftsFor && new SpdDrafter(source, checkpoint);
+  if (spd) onClose(() => spd.close());
+  return { checkpoint, spd };
+}
+
+/** The other shards, taking turns with the first in this thread. */
+async function joinInMemory(
+  spec: RunnerSpec,
+  sources: Sources,
+  count: number,
+  reporter: Reporter,
+): Promise<ShardLink[]> {
+  const links: ShardLink[] = [];
+  for (let rank = 1; rank < count; rank++) {
+    const [ours, theirs] = linkInMemory(`shard ${rank}`);
+    const group = new Follower(theirs, { rank, count });
+    const model = await loadPart(spec, sources, { rank, count }, { group }, reporter);
+    void group.serve(model).then(() => model.release());
+    links.push(ours);
+  }
+  return links;
+}
+
+/** Converts the model and measures its passes first, unless the cache has both. Without `connect`, all shards run here. */
+export async function loadRunner(spec: RunnerSpec, reporter: Reporter, connect?: Connect): Promise<Runner> {
+  const { source, precision, cacheDir, shards = 1 } = spec;
+  const closers: (() => void)[] = [];
   const release = () => {
-    for (const encoder of encoders) encoder.release();
-    for (const speculator of speculators) speculator.close();
-    model?.release();
-    checkpoint.close();
+    for (const close of closers.splice(0).reverse()) close();
+  };
+  const owned = <T extends { close(): void } | { release(): void }>(thing: T): T => {
+    closers.push(() => ('release' in thing ? thing.release() : thing.close()));
+    return thing;
   };
   try {
-    const weights = await ensureWeights(checkpoint, precision, { cacheDir, threads, reporter });
-    for (const { source } of spec.speculators ?? []) speculators.push(new Speculator(source, checkpoint));
+    await checkDevice(spec.device ?? CPU);
+    const sources = openSources(spec, (close) => closers.push(close));
+    const { checkpoint, spd } = sources;
+    const speculators = (spec.speculators ?? []).map(({ source }) => owned(new Speculator(source, checkpoint)));
     const states = [...new Set(speculators.flatMap(({ design }) => design.states))];
-    model = await Model.load(checkpoint, weights, { threads, sequences, states, exact: needsExactness(spec) });
+    const count = spd?.tracks ?? shards;
+    const links = connect && shards > 1 ? await connect(spec) : await joinInMemory(spec, sources, count, reporter);
+    const leader = spd || count > 1 ? owned(new Leader(links)) : undefined;
+    const extras = { group: leader, states, cuts: spec.exit ? [spec.exit.layer] : [] };
+    const model = owned(await loadPart(spec, sources, { rank: 0, count }, extras, reporter));
+    const encoders: Encoder[] = [];
     for (const [index, speculator] of speculators.entries()) {
       const converted = await speculator.weights(spec.speculators![index]!.precision, cacheDir);
-      encoders.push(await Encoder.load(speculator, converted, states));
+      encoders.push(owned(await Encoder.load(speculator, converted, states)));
     }
-    const file = profileFile(weights.folder, spec);
+    const exit = spec.exit && owned(await ExitHead.load(spec.exit, checkpoint, cacheDir, spec.threads));
+    // The first pass is slow, and would give the latency model a false start.
+    await model.read([0]);
+    const file = profileFile(model.weights.folder, spec);
     let profile = readProfile(file);
     if (!profile) {
-      reporter.info(`Timing ${source.name} in ${precision} on this machine…`);
+      reporter.info(`Timing ${source.name} in ${precision} (threads: ${spec.threads}) on this machine…`);
       profile = await profileLatency(model);
       writeAtomically(file, JSON.stringify({ version: PROFILE_VERSION, profile }));
     }
-    // The first pass is slow, and would give the latency model a false start.
-    await model.read([0]);
-    return { model, precision, latency: new LatencyModel(profile), encoders, release };
+    return { model, precision, latency: new LatencyModel(profile), encoders, exit, spd, leader, release };
   } catch (error) {
     release();
     throw error;

@@ -26,5 +26,5 @@ export interface Reporter {
 
 export const SILENT: Reporter = { info() {}, progress() {} };
 
-export const PRECISIONS = ['f32', 'q8', 'q4'] as const;
+export const PRECISIONS = ['f32', 'f16', 'q8', 'q4'] as const;
 export type Precision = (typeof PRECISIONS)[number];

@@ -6,6 +6,13 @@ export function isLoopback(host: string): boolean {
   return isIPv4(host) ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host);
 }
 
+/** Whether HOST:PORT is on this machine, as far as that shows without a lookup. */
+export function isOwnAddress(address: string): boolean {
+  const host = address.replace(/:\d+$/, '').replace(/^\[|\]$/g, '');
+  const interfaces = Object.values(os.networkInterfaces()).flat();
+  return isLoopback(host) || host === os.hostname() || interfaces.some((found) => found?.address === host);
+}
+
 export function addressOf(host: string, port: number): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${port}`;
 }

@@ -57,7 +57,7 @@ export function clusterCredentials({
   clusterCert,
   clusterKey,
   clusterCa,
-}: RoleOptions): ClusterCredentials {
+}: Pick<RoleOptions, 'clusterSecret' | 'clusterCert' | 'clusterKey' | 'clusterCa'>): ClusterCredentials {
   const secret = clusterSecret && checkSecret(clusterSecret, '--cluster-secret');
   if (!clusterCert && !clusterKey && !clusterCa) return { secret };
   if (!clusterCert || !clusterKey || !clusterCa)

@@ -1,6 +1,6 @@
 import { Worker } from 'node:worker_threads';
 import { type Failure, failureOf, OutriderError } from '../errors.js';
-import type { EngineStatus, Envelope } from './engine.js';
+import type { EngineData, EngineStatus, Envelope } from './engine.js';
 
 /** The main thread's side of a worker's engine. */
 export class EngineThread<In, Out> {
@@ -15,7 +15,12 @@ export class EngineThread<In, Out> {
   private readonly thread: Worker;
 
   constructor(entry: URL, settings: unknown) {
-    this.thread = new Worker(entry, { workerData: settings });
+    const sent = new Int32Array(new SharedArrayBuffer(4));
+    const acknowledge = (awaited: number) => {
+      Atomics.store(sent, 0, awaited);
+      Atomics.notify(sent, 0);
+    };
+    this.thread = new Worker(entry, { workerData: { settings, sent } satisfies EngineData<unknown> });
     this.failed = new Promise((_, reject) => {
       const fail = ({ code, message }: Failure) => reject(new OutriderError(code, message));
       this.thread.on('error', (error) => fail(failureOf(error)));
@@ -24,6 +29,9 @@ export class EngineThread<In, Out> {
         this.status = envelope.status ?? this.status;
         if (envelope.status) this.onStatus();
         for (const message of envelope.messages) this.onMessage(message);
+        // HTTP/2 writes in the next turn of the event loop.
+        const { awaited } = envelope;
+        if (awaited) setImmediate(() => setImmediate(acknowledge, awaited));
       });
     });
     const answered = new Promise<void>((resolve) => this.thread.once('message', () => resolve()));

@@ -6,11 +6,27 @@ import type { DescribeResponse } from './grpc/messages.js';
 
 export type EngineStatus = Pick<
   DescribeResponse,
-  'drafters' | 'weightBytes' | 'cacheBytes' | 'peakCacheBytes' | 'sequences' | 'target'
+  'drafters' | 'weightBytes' | 'cacheBytes' | 'peakCacheBytes' | 'sequences' | 'target' | 'shards' | 'timeline'
 >;
 
 /** How often a busy engine reports its status, if its occupancy stays the same. */
 const STATUS_MS = 1000;
+/** The longest wait for the main thread to send. */
+const SEND_MS = 5;
+
+/** What an engine may ask of its thread. */
+export interface EngineHost {
+  /** Returns once all that it has sent is on the wire. Otherwise a message sent just before a pass waits for a core. */
+  flush(): void;
+  /** Ends the worker. */
+  fail(error: unknown): void;
+}
+
+export interface EngineData<Settings> {
+  readonly settings: Settings;
+  /** The number of the last awaited envelope that the main thread has sent on. */
+  readonly sent: Int32Array;
+}
 
 export interface Engine<In> {
   receive(message: In): void;
@@ -22,17 +38,28 @@ export interface Engine<In> {
 }
 
 /** What the thread posts. The first says that it is ready, or why it is not. */
-export type Envelope<Out> = { status: EngineStatus | undefined; messages: Out[] } | { failure: Failure };
+export type Envelope<Out> =
+  { status: EngineStatus | undefined; messages: Out[]; awaited?: number } | { failure: Failure };
 
 /** Runs an engine for the life of the thread. Whatever one step sends leaves in one message. */
 export async function runEngine<Settings, In, Out>(
-  create: (settings: Settings, send: (message: Out) => void) => Promise<Engine<In>>,
+  create: (settings: Settings, send: (message: Out) => void, host: EngineHost) => Promise<Engine<In>>,
 ): Promise<void> {
   const port = parentPort!;
   const post = (envelope: Envelope<Out>) => port.postMessage(envelope);
   const outbox: Out[] = [];
+  const { settings, sent } = workerData as EngineData<Settings>;
+  let awaited = 0;
+  const host: EngineHost = {
+    flush() {
+      const before = Atomics.load(sent, 0);
+      post({ status: undefined, messages: outbox.splice(0), awaited: ++awaited });
+      Atomics.wait(sent, 0, before, SEND_MS);
+    },
+    fail: (error) => post({ failure: failureOf(error) }),
+  };
   try {
-    const engine = await create(workerData, (message) => outbox.push(message));
+    const engine = await create(settings, (message) => outbox.push(message), host);
     let wake = () => {};
     let reported = { occupancy: '', at: 0 };
     const flush = () => {
@@ -62,6 +89,6 @@ export async function runEngine<Settings, In, Out>(
       clearTimeout(timer);
     }
   } catch (error) {
-    post({ failure: failureOf(error) });
+    host.fail(error);
   }
 }

@@ -1,5 +1,7 @@
 import { once } from 'node:events';
+import type { Device } from '../model/device.js';
 import { addressOf, reachableHost } from './address.js';
+import { pinTo } from './affinity.js';
 import { die, runChild, tellParent } from './child.js';
 import type { ClusterCredentials } from './credentials.js';
 import { EngineThread } from './engine-thread.js';
@@ -21,7 +23,7 @@ export interface WorkerProgram<In, Out> {
 
 export interface WorkerSettings {
   /** What the engine is started with. */
-  readonly engine: object;
+  readonly engine: { readonly device?: Device | undefined };
   readonly host: string;
   readonly port: number;
   /** The host that others dial, if it is not the one that it listens on. */
@@ -60,6 +62,7 @@ export async function startWorker<In, Out>(
   log: Log,
 ): Promise<RunningWorker> {
   const { host, port, credentials } = settings;
+  pinTo(settings.engine.device);
   const engine = new EngineThread<In, Out>(engineEntry, settings.engine);
   const [servicesOf, { startServer }, { secretGuard }, flushTraces, membershipOf] = await Promise.all([
     importServices(),

@@ -1,3 +1,4 @@
+import { MAX_KAPPA } from '../decoding/early-exit.js';
 import { MAX_TREE_NODES, treeFault } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
 import type { Runner } from '../model/runner.js';
@@ -12,6 +13,7 @@ function proposalFault(proposal: Proposal, committed: number, vocabSize: number)
   if (assumed.length > MAX_TREE_NODES) return `it assumes ${assumed.length} tokens; the limit is ${MAX_TREE_NODES}`;
   if (assumed.some((token) => token >= vocabSize)) return `it assumes a token outside the vocabulary of ${vocabSize}`;
   if (proposal.cue > MAX_TREE_NODES) return `its cue is ${proposal.cue}; the limit is ${MAX_TREE_NODES}`;
+  if (proposal.kappa > MAX_KAPPA) return `its κ is ${proposal.kappa}; the limit is ${MAX_KAPPA}`;
   if (drafter.length > MAX_DRAFTER_NAME) return `its drafter's name is over ${MAX_DRAFTER_NAME} characters`;
   if (![passMs, otherMs].every((ms) => ms >= 0 && ms < Infinity)) return 'its times are negative or not finite';
   return treeFault(proposal, vocabSize);
@@ -54,7 +56,7 @@ export class ChannelHub {
         `malformed attach: it knows ${known} of ${sequence.tokens.length} tokens`,
       );
     } else {
-      sequence.attach({ stream, handle }, attach, this.costs(sequence), this.runner.encoders);
+      sequence.attach({ stream, handle }, attach, this.costs(sequence), this.runner);
     }
   }
 

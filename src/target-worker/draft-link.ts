@@ -1,17 +1,27 @@
 import { EMPTY_TREE, graft, merge, reroot, type TokenTree } from '../decoding/token-tree.js';
+import type { Runner } from '../model/runner.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
-import type { Encoder } from '../model/speculator/encoder.js';
-import type { Attach, Costs, ExchangeResponse, Features, Proposal, Wait } from '../services/grpc/messages.js';
+import type {
+  Attach,
+  Candidates,
+  Costs,
+  ExchangeResponse,
+  FeatureKind,
+  Features,
+  Origin,
+  Proposal,
+  Rendezvous,
+  Wait,
+} from '../services/grpc/messages.js';
+import { Branches } from './branches.js';
 import { FeatureFeed } from './feature-feed.js';
 
 const NO_REST = { until: 0, cue: 0 };
 const KEPT_PROPOSALS = 4;
-const NOT_LOADED: Features = {
-  kind: 'FEATURE_KIND_SPECULATOR',
-  position: 0,
-  count: 0,
-  levels: Buffer.of(),
-  scales: Buffer.of(),
+const RENDEZVOUS: Partial<Record<Origin, Rendezvous>> = {
+  ORIGIN_AHEAD: 'RENDEZVOUS_LATE',
+  ORIGIN_RESUMED: 'RENDEZVOUS_LATE',
+  ORIGIN_FRESH: 'RENDEZVOUS_MISS',
 };
 /** Costs are sent again once they have moved by this share. */
 const COST_TOLERANCE = 0.04;
@@ -21,6 +31,35 @@ export interface Peer {
   readonly stream: number;
   readonly handle: number;
 }
+
+/** What the next pass verifies for a sequence. */
+export interface Offer {
+  readonly tree: TokenTree;
+  readonly drafter: string;
+  readonly rendezvous: Rendezvous;
+  /** How many of the early exit's candidates its drafter wants. */
+  readonly kappa: number;
+  /** Whether the drafter must be told of the tree, since it may have sent a later one. */
+  readonly ahead: boolean;
+  /** The last that came since the pass before, if one did. */
+  readonly proposal?: Proposal | undefined;
+}
+
+export const NO_OFFER: Offer = {
+  tree: EMPTY_TREE,
+  drafter: '',
+  rendezvous: 'RENDEZVOUS_UNSPECIFIED',
+  kappa: 0,
+  ahead: false,
+};
+
+const unavailable = (kind: FeatureKind): Features => ({
+  kind,
+  position: 0,
+  count: 0,
+  levels: Buffer.of(),
+  scales: Buffer.of(),
+});
 
 function differ(sent: Costs, now: Costs): boolean {
   const scale = now.verifyMs[0]!;
@@ -43,6 +82,9 @@ export class DraftLink {
   peer: Peer | undefined;
   /** Newest first. */
   private proposals: Proposal[] = [];
+  private readonly branches = new Branches();
+  /** It has held a pass up since its last token. */
+  private waited = false;
   private unspent: Proposal | undefined;
   /** The drafter has left or missed a deadline, and has not been heard from since. */
   private silent = false;
@@ -64,17 +106,19 @@ export class DraftLink {
     return this.tokens.length < until && !(cue > 0 && endsInRepeat(this.tokens, cue));
   }
 
-  attach(peer: Peer, { known, features, speculator }: Attach, encoders: readonly Encoder[]): void {
+  attach(peer: Peer, { known, features, speculator }: Attach, { encoders, model }: Runner): void {
     this.close();
     this.peer = peer;
     this.known = known;
     this.silent = false;
     this.rest = NO_REST;
     this.sentCosts = undefined;
-    this.promptCache = features === 'FEATURE_KIND_PROMPT_CACHE' ? FeatureFeed.ofPromptCache(known) : undefined;
+    const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
+    this.promptCache = wantsCache && model.holdsCaches ? FeatureFeed.ofPromptCache(known) : undefined;
+    if (wantsCache && !this.promptCache) this.sendFeatures(peer, [unavailable(features)]);
     const encoder = encoders.find((candidate) => candidate.speculator.identity === speculator);
     this.speculator = encoder && FeatureFeed.ofSpeculator(encoder);
-    if (speculator && !encoder) this.send(peer.stream, { handle: peer.handle, features: NOT_LOADED });
+    if (speculator && !encoder) this.sendFeatures(peer, [unavailable('FEATURE_KIND_SPECULATOR')]);
   }
 
   /** The stream has ended. */
@@ -89,10 +133,19 @@ export class DraftLink {
   }
 
   offer(proposal: Proposal): void {
-    this.proposals = [proposal, ...this.proposals].slice(0, KEPT_PROPOSALS);
-    this.unspent = proposal;
-    this.rest = { until: proposal.base + proposal.rest, cue: proposal.cue };
     this.silent = false;
+    if (proposal.origin !== 'ORIGIN_AHEAD') {
+      this.keep(proposal);
+      return;
+    }
+    this.branches.add(proposal);
+    this.reuse();
+  }
+
+  /** Tokens have been committed. */
+  advance(): void {
+    this.waited = false;
+    this.reuse();
   }
 
   /** How much longer to wait for a proposal; 0 to go on. */
@@ -100,6 +153,7 @@ export class DraftLink {
     const { length } = this.tokens;
     const answered = this.proposals.some(({ base, assumed }) => base + assumed.length >= length);
     if (answered || this.silent || this.resting) return 0;
+    this.waited = true;
     if (this.wait === 'WAIT_ALWAYS') return Infinity;
     if (this.wait === 'WAIT_DEADLINE' && waitedMs < deadlineMs) return deadlineMs - waitedMs;
     this.silent = true;
@@ -107,23 +161,32 @@ export class DraftLink {
   }
 
   /** Everything proposed that still follows the committed tokens, and who drafted it. */
-  draft(): { tree: TokenTree; drafter: string } {
+  draft(): Offer {
     const live = this.proposals.flatMap((proposal) => {
       const { base, assumed, tokens, drafter } = proposal;
       if (this.tokens.length >= base + assumed.length + tokens.length) return [];
       const tree = reroot(merge([graft(assumed, proposal)]), this.tokens.slice(base));
       return tree.tokens.length > 0 ? [{ tree, drafter }] : [];
     });
-    return live[0]
-      ? { tree: merge(live.map(({ tree }) => tree)), drafter: live[0].drafter }
-      : { tree: EMPTY_TREE, drafter: '' };
-  }
-
-  /** The proposal that came since the last call, if one did. */
-  takeUnspent(): Proposal | undefined {
+    const current = this.proposals.find(({ base, assumed }) => base + assumed.length === this.tokens.length);
+    const ahead = current?.origin === 'ORIGIN_AHEAD';
+    const rendezvous = ahead && !this.waited ? 'RENDEZVOUS_HIT' : current && RENDEZVOUS[current.origin];
     const proposal = this.unspent;
     this.unspent = undefined;
-    return proposal;
+    return {
+      proposal,
+      tree: live[0] ? merge(live.map(({ tree }) => tree)) : EMPTY_TREE,
+      drafter: live[0]?.drafter ?? '',
+      rendezvous: rendezvous ?? 'RENDEZVOUS_UNSPECIFIED',
+      kappa: current?.kappa ?? 0,
+      ahead,
+    };
+  }
+
+  /** Tells the drafter of the tree in the pass under way. */
+  announce({ tokens, parents }: TokenTree, exit: Candidates[] = []): void {
+    const verifying = { position: this.tokens.length, tokens: [...tokens], parents: [...parents], exit };
+    if (this.peer) this.send(this.peer.stream, { handle: this.peer.handle, verifying });
   }
 
   share(cache: SequenceCache): void {
@@ -144,6 +207,19 @@ export class DraftLink {
     this.sendFeatures(this.peer, runs);
     this.known = this.tokens.length;
     this.send(this.peer.stream, { handle: this.peer.handle, verdict });
+  }
+
+  private keep(proposal: Proposal): void {
+    this.proposals = [proposal, ...this.proposals].slice(0, KEPT_PROPOSALS);
+    this.unspent = proposal;
+    this.rest = { until: proposal.base + proposal.rest, cue: proposal.cue };
+  }
+
+  private reuse(): void {
+    const branch = this.branches.take(this.tokens);
+    if (!branch) return;
+    this.proposals = [];
+    this.keep(branch);
   }
 
   private sendFeatures({ stream, handle }: Peer, runs: readonly Features[]): void {

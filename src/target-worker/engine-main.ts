@@ -1,9 +1,14 @@
-import { loadRunner } from '../model/runner.js';
-import type { KvLimits, RunnerSpec } from '../model/runner-spec.js';
+import type { KvLimits } from '../model/runner-spec.js';
 import { SILENT } from '../model/settings.js';
 import { runEngine } from '../services/engine.js';
+import { openRunner, type ShardedSpec } from '../services/shards/connect.js';
+import { Timeline } from '../services/timeline.js';
 import { TargetEngine, type TargetInput, type TargetOutput } from './target-engine.js';
 
-await runEngine<RunnerSpec & KvLimits, TargetInput, TargetOutput>(
-  async (spec, send) => new TargetEngine(await loadRunner(spec, SILENT), send, spec),
+await runEngine<ShardedSpec & KvLimits & { timeline?: boolean }, TargetInput, TargetOutput>(
+  async (spec, send, host) => {
+    const runner = await openRunner(spec, SILENT);
+    runner.leader?.failed.catch(host.fail);
+    return new TargetEngine(runner, send, spec, { ...host, timeline: spec.timeline ? new Timeline() : undefined });
+  },
 );

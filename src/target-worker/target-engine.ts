@@ -2,6 +2,7 @@ import { RunningMean } from '../decoding/running-mean.js';
 import { type Failure, failureOf } from '../errors.js';
 import type { Runner } from '../model/runner.js';
 import type { KvLimits } from '../model/runner-spec.js';
+import type { Cut, PassResult } from '../model/runtime/model.js';
 import type { Engine, EngineStatus } from '../services/engine.js';
 import type {
   Costs,
@@ -12,8 +13,10 @@ import type {
   Step,
   Timing,
 } from '../services/grpc/messages.js';
+import type { Timeline } from '../services/timeline.js';
 import { NO_TIME } from '../services/timing.js';
 import { ChannelHub } from './channel-hub.js';
+import { EarlyExit } from './early-exit.js';
 import { KvBudget } from './kv-budget.js';
 import { schedule } from './scheduler.js';
 import { TargetSequence, type Turn } from './target-sequence.js';
@@ -41,6 +44,7 @@ export class TargetEngine implements Engine<TargetInput> {
   private readonly sequences = new Map<number, TargetSequence>();
   private readonly channel: ChannelHub;
   private readonly memory: KvBudget;
+  private readonly exit: EarlyExit | undefined;
   private readonly channelMs = new RunningMean(1, 0.1);
   /** How many sequences shared the last round trip to the drafter. */
   private sharingTrip = 1;
@@ -49,7 +53,9 @@ export class TargetEngine implements Engine<TargetInput> {
     private readonly runner: Runner,
     private readonly send: (message: TargetOutput) => void,
     limits: KvLimits = { kvCacheBytes: Infinity, prefixCache: 0 },
+    private readonly host: { flush(): void; timeline?: Timeline | undefined } = { flush() {} },
   ) {
+    this.exit = runner.exit && new EarlyExit(runner.exit, runner.model.architecture.hiddenSize);
     this.memory = new KvBudget(runner.model, limits);
     this.channel = new ChannelHub(this.sequences, runner, (sequence) => this.costs(sequence), this.sendDown);
   }
@@ -73,27 +79,29 @@ export class TargetEngine implements Engine<TargetInput> {
 
   /** The round: take the proposals, verify them in one pass, commit. */
   async step(): Promise<number> {
-    const { model, latency } = this.runner;
+    const { latency } = this.runner;
     const start = performance.now();
     const deadlineMs = Math.max(DEADLINE.ms, DEADLINE.passes * latency.shareMs({ rows: 1, context: 0 }, 1));
     const turns = schedule(this.memory.arrange([...this.sequences.values()]), deadlineMs);
     if (typeof turns === 'number') return turns;
 
-    const { logits, ms } = await model.pass(turns.map(({ entry }) => entry));
+    const { logits, ms } = await this.verify(turns);
     if (turns.every(({ sequence }) => sequence.committedAt !== undefined)) {
       const loads = turns.map(({ sequence, entry }) => ({ rows: entry.rows.length, context: sequence.tokens.length }));
       latency.observe(loads, performance.now() - start);
     }
 
+    const verified = performance.now();
     for (const { sequence } of turns) sequence.shareCache();
     this.sharingTrip = Math.max(1, turns.filter(({ drafter }) => drafter).length);
     const steps = turns.map((turn, index) =>
       logits[index]!.length > 0 ? this.commit(turn, logits[index]!) : undefined,
     );
     const end = performance.now();
-    for (const [index, { sequence }] of turns.entries()) {
-      if (steps[index]) this.publish(sequence, steps[index], this.timing(sequence, start, end, ms), end);
+    for (const [index, turn] of turns.entries()) {
+      if (steps[index]) this.publish(turn.sequence, steps[index], this.timing(turn, start, end, ms), end);
     }
+    this.host.timeline?.add('commit', verified, undefined, String(steps[0]?.tokens.length ?? 0));
     return 0;
   }
 
@@ -102,7 +110,7 @@ export class TargetEngine implements Engine<TargetInput> {
   }
 
   status(): EngineStatus {
-    const { model, precision } = this.runner;
+    const { model, precision, leader } = this.runner;
     const { weights, caches, shape } = model;
     return {
       drafters: [],
@@ -110,12 +118,44 @@ export class TargetEngine implements Engine<TargetInput> {
       cacheBytes: caches.bytes,
       peakCacheBytes: caches.peakBytes,
       sequences: this.sequences.size,
+      shards: leader?.reports ?? [],
+      timeline: (this.sequences.size === 0 && this.host.timeline?.take()) || [],
       target: { precision, maxBatch: shape.sequences, ...this.memory.status([...this.sequences.values()]) },
     };
   }
 
   private readonly sendDown = (stream: number, message: ExchangeResponse): void =>
     this.send({ type: 'exchange', stream, message });
+
+  /** One pass. A drafter that works meanwhile hears of its tree before it, and from the early exit within it. */
+  private async verify(turns: readonly Turn[]): Promise<PassResult> {
+    const { exit, host } = this;
+    const ahead = turns.filter((turn) => turn.ahead);
+    for (const { sequence, tree } of ahead) sequence.link.announce(tree);
+    if (ahead.length > 0) host.flush();
+
+    let stretch = {
+      kind: turns[0]!.sequence.committedAt === undefined ? 'prefill' : 'prefix',
+      start: performance.now(),
+    };
+    const begin = (kind: string) => {
+      host.timeline?.add(stretch.kind, stretch.start, undefined, stretch.kind === 'prefix' ? turns[0]!.rendezvous : '');
+      stretch = { kind, start: performance.now() };
+    };
+    const atExit = async (cut: Cut) => {
+      begin('exit');
+      exit!.send(turns, cut);
+      host.flush();
+      begin('suffix');
+    };
+    const wanted = exit && turns.some(({ kappa }) => kappa > 0);
+    const result = await this.runner.model.pass(
+      turns.map(({ entry }) => entry),
+      wanted ? atExit : undefined,
+    );
+    begin('commit');
+    return result;
+  }
 
   private admit(call: number, request: DecodeRequest): void {
     const progress = (response: DecodeResponse) => this.send({ type: 'decoded', call, response });
@@ -140,7 +180,9 @@ export class TargetEngine implements Engine<TargetInput> {
   /** A sequence that cannot be sampled fails alone. */
   private commit(turn: Turn, logits: readonly Float32Array[]): Step | undefined {
     try {
-      return turn.sequence.commit(turn, logits);
+      const step = turn.sequence.commit(turn, logits);
+      this.exit?.learn(turn.sequence, step.tokens);
+      return step;
     } catch (error) {
       const call = this.callOf(turn.sequence);
       this.drop(call);
@@ -159,15 +201,20 @@ export class TargetEngine implements Engine<TargetInput> {
   }
 
   /** Splits the time since the sequence's last token. */
-  private timing({ link, committedAt }: TargetSequence, start: number, end: number, passMs: number): Timing {
+  private timing(
+    { sequence: { committedAt }, proposal, ahead }: Turn,
+    start: number,
+    end: number,
+    passMs: number,
+  ): Timing {
     if (committedAt === undefined) return NO_TIME;
-    const proposal = link.takeUnspent();
     const waitMs = start - committedAt;
     const draftPassMs = Math.min(waitMs, proposal?.passMs ?? 0);
     const draftOtherMs = Math.min(waitMs - draftPassMs, proposal?.otherMs ?? 0);
     const channelMs = waitMs - draftPassMs - draftOtherMs;
     // In a batch the wait includes other sequences' drafting.
-    if (proposal && this.sequences.size === 1) this.channelMs.observe(Math.min(channelMs, 4 * this.channelMs.value));
+    if (proposal && !ahead && this.sequences.size === 1)
+      this.channelMs.observe(Math.min(channelMs, 4 * this.channelMs.value));
     return { targetPassMs: passMs, targetOtherMs: end - start - passMs, draftPassMs, draftOtherMs, channelMs };
   }
 

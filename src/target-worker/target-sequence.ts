@@ -1,14 +1,15 @@
 import { acceptExactly } from '../decoding/exact-acceptance.js';
 import { logprobsOf } from '../decoding/logprobs.js';
 import { prefixHashes } from '../decoding/prefixes.js';
-import { sample } from '../decoding/sampler.js';
-import { EMPTY_TREE, prune, type TokenTree } from '../decoding/token-tree.js';
+import type { Ranking } from '../decoding/ranking.js';
+import { rank, sample } from '../decoding/sampler.js';
+import { prune } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
+import type { Runner } from '../model/runner.js';
 import { slotsFor } from '../model/runtime/kv-cache.js';
 import type { Model } from '../model/runtime/model.js';
 import type { PassEntry } from '../model/runtime/pass-layout.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
-import type { Encoder } from '../model/speculator/encoder.js';
 import type {
   Attach,
   Costs,
@@ -19,16 +20,14 @@ import type {
   Step,
 } from '../services/grpc/messages.js';
 import { type CheckedSequence, checkSequence } from '../services/sequence.js';
-import { DraftLink, type Peer } from './draft-link.js';
+import { DraftLink, NO_OFFER, type Offer, type Peer } from './draft-link.js';
 import type { CachedText } from './prefix-cache.js';
 import { ProgressReport } from './progress-report.js';
 
 /** A sequence's share of a pass. Its logits are those of the root, then of each node; a part of a prompt has none. */
-export interface Turn {
+export interface Turn extends Offer {
   readonly sequence: TargetSequence;
   readonly entry: PassEntry;
-  readonly tree: TokenTree;
-  readonly drafter: string;
 }
 
 export interface SequenceOutlets {
@@ -103,8 +102,8 @@ export class TargetSequence implements CachedText {
     this.report.flushSteps();
   }
 
-  attach(peer: Peer, attach: Attach, costs: Costs, encoders: readonly Encoder[]): void {
-    this.link.attach(peer, attach, encoders);
+  attach(peer: Peer, attach: Attach, costs: Costs, runner: Runner): void {
+    this.link.attach(peer, attach, runner);
     this.shareCache();
     this.link.report(this.cache, () => costs);
   }
@@ -113,25 +112,37 @@ export class TargetSequence implements CachedText {
   prefill(rows: number): Turn {
     const chunk = this.tokens.slice(this.cache.length, this.cache.length + rows);
     const logits = this.cache.length + chunk.length === this.tokens.length ? 1 : 0;
-    return { sequence: this, entry: this.cache.append(chunk, logits).takeEntry(), tree: EMPTY_TREE, drafter: '' };
+    return { ...NO_OFFER, sequence: this, entry: this.cache.append(chunk, logits).takeEntry() };
   }
 
   /** The last token, and the best `budget` proposed nodes that could still become output. */
   propose(budget: number): Turn {
     const { cache } = this;
-    const { tree: offered, drafter } = this.link.draft();
+    const offer = this.link.draft();
     const maxDepth = this.maxLength - this.tokens.length - 1;
     let room = budget;
     cache.append(this.tokens.slice(-1), 1);
-    const tree = prune(offered, (token, parent, depth) => {
+    const tree = prune(offer.tree, (token, parent, depth) => {
       const placed = room > 0 && depth <= maxDepth && cache.branch(parent, token) !== undefined;
       if (placed) room--;
       return placed;
     });
-    return { sequence: this, entry: cache.takeEntry(), tree, drafter: tree.tokens.length > 0 ? drafter : '' };
+    return {
+      ...offer,
+      sequence: this,
+      entry: cache.takeEntry(),
+      tree,
+      drafter: tree.tokens.length > 0 ? offer.drafter : '',
+    };
   }
 
-  commit({ tree, drafter }: Turn, logits: readonly Float32Array[]): Step {
+  /** The best tokens after `path` by other logits than the target's own, under the same noise and penalties. */
+  rank(logits: Float32Array, path: readonly number[], width: number): Ranking {
+    const { sampling, promptLength } = this.sequence;
+    return rank(logits, sampling, { tokens: this.tokens, promptLength, path }, width);
+  }
+
+  commit({ tree, drafter, rendezvous }: Turn, logits: readonly Float32Array[]): Step {
     const { sampling, promptLength } = this.sequence;
     const { tokens, sources, accepted } = acceptExactly(tree, {
       pick: (node, path) => sample(logits[node + 1]!, sampling, { tokens: this.tokens, promptLength, path }),
@@ -139,10 +150,11 @@ export class TargetSequence implements CachedText {
     });
     this.cache.keep(tokens.slice(0, -1));
     this.tokens.push(...tokens);
+    this.link.advance();
     const count = this.request.logprobs;
     const logprobs =
       count === undefined ? [] : tokens.map((token, at) => logprobsOf(logits[sources[at]! + 1]!, token, count));
-    return { tokens, drafted: tree.tokens.length, accepted, drafter, logprobs };
+    return { tokens, drafted: tree.tokens.length, accepted, drafter, logprobs, rendezvous };
   }
 
   /** Sends the keys and values that the drafter has asked for and that passes have computed. */

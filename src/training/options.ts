@@ -10,8 +10,10 @@ const device = {
 
 export const TRAIN_OPTIONS = {
   model: STACK_OPTIONS.model,
-  drafter: option(oneOf(['eagle', 'moa', 'exit']), 'What to train; exit is the early-exit adapters', 'eagle'),
+  drafter: option(oneOf(['eagle', 'moa', 'spd', 'exit']), 'What to train; exit is the early-exit adapters', 'eagle'),
   tli: option(whole(0, 1), "For moa: how many of the target's last layers it reuses", 0),
+  tracks: option(whole(1, 8), 'For spd: its parallel tracks', 2),
+  streams: option(whole(0, 4), 'For spd: its lookahead streams', 2),
   out: option(text('FOLDER'), 'The speculator to write; trained-DRAFTER if not given'),
   from: option(text('FOLDER'), 'A speculator to train further, on newly sampled text'),
   minutes: option(real(z.number().positive().max(100_000), 'over 0, up to 100000'), 'For sampling and training', 30),

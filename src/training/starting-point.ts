@@ -4,9 +4,11 @@ import path from 'node:path';
 import { invalid, OutriderError } from '../errors.js';
 import { WEIGHTS } from '../model/checkpoint/layout.js';
 import { digest } from '../model/files.js';
-import { readSpeculatorConfig } from '../model/speculator/layout.js';
-import { isTrainedFor } from '../model/speculator/speculator.js';
+import { isTrainedFor, readSpeculatorConfig } from '../model/speculator/layout.js';
 import type { TrainOptions } from './options.js';
+
+/** A speculator's config has those of these that its kind takes. */
+const SHAPE_OPTIONS = ['tli', 'tracks', 'streams'] as const;
 
 export interface StartingPoint {
   readonly folder: string;
@@ -17,9 +19,10 @@ export interface StartingPoint {
 }
 
 export function startingPoint(
-  { from, drafter, tli }: TrainOptions,
+  options: TrainOptions,
   target: { readonly name: string; readonly identity: string },
 ): StartingPoint | undefined {
+  const { from, drafter } = options;
   if (from === undefined) return undefined;
   const [folder, weights] = [path.resolve(from), path.join(from, WEIGHTS)];
   const found = fs.existsSync(weights) ? readSpeculatorConfig({ name: from, folder }) : undefined;
@@ -29,9 +32,12 @@ export function startingPoint(
     const problem = `--from ${from} was trained for ${config.section('target')?.get('name')}`;
     throw new OutriderError('FAILED_PRECONDITION', `${problem}, and ${target.name} has other weights`);
   }
-  const [kind, itsTli] = [config.get('kind'), config.get('tli') ?? 0];
-  if (kind !== drafter || itsTli !== tli)
-    throw invalid(`--from ${from} needs --drafter ${kind}${kind === 'moa' ? ` --tli ${itsTli}` : ''}`);
+  const kind = config.get('kind');
+  const shape = SHAPE_OPTIONS.filter((name) => config.get(name) !== undefined);
+  if (kind !== drafter || shape.some((name) => config.get(name) !== options[name]))
+    throw invalid(
+      `--from ${from} needs --drafter ${kind}${shape.map((name) => ` --${name} ${config.get(name)}`).join('')}`,
+    );
   const runs = [config.get('earlier_training') ?? [], config.get('training') ?? {}].flat();
   return { folder, digest: digest(fs.readFileSync(weights)), runs };
 }

@@ -164,3 +164,25 @@ it('reports metrics that agree with what clients were told, and logs prompts if 
   client.close();
   expect((await server.stop()).stderr).toContain(`"prompts":["${request.prompt}"]`);
 });
+
+it("puts the mirror schedule's outcomes in the decode span, as the metrics count them", async () => {
+  const { bodies, env } = await collector('http/json');
+  const server = await serve(['--model', model, '--draft', 'self', '--schedule', 'mirror', '--tree-size', 2], { env });
+  const outcomes = { hit: 'mirror_hits', late: 'mirror_late', miss: 'mirror_misses' };
+  let page: string;
+  try {
+    await generateJson(['Hello', '--server', server.address, '--max-tokens', 100, '--ignore-eos']);
+    page = await (await fetch(`${server.url}/metrics`)).text();
+  } finally {
+    await server.stop();
+  }
+  const counted = Object.keys(outcomes).map((outcome) =>
+    Number(new RegExp(`mirror_rounds_total.*outcome="${outcome}".* (\\d+)`).exec(page)?.[1] ?? 0),
+  );
+  const { attributes } = bodies
+    .flatMap((body) => JSON.parse(body).resourceSpans)
+    .flatMap(({ scopeSpans }) => scopeSpans.flatMap(({ spans }) => spans))
+    .find(({ name }) => name === 'decode');
+  const traced = Object.values(outcomes).map((name) => attributes.find(({ key }) => key.endsWith(name)).value.intValue);
+  expect([traced.map(Number), counted[0] + counted[1] > 10]).toEqual([counted, true]);
+});

@@ -2,37 +2,7 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { FAMILIES, largestDifference, loadModel, randomLlama, TINY_VOCAB, tiny } from '../support/checkpoints.js';
 import { randomTokens, range } from '../support/random.js';
-
-const treeShapes = fc.array(fc.nat(), { maxLength: 14 });
-
-/** Verifies a tree on each of several sequences in one pass, keeps a path, and compares every row with a plain reading. */
-async function checkTrees(model, cases, tolerance) {
-  const lanes = [];
-  for (const [lane, { length, shape }] of cases.entries()) {
-    const prompt = randomTokens(length, TINY_VOCAB, lane + length);
-    const cache = model.newSequence();
-    if (length > 1) await model.pass([cache.append(prompt.slice(0, -1)).takeEntry()]);
-    cache.append(prompt.slice(-1), 1);
-    const paths = [[]];
-    for (const [index, choice] of shape.entries()) {
-      const parent = choice % paths.length;
-      if (cache.branch(parent - 1, index + 1) !== undefined) paths.push([...paths[parent], index + 1]);
-    }
-    lanes.push({ prompt, cache, paths });
-  }
-  const { logits } = await model.pass(lanes.map(({ cache }) => cache.takeEntry()));
-  const compare = async (row, tokens) => {
-    expect(largestDifference(row, (await model.read(tokens, 1)).logits[0][0])).toBeLessThanOrEqual(tolerance);
-  };
-  for (const [lane, { prompt, cache, paths }] of lanes.entries()) {
-    for (const [row, path] of paths.entries()) await compare(logits[lane][row], [...prompt, ...path]);
-    cache.keep(paths.at(-1));
-    await compare((await model.pass([cache.append([9], 1).takeEntry()])).logits[0][0], [...prompt, ...paths.at(-1), 9]);
-    cache.free();
-  }
-}
-
-const batches = (length) => fc.array(fc.record({ length, shape: treeShapes }), { minLength: 1, maxLength: 4 });
+import { batches, checkTrees } from '../support/trees.js';
 
 it.each(FAMILIES)('verifies trees of several %s sequences in one pass', async (family) => {
   const model = await loadModel(tiny(family));

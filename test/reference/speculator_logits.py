@@ -21,5 +21,7 @@ with torch.no_grad():
     trace = target.blank_trace(torch.tensor([tokens]), student.states)
     target.read(trace, 0, len(tokens))
     predictions = student.draft(student.batch_of(trace), Drafts(torch.tensor([origin]), [1] * depth))
+    if job.drafter == "spd":
+        predictions += student.read(trace.tokens, Drafts(torch.tensor([origin + 1]), [1] * job.streams))[1:]
     rows = [torch.nn.functional.linear(each.final[0, 0], *student.head.rows(vocabulary)) for each in predictions]
 print(json.dumps([[round(value, 5) for value in row.tolist()] for row in rows]))

@@ -106,8 +106,20 @@ export async function loadModel(folder, precision = 'f32', options = {}) {
   return Model.load(checkpoint, weights, { threads, sequences: 4, exact: precision !== 'f32', ...options });
 }
 
+export function specOf(folder, more = {}) {
+  return {
+    source: sourceOf(folder),
+    precision: 'f32',
+    role: 'target',
+    threads: 1,
+    sequences: 4,
+    cacheDir: CACHE,
+    ...more,
+  };
+}
+
 export function runnerOf(folder, precision = 'f32', role = 'target', sequences = 4) {
-  return loadRunner({ source: sourceOf(folder), precision, role, threads: 1, sequences, cacheDir: CACHE }, SILENT);
+  return loadRunner(specOf(folder, { precision, role, sequences }), SILENT);
 }
 
 export function largestDifference(a, b) {

@@ -42,19 +42,26 @@ export function oracleDrafter(answer, alter = (token, _index) => token, extras =
   }, extras);
 }
 
-/** Runs jobs to their ends. `lag` says for how many turns to hold a message on the channel. */
-export async function runJobs(runner, drafters, jobs, { lag = () => 0, wait = 'WAIT_ALWAYS', limits, onTurn } = {}) {
+/**
+ * Runs jobs to their ends. `lag` says for how many turns to hold a message on the channel, and `passes` how many the
+ * drafter has time for in a turn.
+ */
+export async function runJobs(runner, drafters, jobs, options = {}) {
+  const { lag = () => 0, passes = () => Infinity, wait = 'WAIT_ALWAYS', limits, onTurn, overlap, onFlush } = options;
+  let lastDown;
   const results = jobs.map(() => ({ steps: [], down: [], up: [], finishReason: undefined }));
   const wire = [];
   let turn = 0;
-  const post = (deliver) => wire.push({ deliver, due: Math.max(wire.at(-1)?.due ?? 0, turn + lag()) });
+  const post = ({ message }, deliver) =>
+    wire.push({ message, deliver, due: Math.max(wire.at(-1)?.due ?? 0, turn + lag()) });
   const target = new TargetEngine(
     runner,
     (output) => {
       if (output.failure) throw new Error(output.failure.message);
       if (output.type === 'exchange') {
         results[output.message.handle].down.push(output.message);
-        post(() => loop.receive(output));
+        lastDown = output.message;
+        post(output, () => loop.receive(output));
         return;
       }
       results[output.call].steps.push(...output.response.steps);
@@ -63,13 +70,19 @@ export async function runJobs(runner, drafters, jobs, { lag = () => 0, wait = 'W
       results[output.call].cachedTokens = output.response.cachedTokens;
     },
     limits,
+    { flush: () => onFlush?.(lastDown), timeline: options.timeline },
   );
-  const loop = new DraftLoop(drafters, (output) => {
-    if (output.failure) results[output.handle].failure = output.failure;
-    if (output.type !== 'exchange') return;
-    results[output.message.handle].up.push(output.message);
-    post(() => target.receive({ ...output, stream: 0 }));
-  });
+  const loop = new DraftLoop(
+    drafters,
+    (output) => {
+      if (output.failure) results[output.handle].failure = output.failure;
+      if (output.type !== 'exchange') return;
+      results[output.message.handle].up.push(output.message);
+      post(output, () => target.receive({ ...output, stream: 0 }));
+    },
+    overlap,
+    { flush() {}, timeline: options.drafts },
+  );
   jobs.forEach(({ sequence, logprobs, treePolicy = 'auto', treeSize }, call) => {
     target.receive({
       type: 'decode',
@@ -79,16 +92,24 @@ export async function runJobs(runner, drafters, jobs, { lag = () => 0, wait = 'W
     if (drafters.length > 0)
       loop.receive({ type: 'draft', handle: call, request: { sequence, drafter: 'auto', treePolicy, treeSize } });
   });
-  const deliver = () => {
-    while (wire[0]?.due <= turn) wire.shift().deliver();
+  const deliver = (may = () => true) => {
+    while (wire[0]?.due <= turn && may(wire[0])) wire.shift().deliver();
+  };
+  const draft = async () => {
+    for (let left = passes(); left > 0 && (await loop.step()) === 0; left--);
   };
   for (; wire.length > 0 || results.some(({ finishReason }) => !finishReason); turn++) {
     if (turn > 50_000) throw new Error('the engines are stuck');
     deliver();
     await target.step();
     onTurn?.(target);
+    // The drafter works on what it heard during the pass, before the verdict reaches it.
+    if (overlap) {
+      deliver(({ message }) => !message.verdict && !message.closed);
+      await draft();
+    }
     deliver();
-    while ((await loop.step()) === 0);
+    if (!overlap) await draft();
   }
   const kept = limits?.prefixCache ? 0 : runner.model.caches.bytes;
   if (target.status().sequences + loop.status().sequences + kept > 0) throw new Error('a sequence was not freed');

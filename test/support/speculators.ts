@@ -5,7 +5,7 @@ import { loadRunner } from '../../src/model/runner.js';
 import { SILENT } from '../../src/model/settings.js';
 import { DraftModel } from '../../src/model/speculator/draft-model.js';
 import { Speculator } from '../../src/model/speculator/speculator.js';
-import { CACHE, FIXTURES, sourceOf, TINY_VOCAB } from './checkpoints.js';
+import { CACHE, FIXTURES, readJson, sourceOf, specOf, TINY_VOCAB } from './checkpoints.js';
 import { range } from './random.js';
 
 /** The draft whose logits are compared: it starts after ORIGIN, and follows TEXT for DEPTH rows. */
@@ -27,8 +27,25 @@ export function trainedSpec(model, folder, { reader = false, precision = 'f32', 
 
 export const draftersOf = (drafters, corpus) => loadDrafters({ drafters, context: { vocabSize: TINY_VOCAB }, corpus });
 
+export function spdRunner(model, folder) {
+  return loadRunner(specOf(folder, { role: 'drafter', draftsFor: sourceOf(model) }), SILENT);
+}
+
+/** An SPD drafter's rows of that draft, and then those of the lookahead streams at its first. */
+async function spdLogits(model, folder) {
+  const runner = await spdRunner(model, folder);
+  const cache = runner.model.newSequence().append(TEXT.slice(0, ORIGIN + 2), 1);
+  const streams = range(runner.spd.streams).map((stream) => TEXT[ORIGIN + 1] + (stream + 1) * TINY_VOCAB);
+  for (const chain of [TEXT.slice(ORIGIN + 2, ORIGIN + 1 + DEPTH), streams])
+    chain.reduce((parent, token) => cache.branch(parent, token), -1);
+  const [rows] = (await runner.model.pass([cache.takeEntry()])).logits;
+  runner.release();
+  return rows.map((row) => [...row]);
+}
+
 /** Serving's logits for that draft. It comes after rounds that ended at `earlier`, and each node has a rival sibling. */
 export async function servedLogits(model, folder, { earlier = [20, 21, 25], text = TEXT, origin = ORIGIN } = {}) {
+  if (readJson(folder, 'config.json').kind === 'spd') return spdLogits(model, folder);
   const runner = await targetWith(model, [folder]);
   const speculator = new Speculator(sourceOf(folder), new Checkpoint(sourceOf(model)));
   const drafter = await DraftModel.load(speculator, await speculator.weights('f32', CACHE), 1);

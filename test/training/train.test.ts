@@ -31,9 +31,12 @@ async function train(model, ...flags) {
 }
 
 async function pytorchLogits(model, folder) {
-  const [target, { kind, tli = 0 }] = [new Checkpoint(sourceOf(model)), readJson(folder, 'config.json')];
+  const [target, { kind, tli = 0, tracks = 2, streams = 2 }] = [
+    new Checkpoint(sourceOf(model)),
+    readJson(folder, 'config.json'),
+  ];
   const { fields } = jobOf(
-    { drafter: kind, tli, seed: 0, minutes: 1, device: 'cpu', diskGb: 1 },
+    { drafter: kind, tli, tracks, streams, seed: 0, minutes: 1, device: 'cpu', diskGb: 1 },
     { prompts: [], texts: [] },
     target,
   );
@@ -50,6 +53,7 @@ it.concurrent.for([
   ['moa', 0, 'llama'],
   ['moa', 1, 'qwen3'],
   ['moa', 1, 'opt'],
+  ['spd', 0, 'gpt2'],
 ])("trains %s with TLI %i for %s, and serving gives PyTorch's logits", async ([drafter, tli, family], { expect }) => {
   const model = tiny(family);
   const { out, stderr, config } = await train(model, '--drafter', drafter, '--tli', tli);
@@ -119,7 +123,17 @@ it("trains the early-exit adapters on the user's prompts and texts, and reports 
   const [early, late] = Object.values(config.training.held_out.agreement).map(Object.values);
   expect(early).toEqual(early.toSorted());
   expect(late[0]).toBeGreaterThan(early[0]);
-  expect((await outrider(['generate', 'Hi', '--model', model, '--draft', out])).stderr).toMatch(/kinds that draft are/);
+  expect((await outrider(['generate', 'Hi', '--model', model, '--draft', out])).stderr).toMatch(
+    /kinds that draft from/,
+  );
+  const request = ['Hello', '--model', model, '--max-tokens', 30, '--seed', 3];
+  const [[plain], [mirrored]] = await Promise.all(
+    [
+      ['--draft', 'none'],
+      ['--schedule', 'mirror', '--exit-adapter', out, '--tree-size', 2],
+    ].map((flags) => generateJson([...request, ...flags])),
+  );
+  expect(mirrored.tokens).toEqual(plain.tokens);
 });
 
 it('stops on SIGTERM, with its Python', async () => {

@@ -58,6 +58,8 @@ class Job:
     """The folder of the target's weights in f32."""
     drafter: str
     tli: int
+    tracks: int
+    streams: int
     start: str | None
     """The speculator to train further, if any."""
     earlier_runs: int

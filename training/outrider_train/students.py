@@ -4,8 +4,9 @@ from .eagle import Eagle
 from .early_exit import EarlyExit
 from .job import Job
 from .moa import Moa
+from .spd import Spd
 from .student import Student
 from .target import Target
 
-STUDENTS: dict[str, Callable[[Target, Job], Student]] = {"eagle": Eagle, "moa": Moa, "exit": EarlyExit}
+STUDENTS: dict[str, Callable[[Target, Job], Student]] = {"eagle": Eagle, "moa": Moa, "spd": Spd, "exit": EarlyExit}
 """By `--drafter`."""

@@ -2,9 +2,9 @@
 import { privateSettings } from '../../coordinator/settings.js';
 import { invalid } from '../../errors.js';
 import type { Precision } from '../../model/settings.js';
+import { plainStack } from '../configurations.js';
 import type { Contestant, Run, Task } from '../contestant.js';
 import { median } from '../median.js';
-import { plainStack } from '../setting.js';
 import { type Columns, fixed } from '../table.js';
 import { scratchCluster, type Trial, taskAt, withContestants } from './trial.js';
 

@@ -97,7 +97,7 @@ export class Decoder {
     const { pool, log, trace } = this.context;
     const { drafter = 'auto', treePolicy, treeSize } = this.completion.request;
     const size = treeSize === 'auto' ? undefined : treeSize;
-    const request = { sequence, target: target.address, drafter, treePolicy, treeSize: size };
+    const request = { sequence, target: target.address, drafter, treePolicy, treeSize: size, schedule: pool.schedule };
     for (let tried = 0; tried < MAX_DRAFT_WORKERS; tried++) {
       await pool.changed.until(() => pool.drafter(drafter) !== undefined, { signal });
       signal.throwIfAborted();

@@ -1,9 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../errors.js';
+import { Child } from '../../services/child-process.js';
 import type { WorkerRole } from '../../services/redis/membership.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { WorkerSettings } from '../../services/worker.js';
-import { Child } from './child-process.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
 

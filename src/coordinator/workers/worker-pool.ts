@@ -20,6 +20,8 @@ export class WorkerPool {
   constructor(
     private readonly credentials: ClusterCredentials,
     private readonly log: Log,
+    /** What its draft workers are asked to follow. */
+    readonly schedule = 'auto',
   ) {}
 
   /** Those that are reporting. */

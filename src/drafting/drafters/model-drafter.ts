@@ -1,6 +1,7 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
 // the same tokenizer. A speculator or n-gram lookup drafts for it in turn (../look-ahead.ts).
 import type { Guess } from '../../decoding/candidate-tree.js';
+import { PathMap } from '../../decoding/path-map.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { ROOT } from '../../decoding/token-tree.js';
 import type { Runner } from '../../model/runner.js';
@@ -21,10 +22,10 @@ type Path = readonly number[];
 
 export interface State {
   readonly cache: SequenceCache;
-  /** What follows each path that has been run since the last commit, by `path.join()`. */
-  readonly logits: Map<string, Float32Array>;
+  /** What follows each path that has been run. */
+  readonly logits: PathMap<Float32Array>;
   /** Those of the paths that have been asked about. */
-  readonly answered: Set<string>;
+  readonly answered: PathMap<true>;
 }
 
 interface Work {
@@ -37,7 +38,7 @@ interface Work {
 export class ModelDrafter implements Drafter {
   readonly follows: Following | undefined;
   private readonly states = new Map<DraftSequence, State>();
-  private readonly guesser = new Guesser(true);
+  protected readonly guesser = new Guesser(true);
   /** What an expansion takes, in passes of one row: less for looking ahead rightly, more for the further rows. */
   private readonly passesPerAnswer = new RunningMean(0.85, 0.02);
   private passMs = 0;
@@ -45,8 +46,8 @@ export class ModelDrafter implements Drafter {
   /** With a `speculator`, the runner must make its features. Lookup stands in for a sequence that gets none. */
   constructor(
     readonly name: string,
-    private readonly runner: Runner,
-    private readonly targetVocabSize: number,
+    protected readonly runner: Runner,
+    protected readonly targetVocabSize: number,
     private readonly lookup = new NgramDrafter(),
     private readonly speculator?: SpeculatorDrafter,
   ) {
@@ -79,7 +80,7 @@ export class ModelDrafter implements Drafter {
     const start = performance.now();
     const batch = expansions.length;
     const work: Work[] = [];
-    for (const expansion of expansions) {
+    for (const expansion of expansions.filter((each) => this.needsPass(each))) {
       const planned = await this.plan(expansion, batch);
       if (planned.entry.rows.length > 0) work.push(planned);
     }
@@ -94,7 +95,7 @@ export class ModelDrafter implements Drafter {
 
   /** Looking ahead may have answered more than the round went on to ask. */
   retrieve(sequence: DraftSequence, path: Path): Guess | undefined {
-    return this.stateOf(sequence).answered.has(path.join()) ? undefined : this.guesses(sequence, path, 1)[0];
+    return this.stateOf(sequence).answered.has(path) ? undefined : this.guesses(sequence, path, 1)[0];
   }
 
   commit(sequence: DraftSequence, from: number): void {
@@ -103,9 +104,11 @@ export class ModelDrafter implements Drafter {
     if (!state) return;
     this.lookup.commit(sequence, from);
     this.guesser.commit(sequence, from);
-    state.logits.clear();
-    state.answered.clear();
-    state.cache.keep(this.inVocabulary(sequence.tokens.slice(from, -1)));
+    const committed = sequence.tokens.slice(from);
+    // What was run below the new root holds good, and the mirror schedule counts on it.
+    if (!state.cache.reroot(this.inVocabulary(committed))) state.cache.keep(this.inVocabulary(committed.slice(0, -1)));
+    state.logits.advance(committed);
+    state.answered.advance(committed);
   }
 
   release(sequence: DraftSequence): void {
@@ -122,6 +125,7 @@ export class ModelDrafter implements Drafter {
       weightBytes: weights.manifest.bytes + (helper?.weightBytes ?? 0),
       cacheBytes: caches.bytes + (helper?.cacheBytes ?? 0),
       peakCacheBytes: caches.peakBytes + (helper?.peakCacheBytes ?? 0),
+      shards: this.runner.leader?.reports,
     };
   }
 
@@ -144,15 +148,21 @@ export class ModelDrafter implements Drafter {
       paths.push([]);
     }
     for (const path of asked) queue(path);
-    if (paths.length > 0 && asked[0]) for (const path of await this.lookAhead(sequence, asked[0], batch)) queue(path);
+    if (paths.length > 0 && asked[0]) for (const path of await this.riders(sequence, asked, batch)) queue(path);
     return { state, entry: cache.takeEntry(), paths };
   }
 
-  private lookAhead(sequence: DraftSequence, from: Path, batch: number): Promise<Path[]> {
+  /** False if it can answer well enough with what it has. */
+  protected needsPass(_expansion: Expansion): boolean {
+    return true;
+  }
+
+  /** More paths to run in the same pass. */
+  protected riders(sequence: DraftSequence, [from = []]: readonly Path[], batch: number): Promise<Path[]> {
     const { cache, logits } = this.stateOf(sequence);
     const speculator = this.speculator?.canDraft(sequence) ? this.speculator : undefined;
     // Past the committed tokens, our own features stand in for the target's.
-    if (speculator && (from.length === 0 || logits.has(from.slice(0, -1).join())))
+    if (speculator && (from.length === 0 || logits.has(from.slice(0, -1))))
       speculator.assume(sequence, from, (start, end) => this.runner.encoders[0]!.encode(cache.along(from), start, end));
     const passMs = Array.from({ length: MAX_LOOKAHEAD + 1 }, (_, rows) => this.rowMs(sequence, 1 + rows, batch));
     const answerMs = passMs[0]! * this.passesPerAnswer.value;
@@ -163,16 +173,16 @@ export class ModelDrafter implements Drafter {
     const start = performance.now();
     const logits = await this.run(work.map(({ entry }) => entry));
     for (const [index, { state, paths }] of work.entries()) {
-      for (const [row, path] of paths.entries()) state.logits.set(path.join(), logits[index]![row]!);
+      for (const [row, path] of paths.entries()) state.logits.set(path, logits[index]![row]!);
     }
     const loads = work.map(({ entry: { rows } }) => ({ rows: rows.length, context: rows[0]!.position }));
     this.runner.latency.observe(loads, performance.now() - start);
   }
 
-  private guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
+  protected guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
     const { logits, answered } = this.stateOf(sequence);
-    const row = logits.get(path.join())?.subarray(0, this.targetVocabSize);
-    answered.add(path.join());
+    const row = logits.get(path)?.subarray(0, this.targetVocabSize);
+    answered.set(path, true);
     return row ? this.guesser.guesses(sequence, path, row, width) : [];
   }
 
@@ -189,8 +199,8 @@ export class ModelDrafter implements Drafter {
   protected stateOf(sequence: DraftSequence): State {
     const state = this.states.get(sequence) ?? {
       cache: this.runner.model.newSequence(sequence.maxLength),
-      logits: new Map(),
-      answered: new Set(),
+      logits: new PathMap(),
+      answered: new PathMap(),
     };
     this.states.set(sequence, state);
     return state;

@@ -14,6 +14,7 @@ export class SelfDrafter extends ModelDrafter {
 
   wants(sequence: DraftSequence, batch: number): FeatureKind | undefined {
     const { length } = sequence.tokens;
+    if (!this.runner.model.holdsCaches) return undefined;
     if (length < MIN_PROMPT_TOKENS || sequence.maxLength - length < MIN_NEW_TOKENS || batch > MAX_BATCH)
       return undefined;
     this.expecting.add(sequence);
@@ -23,6 +24,10 @@ export class SelfDrafter extends ModelDrafter {
   override receive(sequence: DraftSequence, features: Features): void {
     if (features.kind === 'FEATURE_KIND_SPECULATOR') {
       super.receive(sequence, features);
+      return;
+    }
+    if (features.count === 0) {
+      this.expecting.delete(sequence);
       return;
     }
     const { cache } = this.stateOf(sequence);

@@ -7,6 +7,7 @@ import { SCRATCH_SLOTS } from '../../model/runtime/sequence-cache.js';
 import { ContextTokens } from '../../model/speculator/context-tokens.js';
 import type { DraftCache, DraftRow } from '../../model/speculator/draft-cache.js';
 import type { DraftModel } from '../../model/speculator/draft-model.js';
+import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
 import type { Features } from '../../services/grpc/messages.js';
 import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Following } from '../drafter.js';
 import { Guesser } from '../guesser.js';
@@ -44,9 +45,7 @@ export class SpeculatorDrafter implements Drafter {
   readonly follows: Following;
   private readonly states = new Map<DraftSequence, State>();
   private readonly guesser = new Guesser(false);
-  private readonly inHead: Set<number>;
-  /** Over the target's whole vocabulary. Between uses, those outside the head are −∞. */
-  private readonly logits: Float32Array;
+  private readonly reduced: ReducedLogits;
   private readonly expandMs: RunningMean;
 
   constructor(
@@ -56,8 +55,7 @@ export class SpeculatorDrafter implements Drafter {
   ) {
     const { identity, firstGuess = FIRST_GUESS, target } = model.speculator;
     this.follows = { speculator: identity, firstGuess };
-    this.inHead = new Set(model.design.head.tokens);
-    this.logits = new Float32Array(target.architecture.vocabSize).fill(-Infinity);
+    this.reduced = new ReducedLogits(model.design.head.tokens, target.architecture.vocabSize);
     this.expandMs = new RunningMean(model.weights.manifest.bytes / BYTES_PER_MS, 0.02);
   }
 
@@ -65,7 +63,7 @@ export class SpeculatorDrafter implements Drafter {
     const { head } = this.model.design;
     const state = this.states.get(sequence) ?? {
       cache: this.model.newSequence(sequence.maxLength),
-      context: new ContextTokens(head, this.inHead),
+      context: new ContextTokens(head, this.reduced.inHead),
       assumed: [],
       rows: new Map(),
     };
@@ -158,11 +156,10 @@ export class SpeculatorDrafter implements Drafter {
   private guesses(sequence: DraftSequence, { rows, context }: State, path: Path, width: number): Guess[] {
     const row = rows.get(path.join());
     if (!row) return [];
-    const [{ logits }, { tokens }, own] = [this, this.model.design.head, row.logits];
-    for (let index = 0; index < tokens.length; index++) logits[tokens[index]!] = own[index]!;
-    const others = [...context.score(row.final, logits), ...(this.reader?.mix(sequence, path, logits) ?? [])];
-    const guesses = this.guesser.guesses(sequence, path, logits, width);
-    for (const token of others) logits[token] = -Infinity;
-    return guesses;
+    const logits = this.reduced.spread(row.logits, (all) => [
+      ...context.score(row.final, all),
+      ...(this.reader?.mix(sequence, path, all) ?? []),
+    ]);
+    return this.guesser.guesses(sequence, path, logits, width);
   }
 }

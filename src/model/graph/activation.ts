@@ -9,9 +9,15 @@ const ACTIVATIONS: Record<Activation, (graph: GraphBuilder, x: Value) => Value> 
 };
 
 /** If `gated`, each row of `up` is a gate and then what it gates. */
-export function activate(graph: GraphBuilder, activation: Activation, up: Value, gated: boolean): Value {
-  if (!gated) return ACTIVATIONS[activation](graph, up);
+export function activate(
+  graph: GraphBuilder,
+  activation: Activation,
+  up: Value,
+  gated: boolean,
+  functions = ACTIVATIONS,
+): Value {
+  if (!gated) return functions[activation](graph, up);
   const [gate, value] = [graph.fresh(), graph.fresh()];
   graph.op('Split', [up], { axis: 1, num_outputs: 2 }, [gate, value]);
-  return graph.op('Mul', [ACTIVATIONS[activation](graph, gate), value]);
+  return graph.op('Mul', [functions[activation](graph, gate), value]);
 }

@@ -18,6 +18,7 @@ const CONTRIB = 'com.microsoft';
 
 const DATA_TYPES = {
   float32: DataType.FLOAT,
+  float16: DataType.FLOAT16,
   int8: DataType.INT8,
   uint8: DataType.UINT8,
   int32: DataType.INT32,
@@ -31,17 +32,28 @@ export type Value = string;
 
 type Subgraph = MessageInitShape<typeof GraphProtoSchema>;
 /** A bare number is an integer. */
-type Attributes = Record<string, number | { float: number } | { graph: Subgraph }>;
+type Attributes = Record<string, number | number[] | string | { float: number } | { graph: Subgraph }>;
 
 function attribute([name, value]: [string, Attributes[string]]): MessageInitShape<typeof AttributeProtoSchema> {
   if (typeof value === 'number') return { name, type: AttributeType.INT, i: BigInt(value) };
+  if (typeof value === 'string') return { name, type: AttributeType.STRING, s: new TextEncoder().encode(value) };
+  if (Array.isArray(value)) return { name, type: AttributeType.INTS, ints: value.map(BigInt) };
   return 'float' in value
     ? { name, type: AttributeType.FLOAT, f: value.float }
     : { name, type: AttributeType.GRAPH, g: value.graph };
 }
 
-function valueInfo(name: string, type: ElementType): MessageInitShape<typeof ValueInfoProtoSchema> {
-  return { name, type: { value: { case: 'tensorType', value: { elemType: DATA_TYPES[type] } } } };
+/** A size that is left out may differ from run to run. */
+type Dims = readonly (number | undefined)[];
+
+function valueInfo(name: string, type: ElementType, dims?: Dims): MessageInitShape<typeof ValueInfoProtoSchema> {
+  const dim = dims?.map((size) =>
+    size === undefined ? {} : { value: { case: 'dimValue' as const, value: BigInt(size) } },
+  );
+  return {
+    name,
+    type: { value: { case: 'tensorType', value: { elemType: DATA_TYPES[type], shape: dim && { dim } } } },
+  };
 }
 
 /** Builds one ONNX graph whose weights stay in the weight file beside it. */
@@ -52,7 +64,18 @@ export class GraphBuilder {
   private readonly initializers = new Map<Value, MessageInitShape<typeof TensorProtoSchema>>();
   private values = 0;
 
-  constructor(readonly manifest: Manifest) {}
+  constructor(
+    readonly manifest: Manifest,
+    private readonly opset = OPSET,
+  ) {}
+
+  get inputNames(): Value[] {
+    return [...this.inputs.keys()];
+  }
+
+  get outputNames(): readonly Value[] {
+    return this.outputs;
+  }
 
   input(name: string, type: ElementType = 'float32'): Value {
     this.inputs.set(name, type);
@@ -122,6 +145,10 @@ export class GraphBuilder {
     return this.op('Reshape', [value, this.constant('int64', shape)]);
   }
 
+  cast(value: Value, type: ElementType): Value {
+    return this.op('Cast', [value], { to: DATA_TYPES[type] });
+  }
+
   /** Runs only one of two branches. Each must end in a node of its own. */
   choose(condition: Value, whenTrue: () => Value, whenFalse: () => Value): Value {
     const branch = (build: () => Value) => {
@@ -135,16 +162,17 @@ export class GraphBuilder {
     return this.op('If', [condition], { then_branch: branch(whenTrue), else_branch: branch(whenFalse) });
   }
 
-  serialise(): Uint8Array {
+  /** Without `dimsOf`, the inputs may have any shape. */
+  serialise(dimsOf?: (input: Value) => Dims): Uint8Array {
     const graph = {
       name: 'outrider',
       node: this.nodes,
       initializer: [...this.initializers.values()],
-      input: [...this.inputs].map(([name, type]) => valueInfo(name, type)),
+      input: [...this.inputs].map(([name, type]) => valueInfo(name, type, dimsOf?.(name))),
       output: this.outputs.map((name) => valueInfo(name, 'float32')),
     };
     const opsetImport = [
-      { domain: '', version: OPSET },
+      { domain: '', version: this.opset },
       { domain: CONTRIB, version: 1n },
     ];
     return toBinary(ModelProtoSchema, create(ModelProtoSchema, { irVersion: IR_VERSION, opsetImport, graph }));

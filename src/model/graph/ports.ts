@@ -1,4 +1,5 @@
 // What a graph and the code that feeds it agree on.
+import type { Device } from '../device.js';
 
 /** The choices that shape a graph, besides its weights. */
 export interface GraphShape {
@@ -10,12 +11,15 @@ export interface GraphShape {
   readonly taps: boolean;
   /** The hidden states to keep beside the cache, by the layer that each comes before. The last comes before the head. */
   readonly states: readonly number[];
+  readonly device: Device;
 }
 
-/** The layers from `from` up to `to`. The last segment has the head too. */
+/** The blocks from `from` up to `to`. Block 2l is layer l's attention, and the next its MLP. */
 export interface Segment {
   readonly from: number;
   readonly to: number;
+  /** It ends in the logits, or hands on the last block's update, or as a track all that it added. */
+  readonly ending: 'head' | 'block' | 'track';
 }
 
 /** The names of a graph's inputs and outputs. `lane` is a sequence's place in the pass. */
@@ -33,6 +37,9 @@ export const PORTS = {
   sin: 'sin',
   /** The rows of attention's output that go on. */
   attended: 'attended',
+  /** In a portable graph: the pool's rows that each lane sees, and those that the next pool keeps. */
+  slots: 'slots',
+  kept: 'kept',
   logitRows: 'logit_rows',
   logits: 'logits',
   active: (lane: number) => `active.${lane}`,

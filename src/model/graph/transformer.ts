@@ -1,16 +1,19 @@
-// The decoder's graph. Every sequence's rows are packed into one matrix for the projections. Nodes are
+// The decoder's graph. Every sequence's rows are packed into one matrix for the projections. On the CPU, nodes are
 // few and fused on purpose: each costs microseconds, since the weights flush the processor's caches.
+import { isPortable, keepsCache } from '../device.js';
 import type { Architecture } from '../families/architecture.js';
 import { FORMATS } from '../formats/index.js';
 import type { Manifest } from '../weights/weight-file.js';
 import { activate } from './activation.js';
 import { attention } from './attention.js';
 import { GraphBuilder, type Value } from './builder.js';
+import { PORTABLE_ACTIVATIONS, PORTABLE_OPSET, portableAttention, rmsNorm } from './portable.js';
 import { type GraphShape, PORTS, type Segment } from './ports.js';
 
 class Decoder {
   private residual: Value;
   private update: Value;
+  private readonly portable: boolean;
 
   constructor(
     private readonly graph: GraphBuilder,
@@ -19,47 +22,61 @@ class Decoder {
   ) {
     this.residual = graph.input(PORTS.residual);
     this.update = graph.input(PORTS.update);
+    this.portable = isPortable(shape.device);
   }
 
-  layer(index: number): void {
+  attention(layer: number): void {
     const { graph, model, shape } = this;
-    const qkv = this.project(`${index}.qkv`, this.norm(`${index}.qkv`, index));
-    this.update = this.project(`${index}.out`, attention(graph, model, shape, index, qkv));
-    const up = this.project(`${index}.up`, this.norm(`${index}.up`));
-    this.update = this.project(
-      `${index}.down`,
-      activate(graph, model.activation, up, model.layers[index]?.up.length === 2),
-    );
+    const qkv = this.project(`${layer}.qkv`, this.norm(`${layer}.qkv`, layer));
+    const attended = this.portable
+      ? portableAttention(graph, model, keepsCache(shape.device), layer, qkv)
+      : attention(graph, model, shape, layer, qkv);
+    this.update = this.project(`${layer}.out`, attended);
   }
 
-  /** The head's rows were centred to quantise well; their mean is added back here, in f32. */
+  mlp(layer: number): void {
+    const { graph, model } = this;
+    const [up, gated] = [this.project(`${layer}.up`, this.norm(`${layer}.up`)), model.layers[layer]?.up.length === 2];
+    const activated = activate(graph, model.activation, up, gated, this.portable ? PORTABLE_ACTIVATIONS : undefined);
+    this.update = this.project(`${layer}.down`, activated);
+  }
+
+  /** A target's head was centred to quantise well; its mean is added back here, in f32. A drafter's may have a bridge. */
   head(): void {
     const { graph } = this;
-    const hidden = graph.op('Gather', [
-      this.norm('head', this.model.layers.length),
-      graph.input(PORTS.logitRows, 'int32'),
-    ]);
-    const mean = FORMATS.f32.multiply(graph, hidden, 'head.mean', true);
-    graph.op('Add', [this.project('head', hidden), mean], {}, [graph.output(PORTS.logits)]);
+    const { matrices, tensors } = graph.manifest;
+    const normed = this.norm('head', this.model.layers.length);
+    const rows = graph.op('Gather', [normed, graph.input(PORTS.logitRows, 'int32')]);
+    const hidden = 'bridge' in matrices ? this.project('bridge', rows) : rows;
+    const mean = 'head.mean.weight' in tensors ? [FORMATS.f32.multiply(graph, hidden, 'head.mean', true)] : [];
+    const logits = [this.project('head', hidden), ...mean];
+    graph.op(mean.length > 0 ? 'Add' : 'Identity', logits, {}, [graph.output(PORTS.logits)]);
   }
 
-  handOver(): void {
-    this.graph.op('Identity', [this.residual], {}, [this.graph.output(PORTS.residualOut)]);
-    this.graph.op('Identity', [this.update], {}, [this.graph.output(PORTS.updateOut)]);
+  /** The next segment's update is the last block's, or with `whole` all that this segment added. */
+  handOver(whole: boolean): void {
+    const { graph } = this;
+    const residual = whole ? graph.op('Add', [PORTS.residual, PORTS.update]) : this.residual;
+    const update = whole ? graph.op('Sub', [graph.op('Add', [this.residual, this.update]), residual]) : this.update;
+    graph.op('Identity', [residual], {}, [graph.output(PORTS.residualOut)]);
+    graph.op('Identity', [update], {}, [graph.output(PORTS.updateOut)]);
   }
 
   /** Adds the update to the residual, and normalises the sum for a projection. The sum is the state before `layer`. */
   private norm(projection: string, layer = -1): Value {
     const { graph, model } = this;
-    const type = model.norm === 'layer' ? 'ms.SkipLayerNormalization' : 'ms.SkipSimplifiedLayerNormalization';
-    const inputs = [
-      this.residual,
-      this.update,
-      graph.weight(`${projection}.gain`),
-      graph.weight(`${projection}.offset`),
-    ];
+    const addends = [this.residual, this.update];
+    const [gain, offset] = [graph.weight(`${projection}.gain`), graph.weight(`${projection}.offset`)];
+    const epsilon = { epsilon: { float: model.epsilon } };
     this.residual = this.shape.states.includes(layer) ? graph.output(PORTS.state(layer)) : graph.fresh();
-    return graph.op(type, inputs, { epsilon: { float: model.epsilon } }, [graph.fresh(), '', '', this.residual]);
+    if (!this.portable) {
+      const type = model.norm === 'layer' ? 'ms.SkipLayerNormalization' : 'ms.SkipSimplifiedLayerNormalization';
+      return graph.op(type, [...addends, gain, offset], epsilon, [graph.fresh(), '', '', this.residual]);
+    }
+    const sum = graph.op('Add', addends, {}, [this.residual]);
+    return model.norm === 'layer'
+      ? graph.op('LayerNormalization', [sum, gain, offset], epsilon)
+      : rmsNorm(graph, sum, gain, model.epsilon);
   }
 
   private project(name: string, x: Value): Value {
@@ -75,12 +92,15 @@ export function buildSegment(
   model: Architecture,
   manifest: Manifest,
   shape: GraphShape,
-  { from, to }: Segment,
-): Uint8Array {
-  const graph = new GraphBuilder(manifest);
+  segment: Segment,
+): GraphBuilder {
+  const graph = new GraphBuilder(manifest, isPortable(shape.device) ? PORTABLE_OPSET : undefined);
   const decoder = new Decoder(graph, model, shape);
-  for (let layer = from; layer < to; layer++) decoder.layer(layer);
-  if (to === model.layers.length) decoder.head();
-  else decoder.handOver();
-  return graph.serialise();
+  for (let block = segment.from; block < segment.to; block++) {
+    if (block % 2 === 0) decoder.attention(block >> 1);
+    else decoder.mlp(block >> 1);
+  }
+  if (segment.ending === 'head') decoder.head();
+  else decoder.handOver(segment.ending === 'track');
+  return graph;
 }

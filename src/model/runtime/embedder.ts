@@ -1,10 +1,9 @@
 // What a pass needs to know about its tokens and positions. Embedding rows are read from the checkpoint
 // as they are needed, so the table takes no memory of ours.
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
-import type { StoredTensor } from '../checkpoint/safetensors.js';
 import type { Architecture } from '../families/architecture.js';
 import { PORTS } from '../graph/ports.js';
-import type { PassLayout } from './pass-layout.js';
+import type { Layout } from './pass-layout.js';
 import { type Feeds, type Tensor, tensor } from './session.js';
 
 /** The cosines and the sines of each position's angles. */
@@ -33,28 +32,21 @@ export function rotations(frequencies: readonly number[], turns: readonly number
 }
 
 export class Embedder {
-  private readonly model: Architecture;
-  private readonly tokens: StoredTensor;
-  private readonly positions: StoredTensor | undefined;
+  /** A token with no row is another shard's. */
+  constructor(
+    private readonly model: Architecture,
+    private readonly tokenRow: (token: number) => Float32Array | undefined,
+    private readonly positionRow?: (position: number) => Float32Array,
+  ) {}
 
-  constructor(checkpoint: Checkpoint) {
-    this.model = checkpoint.architecture;
-    const { embedding, vocabSize, hiddenSize, positions, contextLength } = this.model;
-    this.tokens = checkpoint.tensor(`${embedding}.weight`, [vocabSize, hiddenSize]);
-    if (positions.kind === 'learned') {
-      this.positions = checkpoint.tensor(`${positions.module}.weight`, [contextLength + positions.offset, hiddenSize]);
-    }
-  }
-
-  feeds({ rows, turns }: PassLayout): Feeds {
+  feeds({ rows, turns }: Layout): Feeds {
     const { hiddenSize, positions, vocabSize, contextLength } = this.model;
     const [residual, update] = [new Float32Array(rows.length * hiddenSize), new Float32Array(rows.length * hiddenSize)];
     for (const [index, { token, position }] of rows.entries()) {
       if (token >= vocabSize || position >= contextLength)
         throw new RangeError(`token ${token} at ${position} is outside the model`);
-      residual.set(this.tokens.read(token * hiddenSize, hiddenSize), index * hiddenSize);
-      if (positions.kind !== 'learned') continue;
-      update.set(this.positions!.read((position + positions.offset) * hiddenSize, hiddenSize), index * hiddenSize);
+      residual.set(this.tokenRow(token) ?? [], index * hiddenSize);
+      update.set(this.positionRow?.(position) ?? [], index * hiddenSize);
     }
     const dims = [rows.length, hiddenSize];
     const feeds: Feeds = {
@@ -64,4 +56,14 @@ export class Embedder {
     if (positions.kind === 'rotary') [feeds[PORTS.cos], feeds[PORTS.sin]] = rotations(positions.frequencies, turns);
     return feeds;
   }
+}
+
+/** It has the tokens from `from` up to `to`. */
+export function checkpointEmbedder(checkpoint: Checkpoint, [from, to] = [0, Infinity]): Embedder {
+  const { embedding, vocabSize, hiddenSize: width, positions, contextLength } = checkpoint.architecture;
+  const tokens = checkpoint.tensor(`${embedding}.weight`, [vocabSize, width]);
+  const tokenRow = (token: number) => (token >= from && token < to ? tokens.read(token * width, width) : undefined);
+  if (positions.kind !== 'learned') return new Embedder(checkpoint.architecture, tokenRow);
+  const table = checkpoint.tensor(`${positions.module}.weight`, [contextLength + positions.offset, width]);
+  return new Embedder(checkpoint.architecture, tokenRow, (at) => table.read((at + positions.offset) * width, width));
 }

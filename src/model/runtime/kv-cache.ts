@@ -1,5 +1,14 @@
-/** Counts the memory of all of a model's caches. */
+/** Keeps keys and values elsewhere, on a GPU or in other shards, in step with the caches here. */
+export interface CacheObserver {
+  moved(cache: KvCache, from: number, to: number): void;
+  forked(cache: KvCache, copy: KvCache, slots: number): void;
+  /** With no slots left it has been freed. */
+  trimmed(cache: KvCache, slots: number): void;
+}
+
+/** What all of a model's caches share: the count of their memory, and their observers. */
 export class CacheMeter {
+  readonly observers: CacheObserver[] = [];
   bytes = 0;
   peakBytes = 0;
 
@@ -10,7 +19,7 @@ export class CacheMeter {
 }
 
 export interface CacheShape {
-  /** Two for each layer. */
+  /** Two for each layer, or none if they are on a GPU. */
   readonly tensors: number;
   /** Values in one slot of one tensor. */
   readonly width: number;
@@ -55,6 +64,7 @@ export class KvCache {
   /** Gives back the memory past this many slots. */
   trim(slots: number): void {
     this.resize(Math.min(this.slots, slotsFor(slots)));
+    for (const observer of this.meter.observers) observer.trimmed(this, slots);
   }
 
   /** The memory itself, not a copy. */
@@ -75,6 +85,7 @@ export class KvCache {
     if (from === to) return;
     for (const tensor of this.buffers.keys()) this.view(tensor, to, to + 1).set(this.view(tensor, from, from + 1));
     this.positions[to] = this.positions[from]!;
+    for (const observer of this.meter.observers) observer.moved(this, from, to);
   }
 
   /** A new cache with a copy of the first slots. */
@@ -83,11 +94,12 @@ export class KvCache {
     copy.reserve(slots);
     for (const tensor of this.buffers.keys()) copy.view(tensor, 0, slots).set(this.view(tensor, 0, slots));
     for (const position of this.positions.slice(0, slots)) copy.positions.push(position);
+    for (const observer of this.meter.observers) observer.forked(this, copy, slots);
     return copy;
   }
 
   free(): void {
-    this.resize(0);
+    this.trim(0);
   }
 
   private resize(slots: number): void {

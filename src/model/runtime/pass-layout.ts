@@ -3,7 +3,7 @@ import { type Architecture, groupSize, kvWidth } from '../families/architecture.
 import { type GraphShape, PORTS } from '../graph/ports.js';
 import { LANES, leavesLoneRow } from './exactness.js';
 import type { KvCache } from './kv-cache.js';
-import { type Feeds, type Fetches, tensor } from './session.js';
+import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 
 /** One token of a pass. It may have any position and see any slots. */
 export interface Row {
@@ -24,17 +24,47 @@ export interface PassEntry {
   readonly rows: readonly Row[];
 }
 
+/** A pass as a graph takes it. */
+export interface Layout {
+  /** Every entry's rows, packed, and then any padding. */
+  readonly rows: readonly Row[];
+  /** The angle of each piece that attention turns, in positions. */
+  readonly turns: readonly number[];
+  readonly feeds: Feeds;
+  /** For each layer, its new keys and values. */
+  readonly appended: readonly Fetches[];
+  /** Puts those among a segment's outputs into the caches, if the graph has not. */
+  store?(outputs: Record<string, Tensor>): void;
+}
+
+/** Sets to 0 the slots that each row sees, in `repeats` lines of `slots` for each. */
+export function writeMask(
+  mask: Float32Array,
+  { cache, rows }: PassEntry,
+  window: number,
+  repeats: number,
+  slots: number,
+): Float32Array {
+  for (const [index, { position, prefix, extra }] of rows.entries()) {
+    const start = index * repeats * slots;
+    const oldest = Math.max(0, position + 1 - window);
+    mask.fill(0, start + oldest, start + prefix);
+    for (const slot of extra) if (cache.positions[slot]! >= oldest) mask[start + slot] = 0;
+    for (let repeat = 1; repeat < repeats; repeat++) mask.copyWithin(start + repeat * slots, start, start + slots);
+  }
+  return mask;
+}
+
 /** Asked for as each lane is first used, since building the names costs as much as the tensors. */
 const cacheNames: [string, string][][] = [];
 
-export class PassLayout {
-  /** Every entry's rows, packed. */
+export class PassLayout implements Layout {
   readonly rows: Row[];
   readonly feeds: Feeds = {};
   /** For each layer, the cache's new slots. */
   readonly appended: Fetches[];
   private readonly pieces: number[] = [];
-  /** The angle of each piece, in positions: 0 for values, which do not turn. */
+  /** 0 for values, which do not turn. */
   readonly turns: number[] = [];
   private readonly attended: number[] = [];
   private readonly partSizes: BigInt64Array;
@@ -89,20 +119,10 @@ export class PassLayout {
     this.partSizes.set([queries, end - first, end - first].map(BigInt), 3 * lane);
 
     const slots = this.shape.exact ? Math.ceil(end / LANES) * LANES : end;
-    this.feeds[PORTS.mask(lane)] = tensor('float32', this.mask(cache, rows, group * copies, slots), [queries, slots]);
+    const mask = new Float32Array(queries * slots).fill(-Infinity);
+    writeMask(mask, { cache, rows }, this.model.window, group * copies, slots);
+    this.feeds[PORTS.mask(lane)] = tensor('float32', mask, [queries, slots]);
     this.bindCache(lane, cache, first, end, slots);
-  }
-
-  private mask(cache: KvCache, rows: readonly Row[], repeats: number, slots: number): Float32Array {
-    const mask = new Float32Array(rows.length * repeats * slots).fill(-Infinity);
-    for (const [index, { position, prefix, extra }] of rows.entries()) {
-      const start = index * repeats * slots;
-      const oldest = Math.max(0, position + 1 - this.model.window);
-      mask.fill(0, start + oldest, start + prefix);
-      for (const slot of extra) if (cache.positions[slot]! >= oldest) mask[start + slot] = 0;
-      for (let repeat = 1; repeat < repeats; repeat++) mask.copyWithin(start + repeat * slots, start, start + slots);
-    }
-    return mask;
   }
 
   private bindCache(lane: number, cache: KvCache, first: number, end: number, slots: number): void {

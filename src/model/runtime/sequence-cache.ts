@@ -106,6 +106,23 @@ export class SequenceCache {
     this.dropTree();
   }
 
+  /** Commits the whole of `path`, and keeps the nodes below it. If the tree lacks it, this does nothing and returns false. */
+  reroot(path: readonly number[]): boolean {
+    const [slots, old] = [this.slotsOf(path), this.nodes];
+    if (slots.length < path.length) return false;
+    const kept = new Map([[old.findIndex(({ slot }) => slot === slots.at(-1)), ROOT]]);
+    this.keep(path);
+    // Nodes were placed in order, so each moves down into a slot that is done with.
+    for (const [index, { parent, token, slot }] of old.entries()) {
+      const node = kept.has(parent) ? this.branch(kept.get(parent)!, token) : undefined;
+      if (node === undefined) continue;
+      kept.set(index, node);
+      this.cache.move(slot, this.nodes[node]!.slot);
+    }
+    this.takeEntry();
+    return true;
+  }
+
   /** Copies of what the cache would hold if it kept `path`. */
   along(path: readonly number[]): CachedRows {
     const [{ cache, committed }, slots] = [this, this.slotsOf(path)];

@@ -4,14 +4,18 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Binding } from 'onnxruntime-node/dist/binding.js';
+import { messageOf, OutriderError } from '../../errors.js';
+import { CPU, type Device } from '../device.js';
 import { digest, writeAtomically } from '../files.js';
 import type { ElementType } from '../graph/builder.js';
 
 export interface Tensor {
-  readonly location: 'cpu';
+  /** One on a GPU has no data here. */
+  readonly location: 'cpu' | 'gpu-buffer';
   readonly type: ElementType;
   readonly data: Float32Array | Int32Array | BigInt64Array | Uint8Array;
   readonly dims: readonly number[];
+  dispose?(): void;
 }
 
 export type Feeds = Record<string, Tensor>;
@@ -24,26 +28,68 @@ export function tensor(type: ElementType, data: Tensor['data'], dims: readonly n
   return { location: 'cpu', type, data, dims };
 }
 
+async function loadBinding() {
+  const { binding, initOrt } = (await import('onnxruntime-node/dist/binding.js')).default;
+  initOrt();
+  return binding;
+}
+
+/** The providers that this build of the runtime knows. It may lack their libraries, or a device. */
+export async function builtProviders(): Promise<string[]> {
+  return (await loadBinding()).listSupportedBackends().map(({ name }) => name);
+}
+
+/** TensorRT leaves to CUDA what it cannot run, on the same GPU. */
+function providersOf({ provider, index }: Device): object[] {
+  const names = provider === 'tensorrt' ? [provider, 'cuda'] : [provider];
+  return names.map((name) => (['cuda', 'tensorrt', 'dml'].includes(name) ? { name, deviceId: index } : { name }));
+}
+
 export class Session {
   private constructor(private readonly native: Binding.InferenceSession) {}
 
-  /** The graph is saved in `folder`, beside its weights. Its file is named for its content, so a stale one is never read. */
-  static async open(folder: string, graph: Uint8Array, threads: number): Promise<Session> {
+  /**
+   * The graph is saved in `folder`, beside its weights. Its file is named for its content, so a stale one is never read.
+   * The outputs named in `onDevice` stay in the GPU's memory, and the caller disposes of them.
+   */
+  static async open(
+    folder: string,
+    graph: Uint8Array,
+    threads: number,
+    device = CPU,
+    onDevice: readonly string[] = [],
+  ): Promise<Session> {
     const file = path.join(folder, `graph-${digest(graph)}.onnx`);
     if (!fs.existsSync(file) || !fs.readFileSync(file).equals(graph)) writeAtomically(file, graph);
-    const { binding, initOrt } = (await import('onnxruntime-node/dist/binding.js')).default;
-    initOrt();
-    const native = new binding.InferenceSession();
-    await native.loadModel(file, {
+    const native = new (await loadBinding()).InferenceSession();
+    const onCpu = device.provider === 'cpu';
+    const session = {
+      // Threads spin within a pass and sleep after it, so that another process can have the cores.
+      force_spinning_stop: '1',
+      // A node that the device cannot run is an error.
+      disable_cpu_ep_fallback: onCpu ? '0' : '1',
+      // Unpacked, the weights are mapped from their file, and all buckets share them.
+      disable_prepacking: onCpu && device.buckets ? '1' : '0',
+    };
+    const options: object = {
       intraOpNumThreads: threads,
       // The graph is fused already, and must run as written for its cache writes to come first.
       graphOptimizationLevel: 'disabled',
       // Shapes change with every pass, so recorded allocation patterns would only pile up.
       enableMemPattern: false,
       logSeverityLevel: 4,
-      // Threads spin within a pass and sleep after it, so that another process can have the cores.
-      extra: { session: { force_spinning_stop: '1' } },
-    });
+      extra: { session },
+      ...(!onCpu && { executionProviders: providersOf(device) }),
+      ...(onDevice.length > 0 && {
+        preferredOutputLocation: Object.fromEntries(onDevice.map((name) => [name, 'gpu-buffer'])),
+      }),
+    };
+    try {
+      await native.loadModel(file, options);
+    } catch (error) {
+      if (onCpu) throw error;
+      throw new OutriderError('FAILED_PRECONDITION', `${device.name} cannot run this model: ${messageOf(error)}`);
+    }
     return new Session(native);
   }
 

@@ -1,6 +1,8 @@
 // Recognises a speculator's config.json: our own, or EAGLE-3 as vllm-project/speculators or SpecForge saves it.
 import path from 'node:path';
 import { OutriderError } from '../../errors.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { valuesIdentity } from '../checkpoint/identity.js';
 import { CONFIG, type ModelSource } from '../checkpoint/layout.js';
 import { Config } from '../families/config.js';
 import { readJson } from '../files.js';
@@ -36,4 +38,27 @@ export function readSpeculatorConfig({ name, folder }: ModelSource): SpeculatorC
 
 export function isSpeculator(source: ModelSource): boolean {
   return readSpeculatorConfig(source) !== undefined;
+}
+
+/** For one of our own, and a target with this `valuesIdentity`. */
+export function isTrainedFor(config: Config | undefined, identity: string): boolean {
+  return config?.section('target')?.get('identity') === identity;
+}
+
+/** The config of a folder that `outrider train` wrote for this very target. */
+export function ownConfig(source: ModelSource, target: Checkpoint): Config {
+  const { layout, config } = readSpeculatorConfig(source) ?? {};
+  if (!config || layout !== 'own')
+    throw new OutriderError('INVALID_ARGUMENT', `${source.name} was not made by outrider train`);
+  if (isTrainedFor(config, valuesIdentity(target))) return config;
+  throw new OutriderError(
+    'FAILED_PRECONDITION',
+    `speculator ${source.name} was trained for ${config.section('target')?.get('name')}, and ${target.source.name} has other weights; make one for it with outrider train`,
+  );
+}
+
+/** How often its first guess was right on held-out text, if it says. */
+export function firstGuessOf(config: Config): number | undefined {
+  const firstGuess = config.section('training')?.section('held_out')?.get('first_guess');
+  return typeof firstGuess === 'number' ? firstGuess : undefined;
 }

@@ -1,7 +1,7 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { FORMATS } from '../formats/index.js';
-import { dot, mapRows } from './matrix.js';
+import { dot, type Matrix, mapRows, pickColumns, pickRows } from './matrix.js';
 import { type Linear, type Projection, projectionsOf } from './projections.js';
 import type { Smoothing } from './smoothing.js';
 import { type FormatName, type MatrixEntry, type StoredWeights, WeightWriter } from './weight-file.js';
@@ -14,19 +14,45 @@ export interface Treatment {
 /** How to store each projection. */
 export type Recipe = (projection: Projection) => Treatment;
 
+/** What a shard has of a projection; by default all of it. */
+interface Slice {
+  readonly rows?: Int32Array;
+  readonly columns?: Int32Array;
+  readonly unbiased?: boolean;
+}
+export type Selection = (projection: string, whole: Matrix) => Slice;
+
+const pick = (values: Float32Array | undefined, indexes: Int32Array | undefined) =>
+  values && indexes ? Float32Array.from(indexes, (index) => values[index]!) : values;
+
 /** Writes a linear map, changed so that it gives the same outputs from smoothed inputs. */
-function writeLinear(writer: WeightWriter, name: string, linear: Linear, { format, smoothing }: Treatment): void {
+function writeLinear(
+  writer: WeightWriter,
+  name: string,
+  linear: Linear,
+  { format, smoothing }: Treatment,
+  { rows, columns, unbiased }: Slice = {},
+): MatrixEntry {
   const { shift, scale, importance } = smoothing ?? {};
   const bias = linear.bias?.slice() ?? (shift && new Float32Array(linear.matrix.rows));
-  const matrix = mapRows(linear.matrix, (row, index) => {
+  let matrix = mapRows(linear.matrix, (row, index) => {
     if (shift) bias![index]! += dot(row, shift);
     if (scale) for (let i = 0; i < row.length; i++) row[i]! *= scale[i]!;
   });
-  FORMATS[format].write(writer, name, matrix, importance);
-  writer.vector(`${name}.bias`, bias);
+  const smoothed = matrix;
+  if (rows) matrix = pickRows(rows, matrix.columns, (row) => smoothed.read(row, 1));
+  if (columns) matrix = pickColumns(matrix, columns);
+  FORMATS[format].write(writer, name, matrix, pick(importance, columns));
+  writer.vector(`${name}.bias`, unbiased ? undefined : pick(bias, rows));
+  return { format, rows: matrix.rows, columns: matrix.columns };
 }
 
-function writeProjection(writer: WeightWriter, projection: Projection, treatment: Treatment): void {
+function writeProjection(
+  writer: WeightWriter,
+  projection: Projection,
+  treatment: Treatment,
+  slice: Slice,
+): MatrixEntry {
   const { name, norm, mean } = projection;
   const { shift, scale } = treatment.smoothing ?? {};
   if (norm) {
@@ -41,27 +67,31 @@ function writeProjection(writer: WeightWriter, projection: Projection, treatment
   } else {
     writer.vector(
       `${name}.smoothing`,
-      scale?.map((factor) => 1 / factor),
+      pick(scale, slice.columns)?.map((factor) => 1 / factor),
     );
   }
-  writeLinear(writer, name, projection, treatment);
+  const entry = writeLinear(writer, name, projection, treatment, slice);
   if (mean) {
     const matrix = { rows: 1, columns: mean.length, read: () => mean.slice() };
     writeLinear(writer, `${name}.mean`, { matrix, bias: undefined }, { ...treatment, format: 'f32' });
   }
+  return entry;
 }
 
 /** Writes a checkpoint's weights into `folder`, one projection at a time. */
-export async function convert(checkpoint: Checkpoint, folder: string, recipe: Recipe): Promise<StoredWeights> {
+export async function convert(
+  checkpoint: Checkpoint,
+  folder: string,
+  recipe: Recipe,
+  select?: Selection,
+): Promise<StoredWeights> {
   const { layers, headSize } = checkpoint.architecture;
   const writer = new WeightWriter(folder);
   try {
     const matrices: Record<string, MatrixEntry> = {};
     for (const projection of projectionsOf(checkpoint)) {
-      const treatment = recipe(projection);
-      writeProjection(writer, projection, treatment);
-      const { rows, columns } = projection.matrix;
-      matrices[projection.name] = { format: treatment.format, rows, columns };
+      const { name, matrix } = projection;
+      matrices[name] = writeProjection(writer, projection, recipe(projection), select?.(name, matrix) ?? {});
       // Lets the lock's timer run.
       await setImmediate();
     }

@@ -59,6 +59,17 @@ export function pickRows(keys: Int32Array, columns: number, rowOf: (key: number)
   return { rows: keys.length, columns, read };
 }
 
+export function pickColumns(matrix: Matrix, columns: Int32Array): Matrix {
+  const read = (from: number, count: number) => {
+    const result = new Float32Array(count * columns.length);
+    forEachRow(matrix.read(from, count), matrix.columns, (row, index) => {
+      for (let i = 0; i < columns.length; i++) result[index * columns.length + i] = row[columns[i]!]!;
+    });
+    return result;
+  };
+  return { rows: matrix.rows, columns: columns.length, read };
+}
+
 export function stack(parts: readonly Matrix[]): Matrix {
   const { columns } = parts[0]!;
   const read = (from: number, count: number) => {

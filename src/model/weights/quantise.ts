@@ -2,10 +2,10 @@
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { FORMATS } from '../formats/index.js';
 import type { Calibration } from './calibration.js';
-import { convert, type Treatment } from './convert.js';
+import { convert, type Recipe, type Treatment } from './convert.js';
 import type { Projection } from './projections.js';
 import { chooseSmoothing } from './smoothing.js';
-import type { FormatName, StoredWeights } from './weight-file.js';
+import type { FormatName } from './weight-file.js';
 
 /** Leaves room under 0.02 for text unlike the model's own. */
 const Q8_KL_BUDGET = 0.012;
@@ -13,7 +13,8 @@ const Q8_KL_BUDGET = 0.012;
 const FINER_SHARES = [0, 0.25, 0.5, 1];
 
 export interface Quantised {
-  readonly weights: StoredWeights;
+  /** By projection. */
+  readonly treatments: Map<string, Treatment>;
   readonly divergence: number;
 }
 
@@ -21,10 +22,25 @@ type Quantiser = (checkpoint: Checkpoint, folder: string, calibration: Calibrati
 
 function treat(
   projection: Projection,
-  format: Exclude<FormatName, 'f32'>,
+  format: Exclude<FormatName, 'f32' | 'f16'>,
   { activations }: Calibration,
 ): Required<Treatment> {
   return { format, smoothing: chooseSmoothing(projection, FORMATS[format], activations.get(projection.name)!) };
+}
+
+async function tryOut(
+  checkpoint: Checkpoint,
+  folder: string,
+  calibration: Calibration,
+  recipe: Recipe,
+): Promise<Quantised> {
+  const treatments = new Map<string, Treatment>();
+  const weights = await convert(
+    checkpoint,
+    folder,
+    (projection) => treatments.set(projection.name, recipe(projection)).get(projection.name)!,
+  );
+  return { treatments, divergence: await calibration.divergenceOf(weights) };
 }
 
 /** As much int8 as the budget allows; the projections that it hurts most get a scale for each block. */
@@ -33,22 +49,19 @@ const q8: Quantiser = async (checkpoint, folder, calibration) => {
   for (let step = 0; ; step++) {
     const worstFirst = [...coarse].sort(([, a], [, b]) => b.smoothing.error - a.smoothing.error).map(([name]) => name);
     const finer = new Set(worstFirst.slice(0, Math.ceil(FINER_SHARES[step]! * worstFirst.length)));
-    const weights = await convert(checkpoint, folder, (projection) => {
+    const tried = await tryOut(checkpoint, folder, calibration, (projection) => {
       if (finer.has(projection.name)) return treat(projection, 'block8', calibration);
       if (!coarse.has(projection.name)) coarse.set(projection.name, treat(projection, 'int8', calibration));
       return coarse.get(projection.name)!;
     });
-    const divergence = await calibration.divergenceOf(weights);
-    if (divergence <= Q8_KL_BUDGET || step === FINER_SHARES.length - 1) return { weights, divergence };
+    if (tried.divergence <= Q8_KL_BUDGET || step === FINER_SHARES.length - 1) return tried;
   }
 };
 
 /** The head stays in 8 bits: its errors go straight into the logits. */
-const q4: Quantiser = async (checkpoint, folder, calibration) => {
-  const weights = await convert(checkpoint, folder, (projection) =>
+const q4: Quantiser = (checkpoint, folder, calibration) =>
+  tryOut(checkpoint, folder, calibration, (projection) =>
     treat(projection, projection.name === 'head' ? 'int8' : 'block4', calibration),
   );
-  return { weights, divergence: await calibration.divergenceOf(weights) };
-};
 
 export const QUANTISERS = { q8, q4 } as const;

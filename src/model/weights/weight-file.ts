@@ -8,11 +8,11 @@ const MANIFEST_FILE = 'manifest.json';
 export const WEIGHTS_VERSION = 1;
 const ALIGNMENT = 64;
 
-export type FormatName = 'f32' | 'int8' | 'block8' | 'block4';
-export type TensorData = Float32Array | Int8Array | Uint8Array;
+export type FormatName = 'f32' | 'f16' | 'int8' | 'block8' | 'block4';
+export type TensorData = Float32Array | Uint16Array | Int8Array | Uint8Array;
 
 export interface TensorEntry {
-  readonly type: 'float32' | 'int8' | 'uint8';
+  readonly type: 'float32' | 'float16' | 'int8' | 'uint8';
   readonly dims: readonly number[];
   readonly offset: number;
   readonly length: number;

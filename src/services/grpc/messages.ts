@@ -1,5 +1,8 @@
 // The wire's message types, generated from proto/ by the build.
+
+export type { Activity } from '../../proto/outrider/v1/Activity.js';
 export type { Attach } from '../../proto/outrider/v1/Attach.js';
+export type { Candidates } from '../../proto/outrider/v1/Candidates.js';
 export type { Costs } from '../../proto/outrider/v1/Costs.js';
 export type { DecodeRequest } from '../../proto/outrider/v1/DecodeRequest.js';
 export type { DecodeResponse } from '../../proto/outrider/v1/DecodeResponse.js';
@@ -14,9 +17,12 @@ export type { FinishReason } from '../../proto/outrider/v1/FinishReason.js';
 export type { GenerateRequest } from '../../proto/outrider/v1/GenerateRequest.js';
 export type { GenerateResponse } from '../../proto/outrider/v1/GenerateResponse.js';
 export type { GetStatusResponse } from '../../proto/outrider/v1/GetStatusResponse.js';
+export type { Origin } from '../../proto/outrider/v1/Origin.js';
 export type { Proposal } from '../../proto/outrider/v1/Proposal.js';
+export type { Rendezvous } from '../../proto/outrider/v1/Rendezvous.js';
 export type { RequestState } from '../../proto/outrider/v1/RequestState.js';
 export type { Sequence } from '../../proto/outrider/v1/Sequence.js';
+export type { ShardStatus } from '../../proto/outrider/v1/ShardStatus.js';
 export type { Step } from '../../proto/outrider/v1/Step.js';
 export type { SubmitResponse } from '../../proto/outrider/v1/SubmitResponse.js';
 export type { Summary } from '../../proto/outrider/v1/Summary.js';
@@ -24,4 +30,5 @@ export type { TargetStatus } from '../../proto/outrider/v1/TargetStatus.js';
 export type { Timing } from '../../proto/outrider/v1/Timing.js';
 export type { TokenLogprobs } from '../../proto/outrider/v1/TokenLogprobs.js';
 export type { Verdict } from '../../proto/outrider/v1/Verdict.js';
+export type { Verifying } from '../../proto/outrider/v1/Verifying.js';
 export type { Wait } from '../../proto/outrider/v1/Wait.js';

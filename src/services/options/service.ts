@@ -39,7 +39,7 @@ export const ROLE_OPTIONS = {
     'The cluster, and the prefix of its keys in Redis; one for each model',
     'outrider',
   ),
-  clusterSecret: option(secret('SECRET'), 'What workers ask of whoever calls them'),
+  clusterSecret: option(secret('SECRET'), 'What workers and shards ask of whoever calls them'),
   clusterCert: option(text('FILE'), "This process's certificate, for mutual TLS with workers"),
   clusterKey: option(text('FILE'), 'Its key'),
   clusterCa: option(text('FILE'), "The authority that signs the cluster's certificates"),

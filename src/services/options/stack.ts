@@ -1,5 +1,20 @@
+import { z } from 'zod';
+import { MAX_KAPPA } from '../../decoding/early-exit.js';
+import { DEVICE_PATTERN } from '../../model/device.js';
 import { PRECISIONS } from '../../model/settings.js';
-import { oneOf, option, text, type Values, whole } from './option.js';
+import { MAX_SHARDS } from '../shards/hello.js';
+import { listOf, oneOf, option, text, toggle, type Values, whole } from './option.js';
+
+const device = {
+  ...text('DEVICE'),
+  schema: z.string().regex(DEVICE_PATTERN),
+  expected: 'cpu, cpu:CORES (such as cpu:0-3,8), webgpu, cuda:N, tensorrt:N, dml:N, coreml or qnn',
+};
+const address = {
+  ...text('HOST:PORT'),
+  schema: z.string().refine((value) => /^[^\s/]+:[1-9]\d*$/.test(value) && Number(value.split(':').at(-1)) < 2 ** 16),
+  expected: 'HOST:PORT',
+};
 
 /** What a coordinator's own workers load, and how they run it. */
 export const STACK_OPTIONS = {
@@ -15,12 +30,25 @@ export const STACK_OPTIONS = {
     oneOf(PRECISIONS),
     "The draft model's precision; q8, or q4 for self beside a quantised target",
   ),
-  threads: option(whole(1, 256), "The target's threads; one for each core if not given"),
-  draftThreads: option(whole(1, 256), "The drafter's threads; as the target's if not given"),
-  schedule: option(oneOf(['auto', 'serial']), 'How drafter and target take turns', 'auto'),
+  draftStreams: option(whole(0, 4), "How many of an spd drafter's lookahead streams to use; all if not given"),
+  threads: option(whole(1, 256), "The target's threads, in each shard; one for each of its cores if not given"),
+  draftThreads: option(whole(1, 256), "The drafter's threads; as the schedule chooses if not given"),
+  schedule: option(oneOf(['auto', 'serial', 'mirror']), 'Whether drafter and target take turns, or overlap', 'auto'),
+  mirrorFrom: option(
+    oneOf(['both', 'drafter', 'exit']),
+    "Whose guesses at the verdict the rollouts follow; both under --schedule mirror, and the drafter's under auto",
+  ),
+  kappa: option(whole(1, MAX_KAPPA), 'How many candidates the early exit sends for each position', 8),
+  exitLayer: option(whole(1, 1024), 'How many layers run before the early exit; half if not given'),
+  exitAdapter: option(text('FOLDER'), 'From outrider train --drafter exit; auto for one that ships, or none', 'auto'),
   accept: option(oneOf(['exact']), 'The acceptance rule', 'exact'),
-  device: option(oneOf(['cpu']), "The target's device", 'cpu'),
-  draftDevice: option(oneOf(['cpu']), "The drafter's device", 'cpu'),
+  device: option(device, "The target's device; cpu:CORES pins it to those cores", 'cpu'),
+  draftDevice: option(device, "The drafter's device", 'cpu'),
+  buckets: option(toggle, "Pad the target's passes to a few fixed shapes, as on coreml and qnn", false),
+  draftBuckets: option(toggle, 'The same for the drafter', false),
+  tensorParallel: option(whole(1, MAX_SHARDS), 'How many processes the target is split over; 1 if not given'),
+  shards: option(listOf(address), "The target's shards after the first, if they run elsewhere as outrider shard", []),
+  draftTensorParallel: option(whole(1, MAX_SHARDS), 'The same count for the drafter: for spd, 1 or its tracks', 1),
   cacheDir: option(text('FOLDER'), 'Where converted models go; ~/.cache/outrider if not given'),
 };
 

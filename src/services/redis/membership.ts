@@ -33,8 +33,9 @@ for at = 1, #entries, 2 do
   if other.expires < now then
     redis.call('HDEL', KEYS[1], entries[at])
   else
-    for trait, value in pairs(member.traits) do
-      if (other.traits[trait] or value) ~= value then return {trait, entries[at + 1]} end
+    for _, trait in ipairs({'model', 'weights', 'precision'}) do
+      local value = member.traits[trait]
+      if value and (other.traits[trait] or value) ~= value then return {trait, entries[at + 1]} end
     end
     table.insert(live, entries[at + 1])
   end

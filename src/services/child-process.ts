@@ -1,8 +1,8 @@
 import { type ChildProcess, fork } from 'node:child_process';
-import { OutriderError } from '../../errors.js';
-import { endsWithin } from '../../services/async.js';
-import type { ChildMessage } from '../../services/child.js';
-import type { Log } from '../../services/telemetry/log.js';
+import { OutriderError } from '../errors.js';
+import { endsWithin } from './async.js';
+import type { ChildMessage } from './child.js';
+import type { Log } from './telemetry/log.js';
 
 /**
  * A worker's heap is tiny beside the logits that pass through it, so by default V8 runs a full collection

@@ -1,0 +1,70 @@
+// The stacks that the options' lists stand for.
+import type { LocalStackOptions } from '../coordinator/local-stack.js';
+import { invalid } from '../errors.js';
+import type { Precision } from '../model/settings.js';
+import type { BenchOptions } from './options.js';
+
+type Changes = Partial<LocalStackOptions>;
+
+const each = <Name extends keyof Changes>(name: Name, values: readonly Changes[Name][]): Changes[] =>
+  values.length > 0 ? values.map((value) => ({ [name]: value })) : [{}];
+
+const product = (...factors: Changes[][]): Changes[] =>
+  factors.reduce((all, factor) => all.flatMap((changes) => factor.map((more) => ({ ...changes, ...more }))), [{}]);
+
+/** With the first of each other list. No prefix is reused, since a prompt runs more than once and must be read each time. */
+export function plainStack(options: BenchOptions, precision: Precision): LocalStackOptions {
+  const { schedule, mirrorFrom, device, draftDevice, tensorParallel, draftTensorParallel, draftStreams } = options;
+  return {
+    ...{ ...options, precision, draft: 'none', treePolicy: 'auto', treeSize: 'auto', maxBatch: 1, prefixCache: 0 },
+    ...{ schedule: schedule[0]!, mirrorFrom: mirrorFrom[0], device: device[0]!, draftDevice: draftDevice[0]! },
+    ...{
+      tensorParallel: tensorParallel[0],
+      draftTensorParallel: draftTensorParallel[0]!,
+      draftStreams: draftStreams[0],
+    },
+  };
+}
+
+function devicePairs({ device, draftDevice }: BenchOptions): Pick<LocalStackOptions, 'device' | 'draftDevice'>[] {
+  const count = Math.max(device.length, draftDevice.length);
+  if (![device, draftDevice].every(({ length }) => length === 1 || length === count))
+    throw invalid(
+      '--device and --draft-device are paired, so they must be equally long, or one must have a single value',
+    );
+  return Array.from({ length: count }, (_, at) => ({
+    device: device[at] ?? device[0]!,
+    draftDevice: draftDevice[at] ?? draftDevice[0]!,
+  }));
+}
+
+/** For each device, plain decoding of one stream comes first: it is the baseline for both speed and text. */
+export function configurations(options: BenchOptions, precision: Precision): LocalStackOptions[] {
+  const { draft, concurrency, tensorParallel } = options;
+  const schedules = options.schedule.flatMap((schedule) =>
+    product(
+      [{ schedule }],
+      schedule === 'mirror' ? each('mirrorFrom', options.mirrorFrom) : [{ mirrorFrom: undefined }],
+    ),
+  );
+  const plain = product(
+    each('maxBatch', [1, ...(draft.includes('none') ? concurrency : [])]),
+    each('tensorParallel', tensorParallel),
+  );
+  const drafted = product(
+    each('maxBatch', concurrency),
+    draft.filter((name) => name !== 'none').map((name) => ({ draft: name })),
+    each('treePolicy', options.treePolicy),
+    each('treeSize', options.treeSize),
+    each('tensorParallel', tensorParallel),
+    each('draftTensorParallel', options.draftTensorParallel),
+    each('draftStreams', options.draftStreams),
+    schedules,
+  );
+  const all = devicePairs(options).flatMap((pair) => [
+    ...product([{ device: pair.device }], plain),
+    ...product([pair], drafted),
+  ]);
+  const distinct = new Map(all.map((changes) => [JSON.stringify(changes), changes]));
+  return [...distinct.values()].map((changes) => ({ ...plainStack(options, precision), ...changes }));
+}

@@ -1,0 +1,91 @@
+// Mirror-SD's Fig. 7, on a fixed trace: how often the token that ends a round is not among the early exit's best κ.
+// That is the fallback rate of the paper's own mode, if there were time to roll out every branch.
+import { findAdapter } from '../../coordinator/exit-plan.js';
+import { NEUTRAL_SAMPLING, rank } from '../../decoding/sampler.js';
+import { Checkpoint } from '../../model/checkpoint/checkpoint.js';
+import { adapterLayers, type ExitSpec } from '../../model/exit/exit-design.js';
+import { ExitHead } from '../../model/exit/exit-head.js';
+import type { RunnerSpec } from '../../model/runner-spec.js';
+import { Model } from '../../model/runtime/model.js';
+import type { Reporter } from '../../model/settings.js';
+import { ensureWeights } from '../../model/weights/store.js';
+import type { Sample } from '../race.js';
+import { stepLengths } from './rounds.js';
+
+export const KAPPAS = [1, 2, 4, 8, 16, 32];
+const READ_ROWS = 256;
+
+export interface FallbackCurve {
+  readonly layer: number;
+  readonly layers: number;
+  readonly trained: boolean;
+  /** For each of KAPPAS. */
+  readonly rates: number[];
+}
+
+/** For each exit, how many of its candidates come before the token that ends each round. */
+async function ranksIn(model: Model, heads: readonly ExitHead[], sample: Sample): Promise<number[][]> {
+  const { prompt, temperature, seed, timelines } = sample;
+  const [text, promptLength] = [[...prompt.tokens, ...sample.tokens], prompt.tokens.length];
+  const cache = model.newSequence(text.length);
+  while (cache.length < text.length - 1)
+    await model.pass([cache.append(text.slice(0, -1).slice(cache.length, cache.length + READ_ROWS)).takeEntry()]);
+  let end = promptLength - 1;
+  // The first token comes from the prefill, and no round follows the last.
+  const ends = stepLengths(timelines!)
+    .map((length) => (end += length))
+    .slice(1, -1);
+  const sampling = { ...NEUTRAL_SAMPLING, temperature, seed };
+  const ranks = heads.map((head) => {
+    const context = head.newContext();
+    return ends.map((position) => {
+      const tokens = text.slice(0, position);
+      context.update(tokens);
+      const [row] = head.read(cache.states(model.shape.states.indexOf(head.layer), position - 1, position).slice());
+      const best = rank(
+        head.logitsOf(row!, context),
+        sampling,
+        { tokens, promptLength, path: [] },
+        KAPPAS.at(-1)!,
+      ).tokens;
+      return best.includes(text[position]!) ? best.indexOf(text[position]!) : Infinity;
+    });
+  });
+  cache.free();
+  return ranks;
+}
+
+/** At ¼, ½ and ¾ depth, with the adapter if there is one, and without. */
+export async function measureFallbacks(
+  { source, precision, cacheDir, threads }: RunnerSpec,
+  adapterName: string,
+  trace: readonly Sample[],
+  reporter: Reporter,
+): Promise<FallbackCurve[]> {
+  const checkpoint = new Checkpoint(source);
+  const loaded: { release(): void }[] = [{ release: () => checkpoint.close() }];
+  try {
+    const layers = checkpoint.architecture.layers.length;
+    const adapter = await findAdapter(adapterName, source, reporter);
+    const quarters = new Set([1, 2, 3].map((quarter) => Math.max(1, Math.round((layers * quarter) / 4))));
+    const exits: ExitSpec[] = [
+      ...(adapter ? adapterLayers(adapter, checkpoint) : []).map((layer) => ({ layer, adapter })),
+      ...[...quarters].map((layer) => ({ layer })),
+    ].filter(({ layer }) => layer < layers);
+    const heads: ExitHead[] = [];
+    for (const exit of exits) heads.push(await ExitHead.load(exit, checkpoint, cacheDir, threads));
+    const weights = await ensureWeights(checkpoint, precision, { cacheDir, threads, reporter });
+    const states = [...new Set(exits.map(({ layer }) => layer))];
+    const model = await Model.load(checkpoint, weights, { threads, sequences: 1, exact: precision !== 'f32', states });
+    loaded.push(...heads, model);
+    const byText: number[][][] = [];
+    for (const sample of trace) byText.push(await ranksIn(model, heads, sample));
+    return exits.map(({ layer, adapter }, index) => {
+      const ranks = byText.flatMap((text) => text[index]!);
+      const rates = KAPPAS.map((kappa) => ranks.filter((place) => place >= kappa).length / Math.max(1, ranks.length));
+      return { layer, layers, trained: adapter !== undefined, rates };
+    });
+  } finally {
+    for (const each of loaded.reverse()) each.release();
+  }
+}

@@ -1,0 +1,44 @@
+import os from 'node:os';
+import { PROVIDERS, type Provider, parseDevice } from '../model/device.js';
+import { option, toggle } from '../services/options/option.js';
+import { defineCommand } from './command.js';
+
+const NUMBERED: readonly Provider[] = ['cuda', 'tensorrt', 'dml'];
+const MAX_GPUS = 16;
+
+interface Finding {
+  readonly device: string;
+  readonly works: boolean;
+  readonly detail: string;
+}
+
+/** A provider's devices, or why it has none. */
+async function find(provider: Provider): Promise<Finding[]> {
+  const { deviceFault } = await import('../model/runtime/probe.js');
+  const names = NUMBERED.includes(provider)
+    ? Array.from({ length: MAX_GPUS }, (_, at) => `${provider}:${at}`)
+    : [provider];
+  const detail = provider === 'cpu' ? `${os.availableParallelism()} cores of ${os.cpus()[0]?.model ?? os.arch()}` : '';
+  const found: Finding[] = [];
+  for (const device of names) {
+    const fault = await deviceFault(parseDevice(device));
+    if (fault) return found.length > 0 ? found : [{ device: provider, works: false, detail: fault }];
+    found.push({ device, works: true, detail });
+  }
+  return found;
+}
+
+export const devices = defineCommand({
+  name: 'devices',
+  title: 'outrider devices',
+  summary: 'Try each device, and list those that work here',
+  options: { json: option(toggle, 'Print one line of JSON for each', false) },
+  async run({ json }) {
+    for (const provider of PROVIDERS) {
+      for (const { device, works, detail } of await find(provider)) {
+        const words = `${device.padEnd(12)}${(works ? 'works' : 'missing').padEnd(9)}${detail}`.trimEnd();
+        console.log(json ? JSON.stringify({ device, works, detail }) : words);
+      }
+    }
+  },
+});

@@ -1,0 +1,42 @@
+// How the verifying of a tree may end: the target accepts the path to some node, and corrects it with a token that is
+// none of that node's children. Mirror-SD rolls out all κ·(γ+1) outcomes at once; a CPU must take them best first.
+import type { Guess } from './candidate-tree.js';
+import { childOf, pathsOf, type TokenTree } from './token-tree.js';
+
+/** For a node of the tree that nothing has a view on. */
+const UNKNOWN_CHANCE = 0.5;
+/** For one that the guesses leave out. */
+const UNLISTED_CHANCE = 0.05;
+
+export interface Outcome {
+  /** What the verdict would commit. */
+  readonly path: readonly number[];
+  readonly chance: number;
+}
+
+export interface Prospects {
+  /** Likeliest first. */
+  readonly outcomes: Outcome[];
+  /** The chance that the target gets to the root, and to each node. */
+  readonly reached: Outcome[];
+}
+
+/** `guessesAt` gives what may follow the root, as 0, or a node, counted from 1. */
+export function prospectsOf(tree: TokenTree, guessesAt: (place: number) => readonly Guess[] | undefined): Prospects {
+  const paths = pathsOf(tree);
+  const guesses = paths.map((_, place) => guessesAt(place));
+  const reached: Outcome[] = [{ path: [], chance: 1 }];
+  for (const [node, token] of tree.tokens.entries()) {
+    const above = tree.parents[node]! + 1;
+    const step = guesses[above]
+      ? (guesses[above].find((guess) => guess.token === token)?.chance ?? UNLISTED_CHANCE)
+      : UNKNOWN_CHANCE;
+    reached.push({ path: paths[node + 1]!, chance: reached[above]!.chance * Math.min(1, step) });
+  }
+  const outcomes = reached.flatMap(({ path, chance }, place) =>
+    (guesses[place] ?? [])
+      .filter(({ token }) => childOf(tree, place - 1, token) === undefined)
+      .map((guess) => ({ path: [...path, guess.token], chance: chance * Math.min(1, guess.chance) })),
+  );
+  return { outcomes: outcomes.sort((a, b) => b.chance - a.chance), reached };
+}

@@ -1,0 +1,30 @@
+/** Values by the path of tokens that leads to them from the last committed one. */
+export class PathMap<T> {
+  private entries = new Map<string, T>();
+
+  get(path: readonly number[]): T | undefined {
+    return this.entries.get(keyOf(path));
+  }
+
+  has(path: readonly number[]): boolean {
+    return this.entries.has(keyOf(path));
+  }
+
+  set(path: readonly number[], value: T): this {
+    this.entries.set(keyOf(path), value);
+    return this;
+  }
+
+  /** Keeps what lies at or below `committed`, which becomes the root. */
+  advance(committed: readonly number[]): void {
+    const prefix = keyOf(committed);
+    const below = [...this.entries].filter(([key]) => key.startsWith(prefix));
+    this.entries = new Map(below.map(([key, value]) => [key.slice(prefix.length), value]));
+  }
+
+  clear(): void {
+    this.entries.clear();
+  }
+}
+
+const keyOf = (path: readonly number[]) => (path.length > 0 ? `${path.join()},` : '');

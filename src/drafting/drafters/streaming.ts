@@ -1,0 +1,84 @@
+// Speculative streaming (Bhendawade et al., 2024), as Mirror-SD uses it in its drafter. Each node that is run has
+// lookahead streams below it, which guess the tokens after the next. The first stream's guesses answer the tree's next
+// level with no pass. The second's ride along in the following pass, where the main stream checks them.
+import type { Guess } from '../../decoding/candidate-tree.js';
+import { rank } from '../../decoding/sampler.js';
+import type { Runner } from '../../model/runner.js';
+import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
+import type { DraftSequence, Expansion } from '../drafter.js';
+import { Guesser } from '../guesser.js';
+import { ModelDrafter } from './model-drafter.js';
+
+const RIDERS = 2;
+/** A larger batch gets one stream (Mirror-SD, App. D.1). */
+const FULL_BATCH = 8;
+
+type Path = readonly number[];
+
+export class StreamingDrafter extends ModelDrafter {
+  readonly firstGuess: number | undefined;
+  protected override readonly guesser = new Guesser(false);
+  private readonly streamGuesser = new Guesser(false);
+  private readonly reduced: ReducedLogits;
+
+  /** The runner must be an SPD drafter's, with at least this many streams. */
+  constructor(
+    name: string,
+    runner: Runner,
+    targetVocabSize: number,
+    private readonly streams: number,
+  ) {
+    super(name, runner, targetVocabSize);
+    this.firstGuess = runner.spd!.firstGuess;
+    this.reduced = new ReducedLogits(runner.spd!.head.tokens, targetVocabSize);
+  }
+
+  override commit(sequence: DraftSequence, from: number): void {
+    this.streamGuesser.commit(sequence, from);
+    super.commit(sequence, from);
+  }
+
+  /** A chain of the streams' guesses alone is no better than the tree's own nodes. */
+  override retrieve(): undefined {
+    return undefined;
+  }
+
+  protected override needsPass({ sequence, paths }: Expansion): boolean {
+    return paths.some((path) => !this.stateOf(sequence).logits.has(path) && !this.foreseen(sequence, path, 1));
+  }
+
+  protected override async riders(sequence: DraftSequence, asked: readonly Path[], batch: number): Promise<Path[]> {
+    const { tokens, promptLength, sampling } = sequence;
+    const [best, streams] = [asked[0]!, batch > FULL_BATCH ? Math.min(1, this.streams) : this.streams];
+    // The best node has no row yet, so its nearest ancestor's streams guess what follows it.
+    const guessed: Path[] = [];
+    for (let path = best, ahead = 1; ahead <= streams; ahead++) {
+      const row = this.foreseen(sequence, path, ahead);
+      if (!row) continue;
+      const next = rank(this.reduced.spread(row), sampling, { tokens, promptLength, path }, RIDERS).tokens;
+      guessed.push(...next.map((token) => [...path, token]));
+      path = guessed.at(-next.length) ?? path;
+    }
+    return [...asked, ...guessed].map((path) => this.streamPath(sequence, path, streams));
+  }
+
+  protected override guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
+    const main = this.stateOf(sequence).logits.get(path);
+    const row = main ?? this.foreseen(sequence, path, 1);
+    return row
+      ? (main ? this.guesser : this.streamGuesser).guesses(sequence, path, this.reduced.spread(row), width)
+      : [];
+  }
+
+  /** A stream's rows are nodes below its own, whose tokens are that one's, moved up by whole vocabularies. */
+  private streamPath({ tokens }: DraftSequence, path: Path, streams: number): Path {
+    const token = path.at(-1) ?? tokens.at(-1)!;
+    return [...path, ...Array.from({ length: streams }, (_, stream) => token + (stream + 1) * this.targetVocabSize)];
+  }
+
+  /** What follows `path`, as a stream of its ancestor that many levels up saw it. */
+  private foreseen(sequence: DraftSequence, path: Path, levels: number): Float32Array | undefined {
+    if (path.length < levels) return undefined;
+    return this.stateOf(sequence).logits.get(this.streamPath(sequence, path.slice(0, -levels), levels));
+  }
+}

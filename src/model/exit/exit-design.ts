@@ -1,0 +1,110 @@
+// What reads a hidden state part way through the target: Mirror-SD's trained adapter and the target's head, or without
+// one the target's own final norm and head. The whole head would cost a third of GPT-2's pass, so both use a reduced
+// vocabulary in 8 bits. This loads no runtime.
+import { invalid } from '../../errors.js';
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import type { ModelSource } from '../checkpoint/layout.js';
+import { digest } from '../files.js';
+import type { Value } from '../graph/builder.js';
+import type { Blocks } from '../speculator/blocks.js';
+import type { Head, Parts } from '../speculator/design.js';
+import { ownConfig } from '../speculator/layout.js';
+import { tableOf, tiedHead } from '../speculator/own.js';
+import { SpeculatorTensors } from '../speculator/tensors.js';
+import { dot, mapRows, pickRows, times } from '../weights/matrix.js';
+import { normOf } from '../weights/projections.js';
+
+/** Untrained, it has the first tokens of the vocabulary: byte-pair encoding numbers them roughly by frequency. */
+const UNTRAINED_TOKENS = 16_384;
+/** As in training. */
+const [EPSILON, CLIP] = [1e-6, 8];
+
+export interface ExitSpec {
+  /** It reads the state before this layer. */
+  readonly layer: number;
+  /** A folder from `outrider train --drafter exit`. */
+  readonly adapter?: ModelSource | undefined;
+}
+
+export interface ExitDesign {
+  readonly fingerprint: string;
+  readonly head: Head;
+  /** Whether what the head reads may have outliers. */
+  readonly outliers: boolean;
+  parts(): Parts;
+  /** From the hidden state to what the head reads. */
+  build(blocks: Blocks, state: Value): Value;
+  close(): void;
+}
+
+/** The layers that an adapter was trained at. */
+export function adapterLayers(adapter: ModelSource, target: Checkpoint): number[] {
+  const config = ownConfig(adapter, target);
+  if (config.get('kind') !== 'exit')
+    throw invalid(`${adapter.name} is not an adapter from outrider train --drafter exit`);
+  return config.indexes('states') ?? [];
+}
+
+function trained(adapter: ModelSource, layer: number, target: Checkpoint): ExitDesign {
+  const [layers, width] = [adapterLayers(adapter, target), target.architecture.hiddenSize];
+  const index = layers.indexOf(layer);
+  if (index < 0) throw invalid(`${adapter.name} has adapters for layers ${layers.join(', ')}, and none for ${layer}`);
+  const tensors = new SpeculatorTensors(adapter);
+  const head = tiedHead({ config: ownConfig(adapter, target), tensors, target });
+  const own = (values: Float32Array) => values.slice(index * width, (index + 1) * width);
+  return {
+    fingerprint: digest(`${tensors.fingerprint} ${target.fingerprint} ${layer}`),
+    head,
+    outliers: false,
+    parts() {
+      const { gain, offset } = tensors.standardiser('inputs', layers.length * width);
+      const { matrix, bias } = tensors.linear(`up.${index}`, width, width >> 1);
+      const balanced = mapRows(matrix, (row, at) => row.set(row.map((value) => value * head.balance[at]!)));
+      return {
+        matrices: {
+          down: tensors.linear(`down.${index}`, width >> 1, width),
+          up: { matrix: balanced, bias: bias && times(bias, head.balance) },
+        },
+        vectors: { 'state.gain': own(gain), 'state.offset': own(offset) },
+      };
+    },
+    build(blocks, state) {
+      const narrow = blocks.linear('down', blocks.clip(blocks.norm('state', state, EPSILON), CLIP));
+      return blocks.linear('up', blocks.graph.op('Relu', [narrow]));
+    },
+    close: () => tensors.close(),
+  };
+}
+
+/** The norm's gain and offset go into the head's rows, which are centred. That spares 8 bits the largest outliers. */
+function untrained(target: Checkpoint): ExitDesign {
+  const { finalNorm, hiddenSize, vocabSize, epsilon, norm } = target.architecture;
+  const [table, { gain, offset }] = [tableOf(target, 'head'), normOf(target, finalNorm)];
+  const tokens = Int32Array.from({ length: Math.min(vocabSize, UNTRAINED_TOKENS) }, (_, token) => token);
+  const centre = new Float32Array(hiddenSize);
+  const sampled = tokens.filter((token) => token % 16 === 0);
+  for (const token of sampled)
+    for (const [i, value] of table.read(token, 1).entries()) centre[i]! += value / sampled.length;
+  const rowOf = (token: number) => {
+    const row = table.read(token, 1);
+    for (let i = 0; i < hiddenSize; i++) row[i]! -= centre[i]!;
+    return { weights: times(row, gain), bias: offset ? dot(row, offset) : 0 };
+  };
+  const linear = () => ({
+    matrix: pickRows(tokens, hiddenSize, (token) => rowOf(token).weights),
+    bias: Float32Array.from(tokens, (token) => rowOf(token).bias),
+  });
+  return {
+    fingerprint: digest(`exit ${target.fingerprint}`),
+    head: { tokens, rowOf, linear },
+    outliers: true,
+    parts: () => ({ matrices: {}, vectors: { 'state.gain': new Float32Array(hiddenSize).fill(1) } }),
+    build: (blocks, state) => blocks.norm('state', state, epsilon, norm),
+    close() {},
+  };
+}
+
+/** The caller closes it, and keeps the target's checkpoint open until then. */
+export function exitDesign({ layer, adapter }: ExitSpec, target: Checkpoint): ExitDesign {
+  return adapter ? trained(adapter, layer, target) : untrained(target);
+}

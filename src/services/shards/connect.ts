@@ -1,0 +1,106 @@
+// The leader's way to its other shards: it dials those that it was given, or starts them as its children.
+import { randomBytes } from 'node:crypto';
+import net from 'node:net';
+import os from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import tls from 'node:tls';
+import { type Failure, messageOf, OutriderError } from '../../errors.js';
+import { modelIdentity, weightsIdentity } from '../../model/checkpoint/identity.js';
+import type { ModelSource } from '../../model/checkpoint/layout.js';
+import { CPU, deviceOfShard, isPortable } from '../../model/device.js';
+import { loadRunner, type Runner } from '../../model/runner.js';
+import type { RunnerSpec } from '../../model/runner-spec.js';
+import type { Reporter } from '../../model/settings.js';
+import { Child } from '../child-process.js';
+import type { ClusterCredentials } from '../credentials.js';
+import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOL } from './hello.js';
+import { SocketLink } from './socket-link.js';
+
+const SPIN_MS = 2;
+/** A shard may be starting too, or still be letting go of an earlier leader. */
+const [DIAL_MS, REDIAL_MS] = [10_000, 250];
+
+export interface ShardedSpec extends RunnerSpec {
+  /** The shards after the first, by rank, if they are not to be started here. */
+  readonly remote?: { readonly addresses: readonly string[]; readonly credentials: ClusterCredentials } | undefined;
+}
+
+/** What a shard has before any leader calls. */
+export interface ShardSettings extends Pick<RunnerSpec, 'source' | 'draftsFor' | 'threads' | 'device' | 'cacheDir'> {
+  readonly host: string;
+  readonly port: number;
+  readonly credentials: ClusterCredentials;
+}
+
+export const identityOf = (source: ModelSource): string => `${modelIdentity(source)} ${weightsIdentity(source)}`;
+
+function dial(address: string, credentials: ClusterCredentials): Promise<net.Socket> {
+  const colon = address.lastIndexOf(':');
+  const place = { host: address.slice(0, colon).replace(/^\[|\]$/g, ''), port: Number(address.slice(colon + 1)) };
+  return new Promise((resolve, reject) => {
+    const ready = () => resolve(socket.setTimeout(0));
+    // As with workers, the cluster's authority vouches for a shard, not its name.
+    const socket: net.Socket = credentials.tls
+      ? tls.connect({ ...place, ...credentials.tls, checkServerIdentity: () => undefined }, ready)
+      : net.connect(place, ready);
+    socket.once('error', reject).setTimeout(DIAL_MS, () => socket.destroy(new Error('it did not answer')));
+  });
+}
+
+async function join(address: string, credentials: ClusterCredentials, hello: Hello): Promise<SocketLink> {
+  const name = `shard ${hello.rank} at ${address}`;
+  for (const deadline = performance.now() + DIAL_MS; ; await sleep(REDIAL_MS)) {
+    let failure: Failure;
+    try {
+      const link = new SocketLink(name, await dial(address, credentials));
+      link.send({ ...hello, secret: credentials.secret });
+      const answer = await link.first(true);
+      if (!('failure' in answer)) return Object.assign(link, { maxFrameBytes: MAX_FRAME_BYTES, spinMs: hello.spinMs });
+      link.close();
+      failure = answer.failure as Failure;
+    } catch (error) {
+      const starting = (error as NodeJS.ErrnoException).syscall !== undefined;
+      failure = { code: starting ? 'UNAVAILABLE' : 'FAILED_PRECONDITION', message: messageOf(error) };
+    }
+    if (failure.code !== 'UNAVAILABLE' || performance.now() > deadline)
+      throw new OutriderError(failure.code, `cannot use ${name}: ${failure.message}`);
+  }
+}
+
+/** The child is another program: this names its file, and imports nothing of it. It ends when its link does. */
+async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promise<SocketLink> {
+  const { source, draftsFor, threads, cacheDir, device = CPU } = spec;
+  const credentials = { secret: randomBytes(32).toString('hex') };
+  const settings: ShardSettings = {
+    ...{ source, draftsFor, threads, cacheDir, credentials, host: '127.0.0.1', port: 0 },
+    device: deviceOfShard(device, hello.rank),
+  };
+  const entry = new URL('../../shard/main.js', import.meta.url);
+  const child = new Child('shard', entry, settings, { ...reporter, warn: reporter.info });
+  const link = await join(await child.ready, credentials, hello).catch(async (error) => {
+    await child.kill();
+    throw error;
+  });
+  // One that is frozen would not notice.
+  return Object.assign(link, { close: () => void child.kill() });
+}
+
+async function connectShards(spec: ShardedSpec, reporter: Reporter): Promise<SocketLink[]> {
+  const { source, precision, role, sequences, threads, remote, shards: count = 1, device = CPU } = spec;
+  const crowded = !remote && count * threads > os.availableParallelism();
+  const shared = { precision, role, sequences, count, portable: isPortable(device), buckets: device.buckets };
+  const joining = Array.from({ length: count - 1 }, (_, index) => {
+    const own = { rank: index + 1, model: identityOf(source), spinMs: crowded ? 0 : SPIN_MS };
+    const hello: Hello = { protocol: SHARD_PROTOCOL, ...shared, ...own };
+    return remote ? join(remote.addresses[index]!, remote.credentials, hello) : start(spec, hello, reporter);
+  });
+  return Promise.all(joining).catch((error) => {
+    for (const link of joining) link.then((joined) => joined.close()).catch(() => {});
+    throw error;
+  });
+}
+
+/** Loads a runner whose shards, if it has several, are processes. */
+export function openRunner(spec: ShardedSpec, reporter: Reporter): Promise<Runner> {
+  return loadRunner(spec, reporter, () => connectShards(spec, reporter));
+}

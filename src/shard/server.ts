@@ -1,0 +1,74 @@
+// A shard after the first. It serves one leader at a time, and loads the slice that the leader names.
+import { once } from 'node:events';
+import net from 'node:net';
+import tls from 'node:tls';
+import { failureOf, OutriderError } from '../errors.js';
+import { CPU, isPortable } from '../model/device.js';
+import { openSources } from '../model/runner.js';
+import { Follower } from '../model/shards/follower.js';
+import { loadPart } from '../model/shards/load-part.js';
+import { checkShardCount } from '../model/shards/megatron.js';
+import { listenFailure } from '../services/address.js';
+import { fingerprintOf } from '../services/credentials.js';
+import { identityOf, type ShardSettings } from '../services/shards/connect.js';
+import { HELLO, type Hello, MAX_FRAME_BYTES } from '../services/shards/hello.js';
+import { SocketLink } from '../services/shards/socket-link.js';
+import type { Log } from '../services/telemetry/log.js';
+
+const HELLO_MS = 5000;
+
+function checkHello(message: object, { credentials: { secret }, source, device = CPU }: ShardSettings): Hello {
+  const given = 'secret' in message ? String(message.secret) : '';
+  if (secret !== undefined && fingerprintOf(given) !== fingerprintOf(secret))
+    throw new OutriderError('UNAUTHENTICATED', 'the cluster secret is missing or wrong');
+  const { data: hello } = HELLO.safeParse(message);
+  const refuse = (problem: string) => new OutriderError('FAILED_PRECONDITION', problem);
+  if (!hello || hello.rank >= hello.count) throw refuse('it is of another release than its leader');
+  if (hello.model !== identityOf(source)) throw refuse(`it has ${source.name}, which is not the leader's model`);
+  if (hello.portable !== isPortable({ ...device, buckets: hello.buckets }))
+    throw refuse(`it runs on ${device.name}, and either every shard is on a CPU or none is`);
+  return hello;
+}
+
+async function follow(link: SocketLink, hello: Hello, settings: ShardSettings, log: Log): Promise<string> {
+  const closers: (() => void)[] = [];
+  try {
+    const spec = { ...settings, ...hello, device: { ...(settings.device ?? CPU), buckets: hello.buckets } };
+    const sources = openSources(spec, (close) => closers.push(close));
+    if (!sources.spd)
+      checkShardCount(sources.checkpoint.architecture, hello.count, '--tensor-parallel', spec.source.name);
+    const group = new Follower(Object.assign(link, { maxFrameBytes: MAX_FRAME_BYTES, spinMs: hello.spinMs }), hello);
+    const model = await loadPart(spec, sources, hello, { group }, log);
+    closers.push(() => model.release());
+    log.event?.(`serving as shard ${hello.rank} of ${hello.count}`, { weightBytes: model.weights.manifest.bytes });
+    return await group.serve(model);
+  } finally {
+    for (const close of closers.reverse()) close();
+  }
+}
+
+/** Resolves with its port. It runs for the life of the process. */
+export async function startShard(settings: ShardSettings, log: Log): Promise<number> {
+  const { host, port, credentials } = settings;
+  let taken = false;
+  const onSocket = async (socket: net.Socket) => {
+    const link = new SocketLink(`the leader at ${socket.remoteAddress}`, socket);
+    try {
+      const hello = checkHello(await link.first(false, HELLO_MS), settings);
+      if (taken) throw new OutriderError('UNAVAILABLE', 'it is serving another leader');
+      taken = true;
+      const ending = await follow(link, hello, settings, log).finally(() => {
+        taken = false;
+      });
+      log.event?.(ending, {});
+    } catch (error) {
+      link.send({ failure: failureOf(error) });
+      link.close();
+    }
+  };
+  const server = credentials.tls
+    ? tls.createServer({ ...credentials.tls, requestCert: true }, onSocket)
+    : net.createServer(onSocket);
+  await once(server.listen(port, host), 'listening').catch((error) => Promise.reject(listenFailure(host, port, error)));
+  return (server.address() as net.AddressInfo).port;
+}
