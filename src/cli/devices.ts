@@ -34,11 +34,12 @@ export const devices = defineCommand({
   summary: 'Try each device, and list those that work here',
   options: { json: option(toggle, 'Print one line of JSON for each', false) },
   async run({ json }) {
-    for (const provider of PROVIDERS) {
-      for (const { device, works, detail } of await find(provider)) {
-        const words = `${device.padEnd(12)}${(works ? 'works' : 'missing').padEnd(9)}${detail}`.trimEnd();
-        console.log(json ? JSON.stringify({ device, works, detail }) : words);
-      }
+    // Drivers print warnings as they are tried, so the table comes after.
+    const findings: Finding[] = [];
+    for (const provider of PROVIDERS) findings.push(...(await find(provider)));
+    for (const { device, works, detail } of findings) {
+      const words = `${device.padEnd(12)}${(works ? 'works' : 'missing').padEnd(9)}${detail}`.trimEnd();
+      console.log(json ? JSON.stringify({ device, works, detail }) : words);
     }
   },
 });

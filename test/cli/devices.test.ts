@@ -36,7 +36,7 @@ it('lists the devices that work, and says why the others do not', async () => {
 
 it.concurrent.for([
   [['--device', 'qnn'], /cannot use the device qnn: this build of ONNX Runtime lacks it/],
-  [['--draft', 'self', '--draft-device', 'cuda:63'], /cannot use the device cuda:63: /],
+  [['--draft', 'self', '--draft-device', 'cuda:63'], /^(?!.*\[E:onnxruntime).*cannot use the device cuda:63: /s],
   [['--draft', 'ngram', '--draft-device', 'qnn'], /cannot use the device qnn/],
   [['--device', 'gpu'], /--device must be cpu, cpu:CORES/],
   [['--device', 'cpu:9999'], /cannot use cpu:9999: /],

@@ -30,6 +30,8 @@ export function tensor(type: ElementType, data: Tensor['data'], dims: readonly n
 
 async function loadBinding() {
   const { binding, initOrt } = (await import('onnxruntime-node/dist/binding.js')).default;
+  // Its errors reach us as exceptions, and need no printing too.
+  (await import('onnxruntime-node')).env.logLevel = 'fatal';
   initOrt();
   return binding;
 }
