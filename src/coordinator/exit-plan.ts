@@ -31,6 +31,8 @@ export async function planExit(
   target: ModelSource,
   reporter: Reporter,
 ): Promise<ExitSpec | undefined> {
+  if (options.schedule === 'serial' && options.mirrorFrom)
+    reporter.info('--mirror-from does nothing under --schedule serial');
   if (options.schedule === 'serial' || guideOf(options) === 'drafter') return undefined;
   const found = await findAdapter(options.exitAdapter, target, reporter);
   return withCheckpoint(target, (checkpoint) => {

@@ -41,11 +41,12 @@ const threadsOn = ({ cores }: Device, processes: number) =>
 
 function shardCount({ tensorParallel, shards }: StackOptions): number {
   if (shards.length === 0) return tensorParallel ?? 1;
-  if ((tensorParallel ?? shards.length + 1) === shards.length + 1 && new Set(shards).size === shards.length)
-    return shards.length + 1;
-  throw invalid(
-    `--shards must name each shard after the first once: ${(tensorParallel ?? shards.length + 1) - 1} addresses`,
-  );
+  const repeated = shards.find((address, at) => shards.indexOf(address) < at);
+  if (repeated) throw invalid(`--shards names ${repeated} twice`);
+  const count = shards.length + 1;
+  if ((tensorParallel ?? count) !== count)
+    throw invalid(`--tensor-parallel is ${tensorParallel}, but the target and those in --shards make ${count}`);
+  return count;
 }
 
 /** Fills in the stack's options that were left out. */

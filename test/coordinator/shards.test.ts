@@ -72,8 +72,9 @@ it.concurrent.for([
   [['--tensor-parallel', 4], /--tensor-parallel 4 does not fit .* The counts that fit are 1, 2\n/],
   [
     ['--tensor-parallel', 3, '--shards', '127.0.0.1:1'],
-    /--shards must name each shard after the first once: 2 addresses/,
+    /--tensor-parallel is 3, but the target and those in --shards make 2/,
   ],
+  [['--shards', '127.0.0.1:1', '--shards', '127.0.0.1:1'], /--shards names 127.0.0.1:1 twice/],
   [
     ['--tensor-parallel', 2, '--draft', storedSpeculator('moa0-llama')],
     /keys and values, which are out of reach in shards/,

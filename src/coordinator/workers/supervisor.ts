@@ -52,7 +52,7 @@ export class Supervisor {
 
   private restart(cause: unknown, backoffMs: number): void {
     if (this.stopped) return;
-    this.log.warn(`${messageOf(cause)}; starting it again`);
+    this.log.warn(`${messageOf(cause)}; starting the ${this.role} again`);
     this.link = sleep(backoffMs, undefined, { ref: false }).then(() =>
       this.stopped ? Promise.reject(cause) : this.start(),
     );
