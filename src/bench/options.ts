@@ -3,7 +3,6 @@ import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation
 import { listOf, oneOf, option, text, toggle, type Values, whole } from '../services/options/option.js';
 import { MAX_BATCH, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
-import { MAX_SHARDS } from '../services/shards/hello.js';
 import { PEERS, type PeerName } from './peer-contestant.js';
 
 /** Every combination of the lists is one configuration. */
@@ -21,9 +20,13 @@ export const BENCH_OPTIONS = {
   ),
   device: option(listOf(STACK_OPTIONS.device), "The target's devices, each with a plain baseline of its own", ['cpu']),
   draftDevice: option(listOf(STACK_OPTIONS.device), "The drafter's device for each of those", ['cpu']),
-  tensorParallel: option(listOf(whole(1, MAX_SHARDS)), "The target's shard counts; the baseline has the first", []),
-  draftTensorParallel: option(listOf(whole(1, MAX_SHARDS)), "The drafter's", [1]),
-  draftStreams: option(listOf(whole(0, 4)), "How many of an spd drafter's lookahead streams to use", []),
+  tensorParallel: option(
+    listOf(STACK_OPTIONS.tensorParallel),
+    "The target's shard counts; the baseline has the first",
+    [],
+  ),
+  draftTensorParallel: option(listOf(STACK_OPTIONS.draftTensorParallel), "The drafter's", [1]),
+  draftStreams: option(listOf(STACK_OPTIONS.draftStreams), "How many of an spd drafter's lookahead streams to use", []),
   concurrency: option(listOf(whole(1, MAX_BATCH)), 'How many prompts run at once', [1]),
   temperature: option(listOf(GENERATION_OPTIONS.temperature), 'The temperatures', [0, 0.7]),
   maxTokens: option(whole(2), 'New tokens for each prompt; end tokens are ignored', 128),

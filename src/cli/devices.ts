@@ -1,9 +1,8 @@
 import os from 'node:os';
-import { PROVIDERS, type Provider, parseDevice } from '../model/device.js';
+import { NUMBERED, PROVIDERS, type Provider, parseDevice } from '../model/device.js';
 import { option, toggle } from '../services/options/option.js';
 import { defineCommand } from './command.js';
 
-const NUMBERED: readonly Provider[] = ['cuda', 'tensorrt', 'dml'];
 const MAX_GPUS = 16;
 
 interface Finding {

@@ -1,6 +1,8 @@
 // Under shared noise a guess is accepted when it is the target's noised argmax too. That chance is not
 // the drafter's probability q: it is a softmax of the drafter's noised logits, as sharp as the drafter
 // is faithful. The sharpness, and the chance that no guess is right, are fitted as verdicts arrive.
+import type { PathMap } from './path-map.js';
+import type { Ranking } from './ranking.js';
 
 const LEARNING_RATE = 0.03;
 const MISS_RATE = 0.01;
@@ -28,6 +30,14 @@ export class AcceptanceChance {
     const expected = this.softmax(scores).reduce((sum, share, at) => sum + share * scores[at]!, 0);
     const gradient = Math.exp(this.logSharpness) * (scores[index]! - expected);
     this.logSharpness += Math.max(-MAX_STEP, Math.min(MAX_STEP, LEARNING_RATE * gradient));
+  }
+
+  /** Observes each committed token whose position was ranked. */
+  learn(rankings: PathMap<Ranking>, committed: readonly number[]): void {
+    for (const [depth, token] of committed.entries()) {
+      const ranking = rankings.get(committed.slice(0, depth));
+      if (ranking) this.observe(ranking.scores, ranking.tokens.indexOf(token));
+    }
   }
 
   private softmax(scores: readonly number[]): number[] {

@@ -3,10 +3,9 @@ import { isTreePolicy, TREE_POLICIES } from '../decoding/policies/index.js';
 import { RunningMean } from '../decoding/running-mean.js';
 import { MAX_TREE_NODES } from '../decoding/token-tree.js';
 import { type Failure, failureOf, OutriderError } from '../errors.js';
-import type { Engine, EngineStatus } from '../services/engine.js';
+import type { Engine, EngineHost, EngineStatus } from '../services/engine.js';
 import type { DraftRequest, ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import { checkSequence } from '../services/sequence.js';
-import type { Timeline } from '../services/timeline.js';
 import { Allowance } from './allowance.js';
 import { DraftJob, type JobContext, type JobSpec } from './draft-job.js';
 import type { Drafter } from './drafter.js';
@@ -58,7 +57,7 @@ export class DraftLoop implements Engine<DraftInput> {
     private readonly drafters: readonly Drafter[],
     private readonly send: (message: DraftOutput) => void,
     private readonly overlap = SERIAL,
-    private readonly host: { flush(): void; timeline?: Timeline | undefined } = { flush() {} },
+    private readonly host: Omit<EngineHost, 'fail'> = { flush() {} },
   ) {}
 
   receive(input: DraftInput): void {

@@ -7,7 +7,7 @@ import type { ModelSource } from '../model/checkpoint/layout.js';
 import { CPU, type Device, isPortable } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
 import { holdsCaches, type RunnerSpec, type SpeculatorSpec } from '../model/runner-spec.js';
-import type { Precision } from '../model/settings.js';
+import { isQuantised, type Precision } from '../model/settings.js';
 import { checkShardCount } from '../model/shards/megatron.js';
 import { isSpeculator } from '../model/speculator/layout.js';
 import { SpdDrafter } from '../model/speculator/spd.js';
@@ -87,8 +87,6 @@ function modelOf(source: ModelSource, precision: Precision, choice: DraftChoice)
   checkShardCount(readArchitecture(source), choice.shards ?? 1, '--draft-tensor-parallel', source.name);
   return runnerOf(source, precision, choice);
 }
-
-const isQuantised = (precision: Precision) => precision.startsWith('q');
 
 function self(choice: DraftChoice): DrafterSpec & { kind: 'self' } {
   const { target, precision = isQuantised(target.precision) ? 'q4' : 'q8' } = choice;

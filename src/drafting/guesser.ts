@@ -29,12 +29,10 @@ export class Guesser {
   }
 
   commit(sequence: DraftSequence, from: number): void {
-    const committed = sequence.tokens.slice(from);
-    for (const [depth, token] of committed.entries()) {
-      const ranking = this.rankings.get(sequence)?.get(committed.slice(0, depth));
-      if (ranking) this.fitOf(sequence).observe(ranking.scores, ranking.tokens.indexOf(token));
-    }
-    this.rankings.get(sequence)?.advance(committed);
+    const [rankings, committed] = [this.rankings.get(sequence), sequence.tokens.slice(from)];
+    if (!rankings) return;
+    this.fitOf(sequence).learn(rankings, committed);
+    rankings.advance(committed);
   }
 
   private fitOf({ sampling }: DraftSequence): AcceptanceChance {

@@ -2,10 +2,12 @@
 
 export const PROVIDERS = ['cpu', 'webgpu', 'cuda', 'tensorrt', 'dml', 'coreml', 'qnn'] as const;
 export type Provider = (typeof PROVIDERS)[number];
+/** Those that may have several GPUs, each with an index. */
+export const NUMBERED: readonly Provider[] = ['cuda', 'tensorrt', 'dml'];
 
 const CORES = String.raw`\d{1,4}(-\d{1,4})?`;
 export const DEVICE_PATTERN = new RegExp(
-  String.raw`^(cpu(:${CORES}(,${CORES})*)?|(cuda|tensorrt|dml)(:\d{1,2})?|webgpu|coreml|qnn)$`,
+  String.raw`^(cpu(:${CORES}(,${CORES})*)?|(${NUMBERED.join('|')})(:\d{1,2})?|webgpu|coreml|qnn)$`,
 );
 
 export interface Device {
@@ -53,7 +55,7 @@ export function keepsCache({ provider, buckets }: Device): boolean {
 
 /** A group's shards take consecutive GPUs. */
 export function deviceOfShard(device: Device, rank: number): Device {
-  const numbered = ['cuda', 'tensorrt', 'dml'].includes(device.provider);
+  const numbered = NUMBERED.includes(device.provider);
   return numbered ? parseDevice(`${device.provider}:${device.index + rank}`, device.buckets) : device;
 }
 

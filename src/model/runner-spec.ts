@@ -7,7 +7,7 @@ import type { ModelSource } from './checkpoint/layout.js';
 import { CPU, type Device, isPortable, keepsCache } from './device.js';
 import type { ExitSpec } from './exit/exit-design.js';
 import { digest, readJson } from './files.js';
-import type { Precision } from './settings.js';
+import { isQuantised, type Precision } from './settings.js';
 import { ALONE } from './shards/megatron.js';
 import { SpdDrafter } from './speculator/spd.js';
 import { checkTensors } from './weights/projections.js';
@@ -61,7 +61,7 @@ export function holdsCaches({ shards = 1, device = CPU }: RunnerSpec): boolean {
 /** Where one shard's weights are cached. */
 export function partFolder(spec: RunnerSpec, source: { fingerprint: string }, { rank, count } = ALONE): string {
   const { cacheDir, precision, device = CPU } = spec;
-  const blocks = device.provider !== 'cpu' && precision.startsWith('q') ? '-blocks' : '';
+  const blocks = device.provider !== 'cpu' && isQuantised(precision) ? '-blocks' : '';
   return `${weightsFolder(cacheDir, source, precision)}${blocks}${count > 1 ? `-${rank}-of-${count}` : ''}`;
 }
 

@@ -28,3 +28,7 @@ export const SILENT: Reporter = { info() {}, progress() {} };
 
 export const PRECISIONS = ['f32', 'f16', 'q8', 'q4'] as const;
 export type Precision = (typeof PRECISIONS)[number];
+
+export function isQuantised(precision: Precision): precision is 'q8' | 'q4' {
+  return precision === 'q8' || precision === 'q4';
+}

@@ -9,8 +9,9 @@ export function isLoopback(host: string): boolean {
 /** Whether HOST:PORT is on this machine, as far as that shows without a lookup. */
 export function isOwnAddress(address: string): boolean {
   const host = address.replace(/:\d+$/, '').replace(/^\[|\]$/g, '');
+  if (isLoopback(host) || host === os.hostname()) return true;
   const interfaces = Object.values(os.networkInterfaces()).flat();
-  return isLoopback(host) || host === os.hostname() || interfaces.some((found) => found?.address === host);
+  return interfaces.some((found) => found?.address === host);
 }
 
 export function addressOf(host: string, port: number): string {

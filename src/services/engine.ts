@@ -3,6 +3,7 @@
 import { parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
 import { type Failure, failureOf } from '../errors.js';
 import type { DescribeResponse } from './grpc/messages.js';
+import { Timeline } from './timeline.js';
 
 export type EngineStatus = Pick<
   DescribeResponse,
@@ -20,6 +21,8 @@ export interface EngineHost {
   flush(): void;
   /** Ends the worker. */
   fail(error: unknown): void;
+  /** Where to record its work, if its settings ask for a `timeline`. */
+  readonly timeline?: Timeline | undefined;
 }
 
 export interface EngineData<Settings> {
@@ -48,7 +51,7 @@ export async function runEngine<Settings, In, Out>(
   const port = parentPort!;
   const post = (envelope: Envelope<Out>) => port.postMessage(envelope);
   const outbox: Out[] = [];
-  const { settings, sent } = workerData as EngineData<Settings>;
+  const { settings, sent } = workerData as EngineData<Settings & { timeline?: boolean }>;
   let awaited = 0;
   const host: EngineHost = {
     flush() {
@@ -57,6 +60,7 @@ export async function runEngine<Settings, In, Out>(
       Atomics.wait(sent, 0, before, SEND_MS);
     },
     fail: (error) => post({ failure: failureOf(error) }),
+    timeline: settings.timeline ? new Timeline() : undefined,
   };
   try {
     const engine = await create(settings, (message) => outbox.push(message), host);

@@ -53,11 +53,9 @@ export class EarlyExit {
 
   learn(sequence: TargetSequence, committed: readonly number[]): void {
     const rankings = this.states.get(sequence)?.rankings;
-    for (const [depth, token] of committed.entries()) {
-      const ranking = rankings?.get(committed.slice(0, depth));
-      if (ranking) this.fit.observe(ranking.scores, ranking.tokens.indexOf(token));
-    }
-    rankings?.clear();
+    if (!rankings) return;
+    this.fit.learn(rankings, committed);
+    rankings.clear();
   }
 
   private stateOf(sequence: TargetSequence): State {

@@ -2,13 +2,10 @@ import type { KvLimits } from '../model/runner-spec.js';
 import { SILENT } from '../model/settings.js';
 import { runEngine } from '../services/engine.js';
 import { openRunner, type ShardedSpec } from '../services/shards/connect.js';
-import { Timeline } from '../services/timeline.js';
 import { TargetEngine, type TargetInput, type TargetOutput } from './target-engine.js';
 
-await runEngine<ShardedSpec & KvLimits & { timeline?: boolean }, TargetInput, TargetOutput>(
-  async (spec, send, host) => {
-    const runner = await openRunner(spec, SILENT);
-    runner.leader?.failed.catch(host.fail);
-    return new TargetEngine(runner, send, spec, { ...host, timeline: spec.timeline ? new Timeline() : undefined });
-  },
-);
+await runEngine<ShardedSpec & KvLimits, TargetInput, TargetOutput>(async (spec, send, host) => {
+  const runner = await openRunner(spec, SILENT);
+  runner.leader?.failed.catch(host.fail);
+  return new TargetEngine(runner, send, spec, host);
+});

@@ -3,7 +3,7 @@ import { type Failure, failureOf } from '../errors.js';
 import type { Runner } from '../model/runner.js';
 import type { KvLimits } from '../model/runner-spec.js';
 import type { Cut, PassResult } from '../model/runtime/model.js';
-import type { Engine, EngineStatus } from '../services/engine.js';
+import type { Engine, EngineHost, EngineStatus } from '../services/engine.js';
 import type {
   Costs,
   DecodeRequest,
@@ -13,7 +13,6 @@ import type {
   Step,
   Timing,
 } from '../services/grpc/messages.js';
-import type { Timeline } from '../services/timeline.js';
 import { NO_TIME } from '../services/timing.js';
 import { ChannelHub } from './channel-hub.js';
 import { EarlyExit } from './early-exit.js';
@@ -53,7 +52,7 @@ export class TargetEngine implements Engine<TargetInput> {
     private readonly runner: Runner,
     private readonly send: (message: TargetOutput) => void,
     limits: KvLimits = { kvCacheBytes: Infinity, prefixCache: 0 },
-    private readonly host: { flush(): void; timeline?: Timeline | undefined } = { flush() {} },
+    private readonly host: Omit<EngineHost, 'fail'> = { flush() {} },
   ) {
     this.exit = runner.exit && new EarlyExit(runner.exit, runner.model.architecture.hiddenSize);
     this.memory = new KvBudget(runner.model, limits);

@@ -9,9 +9,9 @@ import type { Value } from '../graph/builder.js';
 import type { Blocks } from '../speculator/blocks.js';
 import type { Head, Parts } from '../speculator/design.js';
 import { ownConfig } from '../speculator/layout.js';
-import { tableOf, tiedHead } from '../speculator/own.js';
+import { balanced, headOf, tableOf, tiedHead } from '../speculator/own.js';
 import { SpeculatorTensors } from '../speculator/tensors.js';
-import { dot, mapRows, pickRows, times } from '../weights/matrix.js';
+import { dot, times } from '../weights/matrix.js';
 import { normOf } from '../weights/projections.js';
 
 /** Untrained, it has the first tokens of the vocabulary: byte-pair encoding numbers them roughly by frequency. */
@@ -58,12 +58,10 @@ function trained(adapter: ModelSource, layer: number, target: Checkpoint): ExitD
     outliers: false,
     parts() {
       const { gain, offset } = tensors.standardiser('inputs', layers.length * width);
-      const { matrix, bias } = tensors.linear(`up.${index}`, width, width >> 1);
-      const balanced = mapRows(matrix, (row, at) => row.set(row.map((value) => value * head.balance[at]!)));
       return {
         matrices: {
           down: tensors.linear(`down.${index}`, width >> 1, width),
-          up: { matrix: balanced, bias: bias && times(bias, head.balance) },
+          up: balanced(tensors.linear(`up.${index}`, width, width >> 1), head.balance),
         },
         vectors: { 'state.gain': own(gain), 'state.offset': own(offset) },
       };
@@ -90,13 +88,9 @@ function untrained(target: Checkpoint): ExitDesign {
     for (let i = 0; i < hiddenSize; i++) row[i]! -= centre[i]!;
     return { weights: times(row, gain), bias: offset ? dot(row, offset) : 0 };
   };
-  const linear = () => ({
-    matrix: pickRows(tokens, hiddenSize, (token) => rowOf(token).weights),
-    bias: Float32Array.from(tokens, (token) => rowOf(token).bias),
-  });
   return {
     fingerprint: digest(`exit ${target.fingerprint}`),
-    head: { tokens, rowOf, linear },
+    head: headOf(tokens, hiddenSize, rowOf),
     outliers: true,
     parts: () => ({ matrices: {}, vectors: { 'state.gain': new Float32Array(hiddenSize).fill(1) } }),
     build: (blocks, state) => blocks.norm('state', state, epsilon, norm),

@@ -5,7 +5,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import type { Binding } from 'onnxruntime-node/dist/binding.js';
 import { messageOf, OutriderError } from '../../errors.js';
-import { CPU, type Device } from '../device.js';
+import { CPU, type Device, NUMBERED, type Provider } from '../device.js';
 import { digest, writeAtomically } from '../files.js';
 import type { ElementType } from '../graph/builder.js';
 
@@ -43,8 +43,8 @@ export async function builtProviders(): Promise<string[]> {
 
 /** TensorRT leaves to CUDA what it cannot run, on the same GPU. */
 function providersOf({ provider, index }: Device): object[] {
-  const names = provider === 'tensorrt' ? [provider, 'cuda'] : [provider];
-  return names.map((name) => (['cuda', 'tensorrt', 'dml'].includes(name) ? { name, deviceId: index } : { name }));
+  const names: Provider[] = provider === 'tensorrt' ? [provider, 'cuda'] : [provider];
+  return names.map((name) => (NUMBERED.includes(name) ? { name, deviceId: index } : { name }));
 }
 
 export class Session {

@@ -2,7 +2,8 @@
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Config } from '../families/config.js';
 import { rotaryFrequencies } from '../families/rotary.js';
-import { dot, type Matrix, pickRows, storedMatrix, times } from '../weights/matrix.js';
+import { dot, type Matrix, mapRows, pickRows, storedMatrix, times } from '../weights/matrix.js';
+import type { Linear } from '../weights/projections.js';
 import type { AttentionShape, Head } from './design.js';
 import type { SpeculatorTensors } from './tensors.js';
 
@@ -30,6 +31,14 @@ export function ownAttention(config: Config): AttentionShape {
   };
 }
 
+export function headOf(tokens: Int32Array, hiddenSize: number, rowOf: NonNullable<Head['rowOf']>): Head {
+  const linear = () => ({
+    matrix: pickRows(tokens, hiddenSize, (token) => rowOf(token).weights),
+    bias: Float32Array.from(tokens, (token) => rowOf(token).bias),
+  });
+  return { tokens, rowOf, linear };
+}
+
 /** The target's head, for its final state standardised and then multiplied by `balance`. */
 export function tiedHead({ tensors, target }: Sources): Head & { readonly balance: Float32Array } {
   const { hiddenSize, vocabSize } = target.architecture;
@@ -43,9 +52,13 @@ export function tiedHead({ tensors, target }: Sources): Head & { readonly balanc
     for (let i = 0; i < hiddenSize; i++) row[i]! -= centre[i]!;
     return { weights: times(row, factors), bias: dot(row, mean) };
   };
-  const linear = () => ({
-    matrix: pickRows(tokens, hiddenSize, (token) => rowOf(token).weights),
-    bias: Float32Array.from(tokens, (token) => rowOf(token).bias),
-  });
-  return { tokens, balance, rowOf, linear };
+  return { ...headOf(tokens, hiddenSize, rowOf), balance };
+}
+
+/** The map with its outputs multiplied by a tied head's `balance`. */
+export function balanced({ matrix, bias }: Linear, balance: Float32Array): Linear {
+  return {
+    matrix: mapRows(matrix, (row, index) => row.set(row.map((value) => value * balance[index]!))),
+    bias: bias && times(bias, balance),
+  };
 }

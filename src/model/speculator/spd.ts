@@ -7,10 +7,9 @@ import type { Architecture } from '../families/architecture.js';
 import { digest } from '../files.js';
 import { Embedder } from '../runtime/embedder.js';
 import type { Part } from '../shards/part.js';
-import { mapRows, times } from '../weights/matrix.js';
 import type { Parts } from './design.js';
 import { firstGuessOf, ownConfig } from './layout.js';
-import { ownAttention, tableOf, tiedHead } from './own.js';
+import { balanced, ownAttention, tableOf, tiedHead } from './own.js';
 import { allOf, SpeculatorTensors } from './tensors.js';
 
 /** The caller closes it, and keeps the target's checkpoint open until then. */
@@ -79,10 +78,8 @@ export class SpdDrafter {
       ];
     });
     if (track > 0) return allOf(...layers);
-    const { matrix, bias } = tensors.linear('bridge', width, width);
-    const balanced = mapRows(matrix, (row, index) => row.set(row.map((value) => value * head.balance[index]!)));
     return allOf(...layers, {
-      matrices: { bridge: { matrix: balanced, bias: bias && times(bias, head.balance) } },
+      matrices: { bridge: balanced(tensors.linear('bridge', width, width), head.balance) },
       vectors: { 'head.gain': tensors.vector('norm.weight', width) },
     });
   }

@@ -1,12 +1,12 @@
 import { FORMATS } from '../formats/index.js';
-import type { Precision } from '../settings.js';
+import { isQuantised, type Precision } from '../settings.js';
 import { ensureFolder } from '../weights/store.js';
 import { type FormatName, type MatrixEntry, type StoredWeights, WeightWriter } from '../weights/weight-file.js';
 import type { Parts } from './design.js';
 
 /** The quickest format suits layers that see standardised inputs. Others may meet `outliers`. */
 export function formatFor(matrix: string, precision: Precision, outliers: boolean): FormatName {
-  if (precision === 'f32' || precision === 'f16') return precision;
+  if (!isQuantised(precision)) return precision;
   if (precision === 'q4' && matrix !== 'head') return 'block4';
   return outliers ? 'block8' : 'int8';
 }

@@ -6,7 +6,7 @@ import v8 from 'node:v8';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { writeAtomically } from '../files.js';
 import { withLock } from '../lock.js';
-import type { Precision, Reporter } from '../settings.js';
+import { isQuantised, type Precision, type Reporter } from '../settings.js';
 import { calibrate } from './calibration.js';
 import { convert, type Selection, type Treatment } from './convert.js';
 import { QUANTISERS } from './quantise.js';
@@ -50,7 +50,7 @@ async function build(
 ): Promise<void> {
   const { reporter, threads } = conversion;
   const { name } = checkpoint.source;
-  if (precision === 'f32' || precision === 'f16') {
+  if (!isQuantised(precision)) {
     reporter.info(`Converting ${name}…`);
     await convert(checkpoint, folder, () => ({ format: precision }));
     return;
@@ -137,7 +137,7 @@ export function ensureVariant(
   { folder, select, blocksOnly }: Variant,
 ): Promise<StoredWeights> {
   return ensureFolder(folder, async (scratch) => {
-    const plain = precision === 'f32' || precision === 'f16' ? { format: precision } : undefined;
+    const plain = isQuantised(precision) ? undefined : { format: precision };
     const treatments = plain ? undefined : await treatmentsOf(checkpoint, precision, conversion);
     conversion.reporter.info(`Converting ${select ? 'a shard of ' : ''}${checkpoint.source.name}…`);
     const recipe = ({ name }: { name: string }): Treatment => {

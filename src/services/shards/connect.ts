@@ -89,9 +89,9 @@ async function connectShards(spec: ShardedSpec, reporter: Reporter): Promise<Soc
   const { source, precision, role, sequences, threads, remote, shards: count = 1, device = CPU } = spec;
   const crowded = !remote && count * threads > os.availableParallelism();
   const shared = { precision, role, sequences, count, portable: isPortable(device), buckets: device.buckets };
+  const [model, spinMs] = [identityOf(source), crowded ? 0 : SPIN_MS];
   const joining = Array.from({ length: count - 1 }, (_, index) => {
-    const own = { rank: index + 1, model: identityOf(source), spinMs: crowded ? 0 : SPIN_MS };
-    const hello: Hello = { protocol: SHARD_PROTOCOL, ...shared, ...own };
+    const hello: Hello = { protocol: SHARD_PROTOCOL, ...shared, model, spinMs, rank: index + 1 };
     return remote ? join(remote.addresses[index]!, remote.credentials, hello) : start(spec, hello, reporter);
   });
   return Promise.all(joining).catch((error) => {
