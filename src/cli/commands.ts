@@ -5,6 +5,7 @@ import { coordinator } from './coordinator.js';
 import { corpusBuild } from './corpus.js';
 import { demo } from './demo.js';
 import { devices } from './devices.js';
+import { edge } from './edge.js';
 import { generate } from './generate.js';
 import { serve } from './serve.js';
 import { shard } from './shard.js';
@@ -13,6 +14,7 @@ import { draftWorker, targetWorker } from './workers.js';
 
 export const COMMANDS: readonly CommandSpec[] = [
   generate,
+  edge,
   collect,
   serve,
   coordinator,

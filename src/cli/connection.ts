@@ -1,8 +1,8 @@
 import type { OutriderClient } from '../client/client.js';
-import type { Request } from '../client/types.js';
+import type { ClientOptions, Request } from '../client/types.js';
 import { toWire } from '../client/wire.js';
 import { type LocalStackOptions, startLocalStack } from '../coordinator/local-stack.js';
-import { validate } from '../coordinator/request.js';
+import { validate } from '../services/completion/request.js';
 import { readCertificates } from '../services/credentials.js';
 import { option, text, toggle, type Values } from '../services/options/option.js';
 import { atPlace } from './prompt-file.js';
@@ -20,13 +20,17 @@ export const SERVER_OPTIONS = {
   tlsCa: option(text('FILE'), 'Speak TLS, and trust this authority'),
 };
 
+export function clientOptionsOf({ apiKey, tls, tlsCa }: Partial<Values<typeof SERVER_OPTIONS>>): ClientOptions {
+  return { apiKey, tls: tlsCa ? { ca: readCertificates(tlsCa) } : tls };
+}
+
 /** gRPC is imported late, so that a local stack's workers start first. */
 export async function withClient(
-  { server, apiKey, tls, tlsCa }: Partial<Values<typeof SERVER_OPTIONS>> & { server: string },
+  { server, ...options }: Partial<Values<typeof SERVER_OPTIONS>> & { server: string },
   use: (client: OutriderClient) => Promise<void>,
 ): Promise<void> {
   const { OutriderClient } = await import('../client/client.js');
-  const client = new OutriderClient(server.split(','), { apiKey, tls: tlsCa ? { ca: readCertificates(tlsCa) } : tls });
+  const client = new OutriderClient(server.split(','), clientOptionsOf(options));
   await use(client).finally(() => client.close());
 }
 

@@ -27,8 +27,9 @@ export function describeChoice(outcomes: readonly Outcome[]): string {
 export function toJson(
   { text, tokens, finishReason, promptTokens, seed, stats, logprobs }: Completion,
   withLogprobs: boolean,
+  more: object = {},
 ): string {
   const [firstTokenMs, decodeMs] = [stats.firstTokenMs, stats.decodeMs].map((ms) => Number(ms.toFixed(1)));
-  const line = { text, tokens, finishReason, promptTokens, seed, stats: { ...stats, firstTokenMs, decodeMs } };
+  const line = { text, tokens, finishReason, promptTokens, seed, stats: { ...stats, firstTokenMs, decodeMs }, ...more };
   return JSON.stringify(withLogprobs ? { ...line, logprobs } : line);
 }

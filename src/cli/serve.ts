@@ -1,7 +1,7 @@
 import { startLocalStack } from '../coordinator/local-stack.js';
 import { serviceSettings } from '../coordinator/settings.js';
 import { TREE_OPTIONS } from '../services/options/generation.js';
-import { API_OPTIONS, BATCH_OPTIONS, ROLE_OPTIONS } from '../services/options/service.js';
+import { API_OPTIONS, BATCH_OPTIONS, ROLE_OPTIONS, SHELF_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { jsonLog } from '../services/telemetry/log.js';
 import { defineCommand } from './command.js';
@@ -14,6 +14,7 @@ export const serve = defineCommand({
     ...STACK_OPTIONS,
     ...TREE_OPTIONS,
     ...BATCH_OPTIONS,
+    ...SHELF_OPTIONS,
     ...ROLE_OPTIONS,
     ...API_OPTIONS,
     advertise: ADVERTISE,
@@ -28,6 +29,7 @@ export const serve = defineCommand({
       model,
       precision,
       drafters: drafter?.drafters ?? [],
+      edgeDrafters: stack.edgeDrafters,
       kvCacheTokens: target.target?.capacityTokens,
     };
     await serveUntilStopped(stack, options, log, fields);

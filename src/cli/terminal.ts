@@ -6,8 +6,32 @@ const REDRAW_MS = process.stderr.isTTY ? 100 : 3000;
 
 let bar: { label: string; drawnAt: number } | undefined;
 
-/** Prints a line on standard error, in place of any unfinished progress bar. */
+/** What has left a line of the terminal open. */
+let openLine: 'stream' | 'sketch' | undefined;
+
+function endLine(): void {
+  if (openLine) process.stderr.write('\n');
+  openLine = undefined;
+}
+
+/** Prints text on standard output as it comes. */
+export function stream(text: string): void {
+  if (!text) return;
+  if (openLine === 'sketch') endLine();
+  process.stdout.write(text);
+  openLine = process.stdout.isTTY && !text.endsWith('\n') ? 'stream' : undefined;
+}
+
+/** Shows text that may not last, faintly, on standard error if that is a terminal. */
+export function sketch(text: string): void {
+  if (!process.stderr.isTTY) return;
+  process.stderr.write(`\x1b[2m${text}\x1b[22m`);
+  openLine = 'sketch';
+}
+
+/** Prints a line of its own on standard error, in place of any unfinished progress bar. */
 export function say(message: string): void {
+  endLine();
   console.error(bar && process.stderr.isTTY ? `\r\x1b[K${message}` : message);
   bar = undefined;
 }

@@ -1,4 +1,5 @@
 import { setFlagsFromString } from 'node:v8';
+import { withShelf } from '../coordinator/edge/shelf-plan.js';
 import {
   planStack,
   prepare,
@@ -12,7 +13,7 @@ import { DRAFT_WORKER } from '../draft-worker/program.js';
 import { failureOf, invalid } from '../errors.js';
 import { HEAP_FLAG } from '../services/child-process.js';
 import { listOf, option, text, type Values } from '../services/options/option.js';
-import { BATCH_OPTIONS, port, ROLE_OPTIONS } from '../services/options/service.js';
+import { BATCH_OPTIONS, port, ROLE_OPTIONS, SHELF_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
 import { serveProbes } from '../services/probes.js';
 import { jsonLog, type Log } from '../services/telemetry/log.js';
@@ -80,6 +81,7 @@ export const targetWorker = defineCommand({
     schedule: { ...schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
     ...{ exitLayer, exitAdapter },
     ...BATCH_OPTIONS,
+    ...SHELF_OPTIONS,
     speculator: option(
       listOf(text('NAME')),
       'The trained drafters to make features for: auto for those that ship, none, or as --draft names them',
@@ -88,7 +90,9 @@ export const targetWorker = defineCommand({
   },
   run: (options) =>
     runWorker(TARGET_WORKER, { ...options, draft: 'none' }, async (plan, log) => {
-      const target = await withSpeculators(plan.target, options.speculator, log);
+      const featured = await withSpeculators(plan.target, options.speculator, log);
+      const own = featured.speculators!.map(({ source }) => source);
+      const target = await withShelf(featured, options.edgeDraft, own, log);
       return { models: { target }, engine: targetEngine({ ...plan, target }, options) };
     }),
 });

@@ -1,13 +1,12 @@
-import { credentials, type CallOptions as GrpcCallOptions, type Metadata } from '@grpc/grpc-js';
+import { type ChannelOptions, credentials, type CallOptions as GrpcCallOptions, type Metadata } from '@grpc/grpc-js';
 import { invalid, messageOf, OutriderError } from '../errors.js';
 import type { GenerateServiceClient } from '../proto/outrider/v1/GenerateService.js';
-import { isLoopback } from '../services/address.js';
+import { isLoopback, parseAddress } from '../services/address.js';
 import { checkSecret } from '../services/credentials.js';
 import { INTERNAL_TRANSPORT, TRANSPORT, v1 } from '../services/grpc/protos.js';
 import { metadataOf } from '../services/grpc/security.js';
 import type { CallOptions, ClientOptions } from './types.js';
 
-const ADDRESS = /^(\[[\w:.%]+\]|[\w.-]+):(\d{1,5})$/;
 /** A server that is back should be found within a stream's time to resume. */
 const REDIAL = { 'grpc.initial_reconnect_backoff_ms': 200, 'grpc.max_reconnect_backoff_ms': 1000 };
 
@@ -23,13 +22,17 @@ export interface Endpoint {
   readonly service: GenerateServiceClient;
 }
 
-function dial(address: string, { tls }: ClientOptions): Endpoint {
-  const [, host, port] = ADDRESS.exec(address) ?? [];
-  if (!host || Number(port) > 65535) throw invalid(`the server must be HOST:PORT, not ${JSON.stringify(address)}`);
+/** How to reach an address: by way of another, or with further options. */
+export type Route = (address: string) => { readonly via?: string | undefined; readonly options: ChannelOptions };
+
+function dial(address: string, { tls }: ClientOptions, route: Route | undefined): Endpoint {
+  const { host } = parseAddress(address);
+  const { via, options: more } = route?.(address) ?? {};
   const ca = typeof tls === 'object' ? Buffer.from(tls.ca) : null;
   const channel = tls ? credentials.createSsl(ca) : credentials.createInsecure();
-  const options = { ...(isLoopback(host) ? INTERNAL_TRANSPORT : TRANSPORT), ...REDIAL };
-  return { address, service: new v1.GenerateService(address, channel, options) };
+  const named = via && { 'grpc.ssl_target_name_override': host, 'grpc.default_authority': address };
+  const options = { ...(via || isLoopback(host) ? INTERNAL_TRANSPORT : TRANSPORT), ...REDIAL, ...named, ...more };
+  return { address, service: new v1.GenerateService(via ?? address, channel, options) };
 }
 
 /** The coordinators that a client may use. It stays with one until that is unavailable. */
@@ -37,10 +40,10 @@ export class Connection {
   private readonly endpoints: Endpoint[];
   private readonly apiKey: string | undefined;
 
-  constructor(addresses: readonly string[], options: ClientOptions) {
+  constructor(addresses: readonly string[], options: ClientOptions, route?: Route) {
     if (addresses.length === 0) throw invalid('a client needs at least one address');
     this.apiKey = options.apiKey && checkSecret(options.apiKey, 'the API key');
-    this.endpoints = addresses.map((address) => dial(address, options));
+    this.endpoints = addresses.map((address) => dial(address, options, route));
   }
 
   get size(): number {

@@ -2,28 +2,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { ClientReadableStream, Metadata, ServiceError } from '@grpc/grpc-js';
 import type { OutriderError } from '../errors.js';
 import { readStream } from '../services/grpc/calls.js';
-import type { GenerateRequest, GenerateResponse, Summary } from '../services/grpc/messages.js';
+import type { GenerateRequest, GenerateResponse } from '../services/grpc/messages.js';
 import { DURABLE_HEADER, FINAL_HEADER, REQUEST_ID_HEADER } from '../services/grpc/protos.js';
-import { NO_TIME } from '../services/timing.js';
 import { type Connection, deadlineOf, type Endpoint, NOT_LISTENING } from './connection.js';
-import type { CallOptions, Chunk, ClientOptions, Outcome } from './types.js';
+import type { CallOptions, Chunk, ClientOptions } from './types.js';
+import { outcomeOf } from './wire.js';
 
-const RESUME_MS = 30_000;
+export const RESUME_MS = 30_000;
 const RETRY_MS = 200;
-
-function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
-  const { finishReason, promptTokens, cachedTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } =
-    summary;
-  return {
-    finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
-    promptTokens,
-    cachedTokens,
-    seed,
-    stats: { rounds, drafted, accepted, firstTokenMs, decodeMs },
-    roundsByDrafter,
-    timing: timing ?? NO_TIME,
-  };
-}
 
 /** One request's chunks, over as many calls as it takes. */
 export class ResumingStream {

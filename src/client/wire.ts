@@ -1,8 +1,9 @@
 import { OutriderError } from '../errors.js';
-import type { GenerateRequest } from '../services/grpc/messages.js';
+import type { GenerateRequest, Summary } from '../services/grpc/messages.js';
 import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { settle } from '../services/options/option.js';
-import type { Input, Request } from './types.js';
+import { NO_TIME } from '../services/timing.js';
+import type { Input, Outcome, Request } from './types.js';
 
 const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...REQUEST_OPTIONS };
 const INPUTS = ['prompt', 'messages', 'promptTokens'] as const;
@@ -35,4 +36,18 @@ export function toWire(request: Request): GenerateRequest {
   const options = settle(OPTIONS, request, (name) => name);
   const { treePolicy, treeSize, drafter } = request;
   return { ...options, ...input, drafter, treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
+}
+
+export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
+  const { finishReason, promptTokens, cachedTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } =
+    summary;
+  return {
+    finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
+    promptTokens,
+    cachedTokens,
+    seed,
+    stats: { rounds, drafted, accepted, firstTokenMs, decodeMs },
+    roundsByDrafter,
+    timing: timing ?? NO_TIME,
+  };
 }

@@ -1,5 +1,7 @@
 import { invalid, messageOf, OutriderError } from '../errors.js';
 import { Bell, endsWithin } from '../services/async.js';
+import type { Piece } from '../services/completion/completion.js';
+import { type Offering, validate } from '../services/completion/request.js';
 import type { GenerateRequest } from '../services/grpc/messages.js';
 import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../services/options/generation.js';
 import { fieldOf, settle } from '../services/options/option.js';
@@ -8,15 +10,15 @@ import { type RequestState, START } from '../services/store/request-store.js';
 import type { Log } from '../services/telemetry/log.js';
 import type { TraceCarrier } from '../services/telemetry/tracing.js';
 import type { Backend } from './backend.js';
-import type { Piece } from './completion.js';
+import { openingLog } from './edge/opening-log.js';
 import { activate, Follower, failureIn, halt } from './follower.js';
-import { type Offering, validate } from './request.js';
 import {
   isRequestId,
   newRequestId,
   parseRequest,
   REQUEST_VERSION,
   type RequestKind,
+  type Seat,
   type StoredRequest,
 } from './stored-request.js';
 import { Transcript } from './transcript.js';
@@ -36,6 +38,8 @@ export interface Submission {
   /** One for each prompt, alike in all else. */
   readonly prompts: readonly GenerateRequest[];
   readonly detached: boolean;
+  /** For one completion that its client drafts for. `written` is the output that it goes on from. */
+  readonly edge?: { readonly lockStep: boolean; readonly written: readonly number[] };
 }
 
 export interface RequestStatus {
@@ -83,8 +87,13 @@ export class Coordinator {
     return this.pool.workers.some(({ status }) => status!.target) ? undefined : 'there is no target worker';
   }
 
+  /** Why it should get no new requests, if it should not. */
+  get trouble(): string | undefined {
+    return this.draining ? 'the coordinator is stopping' : this.outage;
+  }
+
   /** Unless it is detached, the caller goes on to follow it. */
-  async submit({ owner, trace }: Caller, { kind, prompts, detached }: Submission): Promise<StoredRequest> {
+  async submit({ owner, trace }: Caller, { kind, prompts, detached, edge }: Submission): Promise<StoredRequest> {
     if (this.draining) throw new OutriderError('UNAVAILABLE', 'the coordinator is stopping');
     const { n, priority } = settle(REQUEST_OPTIONS, prompts[0]!, fieldOf);
     if (n * prompts.length > MAX_COMPLETIONS)
@@ -94,9 +103,12 @@ export class Coordinator {
     const request: StoredRequest = {
       ...{ version: REQUEST_VERSION, id: newRequestId(kind), owner, createdAt: Date.now(), trace },
       ...{ priority, detached, n, keepMs: 1000 * (detached ? options.resultTtl : options.resumeTtl) },
-      prompts: prompts.map((prompt) => validate(prompt, offering)),
+      prompts: prompts.map((prompt) => ({
+        ...validate(prompt, offering),
+        ...(edge && { edge: { lockStep: edge.lockStep } }),
+      })),
     };
-    await this.enqueue(request);
+    await this.enqueue(request, edge ? openingLog(request.prompts[0]!, edge.written, offering) : []);
     const texts = options.logPrompts
       ? request.prompts.map(({ prompt }) => offering.tokenizer.decode(prompt))
       : undefined;
@@ -127,8 +139,13 @@ export class Coordinator {
   }
 
   /** Its pieces from these offsets on. If the caller leaves early, a request that is not detached is paused. */
-  async *follow(request: StoredRequest, offsets: readonly number[], left: AbortSignal): AsyncGenerator<Piece> {
-    const transcript = new Transcript(request, this.model.tokenizer, offsets);
+  async *follow(
+    request: StoredRequest,
+    offsets: readonly number[],
+    left: AbortSignal,
+    onSeat?: (seat: Seat) => void,
+  ): AsyncGenerator<Piece> {
+    const transcript = new Transcript(request, this.model.tokenizer, offsets, onSeat);
     const follower = new Follower(this.backend, request, transcript);
     const control = new AbortController();
     const leave = () => control.abort(left.reason);
@@ -174,7 +191,7 @@ export class Coordinator {
   }
 
   /** Requests that a worker has room for do not count as waiting. */
-  private async enqueue(request: StoredRequest): Promise<void> {
+  private async enqueue(request: StoredRequest, log: readonly string[]): Promise<void> {
     const { maxQueue } = this.options;
     const ahead = this.submitting++;
     try {
@@ -187,7 +204,7 @@ export class Coordinator {
           details,
         );
       }
-      await this.promptly(activate(this.backend, request, []));
+      await this.promptly(activate(this.backend, request, log));
     } finally {
       this.submitting--;
     }

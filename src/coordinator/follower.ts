@@ -1,8 +1,8 @@
 import { type Failure, OutriderError } from '../errors.js';
 import { abortable, Bell } from '../services/async.js';
+import type { Piece } from '../services/completion/completion.js';
 import { type Reading, START } from '../services/store/request-store.js';
 import type { Backend } from './backend.js';
-import type { Piece } from './completion.js';
 import type { StoredRequest } from './stored-request.js';
 import type { Transcript } from './transcript.js';
 

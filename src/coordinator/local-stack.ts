@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import type { Device } from '../model/device.js';
+import type { Offering } from '../services/completion/request.js';
 import { type ClusterCredentials, isGuarded } from '../services/credentials.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
 import type { TreeOptions } from '../services/options/generation.js';
@@ -7,8 +8,8 @@ import type { BatchOptions } from '../services/options/service.js';
 import type { StackOptions } from '../services/options/stack.js';
 import type { WorkerRole } from '../services/redis/membership.js';
 import type { Log } from '../services/telemetry/log.js';
+import { ownAndShipped, withShelf } from './edge/shelf-plan.js';
 import { offeringOf } from './offering.js';
-import type { Offering } from './request.js';
 import { chooseSchedule, mayGainBySplit, splitsOf } from './schedule-plan.js';
 import type { Service } from './service.js';
 import { privateSettings, type ServiceSettings } from './settings.js';
@@ -21,12 +22,15 @@ export interface LocalStackOptions extends StackOptions, TreeOptions, Partial<Ba
   readonly service?: ServiceSettings;
   /** The host at which other machines reach its workers. */
   readonly advertise?: string | undefined;
+  /** What edge clients may download; nothing if not given. */
+  readonly edgeDraft?: readonly string[];
   /** Whether the workers record what they do, for `describeWorkers`. */
   readonly timeline?: boolean;
 }
 
 /** A coordinator in this process, and its workers in theirs. The caller stops it. */
 export interface LocalStack extends Omit<Service, 'stop'> {
+  readonly edgeDrafters: readonly string[];
   describeWorkers(): Promise<{ target: DescribeResponse; drafter: DescribeResponse | undefined }>;
   /** Gives running requests this long to end. */
   stop(graceMs?: number): Promise<void>;
@@ -84,6 +88,7 @@ export async function startLocalStack(
       check(offering);
       return offering;
     };
+    const shelved = await withShelf(plan.target, options.edgeDraft ?? [], ownAndShipped(plan), log);
     const cold = plans.flatMap(unprepared);
     const inspected = cold.length > 0 ? inspect() : undefined;
     await prepare(cold, log);
@@ -103,7 +108,10 @@ export async function startLocalStack(
       const worker = { engine, ...listening, port: 0, credentials, cluster, drainMs: 1000 * settings.drainSeconds };
       supervisors.push(new Supervisor(role, worker, pool!, log));
     };
-    supervise('target-worker', targetEngine(plan, options));
+    supervise(
+      'target-worker',
+      targetEngine({ ...plan, target: { ...shelved, threads: plan.target.threads } }, options),
+    );
     if (plan.drafting.drafters.length > 0) supervise('draft-worker', plan.drafting);
     const { startService } = await import('./service.js');
     const offering = inspected ?? inspect();
@@ -115,7 +123,7 @@ export async function startLocalStack(
     await Promise.all(supervisors.map(({ link }) => link));
     const cluster = redis && { redis, ...servedBy('target-worker', plan) };
     service = await startService(settings, { offering, pool: await pool, log, cluster });
-    return { ...service, describeWorkers, stop };
+    return { ...service, edgeDrafters: shelved.shelf.map(({ name }) => name), describeWorkers, stop };
   } catch (error) {
     await stop();
     throw error;

@@ -1,10 +1,9 @@
 // Prometheus metrics, under vLLM's names where it has one.
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import { endsWithin } from '../services/async.js';
+import type { Completion, Progress, Round } from '../services/completion/completion.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
 import type { JobQueue } from '../services/queue/job-queue.js';
-import type { Completion, Round } from './completion.js';
-import type { Progress } from './stored-request.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
 const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2.5, 5, 10, 20, 40, 80, 160, 640];

@@ -1,8 +1,8 @@
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { readArchitecture } from '../model/families/index.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
+import type { Offering } from '../services/completion/request.js';
 import type { TreeOptions } from '../services/options/generation.js';
-import type { Offering } from './request.js';
 import type { ServiceSettings } from './settings.js';
 
 /** What is on offer before any worker has reported. It reads no weights. */

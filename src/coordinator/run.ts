@@ -1,12 +1,12 @@
 import { setMaxListeners } from 'node:events';
 import { type Failure, failureOf } from '../errors.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
+import { type Completion, progressOf } from '../services/completion/completion.js';
 import type { RequestStore } from '../services/store/request-store.js';
 import type { Log } from '../services/telemetry/log.js';
 import { carrierOf, endSpan, startSpan, type TraceCarrier } from '../services/telemetry/tracing.js';
-import type { Completion } from './completion.js';
 import type { Metrics } from './metrics.js';
-import type { Progress, StoredRequest } from './stored-request.js';
+import type { Entry, StoredRequest } from './stored-request.js';
 import { Transcript } from './transcript.js';
 import { Decoder } from './workers/decoder.js';
 import type { WorkerPool } from './workers/worker-pool.js';
@@ -73,6 +73,7 @@ export class Run {
       trace,
       scope: this.request.owner,
       onFailover: meter.failover,
+      onSeat: (seat) => this.append({ ...progressOf(completion.tokens.length, [], { choice }), seat }),
     });
     try {
       for await (const { attempt: _, ...response } of decoder.decode(this.control.signal)) {
@@ -87,10 +88,10 @@ export class Run {
   }
 
   /** The store refuses if it has lost entries, or if another coordinator has the job. The next claim settles either. */
-  private append(progress: Progress): Promise<void> {
+  private append(entry: Entry): Promise<void> {
     const [cursor, last] = [{ holder: this.holder, index: this.written++ }, this.transcript.ended];
     this.writing = this.writing.then(async () => {
-      if (await this.context.store.append(this.request.id, cursor, JSON.stringify(progress), last)) return;
+      if (await this.context.store.append(this.request.id, cursor, JSON.stringify(entry), last)) return;
       this.control.abort('give-back' satisfies Interruption);
       this.control.signal.throwIfAborted();
     });

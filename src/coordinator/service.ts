@@ -1,17 +1,18 @@
 // Puts a coordinator together: its state, its dispatcher and its two APIs.
 import { addressOf } from '../services/address.js';
+import type { Offering } from '../services/completion/request.js';
 import { startServer } from '../services/grpc/server.js';
 import type { RedisConnection } from '../services/redis/connection.js';
 import { type Member, Membership } from '../services/redis/membership.js';
 import type { Log } from '../services/telemetry/log.js';
 import { startTracing } from '../services/telemetry/tracing.js';
+import { edgeApi } from './api/edge-api.js';
 import { Gate } from './api/gate.js';
 import { grpcApi } from './api/grpc-api.js';
 import { memoryBackend, redisBackend } from './backend.js';
 import { Coordinator } from './coordinator.js';
 import { Dispatcher } from './dispatcher.js';
 import { Metrics } from './metrics.js';
-import type { Offering } from './request.js';
 import { maxBodyBytes, type ServiceSettings } from './settings.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
@@ -58,7 +59,7 @@ export async function startService(
     log,
   });
   const gate = new Gate(settings.keys, metrics, log);
-  const trouble = () => (coordinator.draining ? 'the coordinator is stopping' : coordinator.outage);
+  const trouble = () => coordinator.trouble;
 
   const servers: { stop(graceMs: number): Promise<void> }[] = [];
   let healthCheck: NodeJS.Timeout | undefined;
@@ -70,7 +71,10 @@ export async function startService(
   };
   try {
     const grpcSettings = { host, port: grpcPort, tls, maxMessageBytes: maxBodyBytes(settings) };
-    const grpc = await startServer(grpcSettings, { GenerateService: grpcApi(coordinator, gate) });
+    const grpc = await startServer(grpcSettings, {
+      GenerateService: grpcApi(coordinator, gate),
+      ...edgeApi(coordinator, pool, gate, settings.chatTemplateText),
+    });
     servers.push(grpc);
     const report = () => grpc.setServing(trouble() === undefined);
     report();

@@ -94,6 +94,9 @@ export async function planStack(
   };
 }
 
+/** Whether it can make this speculator's features. */
+export const canFeed = (target: RunnerSpec, source: ModelSource): boolean => holdsCaches(target) || !readsCache(source);
+
 /** For a target with no draft worker of its own: `names` are the speculators that other workers may draft with. */
 export async function withSpeculators(
   target: ShardedSpec,
@@ -101,7 +104,7 @@ export async function withSpeculators(
   reporter: Reporter,
 ): Promise<ShardedSpec> {
   const sources: ModelSource[] = [];
-  const fits = (source: ModelSource) => holdsCaches(target) || !readsCache(source);
+  const fits = (source: ModelSource) => canFeed(target, source);
   for (const name of new Set(names)) {
     if (name === 'auto') sources.push(...shippedFor(target.source).filter(fits));
     else if (name !== 'none') sources.push(await findSpeculator(name, { target, hub: hubSettings(), reporter }));

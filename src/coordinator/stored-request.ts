@@ -1,9 +1,9 @@
 // What the store holds. A later release must still read these; see test/fixtures/stored.
 import { randomBytes } from 'node:crypto';
 import { OutriderError } from '../errors.js';
-import type { DecodeResponse } from '../services/grpc/messages.js';
+import type { Progress } from '../services/completion/completion.js';
+import type { ValidRequest } from '../services/completion/request.js';
 import type { TraceCarrier } from '../services/telemetry/tracing.js';
-import type { ValidRequest } from './request.js';
 
 export const REQUEST_VERSION = 1;
 
@@ -26,9 +26,18 @@ export interface StoredRequest {
   readonly prompts: readonly ValidRequest[];
 }
 
-/** One entry of a request's log: what a target reported for one completion. Text is made from these as they are read. */
-export interface Progress extends Omit<DecodeResponse, 'attempt'> {
-  readonly choice: number;
+/** Where a sequence is being decoded. */
+export interface Seat {
+  /** HOST:PORT of the target's token channel. */
+  readonly target: string;
+  readonly sequence: string;
+  readonly attempt: number;
+}
+
+/** One entry of a request's log. Text is made from these as they are read. */
+export interface Entry extends Progress {
+  /** For an edge request, in an entry with no steps: the coordinator that has its client dials this. */
+  readonly seat?: Seat;
 }
 
 export const newRequestId = (kind: RequestKind): string => `${kind}-${randomBytes(16).toString('hex')}`;

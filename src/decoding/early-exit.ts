@@ -1,4 +1,5 @@
 // The early exit's candidates: how many are sent, their form on the wire, and how they change a drafter's own view.
+import { fromBf16, toBf16 } from './bf16.js';
 import type { Guess } from './candidate-tree.js';
 
 export const MAX_KAPPA = 64;
@@ -16,15 +17,12 @@ interface Packed {
 }
 
 export function packCandidates(guesses: readonly Guess[]): Packed {
-  const bits = new Uint32Array(Float32Array.from(guesses, ({ chance }) => Math.log(chance)).buffer);
-  const halves = Uint16Array.from(bits, (value) => (value + 0x8000) >>> 16);
-  return { tokens: guesses.map(({ token }) => token), logprobs: Buffer.from(halves.buffer) };
+  const logprobs = toBf16(Float32Array.from(guesses, ({ chance }) => Math.log(chance)));
+  return { tokens: guesses.map(({ token }) => token), logprobs };
 }
 
 export function unpackCandidates({ tokens, logprobs }: Packed): Guess[] {
-  // Between threads a Buffer becomes a plain array of bytes.
-  const bits = Uint32Array.from(tokens, (_, at) => (logprobs[2 * at + 1]! << 24) | (logprobs[2 * at]! << 16));
-  const values = new Float32Array(bits.buffer);
+  const values = fromBf16(logprobs);
   return tokens.map((token, at) => ({ token, chance: Math.exp(values[at]!) }));
 }
 

@@ -72,6 +72,11 @@ export interface Drafter {
   cue?(sequence: DraftSequence, chance: number): number | undefined;
   /** A guess that needs no pass. Chains of them widen and deepen the tree once it has been grown. */
   retrieve?(sequence: DraftSequence, path: readonly number[]): Guess | undefined;
+  /**
+   * Its own choice of the next token, for an edge client that goes on without the target; undefined if it has none.
+   * From the first call on, the sequence grows with no `commit`, and nothing else is asked about it.
+   */
+  decodeAlone?(sequence: DraftSequence): Promise<number | undefined>;
   /** The tokens from position `from` on have just been committed. */
   commit?(sequence: DraftSequence, from: number): void;
   /** The sequence has ended. It may be one that this drafter never saw. */

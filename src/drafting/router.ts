@@ -1,6 +1,6 @@
 // Chooses each round's drafter and tree by measured gain. Free drafters are simply asked. One that costs
 // time is asked only if its record and the latency model promise more than what is already in hand.
-import { type Candidate, scoresOf } from '../decoding/candidate-tree.js';
+import { scoresOf } from '../decoding/candidate-tree.js';
 import { fastestOverlap } from '../decoding/mirror-latency.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
 import { isGreedy } from '../decoding/sampler.js';
@@ -110,15 +110,8 @@ export class Router {
     return cues.length > 0 ? Math.min(...(cues as number[])) : 0;
   }
 
-  learn(sequence: DraftSequence, { drafter, tree, promised }: Draft, committed: readonly number[]): void {
-    const record = this.record(drafter, sequence);
-    if (promised !== undefined) record.observeRound(committed.length, promised);
-    let node: Candidate | undefined = tree.root;
-    for (const token of committed) {
-      if (!node?.children?.[0]) return;
-      record.observeGuess(node.children[0].path.at(-1) === token);
-      node = node.children.find(({ path }) => path.at(-1) === token);
-    }
+  learn(sequence: DraftSequence, draft: Draft, committed: readonly number[]): void {
+    this.record(draft.drafter, sequence).observe(draft, committed);
   }
 
   /** The user has set the size, so costs play no part. Drafters are listed weakest first. */

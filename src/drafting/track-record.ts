@@ -1,4 +1,6 @@
+import type { Candidate } from '../decoding/candidate-tree.js';
 import { RunningMean } from '../decoding/running-mean.js';
+import type { Draft } from './round.js';
 
 const RATE = 0.015;
 /** It starts hopeful, so that every drafter that could pay gets tried. */
@@ -30,12 +32,16 @@ export class TrackRecord {
     return this.committed.value / this.promised.value;
   }
 
-  observeGuess(right: boolean): void {
-    this.right.observe(right ? 1 : 0);
-  }
-
-  observeRound(committed: number, promised: number): void {
-    this.committed.observe(committed);
-    this.promised.observe(promised);
+  observe({ tree, promised }: Pick<Draft, 'tree' | 'promised'>, committed: readonly number[]): void {
+    if (promised !== undefined) {
+      this.committed.observe(committed.length);
+      this.promised.observe(promised);
+    }
+    let node: Candidate | undefined = tree.root;
+    for (const token of committed) {
+      if (!node?.children?.[0]) return;
+      this.right.observe(node.children[0].path.at(-1) === token ? 1 : 0);
+      node = node.children.find(({ path }) => path.at(-1) === token);
+    }
   }
 }

@@ -1,6 +1,13 @@
 import { isIPv4, isIPv6 } from 'node:net';
 import os from 'node:os';
-import { messageOf, OutriderError } from '../errors.js';
+import { invalid, messageOf, OutriderError } from '../errors.js';
+
+/** An IPv6 host keeps its brackets. */
+export function parseAddress(address: string): { host: string; port: number } {
+  const [, host, port] = /^(\[[\w:.%]+\]|[\w.-]+):(\d{1,5})$/.exec(address) ?? [];
+  if (!host || Number(port) > 65535) throw invalid(`the server must be HOST:PORT, not ${JSON.stringify(address)}`);
+  return { host, port: Number(port) };
+}
 
 export function isLoopback(host: string): boolean {
   return isIPv4(host) ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host);

@@ -1,4 +1,4 @@
-import { type ChildProcess, fork } from 'node:child_process';
+import { type ChildProcess, fork, type SerializationType } from 'node:child_process';
 import { OutriderError } from '../errors.js';
 import { endsWithin } from './async.js';
 import type { ChildMessage } from './child.js';
@@ -19,14 +19,15 @@ export class Child {
   readonly ready: Promise<string>;
   /** Resolves, with the cause, once the process is gone. */
   readonly exited: Promise<OutriderError>;
+  onOutput: (output: unknown) => void = () => {};
   private readonly process: ChildProcess;
   private started = false;
 
-  constructor(role: string, entry: URL, settings: object, log: Log) {
+  constructor(role: string, entry: URL, settings: object, log: Log, serialization: SerializationType = 'json') {
     // Huge pages make reading the weights a few percent quicker, where the C library is glibc.
     const env = { GLIBC_TUNABLES: 'glibc.malloc.hugetlb=1', ...process.env };
     // Standard output belongs to the results, so whatever a child prints goes to standard error.
-    this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: V8_FLAGS, env });
+    this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: V8_FLAGS, env, serialization });
     this.process.send(settings, () => {});
     let failure: OutriderError | undefined;
     this.exited = new Promise((resolve) => {
@@ -46,10 +47,15 @@ export class Child {
         if ('info' in message) log.info(message.info);
         else if ('warn' in message) log.warn(message.warn);
         else if ('ready' in message) resolve(message.ready);
+        else if ('output' in message) this.onOutput(message.output);
         else failure = new OutriderError(message.failure.code, message.failure.message);
       });
       this.exited.then(reject, reject);
     });
+  }
+
+  send(message: object): void {
+    this.process.send(message, () => {});
   }
 
   /** Asks a worker to drain for this long, and kills it if it overstays. */

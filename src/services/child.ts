@@ -1,7 +1,8 @@
 // The child's side of a process that a coordinator starts. It lives only as long as its parent.
 import { type Failure, failureOf } from '../errors.js';
 
-export type ChildMessage = { info: string } | { warn: string } | { ready: string } | { failure: Failure };
+export type ChildMessage =
+  { info: string } | { warn: string } | { ready: string } | { failure: Failure } | { output: unknown };
 
 /** An ordinary exit would wait for the pass under way. A child holds nothing that needs saving. */
 export function die(): void {

@@ -18,7 +18,9 @@ export interface WorkerProgram<In, Out> {
   readonly role: WorkerRole;
   readonly engineEntry: URL;
   /** Imported late, so that gRPC loads while the engine does. */
-  importServices(): Promise<(engine: EngineThread<In, Out>, credentials: ClusterCredentials) => Services>;
+  importServices(): Promise<
+    (engine: EngineThread<In, Out>, credentials: ClusterCredentials, spec: WorkerSettings['engine']) => Services
+  >;
 }
 
 export interface WorkerSettings {
@@ -75,7 +77,7 @@ export async function startWorker<In, Out>(
   const status = new WorkerStatus(engine);
   const server = await startServer(
     { host, port, tls: credentials.tls, guard: secretGuard(credentials), channelBytes: status.channelBytes },
-    { ...servicesOf(engine, credentials), WorkerService: status.service },
+    { ...servicesOf(engine, credentials, settings.engine), WorkerService: status.service },
   );
   const address = addressOf(settings.advertise ?? reachableHost(host), server.port);
   const membership = membershipOf?.(role, address);

@@ -1,4 +1,5 @@
 import { MAX_KAPPA } from '../decoding/early-exit.js';
+import { packedFault } from '../decoding/packed-tree.js';
 import { MAX_TREE_NODES, treeFault } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
 import type { Runner } from '../model/runner.js';
@@ -29,7 +30,7 @@ export class ChannelHub {
   ) {}
 
   /** Throws if the message is malformed. One for a sequence that has ended is dropped. */
-  receive(stream: number, { handle, attach, proposal }: ExchangeRequest): void {
+  receive(stream: number, { handle, attach, proposal, tree }: ExchangeRequest): void {
     const bound = this.find(({ link: { peer } }) => peer?.stream === stream && peer.handle === handle);
     if (attach) {
       bound?.link.detach();
@@ -38,6 +39,10 @@ export class ChannelHub {
       const fault = proposalFault(proposal, bound?.tokens.length ?? Infinity, this.runner.model.architecture.vocabSize);
       if (fault) throw new OutriderError('INVALID_ARGUMENT', `malformed proposal: ${fault}`);
       bound?.link.offer(proposal);
+    } else if (tree) {
+      const fault = packedFault(tree, bound?.tokens.length ?? Infinity, this.runner.model.architecture.vocabSize);
+      if (fault) throw new OutriderError('INVALID_ARGUMENT', `malformed tree: ${fault}`);
+      bound?.link.extend(tree);
     }
   }
 

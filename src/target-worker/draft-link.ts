@@ -1,3 +1,4 @@
+import { StandingTree } from '../decoding/standing-tree.js';
 import { EMPTY_TREE, graft, merge, reroot, type TokenTree } from '../decoding/token-tree.js';
 import type { Runner } from '../model/runner.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
@@ -9,6 +10,7 @@ import type {
   FeatureKind,
   Features,
   Origin,
+  PackedTree,
   Proposal,
   Rendezvous,
   Wait,
@@ -18,6 +20,9 @@ import { FeatureFeed } from './feature-feed.js';
 
 const NO_REST = { until: 0, cue: 0 };
 const KEPT_PROPOSALS = 4;
+const ASIDE_MS = 5000;
+/** The statistics' name for whatever sends packed trees. */
+const EDGE = 'edge';
 const RENDEZVOUS: Partial<Record<Origin, Rendezvous>> = {
   ORIGIN_AHEAD: 'RENDEZVOUS_LATE',
   ORIGIN_RESUMED: 'RENDEZVOUS_LATE',
@@ -83,6 +88,9 @@ export class DraftLink {
   /** Newest first. */
   private proposals: Proposal[] = [];
   private readonly branches = new Branches();
+  private standing: StandingTree | undefined;
+  /** How long it waits while the rest of the batch goes on; 0 if it does not. */
+  asideMs: number;
   /** It has held a pass up since its last token. */
   private waited = false;
   private unspent: Proposal | undefined;
@@ -99,7 +107,9 @@ export class DraftLink {
     private readonly tokens: readonly number[],
     private readonly wait: Wait,
     private readonly send: (stream: number, message: ExchangeResponse) => void,
-  ) {}
+  ) {
+    this.asideMs = wait === 'WAIT_ASIDE' ? ASIDE_MS : 0;
+  }
 
   private get resting(): boolean {
     const { until, cue } = this.rest;
@@ -112,7 +122,7 @@ export class DraftLink {
     this.known = known;
     this.silent = false;
     this.rest = NO_REST;
-    this.sentCosts = undefined;
+    this.sentCosts = this.standing = undefined;
     const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
     this.promptCache = wantsCache && model.holdsCaches ? FeatureFeed.ofPromptCache(known) : undefined;
     if (wantsCache && !this.promptCache) this.sendFeatures(peer, [unavailable(features)]);
@@ -142,6 +152,13 @@ export class DraftLink {
     this.reuse();
   }
 
+  extend(packed: PackedTree): void {
+    this.silent = false;
+    this.standing ??= new StandingTree();
+    this.standing.add(packed);
+    if (this.wait === 'WAIT_NEVER') this.asideMs = packed.patienceMs;
+  }
+
   /** Tokens have been committed. */
   advance(): void {
     this.waited = false;
@@ -152,16 +169,19 @@ export class DraftLink {
   patienceMs(waitedMs: number, deadlineMs: number): number {
     const { length } = this.tokens;
     const answered = this.proposals.some(({ base, assumed }) => base + assumed.length >= length);
-    if (answered || this.silent || this.resting) return 0;
+    if (answered || this.standing?.base === length || this.silent || this.resting) return 0;
     this.waited = true;
     if (this.wait === 'WAIT_ALWAYS') return Infinity;
     if (this.wait === 'WAIT_DEADLINE' && waitedMs < deadlineMs) return deadlineMs - waitedMs;
+    if (waitedMs < this.asideMs) return this.asideMs - waitedMs;
     this.silent = true;
     return 0;
   }
 
   /** Everything proposed that still follows the committed tokens, and who drafted it. */
   draft(): Offer {
+    if (this.standing)
+      return { ...NO_OFFER, drafter: EDGE, tree: this.standing.after(this.tokens, this.sentCosts!.verifyMs) };
     const live = this.proposals.flatMap((proposal) => {
       const { base, assumed, tokens, drafter } = proposal;
       if (this.tokens.length >= base + assumed.length + tokens.length) return [];

@@ -8,7 +8,8 @@ const PREFILL_ROWS = { alone: 256, shared: 64 };
 
 /**
  * The next pass, or the milliseconds to wait before asking again. Sequences move in step, since one
- * pass for all costs little more than a pass for one. While a prompt is being read nobody is waited for.
+ * pass for all costs little more than a pass for one. While a prompt is being read nobody is waited for, and
+ * nobody ever waits for another's edge client.
  */
 export function schedule(sequences: readonly TargetSequence[], deadlineMs: number): Turn[] | number {
   const now = performance.now();
@@ -16,7 +17,8 @@ export function schedule(sequences: readonly TargetSequence[], deadlineMs: numbe
   const decoding = sequences.filter(({ committedAt }) => committedAt !== undefined);
   const patience = decoding.map(({ link, committedAt }) => link.patienceMs(now - committedAt!, deadlineMs));
   const ready = decoding.filter((_, index) => patience[index] === 0);
-  if (reading.length === 0 && (ready.length < decoding.length || ready.length === 0)) {
+  const heldUp = decoding.some(({ link }, index) => patience[index]! > 0 && link.asideMs === 0);
+  if (reading.length === 0 && (heldUp || ready.length === 0)) {
     return Math.min(...patience.filter((ms) => ms > 0));
   }
 

@@ -2,15 +2,21 @@ import type { ServerDuplexStream, ServerWritableStream } from '@grpc/grpc-js';
 import type { Failure } from '../errors.js';
 import type { TargetWorkerServiceHandlers } from '../proto/outrider/v1/TargetWorkerService.js';
 import type { TokenChannelServiceHandlers } from '../proto/outrider/v1/TokenChannelService.js';
+import type { ClusterCredentials } from '../services/credentials.js';
 import type { EngineThread } from '../services/engine-thread.js';
 import { CANCELLED, finish } from '../services/grpc/calls.js';
 import type { DecodeRequest, DecodeResponse, ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import type { Services } from '../services/grpc/server.js';
 import { DecodeSpan } from './decode-span.js';
+import { drafterService, type ShelfSpec } from './drafter-service.js';
 import type { TargetInput, TargetOutput } from './target-engine.js';
 
 /** Carries calls to the engine and its answers back. An answer for a call that has ended is dropped. */
-export function targetServices(engine: EngineThread<TargetInput, TargetOutput>): Services {
+export function targetServices(
+  engine: EngineThread<TargetInput, TargetOutput>,
+  _: ClusterCredentials,
+  spec: object,
+): Services {
   const calls = new Map<number, { writer: ServerWritableStream<DecodeRequest, DecodeResponse>; span: DecodeSpan }>();
   const streams = new Map<number, ServerDuplexStream<ExchangeRequest, ExchangeResponse>>();
   let next = 0;
@@ -62,5 +68,5 @@ export function targetServices(engine: EngineThread<TargetInput, TargetOutput>):
       }
     },
   };
-  return { TargetWorkerService, TokenChannelService };
+  return { TargetWorkerService, TokenChannelService, DrafterService: drafterService(spec as ShelfSpec) };
 }

@@ -1,5 +1,5 @@
-import type { Metadata, ServerUnaryCall, ServerWritableStream, sendUnaryData } from '@grpc/grpc-js';
-import { failureOf, invalid } from '../../errors.js';
+import type { ServerWritableStream } from '@grpc/grpc-js';
+import { invalid } from '../../errors.js';
 import type { GenerateServiceHandlers } from '../../proto/outrider/v1/GenerateService.js';
 import { cancellationOf, finish, toStatus } from '../../services/grpc/calls.js';
 import type { GenerateResponse, RequestState } from '../../services/grpc/messages.js';
@@ -8,26 +8,12 @@ import { metadataOf } from '../../services/grpc/security.js';
 import type { Caller, Coordinator } from '../coordinator.js';
 import type { StoredRequest } from '../stored-request.js';
 import type { Gate } from './gate.js';
+import { gated } from './gated.js';
 
 export function grpcApi(coordinator: Coordinator, gate: Gate): GenerateServiceHandlers {
-  const through = <T>(call: { metadata: Metadata; getPath(): string }, work: (caller: Caller) => Promise<T>) => {
-    const name = call.getPath().slice(1);
-    return gate.pass(name, call.metadata.getMap(), work).catch((error) => {
-      gate.record(name, error);
-      throw failureOf(error);
-    });
-  };
-
+  const { through, unary } = gated(gate);
   const trailers = () =>
     metadataOf(undefined, coordinator.draining && coordinator.durable ? {} : { [FINAL_HEADER]: 'true' });
-
-  const unary =
-    <In, Out>(work: (request: In, caller: Caller) => Promise<Out>) =>
-    (call: ServerUnaryCall<In, Out>, respond: sendUnaryData<Out>) =>
-      through(call, (caller) => work(call.request, caller)).then(
-        (response) => respond(null, response),
-        (failure) => respond(toStatus(failure)),
-      );
 
   /** A slow reader is buffered for: a request's size is bounded. */
   const streaming =

@@ -4,6 +4,7 @@ import { z } from 'zod';
 import { invalid, OutriderError } from '../../errors.js';
 import { isJsonObject, type Json } from '../../model/files.js';
 import type { ChatMessage } from '../../model/text/chat-template.js';
+import { UNLIMITED } from '../../services/completion/request.js';
 import type { GenerateRequest } from '../../services/grpc/messages.js';
 import {
   AUTO_TREE_SIZE,
@@ -13,7 +14,6 @@ import {
 } from '../../services/options/generation.js';
 import { fieldOf, type Options, option, settle, text, toggle } from '../../services/options/option.js';
 import type { Submission } from '../coordinator.js';
-import { UNLIMITED } from '../request.js';
 import type { RequestKind } from '../stored-request.js';
 
 const SHARED = {

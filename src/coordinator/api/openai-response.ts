@@ -1,8 +1,8 @@
 // A request's pieces, in the shapes of OpenAI's completions and chat completions.
 import { isUtf8 } from 'node:buffer';
+import type { Piece } from '../../services/completion/completion.js';
+import type { Offering } from '../../services/completion/request.js';
 import type { Summary } from '../../services/grpc/messages.js';
-import type { Piece } from '../completion.js';
-import type { Offering } from '../request.js';
 import type { StoredRequest } from '../stored-request.js';
 
 /** A token that is only part of a character is named by its bytes. */

@@ -1,8 +1,8 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { z } from 'zod';
 import { invalid, OutriderError } from '../../errors.js';
+import type { Piece } from '../../services/completion/completion.js';
 import { REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
-import type { Piece } from '../completion.js';
 import type { Caller, Coordinator } from '../coordinator.js';
 import type { RequestKind, StoredRequest } from '../stored-request.js';
 import type { Gate } from './gate.js';

@@ -2,10 +2,11 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { prefixHashes } from '../../decoding/prefixes.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
+import type { Completion } from '../../services/completion/completion.js';
 import type { DecodeResponse, Sequence } from '../../services/grpc/messages.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
-import type { Completion } from '../completion.js';
+import type { Seat } from '../stored-request.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
 
@@ -25,6 +26,8 @@ export interface DecodeContext {
   readonly scope: string;
   readonly trace: TraceCarrier;
   onFailover(): void;
+  /** A target has admitted a sequence that its client drafts for. */
+  onSeat(seat: Seat): Promise<void>;
 }
 
 /** Gets one completion decoded, on another target if one fails, and drafted for by another worker if that does. */
@@ -56,7 +59,7 @@ export class Decoder {
 
   private async *attempt(attempt: number, signal: AbortSignal): AsyncGenerator<DecodeResponse> {
     const { pool, scope, trace } = this.context;
-    const { prompt, maxLength, sampling, logprobs, drafter } = this.completion.request;
+    const { prompt, maxLength, sampling, logprobs, drafter, edge } = this.completion.request;
     const tokens = [...this.completion.tokens];
     const sequence = {
       id: this.id,
@@ -70,13 +73,14 @@ export class Decoder {
     const need = { length: tokens.length, maxLength, hashes: prefixHashes(scope, tokens) };
     const target = await pool.place(need, signal);
     const arrived = () => target.incoming.delete(need) && pool.changed.ring();
-    const wait = drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
+    const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
     const drafting = new AbortController();
     try {
       for await (const response of target.client.decode({ sequence, wait, logprobs }, trace, signal)) {
         arrived();
         if (response.steps.length > 0) yield response;
         // The target has admitted the sequence, so a drafter can attach to it.
+        else if (edge) await this.context.onSeat({ target: target.address, sequence: this.id, attempt });
         else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, drafting.signal).catch(() => {});
         if (this.completion.summary) return;
       }

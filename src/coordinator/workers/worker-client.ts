@@ -1,6 +1,18 @@
+import type { ClientDuplexStream } from '@grpc/grpc-js';
 import type { ClusterCredentials } from '../../services/credentials.js';
 import { readStream, unary } from '../../services/grpc/calls.js';
-import type { DecodeRequest, DecodeResponse, DescribeResponse, DraftRequest } from '../../services/grpc/messages.js';
+import type {
+  DecodeRequest,
+  DecodeResponse,
+  DescribeDrafterResponse,
+  DescribeResponse,
+  DraftRequest,
+  ExchangeRequest,
+  ExchangeResponse,
+  FetchRequest,
+  FetchResponse,
+  ListDraftersResponse,
+} from '../../services/grpc/messages.js';
 import { v1 } from '../../services/grpc/protos.js';
 import { dialling, metadataOf } from '../../services/grpc/security.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
@@ -14,6 +26,8 @@ export class WorkerClient {
   private readonly worker;
   private readonly target;
   private readonly drafter;
+  private readonly channel;
+  private readonly shelf;
   private readonly secret: string | undefined;
 
   constructor(
@@ -25,6 +39,8 @@ export class WorkerClient {
     const shared = { channelOverride: this.worker.getChannel() };
     this.target = new v1.TargetWorkerService(address, channel, shared);
     this.drafter = new v1.DraftWorkerService(address, channel, shared);
+    this.channel = new v1.TokenChannelService(address, channel, shared);
+    this.shelf = new v1.DrafterService(address, channel, shared);
     this.secret = credentials.secret;
   }
 
@@ -45,6 +61,24 @@ export class WorkerClient {
     this.drafting++;
     const metadata = metadataOf(this.secret, trace);
     await unary<object>((done) => this.drafter.Draft(request, metadata, done), signal).finally(() => this.drafting--);
+  }
+
+  /** A stream of a target's token channel. The caller cancels it. */
+  exchange(): ClientDuplexStream<ExchangeRequest, ExchangeResponse> {
+    return this.channel.Exchange(metadataOf(this.secret));
+  }
+
+  listDrafters(): Promise<ListDraftersResponse> {
+    const deadline = Date.now() + DESCRIBE_TIMEOUT_MS;
+    return unary((done) => this.shelf.ListDrafters({}, metadataOf(this.secret), { deadline }, done));
+  }
+
+  describeDrafter(name: string): Promise<DescribeDrafterResponse> {
+    return unary((done) => this.shelf.DescribeDrafter({ name }, metadataOf(this.secret), done));
+  }
+
+  fetch(request: FetchRequest, signal: AbortSignal): AsyncGenerator<FetchResponse> {
+    return readStream(this.shelf.Fetch(request, metadataOf(this.secret)), signal);
   }
 
   close(): void {

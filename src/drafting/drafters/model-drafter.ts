@@ -98,6 +98,19 @@ export class ModelDrafter implements Drafter {
     return this.stateOf(sequence).answered.has(path) ? undefined : this.guesses(sequence, path, 1)[0];
   }
 
+  async decodeAlone(sequence: DraftSequence): Promise<number | undefined> {
+    if (!this.fitsContext(sequence, [])) return undefined;
+    while (await this.catchUp(sequence));
+    const { cache, logits } = this.stateOf(sequence);
+    if (cache.length < sequence.tokens.length) {
+      const [rows] = await this.run([
+        cache.append(this.inVocabulary(sequence.tokens.slice(cache.length)), 1).takeEntry(),
+      ]);
+      logits.set([], rows![0]!);
+    }
+    return this.guesses(sequence, [], 1)[0]?.token;
+  }
+
   commit(sequence: DraftSequence, from: number): void {
     this.speculator?.commit(sequence, from);
     const state = this.states.get(sequence);

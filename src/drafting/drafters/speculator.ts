@@ -108,6 +108,14 @@ export class SpeculatorDrafter implements Drafter {
     return this.current(sequence) && this.reader?.retrieve(sequence, path);
   }
 
+  async decodeAlone(sequence: DraftSequence): Promise<number | undefined> {
+    const state = this.states.get(sequence);
+    if (!state) return undefined;
+    state.rows.set('', this.model.rootAlone(state.cache, sequence.tokens));
+    state.context.update(sequence.tokens);
+    return this.guesses(sequence, state, [], 1)[0]?.token;
+  }
+
   commit(sequence: DraftSequence, from: number): void {
     const state = this.states.get(sequence);
     if (!state) return;

@@ -29,6 +29,7 @@ export function weightsIdentity({ folder }: ModelSource): string {
 
 /** Of some values of every layer, however the files are cut. Speculators name their target by it, so it must never change. */
 export function valuesIdentity(checkpoint: Checkpoint): string {
+  if (checkpoint.excerptOf) return checkpoint.excerptOf;
   const { embedding, layers } = checkpoint.architecture;
   const samples = [embedding, ...layers.flatMap(({ qkv, down }) => [qkv[0], down])].map((module) => {
     const { shape, read } = checkpoint.tensor(`${module}.weight`);

@@ -22,6 +22,20 @@ export const SPECIAL_TOKENS = 'special_tokens_map.json';
 export const VOCABULARY = 'vocab.json';
 export const MERGES = 'merges.txt';
 
+/** Every file that a tokenizer may be read from. */
+export const TEXT_FILES = [
+  CONFIG,
+  GENERATION_CONFIG,
+  TOKENIZER,
+  TOKENIZER_CONFIG,
+  CHAT_TEMPLATE,
+  SPECIAL_TOKENS,
+  VOCABULARY,
+  MERGES,
+];
+/** Beside weights that are only an excerpt of a checkpoint's: which checkpoint that is. */
+export const EXCERPT = 'excerpt.json';
+
 /** The files that should hold a folder's weights; none if it has neither the single file nor an index. */
 export function weightNames(folder: string): string[] {
   return fs.existsSync(path.join(folder, WEIGHTS)) ? [WEIGHTS] : shardNames(folder);

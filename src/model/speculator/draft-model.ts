@@ -65,6 +65,20 @@ export class DraftModel {
     })[0]!;
   }
 
+  /**
+   * The same where no more features will come. It goes a position at a time, as down a draft: a recurrent drafter's
+   * output stands in for the next position's features, and any other attends to the last that it had.
+   */
+  rootAlone(sequence: DraftCache, tokens: readonly number[]): DraftRow {
+    const { recurrent } = this.design;
+    const read = recurrent ? sequence.known : Math.max(sequence.known, sequence.absorbed);
+    for (let length = Math.min(read + 1, tokens.length); ; length++) {
+      const row = this.root(sequence, tokens.slice(0, length));
+      if (recurrent) sequence.adopt(sequence.known, 1)[0]!.set(row.state!);
+      if (length === tokens.length) return row;
+    }
+  }
+
   /** Each parent must be a row of this round. */
   nodes(sequence: DraftCache, nodes: readonly { parent: DraftRow; token: number }[]): DraftRow[] {
     const slot = sequence.free;

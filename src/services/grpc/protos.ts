@@ -2,12 +2,13 @@ import { fileURLToPath } from 'node:url';
 import { type ChannelOptions, loadPackageDefinition } from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
 import type { ProtoGrpcType as Channel } from '../../proto/channel.js';
+import type { ProtoGrpcType as Edge } from '../../proto/edge.js';
 import type { ProtoGrpcType as Generate } from '../../proto/generate.js';
 import type { ProtoGrpcType as Worker } from '../../proto/worker.js';
 
 /** The options must match those with which scripts/setup.mjs generates the types. */
 export const definitions = loadSync(
-  ['generate', 'channel', 'worker'].map((name) => `outrider/v1/${name}.proto`),
+  ['generate', 'channel', 'worker', 'edge'].map((name) => `outrider/v1/${name}.proto`),
   {
     includeDirs: [fileURLToPath(new URL('../../../proto', import.meta.url))],
     longs: Number,
@@ -18,7 +19,7 @@ export const definitions = loadSync(
 );
 
 /** Each service's client class, which also holds its definition. */
-export const v1 = (loadPackageDefinition(definitions) as unknown as Generate & Channel & Worker).outrider.v1;
+export const v1 = (loadPackageDefinition(definitions) as unknown as Generate & Channel & Worker & Edge).outrider.v1;
 
 /** Both ends ping, so a frozen peer is noticed within seconds. */
 export const TRANSPORT: ChannelOptions = {

@@ -9,7 +9,13 @@ import { addReflection } from './reflection.js';
 import { serverCredentials } from './security.js';
 
 export type ServiceName =
-  'GenerateService' | 'TokenChannelService' | 'TargetWorkerService' | 'DraftWorkerService' | 'WorkerService';
+  | 'GenerateService'
+  | 'EdgeService'
+  | 'DrafterService'
+  | 'TokenChannelService'
+  | 'TargetWorkerService'
+  | 'DraftWorkerService'
+  | 'WorkerService';
 export type Services = Partial<Record<ServiceName, grpc.UntypedServiceImplementation>>;
 
 export interface ServerSettings {

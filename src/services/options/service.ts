@@ -1,6 +1,6 @@
 import { z } from 'zod';
 import { LOG_LEVELS } from '../telemetry/log.js';
-import { oneOf, option, real, repeated, text, toggle, type Values, whole } from './option.js';
+import { listOf, oneOf, option, real, repeated, text, toggle, type Values, whole } from './option.js';
 
 export const MAX_BATCH = 64;
 export const port = whole(0, 65535);
@@ -19,6 +19,15 @@ export const BATCH_OPTIONS = {
   prefixCache: option(
     whole(0, 4096),
     'How many ended sequences stay cached for their prefixes; as --max-batch if not given, and 0 for no reuse',
+  ),
+};
+
+/** What a target worker lets edge clients download. */
+export const SHELF_OPTIONS = {
+  edgeDraft: option(
+    listOf(text('DRAFTER')),
+    "The drafters that edge clients may download: none, auto, or as --draft names them; self lets out all the target's weights",
+    ['auto'],
   ),
 };
 

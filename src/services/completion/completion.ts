@@ -1,10 +1,29 @@
-import type { Tokenizer } from '../model/text/tokenizer.js';
-import type { FinishReason, GenerateResponse, Rendezvous, Step, Summary } from '../services/grpc/messages.js';
-import { addTimings, NO_TIME } from '../services/timing.js';
+import type { Tokenizer } from '../../model/text/tokenizer.js';
+import type { DecodeResponse, FinishReason, GenerateResponse, Rendezvous, Step, Summary } from '../grpc/messages.js';
+import { addTimings, NO_TIME } from '../timing.js';
 import { Detokenizer } from './detokenizer.js';
 import type { ValidRequest } from './request.js';
 import { StopScanner } from './stop-scanner.js';
-import type { Progress } from './stored-request.js';
+
+/** What a target reported for one completion. */
+export interface Progress extends Omit<DecodeResponse, 'attempt'> {
+  readonly choice: number;
+}
+
+/** Progress that no target reported, such as a client's own tokens. */
+export function progressOf(position: number, tokens: readonly number[], more: Partial<Progress> = {}): Progress {
+  const step = { tokens: [...tokens], drafted: 0, accepted: 0, drafter: '', logprobs: [] };
+  const steps = tokens.length > 0 ? [{ ...step, rendezvous: 'RENDEZVOUS_UNSPECIFIED' as const }] : [];
+  return {
+    choice: 0,
+    position,
+    steps,
+    timing: null,
+    finishReason: 'FINISH_REASON_UNSPECIFIED',
+    cachedTokens: 0,
+    ...more,
+  };
+}
 
 /** The next part of a completion, for its client. */
 export interface Piece extends Omit<GenerateResponse, 'requestId'> {

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { Completion } from '../../src/coordinator/completion.js';
-import { validate } from '../../src/coordinator/request.js';
 import { readArchitecture } from '../../src/model/families/index.js';
 import { Tokenizer } from '../../src/model/text/tokenizer.js';
+import { Completion } from '../../src/services/completion/completion.js';
+import { validate } from '../../src/services/completion/request.js';
 import { END, sourceOf, tiny } from '../support/checkpoints.js';
 
 function offeringOf(kind) {

@@ -1,18 +1,18 @@
-// The edge: only a ValidRequest passes it.
+// Checks a request against a model. Only a ValidRequest is stored or run.
 import { randomInt } from 'node:crypto';
-import type { Sampling } from '../decoding/sampler.js';
-import { invalid } from '../errors.js';
-import type { Architecture } from '../model/families/architecture.js';
-import type { Tokenizer } from '../model/text/tokenizer.js';
-import type { GenerateRequest } from '../services/grpc/messages.js';
+import type { Sampling } from '../../decoding/sampler.js';
+import { invalid } from '../../errors.js';
+import type { Architecture } from '../../model/families/architecture.js';
+import type { Tokenizer } from '../../model/text/tokenizer.js';
+import type { GenerateRequest } from '../grpc/messages.js';
 import {
   AUTO_TREE_SIZE,
   GENERATION_OPTIONS,
   REQUEST_OPTIONS,
   TREE_OPTIONS,
   type TreeOptions,
-} from '../services/options/generation.js';
-import { fieldOf, settle } from '../services/options/option.js';
+} from '../options/generation.js';
+import { fieldOf, settle } from '../options/option.js';
 
 /** What requests are checked against. */
 export interface Offering extends TreeOptions {
@@ -34,6 +34,8 @@ export interface ValidRequest extends TreeOptions {
   readonly logprobs: number | undefined;
   /** Undefined for plain decoding. */
   readonly drafter: string | undefined;
+  /** Set if its client drafts for it. */
+  readonly edge?: { readonly lockStep: boolean };
 }
 
 /** As `maxTokens`, this asks for as many as the context and the KV cache allow. */

@@ -1,4 +1,4 @@
-import type { Tokenizer } from '../model/text/tokenizer.js';
+import type { Tokenizer } from '../../model/text/tokenizer.js';
 
 /** A character takes at most four bytes, so this many tokens always reach back to the start of one. */
 const CONTEXT_TOKENS = 4;

@@ -1,0 +1,87 @@
+// What `generate` and `edge` share: reading prompts, running them and printing what comes back.
+import { text as readAll } from 'node:stream/consumers';
+import type { Completion, Input } from '../client/types.js';
+import { invalid } from '../errors.js';
+import { Bell } from '../services/async.js';
+import { GENERATION_OPTIONS } from '../services/options/generation.js';
+import { option, toggle, type Values, whole } from '../services/options/option.js';
+import { toJson, tokensPerSecond } from './outcome-text.js';
+import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
+import { say, stream } from './terminal.js';
+
+export const PROMPT_ARGUMENT = [
+  'prompt',
+  'The text to continue; standard input if not given. Put -- before one that starts with a dash',
+] as const;
+
+export const RUN_OPTIONS = {
+  ...GENERATION_OPTIONS,
+  ...PROMPT_OPTIONS,
+  concurrency: option(whole(1, 1024), 'How many prompts run at once', 1),
+};
+export const JSON_OPTION = option(toggle, 'Print one line of JSON for each prompt, in input order', false);
+
+type Options = Values<typeof RUN_OPTIONS> & { readonly json: boolean };
+
+/** It first refuses flags that do not go together. */
+export async function inputsOf(
+  options: Options,
+  argument: string | undefined,
+): Promise<{ input: Input; place: string }[]> {
+  const { prompts, chat, logprobs, json, minTokens, maxTokens } = options;
+  if (logprobs !== undefined && !json) throw invalid('--logprobs needs --json');
+  if (minTokens > maxTokens) throw invalid(`--min-tokens must be at most --max-tokens, ${maxTokens}`);
+  if (prompts !== undefined) {
+    if (argument !== undefined) throw invalid('give a prompt or --prompts, not both');
+    return readPrompts(prompts, chat);
+  }
+  if (argument === undefined && process.stdin.isTTY) throw invalid('give a prompt, or --prompts FILE');
+  const prompt = argument ?? (await readAll(process.stdin)).replace(/\r?\n$/, '');
+  if (prompt === '') throw invalid('the prompt is empty');
+  return [{ input: asInput({ prompt }, chat), place: '' }];
+}
+
+/** Prints results in input order, up to the first prompt that fails. `fieldsOf` adds to a line of JSON. */
+export async function runAll<In, Out extends Completion>(
+  requests: readonly { request: In; place: string }[],
+  options: Options,
+  complete: (request: In, onText: (text: string) => void) => Promise<Out>,
+  fieldsOf: (completion: Out) => object = () => ({}),
+): Promise<Out[]> {
+  const streaming = !options.json && (options.concurrency === 1 || requests.length === 1);
+  const ended = new Bell();
+  let running = 0;
+  const printed: Out[] = [];
+  let printing = Promise.resolve();
+  const failures: unknown[] = [];
+  for (const { request, place } of requests) {
+    await ended.until(() => running < options.concurrency);
+    if (streaming) await printing;
+    if (failures.length > 0) break;
+    running++;
+    const result = complete(request, (text) => streaming && stream(text))
+      .catch((error) => void failures.push(atPlace(place, error)))
+      .finally(() => {
+        running--;
+        ended.ring();
+      });
+    printing = printing.then(async () => {
+      const completion = await result;
+      // Line n of the output must stay the answer to prompt n.
+      if (!completion || requests[printed.length]?.request !== request) return;
+      printed.push(completion);
+      const json = options.json && toJson(completion, options.logprobs !== undefined, fieldsOf(completion));
+      stream(`${json || (streaming ? '' : completion.text)}\n`);
+    });
+  }
+  await printing;
+  if (failures.length > 0) throw failures[0];
+  return printed;
+}
+
+/** Only for a lone prompt. */
+export function saySpeed([only, ...others]: readonly Completion[], { json }: Options): void {
+  if (!only || others.length > 0 || json) return;
+  const speed = only.stats.decodeMs > 0 ? ` at ${tokensPerSecond(only).toFixed(1)} a second` : '';
+  say(`${only.tokens.length} tokens${speed}, seed ${only.seed}, finish reason ${only.finishReason}`);
+}

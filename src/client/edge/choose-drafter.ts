@@ -1,0 +1,99 @@
+// Turns an edge client's `draft` into a drafter on this machine.
+import path from 'node:path';
+import { chooseDrafters, type DraftingSpec } from '../../drafting/drafter-spec.js';
+import { SHIPPED_KINDS } from '../../drafting/find-speculator.js';
+import { invalid, OutriderError } from '../../errors.js';
+import { weightsIdentity } from '../../model/checkpoint/identity.js';
+import type { ModelSource } from '../../model/checkpoint/layout.js';
+import { resolveModel } from '../../model/checkpoint/resolve.js';
+import { parseDevice } from '../../model/device.js';
+import { SILENT } from '../../model/settings.js';
+import { isSpeculator } from '../../model/speculator/layout.js';
+import { checkCores } from '../../services/affinity.js';
+import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/environment.js';
+import type { OfferedDrafter } from '../../services/grpc/messages.js';
+import { settle } from '../../services/options/option.js';
+import { STACK_OPTIONS } from '../../services/options/stack.js';
+import { fetchDrafter } from './download.js';
+import type { EdgeClientOptions } from './types.js';
+import type { Uplink } from './uplink.js';
+
+const READER = '+reader';
+const { draft, draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
+const OPTIONS = { draft, draftPrecision, draftThreads, draftDevice, corpus, cacheDir };
+
+export interface ChosenDrafter {
+  readonly name: string;
+  readonly spec: DraftingSpec;
+  /** The identity of its features; empty if it reads none. */
+  readonly speculator: string;
+  /** The target's config and tokenizer. */
+  readonly target: ModelSource;
+}
+
+/** The server's offer, or undefined for a drafter that the client has to find itself. */
+async function offerFor(
+  name: string,
+  offers: readonly OfferedDrafter[],
+  options: EdgeClientOptions,
+): Promise<OfferedDrafter | undefined> {
+  const offer = offers.find((each) => each.name === name);
+  if (offer || name === 'ngram' || /\.[cm]?js$/.test(name)) return offer;
+  const offered = `it offers ${offers.map((each) => each.name).join(', ')}`;
+  if (name === 'self')
+    throw new OutriderError(
+      'PERMISSION_DENIED',
+      `self needs the target's weights, and the server lets them out only with --edge-draft self; ${offered}`,
+    );
+  const refusal = (more = '') =>
+    new OutriderError('NOT_FOUND', `the server does not offer the drafter ${name} (${offered})${more}`);
+  if (SHIPPED_KINDS.includes(name)) throw refusal();
+  const own = await resolveModel(name, hubSettings(), options.reporter ?? SILENT, { isOtherKind: isSpeculator }).catch(
+    (error) => Promise.reject(error.code === 'NOT_FOUND' ? refusal(`, and ${error.message}`) : error),
+  );
+  if (!isSpeculator(own)) return undefined;
+  const same = offers.find(({ speculator }) => speculator === weightsIdentity(own));
+  if (!same) throw refusal('; a speculator must be among its --edge-draft');
+  return same;
+}
+
+function bestOf(offers: readonly OfferedDrafter[]): string {
+  const best = offers.findLast(({ name }) => name !== 'self');
+  return best?.speculator ? best.name + READER : (best?.name ?? 'ngram');
+}
+
+export async function chooseDrafter(
+  uplink: Uplink,
+  model: string,
+  offers: readonly OfferedDrafter[],
+  given: EdgeClientOptions,
+): Promise<ChosenDrafter> {
+  const options = settle(OPTIONS, given, String);
+  const { reporter = SILENT, signal } = given;
+  const device = parseDevice(options.draftDevice, false);
+  checkCores(device);
+  const name = options.draft === 'auto' ? bestOf(offers) : options.draft;
+  const core = name.endsWith(READER) ? name.slice(0, -READER.length) : name;
+  if (core === 'none')
+    throw invalid('an edge client needs a drafter, not none; generate --server uses the server alone');
+  if (core.startsWith('self+')) throw invalid(`an edge client cannot stack drafters, as ${name} would`);
+  const offer = await offerFor(core, offers, given);
+  if (core !== name && !offer?.speculator) throw invalid(`${name} must name a trained drafter, as eagle+reader does`);
+
+  const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
+  // Any offer brings the tokenizer, and the first is the smallest.
+  const folders = await fetchDrafter({ uplink, drafter: (offer ?? offers[0]!).name, cacheDir, reporter, signal });
+  const source = { name: model, folder: folders.target };
+  const threads = options.draftThreads ?? device.cores?.length ?? defaultThreads();
+  const spec = await chooseDrafters({
+    draft: offer && folders.drafter ? folders.drafter + name.slice(core.length) : name,
+    ...{ precision: options.draftPrecision, threads, device, corpus: options.corpus, hub: hubSettings(), reporter },
+    target: { source, precision: 'f32', role: 'target', threads, sequences: 1, cacheDir },
+  });
+  return {
+    name,
+    target: source,
+    speculator: offer?.speculator ?? '',
+    spec: { ...spec, drafters: spec.drafters.slice(-1) },
+  };
+}

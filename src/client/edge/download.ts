@@ -1,0 +1,107 @@
+// Brings a drafter's files from the server into the cache. A file is checked whenever it is used, and one that was cut
+// off is taken up where it stopped.
+import { createHash } from 'node:crypto';
+import fs from 'node:fs';
+import path from 'node:path';
+import { pipeline } from 'node:stream/promises';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { messageOf, OutriderError } from '../../errors.js';
+import { digest, makeFolder } from '../../model/files.js';
+import { withLock } from '../../model/lock.js';
+import type { Reporter } from '../../model/settings.js';
+import { readStream, unary } from '../../services/grpc/calls.js';
+import type { DescribeDrafterResponse, OfferedFile } from '../../services/grpc/messages.js';
+import type { Uplink } from './uplink.js';
+
+const FOLDER = 'edge-v1';
+const [MAX_FRUITLESS_TRIES, RETRY_MS] = [5, 500];
+/** Smaller files are not reported. */
+const LARGE_BYTES = 5e6;
+
+export interface Download {
+  readonly uplink: Uplink;
+  readonly drafter: string;
+  readonly cacheDir: string;
+  readonly reporter: Reporter;
+  readonly signal: AbortSignal | undefined;
+}
+
+const sizeOf = (file: string) => fs.statSync(file, { throwIfNoEntry: false })?.size ?? 0;
+
+async function isWhole(file: string, { bytes, sha256 }: OfferedFile): Promise<boolean> {
+  if (!fs.existsSync(file) || sizeOf(file) !== bytes) return false;
+  const hash = createHash('sha256');
+  await pipeline(fs.createReadStream(file, { highWaterMark: 2 ** 20 }), hash);
+  return hash.digest('hex') === sha256;
+}
+
+function append(file: string, data: Uint8Array): void {
+  try {
+    fs.appendFileSync(file, data);
+  } catch (error) {
+    throw new OutriderError('FAILED_PRECONDITION', `cannot save the drafter: ${messageOf(error)}`);
+  }
+}
+
+async function fetchRest(partial: string, { name, bytes, sha256 }: OfferedFile, download: Download): Promise<void> {
+  const { uplink, drafter, reporter, signal } = download;
+  append(partial, Buffer.of());
+  for (let fruitless = 0, offset = sizeOf(partial); offset < bytes; ) {
+    const { line } = uplink;
+    try {
+      const call = line.drafters.Fetch({ drafter, sha256, offset }, line.connection.metadata());
+      for await (const { data } of readStream(call, signal)) {
+        append(partial, data);
+        [offset, fruitless] = [offset + data.length, 0];
+        if (offset > bytes) break;
+        if (bytes > LARGE_BYTES) reporter.progress(`${drafter}: ${name}`, offset, bytes);
+      }
+      return;
+    } catch (thrown) {
+      const error = line.explain(thrown);
+      if (error.code !== 'UNAVAILABLE' || ++fruitless === MAX_FRUITLESS_TRIES) throw error;
+      uplink.abandon(line);
+      await sleep(RETRY_MS);
+    }
+  }
+}
+
+async function ensureFile(file: string, offered: OfferedFile, download: Download): Promise<void> {
+  if (await isWhole(file, offered)) return;
+  const partial = `${file}.partial`;
+  // What an earlier try left may be what is wrong, so that earns a second try from the start.
+  for (let tries = sizeOf(partial) > 0 ? 2 : 1; tries > 0; tries--) {
+    await fetchRest(partial, offered, download);
+    if (await isWhole(partial, offered)) return fs.renameSync(partial, file);
+    fs.rmSync(partial);
+  }
+  throw new OutriderError('DATA_LOSS', `${offered.name} of ${download.drafter} does not match the server's checksum`);
+}
+
+/** It is named for its content, so drafters that need the same tensors of the target share one. */
+async function ensureFolder(files: readonly OfferedFile[], download: Download): Promise<string | undefined> {
+  if (files.length === 0) return undefined;
+  const odd = files.find(({ name }) => !/^\w[\w.-]*$/.test(name));
+  if (odd)
+    throw new OutriderError('DATA_LOSS', `the server offers ${JSON.stringify(odd.name)}, which is not a file's name`);
+  const folder = path.join(
+    download.cacheDir,
+    FOLDER,
+    digest(JSON.stringify(files.map(({ name, sha256 }) => [name, sha256]))),
+  );
+  makeFolder(folder);
+  await withLock(folder, async () => {
+    for (const file of files) await ensureFile(path.join(folder, file.name), file, download);
+  });
+  return folder;
+}
+
+/** The folders of the target's part and of the drafter's own, if it has one. */
+export async function fetchDrafter(download: Download): Promise<{ target: string; drafter: string | undefined }> {
+  const { line } = download.uplink;
+  const { target, drafter } = await unary<DescribeDrafterResponse>(
+    (done) => line.drafters.DescribeDrafter({ name: download.drafter }, line.connection.metadata(), done),
+    download.signal,
+  ).catch((error) => Promise.reject(line.explain(error)));
+  return { target: (await ensureFolder(target, download))!, drafter: await ensureFolder(drafter, download) };
+}

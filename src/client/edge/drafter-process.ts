@@ -1,0 +1,69 @@
+import type { DraftingSpec } from '../../drafting/drafter-spec.js';
+import type { EdgeJobSpec, News } from '../../drafting/edge/edge-job.js';
+import type { EdgeInput, EdgeOutput } from '../../drafting/edge/edge-loop.js';
+import { OutriderError } from '../../errors.js';
+import { SILENT } from '../../model/settings.js';
+import { Child } from '../../services/child-process.js';
+import type { PackedTree } from '../../services/grpc/messages.js';
+
+/** One sequence in the drafter's process. The caller ends it. */
+export interface Job {
+  onTree(tree: PackedTree): void;
+  hear(news: News): void;
+  /** The drafter's own next token, if it has one. It never settles if the job fails. */
+  decodeAlone(): Promise<number | undefined>;
+  end(): void;
+}
+
+/** The application's side of its drafter. One that dies is started again for the next request. The caller stops it. */
+export class DrafterProcess {
+  private readonly listeners = new Map<number, (output: EdgeOutput) => void>();
+  private child: Child | undefined;
+  private next = 0;
+
+  constructor(private readonly spec: DraftingSpec) {}
+
+  async ready(): Promise<void> {
+    this.child ??= this.start();
+    await this.child.ready;
+  }
+
+  /** It must be ready. */
+  open(spec: EdgeJobSpec, onFailure: (error: OutriderError) => void): Job {
+    const id = this.next++;
+    const send = (input: EdgeInput) => this.child?.send(input);
+    let onToken = (_: number | undefined) => {};
+    const job: Job = {
+      onTree() {},
+      hear: (news) => send({ job: id, type: 'news', news }),
+      decodeAlone: () =>
+        new Promise((resolve) => {
+          onToken = resolve;
+          send({ job: id, type: 'decode' });
+        }),
+      end: () => this.listeners.delete(id) && send({ job: id, type: 'end' }),
+    };
+    this.listeners.set(id, (output) => {
+      if (output.type === 'tree') job.onTree(output.tree);
+      else if (output.type === 'decoded') onToken(output.token);
+      else onFailure(new OutriderError(output.failure.code, `drafting failed: ${output.failure.message}`));
+    });
+    send({ job: id, type: 'start', spec });
+    return job;
+  }
+
+  async stop(): Promise<void> {
+    await this.child?.kill();
+  }
+
+  private start(): Child {
+    const entry = new URL('./drafter-main.js', import.meta.url);
+    const child = new Child('drafter', entry, this.spec, { ...SILENT, warn() {} }, 'advanced');
+    child.onOutput = (output) => this.listeners.get((output as EdgeOutput).job)?.(output as EdgeOutput);
+    void child.exited.then((failure) => {
+      this.child = undefined;
+      for (const [job, listener] of this.listeners) listener({ job, type: 'failed', failure });
+    });
+    return child;
+  }
+}

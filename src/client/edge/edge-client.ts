@@ -1,0 +1,182 @@
+import { invalid, OutriderError } from '../../errors.js';
+import { readArchitecture } from '../../model/families/index.js';
+import { preparedProfile } from '../../model/runner-spec.js';
+import { Tokenizer } from '../../model/text/tokenizer.js';
+import { abortable, Bell } from '../../services/async.js';
+import type { Offering } from '../../services/completion/request.js';
+import { CANCELLED, unary } from '../../services/grpc/calls.js';
+import type { DescribeModelResponse, ListDraftersResponse } from '../../services/grpc/messages.js';
+import { option, settle, whole } from '../../services/options/option.js';
+import { deadlineOf } from '../connection.js';
+import { RESUME_MS } from '../resuming-stream.js';
+import { chooseDrafter } from './choose-drafter.js';
+import { DrafterProcess } from './drafter-process.js';
+import { EdgeRun, type RunContext } from './edge-run.js';
+import { orderOf } from './order.js';
+import type { EdgeCallOptions, EdgeChunk, EdgeClientOptions, EdgeCompletion, EdgeRequest } from './types.js';
+import { Uplink } from './uplink.js';
+
+const CONNECT_MS = 10_000;
+/** A server with nothing to say is heard from every 250 ms. */
+const TIMES = { linkTimeoutMs: option(whole(500), '', 1500), resumeMs: option(whole(0), '', RESUME_MS) };
+
+/** Tries each coordinator once. */
+async function greet(
+  uplink: Uplink,
+  signal: AbortSignal | undefined,
+): Promise<[ListDraftersResponse, DescribeModelResponse]> {
+  for (let tried = 1; ; tried++) {
+    const { line } = uplink;
+    try {
+      return await Promise.all([
+        line.offers(CONNECT_MS, signal),
+        line.connection.call({}, (service, ...rest) =>
+          unary<DescribeModelResponse>((done) => service.DescribeModel({}, ...rest, done), signal),
+        ),
+      ]);
+    } catch (error) {
+      if ((error as OutriderError).code !== 'UNAVAILABLE' || tried === uplink.addresses.length) throw error;
+      uplink.abandon(line);
+    }
+  }
+}
+
+/** Drafts on this machine, and has a server verify. Every failure is an OutriderError. The caller closes it. */
+export class EdgeClient {
+  private readonly running = new Set<AbortController>();
+  private closed = false;
+
+  private constructor(
+    private readonly context: RunContext,
+    private readonly offering: Offering,
+    private readonly canGoAlone: boolean,
+  ) {}
+
+  /** Fetches the drafter unless it is cached, and loads it. An address is HOST:PORT of a coordinator's gRPC service. */
+  static async connect(address: string | readonly string[], options: EdgeClientOptions = {}): Promise<EdgeClient> {
+    const [addresses, times, { link, signal, reporter }] = [[address].flat(), settle(TIMES, options, String), options];
+    const direct = new Uplink(addresses, options);
+    let process: DrafterProcess | undefined;
+    try {
+      const [{ drafters, modelIdentity, chatTemplate }, { model, precision }] = await greet(direct, signal);
+      const drafter = await chooseDrafter(direct, model, drafters, options);
+      const [spec] = drafter.spec.drafters;
+      if (spec && 'runner' in spec && !preparedProfile(spec.runner))
+        reporter?.info(`Converting ${drafter.name} for this machine…`);
+      process = new DrafterProcess(drafter.spec);
+      const loading = abortable(process.ready(), signal ?? new AbortController().signal);
+      loading.catch(() => {});
+      const [architecture, tokenizer] = [readArchitecture(drafter.target), new Tokenizer(drafter.target, chatTemplate)];
+      const offering: Offering = {
+        name: model,
+        precision,
+        architecture,
+        tokenizer,
+        drafters: [],
+        treePolicy: 'auto',
+        treeSize: 'auto',
+      };
+      await loading;
+      const detours =
+        link && new Map(await Promise.all(addresses.map(async (each) => [each, await link.open(each)] as const)));
+      const uplink = detours ? new Uplink(addresses, options, detours) : direct;
+      if (detours) direct.close();
+      return new EdgeClient(
+        { ...times, uplink, process, drafter, tokenizer, modelIdentity },
+        offering,
+        spec?.kind !== 'ngram',
+      );
+    } catch (error) {
+      direct.close();
+      await process?.stop();
+      throw signal?.aborted ? new OutriderError(CANCELLED.code, CANCELLED.message) : error;
+    }
+  }
+
+  /** The server's model. */
+  get model(): string {
+    return this.offering.name;
+  }
+
+  /** The drafter that was chosen. */
+  get drafter(): string {
+    return this.context.drafter.name;
+  }
+
+  /** The completion piece by piece. Leaving the loop early stops it. */
+  async *stream(request: EdgeRequest, options: EdgeCallOptions = {}): AsyncGenerator<EdgeChunk> {
+    if (this.closed) throw new OutriderError('FAILED_PRECONDITION', 'the client is closed');
+    const order = orderOf(request, this.offering);
+    if (order.isPrivate && !this.canGoAlone)
+      throw invalid(`${this.drafter} cannot write a text alone, as a private suffix needs; use another drafter`);
+    const { control, end } = this.begin(options);
+    // It goes on while the caller is busy: the target and the link will not wait.
+    const [chunks, news] = [[] as EdgeChunk[], new Bell()];
+    const onChunk = (chunk: EdgeChunk) => {
+      chunks.push(chunk);
+      news.ring();
+    };
+    try {
+      await abortable(this.context.process.ready(), control.signal);
+      const run = new EdgeRun(order, this.context, { onChunk, onLink: (up) => options.onLink?.(up) }, control).toEnd();
+      let ended = false;
+      run
+        .catch(() => {})
+        .finally(() => {
+          ended = true;
+          news.ring();
+        });
+      while (!ended || chunks.length > 0) {
+        await news.until(() => ended || chunks.length > 0);
+        yield* chunks.splice(0);
+      }
+      yield { text: '', tokens: [], logprobs: [], verified: true, outcome: await run };
+    } finally {
+      end();
+    }
+  }
+
+  /** The whole completion, after any corrections. `onChunk` sees it as it comes. */
+  async generate(
+    request: EdgeRequest,
+    options: EdgeCallOptions & { onChunk?(chunk: EdgeChunk): void } = {},
+  ): Promise<EdgeCompletion> {
+    const output = { text: '', tokens: [] as number[], logprobs: [] as EdgeChunk['logprobs'] };
+    let last: EdgeChunk | undefined;
+    for await (last of this.stream(request, options)) {
+      const { tokens = 0, characters = 0 } = last.withdrawn ?? {};
+      output.text = output.text.slice(0, output.text.length - characters) + last.text;
+      output.tokens.splice(output.tokens.length - tokens, tokens, ...last.tokens);
+      output.logprobs.push(...last.logprobs);
+      options.onChunk?.(last);
+    }
+    return { ...output, ...last!.outcome! };
+  }
+
+  /** Requests under way fail with CANCELLED. */
+  async close(): Promise<void> {
+    this.closed = true;
+    for (const control of this.running) control.abort(new OutriderError('CANCELLED', 'the client was closed'));
+    this.context.uplink.close();
+    await this.context.process.stop();
+  }
+
+  /** A request's controller, which aborts with the error to fail with. */
+  private begin(options: EdgeCallOptions): { control: AbortController; end(): void } {
+    const [control, ms, { signal }] = [new AbortController(), deadlineOf(options) - Date.now(), options];
+    const cancel = () => control.abort(new OutriderError(CANCELLED.code, CANCELLED.message));
+    const expire = () =>
+      control.abort(new OutriderError('DEADLINE_EXCEEDED', `the request took over ${options.timeoutMs} ms`));
+    const timer = ms < Infinity ? setTimeout(expire, ms) : undefined;
+    if (signal?.aborted) cancel();
+    signal?.addEventListener('abort', cancel);
+    this.running.add(control);
+    const end = () => {
+      cancel();
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', cancel);
+      this.running.delete(control);
+    };
+    return { control, end };
+  }
+}

@@ -1,0 +1,80 @@
+import type { Tokenizer } from '../../model/text/tokenizer.js';
+import { Completion, progressOf } from '../../services/completion/completion.js';
+import type { ValidRequest } from '../../services/completion/request.js';
+import type { FinishReason, Summary, TokenLogprobs } from '../../services/grpc/messages.js';
+import type { EdgeChunk, Stretch } from './types.js';
+
+/** An edge request's output: which of it the target has verified, and how to take the rest back. */
+export class EdgeText {
+  readonly unverified: Stretch[] = [];
+  private completion: Completion;
+  /** What has been given out since the last verified token. */
+  private doubtful: { tokens: number; characters: number } | undefined;
+
+  constructor(
+    private readonly request: ValidRequest,
+    private readonly tokenizer: Tokenizer,
+  ) {
+    this.completion = new Completion(request, tokenizer);
+  }
+
+  /** Set once it has ended. */
+  get summary(): Summary | undefined {
+    return this.completion.summary;
+  }
+
+  /** Whether it ends in something that the drafter did alone. */
+  get inDoubt(): boolean {
+    return this.doubtful !== undefined;
+  }
+
+  /** The output so far, with or without the unverified tokens at its end. */
+  written(doubtful: boolean): number[] {
+    const { tokens } = this.completion;
+    return tokens.slice(this.request.prompt.length, tokens.length - (doubtful ? 0 : (this.doubtful?.tokens ?? 0)));
+  }
+
+  /** With `correct`, these take the place of the unverified tokens at its end. */
+  addVerified(
+    tokens: readonly number[],
+    logprobs: TokenLogprobs[],
+    reason: FinishReason | undefined,
+    correct: boolean,
+  ): EdgeChunk {
+    const withdrawn = correct ? this.doubtful : undefined;
+    if (withdrawn) {
+      const sound = progressOf(this.request.prompt.length, this.written(false));
+      this.completion = new Completion(this.request, this.tokenizer);
+      this.completion.take(sound);
+      this.unverified.pop();
+    }
+    this.doubtful = undefined;
+    const output = this.take(tokens, reason);
+    return {
+      ...output,
+      logprobs: logprobs.slice(0, output.tokens.length),
+      verified: true,
+      ...(withdrawn && { withdrawn }),
+    };
+  }
+
+  addUnverified(token: number): EdgeChunk {
+    const { start } = (this.doubtful && this.unverified.pop()) ?? { start: this.completion.generated };
+    const output = this.take(
+      [token],
+      this.request.sampling.endTokens.includes(token) ? 'FINISH_REASON_STOP' : undefined,
+    );
+    const end = this.completion.generated;
+    this.unverified.push({ start, end });
+    this.doubtful = { tokens: end - start, characters: (this.doubtful?.characters ?? 0) + output.text.length };
+    return { ...output, logprobs: [], verified: false };
+  }
+
+  private take(tokens: readonly number[], reason: FinishReason | undefined): Pick<EdgeChunk, 'text' | 'tokens'> {
+    const { length } = this.completion.tokens;
+    const full = length + tokens.length >= this.request.maxLength;
+    const finishReason = reason ?? (full ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED');
+    const piece = this.completion.take(progressOf(length, tokens, { finishReason }));
+    return { text: piece.text, tokens: piece.tokens };
+  }
+}

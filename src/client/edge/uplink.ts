@@ -1,0 +1,97 @@
+import { type ChannelOptions, type ClientDuplexStream, credentials } from '@grpc/grpc-js';
+import { OutriderError } from '../../errors.js';
+import type { DrafterServiceClient } from '../../proto/outrider/v1/DrafterService.js';
+import { unary } from '../../services/grpc/calls.js';
+import type { ListDraftersResponse, VerifyRequest, VerifyResponse } from '../../services/grpc/messages.js';
+import { v1 } from '../../services/grpc/protos.js';
+import { Connection, type Endpoint } from '../connection.js';
+import type { ClientOptions } from '../types.js';
+
+const OPTIONS: ChannelOptions = {
+  // HTTP/2's own window would take several round trips over a prompt's features.
+  'grpc-node.flow_control_window': 2 ** 22,
+  'grpc.use_local_subchannel_pool': 1,
+};
+
+/** One connection to one coordinator. */
+export class Line {
+  readonly drafters: DrafterServiceClient;
+  private readonly endpoint: Endpoint;
+
+  constructor(readonly connection: Connection) {
+    this.endpoint = connection.current;
+    const channelOverride = this.endpoint.service.getChannel();
+    this.drafters = new v1.DrafterService('', credentials.createInsecure(), { channelOverride });
+  }
+
+  offers(timeoutMs: number, signal: AbortSignal | undefined): Promise<ListDraftersResponse> {
+    const [metadata, deadline] = [this.connection.metadata(), Date.now() + timeoutMs];
+    return unary<ListDraftersResponse>(
+      (done) => this.drafters.ListDrafters({}, metadata, { deadline }, done),
+      signal,
+    ).catch((error) => Promise.reject(this.explain(error.code === 'DEADLINE_EXCEEDED' ? silence(timeoutMs) : error)));
+  }
+
+  /** The sizes of its messages are added to `bytes`. */
+  verify(bytes: { up: number; down: number }): ClientDuplexStream<VerifyRequest, VerifyResponse> {
+    const { path, requestSerialize, responseDeserialize } = v1.EdgeService.service.Verify;
+    const counted = (direction: 'up' | 'down', message: Buffer) => {
+      bytes[direction] += message.length;
+      return message;
+    };
+    return this.endpoint.service.makeBidiStreamRequest(
+      path,
+      (request: VerifyRequest) => counted('up', requestSerialize(request)),
+      (response) => responseDeserialize(counted('down', response)),
+      this.connection.metadata(),
+    );
+  }
+
+  /** What a call threw, in our words. */
+  explain(error: unknown): OutriderError {
+    const explained = this.connection.failed(this.endpoint, error);
+    if (explained.code !== 'UNIMPLEMENTED') return explained;
+    return new OutriderError(
+      'UNIMPLEMENTED',
+      `the server at ${this.endpoint.address} takes no edge clients; upgrade it`,
+    );
+  }
+}
+
+export const silence = (ms: number): OutriderError =>
+  new OutriderError('UNAVAILABLE', `it has been silent for ${ms / 1000} s`);
+
+/**
+ * An edge client's way to its coordinators. A mobile link goes silent without closing, and may come back with another
+ * address, so a line that has failed is never used again. The caller closes it.
+ */
+export class Uplink {
+  line: Line;
+  private dialled = 0;
+
+  /** `detours` are the addresses to dial in place of some. */
+  constructor(
+    readonly addresses: readonly string[],
+    private readonly options: ClientOptions,
+    private readonly detours: ReadonlyMap<string, string> = new Map(),
+  ) {
+    this.line = this.dial();
+  }
+
+  /** Turns to the next coordinator, unless another request has done so since this line failed. */
+  abandon(line: Line): void {
+    if (line !== this.line) return;
+    line.connection.close();
+    this.line = this.dial();
+  }
+
+  close(): void {
+    this.line.connection.close();
+  }
+
+  private dial(): Line {
+    const at = this.dialled++ % this.addresses.length;
+    const route = (address: string) => ({ via: this.detours.get(address), options: OPTIONS });
+    return new Line(new Connection(this.addresses.slice(at, at + 1), this.options, route));
+  }
+}

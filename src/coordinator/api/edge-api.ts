@@ -1,0 +1,58 @@
+import { OutriderError } from '../../errors.js';
+import type { DrafterServiceHandlers } from '../../proto/outrider/v1/DrafterService.js';
+import type { EdgeServiceHandlers } from '../../proto/outrider/v1/EdgeService.js';
+import { cancellationOf, finish, writeAll } from '../../services/grpc/calls.js';
+import type { Coordinator } from '../coordinator.js';
+import { runSession } from '../edge/session.js';
+import type { WorkerPool } from '../workers/worker-pool.js';
+import type { Gate } from './gate.js';
+import { gated } from './gated.js';
+
+/** The services for edge clients. Any target speaks for all, so they should be started with the same --edge-draft. */
+export function edgeApi(
+  coordinator: Coordinator,
+  pool: WorkerPool,
+  gate: Gate,
+  chatTemplate: string | undefined,
+): { EdgeService: EdgeServiceHandlers; DrafterService: DrafterServiceHandlers } {
+  const { through, unary } = gated(gate);
+  const target = () => {
+    const [first] = coordinator.trouble ? [] : pool.targets;
+    if (first) return first.client;
+    throw new OutriderError('UNAVAILABLE', coordinator.trouble ?? 'there is no target worker');
+  };
+  const offers = async () => {
+    const list = await target().listDrafters();
+    if (list.drafters.length > 0) return { ...list, chatTemplate };
+    throw new OutriderError(
+      'PERMISSION_DENIED',
+      'the server takes no edge clients: it was started with --edge-draft none',
+    );
+  };
+  const ending = (call: Parameters<typeof finish>[0], work: Promise<void>) =>
+    work.then(
+      () => finish(call),
+      (failure) => finish(call, failure),
+    );
+
+  return {
+    EdgeService: {
+      Verify: (call) =>
+        ending(
+          call,
+          through(call, (caller) => runSession(call, caller, { coordinator, pool, offers })),
+        ),
+    },
+    DrafterService: {
+      ListDrafters: unary(offers),
+      DescribeDrafter: unary(async ({ name }) => target().describeDrafter(name)),
+      Fetch(call) {
+        const left = cancellationOf(call);
+        return ending(
+          call,
+          through(call, async () => writeAll(call, target().fetch(call.request, left), left)),
+        );
+      },
+    },
+  };
+}

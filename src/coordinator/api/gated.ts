@@ -1,0 +1,30 @@
+import type { Metadata, ServerUnaryCall, sendUnaryData } from '@grpc/grpc-js';
+import { failureOf } from '../../errors.js';
+import { toStatus } from '../../services/grpc/calls.js';
+import type { Caller } from '../coordinator.js';
+import type { Gate } from './gate.js';
+
+interface Gated {
+  /** Rejects with a Failure. */
+  through<T>(call: { metadata: Metadata; getPath(): string }, work: (caller: Caller) => Promise<T>): Promise<T>;
+  unary<In, Out>(
+    work: (request: In, caller: Caller) => Promise<Out>,
+  ): (call: ServerUnaryCall<In, Out>, respond: sendUnaryData<Out>) => void;
+}
+
+/** Takes gRPC calls through the gate. */
+export function gated(gate: Gate): Gated {
+  const through: Gated['through'] = (call, work) => {
+    const name = call.getPath().slice(1);
+    return gate.pass(name, call.metadata.getMap(), work).catch((error) => {
+      gate.record(name, error);
+      throw failureOf(error);
+    });
+  };
+  const unary: Gated['unary'] = (work) => (call, respond) =>
+    through(call, (caller) => work(call.request, caller)).then(
+      (response) => respond(null, response),
+      (failure) => respond(toStatus(failure)),
+    );
+  return { through, unary };
+}

@@ -1,0 +1,81 @@
+// One Verify call: an ordinary request in the queue, and a relay to whichever target gets it.
+import type { ServerDuplexStream } from '@grpc/grpc-js';
+import { invalid, OutriderError } from '../../errors.js';
+import { Bell } from '../../services/async.js';
+import { cancellationOf } from '../../services/grpc/calls.js';
+import type { ListDraftersResponse, Start, VerifyRequest, VerifyResponse } from '../../services/grpc/messages.js';
+import type { Caller, Coordinator } from '../coordinator.js';
+import type { WorkerPool } from '../workers/worker-pool.js';
+import { Relay } from './relay.js';
+
+const START_MS = 30_000;
+
+type Call = ServerDuplexStream<VerifyRequest, VerifyResponse>;
+
+export interface SessionContext {
+  readonly coordinator: Coordinator;
+  readonly pool: WorkerPool;
+  offers(): Promise<ListDraftersResponse>;
+}
+
+function check({ request, modelIdentity, speculator }: Start, offers: ListDraftersResponse): void {
+  const refuse = (message: string) => new OutriderError('FAILED_PRECONDITION', message);
+  if (!request) throw invalid('the request must be set');
+  if ((request.n ?? 1) !== 1) throw invalid(`an edge request has one completion, not ${request.n}`);
+  if (modelIdentity !== offers.modelIdentity)
+    throw refuse("the server's model is not the one that the drafter is for; connect again");
+  if (speculator && !offers.drafters.some((drafter) => drafter.speculator === speculator))
+    throw refuse('the server no longer offers that speculator; connect again');
+}
+
+export async function runSession(call: Call, caller: Caller, context: SessionContext): Promise<void> {
+  const { coordinator, pool } = context;
+  const [control, left, started] = [new AbortController(), cancellationOf(call), new Bell()];
+  const { signal } = control;
+  left.addEventListener('abort', () => control.abort(left.reason));
+  let start: Start | undefined;
+  let relay: Relay | undefined;
+  call.on('data', (message: VerifyRequest) => {
+    try {
+      if (message.start && !start) start = message.start;
+      else if (message.tree && relay) relay.up(message.tree);
+      else throw invalid('a call has one start, and trees only once that is answered');
+      started.ring();
+    } catch (error) {
+      control.abort(error);
+    }
+  });
+  await started.until(() => start !== undefined, { ms: START_MS, signal });
+  signal.throwIfAborted();
+  if (!start) throw invalid(`no start came in ${START_MS / 1000} s`);
+
+  check(start, await context.offers());
+  const { lockStep, written, speculator, replaces } = start;
+  // Its client has given up on it, but the connection may take seconds to be found dead.
+  if (replaces)
+    await coordinator.find(caller, replaces).then(
+      (old) => coordinator.cancel(old),
+      () => {},
+    );
+  const prompts = [{ ...start.request!, drafter: 'none' }];
+  const request = await coordinator.submit(caller, {
+    kind: 'cmpl',
+    prompts,
+    detached: false,
+    edge: { lockStep, written },
+  });
+  const joined = new Relay(request.prompts[0]!.prompt.length + written.length, speculator, {
+    pool,
+    write: (response) => call.write(response as VerifyResponse),
+    fail: (error) => control.abort(error),
+  });
+  relay = joined;
+  try {
+    joined.send({ requestId: request.id });
+    for await (const piece of coordinator.follow(request, [written.length], signal, (seat) => joined.attach(seat)))
+      joined.report(piece);
+  } finally {
+    joined.close();
+    coordinator.cancel(request).catch(() => {});
+  }
+}

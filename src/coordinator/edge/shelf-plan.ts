@@ -1,0 +1,65 @@
+// Turns `--edge-draft` into the drafters that a target offers to edge clients.
+import { chooseDrafters, speculatorsOf } from '../../drafting/drafter-spec.js';
+import type { Shelved } from '../../drafting/edge/bundle.js';
+import { shippedFor } from '../../drafting/find-speculator.js';
+import { invalid } from '../../errors.js';
+import { withCheckpoint } from '../../model/checkpoint/checkpoint.js';
+import { valuesIdentity } from '../../model/checkpoint/identity.js';
+import type { ModelSource } from '../../model/checkpoint/layout.js';
+import type { Reporter } from '../../model/settings.js';
+import { isSpeculator } from '../../model/speculator/layout.js';
+import { hubSettings } from '../../services/environment.js';
+import type { ShardedSpec } from '../../services/shards/connect.js';
+import { canFeed, type StackPlan } from '../stack-plan.js';
+
+/** Weakest first. A client's `auto` takes the last, but never `self`. */
+const ORDER = ['ngram', 'model', 'speculator', 'self'];
+
+const shelve = (source: ModelSource): Shelved => ({
+  name: source.name,
+  kind: isSpeculator(source) ? 'speculator' : 'model',
+  source,
+});
+
+/** What `auto` stands for under `serve`, besides n-gram lookup. The target's weights are not among it, by any name. */
+export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
+  const identityOf = (source: ModelSource) => withCheckpoint(source, valuesIdentity);
+  const models = drafting.drafters.flatMap((spec) => (spec.kind === 'model' ? [spec.runner.source] : []));
+  return [
+    ...models.filter((source) => identityOf(source) !== identityOf(target.source)),
+    ...shippedFor(target.source).filter((source) => canFeed(target, source)),
+    ...speculatorsOf(drafting).map(({ source }) => source),
+  ];
+}
+
+async function named(draft: string, target: ShardedSpec, reporter: Reporter): Promise<Shelved[]> {
+  const choice = { draft, target, reporter, hub: hubSettings(), precision: undefined, threads: 1 };
+  const spec = (await chooseDrafters(choice)).drafters.at(-1);
+  if (!spec) return [];
+  if (spec.kind === 'speculator') return [shelve(spec.source)];
+  if (spec.kind === 'model') return [shelve(spec.runner.source)];
+  if (draft === 'ngram' || draft === 'self') return [{ name: draft, kind: draft }];
+  throw invalid(`--edge-draft ${draft} cannot be offered: give ngram, self, a model, or a speculator such as eagle`);
+}
+
+/** The target, with its offers and the speculators that they need features for. `auto` stands for n-gram lookup and `usual`. */
+export async function withShelf(
+  target: ShardedSpec,
+  names: readonly string[],
+  usual: readonly ModelSource[],
+  reporter: Reporter,
+): Promise<ShardedSpec & { shelf: Shelved[] }> {
+  if (names.includes('none') && names.length > 1) throw invalid('--edge-draft none goes with no other drafter');
+  const all: Shelved[] = [];
+  for (const name of names) {
+    if (name === 'auto') all.push({ name: 'ngram', kind: 'ngram' }, ...usual.map(shelve));
+    else all.push(...(await named(name, target, reporter)));
+  }
+  const shelf = [...new Map(all.map((each) => [each.name, each])).values()];
+  const speculators = [...(target.speculators ?? [])];
+  for (const each of shelf) {
+    if (each.kind === 'speculator' && !speculators.some(({ source }) => source.folder === each.source.folder))
+      speculators.push({ source: each.source, precision: 'q8' });
+  }
+  return { ...target, speculators, shelf: shelf.sort((a, b) => ORDER.indexOf(a.kind) - ORDER.indexOf(b.kind)) };
+}

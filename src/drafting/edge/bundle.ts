@@ -1,0 +1,68 @@
+// The files that an edge client needs to run a drafter.
+import fs from 'node:fs';
+import path from 'node:path';
+import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
+import { excerptOf, type Files, type Piece } from '../../model/checkpoint/excerpt.js';
+import { CONFIG, type ModelSource, TEXT_FILES, WEIGHT_INDEX, weightNames } from '../../model/checkpoint/layout.js';
+import { checkpointEmbedder } from '../../model/runtime/embedder.js';
+import { tableOf } from '../../model/speculator/own.js';
+import { Speculator } from '../../model/speculator/speculator.js';
+import { checkTensors, normOf } from '../../model/weights/projections.js';
+
+const PIECE_BYTES = 2 ** 18;
+
+/** A drafter that edge clients may download. */
+export type Shelved =
+  | { readonly name: string; readonly kind: 'ngram' | 'self' }
+  | { readonly name: string; readonly kind: 'model' | 'speculator'; readonly source: ModelSource };
+
+export type Bundle = Record<'target' | 'drafter', Files>;
+
+function piecesOfFile(file: string): Piece[] {
+  const { size } = fs.statSync(file);
+  return Array.from({ length: Math.ceil(size / PIECE_BYTES) }, (_, piece) => {
+    const bytes = Math.min(PIECE_BYTES, size - piece * PIECE_BYTES);
+    const read = () => {
+      const [data, descriptor] = [Buffer.alloc(bytes), fs.openSync(file, 'r')];
+      try {
+        return data.subarray(0, fs.readSync(descriptor, data, 0, bytes, piece * PIECE_BYTES));
+      } finally {
+        fs.closeSync(descriptor);
+      }
+    };
+    return { bytes, read };
+  });
+}
+
+/** Those of the names that it has. */
+function filesIn({ folder }: ModelSource, names: readonly string[]): Files {
+  const present = names.filter((name) => fs.existsSync(path.join(folder, name)));
+  return Object.fromEntries(present.map((name) => [name, piecesOfFile(path.join(folder, name))]));
+}
+
+function useAll(checkpoint: Checkpoint): void {
+  checkTensors(checkpoint);
+  checkpointEmbedder(checkpoint);
+  tableOf(checkpoint, 'head');
+  normOf(checkpoint, checkpoint.architecture.finalNorm);
+}
+
+const wholeModel = (source: ModelSource): Files => ({ ...filesIn(source, TEXT_FILES), ...excerptOf(source, useAll) });
+
+export function bundleOf(shelved: Shelved, target: ModelSource): Bundle {
+  const text = filesIn(target, TEXT_FILES);
+  switch (shelved.kind) {
+    case 'ngram':
+      return { target: text, drafter: {} };
+    case 'self':
+      return { target: wholeModel(target), drafter: {} };
+    case 'model':
+      return { target: text, drafter: wholeModel(shelved.source) };
+    case 'speculator': {
+      const { source } = shelved;
+      const borrowed = excerptOf(target, (checkpoint) => new Speculator(source, checkpoint).close());
+      const drafter = filesIn(source, [CONFIG, WEIGHT_INDEX, ...weightNames(source.folder)]);
+      return { target: { ...text, ...borrowed }, drafter };
+    }
+  }
+}

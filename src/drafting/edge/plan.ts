@@ -1,0 +1,31 @@
+import type { Candidate, CandidateTree, Guess } from '../../decoding/candidate-tree.js';
+import type { TreePacker } from '../../decoding/packed-tree.js';
+import type { VerifyCosts } from '../../decoding/tree-sizing.js';
+import type { Drafter, DraftSequence } from '../drafter.js';
+import type { Ask } from '../round.js';
+import type { RoundTrips } from './round-trips.js';
+
+/** What an edge client knows after a verdict. */
+export interface PlanContext {
+  readonly sequence: DraftSequence;
+  readonly drafter: Drafter;
+  /** One pass of the drafter. */
+  readonly passMs: number;
+  /** How often its first guess is right. */
+  readonly chance: number;
+  readonly verifyMs: VerifyCosts;
+  readonly trips: RoundTrips;
+  readonly packer: Pick<TreePacker, 'has'>;
+  /** With their chances, the target verifies only the nodes that pay. */
+  send(nodes: readonly Candidate[], withChances: boolean): void;
+}
+
+/** An edge client's drafting from one verdict to the next. */
+export interface Plan {
+  /** What has been guessed, once that is worth learning from. */
+  readonly tree: CandidateTree | undefined;
+  /** The tokens that the round was forecast to commit. */
+  readonly promised?: number | undefined;
+  /** Does at most one pass, and returns false if there is no more to do. */
+  advance(expand: (ask: Ask) => Promise<readonly (readonly Guess[])[]>): Promise<boolean>;
+}

@@ -1,0 +1,65 @@
+// Some of a checkpoint's tensors, as the files of a checkpoint of their own. They are made as they are read, and never stored.
+import { toHalves } from '../formats/f16.js';
+import { Checkpoint } from './checkpoint.js';
+import { valuesIdentity } from './identity.js';
+import { EXCERPT, type ModelSource, WEIGHTS } from './layout.js';
+import type { StoredTensor } from './safetensors.js';
+
+const PIECE_VALUES = 2 ** 17;
+
+/** A stretch of a file. */
+export interface Piece {
+  readonly bytes: number;
+  read(): Uint8Array;
+}
+
+/** The pieces of each file, by its name. */
+export type Files = Record<string, readonly Piece[]>;
+
+const pieceOf = (data: Uint8Array): Piece => ({ bytes: data.length, read: () => data });
+
+class Recorder extends Checkpoint {
+  readonly used = new Map<string, StoredTensor>();
+
+  override tensor(name: string, shape?: readonly number[], types?: readonly string[]): StoredTensor {
+    const tensor = super.tensor(name, shape, types);
+    this.used.set(name, tensor);
+    return tensor;
+  }
+}
+
+/** Matrices are halved: a drafter rounds them further anyway. */
+function piecesOf({ shape, read }: StoredTensor): { dtype: string; pieces: Piece[] } {
+  const [values, halved] = [shape.reduce((size, side) => size * side, 1), shape.length > 1];
+  const pieces = Array.from({ length: Math.ceil(values / PIECE_VALUES) }, (_, piece) => {
+    const [from, count] = [piece * PIECE_VALUES, Math.min(PIECE_VALUES, values - piece * PIECE_VALUES)];
+    return {
+      bytes: count * (halved ? 2 : 4),
+      read: () => new Uint8Array((halved ? toHalves(read(from, count)) : read(from, count)).buffer),
+    };
+  });
+  return { dtype: halved ? 'F16' : 'F32', pieces };
+}
+
+/** Of the tensors that `use` looks up. The checkpoint stays open for as long as the process lives. */
+export function excerptOf(source: ModelSource, use: (checkpoint: Checkpoint) => void): Files {
+  const checkpoint = new Recorder(source);
+  const identity = valuesIdentity(checkpoint);
+  checkpoint.excerptOf = identity;
+  checkpoint.used.clear();
+  use(checkpoint);
+  const entries: Record<string, object> = {};
+  let end = 0;
+  const body = [...checkpoint.used].flatMap(([name, tensor]) => {
+    const [{ dtype, pieces }, start] = [piecesOf(tensor), end];
+    for (const { bytes } of pieces) end += bytes;
+    entries[name] = { dtype, shape: tensor.shape, data_offsets: [start, end] };
+    return pieces;
+  });
+  const [header, length] = [Buffer.from(JSON.stringify(entries)), Buffer.alloc(8)];
+  length.writeBigUInt64LE(BigInt(header.length));
+  return {
+    [WEIGHTS]: [pieceOf(length), pieceOf(header), ...body],
+    [EXCERPT]: [pieceOf(Buffer.from(JSON.stringify({ identity })))],
+  };
+}

@@ -1,0 +1,27 @@
+import { z } from 'zod';
+import { oneOf, option, text, toggle, type Values } from './option.js';
+
+/** What a request to an edge client has besides those of any other. */
+export const EDGE_OPTIONS = {
+  lockStep: option(toggle, 'The server waits for a tree before every pass: slower, but with fewer passes', false),
+  offline: option(
+    oneOf(['continue', 'wait', 'fail']),
+    'When the link drops: go on alone with unverified tokens, wait, or fail; continue if not given, or with --logprobs wait',
+  ),
+  unverified: option(
+    oneOf(['correct', 'keep']),
+    'What becomes of the unverified tokens when the link returns',
+    'correct',
+  ),
+  privateSuffix: option<string | readonly number[]>(
+    { ...text('TEXT'), schema: z.union([z.string().min(1), z.array(z.uint32()).min(1)]), secret: true },
+    'The end of the prompt, which stays on this machine with all that follows; the drafter alone then writes the text',
+  ),
+};
+
+export type EdgeOptions = Values<typeof EDGE_OPTIONS>;
+
+export const NETWORK = option(
+  text('PROFILE'),
+  'Simulate a link: 4g, 5g, or settings such as 4g,outage=2+5 or rate=1,delay=300,jitter=50,loss=1,seed=7',
+);

@@ -1,0 +1,83 @@
+// Serves the files of the drafters that edge clients may download.
+import { createHash } from 'node:crypto';
+import { setImmediate as breathe } from 'node:timers/promises';
+import type { Shelved } from '../drafting/edge/bundle.js';
+import { failureOf, OutriderError } from '../errors.js';
+import type { Files, Piece } from '../model/checkpoint/excerpt.js';
+import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
+import type { DrafterServiceHandlers } from '../proto/outrider/v1/DrafterService.js';
+import { cancellationOf, finish, toStatus, writeAll } from '../services/grpc/calls.js';
+import type { FetchRequest, FetchResponse, ListDraftersResponse, OfferedFile } from '../services/grpc/messages.js';
+
+export interface ShelfSpec {
+  readonly source: ModelSource;
+  readonly shelf?: readonly Shelved[];
+}
+
+type SummedFile = OfferedFile & { readonly pieces: readonly Piece[] };
+
+/** This thread also carries the token channel, so it reads a piece at a time. */
+async function* read(pieces: readonly Piece[], offset = 0): AsyncGenerator<Uint8Array> {
+  let skip = offset;
+  for (const piece of pieces) {
+    if (skip < piece.bytes) yield await breathe(piece.read().subarray(Math.max(0, skip)));
+    skip -= piece.bytes;
+  }
+}
+
+async function summed(files: Files): Promise<SummedFile[]> {
+  const all: SummedFile[] = [];
+  for (const [name, pieces] of Object.entries(files)) {
+    const hash = createHash('sha256');
+    for await (const data of read(pieces)) hash.update(data);
+    all.push({ name, pieces, bytes: pieces.reduce((sum, { bytes }) => sum + bytes, 0), sha256: hash.digest('hex') });
+  }
+  return all;
+}
+
+export function drafterService({ source, shelf = [] }: ShelfSpec): DrafterServiceHandlers {
+  const bundles = new Map<string, Promise<Record<'target' | 'drafter', SummedFile[]>>>();
+  let list: ListDraftersResponse | undefined;
+
+  const open = async (shelved: Shelved) => {
+    const { target, drafter } = (await import('../drafting/edge/bundle.js')).bundleOf(shelved, source);
+    return { target: await summed(target), drafter: await summed(drafter) };
+  };
+  const bundleNamed = async (name: string) => {
+    const shelved = shelf.find((each) => each.name === name);
+    if (!shelved)
+      throw new OutriderError('NOT_FOUND', `the drafter ${JSON.stringify(name.slice(0, 60))} is not on offer`);
+    if (!bundles.has(name)) bundles.set(name, open(shelved));
+    return bundles.get(name)!;
+  };
+  async function* parts({ drafter, sha256, offset }: FetchRequest): AsyncGenerator<FetchResponse> {
+    const files = Object.values(await bundleNamed(drafter)).flat();
+    const file = files.find((each) => each.sha256 === sha256);
+    if (!file) throw new OutriderError('NOT_FOUND', `${drafter} has no file with that checksum`);
+    for await (const data of read(file.pieces, offset)) yield { data: data as Buffer };
+  }
+
+  return {
+    ListDrafters(_, respond) {
+      list ??= {
+        modelIdentity: modelIdentity(source),
+        drafters: shelf.map((each) => ({
+          name: each.name,
+          speculator: each.kind === 'speculator' ? weightsIdentity(each.source) : '',
+        })),
+      };
+      respond(null, list);
+    },
+    DescribeDrafter: ({ request }, respond) =>
+      bundleNamed(request.name).then(
+        (files) => respond(null, files),
+        (error) => respond(toStatus(failureOf(error))),
+      ),
+    Fetch: (call) =>
+      writeAll(call, parts(call.request), cancellationOf(call)).then(
+        () => finish(call),
+        (error) => finish(call, failureOf(error)),
+      ),
+  };
+}
