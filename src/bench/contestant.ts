@@ -1,4 +1,4 @@
-import type { Timing } from '../client/types.js';
+import type { Request, Timing } from '../client/types.js';
 import type { Precision } from '../model/settings.js';
 import type { Activity } from '../services/grpc/messages.js';
 
@@ -14,11 +14,17 @@ export interface Task {
   readonly seed: number;
 }
 
+export function requestOf({ prompt, count, temperature, seed }: Task): Request {
+  return { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: true };
+}
+
 export interface Run {
   readonly tokens: readonly number[];
   readonly rounds: number;
   readonly firstTokenMs: number;
   readonly decodeMs: number;
+  /** What its link carried, if it has one. */
+  readonly bytes?: { readonly up: number; readonly down: number };
   readonly timing?: Timing;
   readonly roundsByDrafter?: Readonly<Record<string, number>>;
 }
@@ -38,7 +44,7 @@ export interface Contestant {
   /** A peer has noise of its own, so its tokens are not expected to equal ours. */
   readonly kind: 'plain' | 'ours' | 'peer';
   readonly concurrency: number;
-  /** It is compared with plain decoding on this device. A peer has none, and is compared with the first. */
+  /** It is compared with plain decoding on this device, or over this link. A peer has none, and is compared with the first. */
   readonly device?: string;
   /** Starts them all at once. */
   run(tasks: readonly Task[]): Promise<Run[]>;

@@ -41,6 +41,16 @@ export const BENCH_OPTIONS = {
   peer: option(listOf(oneOf(Object.keys(PEERS) as PeerName[])), 'Other engines to run', []),
   assistant: option(text('MODEL'), 'The small model for transformers-assisted'),
   fidelity: option(toggle, "Also measure each engine and precision's KL divergence from f32", false),
+  network: option(
+    listOf(text('PROFILE')),
+    'Race edge clients over these simulated links, such as 4g and 5g, against one server',
+    [],
+  ),
+  cutAfter: option(
+    listOf(whole(1)),
+    'For --network: also score texts that are finished offline after this many tokens',
+    [],
+  ),
   load: option(listOf(oneOf(['streams', 'redis', 'prefix', 'soak'])), 'Run these load tests in place of the race', []),
   streams: option(listOf(whole(1, MAX_BATCH)), 'For --load streams: how many at once', [1, 4, 16, 32]),
   rounds: option(whole(1), 'For --load: how often the prompts are gone through', 1),

@@ -4,7 +4,7 @@ import { type LocalStackOptions, startLocalStack } from '../coordinator/local-st
 import { planStack } from '../coordinator/stack-plan.js';
 import { loadRunner, type Runner } from '../model/runner.js';
 import type { Log } from '../services/telemetry/log.js';
-import type { Contestant, Timelines } from './contestant.js';
+import { type Contestant, requestOf, type Timelines } from './contestant.js';
 
 /** How often to ask whether the workers have gone idle. */
 const POLL_MS = 5;
@@ -69,9 +69,8 @@ export async function ownContestant(
     ...(options.timeline && { timelines }),
     run: (tasks) =>
       Promise.all(
-        tasks.map(async ({ prompt, count, temperature, seed }) => {
-          const request = { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: true };
-          const { tokens, stats, timing, roundsByDrafter } = await client.generate(request);
+        tasks.map(async (task) => {
+          const { tokens, stats, timing, roundsByDrafter } = await client.generate(requestOf(task));
           return { tokens, ...stats, timing, roundsByDrafter };
         }),
       ),

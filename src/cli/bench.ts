@@ -16,6 +16,16 @@ export const bench = defineCommand({
   async run(options) {
     if (options.prompts === undefined) throw new OutriderError('INVALID_ARGUMENT', 'bench needs --prompts FILE');
     const inputs = readPrompts(options.prompts, options.chat);
+    if (options.network.length > 0) {
+      const [{ runEdgeBench }, { toMarkdown }] = await Promise.all([
+        import('../bench/edge/edge-bench.js'),
+        import('../bench/edge/report.js'),
+      ]);
+      const report = await runEdgeBench(options, inputs, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
+    if (options.cutAfter.length > 0) throw new OutriderError('INVALID_ARGUMENT', '--cut-after needs --network');
     if (options.load.length > 0) {
       const { runLoad, toMarkdown } = await import('../bench/load/load.js');
       const report = await runLoad(options, inputs, TERMINAL);

@@ -5,7 +5,7 @@ import { invalid } from '../errors.js';
 import { parseDevice } from '../model/device.js';
 import { checkCores, pinTo } from '../services/affinity.js';
 import { SimulatedLink } from '../services/link/simulated-link.js';
-import { EDGE_OPTIONS, NETWORK } from '../services/options/edge.js';
+import { EDGE_OPTIONS } from '../services/options/edge.js';
 import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { option, text, type Values, whole } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
@@ -35,7 +35,10 @@ const OPTIONS = {
     1500,
   ),
   resumeTimeout: option({ ...whole(0, 1e6), placeholder: 'SECONDS' }, 'How long to wait for the link to return', 30),
-  network: NETWORK,
+  network: option(
+    text('PROFILE'),
+    'Simulate a link: 4g, 5g, or settings such as 4g,outage=2+5 or rate=1,delay=300,jitter=50,loss=1,seed=7',
+  ),
   priority: REQUEST_OPTIONS.priority,
   json: JSON_OPTION,
 };

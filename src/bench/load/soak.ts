@@ -6,8 +6,8 @@ import type { Precision } from '../../model/settings.js';
 import { defaultThreads } from '../../services/environment.js';
 import { RedisConnection } from '../../services/redis/connection.js';
 import { median } from '../median.js';
+import { RoleProcess } from '../role-process.js';
 import { type Columns, megabytes } from '../table.js';
-import { RoleProcess } from './role-process.js';
 import { scratchCluster, type Trial, taskAt } from './trial.js';
 
 const CLIENTS = 24;

@@ -49,7 +49,8 @@ export class EdgeClient {
   private constructor(
     private readonly context: RunContext,
     private readonly offering: Offering,
-    private readonly canGoAlone: boolean,
+    /** Whether its drafter can write a text by itself. If not, it waits an outage out. */
+    readonly canGoAlone: boolean,
   ) {}
 
   /** Fetches the drafter unless it is cached, and loads it. An address is HOST:PORT of a coordinator's gRPC service. */
@@ -84,7 +85,7 @@ export class EdgeClient {
       return new EdgeClient(
         { ...times, uplink, process, drafter, tokenizer, modelIdentity },
         offering,
-        spec?.kind !== 'ngram',
+        spec?.kind !== 'ngram' && spec?.kind !== 'module',
       );
     } catch (error) {
       direct.close();

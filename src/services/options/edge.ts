@@ -20,8 +20,3 @@ export const EDGE_OPTIONS = {
 };
 
 export type EdgeOptions = Values<typeof EDGE_OPTIONS>;
-
-export const NETWORK = option(
-  text('PROFILE'),
-  'Simulate a link: 4g, 5g, or settings such as 4g,outage=2+5 or rate=1,delay=300,jitter=50,loss=1,seed=7',
-);

@@ -2,10 +2,10 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
-import { OutriderError } from '../../errors.js';
-import { variableOf } from '../../services/options/option.js';
+import { OutriderError } from '../errors.js';
+import { variableOf } from '../services/options/option.js';
 
-const COMMAND = fileURLToPath(new URL('../../cli/main.js', import.meta.url));
+const COMMAND = fileURLToPath(new URL('../cli/main.js', import.meta.url));
 
 /** One of a cluster's roles, started as a user would. The caller kills it. */
 export class RoleProcess {
@@ -14,13 +14,13 @@ export class RoleProcess {
   private readonly child: ChildProcess;
   private readonly closed: Promise<unknown>;
 
-  constructor(role: string, options: Record<string, string | number | undefined>) {
+  constructor(role: string, options: Record<string, string | number | undefined>, args: readonly string[] = []) {
     const variables = Object.entries(options).flatMap(([name, value]) =>
       value === undefined ? [] : [[variableOf(name), `${value}`]],
     );
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('OUTRIDER_'));
     const env = Object.fromEntries([...inherited, ...variables]);
-    this.child = spawn(process.execPath, [COMMAND, role], { env, stdio: ['ignore', 'ignore', 'pipe'] });
+    this.child = spawn(process.execPath, [COMMAND, role, ...args], { env, stdio: ['ignore', 'ignore', 'pipe'] });
     const orphaned = () => this.child.kill('SIGKILL');
     process.on('exit', orphaned);
     this.closed = once(this.child, 'close').finally(() => process.off('exit', orphaned));

@@ -1,0 +1,87 @@
+import { OutriderClient } from '../../client/client.js';
+import { EdgeClient } from '../../client/edge/edge-client.js';
+import type { Completion } from '../../client/types.js';
+import type { Precision } from '../../model/settings.js';
+import { SimulatedLink } from '../../services/link/simulated-link.js';
+import type { Log } from '../../services/telemetry/log.js';
+import { type Contestant, requestOf, type Task } from '../contestant.js';
+import type { BenchOptions } from '../options.js';
+
+/** One server, and what its clients are given. */
+export interface Field {
+  readonly address: string;
+  readonly precision: Precision;
+  readonly options: BenchOptions;
+  readonly log: Log;
+}
+
+/** An edge client, and the link that it has to itself. */
+export interface Edge {
+  readonly draft: string;
+  readonly network: string;
+  readonly link: SimulatedLink;
+  readonly client: EdgeClient;
+}
+
+function contestant(
+  { precision }: Field,
+  traits: Pick<Contestant, 'name' | 'kind' | 'stop'>,
+  { network, link }: Pick<Edge, 'network' | 'link'>,
+  generate: (task: Task) => Promise<Completion>,
+): Contestant {
+  const run = async (task: Task) => {
+    const before = link.bytes;
+    const { tokens, stats, timing, roundsByDrafter } = await generate(task);
+    const bytes = { up: link.bytes.up - before.up, down: link.bytes.down - before.down };
+    return { tokens, ...stats, timing, roundsByDrafter, bytes };
+  };
+  return {
+    ...traits,
+    precision,
+    device: network,
+    concurrency: 1,
+    run: (tasks) => Promise.all(tasks.map(run)),
+    memory: async () => [],
+  };
+}
+
+/** What a user would do without an edge client: stream the server's plain decoding over the same link. */
+export async function streamingContestant(field: Field, network: string): Promise<Contestant> {
+  const link = new SimulatedLink(network);
+  const client = new OutriderClient(await link.open(field.address));
+  const stop = async () => {
+    client.close();
+    link.close();
+  };
+  return contestant(field, { name: 'plain, streamed', kind: 'plain', stop }, { network, link }, (task) =>
+    client.generate(requestOf(task)),
+  );
+}
+
+export async function connectEdge({ address, options, log }: Field, draft: string, network: string): Promise<Edge> {
+  const link = new SimulatedLink(network);
+  const { draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = options;
+  const settings = { draft, draftPrecision, draftThreads, draftDevice: draftDevice[0], corpus, cacheDir };
+  return { draft, network, link, client: await EdgeClient.connect(address, { ...settings, link, reporter: log }) };
+}
+
+/** The default mode, then lock-step with each of the tree options. They share the client, which the first one closes. */
+export function edgeContestants(field: Field, edge: Edge): Contestant[] {
+  const { draft, client, link } = edge;
+  const stop = () => client.close().finally(() => link.close());
+  const modes = field.options.treePolicy.flatMap((treePolicy) =>
+    field.options.treeSize.map((treeSize) => ({ lockStep: true, treePolicy, treeSize })),
+  );
+  return [
+    contestant(field, { name: draft, kind: 'ours', stop }, edge, (task) => client.generate(requestOf(task))),
+    ...modes.map((mode) => {
+      const words = [draft, 'lock-step', mode.treePolicy, mode.treeSize === 'auto' ? 'auto' : `${mode.treeSize} nodes`];
+      const traits = {
+        name: words.filter((word) => word !== 'auto').join(', '),
+        kind: 'ours' as const,
+        async stop() {},
+      };
+      return contestant(field, traits, edge, (task) => client.generate({ ...requestOf(task), ...mode }));
+    }),
+  ];
+}

@@ -1,0 +1,90 @@
+import type { Contestant } from '../contestant.js';
+import type { Sample } from '../race.js';
+import type { Setting } from '../setting.js';
+import { type Figures, summarise } from '../summary.js';
+import { type Columns, fixed, table } from '../table.js';
+import type { OfflineFigures, OutageFigures } from './offline.js';
+
+export interface LinkFigures extends Figures {
+  /** The target's, for each text, after its first token. */
+  readonly passes: number;
+  /** On the link, framing included, for each of those passes. The prompt's share is among them. */
+  readonly bytesUp: number;
+  readonly bytesDown: number;
+}
+
+export type EdgeReport = Setting['heading'] & {
+  readonly links: readonly {
+    readonly network: string;
+    readonly temperature: number;
+    readonly figures: LinkFigures[];
+  }[];
+  /** At the last temperature. */
+  readonly offline: readonly OfflineFigures[];
+  readonly outages: readonly OutageFigures[];
+};
+
+export function linkSections(all: readonly Contestant[], samples: readonly Sample[]): EdgeReport['links'] {
+  return [...new Set(all.map(({ device }) => device!))].flatMap((network) => {
+    const contestants = all.filter(({ device }) => device === network);
+    const sections = summarise(
+      contestants,
+      samples.filter(({ contestant }) => contestant.device === network),
+    );
+    return sections.map(({ temperature, overall }) => {
+      const figures = overall.map((each, index) => {
+        const own = samples.filter(
+          (sample) => sample.contestant === contestants[index] && sample.temperature === temperature,
+        );
+        const sum = (of: (sample: Sample) => number) => own.reduce((total, sample) => total + of(sample), 0);
+        const passes = sum(({ rounds }) => rounds);
+        const [bytesUp, bytesDown] = [sum(({ bytes }) => bytes!.up) / passes, sum(({ bytes }) => bytes!.down) / passes];
+        return { ...each, passes: passes / own.length, bytesUp, bytesDown };
+      });
+      return { network, temperature, figures };
+    });
+  });
+}
+
+const LINK_COLUMNS: Columns<LinkFigures> = {
+  Client: ({ name }) => name,
+  'Tokens/s': ({ tokensPerSecond }) => fixed(tokensPerSecond, 1),
+  '× plain': ({ speedUp }) => fixed(speedUp, 2),
+  'Without loops': ({ speedUpWithoutLoops }) => fixed(speedUpWithoutLoops, 2),
+  'With prefill': ({ endToEndSpeedUp }) => fixed(endToEndSpeedUp, 2),
+  τ: ({ tau }) => fixed(tau, 2),
+  Passes: ({ passes }) => fixed(passes, 0),
+  'Bytes up': ({ bytesUp }) => fixed(bytesUp, 0),
+  'Bytes down': ({ bytesDown }) => fixed(bytesDown, 0),
+  Changed: ({ changedTexts }) => fixed(changedTexts, 0),
+};
+
+const OUTAGE_COLUMNS: Columns<OutageFigures> = {
+  Drafter: ({ drafter }) => drafter,
+  Mode: ({ mode }) => mode,
+  Outages: ({ outages }) => fixed(outages, 0),
+  Changed: ({ changedTexts }) => fixed(changedTexts, 0),
+};
+
+function offlineTable(figures: readonly OfflineFigures[]): string {
+  const columns: Columns<string> = { Drafter: (drafter) => drafter };
+  for (const after of new Set(figures.map((each) => each.after))) {
+    columns[`After ${after}`] = (drafter) => {
+      const cell = figures.find((each) => each.after === after && each.drafter === drafter)!;
+      return `${fixed(cell.logLikelihood, 2)} (${fixed(cell.selfRepetition, 1)})`;
+    };
+  }
+  return table(columns, [...new Set(figures.map(({ drafter }) => drafter))]);
+}
+
+export function toMarkdown({ model, newTokens, machine, links, offline, outages }: EdgeReport): string {
+  return [
+    `# ${model}, ${newTokens} new tokens, on ${machine}`,
+    ...links.flatMap(({ network, temperature, figures }) => [
+      `## Over ${network}, at temperature ${temperature}`,
+      table(LINK_COLUMNS, figures),
+    ]),
+    ...(offline.length > 0 ? ['## Finished offline: log-likelihood a token (repetition)', offlineTable(offline)] : []),
+    ...(outages.length > 0 ? ['## After an outage', table(OUTAGE_COLUMNS, outages)] : []),
+  ].join('\n\n');
+}
