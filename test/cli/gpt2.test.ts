@@ -1,6 +1,6 @@
 import { describe, expect, it } from 'vitest';
 import { DISTILGPT2 } from '../support/checkpoints.js';
-import { generateJson, launch, outrider } from '../support/processes.js';
+import { generateJson, launch, outrider, serve } from '../support/processes.js';
 
 describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
   it('runs the demo from `npm start`', async () => {
@@ -48,6 +48,19 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
       expect(tokens).toEqual(plain.tokens);
       expect(47 / stats.rounds, draft).toBeGreaterThan(tau);
     }
+  });
+
+  it('offers its shipped drafters to edge clients, whose drafts a target that does not wait accepts', async () => {
+    const server = await serve(['--draft', 'none', '--threads', 1]);
+    const words = ' lamp river seven blue market iron window Paris hungry glass north letter';
+    const request = [words.repeat(3), '--server', server.address, '--temperature', 0, '--max-tokens', 48];
+    const [plain] = await generateJson(request);
+    const edge = await outrider(['edge', ...request, '--network', '5g', '--draft-threads', 1, '--json']);
+    await server.stop();
+    expect(server.stderr).toContain('"edgeDrafters":["ngram","moa","eagle"]');
+    const { tokens, stats } = JSON.parse(edge.stdout);
+    expect(tokens).toEqual(plain.tokens);
+    expect(stats.accepted).toBeGreaterThan(0);
   });
 
   it('drafts for a quantised target with the shipped eagle and retrieval by default', async () => {

@@ -26,7 +26,7 @@ runChild<DraftingSpec>('outrider edge-drafter', async (spec) => {
   } catch {
     // It is lower already.
   }
-  tellParent({ ready: '' });
+  tellParent({ ready: drafter!.decodeAlone ? 'can go alone' : '' });
   for (;;) {
     for (const input of inbox.splice(0)) await loop.receive(input);
     if (await loop.step()) await readMessages();

@@ -23,9 +23,10 @@ export class DrafterProcess {
 
   constructor(private readonly spec: DraftingSpec) {}
 
-  async ready(): Promise<void> {
+  /** Resolves with whether the drafter can go on alone. */
+  async ready(): Promise<boolean> {
     this.child ??= this.start();
-    await this.child.ready;
+    return (await this.child.ready) !== '';
   }
 
   /** It must be ready. */

@@ -77,16 +77,12 @@ export class EdgeClient {
         treePolicy: 'auto',
         treeSize: 'auto',
       };
-      await loading;
+      const canGoAlone = await loading;
       const detours =
         link && new Map(await Promise.all(addresses.map(async (each) => [each, await link.open(each)] as const)));
       const uplink = detours ? new Uplink(addresses, options, detours) : direct;
       if (detours) direct.close();
-      return new EdgeClient(
-        { ...times, uplink, process, drafter, tokenizer, modelIdentity },
-        offering,
-        spec?.kind !== 'ngram' && spec?.kind !== 'module',
-      );
+      return new EdgeClient({ ...times, uplink, process, drafter, tokenizer, modelIdentity }, offering, canGoAlone);
     } catch (error) {
       direct.close();
       await process?.stop();
