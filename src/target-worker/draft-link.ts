@@ -97,6 +97,7 @@ export class DraftLink {
   /** The drafter has left or missed a deadline, and has not been heard from since. */
   private silent = false;
   private rest = NO_REST;
+  private stride = 0;
   private known = 0;
   private promptCache: FeatureFeed | undefined;
   private speculator: FeatureFeed | undefined;
@@ -122,6 +123,7 @@ export class DraftLink {
     this.known = known;
     this.silent = false;
     this.rest = NO_REST;
+    this.stride = 0;
     this.sentCosts = this.standing = undefined;
     const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
     this.promptCache = wantsCache && model.holdsCaches ? FeatureFeed.ofPromptCache(known) : undefined;
@@ -156,6 +158,7 @@ export class DraftLink {
     this.silent = false;
     this.standing ??= new StandingTree();
     this.standing.add(packed);
+    this.stride = packed.stride;
     if (this.wait === 'WAIT_NEVER') this.asideMs = packed.patienceMs;
   }
 
@@ -215,7 +218,7 @@ export class DraftLink {
 
   /** Tells the drafter what is new, unless it is resting. */
   report(cache: SequenceCache, currentCosts: () => Costs): void {
-    if (!this.peer || this.resting) return;
+    if (!this.peer || this.resting || this.tokens.length - this.known < this.stride) return;
     this.rest = NO_REST;
     const costs = currentCosts();
     const changed = !this.sentCosts || differ(this.sentCosts, costs);

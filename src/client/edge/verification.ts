@@ -30,11 +30,11 @@ export class Verification {
     this.call.write({ start });
   }
 
-  send({ base, nodes, chances, patienceMs }: PackedTree): void {
+  send(tree: PackedTree): void {
     this.sentAt.push(performance.now());
     // A field that is set takes bytes even if it is empty.
-    const tree = { base, nodes, ...(chances.length > 0 && { chances }), ...(patienceMs > 0 && { patienceMs }) };
-    if (this.call.writable) this.call.write({ tree: tree as PackedTree });
+    const fields = Object.entries(tree).filter(([, value]) => (value.length ?? value) > 0);
+    if (this.call.writable) this.call.write({ tree: Object.fromEntries(fields) as PackedTree });
   }
 
   /** Fails with UNAVAILABLE if the server is silent for this long. Leaving the loop ends the call. */

@@ -2,6 +2,7 @@ import type { Candidate, Guess } from '../../decoding/candidate-tree.js';
 import { MAX_PATIENCE_MS, TreePacker } from '../../decoding/packed-tree.js';
 import { PathMap } from '../../decoding/path-map.js';
 import { TREE_POLICIES } from '../../decoding/policies/index.js';
+import { RunningMean } from '../../decoding/running-mean.js';
 import type { VerifyCosts } from '../../decoding/tree-sizing.js';
 import type { Features, PackedTree } from '../../services/grpc/messages.js';
 import type { TreeOptions } from '../../services/options/generation.js';
@@ -10,10 +11,12 @@ import type { TrackRecord } from '../track-record.js';
 import { OneTree, waitingRound } from './one-tree.js';
 import type { Plan, PlanContext } from './plan.js';
 import type { RoundTrips } from './round-trips.js';
-import { RunAhead } from './run-ahead.js';
+import { MESSAGE_MS, RunAhead } from './run-ahead.js';
 
 /** Running ahead gains a speculator little, so the target is asked to wait if that promises this many times its plain rate. */
 const WAITING_MARGIN = 1.25;
+/** While drafts do not pay for the messages, the target sends a verdict only for this many tokens. */
+const IDLE_STRIDE = 8;
 /** After this long with nothing to send, an empty tree keeps the link measured. */
 const QUIET_MS = 1000;
 
@@ -45,7 +48,9 @@ export class EdgeJob {
   private verifyMs: VerifyCosts | undefined;
   private plan: Plan | undefined;
   private heardAt: number | undefined;
-  private sent = { at: performance.now(), patienceMs: 0 };
+  private sent = { at: performance.now(), patienceMs: 0, stride: 0 };
+  /** Of the latest plans that ran ahead. */
+  private readonly worth = new RunningMean(0.5, 0.25);
   private alone = false;
 
   constructor(
@@ -67,6 +72,7 @@ export class EdgeJob {
     sequence.tokens.push(...tokens);
     drafter.commit?.(sequence, from);
     if (plan?.tree) record.observe({ tree: plan.tree, promised: plan.promised }, tokens);
+    if (plan?.worth !== undefined) this.worth.observe(Math.min(1, plan.worth));
     // With the verdict's features a speculator guesses better than it did without.
     if (drafter.follows) answers.clear();
     answers.advance(tokens);
@@ -107,10 +113,10 @@ export class EdgeJob {
     const passMs = drafter.cost?.(sequence, 1).passMs ?? 0;
     if (!verifyMs || heardAt === undefined || (passMs === Infinity && drafter.follows)) return undefined;
 
-    let patienceMs = 0;
+    const asked = { patienceMs: 0, stride: 0 };
     const send = (nodes: readonly Candidate[], withChances: boolean) => {
-      this.sent = { at: performance.now(), patienceMs };
-      this.send({ ...packer.pack(sequence.tokens.length, nodes, withChances), patienceMs });
+      this.sent = { at: performance.now(), ...asked };
+      this.send({ ...packer.pack(sequence.tokens.length, nodes, withChances), ...asked });
     };
     const context: PlanContext = {
       sequence,
@@ -129,10 +135,12 @@ export class EdgeJob {
 
     const { roundMs, rate } = waitingRound(context);
     if (drafter.follows && rate * record.overForecast * verifyMs[0]! > WAITING_MARGIN) {
-      patienceMs = Math.min(MAX_PATIENCE_MS, Math.ceil(roundMs[0]!));
+      asked.patienceMs = Math.min(MAX_PATIENCE_MS, Math.ceil(roundMs[0]!));
       return new OneTree(context, policy, undefined);
     }
-    if (this.sent.patienceMs > 0 || performance.now() - this.sent.at > QUIET_MS) send([], false);
+    if (this.worth.value * verifyMs[0]! < 2 * MESSAGE_MS) asked.stride = IDLE_STRIDE;
+    const { at, patienceMs, stride } = this.sent;
+    if (patienceMs > 0 || stride !== asked.stride || performance.now() - at > QUIET_MS) send([], false);
     return new RunAhead(context, this.answers, heardAt);
   }
 }

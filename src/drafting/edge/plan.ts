@@ -26,6 +26,8 @@ export interface Plan {
   readonly tree: CandidateTree | undefined;
   /** The tokens that the round was forecast to commit. */
   readonly promised?: number | undefined;
+  /** If the target does not wait: the tokens that the drafts are expected to save it. */
+  readonly worth?: number;
   /** Does at most one pass, and returns false if there is no more to do. */
   advance(expand: (ask: Ask) => Promise<readonly (readonly Guess[])[]>): Promise<boolean>;
 }

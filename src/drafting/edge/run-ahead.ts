@@ -14,11 +14,14 @@ const [MIN_PROMISE, MIN_WORTH] = [0.03, 0.03];
 const RIDE_ALONG_SHARE = 0.3;
 const MAX_ROWS = 4;
 const NODES_PER_MESSAGE = 16;
-/** Each message costs the server time, so nodes wait up to this share of its pass for company. */
+/** What a message takes from a server whose every core is busy, with the rows that it leads to. */
+export const MESSAGE_MS = 3;
+/** So nodes wait up to this share of its pass for company. */
 const LINGER = 1 / 3;
 
 export class RunAhead implements Plan {
   readonly tree: CandidateTree;
+  worth = 0;
   /** Since when there have been nodes worth sending. */
   private holdingSince: number | undefined;
 
@@ -91,11 +94,16 @@ export class RunAhead implements Plan {
       add(node.parent);
       nodes.add(node);
     };
+    let total = 0;
     for (const node of this.tree.ranked) {
       if (node.score < MIN_WORTH || nodes.size >= NODES_PER_MESSAGE) break;
-      if (!packer.has(node.path) && node.score * this.timeliness(node.path.length, 0) >= MIN_WORTH) add(node);
+      const worth = node.score * this.timeliness(node.path.length, 0);
+      if (worth < MIN_WORTH) continue;
+      total += worth;
+      add(node);
     }
-    if (nodes.size === 0) return;
+    this.worth = Math.max(this.worth, total);
+    if (nodes.size === 0 || this.worth * verifyMs[0]! < MESSAGE_MS) return;
     this.holdingSince ??= performance.now();
     if (!done && performance.now() - this.holdingSince + passMs < LINGER * verifyMs[0]!) return;
     this.holdingSince = undefined;
