@@ -1,6 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { expect, it } from 'vitest';
+import { toMarkdown as edgeMarkdown } from '../../src/bench/edge/report.js';
 import { race } from '../../src/bench/race.js';
 import { toMarkdown } from '../../src/bench/report.js';
 import { selfRepetition } from '../../src/bench/self-repetition.js';
@@ -99,4 +100,25 @@ it('races real stacks from the command line', async () => {
   expect(report.footprints[2].klDivergence).toBeGreaterThan(0);
   expect(report.footprints[2].klDivergence).toBeLessThan(0.02);
   expect(toMarkdown(report)).toMatch(/\| c1 +\| q8 self, 3 nodes, batch 2 +\| [\d.]+/);
+});
+
+it('races edge clients over a link, and scores what they finish offline', async () => {
+  const prompts = path.join(scratch(), 'prompts.txt');
+  fs.writeFileSync(prompts, 'the quick fox');
+  const flags = ['--model', tiny('llama'), '--prompts', prompts, '--threads', 1, '--max-tokens', 24, '--temperature', 1];
+  const edge = ['--network', 'delay=5', '--draft', 'self', '--cut-after', 4, '--json'];
+  const { code, stdout, stderr } = await outrider(['bench', ...flags, ...edge]);
+  expect(code, stderr).toBe(0);
+  const report = JSON.parse(stdout);
+  const [plain, , lockStep] = report.links[0].figures;
+  expect(report.links[0].figures.map(({ name, changedTexts }) => [name, changedTexts])).toEqual([
+    ['plain, streamed', 0],
+    ['self', 0],
+    ['self, lock-step', 0],
+  ]);
+  expect([plain.passes, lockStep.passes < 12, lockStep.bytesUp > 14]).toEqual([23, true, true]);
+  const [alone, whole] = report.offline;
+  expect(alone.logLikelihood).toBeCloseTo(whole.logLikelihood, 0);
+  expect(report.outages.map(({ changedTexts }) => changedTexts)).toEqual([0, 0]);
+  expect(edgeMarkdown(report)).toMatch(/Over delay=5.*self, lock-step.*After 4.*correcting/s);
 });

@@ -5,7 +5,8 @@ import { Redis } from 'ioredis';
 import { afterEach, beforeAll, describe, expect, it } from 'vitest';
 import { modelIdentity } from '../../src/model/checkpoint/identity.js';
 import { FIXTURES, randomLlama, readJson, sourceOf, tiny } from '../support/checkpoints.js';
-import { Cluster, disturbed, metric, untilMetric, untilWorkers } from '../support/cluster.js';
+import { Cluster, disturbed, metric, SLOW_DRAFTER, untilMetric, untilWorkers } from '../support/cluster.js';
+import { disturbedEdge, edgeTo } from '../support/edge.js';
 import { generateJson, until } from '../support/processes.js';
 import { randomTokens } from '../support/random.js';
 import { freePort, startRedis } from '../support/redis.js';
@@ -60,6 +61,22 @@ async function busyOne(coordinator, workers) {
     if ((await metric(coordinator, 'worker_sequences', `"${worker.address}"`)) > 0) return worker;
   throw new Error('no worker is busy');
 }
+
+it('serves an edge client through the loss of its target, and then of its coordinator', async () => {
+  redis = await startRedis();
+  cluster = new Cluster(redis.url, model);
+  const [first, second, ...targets] = await Promise.all([cluster.coordinator(), cluster.coordinator(), cluster.target(), cluster.target()]);
+  await Promise.all([first, second].map((coordinator) => untilWorkers(coordinator, 2, 0)));
+  const slow = { ...request, lockStep: true, offline: 'wait' };
+  const client = await edgeTo([first.address, second.address], { draft: SLOW_DRAFTER });
+  const killTarget = async () => (await busyOne(first, targets)).child.kill('SIGKILL');
+  // The first loss has moved it to the second coordinator.
+  for (const disturb of [killTarget, () => second.child.kill('SIGKILL')]) {
+    const { tokens, stats } = await disturbedEdge(client, { ...slow, treeSize: 1 }, disturb);
+    expect(tokens).toEqual(answer.slice(0, 100));
+    expect(stats.drafted).toSatisfy((last) => last > 0 && last < 95);
+  }
+});
 
 describe('workers', () => {
   it('goes on without a frozen draft worker and then forgets it, and moves from a killed one to another', async () => {

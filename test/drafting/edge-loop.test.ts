@@ -17,12 +17,13 @@ const answer = await decodePlainly(real.model, sequence);
 /** With `company`, an ordinary sequence shares the target. */
 async function run(drafter, { lag, lockStep = false, company = false }) {
   const [wire, steps, trees, endedAt] = [[], [], [], []];
-  let [turn, idle] = [0, 0];
+  let [turn, idle, verdicts] = [0, 0, 0];
   const post = (deliver) => wire.push({ deliver, due: turn + lag });
   const target = new TargetEngine(runner, ({ failure, message, response, call }) => {
     if (failure) throw new Error(failure.message);
     const news = message?.verdict && { tokens: message.verdict.tokens, verifyMs, roundTripMs: 2 * lag * PASS_MS };
     if (news) post(() => loop.receive({ job: 0, type: 'news', news }));
+    if (news) verdicts++;
     if (call === 0) steps.push(...response.steps);
     if (response && response.finishReason !== 'FINISH_REASON_UNSPECIFIED') endedAt[call] = turn;
   });
@@ -45,7 +46,7 @@ async function run(drafter, { lag, lockStep = false, company = false }) {
     }
   }
   expect(steps.flatMap(({ tokens }) => tokens)).toEqual(answer);
-  return { turns: turn, passes: steps.length, idle, trees, endedAt };
+  return { turns: turn, passes: steps.length, idle, trees, endedAt, verdicts };
 }
 
 const sometimesWrong = () => oracleDrafter(answer, (token, index) => (index % 20 === 19 ? token + 1 : token));
@@ -63,9 +64,12 @@ describe('an edge client', () => {
   });
 
   it('sends nothing that cannot come in time', async () => {
-    const { trees, turns } = await run(sometimesWrong(), { lag: 20 });
+    const { trees, turns, verdicts } = await run(sometimesWrong(), { lag: 20 });
     expect(trees.filter(({ nodes }) => nodes.length > 0)).toEqual([]);
     expect(turns).toBe(answer.length);
+    // And it asks to be told less often.
+    expect(trees.at(-1).stride).toBe(8);
+    expect(verdicts).toBeLessThan(answer.length - 20);
   });
 
   it('takes more nodes along on a slower link, in lock-step', async () => {

@@ -44,7 +44,7 @@ async function spdLogits(model, folder) {
 }
 
 /** Serving's logits for that draft. It comes after rounds that ended at `earlier`, and each node has a rival sibling. */
-export async function servedLogits(model, folder, { earlier = [20, 21, 25], text = TEXT, origin = ORIGIN } = {}) {
+export async function servedLogits(model, folder, { earlier = [20, 21, 25], text = TEXT, origin = ORIGIN, alone = false } = {}) {
   if (readJson(folder, 'config.json').kind === 'spd') return spdLogits(model, folder);
   const runner = await targetWith(model, [folder]);
   const speculator = new Speculator(sourceOf(folder), new Checkpoint(sourceOf(model)));
@@ -67,6 +67,8 @@ export async function servedLogits(model, folder, { earlier = [20, 21, 25], text
       );
     }
   }
+  // An edge client that is cut off there reads the same tokens as committed ones, some of them several at once.
+  if (alone) rows = [0, 1, 3].map((depth) => drafter.rootAlone(sequence, text.slice(0, origin + 2 + depth)));
   runner.release();
   return Object.assign(
     rows.map(({ logits }) => [...logits]),

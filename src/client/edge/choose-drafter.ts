@@ -38,7 +38,7 @@ async function offerFor(
   options: EdgeClientOptions,
 ): Promise<OfferedDrafter | undefined> {
   const offer = offers.find((each) => each.name === name);
-  if (offer || name === 'ngram' || /\.[cm]?js$/.test(name)) return offer;
+  if (offer || /\.[cm]?js$/.test(name)) return offer;
   const offered = `it offers ${offers.map((each) => each.name).join(', ')}`;
   if (name === 'self')
     throw new OutriderError(
@@ -81,8 +81,8 @@ export async function chooseDrafter(
   if (core !== name && !offer?.speculator) throw invalid(`${name} must name a trained drafter, as eagle+reader does`);
 
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  // Any offer brings the tokenizer, and the first is the smallest.
-  const folders = await fetchDrafter({ uplink, drafter: (offer ?? offers[0]!).name, cacheDir, reporter, signal });
+  // N-gram lookup's files are just the tokenizer.
+  const folders = await fetchDrafter({ uplink, drafter: offer?.name ?? 'ngram', cacheDir, reporter, signal });
   const source = { name: model, folder: folders.target };
   const threads = options.draftThreads ?? device.cores?.length ?? defaultThreads();
   const spec = await chooseDrafters({

@@ -21,7 +21,7 @@ const shelve = (source: ModelSource): Shelved => ({
   source,
 });
 
-/** What `auto` stands for under `serve`, besides n-gram lookup. The target's weights are not among it, by any name. */
+/** What `auto` stands for under `serve`. The target's weights are not among it, by any name. */
 export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
   const identityOf = (source: ModelSource) => withCheckpoint(source, valuesIdentity);
   const models = drafting.drafters.flatMap((spec) => (spec.kind === 'model' ? [spec.runner.source] : []));
@@ -42,7 +42,7 @@ async function named(draft: string, target: ShardedSpec, reporter: Reporter): Pr
   throw invalid(`--edge-draft ${draft} cannot be offered: give ngram, self, a model, or a speculator such as eagle`);
 }
 
-/** The target, with its offers and the speculators that they need features for. `auto` stands for n-gram lookup and `usual`. */
+/** The target, with its offers and the speculators that they need features for. `auto` stands for `usual`. */
 export async function withShelf(
   target: ShardedSpec,
   names: readonly string[],
@@ -50,9 +50,10 @@ export async function withShelf(
   reporter: Reporter,
 ): Promise<ShardedSpec & { shelf: Shelved[] }> {
   if (names.includes('none') && names.length > 1) throw invalid('--edge-draft none goes with no other drafter');
-  const all: Shelved[] = [];
+  // It costs nothing, and is how a client with a drafter of its own gets the tokenizer.
+  const all: Shelved[] = names.some((name) => name !== 'none') ? [{ name: 'ngram', kind: 'ngram' }] : [];
   for (const name of names) {
-    if (name === 'auto') all.push({ name: 'ngram', kind: 'ngram' }, ...usual.map(shelve));
+    if (name === 'auto') all.push(...usual.map(shelve));
     else all.push(...(await named(name, target, reporter)));
   }
   const shelf = [...new Map(all.map((each) => [each.name, each])).values()];

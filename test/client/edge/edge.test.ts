@@ -26,7 +26,7 @@ const servers = {};
 beforeAll(async () => {
   const guard = ['--api-key', 'key', '--tls-cert', files.cert, '--tls-key', files.key];
   const flags = {
-    llama: ['--model', llama, '--draft', 'none', '--edge-draft', 'ngram', 'self', moa0, small],
+    llama: ['--model', llama, '--draft', 'none', '--edge-draft', 'self', moa0, small],
     gpt2: ['--model', tiny('gpt2'), '--draft', eagle, '--max-batch', 1, '--max-queue', 0, ...guard],
     qwen3: ['--model', tiny('qwen3'), '--draft', 'none', '--edge-draft', moa1],
   };
