@@ -105,7 +105,18 @@ it('races real stacks from the command line', async () => {
 it('races edge clients over a link, and scores what they finish offline', async () => {
   const prompts = path.join(scratch(), 'prompts.txt');
   fs.writeFileSync(prompts, 'the quick fox');
-  const flags = ['--model', tiny('llama'), '--prompts', prompts, '--threads', 1, '--max-tokens', 24, '--temperature', 1];
+  const flags = [
+    '--model',
+    tiny('llama'),
+    '--prompts',
+    prompts,
+    '--threads',
+    1,
+    '--max-tokens',
+    24,
+    '--temperature',
+    1,
+  ];
   const edge = ['--network', 'delay=5', '--draft', 'self', '--cut-after', 4, '--json'];
   const { code, stdout, stderr } = await outrider(['bench', ...flags, ...edge]);
   expect(code, stderr).toBe(0);

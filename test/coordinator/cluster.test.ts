@@ -65,7 +65,12 @@ async function busyOne(coordinator, workers) {
 it('serves an edge client through the loss of its target, and then of its coordinator', async () => {
   redis = await startRedis();
   cluster = new Cluster(redis.url, model);
-  const [first, second, ...targets] = await Promise.all([cluster.coordinator(), cluster.coordinator(), cluster.target(), cluster.target()]);
+  const [first, second, ...targets] = await Promise.all([
+    cluster.coordinator(),
+    cluster.coordinator(),
+    cluster.target(),
+    cluster.target(),
+  ]);
   await Promise.all([first, second].map((coordinator) => untilWorkers(coordinator, 2, 0)));
   const slow = { ...request, lockStep: true, offline: 'wait' };
   const client = await edgeTo([first.address, second.address], { draft: SLOW_DRAFTER });

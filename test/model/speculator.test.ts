@@ -35,11 +35,14 @@ it.each(fs.readdirSync(path.join(FIXTURES, 'speculators')))("gives PyTorch's log
   }
 });
 
-it.each(['eagle-gpt2', 'moa0-llama', 'moa1-qwen3'])("%s goes on alone with the logits of PyTorch's draft", async (name) => {
-  const [first, second, , fourth] = readJson(storedSpeculator(name), 'logits.json');
-  const served = await servedLogits(modelFor(name), storedSpeculator(name), { alone: true });
-  expect(largestDifference(served.flat(), [first, second, fourth].flat())).toBeLessThan(1e-3);
-});
+it.each(['eagle-gpt2', 'moa0-llama', 'moa1-qwen3'])(
+  "%s goes on alone with the logits of PyTorch's draft",
+  async (name) => {
+    const [first, second, , fourth] = readJson(storedSpeculator(name), 'logits.json');
+    const served = await servedLogits(modelFor(name), storedSpeculator(name), { alone: true });
+    expect(largestDifference(served.flat(), [first, second, fourth].flat())).toBeLessThan(1e-3);
+  },
+);
 
 it.each(['moa0-llama', 'moa1-qwen3'])(
   "%s drafts from the activations up to its origin, and no later one's",

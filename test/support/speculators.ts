@@ -44,7 +44,11 @@ async function spdLogits(model, folder) {
 }
 
 /** Serving's logits for that draft. It comes after rounds that ended at `earlier`, and each node has a rival sibling. */
-export async function servedLogits(model, folder, { earlier = [20, 21, 25], text = TEXT, origin = ORIGIN, alone = false } = {}) {
+export async function servedLogits(
+  model,
+  folder,
+  { earlier = [20, 21, 25], text = TEXT, origin = ORIGIN, alone = false } = {},
+) {
   if (readJson(folder, 'config.json').kind === 'spd') return spdLogits(model, folder);
   const runner = await targetWith(model, [folder]);
   const speculator = new Speculator(sourceOf(folder), new Checkpoint(sourceOf(model)));
