@@ -8,20 +8,20 @@ import { range } from '../support/random.js';
 
 /** So long that no real time counts beside it. */
 const PASS_MS = 1e6;
-const verifyMs = range(17).map((nodes) => PASS_MS * (1 + 0.03 * nodes));
 const real = await runnerOf(tiny('llama'));
-const runner = { ...real, latency: { shareMs: ({ rows }) => verifyMs[rows - 1], observe() {} } };
 const sequence = sequenceOf([5, 6, 7], 80, { seed: 4 });
 const answer = await decodePlainly(real.model, sequence);
 
 /** With `company`, an ordinary sequence shares the target. */
-async function run(drafter, { lag, lockStep = false, company = false }) {
+async function run(drafter, { lag, lockStep = false, company = false, passMs = PASS_MS }) {
+  const verifyMs = range(17).map((nodes) => passMs * (1 + 0.03 * nodes));
+  const runner = { ...real, latency: { shareMs: ({ rows }) => verifyMs[rows - 1], observe() {} } };
   const [wire, steps, trees, endedAt] = [[], [], [], []];
   let [turn, idle, verdicts] = [0, 0, 0];
   const post = (deliver) => wire.push({ deliver, due: turn + lag });
   const target = new TargetEngine(runner, ({ failure, message, response, call }) => {
     if (failure) throw new Error(failure.message);
-    const news = message?.verdict && { tokens: message.verdict.tokens, verifyMs, roundTripMs: 2 * lag * PASS_MS };
+    const news = message?.verdict && { tokens: message.verdict.tokens, verifyMs, roundTripMs: 2 * lag * passMs };
     if (news) post(() => loop.receive({ job: 0, type: 'news', news }));
     if (news) verdicts++;
     if (call === 0) steps.push(...response.steps);
@@ -64,7 +64,7 @@ describe('an edge client', () => {
   });
 
   it('sends nothing that cannot come in time', async () => {
-    const { trees, turns, verdicts } = await run(sometimesWrong(), { lag: 20 });
+    const { trees, turns, verdicts } = await run(sometimesWrong(), { lag: 20, passMs: 30 });
     expect(trees.filter(({ nodes }) => nodes.length > 0)).toEqual([]);
     expect(turns).toBe(answer.length);
     // And it asks to be told less often.
