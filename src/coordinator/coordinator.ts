@@ -38,6 +38,7 @@ export interface Submission {
   /** One for each prompt, alike in all else. */
   readonly prompts: readonly GenerateRequest[];
   readonly detached: boolean;
+  readonly inspect?: boolean;
   /** For one completion that its client drafts for. `written` is the output that it goes on from. */
   readonly edge?: { readonly lockStep: boolean; readonly written: readonly number[] };
 }
@@ -93,7 +94,8 @@ export class Coordinator {
   }
 
   /** Unless it is detached, the caller goes on to follow it. */
-  async submit({ owner, trace }: Caller, { kind, prompts, detached, edge }: Submission): Promise<StoredRequest> {
+  async submit({ owner, trace }: Caller, submission: Submission): Promise<StoredRequest> {
+    const { kind, prompts, detached, inspect, edge } = submission;
     if (this.draining) throw new OutriderError('UNAVAILABLE', 'the coordinator is stopping');
     const { n, priority } = settle(REQUEST_OPTIONS, prompts[0]!, fieldOf);
     if (n * prompts.length > MAX_COMPLETIONS)
@@ -105,6 +107,7 @@ export class Coordinator {
       ...{ priority, detached, n, keepMs: 1000 * (detached ? options.resultTtl : options.resumeTtl) },
       prompts: prompts.map((prompt) => ({
         ...validate(prompt, offering),
+        ...(inspect && { inspect }),
         ...(edge && { edge: { lockStep: edge.lockStep } }),
       })),
     };

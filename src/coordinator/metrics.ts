@@ -1,14 +1,12 @@
 // Prometheus metrics, under vLLM's names where it has one.
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import { endsWithin } from '../services/async.js';
 import type { Completion, Progress, Round } from '../services/completion/completion.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
-import type { JobQueue } from '../services/queue/job-queue.js';
+import { depthOf, type JobQueue } from '../services/queue/job-queue.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
 const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2.5, 5, 10, 20, 40, 80, 160, 640];
 const TOKENS = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 50_000];
-const QUEUE_MS = 1000;
 
 /** Measures one completion while this coordinator runs it. */
 export interface Meter {
@@ -69,10 +67,7 @@ export class Metrics {
     queue: JobQueue,
   ) {
     this.registry.setDefaultLabels({ model_name: model });
-    this.sampled(Gauge, 'num_requests_waiting', 'Requests in the queue, which a cluster shares', [], async () => {
-      const depth = queue.depth().catch(() => Number.NaN);
-      return [[{}, (await endsWithin(depth, QUEUE_MS)) ? await depth : Number.NaN]];
-    });
+    this.sampled(Gauge, 'num_requests_waiting', 'Requests in the queue, which a cluster shares', [], async () => [[{}, await depthOf(queue)]]);
     this.sampled(Gauge, 'process_resident_memory_bytes', "The coordinator's", [], () => [
       [{}, process.memoryUsage.rss()],
     ]);

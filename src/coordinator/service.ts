@@ -9,6 +9,7 @@ import { startTracing } from '../services/telemetry/tracing.js';
 import { edgeApi } from './api/edge-api.js';
 import { Gate } from './api/gate.js';
 import { grpcApi } from './api/grpc-api.js';
+import { overviewOf } from './api/overview.js';
 import { memoryBackend, redisBackend } from './backend.js';
 import { Coordinator } from './coordinator.js';
 import { Dispatcher } from './dispatcher.js';
@@ -82,7 +83,8 @@ export async function startService(
     let url: string | undefined;
     if (settings.http) {
       const { startHttpServer } = await import('./api/http-server.js');
-      const http = await startHttpServer(settings, { coordinator, gate, metrics, trouble, log });
+      const overview = () => overviewOf(coordinator, pool, backend.queue);
+      const http = await startHttpServer(settings, { coordinator, gate, metrics, trouble, overview, log });
       servers.push(http);
       url = `${tls ? 'https' : 'http'}://${addressOf(host, http.port)}`;
     }

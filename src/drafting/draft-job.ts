@@ -13,6 +13,7 @@ import type {
   Verifying,
 } from '../services/grpc/messages.js';
 import type { CheckedSequence } from '../services/sequence.js';
+import { WorkLog } from '../services/timeline.js';
 import type { Allowance } from './allowance.js';
 import type { Drafter, DraftSequence } from './drafter.js';
 import { type Guide, Rollouts } from './rollouts.js';
@@ -44,6 +45,8 @@ export interface JobContext {
  */
 export class DraftJob {
   readonly sequence: DraftSequence & { readonly tokens: number[] };
+  /** Only if the sequence is inspected. */
+  readonly work: WorkLog | undefined;
   /** The pass that the round under way, and so the target, is waiting for. */
   ask: Ask | undefined;
   rollouts: Rollouts | undefined;
@@ -70,6 +73,7 @@ export class DraftJob {
   ) {
     const { id, attempt, tokens, promptLength, maxLength, sampling } = spec.sequence;
     this.sequence = { tokens: [...tokens], promptLength, maxLength, sampling };
+    this.work = spec.sequence.inspect ? new WorkLog() : undefined;
     let features: FeatureKind | undefined;
     this.asker = spec.drafters.find((drafter) => {
       features = drafter.wants?.(this.sequence, context.batch() + 1);
@@ -216,7 +220,9 @@ export class DraftJob {
     const { tokens, parents } = toTokenTree(draft?.nodes ?? []);
     const tree = { tokens: [...tokens], parents: [...parents], drafter: draft?.drafter.name ?? '' };
     const plain = { assumed: [], rest: 0, cue: 0, kappa: 0, origin: 'ORIGIN_UNSPECIFIED' as const };
-    this.send({ proposal: { ...plain, ...tree, base: this.sequence.tokens.length, passMs, otherMs, ...content } });
+    const work = this.work && { work: { activities: this.work.take(), sentMs: this.work.nowMs } };
+    const base = this.sequence.tokens.length;
+    this.send({ proposal: { ...plain, ...tree, ...work, base, passMs, otherMs, ...content } });
   }
 
   private situation(): Situation {

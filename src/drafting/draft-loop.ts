@@ -93,8 +93,9 @@ export class DraftLoop implements Engine<DraftInput> {
     const served = urgent.length > 0 || warming ? urgent : this.asking(jobs, ({ rollouts }) => rollouts?.ask);
     try {
       if (warming) {
-        const { job } = warming;
-        if (!(await job.warming?.catchUp?.(job.sequence))) job.warming = undefined;
+        const [{ job }, start] = [warming, performance.now()];
+        if (await job.warming?.catchUp?.(job.sequence)) job.work?.add('prefill', start);
+        else job.warming = undefined;
       } else if (served.length > 0) {
         if (served !== urgent && this.unsent) this.host.flush();
         this.unsent = false;
@@ -140,6 +141,7 @@ export class DraftLoop implements Engine<DraftInput> {
     const charge = (share: number) => {
       const passMs = (drafter.usage?.().passMs ?? 0) - passesBefore;
       for (const { job } of served) job.charge(passMs, Math.max(0, performance.now() - start - passMs), share);
+      for (const { job } of served) job.work?.add(kind, start);
       if (passMs > 0) this.host.timeline?.add(kind, start);
     };
     for (const { job } of served) if (await drafter.catchUp?.(job.sequence)) return charge(0);

@@ -22,3 +22,26 @@ export class Timeline {
     return this.activities;
   }
 }
+
+/** The most activities that one message holds for an inspected sequence. */
+export const MAX_WORK = 256;
+
+/** What an engine has done for one inspected sequence, and has yet to report. */
+export class WorkLog {
+  private readonly activities: Activity[] = [];
+  private readonly origin = performance.now();
+
+  /** Its own clock, which starts with it. */
+  get nowMs(): number {
+    return performance.now() - this.origin;
+  }
+
+  add(kind: string, start: number, end = performance.now()): void {
+    if (this.activities.length < MAX_WORK)
+      this.activities.push({ kind, startMs: start - this.origin, endMs: end - this.origin, note: '' });
+  }
+
+  take(): Activity[] {
+    return this.activities.splice(0);
+  }
+}

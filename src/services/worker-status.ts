@@ -20,7 +20,7 @@ export class WorkerStatus {
     },
   };
 
-  constructor(private readonly engine: Pick<EngineThread<never, unknown>, 'status' | 'onStatus'>) {
+  constructor(private readonly engine: Pick<EngineThread<never, unknown>, 'status' | 'onStatus'>, private readonly device: string) {
     engine.onStatus = () => this.publish();
   }
 
@@ -40,6 +40,7 @@ export class WorkerStatus {
   private describe(): DescribeResponse {
     return {
       ...this.engine.status!,
+      device: this.device,
       draining: this.draining,
       memoryBytes: process.memoryUsage.rss(),
       peakMemoryBytes: process.resourceUsage().maxRSS * 1024,

@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import type { Device } from '../model/device.js';
+import { CPU, type Device } from '../model/device.js';
 import { addressOf, reachableHost } from './address.js';
 import { pinTo } from './affinity.js';
 import { die, runChild, tellParent } from './child.js';
@@ -74,7 +74,7 @@ export async function startWorker<In, Out>(
     connect(settings, log),
     engine.ready,
   ]);
-  const status = new WorkerStatus(engine);
+  const status = new WorkerStatus(engine, (settings.engine.device ?? CPU).name);
   const server = await startServer(
     { host, port, tls: credentials.tls, guard: secretGuard(credentials), channelBytes: status.channelBytes },
     { ...servicesOf(engine, credentials, settings.engine), WorkerService: status.service },

@@ -4,6 +4,7 @@ import { MAX_TREE_NODES, treeFault } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
 import type { Runner } from '../model/runner.js';
 import type { Attach, Costs, ExchangeRequest, ExchangeResponse, Proposal } from '../services/grpc/messages.js';
+import { workFault } from './inspection.js';
 import type { TargetSequence } from './target-sequence.js';
 
 const MAX_DRAFTER_NAME = 256;
@@ -17,7 +18,7 @@ function proposalFault(proposal: Proposal, committed: number, vocabSize: number)
   if (proposal.kappa > MAX_KAPPA) return `its κ is ${proposal.kappa}; the limit is ${MAX_KAPPA}`;
   if (drafter.length > MAX_DRAFTER_NAME) return `its drafter's name is over ${MAX_DRAFTER_NAME} characters`;
   if (![passMs, otherMs].every((ms) => ms >= 0 && ms < Infinity)) return 'its times are negative or not finite';
-  return treeFault(proposal, vocabSize);
+  return treeFault(proposal, vocabSize) ?? (proposal.work ? workFault(proposal.work) : undefined);
 }
 
 /** Checks what comes up the token channel's streams, and hands it to the sequences. */
@@ -38,6 +39,7 @@ export class ChannelHub {
     } else if (proposal) {
       const fault = proposalFault(proposal, bound?.tokens.length ?? Infinity, this.runner.model.architecture.vocabSize);
       if (fault) throw new OutriderError('INVALID_ARGUMENT', `malformed proposal: ${fault}`);
+      if (proposal.work) bound?.inspection?.hear(proposal.work);
       bound?.link.offer(proposal);
     } else if (tree) {
       const fault = packedFault(tree, bound?.tokens.length ?? Infinity, this.runner.model.architecture.vocabSize);

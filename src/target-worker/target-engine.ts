@@ -98,7 +98,8 @@ export class TargetEngine implements Engine<TargetInput> {
     );
     const end = performance.now();
     for (const [index, turn] of turns.entries()) {
-      if (steps[index]) this.publish(turn.sequence, steps[index], this.timing(turn, start, end, ms), end);
+      turn.sequence.inspection?.own.add('commit', verified, end);
+      if (steps[index]) this.publish(turn, steps[index], this.timing(turn, start, end, ms), end);
     }
     this.host.timeline?.add('commit', verified, undefined, String(steps[0]?.tokens.length ?? 0));
     return 0;
@@ -139,6 +140,8 @@ export class TargetEngine implements Engine<TargetInput> {
     };
     const begin = (kind: string) => {
       host.timeline?.add(stretch.kind, stretch.start, undefined, stretch.kind === 'prefix' ? turns[0]!.rendezvous : '');
+      for (const { sequence } of turns)
+        sequence.inspection?.own.add(sequence.committedAt === undefined ? 'prefill' : stretch.kind, stretch.start);
       stretch = { kind, start: performance.now() };
     };
     const atExit = async (cut: Cut) => {
@@ -190,12 +193,13 @@ export class TargetEngine implements Engine<TargetInput> {
     }
   }
 
-  private publish(sequence: TargetSequence, step: Step, timing: Timing, now: number): void {
+  private publish({ sequence, tree }: Turn, step: Step, timing: Timing, now: number): void {
     const { finishReason } = sequence;
     sequence.committedAt = now;
     // The drafter hears first: the next round waits for it.
     if (finishReason === 'FINISH_REASON_UNSPECIFIED') sequence.link.report(sequence.cache, () => this.costs(sequence));
     else this.drop(this.callOf(sequence));
+    if (sequence.inspection) step.detail = sequence.inspection.take(tree);
     sequence.report.add(step, timing, finishReason);
   }
 

@@ -21,6 +21,7 @@ import type {
 } from '../services/grpc/messages.js';
 import { type CheckedSequence, checkSequence } from '../services/sequence.js';
 import { DraftLink, NO_OFFER, type Offer, type Peer } from './draft-link.js';
+import { Inspection } from './inspection.js';
 import type { CachedText } from './prefix-cache.js';
 import { ProgressReport } from './progress-report.js';
 
@@ -46,6 +47,7 @@ export class TargetSequence implements CachedText {
   readonly hashes: readonly number[];
   readonly link: DraftLink;
   readonly report: ProgressReport;
+  readonly inspection: Inspection | undefined;
   /** Empty unless it is running. */
   cache: SequenceCache;
   /** Whether it has a place in the batch, and KV memory. */
@@ -74,6 +76,7 @@ export class TargetSequence implements CachedText {
     this.hashes = prefixHashes(cacheScope, tokens);
     this.link = new DraftLink(this.tokens, request.wait, outlets.channel);
     this.report = new ProgressReport(attempt, tokens.length, outlets.progress);
+    this.inspection = this.sequence.inspect ? new Inspection() : undefined;
     this.cache = model.newSequence(maxLength);
   }
 
@@ -104,6 +107,7 @@ export class TargetSequence implements CachedText {
 
   attach(peer: Peer, attach: Attach, costs: Costs, runner: Runner): void {
     this.link.attach(peer, attach, runner);
+    this.inspection?.attach();
     this.shareCache();
     this.link.report(this.cache, () => costs);
   }

@@ -13,6 +13,8 @@ import { maxBodyBytes, type ServiceSettings } from '../settings.js';
 import type { Gate } from './gate.js';
 import { asOutriderError, openAiError } from './openai-error.js';
 import { addOpenAiRoutes, routeName } from './openai-routes.js';
+import { addPageRoutes, PAGE_FILES } from './page-routes.js';
+import type { Overview } from '../../page/wire.js';
 
 const DEFAULT_PORT = 8000;
 /** How long a client may take to send its request. */
@@ -20,11 +22,15 @@ const UPLOAD_MS = 60_000;
 /** A connection that is silent for this long is probed. */
 const TCP_KEEPALIVE_MS = 5000;
 
+/** Those that need no key. The page's files hold nothing of this server, and the page asks for one. */
+const OPEN_ROUTES = new Set([...Object.keys(PROBES), ...PAGE_FILES.keys()]);
+
 export interface HttpParts {
   readonly coordinator: Coordinator;
   readonly gate: Gate;
   readonly metrics: Metrics;
   readonly trouble: Trouble;
+  readonly overview: () => Promise<Overview>;
   readonly log: Log;
 }
 
@@ -37,7 +43,7 @@ function parseBody(bytes: Buffer): unknown {
   }
 }
 
-function build(settings: ServiceSettings, { coordinator, gate, metrics, trouble }: HttpParts): FastifyInstance {
+function build(settings: ServiceSettings, { coordinator, gate, metrics, trouble, overview }: HttpParts): FastifyInstance {
   const bodyLimit = maxBodyBytes(settings);
   const refuse = (thrown: unknown, request: FastifyRequest, reply: FastifyReply) => {
     const error = asOutriderError(thrown, bodyLimit);
@@ -65,7 +71,7 @@ function build(settings: ServiceSettings, { coordinator, gate, metrics, trouble 
   );
   // Before the body is read.
   app.addHook('onRequest', async ({ routeOptions, headers }) => {
-    if (!Object.hasOwn(PROBES, routeOptions.url ?? '')) gate.ownerOf(headers);
+    if (!OPEN_ROUTES.has(routeOptions.url ?? '')) gate.ownerOf(headers);
   });
 
   for (const [url, probe] of Object.entries(PROBES)) {
@@ -77,6 +83,8 @@ function build(settings: ServiceSettings, { coordinator, gate, metrics, trouble 
   app.get('/metrics', async (_, reply) =>
     reply.type(metrics.registry.contentType).send(await metrics.registry.metrics()),
   );
+  app.get('/v1/overview', overview);
+  addPageRoutes(app);
   addOpenAiRoutes(app, coordinator, gate);
   return app;
 }

@@ -32,6 +32,7 @@ const SHARED = {
     '',
   ),
   background: option(toggle, '', false),
+  inspect: option(toggle, '', false),
   /** It names the end user, and asks for nothing. */
   user: option({ ...text(''), schema: z.string(), expected: 'text' }, ''),
 };
@@ -149,7 +150,7 @@ function chatRequest({ messages, ...body }: Json) {
 export function parseOpenAiRequest(kind: RequestKind, body: unknown, servedModel: string): OpenAiRequest {
   if (!isJsonObject(body)) throw invalid('the body must be a JSON object');
   const { given, values, inputs } = kind === 'cmpl' ? textRequest(body) : chatRequest(body);
-  const { model, stream, streamOptions, background } = values;
+  const { model, stream, streamOptions, background, inspect } = values;
   checkModel(model, servedModel);
   if (streamOptions && !stream) throw invalid('stream_options needs stream to be true', { param: 'stream_options' });
   if (stream && background)
@@ -158,5 +159,5 @@ export function parseOpenAiRequest(kind: RequestKind, body: unknown, servedModel
   const { treePolicy, treeSize } = given as { treePolicy?: string; treeSize?: number | 'auto' };
   const tree = { treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
   const prompts = inputs.map((input): GenerateRequest => ({ ...values, ...tree, ...input }));
-  return { kind, prompts, detached: background, stream, includeUsage: streamOptions?.include_usage ?? false };
+  return { kind, prompts, detached: background, inspect, stream, includeUsage: streamOptions?.include_usage ?? false };
 }

@@ -1,14 +1,10 @@
 // A request's pieces, in the shapes of OpenAI's completions and chat completions.
-import { isUtf8 } from 'node:buffer';
+import { tokenName } from '../../model/text/token-bytes.js';
 import type { Piece } from '../../services/completion/completion.js';
 import type { Offering } from '../../services/completion/request.js';
 import type { Summary } from '../../services/grpc/messages.js';
 import type { StoredRequest } from '../stored-request.js';
-
-/** A token that is only part of a character is named by its bytes. */
-function tokenName(bytes: Buffer): string {
-  return isUtf8(bytes) ? bytes.toString() : `bytes:${bytes.toString('hex').replace(/../g, '\\x$&')}`;
-}
+import { roundOf } from './inspected-round.js';
 
 function joined(choice: number, pieces: readonly Piece[]): Piece {
   return {
@@ -17,6 +13,7 @@ function joined(choice: number, pieces: readonly Piece[]): Piece {
     tokens: pieces.flatMap(({ tokens }) => tokens),
     logprobs: pieces.flatMap(({ logprobs }) => logprobs),
     starts: pieces.flatMap(({ starts }) => starts),
+    steps: pieces.flatMap(({ steps = [] }) => steps),
     summary: pieces.at(-1)?.summary ?? null,
     offset: pieces.at(-1)?.offset ?? 0,
   };
@@ -81,7 +78,10 @@ export class OpenAiResponse {
     const reason = summary && (summary.finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length');
     const asked = this.request.prompts[0]!.logprobs !== undefined;
     const logprobs = asked ? (this.chat ? this.chatLogprobs(piece) : this.textLogprobs(piece)) : null;
-    return { index: choice, logprobs, finish_reason: reason, ...(summary && { seed: summary.seed }) };
+    const inspected = this.request.prompts[0]!.inspect && {
+      rounds: piece.steps?.map((step) => roundOf(step, this.offering.tokenizer)),
+    };
+    return { index: choice, logprobs, finish_reason: reason, ...(summary && { seed: summary.seed }), ...inspected };
   }
 
   private textLogprobs({ tokens, logprobs, starts }: Piece): object {

@@ -59,7 +59,7 @@ export class Decoder {
 
   private async *attempt(attempt: number, signal: AbortSignal): AsyncGenerator<DecodeResponse> {
     const { pool, scope, trace } = this.context;
-    const { prompt, maxLength, sampling, logprobs, drafter, edge } = this.completion.request;
+    const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect } = this.completion.request;
     const tokens = [...this.completion.tokens];
     const sequence = {
       id: this.id,
@@ -69,6 +69,7 @@ export class Decoder {
       maxLength,
       sampling,
       cacheScope: scope,
+      inspect,
     };
     const need = { length: tokens.length, maxLength, hashes: prefixHashes(scope, tokens) };
     const target = await pool.place(need, signal);

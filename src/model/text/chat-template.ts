@@ -28,6 +28,10 @@ export class ChatTemplate {
     this.specialTokens = specialTokens;
   }
 
+  get exists(): boolean {
+    return typeof this.text === 'string';
+  }
+
   /** The conversation, up to where the assistant's answer starts. */
   render(messages: readonly ChatMessage[]): string {
     const { name } = this.source;

@@ -1,3 +1,4 @@
+import { isUtf8 } from 'node:buffer';
 // How a vocabulary spells bytes.
 import type { Json } from '../files.js';
 
@@ -19,4 +20,9 @@ function sentencePiece(token: string): Buffer {
 /** `definition` is in the form of tokenizer.json. */
 export function spellingOf(definition: Json): (token: string) => Buffer {
   return JSON.stringify(definition.decoder ?? null).includes('"ByteLevel"') ? byteLevel : sentencePiece;
+}
+
+/** A token that is only part of a character is named by its bytes. */
+export function tokenName(bytes: Buffer): string {
+  return isUtf8(bytes) ? bytes.toString() : `bytes:${bytes.toString('hex').replace(/../g, '\\x$&')}`;
 }

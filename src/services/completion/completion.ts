@@ -29,6 +29,14 @@ export function progressOf(position: number, tokens: readonly number[], more: Pa
 export interface Piece extends Omit<GenerateResponse, 'requestId'> {
   /** Where each token starts in the text. */
   readonly starts: number[];
+  /** Only for a request that is inspected. */
+  readonly steps?: InspectedStep[];
+}
+
+export interface InspectedStep {
+  readonly step: Step;
+  /** Those of its tokens that are in the piece: where each is in the step, and the text that it completes. */
+  readonly output: readonly { readonly index: number; readonly text: string }[];
 }
 
 /** One pass of the target, as far as it became output. */
@@ -71,7 +79,8 @@ export class Completion {
   /** A token that it has already is passed over, so an attempt may repeat an earlier one. The last piece has a summary. */
   take(progress: Progress, onRound?: (round: Round) => void): Piece {
     const { choice, steps, timing, finishReason, cachedTokens } = progress;
-    const piece: Piece = { choice, text: '', tokens: [], logprobs: [], starts: [], summary: null, offset: 0 };
+    const inspected = this.request.inspect && { steps: [] };
+    const piece: Piece = { choice, text: '', tokens: [], logprobs: [], starts: [], summary: null, offset: 0, ...inspected };
     if (this.summary) return piece;
     let known = this.tokens.length - progress.position;
     if (known < 0) throw new Error(`the target sent position ${progress.position} in place of ${this.tokens.length}`);
@@ -91,11 +100,9 @@ export class Completion {
     return { ...piece, text: piece.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
   }
 
-  private takeStep(
-    { tokens, drafted, accepted, drafter, logprobs, rendezvous }: Step,
-    from: number,
-    piece: Piece,
-  ): Round {
+  private takeStep(step: Step, from: number, piece: Piece): Round {
+    const { tokens, drafted, accepted, drafter, logprobs, rendezvous } = step;
+    const output: InspectedStep['output'][number][] = [];
     const { sampling } = this.request;
     const round = { tokens: 0, drafted, accepted: 0, rendezvous };
     if (this.generated > 0) this.counts.rounds++;
@@ -113,9 +120,11 @@ export class Completion {
         piece.starts.push(this.characters);
         if (logprobs[index]) piece.logprobs.push(logprobs[index]!);
         piece.text += text;
+        output.push({ index, text: own });
       }
       this.characters += [...own].length;
     }
+    if (output.length > 0) piece.steps?.push({ step, output });
     this.counts.drafted += drafted;
     this.counts.accepted += round.accepted;
     return round;

@@ -36,6 +36,8 @@ export interface ValidRequest extends TreeOptions {
   readonly drafter: string | undefined;
   /** Set if its client drafts for it. */
   readonly edge?: { readonly lockStep: boolean };
+  /** Set if its answer is to show every round. */
+  readonly inspect?: boolean;
 }
 
 /** As `maxTokens`, this asks for as many as the context and the KV cache allow. */

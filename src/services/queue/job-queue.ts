@@ -1,3 +1,7 @@
+import { endsWithin } from '../async.js';
+
+const DEPTH_MS = 1000;
+
 /** A job that a coordinator has taken. It must finish it or give it back; neither throws. */
 export interface Lease {
   readonly job: string;
@@ -27,3 +31,9 @@ export interface JobQueue {
 
 export const MAX_PRIORITY = 100;
 export const TAKE_WAIT_MS = 1000;
+
+/** For a report, which must not wait for Redis: NaN if that does not answer. */
+export async function depthOf(queue: JobQueue): Promise<number> {
+  const depth = queue.depth().catch(() => Number.NaN);
+  return (await endsWithin(depth, DEPTH_MS)) ? depth : Number.NaN;
+}

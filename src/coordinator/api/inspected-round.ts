@@ -1,0 +1,38 @@
+import { childOf, ROOT } from '../../decoding/token-tree.js';
+import { tokenName } from '../../model/text/token-bytes.js';
+import type { Tokenizer } from '../../model/text/tokenizer.js';
+import type { Round, Stretch } from '../../page/wire.js';
+import type { InspectedStep } from '../../services/completion/completion.js';
+import type { Activity } from '../../services/grpc/messages.js';
+
+const RENDEZVOUS = { RENDEZVOUS_HIT: 'hit', RENDEZVOUS_LATE: 'late', RENDEZVOUS_MISS: 'miss' } as const;
+/** From a target of an earlier release. */
+const NO_DETAIL = { tokens: [], parents: [], target: [], drafter: [] };
+
+const rounded = (ms: number) => Math.round(100 * ms) / 100;
+
+const stretchOf = ({ kind, startMs, endMs }: Activity): Stretch => ({
+  kind,
+  start_ms: rounded(startMs),
+  end_ms: rounded(endMs),
+});
+
+/** One of the target's steps, as `inspect` shows it. */
+export function roundOf({ step, output }: InspectedStep, tokenizer: Tokenizer): Round {
+  const { tokens, accepted, drafter, rendezvous } = step;
+  const detail = step.detail ?? NO_DETAIL;
+  const path: (number | undefined)[] = [];
+  for (const token of tokens.slice(0, accepted)) path.push(childOf(detail, path.at(-1) ?? ROOT, token));
+  return {
+    tokens: output.map(({ index, text }) => ({ id: tokens[index]!, text, drafted: index < accepted })),
+    drafter: drafter || null,
+    rendezvous: rendezvous === 'RENDEZVOUS_UNSPECIFIED' ? null : RENDEZVOUS[rendezvous],
+    tree: detail.tokens.map((id, node) => ({
+      id,
+      text: tokenName(tokenizer.bytesOf(id)),
+      parent: detail.parents[node]!,
+      accepted: path.includes(node),
+    })),
+    timeline: { target: detail.target.map(stretchOf), drafter: detail.drafter.map(stretchOf) },
+  };
+}

@@ -1,0 +1,26 @@
+import type { Overview, WorkerHealth } from '../../page/wire.js';
+import { depthOf, type JobQueue } from '../../services/queue/job-queue.js';
+import type { Coordinator } from '../coordinator.js';
+import type { WorkerLink } from '../workers/worker-link.js';
+import type { WorkerPool } from '../workers/worker-pool.js';
+
+function healthOf({ address, status }: WorkerLink): WorkerHealth {
+  const { target, draining, device, shards, sequences, memoryBytes, drafters } = status!;
+  return {
+    ...{ address, role: target ? 'target' : 'draft', draining, device, shards: shards.length + 1, sequences, drafters },
+    memory_bytes: memoryBytes,
+    kv_cache_usage: target && target.usedTokens / Math.max(1, target.capacityTokens),
+  };
+}
+
+/** What is served, and how its workers are. */
+export async function overviewOf(coordinator: Coordinator, pool: WorkerPool, queue: JobQueue): Promise<Overview> {
+  const waiting = await depthOf(queue);
+  const { name, precision, drafters, tokenizer } = coordinator.offering;
+  return {
+    ...{ model: name, precision, drafters, chat: tokenizer.chatTemplate.exists },
+    trouble: coordinator.trouble ?? null,
+    waiting: Number.isNaN(waiting) ? null : waiting,
+    workers: pool.workers.map(healthOf),
+  };
+}
