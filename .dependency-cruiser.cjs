@@ -26,7 +26,7 @@ const rules = [
   { name: 'no-cycles', from: {}, to: { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } } },
   { name: 'decoding-is-pure', from: { path: '^src/decoding/' }, to: { pathNot: '^src/decoding/' } },
   { name: 'page-stands-alone', from: { path: '^src/page/' }, to: { pathNot: '^src/page/' } },
-  { name: 'one-runtime-importer', from: { pathNot: '^src/model/runtime/session' }, to: { path: 'onnxruntime' } },
+  { name: 'one-runtime-importer', from: { pathNot: '^src/model/runtime/binding' }, to: { path: 'onnxruntime' } },
   { name: 'no-dev-dependencies', from: {}, to: { dependencyTypes: ['npm-dev', 'npm-no-pkg'] } },
 ];
 

@@ -9,6 +9,7 @@ import { fileURLToPath } from 'node:url';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const generated = path.join('src', 'proto');
+const runtime = 'node_modules/onnxruntime-node';
 const quiet = process.env.npm_config_loglevel === 'silent';
 
 /** @type {(...parts: string[]) => string} */
@@ -19,7 +20,7 @@ const filesUnder = (folder) =>
   fs
     .readdirSync(inRoot(folder), { recursive: true, encoding: 'utf8' })
     .map((name) => path.join(folder, name))
-    .filter((file) => /\.(ts|proto)$/.test(file) && !file.startsWith(generated + path.sep))
+    .filter((file) => /\.(ts|proto|html|css|svg|json)$/.test(file) && !file.startsWith(generated + path.sep))
     .sort();
 
 /** @type {(command: string, args: string[]) => void} */
@@ -33,9 +34,17 @@ function run(command, args) {
   if (result.status !== 0) throw new Error(result.error?.message ?? result.stdout + result.stderr);
 }
 
+/** No dependency needs its install script. The settings of an npm that is packing or installing us must not carry over. */
 function install() {
-  run('npm', ['ci', '--include=dev', '--no-audit', '--no-fund']);
+  const { npm_command: command = '', npm_lifecycle_event: event } = process.env;
+  const justInstalled = event === 'prepare' && ['ci', 'install'].includes(command);
+  if (justInstalled && [runtime, 'node_modules/typescript'].every((folder) => fs.existsSync(inRoot(folder)))) return;
+  const wanted = ['--include=dev', '--include=optional', '--ignore-scripts', '--no-audit', '--no-fund'];
+  run('npm', ['ci', ...wanted, '--global=false', '--location=project', '--dry-run=false']);
 }
+
+/** @type {(from: string, to: string, filter?: (file: string) => boolean) => void} */
+const copy = (from, to, filter) => fs.cpSync(inRoot(from), inRoot(to), { recursive: true, filter });
 
 function build() {
   for (const folder of ['dist', generated]) fs.rmSync(inRoot(folder), { recursive: true, force: true });
@@ -47,6 +56,10 @@ function build() {
     ...filesUnder('proto').map((file) => path.relative('proto', file)),
   ]);
   run(process.execPath, ['node_modules/typescript/bin/tsc']);
+  run(process.execPath, ['node_modules/typescript/bin/tsc', '--project', 'src/page']);
+  copy('src/page', 'dist/page', (file) => !/\.(ts|json)$/.test(file));
+  // See src/model/runtime/binding.ts.
+  copy(`${runtime}/bin/napi-v6/linux/x64`, 'dist/onnxruntime', (file) => !file.includes('_providers_'));
   fs.chmodSync(inRoot('dist/cli/main.js'), 0o755);
 }
 
@@ -97,7 +110,7 @@ async function exclusively(work) {
 
 const sources = ['package-lock.json', 'tsconfig.json', ...filesUnder('proto'), ...filesUnder('src')];
 const steps = [
-  step('Installing dependencies…', 'node_modules/.installed', ['package-lock.json'], install),
+  step('Installing dependencies…', `${runtime}/.installed`, ['package-lock.json'], install),
   step('Building…', 'dist/.built', sources, build),
 ];
 try {

@@ -32,7 +32,7 @@ export function guardedCredentials(
 }
 
 /** Resolves with how long to drain for. Ctrl-C, or a second signal, stops at once. */
-export function stopSignal({ drainSeconds }: RoleOptions): Promise<number> {
+export function stopSignal({ drainSeconds }: Pick<RoleOptions, 'drainSeconds'>): Promise<number> {
   return nextSignal().then((signal) => (signal === 'SIGINT' ? 0 : 1000 * drainSeconds));
 }
 

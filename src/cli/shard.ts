@@ -7,9 +7,10 @@ import { defaultCacheDir, defaultThreads, hubSettings } from '../services/enviro
 import { option } from '../services/options/option.js';
 import { port, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
+import { serveProbes } from '../services/probes.js';
 import { jsonLog } from '../services/telemetry/log.js';
 import { defineCommand } from './command.js';
-import { guardedCredentials } from './role.js';
+import { guardedCredentials, stopSignal } from './role.js';
 
 const { model, threads, device, cacheDir } = STACK_OPTIONS;
 const { host, allowAnonymous, clusterSecret, clusterCert, clusterKey, clusterCa, logLevel } = ROLE_OPTIONS;
@@ -21,6 +22,8 @@ export const shard = defineCommand({
   options: {
     ...{ model, threads, device, cacheDir, host },
     port: option(port, 'The port that its leader dials; 0 takes any free one', 50061),
+    healthPort: option(port, 'An HTTP port for /healthz and /readyz; none if not given'),
+    drainSeconds: option(ROLE_OPTIONS.drainSeconds, 'How long its leader gets to leave after SIGTERM', 0),
     ...{ allowAnonymous, clusterSecret, clusterCert, clusterKey, clusterCa, logLevel },
   },
   async run(options) {
@@ -28,6 +31,9 @@ export const shard = defineCommand({
     checkCores(device);
     pinTo(device);
     const log = await jsonLog('shard', options.logLevel);
+    const { host, port, healthPort } = options;
+    let trouble: string | undefined = 'the model is loading';
+    if (healthPort !== undefined) (await serveProbes(host, healthPort, () => trouble)).unref();
     const [{ startShard }, { checkDevice }] = await Promise.all([
       import('../shard/server.js'),
       import('../model/runtime/probe.js'),
@@ -38,11 +44,14 @@ export const shard = defineCommand({
       options.threads ?? defaultThreads(),
       path.resolve(options.cacheDir ?? defaultCacheDir()),
     ];
-    const { host, port } = options;
-    const address = addressOf(
-      host,
-      await startShard({ source, threads, device, cacheDir, host, port, credentials }, log),
-    );
+    const running = await startShard({ source, threads, device, cacheDir, host, port, credentials }, log);
+    const [address, stopped] = [addressOf(host, running.port), stopSignal(options)];
+    trouble = undefined;
     log.event(`listening on ${address}`, { serves: source.name, address });
+    const drainMs = await stopped;
+    trouble = 'the shard is stopping';
+    await running.drain(drainMs);
+    // Its leader's link would keep it alive.
+    process.exit();
   },
 });

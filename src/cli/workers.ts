@@ -53,7 +53,7 @@ async function runWorker<In, Out>(
     const { models, engine } = await select(plan, log);
     await prepare(unprepared(models), log);
     setFlagsFromString(HEAP_FLAG);
-    const cluster = { redis, name: options.cluster, ...servedBy(role, plan) };
+    const cluster = { redis, name: options.cluster, startupTimeout: options.startupTimeout, ...servedBy(role, plan) };
     const settings = { engine, host, port: grpcPort, advertise, credentials, cluster, drainMs: 1000 * drainSeconds };
     const worker = await startWorker(program, settings, log);
     const stopped = stopSignal(options);

@@ -62,7 +62,11 @@ export async function startLocalStack(
   const options = withDefaults(given);
   const { service: settings = privateSettings() } = options;
   const redis = settings.redis
-    ? await (await import('../services/redis/connection.js')).RedisConnection.open(settings.redis, log)
+    ? await (await import('../services/redis/connection.js')).RedisConnection.open(
+        settings.redis,
+        log,
+        settings.startupTimeout,
+      )
     : undefined;
   const supervisors: Supervisor[] = [];
   let service: Service | undefined;

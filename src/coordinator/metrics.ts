@@ -67,7 +67,9 @@ export class Metrics {
     queue: JobQueue,
   ) {
     this.registry.setDefaultLabels({ model_name: model });
-    this.sampled(Gauge, 'num_requests_waiting', 'Requests in the queue, which a cluster shares', [], async () => [[{}, await depthOf(queue)]]);
+    this.sampled(Gauge, 'num_requests_waiting', 'Requests in the queue, which a cluster shares', [], async () => [
+      [{}, await depthOf(queue)],
+    ]);
     this.sampled(Gauge, 'process_resident_memory_bytes', "The coordinator's", [], () => [
       [{}, process.memoryUsage.rss()],
     ]);

@@ -16,7 +16,7 @@ import { Child } from '../services/child-process.js';
 import type { ClusterCredentials } from '../services/credentials.js';
 import { defaultCacheDir, defaultKvCacheBytes, defaultThreads, hubSettings } from '../services/environment.js';
 import { settle } from '../services/options/option.js';
-import type { BatchOptions } from '../services/options/service.js';
+import type { BatchOptions, RoleOptions } from '../services/options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
 import type { Member, WorkerRole } from '../services/redis/membership.js';
 import type { ShardedSpec } from '../services/shards/connect.js';
@@ -56,7 +56,7 @@ export function withDefaults<Given extends Partial<StackOptions>>(given: Given):
 
 /** Finds or downloads the models. `credentials` are for shards on other hosts. */
 export async function planStack(
-  given: Partial<StackOptions>,
+  given: Partial<StackOptions & Pick<RoleOptions, 'startupTimeout'>>,
   maxBatch: number,
   reporter: Reporter,
   credentials: ClusterCredentials = {},
@@ -70,7 +70,10 @@ export async function planStack(
   const [hub, shards] = [hubSettings(), shardCount(options)];
   const source = await resolveModel(model, hub, reporter);
   checkShardCount(readArchitecture(source), shards, '--tensor-parallel', source.name);
-  const remote = options.shards.length > 0 ? { addresses: options.shards, credentials } : undefined;
+  const remote =
+    options.shards.length > 0
+      ? { addresses: options.shards, credentials, startupTimeout: given.startupTimeout }
+      : undefined;
   const threads = options.threads ?? threadsOn(device, remote ? 1 : shards);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
   const target = { source, precision, role: 'target', threads, device, shards, sequences: maxBatch, cacheDir } as const;

@@ -24,7 +24,7 @@ export async function startStandalone(
   log: Log,
 ): Promise<Service> {
   const { model, precision } = options;
-  const redis = await RedisConnection.open(options.redis, log);
+  const redis = await RedisConnection.open(options.redis, log, settings.startupTimeout);
   const pool = new WorkerPool(settings.credentials, log, options.schedule);
   const close = () => {
     pool.close();

@@ -15,7 +15,12 @@ function cardOf(worker: WorkerHealth, gone: boolean): HTMLElement {
   ];
   const name = make('strong', '', role === 'target' ? 'Target' : 'Drafter');
   const heading = make('div', '', name, ' ', make('span', `state ${state}`, state), ' ', make('small', '', address));
-  return make('li', '', heading, make('small', '', gone ? 'It has stopped reporting.' : facts.filter(Boolean).join(' · ')));
+  return make(
+    'li',
+    '',
+    heading,
+    make('small', '', gone ? 'It has stopped reporting.' : facts.filter(Boolean).join(' · ')),
+  );
 }
 
 /** The server's state and its workers'. */

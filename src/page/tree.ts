@@ -10,7 +10,13 @@ const visible = (text: string) => text.replaceAll(' ', 'Â·').replaceAll('\n', 'â
 function item(text: string, className: string, meaning: string, children: HTMLElement[] = []): HTMLElement {
   const node = make('span', `node ${className}`, make('bdi', '', visible(text)));
   const label = make('span', 'unseen', ` (${meaning})`);
-  return make('li', '', Object.assign(node, { title: meaning }), label, children.length ? make('ul', '', ...children) : '');
+  return make(
+    'li',
+    '',
+    Object.assign(node, { title: meaning }),
+    label,
+    children.length ? make('ul', '', ...children) : '',
+  );
 }
 
 /** A round's draft as nested lists, hung from the text before it. The accepted path comes first, and ends in the target's token. */

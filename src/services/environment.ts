@@ -25,11 +25,17 @@ export function defaultCacheDir(env: Environment = process.env): string {
   return path.join(userCache(env), 'outrider');
 }
 
+/** The whole cores that a container's quota pays for. `limit` is its cgroup's cpu.max. */
+export function coresInQuota(limit = readIfThere('/sys/fs/cgroup/cpu.max')): number {
+  const [, quota, period] = /^(\d+) (\d+)$/.exec(limit ?? '') ?? [];
+  return quota ? Math.max(1, Math.floor(Number(quota) / Number(period))) : Infinity;
+}
+
 /** One for each physical core: a core's second thread only competes for the same memory bandwidth. */
 export function defaultThreads(): number {
   const logical = os.availableParallelism();
   const paired = logical > 2 && readIfThere('/sys/devices/system/cpu/smt/active') === '1';
-  return Math.min(MAX_DEFAULT_THREADS, paired ? Math.ceil(logical / 2) : logical);
+  return Math.min(MAX_DEFAULT_THREADS, coresInQuota(), paired ? Math.ceil(logical / 2) : logical);
 }
 
 /** A quarter of the machine's memory, or of the container's. */

@@ -20,7 +20,10 @@ export class WorkerStatus {
     },
   };
 
-  constructor(private readonly engine: Pick<EngineThread<never, unknown>, 'status' | 'onStatus'>, private readonly device: string) {
+  constructor(
+    private readonly engine: Pick<EngineThread<never, unknown>, 'status' | 'onStatus'>,
+    private readonly device: string,
+  ) {
     engine.onStatus = () => this.publish();
   }
 

@@ -32,7 +32,11 @@ export interface WorkerSettings {
   readonly advertise?: string | undefined;
   readonly credentials: ClusterCredentials;
   /** Where it makes itself known, if anywhere. */
-  readonly cluster?: { readonly redis: string; readonly name: string } & Pick<Member, 'serves' | 'traits'>;
+  readonly cluster?: {
+    readonly redis: string;
+    readonly name: string;
+    readonly startupTimeout?: number | undefined;
+  } & Pick<Member, 'serves' | 'traits'>;
   /** How long its sequences get after SIGTERM. */
   readonly drainMs: number;
 }
@@ -52,7 +56,7 @@ async function connect({ cluster }: WorkerSettings, log: Log) {
     import('./redis/connection.js'),
     import('./redis/membership.js'),
   ]);
-  const redis = await RedisConnection.open(cluster.redis, log);
+  const redis = await RedisConnection.open(cluster.redis, log, cluster.startupTimeout);
   const { name, serves, traits } = cluster;
   return (role: WorkerRole, address: string) => new Membership(redis, name, { role, address, serves, traits }, log);
 }

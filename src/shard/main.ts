@@ -9,5 +9,5 @@ runChild<ShardSettings>('outrider shard', async (settings) => {
     warn: (warn: string) => tellParent({ warn }),
     progress() {},
   };
-  tellParent({ ready: addressOf(settings.host, await startShard(settings, log)) });
+  tellParent({ ready: addressOf(settings.host, (await startShard(settings, log)).port) });
 });

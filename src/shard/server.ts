@@ -9,6 +9,7 @@ import { Follower } from '../model/shards/follower.js';
 import { loadPart } from '../model/shards/load-part.js';
 import { checkShardCount } from '../model/shards/megatron.js';
 import { listenFailure } from '../services/address.js';
+import { Bell } from '../services/async.js';
 import { fingerprintOf } from '../services/credentials.js';
 import { identityOf, type ShardSettings } from '../services/shards/connect.js';
 import { HELLO, type Hello, MAX_FRAME_BYTES } from '../services/shards/hello.js';
@@ -47,9 +48,16 @@ async function follow(link: SocketLink, hello: Hello, settings: ShardSettings, l
   }
 }
 
-/** Resolves with its port. It runs for the life of the process. */
-export async function startShard(settings: ShardSettings, log: Log): Promise<number> {
+export interface RunningShard {
+  readonly port: number;
+  /** Takes no new leader, and gives the one that it has this long to leave. */
+  drain(ms: number): Promise<void>;
+}
+
+/** It runs for the life of the process. */
+export async function startShard(settings: ShardSettings, log: Log): Promise<RunningShard> {
   const { host, port, credentials } = settings;
+  const freed = new Bell();
   let taken = false;
   const onSocket = async (socket: net.Socket) => {
     const link = new SocketLink(`the leader at ${socket.remoteAddress}`, socket);
@@ -59,6 +67,7 @@ export async function startShard(settings: ShardSettings, log: Log): Promise<num
       taken = true;
       const ending = await follow(link, hello, settings, log).finally(() => {
         taken = false;
+        freed.ring();
       });
       log.event?.(ending, {});
     } catch (error) {
@@ -70,5 +79,9 @@ export async function startShard(settings: ShardSettings, log: Log): Promise<num
     ? tls.createServer({ ...credentials.tls, requestCert: true }, onSocket)
     : net.createServer(onSocket);
   await once(server.listen(port, host), 'listening').catch((error) => Promise.reject(listenFailure(host, port, error)));
-  return (server.address() as net.AddressInfo).port;
+  const drain = async (ms: number) => {
+    server.close();
+    await freed.until(() => !taken, { ms });
+  };
+  return { port: (server.address() as net.AddressInfo).port, drain };
 }

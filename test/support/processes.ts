@@ -5,8 +5,8 @@ import { expect, vi } from 'vitest';
 
 export const ROOT = path.join(import.meta.dirname, '..', '..');
 
-export function launch(command, args, { env = {}, input, detached = false } = {}) {
-  const child = spawn(command, args.map(String), { cwd: ROOT, detached, env: { ...process.env, ...env } });
+export function launch(command, args, { env = {}, input, detached = false, cwd = ROOT } = {}) {
+  const child = spawn(command, args.map(String), { cwd, detached, env: { ...process.env, ...env } });
   const run = { child, stdout: '', stderr: '' };
   for (const name of ['stdout', 'stderr']) {
     child[name].setEncoding('utf8').on('data', (text) => {

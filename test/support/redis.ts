@@ -1,29 +1,8 @@
-import { execFile, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import fs from 'node:fs';
 import net from 'node:net';
-import path from 'node:path';
-import { promisify } from 'node:util';
-import { withLock } from '../../src/model/lock.js';
 import { scratch } from './checkpoints.js';
-import { launch, ROOT, until } from './processes.js';
-
-const isInstalled = (program) => spawnSync(program, ['--version']).status === 0;
-
-/** The machine's own, or else conda-forge's. */
-async function redisServer() {
-  if (isInstalled('redis-server')) return 'redis-server';
-  const prefix = path.join(ROOT, 'node_modules', '.cache', 'redis-server');
-  const program = path.join(prefix, 'bin', 'redis-server');
-  await withLock(prefix, async () => {
-    if (isInstalled(program)) return;
-    if (!isInstalled('micromamba')) throw new Error('the tests need redis-server, or micromamba to fetch it');
-    fs.rmSync(prefix, { recursive: true, force: true });
-    const create = ['create', '--yes', '--prefix', prefix, '--override-channels', '-c', 'conda-forge', 'redis-server'];
-    await promisify(execFile)('micromamba', create);
-  });
-  return program;
-}
+import { launch, until } from './processes.js';
+import { program } from './programs.js';
 
 export async function freePort() {
   const server = net.createServer().listen(0, '127.0.0.1');
@@ -42,7 +21,7 @@ export async function startRedis(flags = []) {
     port,
     url: `redis://127.0.0.1:${port}`,
     async start() {
-      run = launch(await redisServer(), args);
+      run = launch(await program('redis-server'), args);
       await until(() => run.stdout.includes('Ready to accept') || run.child.exitCode !== null);
       if (run.child.exitCode !== null) throw new Error(run.stdout);
     },

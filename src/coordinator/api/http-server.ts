@@ -2,6 +2,7 @@ import type { AddressInfo } from 'node:net';
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
 import { invalid, OutriderError } from '../../errors.js';
 import { decodeText } from '../../model/files.js';
+import type { Overview } from '../../page/wire.js';
 import { isPortInUse, listenFailure } from '../../services/address.js';
 import { endsWithin } from '../../services/async.js';
 import type { RunningServer } from '../../services/grpc/server.js';
@@ -14,7 +15,6 @@ import type { Gate } from './gate.js';
 import { asOutriderError, openAiError } from './openai-error.js';
 import { addOpenAiRoutes, routeName } from './openai-routes.js';
 import { addPageRoutes, PAGE_FILES } from './page-routes.js';
-import type { Overview } from '../../page/wire.js';
 
 const DEFAULT_PORT = 8000;
 /** How long a client may take to send its request. */
@@ -43,7 +43,10 @@ function parseBody(bytes: Buffer): unknown {
   }
 }
 
-function build(settings: ServiceSettings, { coordinator, gate, metrics, trouble, overview }: HttpParts): FastifyInstance {
+function build(
+  settings: ServiceSettings,
+  { coordinator, gate, metrics, trouble, overview }: HttpParts,
+): FastifyInstance {
   const bodyLimit = maxBodyBytes(settings);
   const refuse = (thrown: unknown, request: FastifyRequest, reply: FastifyReply) => {
     const error = asOutriderError(thrown, bodyLimit);

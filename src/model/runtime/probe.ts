@@ -20,7 +20,7 @@ const NEEDS: Partial<Record<Provider, string>> = {
 };
 
 async function multiply(device: Device, folder: string): Promise<void> {
-  if (!(await builtProviders()).includes(device.provider)) throw new Error('this build of ONNX Runtime lacks it');
+  if (!builtProviders().includes(device.provider)) throw new Error('this build of ONNX Runtime lacks it');
   const graph = new GraphBuilder({ version: 0, bytes: 0, tensors: {}, matrices: {} }, PORTABLE_OPSET);
   graph.op('MatMul', [graph.input('x'), graph.constant('float32', [3, 4], [2, 1])], {}, [graph.output('y')]);
   const session = await Session.open(

@@ -1,13 +1,11 @@
-// The only importer of ONNX Runtime. It uses the package's native binding, not the wrapper around it,
-// because a pass feeds only the lanes in use and the wrapper insists on every input. That is why
-// package.json pins the exact version. The runtime must be loaded in one thread of a process only.
+// A graph, loaded on a device.
 import fs from 'node:fs';
 import path from 'node:path';
-import type { Binding } from 'onnxruntime-node/dist/binding.js';
 import { messageOf, OutriderError } from '../../errors.js';
 import { CPU, type Device, NUMBERED, type Provider } from '../device.js';
 import { digest, writeAtomically } from '../files.js';
 import type { ElementType } from '../graph/builder.js';
+import { type Binding, loadBinding } from './binding.js';
 
 export interface Tensor {
   /** One on a GPU has no data here. */
@@ -28,17 +26,11 @@ export function tensor(type: ElementType, data: Tensor['data'], dims: readonly n
   return { location: 'cpu', type, data, dims };
 }
 
-async function loadBinding() {
-  const { binding, initOrt } = (await import('onnxruntime-node/dist/binding.js')).default;
-  // Its errors reach us as exceptions, and need no printing too.
-  (await import('onnxruntime-node')).env.logLevel = 'fatal';
-  initOrt();
-  return binding;
-}
-
 /** The providers that this build of the runtime knows. It may lack their libraries, or a device. */
-export async function builtProviders(): Promise<string[]> {
-  return (await loadBinding()).listSupportedBackends().map(({ name }) => name);
+export function builtProviders(): string[] {
+  return loadBinding()
+    .listSupportedBackends()
+    .map(({ name }) => name);
 }
 
 /** TensorRT leaves to CUDA what it cannot run, on the same GPU. */
@@ -63,7 +55,7 @@ export class Session {
   ): Promise<Session> {
     const file = path.join(folder, `graph-${digest(graph)}.onnx`);
     if (!fs.existsSync(file) || !fs.readFileSync(file).equals(graph)) writeAtomically(file, graph);
-    const native = new (await loadBinding()).InferenceSession();
+    const native = new (loadBinding().InferenceSession)();
     const onCpu = device.provider === 'cpu';
     const session = {
       // Threads spin within a pass and sleep after it, so that another process can have the cores.

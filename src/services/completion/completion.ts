@@ -80,7 +80,16 @@ export class Completion {
   take(progress: Progress, onRound?: (round: Round) => void): Piece {
     const { choice, steps, timing, finishReason, cachedTokens } = progress;
     const inspected = this.request.inspect && { steps: [] };
-    const piece: Piece = { choice, text: '', tokens: [], logprobs: [], starts: [], summary: null, offset: 0, ...inspected };
+    const piece: Piece = {
+      choice,
+      text: '',
+      tokens: [],
+      logprobs: [],
+      starts: [],
+      summary: null,
+      offset: 0,
+      ...inspected,
+    };
     if (this.summary) return piece;
     let known = this.tokens.length - progress.position;
     if (known < 0) throw new Error(`the target sent position ${progress.position} in place of ${this.tokens.length}`);

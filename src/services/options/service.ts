@@ -52,6 +52,7 @@ export const ROLE_OPTIONS = {
   clusterCert: option(text('FILE'), "This process's certificate, for mutual TLS with workers"),
   clusterKey: option(text('FILE'), 'Its key'),
   clusterCa: option(text('FILE'), "The authority that signs the cluster's certificates"),
+  startupTimeout: option(seconds(1), 'How long to wait at start-up for Redis and for shards; 5 and 10 if not given'),
   drainSeconds: option(seconds(0), 'How long running requests get after SIGTERM', 20),
   logLevel: option(oneOf(LOG_LEVELS), 'What to log; warn leaves out the line for each request', 'info'),
 };

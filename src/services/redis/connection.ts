@@ -32,17 +32,18 @@ export class RedisConnection {
     });
   }
 
-  static async open(url: string, log: Log): Promise<RedisConnection> {
+  static async open(url: string, log: Log, waitSeconds = PATIENCE_MS / 1000): Promise<RedisConnection> {
     const redis = new RedisConnection(url);
-    const answered = await endsWithin(Promise.all([redis.commands.ping(), redis.messages.ping()]), PATIENCE_MS).catch(
-      (error) => {
-        redis.lastError = error;
-      },
-    );
+    const cause = () => messageOf(redis.lastError).replace(/.*ECONNREFUSED.*|^$/, 'nothing is listening there');
+    const notice = setTimeout(() => log.warn(`waiting for Redis at ${redis.name}: ${cause()}`), 2 * PATIENCE_MS);
+    const pings = Promise.all([redis.commands.ping(), redis.messages.ping()]);
+    const answered = await endsWithin(pings, 1000 * waitSeconds).catch((error) => {
+      redis.lastError = error;
+    });
+    clearTimeout(notice);
     if (!answered) {
       redis.close();
-      const cause = messageOf(redis.lastError).replace(/.*ECONNREFUSED.*|^$/, 'nothing is listening there');
-      throw new OutriderError('UNAVAILABLE', `cannot use Redis at ${redis.name}: ${cause}`);
+      throw new OutriderError('UNAVAILABLE', `cannot use Redis at ${redis.name}: ${cause()}`);
     }
     let up = true;
     redis.commands.on('close', () => {

@@ -20,9 +20,15 @@ const SPIN_MS = 2;
 /** A shard may be starting too, or still be letting go of an earlier leader. */
 const [DIAL_MS, REDIAL_MS] = [10_000, 250];
 
+interface Reach {
+  readonly credentials: ClusterCredentials;
+  /** How long to keep dialling, in seconds. */
+  readonly startupTimeout?: number | undefined;
+}
+
 export interface ShardedSpec extends RunnerSpec {
   /** The shards after the first, by rank, if they are not to be started here. */
-  readonly remote?: { readonly addresses: readonly string[]; readonly credentials: ClusterCredentials } | undefined;
+  readonly remote?: (Reach & { readonly addresses: readonly string[] }) | undefined;
 }
 
 /** What a shard has before any leader calls. */
@@ -37,19 +43,21 @@ export const identityOf = (source: ModelSource): string => `${modelIdentity(sour
 function dial(address: string, credentials: ClusterCredentials): Promise<net.Socket> {
   const colon = address.lastIndexOf(':');
   const place = { host: address.slice(0, colon).replace(/^\[|\]$/g, ''), port: Number(address.slice(colon + 1)) };
+  const silence = Object.assign(new Error('it did not answer'), { syscall: 'connect' });
   return new Promise((resolve, reject) => {
     const ready = () => resolve(socket.setTimeout(0));
     // As with workers, the cluster's authority vouches for a shard, not its name.
     const socket: net.Socket = credentials.tls
       ? tls.connect({ ...place, ...credentials.tls, checkServerIdentity: () => undefined }, ready)
       : net.connect(place, ready);
-    socket.once('error', reject).setTimeout(DIAL_MS, () => socket.destroy(new Error('it did not answer')));
+    socket.once('error', reject).setTimeout(DIAL_MS, () => socket.destroy(silence));
   });
 }
 
-async function join(address: string, credentials: ClusterCredentials, hello: Hello): Promise<SocketLink> {
+async function join(address: string, reach: Reach, hello: Hello): Promise<SocketLink> {
+  const { credentials, startupTimeout = DIAL_MS / 1000 } = reach;
   const name = `shard ${hello.rank} at ${address}`;
-  for (const deadline = performance.now() + DIAL_MS; ; await sleep(REDIAL_MS)) {
+  for (const deadline = performance.now() + 1000 * startupTimeout; ; await sleep(REDIAL_MS)) {
     let failure: Failure;
     try {
       const link = new SocketLink(name, await dial(address, credentials));
@@ -77,7 +85,7 @@ async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promis
   };
   const entry = new URL('../../shard/main.js', import.meta.url);
   const child = new Child('shard', entry, settings, { ...reporter, warn: reporter.info });
-  const link = await join(await child.ready, credentials, hello).catch(async (error) => {
+  const link = await join(await child.ready, { credentials }, hello).catch(async (error) => {
     await child.kill();
     throw error;
   });
@@ -92,7 +100,7 @@ async function connectShards(spec: ShardedSpec, reporter: Reporter): Promise<Soc
   const [model, spinMs] = [identityOf(source), crowded ? 0 : SPIN_MS];
   const joining = Array.from({ length: count - 1 }, (_, index) => {
     const hello: Hello = { protocol: SHARD_PROTOCOL, ...shared, model, spinMs, rank: index + 1 };
-    return remote ? join(remote.addresses[index]!, remote.credentials, hello) : start(spec, hello, reporter);
+    return remote ? join(remote.addresses[index]!, remote, hello) : start(spec, hello, reporter);
   });
   return Promise.all(joining).catch((error) => {
     for (const link of joining) link.then((joined) => joined.close()).catch(() => {});

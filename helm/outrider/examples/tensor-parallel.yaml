@@ -1,0 +1,4 @@
+# Two copies of the model, each split over two pods. Shards meet twice in every layer, so they need a fast network.
+target:
+  replicas: 2
+  tensorParallel: 2
