@@ -69,9 +69,16 @@ export class Lane {
     this.describe();
   }
 
-  mark(round: number): void {
-    this.text.querySelector('.picked')?.classList.remove('picked');
-    this.text.children[round]?.classList.add('picked');
+  /** Outlines a round's tokens. With `reveal` the text scrolls to them, and the page does not. */
+  mark(round: number, reveal: boolean): void {
+    const { text } = this;
+    const span = text.children[round] as HTMLElement;
+    if (span.classList.contains('picked')) return;
+    text.querySelector('.picked')?.classList.remove('picked');
+    span.classList.add('picked');
+    const top = span.offsetTop - text.scrollTop;
+    if (reveal && (top < 0 || top + span.offsetHeight > text.clientHeight))
+      text.scrollTop += top - text.clientHeight / 2;
   }
 
   private describe(): void {

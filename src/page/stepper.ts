@@ -46,8 +46,10 @@ export class Stepper {
     setText(find('#position'), `${index + 1} of ${lane.rounds.length}`);
     find('#summary').ariaLive = this.picked === undefined ? 'off' : 'polite';
     setText(find('#summary'), summaryOf(round));
-    find('#tree').replaceChildren(drawTree(round, lane.rounds[index - 1]?.tokens.at(-1)?.text ?? '…'));
+    const [tree, key] = drawTree(round, lane.rounds[index - 1]?.tokens.at(-1)?.text ?? '…');
+    find('#tree').replaceChildren(tree!);
+    find('#tree-key').replaceChildren(key!);
     find('#timeline').replaceChildren(...drawTimeline(lane.rounds, index));
-    lane.mark(index);
+    lane.mark(index, this.picked !== undefined);
   }
 }

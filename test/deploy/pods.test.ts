@@ -1,5 +1,4 @@
 // The chart's own commands, arguments, variables and probes, on real processes.
-import { setTimeout as sleep } from 'node:timers/promises';
 import OpenAI from 'openai';
 import { afterAll, expect, it } from 'vitest';
 import { tiny } from '../support/checkpoints.js';
@@ -39,8 +38,9 @@ it.runIf(process.platform === 'linux')('starts in any order, passes its probes a
 
   // Redis and the shard come later than a process waits for them by default.
   for (const pod of [coordinator, draft, leader]) cluster.start(pod);
-  await until(() => leader.run.stderr.includes('waiting for Redis'));
-  await sleep(1000);
+  await until(
+    () => draft.run.stderr.includes('waiting for Redis') && leader.run.stderr.includes('waiting for shard 1'),
+  );
   expect(await cluster.passes(leader, 'livenessProbe')).toBe(true);
   expect(await cluster.passes(leader, 'startupProbe')).toBe(false);
   cluster.start(redis);

@@ -13,7 +13,7 @@ securityContext: {{ toJson $root.Values.securityContext }}
 {{- define "outrider.container" -}}
 {{- $root := index . 0 -}}
 {{- include "outrider.image" . }}
-resources: {{ toJson (index . 1).resources }}
+resources: {{ (index . 1).resources | default dict | toJson }}
 terminationMessagePolicy: FallbackToLogsOnError
 volumeMounts:
   - {name: cache, mountPath: /cache}
@@ -102,7 +102,7 @@ volumeMounts:
 {{/* It takes a role's values and the processes in its pod. Rounding up would have spinning threads throttled. */}}
 {{- define "outrider.threads" -}}
 {{- $role := index . 0 -}}
-{{- $limit := dig "limits" "cpu" "" $role.resources | default "" | toString -}}
+{{- $limit := (($role.resources).limits).cpu | default "" | toString -}}
 {{- if $role.threads -}}
 {{ $role.threads }}
 {{- else if $limit -}}

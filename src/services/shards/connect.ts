@@ -54,10 +54,10 @@ function dial(address: string, credentials: ClusterCredentials): Promise<net.Soc
   });
 }
 
-async function join(address: string, reach: Reach, hello: Hello): Promise<SocketLink> {
+async function join(address: string, reach: Reach, hello: Hello, reporter: Reporter): Promise<SocketLink> {
   const { credentials, startupTimeout = DIAL_MS / 1000 } = reach;
   const name = `shard ${hello.rank} at ${address}`;
-  for (const deadline = performance.now() + 1000 * startupTimeout; ; await sleep(REDIAL_MS)) {
+  for (let start = performance.now(), told = false; ; await sleep(REDIAL_MS)) {
     let failure: Failure;
     try {
       const link = new SocketLink(name, await dial(address, credentials));
@@ -70,8 +70,11 @@ async function join(address: string, reach: Reach, hello: Hello): Promise<Socket
       const starting = (error as NodeJS.ErrnoException).syscall !== undefined;
       failure = { code: starting ? 'UNAVAILABLE' : 'FAILED_PRECONDITION', message: messageOf(error) };
     }
-    if (failure.code !== 'UNAVAILABLE' || performance.now() > deadline)
+    const waitedMs = performance.now() - start;
+    if (failure.code !== 'UNAVAILABLE' || waitedMs > 1000 * startupTimeout)
       throw new OutriderError(failure.code, `cannot use ${name}: ${failure.message}`);
+    if (waitedMs > DIAL_MS && !told) reporter.info(`waiting for ${name}: ${failure.message}`);
+    told = waitedMs > DIAL_MS;
   }
 }
 
@@ -85,7 +88,7 @@ async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promis
   };
   const entry = new URL('../../shard/main.js', import.meta.url);
   const child = new Child('shard', entry, settings, { ...reporter, warn: reporter.info });
-  const link = await join(await child.ready, { credentials }, hello).catch(async (error) => {
+  const link = await join(await child.ready, { credentials }, hello, reporter).catch(async (error) => {
     await child.kill();
     throw error;
   });
@@ -100,7 +103,7 @@ async function connectShards(spec: ShardedSpec, reporter: Reporter): Promise<Soc
   const [model, spinMs] = [identityOf(source), crowded ? 0 : SPIN_MS];
   const joining = Array.from({ length: count - 1 }, (_, index) => {
     const hello: Hello = { protocol: SHARD_PROTOCOL, ...shared, model, spinMs, rank: index + 1 };
-    return remote ? join(remote.addresses[index]!, remote, hello) : start(spec, hello, reporter);
+    return remote ? join(remote.addresses[index]!, remote, hello, reporter) : start(spec, hello, reporter);
   });
   return Promise.all(joining).catch((error) => {
     for (const link of joining) link.then((joined) => joined.close()).catch(() => {});
