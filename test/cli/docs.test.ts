@@ -1,6 +1,8 @@
+import fs from 'node:fs';
 import { expect, it } from 'vitest';
 import { defaultOf, usageOf } from '../../src/cli/command.js';
 import { COMMANDS } from '../../src/cli/commands.js';
+import { v1 } from '../../src/services/grpc/protos.js';
 
 const INTRODUCTION = `# Options
 
@@ -37,4 +39,28 @@ it('documents every option as it is declared', async () => {
   });
   const page = [INTRODUCTION, ...sections].join('\n\n');
   await expect(`${page}\n`).toMatchFileSnapshot('../../docs/options.md');
+});
+
+const RPC_INTRODUCTION = `# RPCs
+
+Every service of the package \`outrider.v1\`. This page is made from the proto files, which describe each field. Every server
+also has gRPC's health and reflection services.`;
+
+it('documents every RPC as its proto file does', async () => {
+  const prose = (comment) => comment.replace(/\s*\/\/\s*/g, ' ').trim();
+  const sections = ['generate', 'edge', 'worker', 'channel'].flatMap((name) => {
+    const file = `proto/outrider/v1/${name}.proto`;
+    return [...fs.readFileSync(file, 'utf8').matchAll(/((?:^\/\/.*\n)+)service (\w+) \{([\s\S]*?)^\}/gm)].map(
+      ([, about, service, body]) => {
+        const rows = [...body.matchAll(/((?:^ +\/\/.*\n)+) +rpc (\w+)\((.*?)\) returns \((.*?)\)/gm)].map(
+          ([, does, rpc, takes, gives]) => `| \`${rpc}\` | \`${takes}\` | \`${gives}\` | ${prose(does)} |`,
+        );
+        expect(rows).toHaveLength(Object.keys(v1[service].service).length);
+        const header = '| RPC | Takes | Gives | Does |\n|---|---|---|---|';
+        return `## ${service}\n\n${prose(about)} In [${name}.proto](../${file}).\n\n${header}\n${rows.join('\n')}`;
+      },
+    );
+  });
+  expect(sections).toHaveLength(Object.values(v1).filter(({ service }) => service).length);
+  await expect(`${[RPC_INTRODUCTION, ...sections].join('\n\n')}\n`).toMatchFileSnapshot('../../docs/rpcs.md');
 });

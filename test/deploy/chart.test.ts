@@ -53,7 +53,7 @@ it.each(Object.keys(VARIANTS))('passes helm lint with the %s values', async (nam
   expect(code, stdout).toBe(0);
 });
 
-it("fits the strict schemas of the oldest and a recent Kubernetes, and its operators' own", async () => {
+it("fits the strict schemas of two Kubernetes releases, and its operators' own", async () => {
   const objects = Object.values(RENDERED).flat();
   const custom = ofKind(objects, ...Object.keys(CUSTOM));
   expect(new Set(custom.map(({ kind }) => kind))).toEqual(new Set(Object.keys(CUSTOM)));
@@ -67,12 +67,12 @@ it("fits the strict schemas of the oldest and a recent Kubernetes, and its opera
     return launch(`${folder}/bin/kubernetes-validate`, args, { env: { PYTHONPATH: folder } }).ended;
   };
   const texts = objects.filter((object) => !custom.includes(object)).map((each) => stringify(each, { version: '1.1' }));
-  for (const version of ['1.32', '1.36']) {
+  for (const version of ['1.30', '1.37']) {
     const { code, stdout, stderr } = await validate(texts, version);
     expect([code, stdout.match(/^INFO/gm)?.length], stdout + stderr).toEqual([0, new Set(texts).size]);
   }
   const misspelt = texts.find((text) => text.includes('livenessProbe')).replace('livenessProbe', 'livelinessProbe');
-  expect((await validate([misspelt], '1.36')).code).not.toBe(0);
+  expect((await validate([misspelt], '1.37')).code).not.toBe(0);
 });
 
 it.each(Object.keys(VARIANTS))('makes confined pods whose settings the commands take, with the %s values', (name) => {
