@@ -1,12 +1,14 @@
 # A hub id, or a folder that extraVolumes mounts.
 model: openai-community/gpt2
+# Change it when the files behind that name change, since running pods would refuse those that have the new ones.
+modelVersion: ""
 # The target's: f32, f16, q8 or q4.
 precision: f32
 
 # Build it from deploy/Dockerfile, and push it where the cluster can pull it.
 image:
   repository: outrider
-  # The chart's appVersion if empty. A role on cuda or tensorrt gets "-cuda" after it.
+  # The chart's appVersion if empty. A role on cuda gets "-cuda" after it. tensorrt and qnn need an image of your own.
   tag: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
@@ -83,6 +85,8 @@ target:
   tensorParallel: 1
   # If true, each group is a StatefulSet with a pod for each shard. If false, a group's shards share one pod.
   podPerShard: true
+  # With RollingUpdate, all such groups restart at once. With OnDelete you delete their pods, a group at a time.
+  updateStrategy: RollingUpdate
   # In each shard. 0 shares out the whole cores of the CPU limit.
   threads: 0
   maxBatch: 16
@@ -171,7 +175,7 @@ service:
   grpcPort: 50051
   annotations: {}
 
-# Each is made if it has a host. The annotations are those of ingress-nginx.
+# Each is made if it has a host. The annotations are those of ingress-nginx, which carries gRPC only with a tlsSecret.
 ingress:
   className: ""
   http:
@@ -199,6 +203,7 @@ networkPolicy:
 serviceMonitor:
   enabled: false
   interval: 15s
+  # Those that your Prometheus selects by: for kube-prometheus-stack, its release.
   labels: {}
 
 podSecurityContext:

@@ -2,7 +2,7 @@
 {{- define "outrider.image" -}}
 {{- $root := index . 0 -}}
 {{- $role := index . 1 -}}
-{{- $suffix := ternary "-cuda" "" (regexMatch "^(cuda|tensorrt)" ($role.device | default "")) -}}
+{{- $suffix := ternary "-cuda" "" (hasPrefix "cuda" ($role.device | default "")) -}}
 {{- $shared := $root.Values.image.tag | default $root.Chart.AppVersion -}}
 {{- $tag := $role.image.tag | default (printf "%v%s" $shared $suffix) -}}
 image: {{ printf "%s:%v" ($role.image.repository | default $root.Values.image.repository) $tag | quote }}
@@ -73,7 +73,7 @@ volumeMounts:
 {{- $auth := include "outrider.authSecret" $root -}}
 {{- with $root.Values }}
 {{- /* A cluster refuses another model or precision, so an upgrade to one starts a new cluster. */}}
-{{- $cluster := printf "%s.%s" $name (list $root.Release.Namespace .model .precision | toJson | sha256sum | trunc 8) }}
+{{- $cluster := printf "%s.%s" $name (list $root.Release.Namespace .model .modelVersion .precision | toJson | sha256sum | trunc 8) }}
 {{- include "outrider.variables" (dict
   "OUTRIDER_MODEL" .model
   "OUTRIDER_PRECISION" .precision

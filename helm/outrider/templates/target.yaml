@@ -20,6 +20,7 @@ spec:
   {{- end }}
   serviceName: {{ $name }}-target
   podManagementPolicy: Parallel
+  updateStrategy: {type: {{ $role.updateStrategy }}}
   selector:
     matchLabels:
       {{- include "outrider.selector" (list $ "target") | nindent 6 }}
