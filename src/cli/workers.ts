@@ -55,6 +55,10 @@ async function runWorker<In, Out>(
     setFlagsFromString(HEAP_FLAG);
     const cluster = { redis, name: options.cluster, startupTimeout: options.startupTimeout, ...servedBy(role, plan) };
     const settings = { engine, host, port: grpcPort, advertise, credentials, cluster, drainMs: 1000 * drainSeconds };
+    if (options.shards?.length) {
+      trouble = `the model is loading, with the shards at ${options.shards.join(', ')}`;
+      log.info(trouble);
+    }
     const worker = await startWorker(program, settings, log);
     const stopped = stopSignal(options);
     trouble = undefined;

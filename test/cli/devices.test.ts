@@ -135,7 +135,7 @@ it('draws the rounds, the fallback curves and the projection in the benchmark', 
   ];
   const { stdout, stderr } = await outrider(['bench', '--model', model, '--prompts', file, ...flags]);
   expect(stdout, stderr).toMatch(/self, 3 nodes, mirror +\| +\d+% +\| +\d+% +\| +\d+% /);
-  expect(stdout).toMatch(/target {2}\|P+E+S+C.*\|\ndrafter \|.*[Rr]/);
+  expect(stdout).toMatch(/target {2}\|P+ *E+ *S+ *C.*\|\ndrafter \|.*[Rr]/);
   expect(stdout).toContain('## A projection, not a measurement');
   const rates = [.../\| 1 of 2 .*/.exec(stdout)[0].matchAll(/(\d+)%/g)].map((match) => Number(match[1]));
   expect([rates, rates[0] > rates[5]]).toEqual([rates.toSorted((a, b) => b - a), true]);

@@ -160,11 +160,19 @@ it('leaves the count of replicas to an autoscaler that watches the queue', () =>
 });
 
 it('starts a new cluster for another model or precision, which the old one would refuse', async () => {
-  const changes = [{}, { model: 'a/b' }, { precision: 'q8' }, { target: { replicas: 3 } }];
+  const changes = [{}, { model: 'a/b' }, { precision: 'q8' }, { modelVersion: 2 }, { target: { replicas: 3 } }];
   const names = await Promise.all(
     changes.map(async (values) => variable(podOf(await render(values), 'target'), 'OUTRIDER_CLUSTER')),
   );
-  expect(names.map((name) => names.indexOf(name))).toEqual([0, 1, 2, 0]);
+  expect(names.map((name) => names.indexOf(name))).toEqual([0, 1, 2, 3, 0]);
+});
+
+it('restarts only the coordinators for a new API key', async () => {
+  const [before, after] = [RENDERED.default, await render({ auth: { apiKey: 'new' } })].map((objects) =>
+    ofKind(objects, 'Deployment', 'StatefulSet'),
+  );
+  const changed = after.filter((set, index) => JSON.stringify(set) !== JSON.stringify(before[index]));
+  expect(changed.map(({ metadata }) => metadata.name)).toEqual(['demo-outrider-coordinator']);
 });
 
 it('keeps names short enough for the longest release name', async () => {
@@ -178,6 +186,8 @@ it.each([
   [{ draft: { device: 'gpu' } }, /device/],
   [{ auth: { redisPassword: 'a@b' } }, /redisPassword/],
   [{ auth: { existingSecret: 'own', apiKey: 'key' } }, /takes the place of auth.apiKey/],
+  [{ coordinator: { options: { 'tls-cert': 'a.pem' } } }, /end TLS at the ingress/],
+  [{ target: { options: { 'cluster-cert': 'a.pem' } } }, /must agree with other pods/],
   [{ redis: { bundled: false } }, /give redis.url/],
   [{ redis: { url: 'redis://elsewhere' } }, /need redis.bundled=false/],
   [{ target: { ...scaled, tensorParallel: 2 } }, /needs target.podPerShard=false/],

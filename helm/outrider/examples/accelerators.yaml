@@ -19,7 +19,7 @@ draft:
   # qnn needs your own build of ONNX Runtime, and so an image of your own. Your device plugin names the resource.
   image: { repository: outrider-qnn }
   resources:
-    requests: { cpu: 2, memory: 8Gi }
+    requests: { cpu: 2, memory: 8Gi, ephemeral-storage: 24Gi }
     limits: { cpu: 2, memory: 8Gi, example.com/npu: 1 }
   nodeSelector: { kubernetes.io/arch: arm64 }
   tolerations:

@@ -12,4 +12,6 @@ draft:
 autoscaler:
   kind: keda
   prometheusUrl: http://prometheus-operated.monitoring:9090
-serviceMonitor: { enabled: true }
+serviceMonitor:
+  enabled: true
+  labels: { release: kube-prometheus-stack }

@@ -1,8 +1,11 @@
-{{/* It takes the root, a component and its values. A change of secret restarts the pod. */}}
+{{/* It takes the root, a component and its values. A change of a secret that the pod runs on restarts it. */}}
 {{- define "outrider.podMetadata" -}}
 {{- $root := index . 0 -}}
 {{- $role := index . 2 -}}
-{{- $secrets := list $root.Values.auth $root.Values.hub.token $root.Values.redis.url -}}
+{{- $values := $root.Values -}}
+{{- $secrets := list $values.auth.redisPassword -}}
+{{- if ne (index . 1) "redis" }}{{ $secrets = append $secrets (list $values.auth.clusterSecret $values.redis.url) }}{{ end -}}
+{{- if eq (index . 1) "coordinator" }}{{ $secrets = append $secrets $values.auth.apiKey }}{{ end -}}
 annotations:
   checksum/secrets: {{ toJson $secrets | sha256sum | quote }}
   {{- with $role.podAnnotations }}{{ toYaml . | nindent 2 }}{{ end }}

@@ -26,6 +26,7 @@ spec:
         serverAddress: {{ quote $.Values.autoscaler.prometheusUrl }}
         {{- /* Every coordinator reports the whole queue, but only the requests that it runs. */}}
         query: {{ ternary "max" "sum" (eq $state "waiting") }}(outrider_num_requests_{{ $state }}{namespace="{{ $.Release.Namespace }}",service="{{ $name }}"})
+        ignoreNullValues: "false"
         threshold: {{ quote $goal }}
     {{- end }}
 {{- else }}

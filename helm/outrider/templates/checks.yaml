@@ -21,6 +21,15 @@
       {{- end }}
     {{- end }}
   {{- end }}
+  {{- range $name, $role := pick . "coordinator" "target" "draft" }}
+    {{- range $flag, $_ := $role.options }}
+      {{- if hasPrefix "tls-" $flag }}
+        {{- fail (printf "%s.options.%s would fail the probes; end TLS at the ingress" $name $flag) }}
+      {{- else if regexMatch "^(host|port|grpc-port|model|precision|redis|shards|tensor-parallel|cluster.*)$" $flag }}
+        {{- fail (printf "%s.options.%s must agree with other pods; use the chart's own value, or env" $name $flag) }}
+      {{- end }}
+    {{- end }}
+  {{- end }}
   {{- if and .ingress.http.host (eq .ingress.http.host .ingress.grpc.host) }}
     {{- fail "ingress.http.host and ingress.grpc.host must differ" }}
   {{- end }}
