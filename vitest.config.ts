@@ -1,16 +1,45 @@
 import { defineConfig } from 'vitest/config';
+import { BaseSequencer, type TestSpecification } from 'vitest/node';
 
-/** These keep every core busy, and their threads spin if they must share one. */
-const ALONE = ['test/model/real-models.test.ts', 'test/cli/gpt2.test.ts', 'test/training/*.test.ts'];
+/** Longest first, so that the pool does not end on one of them alone. */
+const LONG = [
+  'cluster',
+  'real-models',
+  'package',
+  'coordinator/shards',
+  'cli/devices',
+  'generate',
+  'security',
+  'page',
+  'load',
+];
+/** It keeps every core busy, and its threads spin if they must share one. */
+const ALONE = 'test/cli/gpt2.test.ts';
+
+class LongFirst extends BaseSequencer {
+  override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
+    const rank = ({ moduleId }: TestSpecification) => {
+      const index = LONG.findIndex((name) => moduleId.endsWith(`/${name}.test.ts`));
+      return index < 0 ? LONG.length : index;
+    };
+    return (await super.sort(files)).sort((a, b) => rank(a) - rank(b));
+  }
+}
+
+/** Projects run one after another. */
+const PROJECTS = [
+  // Much of their time is spent waiting, on start-ups and timeouts.
+  { name: 'pooled', include: ['test/**/*.test.ts'], exclude: [ALONE, 'test/{deploy,training}/**'], maxWorkers: 3 },
+  { name: 'alone', include: [ALONE], maxWorkers: 1 },
+  { name: 'deploy', include: ['test/deploy/*.test.ts'], maxWorkers: 2 },
+  { name: 'training', include: ['test/training/*.test.ts'], maxWorkers: 1 },
+];
 const SHARED = { setupFiles: 'test/support/seed.ts', testTimeout: 120_000, hookTimeout: 120_000 };
 
 export default defineConfig({
   test: {
     globalSetup: 'test/support/global-setup.ts',
-    projects: [
-      // The rest spend much of their time waiting, on start-ups and timeouts.
-      { test: { ...SHARED, name: 'paired', include: ['test/**/*.test.ts'], exclude: ALONE, maxWorkers: 2 } },
-      { test: { ...SHARED, name: 'alone', include: ALONE, maxWorkers: 1, sequence: { groupOrder: 1 } } },
-    ],
+    sequence: { sequencer: LongFirst },
+    projects: PROJECTS.map((project, groupOrder) => ({ test: { ...SHARED, ...project, sequence: { groupOrder } } })),
   },
 });

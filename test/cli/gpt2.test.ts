@@ -1,6 +1,8 @@
-import { describe, expect, it } from 'vitest';
-import { DISTILGPT2 } from '../support/checkpoints.js';
+import { beforeAll, describe, expect, it } from 'vitest';
+import { DISTILGPT2, fromHub, GPT2 } from '../support/checkpoints.js';
 import { generateJson, launch, outrider, serve } from '../support/processes.js';
+
+beforeAll(() => Promise.all([GPT2, DISTILGPT2].map(fromHub)), 1_800_000);
 
 describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
   it('runs the demo from `npm start`', async () => {
@@ -19,7 +21,7 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
   it('gives one seed one text with self, eagle, moa, distilgpt2 and n-gram, each of which is accepted', async () => {
     const prompt =
       'Red fox, red fox, what do you see? I see a grey wolf looking at me. Grey wolf, grey wolf, what do you see? I see a brown owl looking at me.';
-    const run = async (draft) =>
+    const run = async (draft, ...flags) =>
       (
         await generateJson([
           prompt,
@@ -34,17 +36,18 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
           draft,
           '--tree-size',
           4,
+          ...flags,
         ])
       )[0];
     const plain = await run('none');
-    for (const [draft, tau] of [
+    for (const [draft, tau, ...flags] of [
       ['self', 3.5],
       ['eagle', 1.4],
       ['moa', 1.3],
-      [DISTILGPT2, 2],
+      [DISTILGPT2, 2, '--draft-precision', 'f32'],
       ['ngram', 1.2],
     ]) {
-      const { tokens, stats } = await run(draft);
+      const { tokens, stats } = await run(draft, ...flags);
       expect(tokens).toEqual(plain.tokens);
       expect(47 / stats.rounds, draft).toBeGreaterThan(tau);
     }

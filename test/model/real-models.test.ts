@@ -14,11 +14,14 @@ const MODELS = [
   ['smollm2', process.env.OUTRIDER_TEST_SMOLLM2 && 'HuggingFaceTB/SmolLM2-135M-Instruct'],
 ];
 
+/** Other tests are running, and a second thread would spin. */
+const load = ({ folder }, precision = 'f32') => loadModel(folder, precision, { threads: 1 });
+
 for (const [name, id] of MODELS) {
   describe.runIf(id)(name, { timeout: 1_800_000 }, () => {
     it('gives the logits, tokens and chat that transformers does', async () => {
       const [source, reference] = [await fromHub(id), expected(name)];
-      const model = await loadModel(source.folder);
+      const model = await load(source);
       const [logits] = (await model.read(reference.tokens)).logits;
       model.release();
       expect(distanceFromReference(logits, reference)).toBeLessThan(2e-3);
@@ -37,7 +40,7 @@ for (const [name, id] of MODELS) {
     ])('in %s is within a KL of %d, with the same bits token by token', async (precision, limit) => {
       const source = await fromHub(id);
       const tokens = new Tokenizer(source).encode(PROSE);
-      const [exact, model] = [await loadModel(source.folder), await loadModel(source.folder, precision)];
+      const [exact, model] = [await load(source), await load(source, precision)];
       const [[p], [q]] = [(await exact.read(tokens)).logits, (await model.read(tokens)).logits];
       expect(p.reduce((sum, row, at) => sum + klDivergence(row, q[at]), 0) / p.length).toBeLessThan(limit);
       const cache = model.newSequence();

@@ -101,7 +101,7 @@ export function randomLlama({
 
 export async function loadModel(folder, precision = 'f32', options = {}) {
   const checkpoint = new Checkpoint(sourceOf(folder));
-  const threads = Math.min(2, defaultThreads());
+  const { threads = Math.min(2, defaultThreads()) } = options;
   const weights = await ensureWeights(checkpoint, precision, { cacheDir: CACHE, threads, reporter: SILENT });
   return Model.load(checkpoint, weights, { threads, sequences: 4, exact: precision !== 'f32', ...options });
 }

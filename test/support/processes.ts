@@ -20,7 +20,11 @@ export function launch(command, args, { env = {}, input, detached = false, cwd =
   return run;
 }
 
-export const start = (args, options) => launch(process.execPath, ['dist/cli/main.js', ...args], options);
+/** Reading these takes Node.js 60 ms in every process. The tests' own process has read them, and downloads the models. */
+const QUICK = { NODE_EXTRA_CA_CERTS: undefined };
+
+export const start = (args, options = {}) =>
+  launch(process.execPath, ['dist/cli/main.js', ...args], { ...options, env: { ...QUICK, ...options.env } });
 export const outrider = (args, options) => start(args, options).ended;
 export const until = (check) => vi.waitUntil(check, { timeout: 60_000, interval: 25 });
 
