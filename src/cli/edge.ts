@@ -53,7 +53,8 @@ async function complete(
   const provisional = request.unverified === 'correct' && !request.privateSuffix;
   let held = '';
   const onChunk = ({ text, verified, withdrawn, outcome }: EdgeChunk) => {
-    if (withdrawn) say(`The server takes over from the ${withdrawn.tokens} unverified tokens`);
+    if (withdrawn)
+      say(`The ${withdrawn.tokens} unverified tokens are withdrawn, and the server writes from before them`);
     held = (withdrawn ? '' : held) + text;
     if (!verified && provisional && !outcome) return sketch(text);
     onText(held);
@@ -74,7 +75,7 @@ function summarise(completions: readonly EdgeCompletion[], options: Options, lin
   if (options.json) return;
   const sum = (direction: 'up' | 'down') => completions.reduce((all, { bytes }) => all + bytes[direction], 0);
   const framed = link ? `; ${link.bytes.up} and ${link.bytes.down} with their framing` : '';
-  if (!options.privateSuffix) say(`Drafted by ${describeChoice(completions)}`);
+  if (!options.privateSuffix) say(`It used ${describeChoice(completions)}`);
   say(`${sum('up')} bytes went up and ${sum('down')} came down${framed}`);
 }
 

@@ -60,7 +60,7 @@ async function submitAll(client: OutriderClient, requests: readonly PlacedReques
 function summarise(completions: readonly Completion[], options: Options): void {
   saySpeed(completions, options);
   if (options.draft === 'auto') say(`--draft auto chose ${describeChoice(completions)}`);
-  else if (options.draft !== 'none' && !options.json) say(`Drafted by ${describeChoice(completions)}`);
+  else if (options.draft !== 'none' && !options.json) say(`It used ${describeChoice(completions)}`);
 }
 
 /** A server's model is not ours to choose, so a flag that disagrees with it is refused, not ignored. */

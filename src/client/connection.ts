@@ -63,7 +63,9 @@ export class Connection {
     if (!(error instanceof OutriderError)) return new OutriderError('FAILED_PRECONDITION', messageOf(error));
     if (error.code !== 'UNAVAILABLE') return error;
     if (endpoint === this.current) this.endpoints.push(this.endpoints.shift()!);
-    const cause = error.message.includes('ECONNREFUSED') ? NOT_LISTENING : error.message;
+    const message = error.message.replace(/Resolution note: *$/, '').trim();
+    const hint = message.includes('Protocol error') ? ' Is that its gRPC port, and does it use TLS?' : '';
+    const cause = message.includes('ECONNREFUSED') ? NOT_LISTENING : message + hint;
     return new OutriderError('UNAVAILABLE', `the server at ${endpoint.address} is unavailable: ${cause}`);
   }
 

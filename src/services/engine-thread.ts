@@ -1,5 +1,6 @@
 import { Worker } from 'node:worker_threads';
 import { type Failure, failureOf, OutriderError } from '../errors.js';
+import { disableRuntimeTelemetry } from '../model/runtime/privacy.js';
 import type { EngineData, EngineStatus, Envelope } from './engine.js';
 
 /** The main thread's side of a worker's engine. */
@@ -20,6 +21,7 @@ export class EngineThread<In, Out> {
       Atomics.store(sent, 0, awaited);
       Atomics.notify(sent, 0);
     };
+    disableRuntimeTelemetry();
     this.thread = new Worker(entry, { workerData: { settings, sent } satisfies EngineData<unknown> });
     this.failed = new Promise((_, reject) => {
       const fail = ({ code, message }: Failure) => reject(new OutriderError(code, message));

@@ -27,6 +27,17 @@ it('prints the documented JSON, and the same text without it', async () => {
   expect(stderr).toMatch(/--draft auto chose .+ for \d+ round/);
 });
 
+it.runIf(process.platform === 'linux')(
+  "turns ONNX Runtime's telemetry off, in the converter and in both workers",
+  async () => {
+    const home = scratch();
+    const env = { XDG_CACHE_HOME: home, OUTRIDER_CACHE_DIR: undefined, ORT_DISABLE_TELEMETRY: undefined };
+    await generateJson(['the fox', ...common, '--draft', 'self'], { env });
+    // It would keep its events and a device id here.
+    expect(fs.readdirSync(home)).toEqual(['outrider']);
+  },
+);
+
 it('keeps input order at any concurrency, and applies the chat template only when asked', async () => {
   const file = promptFile(
     JSON.stringify({ prompt: 'X'.repeat(290) }),

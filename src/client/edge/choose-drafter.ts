@@ -49,7 +49,10 @@ async function offerFor(
     new OutriderError('NOT_FOUND', `the server does not offer the drafter ${name} (${offered})${more}`);
   if (SHIPPED_KINDS.includes(name)) throw refusal();
   const own = await resolveModel(name, hubSettings(), options.reporter ?? SILENT, { isOtherKind: isSpeculator }).catch(
-    (error) => Promise.reject(error.code === 'NOT_FOUND' ? refusal(`, and ${error.message}`) : error),
+    (error) =>
+      Promise.reject(
+        ['NOT_FOUND', 'PERMISSION_DENIED'].includes(error.code) ? refusal(`, and ${error.message}`) : error,
+      ),
   );
   if (!isSpeculator(own)) return undefined;
   const same = offers.find(({ speculator }) => speculator === weightsIdentity(own));

@@ -8,6 +8,7 @@ import { createRequire } from 'node:module';
 import { isMainThread } from 'node:worker_threads';
 import type { binding } from 'onnxruntime-node/dist/binding.js';
 import { OutriderError } from '../../errors.js';
+import { disableRuntimeTelemetry } from './privacy.js';
 
 export type { Binding } from 'onnxruntime-node/dist/binding.js';
 
@@ -30,6 +31,7 @@ function bindingFile(): string {
 
 export function loadBinding(): typeof binding {
   if (!loaded) {
+    disableRuntimeTelemetry();
     loaded = require(bindingFile()) as typeof binding;
     loaded.initOrtOnce(LOG_ONLY_FATAL, require('onnxruntime-common').Tensor, isMainThread);
   }

@@ -387,6 +387,6 @@ describe('outrider edge', () => {
       ...link,
     ]);
     expect(stdout).toBe(`${servers.llama.answer.text}\n`);
-    expect(stderr).toMatch(/link is down.*link is back.*takes over from the \d+ unverified.*\d+ bytes went up/s);
+    expect(stderr).toMatch(/link is down.*link is back.*\d+ unverified tokens are withdrawn.*\d+ bytes went up/s);
   });
 });
