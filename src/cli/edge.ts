@@ -2,10 +2,9 @@ import path from 'node:path';
 import type { EdgeClient } from '../client/edge/edge-client.js';
 import type { EdgeChunk, EdgeCompletion, EdgeRequest } from '../client/edge/types.js';
 import { invalid } from '../errors.js';
-import { parseDevice } from '../model/device.js';
-import { checkCores, pinTo } from '../services/affinity.js';
+import { deviceOf, pinTo } from '../services/affinity.js';
 import { SimulatedLink } from '../services/link/simulated-link.js';
-import { EDGE_OPTIONS } from '../services/options/edge.js';
+import { EDGE_OPTIONS, LINK_TIMEOUT } from '../services/options/edge.js';
 import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { option, text, type Values, whole } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
@@ -29,11 +28,7 @@ const OPTIONS = {
   ...TREE_OPTIONS,
   ...RUN_OPTIONS,
   ...EDGE_OPTIONS,
-  linkTimeout: option(
-    { ...whole(500), placeholder: 'MS' },
-    'How long the server may be silent before the link counts as down',
-    1500,
-  ),
+  linkTimeout: LINK_TIMEOUT,
   resumeTimeout: option({ ...whole(0, 1e6), placeholder: 'SECONDS' }, 'How long to wait for the link to return', 30),
   network: option(
     text('PROFILE'),
@@ -99,9 +94,7 @@ export const edge = defineCommand({
       request: { ...input, ...shared },
       place,
     }));
-    const device = parseDevice(options.draftDevice, false);
-    checkCores(device);
-    pinTo(device);
+    pinTo(deviceOf(options.draftDevice));
     const { EdgeClient } = await import('../client/edge/edge-client.js');
     const client = await EdgeClient.connect(server.split(','), {
       ...{ ...options, ...clientOptionsOf(options), link, reporter: TERMINAL },

@@ -1,8 +1,7 @@
 import path from 'node:path';
 import { resolveModel } from '../model/checkpoint/resolve.js';
-import { parseDevice } from '../model/device.js';
 import { addressOf } from '../services/address.js';
-import { checkCores, pinTo } from '../services/affinity.js';
+import { deviceOf, pinTo } from '../services/affinity.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';
 import { option } from '../services/options/option.js';
 import { port, ROLE_OPTIONS } from '../services/options/service.js';
@@ -27,8 +26,7 @@ export const shard = defineCommand({
     ...{ allowAnonymous, clusterSecret, clusterCert, clusterKey, clusterCa, logLevel },
   },
   async run(options) {
-    const [credentials, device] = [guardedCredentials(options, 'shard'), parseDevice(options.device)];
-    checkCores(device);
+    const [credentials, device] = [guardedCredentials(options, 'shard'), deviceOf(options.device)];
     pinTo(device);
     const log = await jsonLog('shard', options.logLevel);
     const { host, port, healthPort } = options;

@@ -95,7 +95,7 @@ export const targetWorker = defineCommand({
   run: (options) =>
     runWorker(TARGET_WORKER, { ...options, draft: 'none' }, async (plan, log) => {
       const featured = await withSpeculators(plan.target, options.speculator, log);
-      const own = featured.speculators!.map(({ source }) => source);
+      const own = () => featured.speculators!.map(({ source }) => source);
       const target = await withShelf(featured, options.edgeDraft, own, log);
       return { models: { target }, engine: targetEngine({ ...plan, target }, options) };
     }),

@@ -92,7 +92,7 @@ export async function startLocalStack(
       check(offering);
       return offering;
     };
-    const shelved = await withShelf(plan.target, options.edgeDraft ?? [], ownAndShipped(plan), log);
+    const shelved = await withShelf(plan.target, options.edgeDraft ?? [], () => ownAndShipped(plan), log);
     const cold = plans.flatMap(unprepared);
     const inspected = cold.length > 0 ? inspect() : undefined;
     await prepare(cold, log);

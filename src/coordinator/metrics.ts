@@ -3,6 +3,7 @@ import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { Completion, Progress, Round } from '../services/completion/completion.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
 import { depthOf, type JobQueue } from '../services/queue/job-queue.js';
+import { kvUsageOf } from './workers/placement.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
 const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 0.75, 1, 2.5, 5, 10, 20, 40, 80, 160, 640];
@@ -84,7 +85,7 @@ export class Metrics {
     this.byWorker(Gauge, 'worker_resident_memory_bytes', 'Its resident memory', ({ memoryBytes }) => memoryBytes);
     this.byWorker(Gauge, 'kv_cache_bytes', 'Its KV memory, cached prefixes included', ({ cacheBytes }) => cacheBytes);
     this.byWorker(Gauge, 'kv_cache_usage_perc', "Running sequences' share of its KV cap, from 0 to 1", ({ target }) =>
-      target ? target.usedTokens / Math.max(1, target.capacityTokens) : undefined,
+      target ? kvUsageOf(target) : undefined,
     );
     this.byWorker(
       Counter,

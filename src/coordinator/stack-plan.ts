@@ -6,12 +6,12 @@ import { invalid } from '../errors.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
-import { type Device, parseDevice } from '../model/device.js';
+import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
 import { holdsCaches, type KvLimits, preparedProfile, type RunnerSpec } from '../model/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
 import { checkShardCount } from '../model/shards/megatron.js';
-import { checkCores } from '../services/affinity.js';
+import { deviceOf } from '../services/affinity.js';
 import { Child } from '../services/child-process.js';
 import type { ClusterCredentials } from '../services/credentials.js';
 import { defaultCacheDir, defaultKvCacheBytes, defaultThreads, hubSettings } from '../services/environment.js';
@@ -27,12 +27,6 @@ import { guideOf, planExit } from './exit-plan.js';
 export interface StackPlan {
   readonly target: ShardedSpec;
   readonly drafting: DraftingSpec & ScheduleSpec;
-}
-
-function deviceOf(name: string, buckets: boolean): Device {
-  const device = parseDevice(name, buckets);
-  checkCores(device);
-  return device;
 }
 
 /** For each of the processes that share a device's cores. */

@@ -67,7 +67,11 @@ export interface DraftChoice extends Search {
   readonly target: RunnerSpec;
 }
 
-const [STACKED, WITH_READER] = ['self+', '+reader'];
+export const [STACKED, WITH_READER] = ['self+', '+reader'];
+
+export const isModule = (draft: string): boolean => /\.[cm]?js$/.test(draft);
+export const withoutReader = (draft: string): string =>
+  draft.endsWith(WITH_READER) ? draft.slice(0, -WITH_READER.length) : draft;
 
 function runnerOf(source: ModelSource, precision: Precision, choice: DraftChoice): RunnerSpec {
   const { threads, device, shards, target } = choice;
@@ -160,7 +164,7 @@ async function stored(choice: DraftChoice): Promise<DrafterSpec> {
 async function combined(choice: DraftChoice): Promise<DrafterSpec[]> {
   const { draft: name } = choice;
   const [stacked, reader] = [name.startsWith(STACKED), name.endsWith(WITH_READER)];
-  const core = name.slice(stacked ? STACKED.length : 0, reader ? -WITH_READER.length : undefined);
+  const core = withoutReader(name).slice(stacked ? STACKED.length : 0);
   if (core === '' || NAMED.has(core))
     throw invalid(`--draft ${name} must name a trained drafter, as eagle+reader does`);
   const speculator = trained(name, await findSpeculator(core, choice), reader, choice);
@@ -171,7 +175,7 @@ async function combined(choice: DraftChoice): Promise<DrafterSpec[]> {
 
 async function draftersOf(choice: DraftChoice): Promise<DrafterSpec[]> {
   const { draft } = choice;
-  if (/\.[cm]?js$/.test(draft)) {
+  if (isModule(draft)) {
     if (!fs.existsSync(draft)) throw new OutriderError('NOT_FOUND', `drafter module ${draft} was not found`);
     return [{ kind: 'module', file: path.resolve(draft) }];
   }

@@ -99,3 +99,14 @@ export function writeAtomically(file: string, data: string | Uint8Array): void {
 export function digest(data: string | Uint8Array): string {
   return createHash('sha256').update(data).digest('hex').slice(0, 16);
 }
+
+/** 0 if it is missing. */
+export function sizeOf(file: string): number {
+  return fs.statSync(file, { throwIfNoEntry: false })?.size ?? 0;
+}
+
+export async function sha256Of(file: string): Promise<string> {
+  const hash = createHash('sha256');
+  for await (const chunk of fs.createReadStream(file, { highWaterMark: 2 ** 22 })) hash.update(chunk);
+  return hash.digest('hex');
+}

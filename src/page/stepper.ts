@@ -1,7 +1,7 @@
 import { count, find, setText } from './dom.js';
 import type { Lane } from './lane.js';
 import { drawTimeline } from './timeline.js';
-import { drawTree } from './tree.js';
+import { drawKey, drawTree } from './tree.js';
 import type { Round } from './wire.js';
 
 const RENDEZVOUS = {
@@ -46,9 +46,8 @@ export class Stepper {
     setText(find('#position'), `${index + 1} of ${lane.rounds.length}`);
     find('#summary').ariaLive = this.picked === undefined ? 'off' : 'polite';
     setText(find('#summary'), summaryOf(round));
-    const [tree, key] = drawTree(round, lane.rounds[index - 1]?.tokens.at(-1)?.text ?? '…');
-    find('#tree').replaceChildren(tree!);
-    find('#tree-key').replaceChildren(key!);
+    find('#tree').replaceChildren(drawTree(round, lane.rounds[index - 1]?.tokens.at(-1)?.text ?? '…'));
+    find('#tree-key').replaceChildren(drawKey(round));
     find('#timeline').replaceChildren(...drawTimeline(lane.rounds, index));
     lane.mark(index, this.picked !== undefined);
   }

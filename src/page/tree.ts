@@ -19,8 +19,8 @@ function item(text: string, className: string, meaning: string, children: HTMLEl
   );
 }
 
-/** A round's draft as nested lists, hung from the text before it. The accepted path comes first, and ends in the target's token. Then its key. */
-export function drawTree({ tree, tokens, drafter }: Round, root: string): HTMLElement[] {
+/** A round's draft as nested lists, hung from the text before it. The accepted path comes first, and ends in the target's token. */
+export function drawTree({ tree, tokens, drafter }: Round, root: string): HTMLElement {
   const own = tokens.find(({ drafted }) => !drafted);
   const end = tree.findLastIndex(({ accepted }) => accepted);
   const childrenOf = (parent: number): HTMLElement[] => {
@@ -32,9 +32,14 @@ export function drawTree({ tree, tokens, drafter }: Round, root: string): HTMLEl
       );
     return parent === end && own ? [item(own.text, 'own', "the target's own"), ...drafts] : drafts;
   };
+  return make('ul', 'tree', item(root, 'root', 'the text so far', childrenOf(ROOT)));
+}
+
+/** What the nodes' styles mean. */
+export function drawKey({ drafter }: Round): HTMLElement {
   const styles = { accepted: drafter && colourOf(drafter), rejected: drafter && 'rejected', "the target's own": 'own' };
   const keys = Object.entries(styles).map(([meaning, style]) =>
     style ? make('li', '', make('span', `node ${style}`, meaning)) : '',
   );
-  return [make('ul', 'tree', item(root, 'root', 'the text so far', childrenOf(ROOT))), make('ul', 'legend', ...keys)];
+  return make('ul', 'legend', ...keys);
 }

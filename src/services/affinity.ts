@@ -1,7 +1,7 @@
 // Pinning to cores. Node.js has no call for it, so it takes util-linux's taskset.
 import { execFileSync } from 'node:child_process';
 import { invalid } from '../errors.js';
-import type { Device } from '../model/device.js';
+import { type Device, parseDevice } from '../model/device.js';
 
 function taskset({ name }: Device, args: readonly string[]): void {
   try {
@@ -14,8 +14,11 @@ function taskset({ name }: Device, args: readonly string[]): void {
   }
 }
 
-export function checkCores(device: Device): void {
+/** The device by this name. It refuses cores that this process may not run on. */
+export function deviceOf(name: string, buckets = false): Device {
+  const device = parseDevice(name, buckets);
   for (const core of device.cores ?? []) taskset(device, ['--cpu-list', String(core), 'true']);
+  return device;
 }
 
 /** Pins every thread of this process, and so the threads and the processes that it goes on to start. */

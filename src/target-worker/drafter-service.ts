@@ -7,7 +7,7 @@ import type { Files, Piece } from '../model/checkpoint/excerpt.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import type { DrafterServiceHandlers } from '../proto/outrider/v1/DrafterService.js';
-import { cancellationOf, finish, toStatus, writeAll } from '../services/grpc/calls.js';
+import { cancellationOf, finishAfter, toStatus, writeAll } from '../services/grpc/calls.js';
 import type { FetchRequest, FetchResponse, ListDraftersResponse, OfferedFile } from '../services/grpc/messages.js';
 
 export interface ShelfSpec {
@@ -74,10 +74,6 @@ export function drafterService({ source, shelf = [] }: ShelfSpec): DrafterServic
         (files) => respond(null, files),
         (error) => respond(toStatus(failureOf(error))),
       ),
-    Fetch: (call) =>
-      writeAll(call, parts(call.request), cancellationOf(call)).then(
-        () => finish(call),
-        (error) => finish(call, failureOf(error)),
-      ),
+    Fetch: (call) => finishAfter(call, writeAll(call, parts(call.request), cancellationOf(call))),
   };
 }

@@ -1,4 +1,5 @@
 // Edge clients against streamed plain decoding: one server, as users start it, and a simulated link for each client.
+import { withoutReader } from '../../drafting/drafter-spec.js';
 import { invalid } from '../../errors.js';
 import { parseDevice } from '../../model/device.js';
 import { loadRunner } from '../../model/runner.js';
@@ -34,7 +35,7 @@ function check({ network, cutAfter, maxTokens, precision, device, draftDevice, p
 /** The whole server is pinned to the target's cores, and from then on this process to the drafter's. */
 function startServer(options: BenchOptions, drafts: readonly string[]): RoleProcess {
   const { model, precision, device, draftDevice, threads, cacheDir } = options;
-  const offers = drafts.map((name) => name.replace(/\+reader$/, ''));
+  const offers = drafts.map(withoutReader);
   pinTo(parseDevice(device[0]!, false));
   const settings = {
     model,

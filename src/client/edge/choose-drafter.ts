@@ -1,15 +1,21 @@
 // Turns an edge client's `draft` into a drafter on this machine.
 import path from 'node:path';
-import { chooseDrafters, type DraftingSpec } from '../../drafting/drafter-spec.js';
+import {
+  chooseDrafters,
+  type DraftingSpec,
+  isModule,
+  STACKED,
+  WITH_READER,
+  withoutReader,
+} from '../../drafting/drafter-spec.js';
 import { SHIPPED_KINDS } from '../../drafting/find-speculator.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { weightsIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
-import { parseDevice } from '../../model/device.js';
 import { SILENT } from '../../model/settings.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
-import { checkCores } from '../../services/affinity.js';
+import { deviceOf } from '../../services/affinity.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/environment.js';
 import type { OfferedDrafter } from '../../services/grpc/messages.js';
 import { settle } from '../../services/options/option.js';
@@ -18,7 +24,6 @@ import { fetchDrafter } from './download.js';
 import type { EdgeClientOptions } from './types.js';
 import type { Uplink } from './uplink.js';
 
-const READER = '+reader';
 const { draft, draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
 const OPTIONS = { draft, draftPrecision, draftThreads, draftDevice, corpus, cacheDir };
 
@@ -38,7 +43,7 @@ async function offerFor(
   options: EdgeClientOptions,
 ): Promise<OfferedDrafter | undefined> {
   const offer = offers.find((each) => each.name === name);
-  if (offer || /\.[cm]?js$/.test(name)) return offer;
+  if (offer || isModule(name)) return offer;
   const offered = `it offers ${offers.map((each) => each.name).join(', ')}`;
   if (name === 'self')
     throw new OutriderError(
@@ -62,7 +67,7 @@ async function offerFor(
 
 function bestOf(offers: readonly OfferedDrafter[]): string {
   const best = offers.findLast(({ name }) => name !== 'self');
-  return best?.speculator ? best.name + READER : (best?.name ?? 'ngram');
+  return best?.speculator ? best.name + WITH_READER : (best?.name ?? 'ngram');
 }
 
 export async function chooseDrafter(
@@ -73,13 +78,12 @@ export async function chooseDrafter(
 ): Promise<ChosenDrafter> {
   const options = settle(OPTIONS, given, String);
   const { reporter = SILENT, signal } = given;
-  const device = parseDevice(options.draftDevice, false);
-  checkCores(device);
+  const device = deviceOf(options.draftDevice);
   const name = options.draft === 'auto' ? bestOf(offers) : options.draft;
-  const core = name.endsWith(READER) ? name.slice(0, -READER.length) : name;
+  const core = withoutReader(name);
   if (core === 'none')
     throw invalid('an edge client needs a drafter, not none; generate --server uses the server alone');
-  if (core.startsWith('self+')) throw invalid(`an edge client cannot stack drafters, as ${name} would`);
+  if (core.startsWith(STACKED)) throw invalid(`an edge client cannot stack drafters, as ${name} would`);
   const offer = await offerFor(core, offers, given);
   if (core !== name && !offer?.speculator) throw invalid(`${name} must name a trained drafter, as eagle+reader does`);
 

@@ -1,12 +1,10 @@
 // Brings a drafter's files from the server into the cache. A file is checked whenever it is used, and one that was cut
 // off is taken up where it stopped.
-import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
-import { pipeline } from 'node:stream/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, OutriderError } from '../../errors.js';
-import { digest, makeFolder } from '../../model/files.js';
+import { digest, makeFolder, sha256Of, sizeOf } from '../../model/files.js';
 import { withLock } from '../../model/lock.js';
 import type { Reporter } from '../../model/settings.js';
 import { readStream, unary } from '../../services/grpc/calls.js';
@@ -26,13 +24,8 @@ export interface Download {
   readonly signal: AbortSignal | undefined;
 }
 
-const sizeOf = (file: string) => fs.statSync(file, { throwIfNoEntry: false })?.size ?? 0;
-
 async function isWhole(file: string, { bytes, sha256 }: OfferedFile): Promise<boolean> {
-  if (!fs.existsSync(file) || sizeOf(file) !== bytes) return false;
-  const hash = createHash('sha256');
-  await pipeline(fs.createReadStream(file, { highWaterMark: 2 ** 20 }), hash);
-  return hash.digest('hex') === sha256;
+  return fs.existsSync(file) && sizeOf(file) === bytes && (await sha256Of(file)) === sha256;
 }
 
 function append(file: string, data: Uint8Array): void {

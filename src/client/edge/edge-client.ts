@@ -6,6 +6,7 @@ import { abortable, Bell } from '../../services/async.js';
 import type { Offering } from '../../services/completion/request.js';
 import { CANCELLED, unary } from '../../services/grpc/calls.js';
 import type { DescribeModelResponse, ListDraftersResponse } from '../../services/grpc/messages.js';
+import { LINK_TIMEOUT } from '../../services/options/edge.js';
 import { option, settle, whole } from '../../services/options/option.js';
 import { deadlineOf } from '../connection.js';
 import { RESUME_MS } from '../resuming-stream.js';
@@ -17,8 +18,7 @@ import type { EdgeCallOptions, EdgeChunk, EdgeClientOptions, EdgeCompletion, Edg
 import { Uplink } from './uplink.js';
 
 const CONNECT_MS = 10_000;
-/** A server with nothing to say is heard from every 250 ms. */
-const TIMES = { linkTimeoutMs: option(whole(500), '', 1500), resumeMs: option(whole(0), '', RESUME_MS) };
+const TIMES = { linkTimeoutMs: LINK_TIMEOUT, resumeMs: option(whole(0), '', RESUME_MS) };
 
 /** Tries each coordinator once. */
 async function greet(

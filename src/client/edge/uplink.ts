@@ -1,7 +1,7 @@
 import { type ChannelOptions, type ClientDuplexStream, credentials } from '@grpc/grpc-js';
 import { OutriderError } from '../../errors.js';
 import type { DrafterServiceClient } from '../../proto/outrider/v1/DrafterService.js';
-import { unary } from '../../services/grpc/calls.js';
+import { byteCounter, unary } from '../../services/grpc/calls.js';
 import type { ListDraftersResponse, VerifyRequest, VerifyResponse } from '../../services/grpc/messages.js';
 import { v1 } from '../../services/grpc/protos.js';
 import { Connection, type Endpoint } from '../connection.js';
@@ -35,10 +35,7 @@ export class Line {
   /** The sizes of its messages are added to `bytes`. */
   verify(bytes: { up: number; down: number }): ClientDuplexStream<VerifyRequest, VerifyResponse> {
     const { path, requestSerialize, responseDeserialize } = v1.EdgeService.service.Verify;
-    const counted = (direction: 'up' | 'down', message: Buffer) => {
-      bytes[direction] += message.length;
-      return message;
-    };
+    const counted = byteCounter(bytes);
     return this.endpoint.service.makeBidiStreamRequest(
       path,
       (request: VerifyRequest) => counted('up', requestSerialize(request)),

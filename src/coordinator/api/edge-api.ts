@@ -1,7 +1,7 @@
 import { OutriderError } from '../../errors.js';
 import type { DrafterServiceHandlers } from '../../proto/outrider/v1/DrafterService.js';
 import type { EdgeServiceHandlers } from '../../proto/outrider/v1/EdgeService.js';
-import { cancellationOf, finish, writeAll } from '../../services/grpc/calls.js';
+import { cancellationOf, finishAfter, writeAll } from '../../services/grpc/calls.js';
 import type { Coordinator } from '../coordinator.js';
 import { runSession } from '../edge/session.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
@@ -29,16 +29,11 @@ export function edgeApi(
       'the server takes no edge clients: it was started with --edge-draft none',
     );
   };
-  const ending = (call: Parameters<typeof finish>[0], work: Promise<void>) =>
-    work.then(
-      () => finish(call),
-      (failure) => finish(call, failure),
-    );
 
   return {
     EdgeService: {
       Verify: (call) =>
-        ending(
+        finishAfter(
           call,
           through(call, (caller) => runSession(call, caller, { coordinator, pool, offers })),
         ),
@@ -48,7 +43,7 @@ export function edgeApi(
       DescribeDrafter: unary(async ({ name }) => target().describeDrafter(name)),
       Fetch(call) {
         const left = cancellationOf(call);
-        return ending(
+        return finishAfter(
           call,
           through(call, async () => writeAll(call, target().fetch(call.request, left), left)),
         );

@@ -1,11 +1,11 @@
 import type { Metadata, ServerUnaryCall, sendUnaryData } from '@grpc/grpc-js';
-import { failureOf } from '../../errors.js';
+import { failureOf, OutriderError } from '../../errors.js';
 import { toStatus } from '../../services/grpc/calls.js';
 import type { Caller } from '../coordinator.js';
 import type { Gate } from './gate.js';
 
 interface Gated {
-  /** Rejects with a Failure. */
+  /** Rejects with an OutriderError. */
   through<T>(call: { metadata: Metadata; getPath(): string }, work: (caller: Caller) => Promise<T>): Promise<T>;
   unary<In, Out>(
     work: (request: In, caller: Caller) => Promise<Out>,
@@ -18,7 +18,8 @@ export function gated(gate: Gate): Gated {
     const name = call.getPath().slice(1);
     return gate.pass(name, call.metadata.getMap(), work).catch((error) => {
       gate.record(name, error);
-      throw failureOf(error);
+      const { code, message } = failureOf(error);
+      throw new OutriderError(code, message);
     });
   };
   const unary: Gated['unary'] = (work) => (call, respond) =>

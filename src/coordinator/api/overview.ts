@@ -1,6 +1,7 @@
 import type { Overview, WorkerHealth } from '../../page/wire.js';
 import { depthOf, type JobQueue } from '../../services/queue/job-queue.js';
 import type { Coordinator } from '../coordinator.js';
+import { kvUsageOf } from '../workers/placement.js';
 import type { WorkerLink } from '../workers/worker-link.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
 
@@ -9,7 +10,7 @@ function healthOf({ address, status }: WorkerLink): WorkerHealth {
   return {
     ...{ address, role: target ? 'target' : 'draft', draining, device, shards: shards.length + 1, sequences, drafters },
     memory_bytes: memoryBytes,
-    kv_cache_usage: target && target.usedTokens / Math.max(1, target.capacityTokens),
+    kv_cache_usage: target && kvUsageOf(target),
   };
 }
 

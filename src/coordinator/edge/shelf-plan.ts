@@ -42,18 +42,18 @@ async function named(draft: string, target: ShardedSpec, reporter: Reporter): Pr
   throw invalid(`--edge-draft ${draft} cannot be offered: give ngram, self, a model, or a speculator such as eagle`);
 }
 
-/** The target, with its offers and the speculators that they need features for. `auto` stands for `usual`. */
+/** The target, with its offers and the speculators that they need features for. `auto` stands for what `usual` finds. */
 export async function withShelf(
   target: ShardedSpec,
   names: readonly string[],
-  usual: readonly ModelSource[],
+  usual: () => readonly ModelSource[],
   reporter: Reporter,
 ): Promise<ShardedSpec & { shelf: Shelved[] }> {
   if (names.includes('none') && names.length > 1) throw invalid('--edge-draft none goes with no other drafter');
   // It costs nothing, and is how a client with a drafter of its own gets the tokenizer.
   const all: Shelved[] = names.some((name) => name !== 'none') ? [{ name: 'ngram', kind: 'ngram' }] : [];
   for (const name of names) {
-    if (name === 'auto') all.push(...usual.map(shelve));
+    if (name === 'auto') all.push(...usual().map(shelve));
     else all.push(...(await named(name, target, reporter)));
   }
   const shelf = [...new Map(all.map((each) => [each.name, each])).values()];

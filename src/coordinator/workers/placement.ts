@@ -1,5 +1,6 @@
 // Which target a sequence goes to: the one where it costs least, counted in prompt tokens to read.
 import { PREFIX_BLOCK } from '../../decoding/prefixes.js';
+import type { TargetStatus } from '../../services/grpc/messages.js';
 import type { WorkerLink } from './worker-link.js';
 
 /** What sharing a worker with one more sequence costs. */
@@ -42,4 +43,9 @@ export function choose<Worker extends Candidate>(workers: readonly Worker[], nee
     .filter((worker) => roomOf(worker) > 0 && worker.status!.target!.capacityTokens >= need.maxLength)
     .map((worker) => ({ worker, cost: costOf(worker, need) }))
     .sort((a, b) => a.cost - b.cost)[0]?.worker;
+}
+
+/** Running sequences' share of a target's KV cap, from 0 to 1. */
+export function kvUsageOf({ usedTokens, capacityTokens }: TargetStatus): number {
+  return usedTokens / Math.max(1, capacityTokens);
 }

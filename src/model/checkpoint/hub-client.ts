@@ -1,7 +1,7 @@
 // The two requests that every hub and mirror answers: HEAD and GET on /resolve/.
-import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { messageOf, OutriderError } from '../../errors.js';
+import { sha256Of, sizeOf } from '../files.js';
 import type { HubSettings } from '../settings.js';
 
 const ATTEMPTS = 3;
@@ -77,10 +77,6 @@ export async function locate(
   throw unreachable('too many redirects');
 }
 
-function sizeOf(file: string): number {
-  return fs.statSync(file, { throwIfNoEntry: false })?.size ?? 0;
-}
-
 async function receive(
   hub: HubSettings,
   remote: RemoteFile,
@@ -117,9 +113,7 @@ async function receive(
 async function isIntact({ etag, size }: RemoteFile, file: string): Promise<boolean> {
   if (size > 0 && sizeOf(file) !== size) return false;
   if (!/^[0-9a-f]{64}$/.test(etag)) return true;
-  const hash = createHash('sha256');
-  for await (const chunk of fs.createReadStream(file, { highWaterMark: 2 ** 22 })) hash.update(chunk);
-  return hash.digest('hex') === etag;
+  return (await sha256Of(file)) === etag;
 }
 
 /** Downloads to `file`, going on from where an earlier try stopped. `file` appears only when whole and checked. */

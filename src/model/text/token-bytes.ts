@@ -1,5 +1,5 @@
-import { isUtf8 } from 'node:buffer';
 // How a vocabulary spells bytes.
+import { isUtf8 } from 'node:buffer';
 import type { Json } from '../files.js';
 
 const isShown = (byte: number) => byte > 32 && (byte < 127 || (byte > 160 && byte !== 173));

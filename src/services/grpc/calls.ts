@@ -2,7 +2,7 @@
 import { once } from 'node:events';
 import type { Writable } from 'node:stream';
 import * as grpc from '@grpc/grpc-js';
-import { type ErrorCode, type Failure, OutriderError } from '../../errors.js';
+import { type ErrorCode, type Failure, failureOf, OutriderError } from '../../errors.js';
 
 const CODES: readonly ErrorCode[] = [
   'CANCELLED',
@@ -88,4 +88,23 @@ export function finish(
 ): void {
   if (failure) call.emit('error', toStatus(failure));
   else call.end();
+}
+
+/** Ends a server's stream as its work ends. */
+export function finishAfter(call: Parameters<typeof finish>[0], work: Promise<void>): Promise<void> {
+  return work.then(
+    () => finish(call),
+    (error) => finish(call, failureOf(error)),
+  );
+}
+
+/** Returns a function that passes each message on, and adds its size to `bytes`. */
+export function byteCounter(bytes: {
+  up: number;
+  down: number;
+}): (direction: 'up' | 'down', message: Buffer) => Buffer {
+  return (direction, message) => {
+    bytes[direction] += message.length;
+    return message;
+  };
 }

@@ -3,7 +3,7 @@ import { HealthImplementation } from 'grpc-health-check';
 import { failureOf } from '../../errors.js';
 import { addressOf, listenFailure } from '../address.js';
 import type { Identity } from '../credentials.js';
-import { finish, toStatus } from './calls.js';
+import { byteCounter, finish, toStatus } from './calls.js';
 import { TRANSPORT, v1 } from './protos.js';
 import { addReflection } from './reflection.js';
 import { serverCredentials } from './security.js';
@@ -60,10 +60,7 @@ function guarded(handler: Handler, guard: ServerSettings['guard']): Handler {
 function definitionOf(name: ServiceName, bytes: ServerSettings['channelBytes']): grpc.ServiceDefinition {
   if (name !== 'TokenChannelService' || !bytes) return v1[name].service;
   const { Exchange } = v1[name].service;
-  const counted = (direction: 'up' | 'down', message: Buffer) => {
-    bytes[direction] += message.length;
-    return message;
-  };
+  const counted = byteCounter(bytes);
   return {
     Exchange: {
       ...Exchange,

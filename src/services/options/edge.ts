@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import { oneOf, option, text, toggle, type Values } from './option.js';
+import { oneOf, option, text, toggle, type Values, whole } from './option.js';
 
 /** What a request to an edge client has besides those of any other. */
 export const EDGE_OPTIONS = {
@@ -20,3 +20,10 @@ export const EDGE_OPTIONS = {
 };
 
 export type EdgeOptions = Values<typeof EDGE_OPTIONS>;
+
+/** A server with nothing to say is heard from every 250 ms. */
+export const LINK_TIMEOUT = option(
+  { ...whole(500), placeholder: 'MS' },
+  'How long the server may be silent before the link counts as down',
+  1500,
+);
