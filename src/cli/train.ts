@@ -15,6 +15,9 @@ export const train = defineCommand({
     if (tli > 0 && drafter !== 'moa') throw invalid('--tli is for --drafter moa');
     if (drafter !== 'spd' && ['tracks', 'streams'].some(onCommandLine))
       throw invalid('--tracks and --streams are for --drafter spd');
+    if (options.objective === 'distil' && ['beams', 'alignment'].some(onCommandLine))
+      throw invalid('--beams and --alignment are for --objective atspeed-s and atspeed-r');
+    if (options.objective !== 'distil' && drafter === 'exit') throw invalid('--drafter exit takes no --objective');
     const prompts = options.prompts === undefined ? [] : readPrompts(options.prompts, chat).map(({ input }) => input);
     const { trainSpeculator } = await import('../training/train.js');
     const out = await trainSpeculator(options, { prompts, texts: readTexts(options.texts), chat }, TERMINAL);

@@ -22,6 +22,8 @@ export interface Job {
 
 export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Checkpoint): Job {
   const { drafter, tli, tracks, streams, seed, minutes, steps = null, device, diskGb } = options;
+  const { objective, beams, alignment } = options;
+  const aligned = objective !== 'distil' && { objective, beams, alignment };
   const { architecture, source } = target;
   const length = Math.min(TEXT_TOKENS, architecture.contextLength, architecture.window);
   if (length < MIN_TEXT_TOKENS) {
@@ -29,19 +31,28 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     throw new OutriderError('FAILED_PRECONDITION', problem);
   }
   const openings = openingsOf(inputs, new Tokenizer(source), length);
-  const lasting = { drafter, tli, seed, openings, text_length: length, ...(drafter === 'spd' && { tracks, streams }) };
+  const lasting = {
+    drafter,
+    tli,
+    seed,
+    openings,
+    text_length: length,
+    ...(drafter === 'spd' && { tracks, streams }),
+    ...aligned,
+  };
   const fits = { name: source.name, identity: valuesIdentity(target) };
   const start = startingPoint(options, fits);
   const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
   const config = {
     ...{ format: SPECULATOR_FORMAT, version: SPECULATOR_VERSION, kind: drafter, target: fits },
-    training: { minutes, seed, ...given },
+    training: { minutes, seed, ...given, ...aligned },
     earlier_training: start?.runs,
   };
   return {
     identity: digest(JSON.stringify([lasting, fits.identity, SPECULATOR_VERSION, ...(start ? [start.digest] : [])])),
     fields: {
       ...{ ...lasting, tracks, streams, architecture, minutes, steps, device, config, disk_bytes: diskGb * 1e9 },
+      ...{ objective, beams, alignment },
       ...{ start: start?.folder ?? null, earlier_runs: start?.runs.length ?? 0 },
       checkpoint_files: weightNames(source.folder).map((name) => path.join(source.folder, name)),
     },

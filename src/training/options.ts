@@ -14,6 +14,13 @@ export const TRAIN_OPTIONS = {
   tli: option(whole(0, 1), "For moa: how many of the target's last layers it reuses", 0),
   tracks: option(whole(1, 8), 'For spd: its parallel tracks', 2),
   streams: option(whole(0, 4), 'For spd: its lookahead streams', 2),
+  objective: option(
+    oneOf(['distil', 'atspeed-s', 'atspeed-r']),
+    'The loss; the AtSpeed ones align a drafter for strict or relaxed beam search',
+    'distil',
+  ),
+  beams: option(whole(2, 64), 'For the AtSpeed objectives: the K to align for', 10),
+  alignment: option(real(z.number().gt(0).max(1), 'above 0 and at most 1'), 'For those: their share of the loss', 0.5),
   out: option(text('FOLDER'), 'The speculator to write; trained-DRAFTER if not given'),
   from: option(text('FOLDER'), 'A speculator to train further, on newly sampled text'),
   minutes: option(real(z.number().positive().max(100_000), 'over 0, up to 100000'), 'For sampling and training', 30),

@@ -29,7 +29,7 @@ function checkFolder(out: string, identity?: string): void {
   const hasProgress = fs.existsSync(path.join(out, WORK, 'checkpoint.pt'));
   if (identity && hasProgress && fs.readFileSync(file, 'utf8') !== identity)
     throw invalid(
-      `${out} holds an unfinished run of another model, drafter, seed or text; delete it, or give another --out`,
+      `${out} holds an unfinished run of another model, drafter, objective, seed or text; delete it, or give another --out`,
     );
 }
 

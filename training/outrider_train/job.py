@@ -60,6 +60,10 @@ class Job:
     tli: int
     tracks: int
     streams: int
+    objective: str
+    beams: int
+    alignment: float
+    """The share of the loss that an AtSpeed objective takes."""
     start: str | None
     """The speculator to train further, if any."""
     earlier_runs: int

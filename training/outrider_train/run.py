@@ -145,7 +145,7 @@ class Run:
             if progress >= 1:
                 break
             with mixed_precision(self.device):
-                loss = loss_of(self.student, batch, ranked)
+                loss = loss_of(self.student, batch, ranked, self.job)
             optimiser.step(loss, progress)
             due = int(EVALUATIONS * progress) > evaluated
             if due or self.seconds - saved_at > SAVE_SECONDS:
