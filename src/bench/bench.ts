@@ -1,7 +1,9 @@
+import { planStack } from '../coordinator/stack-plan.js';
 import type { Log } from '../services/telemetry/log.js';
 import { configurations, plainStack } from './configurations.js';
 import type { Contestant } from './contestant.js';
 import { measureFidelity } from './fidelity.js';
+import { scoreTexts } from './likelihood.js';
 import { measureFallbacks } from './mirror/fallbacks.js';
 import { project } from './mirror/projection.js';
 import type { BenchOptions } from './options.js';
@@ -10,14 +12,26 @@ import { race } from './race.js';
 import type { Report } from './report.js';
 import { type BenchInputs, settingOf } from './setting.js';
 import { summarise } from './summary.js';
+import type { Variant } from './variant.js';
 
-export async function runBench(options: BenchOptions, inputs: BenchInputs, reporter: Log): Promise<Report> {
+export async function runBench(
+  options: BenchOptions,
+  inputs: BenchInputs,
+  reporter: Log,
+  variants: readonly Variant[] = [],
+): Promise<Report> {
   const { maxTokens: count, seed } = options;
   const precisions = [...new Set(options.precision)];
-  const stacks = precisions.map((precision) => configurations(options, precision));
+  const stacks = precisions.map((precision) =>
+    configurations(variants.length > 0 ? { ...options, draft: [] } : options, precision),
+  );
+  const rules = [...options.accept, ...variants.map(({ method }) => method.accept)];
   const { prompts, heading, target, addPeers } = await settingOf(options, inputs, reporter);
   const contestants: Contestant[] = [];
-  const stopAll = () => Promise.all(contestants.splice(0).map((contestant) => contestant.stop()));
+  /** Those whose workers the variants run on. They do not race themselves. */
+  const hosts: Contestant[] = [];
+  const stopAll = () =>
+    Promise.all([...contestants.splice(0), ...hosts.splice(0)].map((contestant) => contestant.stop()));
   let mirrored: Contestant | undefined;
   try {
     // One at a time, since some time themselves as they start.
@@ -30,22 +44,41 @@ export async function runBench(options: BenchOptions, inputs: BenchInputs, repor
         contestants.push(await ownContestant({ ...stack, timeline: alone && drafted }, reporter, baseline));
         if (alone && drafted && stack.schedule === 'mirror') mirrored ??= contestants.at(-1);
       }
+      const keyOf = ({ stack }: Variant) => JSON.stringify(stack);
+      for (const key of new Set(variants.map(keyOf))) {
+        const own = variants.filter((variant) => keyOf(variant) === key);
+        const stack = { ...plainStack(options, precision), draft: 'auto', ...own[0]!.stack };
+        const host = await ownContestant(stack, reporter, false, rules);
+        hosts.push(host);
+        contestants.push(...own.map(host.variant));
+      }
       await addPeers(contestants, precision, 1);
     }
-    const course = { prompts, temperatures: [...new Set(options.temperature)], count, seed };
+    const course = {
+      prompts,
+      temperatures: [...new Set([...options.temperature, ...variants.flatMap(({ temperature }) => temperature ?? [])])],
+      count,
+      seed,
+    };
     const samples = await race(contestants, course, (done) => reporter.info(`${done} of ${prompts.length} prompts`));
     const memory = await Promise.all(contestants.map((contestant) => contestant.memory()));
     const divergences = options.fidelity ? await measureFidelity(contestants, samples) : undefined;
     const trace = samples.filter(
       (each) => each.contestant === mirrored && each.temperature === course.temperatures.at(-1),
     );
-    const sections = summarise(contestants, samples);
+    const entrants = [...contestants];
     const footprints = contestants.map((contestant, index) => {
       const { name, precision } = contestant;
       return { name, precision, memory: memory[index]!, klDivergence: divergences?.get(contestant) };
     });
     // What follows blocks this thread, and the workers would be taken for lost.
     await stopAll();
+    const calibration = options.calibration ?? (rules.includes('arc') ? 'auto' : undefined);
+    const judge = async () => (await planStack({ ...plainStack(options, 'f32'), calibration }, 1, reporter)).target;
+    const sections = summarise(
+      entrants,
+      options.likelihood ? await scoreTexts(await judge(), samples, reporter) : samples,
+    );
     return {
       ...{ ...heading, sections, footprints },
       ...(mirrored && {

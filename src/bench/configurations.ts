@@ -2,9 +2,14 @@
 import type { LocalStackOptions } from '../coordinator/local-stack.js';
 import { invalid } from '../errors.js';
 import type { Precision } from '../model/settings.js';
+import type { TreeOptions } from '../services/options/generation.js';
+import type { StackOptions } from '../services/options/stack.js';
 import type { BenchOptions } from './options.js';
+import type { Method } from './variant.js';
 
-type Changes = Partial<LocalStackOptions>;
+export type Configuration = LocalStackOptions & StackOptions & TreeOptions & Pick<Method, 'accept'>;
+
+type Changes = Partial<Configuration>;
 
 const each = <Name extends keyof Changes>(name: Name, values: readonly Changes[Name][]): Changes[] =>
   values.length > 0 ? values.map((value) => ({ [name]: value })) : [{}];
@@ -13,10 +18,19 @@ const product = (...factors: Changes[][]): Changes[] =>
   factors.reduce((all, factor) => all.flatMap((changes) => factor.map((more) => ({ ...changes, ...more }))), [{}]);
 
 /** With the first of each other list. No prefix is reused, since a prompt runs more than once and must be read each time. */
-export function plainStack(options: BenchOptions, precision: Precision): LocalStackOptions {
+export function plainStack(options: BenchOptions, precision: Precision): Configuration {
   const { schedule, mirrorFrom, device, draftDevice, tensorParallel, draftTensorParallel, draftStreams } = options;
   return {
-    ...{ ...options, precision, draft: 'none', treePolicy: 'auto', treeSize: 'auto', maxBatch: 1, prefixCache: 0 },
+    ...{
+      ...options,
+      precision,
+      draft: 'none',
+      treePolicy: 'auto',
+      treeSize: 'auto',
+      accept: 'exact',
+      maxBatch: 1,
+      prefixCache: 0,
+    },
     ...{ schedule: schedule[0]!, mirrorFrom: mirrorFrom[0], device: device[0]!, draftDevice: draftDevice[0]! },
     ...{
       tensorParallel: tensorParallel[0],
@@ -26,7 +40,7 @@ export function plainStack(options: BenchOptions, precision: Precision): LocalSt
   };
 }
 
-function devicePairs({ device, draftDevice }: BenchOptions): Pick<LocalStackOptions, 'device' | 'draftDevice'>[] {
+function devicePairs({ device, draftDevice }: BenchOptions): Pick<StackOptions, 'device' | 'draftDevice'>[] {
   const count = Math.max(device.length, draftDevice.length);
   if (![device, draftDevice].every(({ length }) => length === 1 || length === count))
     throw invalid(
@@ -39,7 +53,7 @@ function devicePairs({ device, draftDevice }: BenchOptions): Pick<LocalStackOpti
 }
 
 /** For each device, plain decoding of one stream comes first: it is the baseline for both speed and text. */
-export function configurations(options: BenchOptions, precision: Precision): LocalStackOptions[] {
+export function configurations(options: BenchOptions, precision: Precision): Configuration[] {
   const { draft, concurrency, tensorParallel } = options;
   const schedules = options.schedule.flatMap((schedule) =>
     product(
@@ -56,6 +70,7 @@ export function configurations(options: BenchOptions, precision: Precision): Loc
     draft.filter((name) => name !== 'none').map((name) => ({ draft: name })),
     each('treePolicy', options.treePolicy),
     each('treeSize', options.treeSize),
+    each('accept', options.accept),
     each('tensorParallel', tensorParallel),
     each('draftTensorParallel', options.draftTensorParallel),
     each('draftStreams', options.draftStreams),

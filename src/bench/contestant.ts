@@ -1,6 +1,7 @@
 import type { Request, Timing } from '../client/types.js';
 import type { Precision } from '../model/settings.js';
 import type { Activity } from '../services/grpc/messages.js';
+import type { Method } from './variant.js';
 
 export interface Timelines {
   readonly target: readonly Activity[];
@@ -21,6 +22,7 @@ export function requestOf({ prompt, count, temperature, seed }: Task): Request {
 export interface Run {
   readonly tokens: readonly number[];
   readonly rounds: number;
+  readonly relaxed?: number;
   readonly firstTokenMs: number;
   readonly decodeMs: number;
   /** What its link carried, if it has one. */
@@ -46,6 +48,9 @@ export interface Contestant {
   readonly concurrency: number;
   /** It is compared with plain decoding on this device, or over this link. A peer has none, and is compared with the first. */
   readonly device?: string;
+  readonly method?: Method;
+  /** If it runs at only one. */
+  readonly temperature?: number | undefined;
   /** Starts them all at once. */
   run(tasks: readonly Task[]): Promise<Run[]>;
   /** The logits after each of the last `count` tokens, packed. Only one contestant of an engine and precision has this. */

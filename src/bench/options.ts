@@ -1,9 +1,14 @@
+import { RULE_NAMES } from '../decoding/acceptance/index.js';
+import { MAX_DRAFTED_STEPS } from '../decoding/beams/search-space.js';
 import { PRECISIONS } from '../model/settings.js';
 import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
-import { listOf, oneOf, option, text, toggle, type Values, whole } from '../services/options/option.js';
+import { SEARCH_OPTIONS } from '../services/options/methods.js';
+import { listOf, oneOf, option, orAuto, text, toggle, type Values, whole } from '../services/options/option.js';
 import { MAX_BATCH, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { PEERS, type PeerName } from './peer-contestant.js';
+
+const draftSteps = orAuto(whole(0, MAX_DRAFTED_STEPS));
 
 /** Every combination of the lists is one configuration. */
 export const BENCH_OPTIONS = {
@@ -12,6 +17,12 @@ export const BENCH_OPTIONS = {
   draft: option(listOf(STACK_OPTIONS.draft), 'The drafters; plain decoding always runs too', ['auto']),
   treePolicy: option(listOf(TREE_OPTIONS.treePolicy), 'The tree policies', ['auto']),
   treeSize: option(listOf(TREE_OPTIONS.treeSize), 'The tree sizes', ['auto']),
+  accept: option(listOf(oneOf(RULE_NAMES)), 'The acceptance rules', ['exact']),
+  variants: option(
+    text('FILE'),
+    'JSON Lines in place of the lists of drafters, trees and rules: each line has a name, a temperature if only one, and options by their flags',
+  ),
+  likelihood: option(toggle, "Also measure the target's log-likelihood of each text, and arc's coverage", false),
   schedule: option(listOf(STACK_OPTIONS.schedule), 'The schedules', ['auto']),
   mirrorFrom: option(
     listOf(STACK_OPTIONS.mirrorFrom),
@@ -51,6 +62,10 @@ export const BENCH_OPTIONS = {
     'For --network: also score texts that are finished offline after this many tokens',
     [],
   ),
+  beams: option(listOf(SEARCH_OPTIONS.beams), 'Race beam searches of these widths, in place of texts', []),
+  verify: option(listOf(oneOf(['strict', 'relaxed'])), 'For --beams: the verifications', ['strict']),
+  draftSteps: option(listOf(draftSteps), 'For --beams: the steps to draft for each pass', ['auto']),
+  catalogue: option(text('FILE'), 'For --beams: the valid items, one a line'),
   load: option(listOf(oneOf(['streams', 'redis', 'prefix', 'soak'])), 'Run these load tests in place of the race', []),
   streams: option(listOf(whole(1, MAX_BATCH)), 'For --load streams: how many at once', [1, 4, 16, 32]),
   rounds: option(whole(1), 'For --load: how often the prompts are gone through', 1),

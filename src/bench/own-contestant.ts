@@ -1,15 +1,19 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../client/client.js';
-import { type LocalStackOptions, startLocalStack } from '../coordinator/local-stack.js';
+import { startLocalStack } from '../coordinator/local-stack.js';
+import { privateSettings } from '../coordinator/settings.js';
 import { planStack } from '../coordinator/stack-plan.js';
 import { loadRunner, type Runner } from '../model/runner.js';
+import { LOSSY } from '../services/options/methods.js';
 import type { Log } from '../services/telemetry/log.js';
+import type { Configuration } from './configurations.js';
 import { type Contestant, requestOf, type Timelines } from './contestant.js';
+import type { Method, Variant } from './variant.js';
 
 /** How often to ask whether the workers have gone idle. */
 const POLL_MS = 5;
 
-function nameOf(options: LocalStackOptions): string {
+function nameOf(options: Configuration): string {
   const {
     draft,
     treePolicy,
@@ -20,9 +24,9 @@ function nameOf(options: LocalStackOptions): string {
     tensorParallel = 1,
     draftTensorParallel,
   } = options;
-  const { schedule, mirrorFrom, draftStreams } = options;
+  const { schedule, mirrorFrom, draftStreams, accept } = options;
   const drafting = [
-    ...[treePolicy !== 'auto' && treePolicy, treeSize !== 'auto' && `${treeSize} nodes`],
+    ...[treePolicy !== 'auto' && treePolicy, treeSize !== 'auto' && `${treeSize} nodes`, accept !== 'exact' && accept],
     ...[schedule !== 'auto' && schedule, mirrorFrom && `from ${mirrorFrom}`],
     ...[
       draftStreams !== undefined && `${draftStreams} streams`,
@@ -38,13 +42,20 @@ function nameOf(options: LocalStackOptions): string {
   return [...(draft === 'none' ? ['plain'] : [draft, ...drafting]), ...target].filter(Boolean).join(', ');
 }
 
+interface OwnContestant extends Contestant {
+  /** Another contestant on the same workers. Stopping it does nothing. */
+  variant(variant: Variant): Contestant;
+}
+
 /** Outrider as users run it: a coordinator, worker processes and the client, over gRPC. */
 export async function ownContestant(
-  options: LocalStackOptions,
+  options: Configuration,
   reporter: Log,
   baseline = options.draft === 'none' && options.maxBatch === 1,
-): Promise<Contestant> {
-  const stack = await startLocalStack(options, reporter);
+  rules: readonly unknown[] = [options.accept],
+): Promise<OwnContestant> {
+  const service = options.service ?? privateSettings({ allowLossy: LOSSY.filter((name) => rules.includes(name)) });
+  const stack = await startLocalStack({ ...options, service }, reporter);
   const client = new OutriderClient(stack.address);
   const timelines = async (): Promise<Timelines> => {
     const { target, drafter } = await stack.describeWorkers();
@@ -59,7 +70,17 @@ export async function ownContestant(
     const [first] = (await runner.model.read(tokens, count)).logits[0]!;
     return new Float32Array(first!.buffer);
   };
-  return {
+  const using = (method: Method): Pick<Contestant, 'method' | 'run'> => ({
+    method,
+    run: (tasks) =>
+      Promise.all(
+        tasks.map(async (task) => {
+          const { tokens, stats, timing, roundsByDrafter } = await client.generate({ ...requestOf(task), ...method });
+          return { tokens, ...stats, timing, roundsByDrafter };
+        }),
+      ),
+  });
+  const contestant: OwnContestant = {
     name: nameOf(options),
     precision: options.precision,
     kind: baseline ? 'plain' : 'ours',
@@ -67,13 +88,14 @@ export async function ownContestant(
     concurrency: options.maxBatch,
     ...(baseline && { logits }),
     ...(options.timeline && { timelines }),
-    run: (tasks) =>
-      Promise.all(
-        tasks.map(async (task) => {
-          const { tokens, stats, timing, roundsByDrafter } = await client.generate(requestOf(task));
-          return { tokens, ...stats, timing, roundsByDrafter };
-        }),
-      ),
+    ...using({ accept: options.accept }),
+    variant: ({ name = '', temperature, method }) => ({
+      ...contestant,
+      name,
+      temperature,
+      ...using(method),
+      async stop() {},
+    }),
     memory: async () =>
       Object.entries(await stack.describeWorkers()).flatMap(([process, worker]) =>
         (worker ? [worker, ...worker.shards] : []).map(({ peakMemoryBytes, weightBytes, peakCacheBytes }, rank) => ({
@@ -89,4 +111,5 @@ export async function ownContestant(
       await stack.stop();
     },
   };
+  return contestant;
 }

@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Contestant, Run, Task, Timelines } from './contestant.js';
+import type { Scored } from './likelihood.js';
 import type { BenchPrompt } from './workload.js';
 
 /** Some engines' threads spin for a while after their last pass. */
@@ -20,7 +21,7 @@ interface TimedRun extends Run {
   readonly timelines?: Timelines | undefined;
 }
 
-export interface Sample extends TimedRun {
+export interface Sample extends TimedRun, Scored {
   readonly contestant: Contestant;
   readonly prompt: BenchPrompt;
   readonly temperature: number;
@@ -49,7 +50,8 @@ export async function race(
   for (const contestant of contestants) {
     // A fixed prompt that is not the file's, so that no drafter has seen what it is timed on.
     const task = { prompt: [11, 12, 13], count: Math.min(count, WARM_UP_TOKENS), seed };
-    for (const temperature of temperatures) await contestant.run([{ ...task, temperature }]);
+    for (const temperature of contestant.temperature === undefined ? temperatures : [contestant.temperature])
+      await contestant.run([{ ...task, temperature }]);
   }
   const order = [...contestants];
   const stride = Math.max(...contestants.map(({ concurrency }) => concurrency));
@@ -63,7 +65,7 @@ export async function race(
         temperature,
         seed: seed + from + index,
       }));
-      for (const contestant of order) {
+      for (const contestant of order.filter((each) => (each.temperature ?? temperature) === temperature)) {
         const runs = await takeTurn(contestant, tasks);
         samples.push(...runs.map((run, index) => ({ ...run, contestant, prompt: group[index]!, temperature })));
       }

@@ -59,6 +59,16 @@ const ROUND: Columns<Figures> = {
       .join(', '),
 };
 
+const LIKELIHOOD: Columns<Figures> = {
+  ...NAME,
+  Relaxed: (row) => fixed(row.relaxed, 3),
+  'Log-likelihood a token': (row) => fixed(row.logLikelihood, 3),
+  'Shifts measured': ({ coverage }) => fixed(coverage?.tokens, 0),
+  'Mean shift': ({ coverage }) => fixed(coverage?.meanShift, 3),
+  'Within the bound': ({ coverage }) => fixed(coverage?.withinBound, 2),
+  'Within the budget': ({ coverage }) => fixed(coverage?.withinBudget, 2),
+};
+
 const FOOTPRINT: Columns<Footprint> = {
   ...NAME,
   'Peak MB (weights and KV cache)': ({ memory }) =>
@@ -78,6 +88,7 @@ function sectionText({ temperature, overall, categories }: Section): string[] {
   return [
     `## ${temperature === 0 ? 'Greedy' : `Temperature ${temperature}`}`,
     table(SPEED, overall),
+    ...(overall.some(({ logLikelihood }) => logLikelihood !== undefined) ? [table(LIKELIHOOD, overall)] : []),
     'Milliseconds in the mean round:',
     table(
       ROUND,

@@ -1,6 +1,7 @@
 import type { Timing } from '../client/types.js';
 import { addTimings, NO_TIME } from '../services/timing.js';
 import type { Contestant } from './contestant.js';
+import type { Shift } from './likelihood.js';
 import { median } from './median.js';
 import { type MirrorFigures, mirrorFigures } from './mirror/rounds.js';
 import type { Sample } from './race.js';
@@ -27,14 +28,28 @@ export interface Figures {
   /** The median. */
   readonly selfRepetition: number;
   readonly loopingTexts: number;
-  /** Texts that differ from plain decoding's. Undefined for a peer. */
+  /** Texts that differ from plain decoding's. Undefined for a peer, and for a rule that is not the exact one. */
   readonly changedTexts: number | undefined;
+  /** The share of its tokens that a lossy rule accepted in place of the target's own. */
+  readonly relaxed: number;
+  /** The mean token's, if it was measured. */
+  readonly logLikelihood: number | undefined;
+  /** For arc's relaxed tokens, the target's likeliest aside. */
+  readonly coverage: Coverage | undefined;
   /** The mean round. */
   readonly roundMs: Timing | undefined;
   readonly roundsByDrafter: Record<string, number>;
   /** A drafter's passes in the mean round, rollouts and the reading of prompts included. */
   readonly draftPasses: number | undefined;
   readonly mirror: MirrorFigures | undefined;
+}
+
+export interface Coverage {
+  readonly tokens: number;
+  readonly meanShift: number;
+  /** The shares whose shift was within its own bound, and within what that bound had to be under. */
+  readonly withinBound: number;
+  readonly withinBudget: number;
 }
 
 export interface Section {
@@ -47,6 +62,18 @@ const total = (samples: readonly Sample[], of: (sample: Sample) => number) =>
   samples.reduce((sum, sample) => sum + of(sample), 0);
 const decoded = (samples: readonly Sample[]) => total(samples, ({ tokens }) => tokens.length - 1);
 const speed = (samples: readonly Sample[]) => (1000 * decoded(samples)) / total(samples, ({ decodeMs }) => decodeMs);
+
+function coverageOf(shifts: readonly Shift[]): Coverage | undefined {
+  const mean = (of: (each: Shift) => number | boolean) =>
+    shifts.reduce((sum, each) => sum + Number(of(each)), 0) / shifts.length;
+  if (shifts.length === 0) return undefined;
+  return {
+    tokens: shifts.length,
+    meanShift: mean(({ shift }) => shift),
+    withinBound: mean(({ shift, bound }) => shift <= bound),
+    withinBudget: mean(({ shift, budget }) => shift <= budget),
+  };
+}
 
 function figuresOf(contestant: Contestant, contestants: readonly Contestant[], everyone: readonly Sample[]): Figures {
   const { name, precision, kind, device } = contestant;
@@ -81,8 +108,11 @@ function figuresOf(contestant: Contestant, contestants: readonly Contestant[], e
     tau: decoded(own) / rounds,
     selfRepetition: median(repetition),
     loopingTexts: own.length - ownFresh!.length,
+    relaxed: total(own, ({ relaxed = 0 }) => relaxed) / total(own, ({ tokens }) => tokens.length),
+    logLikelihood: own[0]?.logLikelihood && total(own, ({ logLikelihood }) => logLikelihood!) / own.length,
+    coverage: coverageOf(own.flatMap(({ shifts = [] }) => shifts)),
     changedTexts:
-      kind === 'peer'
+      kind === 'peer' || (contestant.method?.accept ?? 'exact') !== 'exact'
         ? undefined
         : own.filter(({ tokens }, index) => tokens.join() !== plain[index]!.tokens.join()).length,
     roundMs: kind === 'peer' ? undefined : perRound,
@@ -97,7 +127,9 @@ export function summarise(contestants: readonly Contestant[], samples: readonly 
   return [...new Set(samples.map(({ temperature }) => temperature))].map((temperature) => {
     const section = samples.filter((sample) => sample.temperature === temperature);
     const table = (subset: readonly Sample[]) =>
-      contestants.map((contestant) => figuresOf(contestant, contestants, subset));
+      contestants
+        .filter((contestant) => subset.some((sample) => sample.contestant === contestant))
+        .map((contestant) => figuresOf(contestant, contestants, subset));
     const categories = [...new Set(section.map(({ prompt }) => prompt.category))].map((category) => [
       category,
       table(section.filter(({ prompt }) => prompt.category === category)),

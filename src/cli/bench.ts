@@ -1,9 +1,18 @@
 import { BENCH_OPTIONS } from '../bench/options.js';
-import { OutriderError } from '../errors.js';
-import { option, toggle } from '../services/options/option.js';
+import { parseVariant, type Variant } from '../bench/variant.js';
+import { invalid } from '../errors.js';
+import { readUserFile } from '../model/files.js';
+import { flagOf, option, toggle } from '../services/options/option.js';
 import { defineCommand } from './command.js';
+import { linesOf, parseLine } from './json-lines.js';
 import { PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { TERMINAL } from './terminal.js';
+
+function readVariants(file: string): Variant[] {
+  const lines = linesOf(file, readUserFile(file));
+  if (lines.length === 0) throw invalid(`${file} holds no configurations`);
+  return lines.map((line) => parseVariant(parseLine(line), line.place));
+}
 
 export const bench = defineCommand({
   name: 'bench',
@@ -14,8 +23,17 @@ export const bench = defineCommand({
     json: option(toggle, 'Print the report as JSON in place of Markdown', false),
   },
   async run(options) {
-    if (options.prompts === undefined) throw new OutriderError('INVALID_ARGUMENT', 'bench needs --prompts FILE');
+    if (options.prompts === undefined) throw invalid('bench needs --prompts FILE');
     const inputs = readPrompts(options.prompts, options.chat);
+    const modes = (['network', 'load', 'beams'] as const).filter((name) => options[name].length > 0).map(flagOf);
+    if (options.variants !== undefined) modes.push('--variants');
+    if (modes.length > 1) throw invalid(`${modes.join(' and ')} are different benchmarks; give one`);
+    if (options.beams.length > 0) {
+      const { runBeamBench, toMarkdown } = await import('../bench/beam-bench.js');
+      const report = await runBeamBench(options, inputs, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
     if (options.network.length > 0) {
       const [{ runEdgeBench }, { toMarkdown }] = await Promise.all([
         import('../bench/edge/edge-bench.js'),
@@ -25,7 +43,7 @@ export const bench = defineCommand({
       console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
       return;
     }
-    if (options.cutAfter.length > 0) throw new OutriderError('INVALID_ARGUMENT', '--cut-after needs --network');
+    if (options.cutAfter.length > 0) throw invalid('--cut-after needs --network');
     if (options.load.length > 0) {
       const { runLoad, toMarkdown } = await import('../bench/load/load.js');
       const report = await runLoad(options, inputs, TERMINAL);
@@ -36,7 +54,12 @@ export const bench = defineCommand({
       import('../bench/bench.js'),
       import('../bench/report.js'),
     ]);
-    const report = await runBench(options, inputs, TERMINAL);
+    const report = await runBench(
+      options,
+      inputs,
+      TERMINAL,
+      options.variants === undefined ? [] : readVariants(options.variants),
+    );
     console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
     const changed = report.sections
       .flatMap(({ overall }) => overall)

@@ -1,4 +1,5 @@
 import { bench } from './bench.js';
+import { calibrate } from './calibrate.js';
 import { collect } from './collect.js';
 import type { CommandSpec } from './command.js';
 import { coordinator } from './coordinator.js';
@@ -7,6 +8,7 @@ import { demo } from './demo.js';
 import { devices } from './devices.js';
 import { edge } from './edge.js';
 import { generate } from './generate.js';
+import { recommend } from './recommend.js';
 import { serve } from './serve.js';
 import { shard } from './shard.js';
 import { train } from './train.js';
@@ -15,6 +17,7 @@ import { draftWorker, targetWorker } from './workers.js';
 export const COMMANDS: readonly CommandSpec[] = [
   generate,
   edge,
+  recommend,
   collect,
   serve,
   coordinator,
@@ -24,6 +27,7 @@ export const COMMANDS: readonly CommandSpec[] = [
   devices,
   train,
   corpusBuild,
+  calibrate,
   bench,
   demo,
 ];

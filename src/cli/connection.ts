@@ -1,15 +1,19 @@
+import path from 'node:path';
 import type { OutriderClient } from '../client/client.js';
 import type { ClientOptions, Request } from '../client/types.js';
 import { toWire } from '../client/wire.js';
 import { type LocalStackOptions, startLocalStack } from '../coordinator/local-stack.js';
-import { validate } from '../services/completion/request.js';
+import { invalid } from '../errors.js';
+import { type Offering, validate } from '../services/completion/request.js';
 import { readCertificates } from '../services/credentials.js';
-import { option, text, toggle, type Values } from '../services/options/option.js';
+import { flagOf, option, text, toggle, type Values } from '../services/options/option.js';
+import type { StackOptions } from '../services/options/stack.js';
+import type { Invocation } from './command.js';
 import { atPlace } from './prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
-export interface PlacedRequest {
-  readonly request: Request;
+export interface PlacedRequest<Asked = Request> {
+  readonly request: Asked;
   readonly place: string;
 }
 
@@ -34,16 +38,59 @@ export async function withClient(
   await use(client).finally(() => client.close());
 }
 
-/** Runs `use` on workers of our own. Every request is checked before any model is converted or any text generated. */
-export async function withOwnWorkers(
-  options: LocalStackOptions,
-  requests: readonly PlacedRequest[],
-  use: (client: OutriderClient) => Promise<void>,
+/** The options that only a server's operator can set. */
+const LOCAL_ONLY = [
+  'corpus',
+  'draftPrecision',
+  'threads',
+  'draftThreads',
+  'cacheDir',
+  'draftStreams',
+  'spectraPool',
+  'spectraWithout',
+  'calibration',
+  'mirrorFrom',
+  'kappa',
+  'exitLayer',
+  'exitAdapter',
+  'buckets',
+  'draftBuckets',
+  'tensorParallel',
+  'shards',
+  'draftTensorParallel',
+];
+/** And those for which it has always taken these values, which change nothing. */
+const TOLERATED = { schedule: ['auto', 'serial'], device: ['cpu'], draftDevice: ['cpu'] };
+
+/** A server's model is not ours to choose, so a flag that disagrees with it is refused, not ignored. */
+export async function checkServer(
+  client: OutriderClient,
+  options: Partial<StackOptions> & Pick<StackOptions, 'model' | 'precision'>,
+  { onCommandLine }: Invocation,
 ): Promise<void> {
-  const stack = await startLocalStack(options, TERMINAL, (offering) => {
+  const unusual = Object.entries(TOLERATED).filter(
+    ([name, values]) => !values.includes(options[name as keyof typeof TOLERATED] ?? values[0]!),
+  );
+  const local = [...LOCAL_ONLY, ...unusual.map(([name]) => name)].find(onCommandLine);
+  if (local) throw invalid(`${flagOf(local)} is the server's to set, and cannot be used with --server`);
+  const served = await client.describeModel();
+  for (const name of ['model', 'precision'] as const) {
+    if (onCommandLine(name) && path.resolve(options[name]) !== path.resolve(served[name]))
+      throw invalid(`the server's ${name} is ${served[name]}, not ${options[name]}`);
+  }
+}
+
+/** Runs `use` on workers of our own. Every request is checked before any model is converted or any text generated. */
+export async function withOwnWorkers<Asked extends Request>(
+  options: LocalStackOptions,
+  requests: readonly PlacedRequest<Asked>[],
+  use: (client: OutriderClient) => Promise<void>,
+  check = (request: Asked, offering: Offering): unknown => validate(toWire(request), offering),
+): Promise<void> {
+  const stack = await startLocalStack(options, TERMINAL, async (offering) => {
     for (const { request, place } of requests) {
       try {
-        validate(toWire(request), offering);
+        await check(request, offering);
       } catch (error) {
         throw atPlace(place, error);
       }

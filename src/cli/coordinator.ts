@@ -7,14 +7,14 @@ import { jsonLog } from '../services/telemetry/log.js';
 import { defineCommand } from './command.js';
 import { requireRedis, serveUntilStopped } from './role.js';
 
-const { model, precision, schedule, accept } = STACK_OPTIONS;
+const { model, precision, schedule } = STACK_OPTIONS;
 
 export const coordinator = defineCommand({
   name: 'coordinator',
   title: 'outrider coordinator',
   summary: "Serve a cluster's model over HTTP and gRPC, on the workers that it finds through Redis",
   options: {
-    ...{ model, accept },
+    model,
     schedule: { ...schedule, help: `${schedule.help}; auto leaves it to each draft worker` },
     precision: option(precision, "The precision that targets must have; the first one's if not given"),
     ...TREE_OPTIONS,

@@ -1,27 +1,52 @@
 import fs from 'node:fs';
-import { isCorpus, writeCorpus } from '../drafting/corpus.js';
+import { z } from 'zod';
+import { isCorpus, tokenizeTexts, writeCorpus } from '../drafting/corpus.js';
+import { leastPerplexing } from '../drafting/perplexity-filter.js';
 import { invalid } from '../errors.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { hubSettings } from '../services/environment.js';
-import { option, text } from '../services/options/option.js';
-import { STACK_OPTIONS } from '../services/options/stack.js';
+import { option, real, text } from '../services/options/option.js';
 import { defineCommand } from './command.js';
+import { planRunner, RUNNER_OPTIONS, withRunner } from './own-runner.js';
 import { say, TERMINAL } from './terminal.js';
 import { readTexts, TEXTS } from './text-files.js';
+
+const REPORTS = 10;
+
+function reportProgress(done: number, total: number): void {
+  if (done % Math.ceil(total / REPORTS) === 0 || done === total) say(`Scored ${done} of ${total} passages`);
+}
 
 export const corpusBuild = defineCommand({
   name: 'corpus build',
   title: 'outrider corpus build',
-  summary: 'Index texts for n-gram lookup and READER to draft from',
-  options: { model: STACK_OPTIONS.model, texts: TEXTS, out: option(text('FILE'), 'The corpus to write') },
-  async run({ model, texts: files, out }) {
+  summary: 'Index texts for n-gram lookup, READER and SPECTRA to draft from',
+  options: {
+    texts: TEXTS,
+    out: option(text('FILE'), 'The corpus to write'),
+    keep: option(
+      real(z.number().gt(0).max(1), 'above 0 and at most 1'),
+      'The share of the passages to keep, by lowest perplexity; under 1 the model reads them all',
+      1,
+    ),
+    ...RUNNER_OPTIONS,
+  },
+  async run(options) {
+    const { model, texts: files, out, keep } = options;
     if (files.length === 0 || out === undefined) throw invalid('corpus build needs --texts FILE and --out FILE');
     if (fs.existsSync(out) && !(fs.statSync(out).isFile() && isCorpus(out)))
       throw invalid(`${out} exists and is not a corpus; give another --out`);
     const texts = readTexts(files);
     const source = await resolveModel(model, hubSettings(), TERMINAL, { weights: false });
-    const tokens = writeCorpus(out, texts, source, new Tokenizer(source));
-    say(`Indexed ${tokens} tokens. Draft from them with --corpus ${out}`);
+    const tokenizer = new Tokenizer(source);
+    const all = tokenizeTexts(texts, tokenizer);
+    const kept =
+      keep === 1
+        ? all
+        : await withRunner(await planRunner(options), (runner) =>
+            leastPerplexing(all, keep, runner.model, reportProgress),
+          );
+    say(`Indexed ${writeCorpus(out, kept, source, tokenizer)} tokens. Draft from them with --corpus ${out}`);
   },
 });

@@ -6,6 +6,7 @@ import { deviceOf, pinTo } from '../services/affinity.js';
 import { SimulatedLink } from '../services/link/simulated-link.js';
 import { EDGE_OPTIONS, LINK_TIMEOUT } from '../services/options/edge.js';
 import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { EXACT_ONLY } from '../services/options/methods.js';
 import { option, text, type Values, whole } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { defineCommand, pick } from './command.js';
@@ -14,7 +15,7 @@ import { describeChoice } from './outcome-text.js';
 import { inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
 import { say, sketch, TERMINAL } from './terminal.js';
 
-const { draftPrecision, draftThreads, draftDevice, corpus, cacheDir, accept } = STACK_OPTIONS;
+const { draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
 
 const OPTIONS = {
   ...SERVER_OPTIONS,
@@ -24,7 +25,7 @@ const OPTIONS = {
     "One of the server's offers, such as ngram, eagle, eagle+reader, moa or self; auto for its best but self; or a model or a .js module of your own",
     'auto',
   ),
-  ...{ draftPrecision, draftThreads, draftDevice, corpus, cacheDir, accept },
+  ...{ draftPrecision, draftThreads, draftDevice, corpus, cacheDir, accept: EXACT_ONLY },
   ...TREE_OPTIONS,
   ...RUN_OPTIONS,
   ...EDGE_OPTIONS,

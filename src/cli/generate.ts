@@ -1,14 +1,14 @@
-import path from 'node:path';
 import type { OutriderClient } from '../client/client.js';
 import type { Completion, Request } from '../client/types.js';
 import { privateSettings } from '../coordinator/settings.js';
 import { invalid } from '../errors.js';
 import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
-import { flagOf, option, toggle, type Values } from '../services/options/option.js';
+import { ACCEPT_OPTIONS, LOSSY } from '../services/options/methods.js';
+import { option, toggle, type Values } from '../services/options/option.js';
 import { MAX_BATCH, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
-import { defineCommand, type Invocation, pick } from './command.js';
-import { type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
+import { defineCommand, pick } from './command.js';
+import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
 import { describeChoice } from './outcome-text.js';
 import { atPlace } from './prompt-file.js';
 import { inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
@@ -20,6 +20,7 @@ const SHARD_CREDENTIALS = { clusterSecret, clusterCert, clusterKey, clusterCa };
 const OPTIONS = {
   ...STACK_OPTIONS,
   ...TREE_OPTIONS,
+  ...ACCEPT_OPTIONS,
   ...RUN_OPTIONS,
   ...SERVER_OPTIONS,
   ...SHARD_CREDENTIALS,
@@ -28,27 +29,6 @@ const OPTIONS = {
   json: JSON_OPTION,
 };
 type Options = Values<typeof OPTIONS>;
-
-/** The options that only a server's operator can set. */
-const LOCAL_ONLY = [
-  'corpus',
-  'draftPrecision',
-  'threads',
-  'draftThreads',
-  'cacheDir',
-  'draftStreams',
-  'mirrorFrom',
-  'kappa',
-  'exitLayer',
-  'exitAdapter',
-  'buckets',
-  'draftBuckets',
-  'tensorParallel',
-  'shards',
-  'draftTensorParallel',
-];
-/** And those for which it has always taken these values, which change nothing. */
-const TOLERATED = { schedule: ['auto', 'serial'], device: ['cpu'], draftDevice: ['cpu'] };
 
 async function submitAll(client: OutriderClient, requests: readonly PlacedRequest[], { json }: Options): Promise<void> {
   for (const { request, place } of requests) {
@@ -59,22 +39,16 @@ async function submitAll(client: OutriderClient, requests: readonly PlacedReques
 
 function summarise(completions: readonly Completion[], options: Options): void {
   saySpeed(completions, options);
+  const [accept, relaxed] = [
+    completions[0]?.accept,
+    completions.reduce((sum, { stats }) => sum + (stats.relaxed ?? 0), 0),
+  ];
+  if (accept && !options.json) {
+    const lossy = LOSSY.includes(accept) ? `, and it took ${relaxed} tokens in place of the target's own` : '';
+    say(`With --accept ${accept} the seed does not fix the text${lossy}`);
+  }
   if (options.draft === 'auto') say(`--draft auto chose ${describeChoice(completions)}`);
   else if (options.draft !== 'none' && !options.json) say(`It used ${describeChoice(completions)}`);
-}
-
-/** A server's model is not ours to choose, so a flag that disagrees with it is refused, not ignored. */
-async function checkServer(client: OutriderClient, options: Options, { onCommandLine }: Invocation): Promise<void> {
-  const unusual = Object.entries(TOLERATED).filter(
-    ([name, values]) => !values.includes(options[name as keyof typeof TOLERATED]),
-  );
-  const local = [...LOCAL_ONLY, ...unusual.map(([name]) => name)].find(onCommandLine);
-  if (local) throw invalid(`${flagOf(local)} is the server's to set, and cannot be used with --server`);
-  const served = await client.describeModel();
-  for (const name of ['model', 'precision'] as const) {
-    if (onCommandLine(name) && path.resolve(options[name]) !== path.resolve(served[name]))
-      throw invalid(`the server's ${name} is ${served[name]}, not ${options[name]}`);
-  }
 }
 
 export const generate = defineCommand({
@@ -86,6 +60,7 @@ export const generate = defineCommand({
     const { server, draft, treePolicy, treeSize, concurrency, priority, detach } = options;
     if (detach && !server) throw invalid('--detach needs --server');
     const speculation = {
+      ...pick(ACCEPT_OPTIONS, options),
       ...(server && { drafter: draft }),
       ...(invocation.given('treePolicy') && { treePolicy }),
       ...(invocation.given('treeSize') && { treeSize }),
@@ -101,7 +76,10 @@ export const generate = defineCommand({
       summarise(await runAll(requests, options, complete), options);
     };
     if (server) return withClient({ ...options, server }, use);
-    const service = privateSettings(options.shards.length > 0 ? pick(SHARD_CREDENTIALS, options) : {});
+    const service = privateSettings({
+      ...(options.shards.length > 0 && pick(SHARD_CREDENTIALS, options)),
+      allowLossy: LOSSY.filter((name) => name === options.accept),
+    });
     await withOwnWorkers(
       { ...options, service, maxBatch: Math.min(concurrency, requests.length, MAX_BATCH) },
       requests,

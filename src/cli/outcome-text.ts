@@ -25,11 +25,20 @@ export function describeChoice(outcomes: readonly Outcome[]): string {
 
 /** A line of `--json`. */
 export function toJson(
-  { text, tokens, finishReason, promptTokens, seed, stats, logprobs }: Completion,
+  { text, tokens, finishReason, promptTokens, seed, accept, stats, logprobs }: Completion,
   withLogprobs: boolean,
   more: object = {},
 ): string {
   const [firstTokenMs, decodeMs] = [stats.firstTokenMs, stats.decodeMs].map((ms) => Number(ms.toFixed(1)));
-  const line = { text, tokens, finishReason, promptTokens, seed, stats: { ...stats, firstTokenMs, decodeMs }, ...more };
+  const line = {
+    text,
+    tokens,
+    finishReason,
+    promptTokens,
+    seed,
+    accept,
+    stats: { ...stats, firstTokenMs, decodeMs },
+    ...more,
+  };
   return JSON.stringify(withLogprobs ? { ...line, logprobs } : line);
 }

@@ -1,4 +1,4 @@
-// What `generate` and `edge` share: reading prompts, running them and printing what comes back.
+// What `generate` and its like share: reading prompts, running them and printing what comes back.
 import { text as readAll } from 'node:stream/consumers';
 import type { Completion, Input } from '../client/types.js';
 import { invalid } from '../errors.js';
@@ -28,9 +28,16 @@ export async function inputsOf(
   options: Options,
   argument: string | undefined,
 ): Promise<{ input: Input; place: string }[]> {
-  const { prompts, chat, logprobs, json, minTokens, maxTokens } = options;
+  const { logprobs, json, minTokens, maxTokens } = options;
   if (logprobs !== undefined && !json) throw invalid('--logprobs needs --json');
   if (minTokens > maxTokens) throw invalid(`--min-tokens must be at most --max-tokens, ${maxTokens}`);
+  return promptsOf(options, argument);
+}
+
+export async function promptsOf(
+  { prompts, chat }: Values<typeof PROMPT_OPTIONS>,
+  argument: string | undefined,
+): Promise<{ input: Input; place: string }[]> {
   if (prompts !== undefined) {
     if (argument !== undefined) throw invalid('give a prompt or --prompts, not both');
     return readPrompts(prompts, chat);

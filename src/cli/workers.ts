@@ -26,7 +26,7 @@ import { say } from './terminal.js';
 const { model, precision, threads, device, cacheDir, draft, corpus, draftPrecision, draftThreads, draftDevice } =
   STACK_OPTIONS;
 const { schedule, mirrorFrom, kappa, exitLayer, exitAdapter, buckets, tensorParallel, shards } = STACK_OPTIONS;
-const { draftStreams, draftBuckets, draftTensorParallel } = STACK_OPTIONS;
+const { draftStreams, draftBuckets, draftTensorParallel, spectraPool, spectraWithout, calibration } = STACK_OPTIONS;
 
 const WORKER_OPTIONS = {
   ...{ model, precision, threads, cacheDir, maxBatch: BATCH_OPTIONS.maxBatch },
@@ -84,6 +84,10 @@ export const targetWorker = defineCommand({
     ...{ device, buckets, tensorParallel, shards },
     schedule: { ...schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
     ...{ exitLayer, exitAdapter },
+    calibration: {
+      ...calibration,
+      help: "For the arc rule, from outrider calibrate; auto for the cache's, made if need be",
+    },
     ...BATCH_OPTIONS,
     ...SHELF_OPTIONS,
     speculator: option(
@@ -108,7 +112,7 @@ export const draftWorker = defineCommand({
   options: {
     ...WORKER_OPTIONS,
     ...{ draft, corpus, draftPrecision, draftStreams, draftThreads, draftDevice, draftBuckets, draftTensorParallel },
-    ...{ schedule, mirrorFrom, kappa },
+    ...{ spectraPool, spectraWithout, schedule, mirrorFrom, kappa },
   },
   async run(options) {
     if (options.draft === 'none') throw invalid('a draft worker needs a drafter, not --draft none');

@@ -1,10 +1,24 @@
 import { invalid } from '../errors.js';
 import { unary } from '../services/grpc/calls.js';
-import type { DescribeModelResponse, GetStatusResponse, SubmitResponse } from '../services/grpc/messages.js';
+import type {
+  DescribeModelResponse,
+  GetStatusResponse,
+  RecommendResponse,
+  SubmitResponse,
+} from '../services/grpc/messages.js';
 import { Connection } from './connection.js';
 import { ResumingStream } from './resuming-stream.js';
-import type { CallOptions, Chunk, ClientOptions, Completion, Request, RequestStatus } from './types.js';
-import { toWire } from './wire.js';
+import type {
+  CallOptions,
+  Chunk,
+  ClientOptions,
+  Completion,
+  Recommendations,
+  RecommendRequest,
+  Request,
+  RequestStatus,
+} from './types.js';
+import { toSearchWire, toWire } from './wire.js';
 
 type WithText = CallOptions & { onText?: (text: string, choice: number) => void };
 
@@ -85,6 +99,15 @@ export class OutriderClient {
     await this.connection.call(options, (service, ...rest) =>
       unary<object>((done) => service.Cancel({ requestId }, ...rest, done), options.signal),
     );
+  }
+
+  /** The likeliest continuations, by beam search. */
+  async recommend(request: RecommendRequest, options: CallOptions = {}): Promise<Recommendations> {
+    const wire = toSearchWire(request);
+    const { stats, ...found } = await this.connection.call(options, (service, ...rest) =>
+      unary<RecommendResponse>((done) => service.Recommend(wire, ...rest, done), options.signal),
+    );
+    return { ...found, stats: stats! };
   }
 
   describeModel(options: CallOptions = {}): Promise<DescribeModelResponse> {

@@ -1,9 +1,10 @@
 import type { ChatMessage } from '../model/text/chat-template.js';
-import type { Timing, TokenLogprobs } from '../services/grpc/messages.js';
+import type { Recommendation, SearchStats, Timing, TokenLogprobs } from '../services/grpc/messages.js';
 import type { GenerationOptions, RequestOptions, TreeOptions } from '../services/options/generation.js';
+import type { AcceptOptions, SearchOptions } from '../services/options/methods.js';
 import type { RequestState } from '../services/store/request-store.js';
 
-export type { ChatMessage, Timing, TokenLogprobs };
+export type { ChatMessage, Recommendation, SearchStats, Timing, TokenLogprobs };
 
 /** Text used as typed, a conversation for the model's chat template, or token ids. */
 export type Input =
@@ -11,13 +12,31 @@ export type Input =
   | { readonly messages: readonly ChatMessage[]; readonly prompt?: undefined; readonly promptTokens?: undefined }
   | { readonly promptTokens: readonly number[]; readonly prompt?: undefined; readonly messages?: undefined };
 
-export type GenerateOptions = Partial<Omit<GenerationOptions, 'stop'> & TreeOptions & RequestOptions> & {
+export type GenerateOptions = Partial<
+  Omit<GenerationOptions, 'stop'> & TreeOptions & AcceptOptions & RequestOptions
+> & {
   readonly stop?: readonly string[];
   /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
   readonly drafter?: string;
 };
 
 export type Request = Input & GenerateOptions;
+
+export type RecommendRequest = Input &
+  Partial<SearchOptions & Pick<RequestOptions, 'priority'>> & {
+    readonly drafter?: string;
+    /** One of the server's catalogues. */
+    readonly catalogue?: string | undefined;
+    /** Or a catalogue of the request's own, of at most 10,000 items. */
+    readonly items?: readonly string[] | undefined;
+  };
+
+export interface Recommendations {
+  /** Best first. */
+  readonly sequences: Recommendation[];
+  readonly promptTokens: number;
+  readonly stats: SearchStats;
+}
 
 export interface ClientOptions {
   readonly apiKey?: string | undefined;
@@ -48,13 +67,17 @@ export interface Outcome {
   readonly promptTokens: number;
   /** Of the prompt's tokens, those that were found in the prefix cache. */
   readonly cachedTokens: number;
-  /** Gives this text again. */
+  /** Gives this text again, under the exact rule. */
   readonly seed: number;
+  /** The acceptance rule, if it was another. */
+  readonly accept?: string;
   readonly stats: {
     /** The target's passes after the first token. */
     readonly rounds: number;
     readonly drafted: number;
     readonly accepted: number;
+    /** With another rule than the exact one: the tokens that it accepted in place of the target's own. */
+    readonly relaxed?: number;
     /** By the caller's clock, from the call to the first token. */
     readonly firstTokenMs: number;
     /** By the caller's clock, from the first token to the last. */

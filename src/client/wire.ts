@@ -1,14 +1,18 @@
 import { OutriderError } from '../errors.js';
-import type { GenerateRequest, Summary } from '../services/grpc/messages.js';
+import type { GenerateRequest, Summary, RecommendRequest as WireSearch } from '../services/grpc/messages.js';
 import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
-import { settle } from '../services/options/option.js';
+import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../services/options/methods.js';
+import { type Options, settle, type Values } from '../services/options/option.js';
 import { NO_TIME } from '../services/timing.js';
-import type { Input, Outcome, Request } from './types.js';
+import type { Input, Outcome, RecommendRequest, Request } from './types.js';
 
-const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...REQUEST_OPTIONS };
+const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...ACCEPT_OPTIONS, ...REQUEST_OPTIONS };
+const SEARCH = { ...SEARCH_OPTIONS, ...CATALOGUE_OPTIONS, priority: REQUEST_OPTIONS.priority };
 const INPUTS = ['prompt', 'messages', 'promptTokens'] as const;
 
-function inputOf(input: Input): Partial<GenerateRequest> | undefined {
+type WireInput = Pick<GenerateRequest, 'prompt' | 'chat' | 'promptTokens'>;
+
+function inputOf(input: Input): WireInput | undefined {
   if (input.prompt !== undefined) return typeof input.prompt === 'string' ? { prompt: input.prompt } : undefined;
   if (input.messages !== undefined) {
     const areText =
@@ -21,11 +25,11 @@ function inputOf(input: Input): Partial<GenerateRequest> | undefined {
 }
 
 /** Checks a request here too, since encoding it would silently drop a misspelt option or round a fraction. */
-export function toWire(request: Request): GenerateRequest {
+function checked<Table extends Options>(table: Table, request: Input): Values<Table> & WireInput {
   if (typeof request !== 'object' || !request)
     throw new OutriderError('INVALID_ARGUMENT', 'a request is an object, such as { prompt }');
   const unknown = Object.keys(request).find(
-    (name) => !(name in OPTIONS || name === 'drafter' || INPUTS.some((input) => input === name)),
+    (name) => !(name in table || name === 'drafter' || INPUTS.some((input) => input === name)),
   );
   if (unknown) throw new OutriderError('INVALID_ARGUMENT', `${unknown} is not an option`);
   const input = INPUTS.filter((name) => request[name] !== undefined).length === 1 ? inputOf(request) : undefined;
@@ -33,20 +37,30 @@ export function toWire(request: Request): GenerateRequest {
     const forms = 'prompt (text), messages (each a role and text content) and promptTokens (ids)';
     throw new OutriderError('INVALID_ARGUMENT', `a request needs exactly one of ${forms}`);
   }
-  const options = settle(OPTIONS, request, (name) => name);
+  return { ...settle(table, request, (name) => name), ...input };
+}
+
+export function toWire(request: Request): GenerateRequest {
+  const options = checked(OPTIONS, request);
   const { treePolicy, treeSize, drafter } = request;
-  return { ...options, ...input, drafter, treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
+  return { ...options, drafter, treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
+}
+
+export function toSearchWire(request: RecommendRequest): WireSearch {
+  return { ...checked(SEARCH, request), drafter: request.drafter };
 }
 
 export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
   const { finishReason, promptTokens, cachedTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } =
     summary;
+  const { accept, relaxed } = summary;
   return {
     finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
     promptTokens,
     cachedTokens,
     seed,
-    stats: { rounds, drafted, accepted, firstTokenMs, decodeMs },
+    ...(accept && { accept }),
+    stats: { rounds, drafted, accepted, ...(accept && { relaxed }), firstTokenMs, decodeMs },
     roundsByDrafter,
     timing: timing ?? NO_TIME,
   };

@@ -1,7 +1,7 @@
 import { invalid, messageOf, OutriderError } from '../errors.js';
 import { Bell, endsWithin } from '../services/async.js';
 import type { Piece } from '../services/completion/completion.js';
-import { type Offering, validate } from '../services/completion/request.js';
+import { type Offering, type ValidRequest, validate } from '../services/completion/request.js';
 import type { GenerateRequest } from '../services/grpc/messages.js';
 import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../services/options/generation.js';
 import { fieldOf, settle } from '../services/options/option.js';
@@ -16,10 +16,10 @@ import {
   isRequestId,
   newRequestId,
   parseRequest,
-  REQUEST_VERSION,
   type RequestKind,
   type Seat,
   type StoredRequest,
+  versionOf,
 } from './stored-request.js';
 import { Transcript } from './transcript.js';
 import type { WorkerPool } from './workers/worker-pool.js';
@@ -41,6 +41,8 @@ export interface Submission {
   readonly inspect?: boolean;
   /** For one completion that its client drafts for. `written` is the output that it goes on from. */
   readonly edge?: { readonly lockStep: boolean; readonly written: readonly number[] };
+  /** Checks each prompt further, and adds to it. */
+  refine?(request: ValidRequest): Promise<ValidRequest>;
 }
 
 export interface RequestStatus {
@@ -95,18 +97,19 @@ export class Coordinator {
 
   /** Unless it is detached, the caller goes on to follow it. */
   async submit({ owner, trace }: Caller, submission: Submission): Promise<StoredRequest> {
-    const { kind, prompts, detached, inspect, edge } = submission;
+    const { kind, prompts, detached, inspect, edge, refine = async (valid) => valid } = submission;
     if (this.draining) throw new OutriderError('UNAVAILABLE', 'the coordinator is stopping');
     const { n, priority } = settle(REQUEST_OPTIONS, prompts[0]!, fieldOf);
     if (n * prompts.length > MAX_COMPLETIONS)
       throw invalid(`a request may ask for ${MAX_COMPLETIONS} completions, not ${n * prompts.length}`, { param: 'n' });
     await this.promptly(this.backend.charge(owner));
     const { offering, options } = this;
+    const checked = await Promise.all(prompts.map((prompt) => validate(prompt, offering)).map(refine));
     const request: StoredRequest = {
-      ...{ version: REQUEST_VERSION, id: newRequestId(kind), owner, createdAt: Date.now(), trace },
+      ...{ version: versionOf(checked), id: newRequestId(kind), owner, createdAt: Date.now(), trace },
       ...{ priority, detached, n, keepMs: 1000 * (detached ? options.resultTtl : options.resumeTtl) },
-      prompts: prompts.map((prompt) => ({
-        ...validate(prompt, offering),
+      prompts: checked.map((prompt) => ({
+        ...prompt,
         ...(inspect && { inspect }),
         ...(edge && { edge: { lockStep: edge.lockStep } }),
       })),

@@ -1,4 +1,5 @@
 import { randomBytes } from 'node:crypto';
+import { isRule, RULES } from '../decoding/acceptance/index.js';
 import type { Device } from '../model/device.js';
 import type { Offering } from '../services/completion/request.js';
 import { type ClusterCredentials, isGuarded } from '../services/credentials.js';
@@ -16,10 +17,10 @@ import { privateSettings, type ServiceSettings } from './settings.js';
 import { planStack, prepare, type StackPlan, servedBy, targetEngine, unprepared, withDefaults } from './stack-plan.js';
 import { Supervisor } from './workers/supervisor.js';
 
-export interface LocalStackOptions extends StackOptions, TreeOptions, Partial<BatchOptions> {
+export interface LocalStackOptions extends Partial<StackOptions & TreeOptions & BatchOptions> {
   readonly maxBatch: number;
   /** If not given, it serves gRPC on a free loopback port. */
-  readonly service?: ServiceSettings;
+  readonly service?: ServiceSettings | undefined;
   /** The host at which other machines reach its workers. */
   readonly advertise?: string | undefined;
   /** What edge clients may download; nothing if not given. */
@@ -38,7 +39,7 @@ export interface LocalStack extends Omit<Service, 'stop'> {
 
 /** The plan to run, or under the auto schedule that and its rivals. */
 async function candidatePlans(
-  options: LocalStackOptions,
+  options: LocalStackOptions & StackOptions,
   credentials: ClusterCredentials,
   log: Log,
 ): Promise<StackPlan[]> {
@@ -57,10 +58,11 @@ async function candidatePlans(
 export async function startLocalStack(
   given: LocalStackOptions,
   log: Log,
-  check: (offering: Offering) => void = () => {},
+  check: (offering: Offering) => unknown = () => {},
 ): Promise<LocalStack> {
-  const options = withDefaults(given);
-  const { service: settings = privateSettings() } = options;
+  const { service: settings = privateSettings() } = given;
+  const calibrated = settings.allowLossy.some((name) => isRule(name) && RULES[name].calibrated);
+  const options = withDefaults({ ...given, calibration: given.calibration ?? (calibrated ? 'auto' : undefined) });
   const redis = settings.redis
     ? await (await import('../services/redis/connection.js')).RedisConnection.open(
         settings.redis,
@@ -87,14 +89,14 @@ export async function startLocalStack(
   try {
     const plans = await candidatePlans(options, settings.credentials, log);
     let plan = plans[0]!;
-    const inspect = () => {
+    const inspect = async () => {
       const offering = offeringOf(plan.target.source, options, settings);
-      check(offering);
+      await check(offering);
       return offering;
     };
     const shelved = await withShelf(plan.target, options.edgeDraft ?? [], () => ownAndShipped(plan), log);
     const cold = plans.flatMap(unprepared);
-    const inspected = cold.length > 0 ? inspect() : undefined;
+    const inspected = cold.length > 0 ? await inspect() : undefined;
     await prepare(cold, log);
     const chooses = options.schedule === 'auto' && plan.drafting.drafters.length > 0;
     const choice = chooses ? chooseSchedule(plan, plans.slice(1)) : undefined;
@@ -118,7 +120,7 @@ export async function startLocalStack(
     );
     if (plan.drafting.drafters.length > 0) supervise('draft-worker', plan.drafting);
     const { startService } = await import('./service.js');
-    const offering = inspected ?? inspect();
+    const offering = inspected ?? (await inspect());
     if (choice) log.info(`--schedule auto chose ${choice.reason}`);
     const describeWorkers = async () => {
       const [target, drafter] = await Promise.all(supervisors.map(async ({ link }) => (await link).client.describe()));

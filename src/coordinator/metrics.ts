@@ -41,6 +41,10 @@ export class Metrics {
   private readonly drafts = this.counter('spec_decode_num_drafts_total', 'Rounds that had a draft');
   private readonly drafted = this.counter('spec_decode_num_draft_tokens_total', 'Draft nodes checked');
   private readonly accepted = this.counter('spec_decode_num_accepted_tokens_total', 'Draft nodes that became output');
+  private readonly relaxed = this.counter(
+    'spec_decode_num_relaxed_tokens_total',
+    "Those that a lossy rule accepted in place of the target's own",
+  );
   private readonly acceptedAt = this.counter(
     'spec_decode_num_accepted_tokens_per_pos_total',
     'The same, by depth',
@@ -149,7 +153,7 @@ export class Metrics {
     this.prefixHits.inc(cachedTokens);
   }
 
-  private count({ tokens, drafted, accepted, rendezvous = 'RENDEZVOUS_UNSPECIFIED' }: Round): void {
+  private count({ tokens, drafted, accepted, relaxed, rendezvous = 'RENDEZVOUS_UNSPECIFIED' }: Round): void {
     if (rendezvous !== 'RENDEZVOUS_UNSPECIFIED')
       this.mirrorRounds.inc({ outcome: rendezvous.split('_')[1]!.toLowerCase() });
     this.generated.inc(tokens);
@@ -157,6 +161,7 @@ export class Metrics {
     this.drafts.inc();
     this.drafted.inc(drafted);
     this.accepted.inc(accepted);
+    this.relaxed.inc(relaxed);
     for (let position = 0; position < accepted; position++) this.acceptedAt.inc({ position });
   }
 

@@ -2,6 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { type Failure, failureOf } from '../errors.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 import { type Completion, progressOf } from '../services/completion/completion.js';
+import type { Offering } from '../services/completion/request.js';
 import type { RequestStore } from '../services/store/request-store.js';
 import type { Log } from '../services/telemetry/log.js';
 import { carrierOf, endSpan, startSpan, type TraceCarrier } from '../services/telemetry/tracing.js';
@@ -13,6 +14,7 @@ import type { WorkerPool } from './workers/worker-pool.js';
 
 export interface RunContext {
   readonly tokenizer: Tokenizer;
+  readonly catalogues?: Offering['catalogues'];
   readonly pool: WorkerPool;
   readonly store: RequestStore;
   readonly metrics: Metrics;
@@ -65,12 +67,13 @@ export class Run {
 
   private async complete(completion: Completion, choice: number, trace: TraceCarrier): Promise<void> {
     if (completion.summary) return;
-    const { pool, log, metrics } = this.context;
+    const { pool, log, metrics, catalogues } = this.context;
     const meter = metrics.meter(completion, this.request.createdAt);
     const decoder = new Decoder(completion, {
       pool,
       log,
       trace,
+      catalogues,
       scope: this.request.owner,
       onFailover: meter.failover,
       onSeat: (seat) => this.append({ ...progressOf(completion.tokens.length, [], { choice }), seat }),

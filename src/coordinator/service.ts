@@ -41,6 +41,8 @@ export async function startService(
   { offering, pool, log, cluster }: ServiceParts,
 ): Promise<Service> {
   const { host, grpcPort, tls, rateLimit } = settings;
+  // Most prompts end in a word. A command's own catalogue was tokenized as its prompts were checked.
+  for (const list of (settings.http && offering.catalogues?.values()) || []) await list.tokenized(true);
   const flushTraces = await startTracing('coordinator');
   const member = cluster && { role: 'coordinator' as const, serves: cluster.serves, traits: cluster.traits };
   const membership = member && new Membership(cluster.redis, settings.cluster, member, log);
@@ -54,6 +56,7 @@ export async function startService(
   const coordinator = new Coordinator(offering, pool, backend, settings, log);
   const dispatcher = new Dispatcher(backend.queue, {
     tokenizer: offering.tokenizer,
+    catalogues: offering.catalogues,
     pool,
     store: backend.store,
     metrics,

@@ -10,6 +10,7 @@ import {
 } from '../services/credentials.js';
 import { settle } from '../services/options/option.js';
 import { API_OPTIONS, type ApiOptions, ROLE_OPTIONS, type RoleOptions } from '../services/options/service.js';
+import { readItems } from '../services/search/item-list.js';
 
 /** A coordinator's options, with the files that they name read and checked. */
 export interface ServiceSettings extends ApiOptions, RoleOptions {
@@ -18,6 +19,8 @@ export interface ServiceSettings extends ApiOptions, RoleOptions {
   readonly tls: Identity | undefined;
   readonly credentials: ClusterCredentials;
   readonly chatTemplateText: string | undefined;
+  /** Each catalogue's items, by its name. */
+  readonly itemLists: ReadonlyMap<string, readonly string[]>;
 }
 
 function keysOf({ apiKey, apiKeyFile }: ApiOptions): string[] {
@@ -28,6 +31,15 @@ function keysOf({ apiKey, apiKeyFile }: ApiOptions): string[] {
     .flatMap((line, index) => (line.trim() ? [checkSecret(line.trim(), `the key at ${apiKeyFile}:${index + 1}`)] : []));
   if (filed.length === 0) throw invalid(`${apiKeyFile} holds no keys`);
   return [...given, ...filed];
+}
+
+function itemListsOf({ catalogue: files }: ApiOptions): ServiceSettings['itemLists'] {
+  const lists = new Map<string, readonly string[]>();
+  for (const { name, items } of files.map(readItems)) {
+    if (lists.has(name)) throw invalid(`two of the catalogues would be named ${name}; rename one file`);
+    lists.set(name, items);
+  }
+  return lists;
 }
 
 export function serviceSettings(options: ApiOptions & RoleOptions): ServiceSettings {
@@ -43,6 +55,7 @@ export function serviceSettings(options: ApiOptions & RoleOptions): ServiceSetti
     tls: tlsCert && tlsKey ? readIdentity(tlsCert, tlsKey) : undefined,
     credentials: clusterCredentials(options),
     chatTemplateText: chatTemplate && readUserFile(chatTemplate),
+    itemLists: itemListsOf(options),
   };
 }
 

@@ -3,6 +3,8 @@ import type { ScheduleSpec } from '../drafting/draft-loop.js';
 import { chooseDrafters, type DraftingSpec, speculatorsOf } from '../drafting/drafter-spec.js';
 import { findSpeculator, readsCache, shippedFor } from '../drafting/find-speculator.js';
 import { invalid } from '../errors.js';
+import { type CalibrationSpec, cachedCalibration, isMissing, readCalibration } from '../model/arc/calibration-file.js';
+import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
@@ -43,6 +45,15 @@ function shardCount({ tensorParallel, shards }: StackOptions): number {
   return count;
 }
 
+/** A named file is checked now, before the slow steps. */
+function planCalibration(name: string, { source, cacheDir }: RunnerSpec): CalibrationSpec {
+  return withCheckpoint(source, (checkpoint) => {
+    if (name === 'auto') return { file: cachedCalibration(cacheDir, checkpoint), automatic: true };
+    readCalibration(name, checkpoint);
+    return { file: path.resolve(name), automatic: false };
+  });
+}
+
 /** Fills in the stack's options that were left out. */
 export function withDefaults<Given extends Partial<StackOptions>>(given: Given): Given & StackOptions {
   return { ...given, ...settle(STACK_OPTIONS, given, String) };
@@ -74,6 +85,7 @@ export async function planStack(
   const drafting = await chooseDrafters({
     ...{ draft, corpus, target, hub, reporter, precision: draftPrecision, streams: options.draftStreams },
     ...{ device: draftDevice, shards: draftTensorParallel },
+    spectra: { pool: options.spectraPool, without: options.spectraWithout },
     threads:
       options.draftThreads ??
       (draftDevice.cores ? undefined : options.threads) ??
@@ -86,6 +98,7 @@ export async function planStack(
       remote,
       speculators: speculatorsOf(drafting),
       exit: await planExit(options, source, reporter),
+      calibration: options.calibration === undefined ? undefined : planCalibration(options.calibration, target),
     },
     drafting: { ...drafting, schedule, kappa, competes, guide: guideOf(options) },
   };
@@ -112,10 +125,12 @@ export async function withSpeculators(
   return { ...target, speculators: sources.map((source) => ({ source, precision: 'q8' })) };
 }
 
-/** The models that still need converting or timing. */
+/** The models that still need converting, timing or calibrating. */
 export function unprepared({ target, drafting }: Partial<StackPlan>): RunnerSpec[] {
   const drafters = drafting?.drafters.flatMap((spec) => ('runner' in spec ? [spec.runner] : [])) ?? [];
-  return [...(target ? [target] : []), ...drafters].filter((spec) => !preparedProfile(spec));
+  return [...(target ? [target] : []), ...drafters].filter(
+    (spec) => !preparedProfile(spec) || (spec.calibration && isMissing(spec.calibration)),
+  );
 }
 
 export async function prepare(specs: readonly RunnerSpec[], log: Log): Promise<void> {

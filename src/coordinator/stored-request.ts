@@ -5,13 +5,16 @@ import type { Progress } from '../services/completion/completion.js';
 import type { ValidRequest } from '../services/completion/request.js';
 import type { TraceCarrier } from '../services/telemetry/tracing.js';
 
-export const REQUEST_VERSION = 1;
+/** 2 is 1 with beam search. Only a search is stored as 2, so that coordinators of both kinds can share the rest. */
+const REQUEST_VERSION = 2;
+
+export const versionOf = (prompts: readonly ValidRequest[]): number => (prompts.some(({ search }) => search) ? 2 : 1);
 
 /** A request's id starts with its kind, as in OpenAI's API. */
 export type RequestKind = 'cmpl' | 'chatcmpl';
 
 export interface StoredRequest {
-  readonly version: typeof REQUEST_VERSION;
+  readonly version: number;
   readonly id: string;
   /** The fingerprint of its API key; empty on a server that has none. */
   readonly owner: string;
@@ -45,8 +48,8 @@ export const isRequestId = (text: string): boolean => /^(chat)?cmpl-[\da-f]{32}$
 
 export function parseRequest(body: string): StoredRequest {
   const request = JSON.parse(body);
-  if (request.version === REQUEST_VERSION) return request;
-  const cause = `the request was stored in format ${request.version}, and this coordinator reads ${REQUEST_VERSION}`;
+  if (request.version <= REQUEST_VERSION) return request;
+  const cause = `the request was stored in format ${request.version}, and this coordinator reads up to ${REQUEST_VERSION}`;
   throw new OutriderError('FAILED_PRECONDITION', `${cause}; upgrade it`);
 }
 

@@ -1,9 +1,12 @@
+import type { Draws } from './acceptance/draws.js';
 import { ROOT, type TokenTree } from './token-tree.js';
 
 /** A token that may come next, and the chance that the target accepts it if it gets that far. */
 export interface Guess {
   readonly token: number;
   readonly chance: number;
+  /** If it was sampled: it, its siblings, and what they were sampled from. */
+  readonly draws?: Draws;
 }
 
 export interface Candidate {
@@ -14,6 +17,8 @@ export interface Candidate {
   readonly score: number;
   /** Best first; undefined until the drafter has been asked. */
   children?: Candidate[];
+  /** If its children were sampled. */
+  draws?: Draws | undefined;
 }
 
 /** Everything that a drafter has guessed in one round. A tree policy grows it and picks from it. */
@@ -21,6 +26,8 @@ export class CandidateTree {
   readonly root: Candidate = { parent: undefined, path: [], score: 1 };
   /** All but the root, best first. The sort is stable, so a parent precedes a child of equal score. */
   readonly ranked: Candidate[] = [];
+  /** Those that the drafter has been asked about, in the order of asking. */
+  readonly expanded: Candidate[] = [];
 
   /** No path gets longer than `maxDepth`. */
   constructor(readonly maxDepth: number) {}
@@ -39,6 +46,8 @@ export class CandidateTree {
   }
 
   expand(parent: Candidate, guesses: readonly Guess[]): void {
+    this.expanded.push(parent);
+    parent.draws = guesses[0]?.draws;
     parent.children = guesses
       .map(({ token, chance }) => ({
         parent,

@@ -36,6 +36,11 @@ export function logprobsOf(logits: Float32Array, token: number, count: number): 
   };
 }
 
+/** The mean log-probability of some tokens, each under its own row of logits. */
+export function meanLogprob(rows: readonly Float32Array[], tokens: readonly number[]): number {
+  return rows.reduce((sum, row, at) => sum + row[tokens[at]!]! - logSumExp(row), 0) / rows.length;
+}
+
 /** KL(p ‖ q), in nats, between the softmaxes of two rows of logits. */
 export function klDivergence(p: Float32Array, q: Float32Array): number {
   const [totalP, totalQ] = [logSumExp(p), logSumExp(q)];
@@ -45,4 +50,33 @@ export function klDivergence(p: Float32Array, q: Float32Array): number {
     sum += Math.exp(logP) * (logP - q[token]! + totalQ);
   }
   return sum;
+}
+
+/** The Jensen–Shannon divergence, in nats, between the softmaxes of two rows of logits. */
+export function jsDivergence(p: Float32Array, q: Float32Array): number {
+  const [totalP, totalQ] = [logSumExp(p), logSumExp(q)];
+  let sum = 0;
+  for (let token = 0; token < p.length; token++) {
+    const [logP, logQ] = [p[token]! - totalP, q[token]! - totalQ];
+    const [a, b] = [Math.exp(logP), Math.exp(logQ)];
+    if (a + b > 0) sum += a * logP + b * logQ - (a + b) * Math.log((a + b) / 2);
+  }
+  return Math.max(0, sum / 2);
+}
+
+/** The softmax's entropy over that of a uniform one. It leaves out tokens under e⁻¹⁰ of the best. */
+export function normalisedEntropy(logits: Float32Array): number {
+  const best = rankLogits(logits, 1).scores[0] ?? 0;
+  const [end, floor] = [logits.length, best - 10];
+  let [total, depth] = [0, 0];
+  for (
+    let token = nextReaching(logits, 0, end, floor);
+    token < end;
+    token = nextReaching(logits, token + 1, end, floor)
+  ) {
+    const weight = Math.exp(logits[token]! - best);
+    total += weight;
+    depth += weight * (best - logits[token]!);
+  }
+  return (Math.log(total) + depth / total) / Math.log(end);
 }

@@ -51,3 +51,35 @@ export function gumbel(key: NoiseKey, token: number): number {
   const holder = Math.floor(((hash(key, ~(2 * group + 1)) >>> 0) / 2 ** 32) * NOISE_GROUP);
   return -Math.log(token % NOISE_GROUP === holder ? least : least + exponential(hash(key, token)));
 }
+
+/** Gives a new number between 0 and 1 at each call. */
+export type Uniforms = () => number;
+
+/** Rejection sampling is biased if any two of these share their noise, or if one shares the Gumbel noise. */
+const PURPOSES = { draft: 1, verify: 2 };
+
+/** The noise of the completion that is `choice`, for another purpose: no request has so many completions. */
+export function choiceFor(purpose: keyof typeof PURPOSES, choice: number): number {
+  return choice + PURPOSES[purpose] * 2 ** 24;
+}
+
+export function uniforms(
+  { seed, choice }: { readonly seed: number; readonly choice: number },
+  position: number,
+  purpose: keyof typeof PURPOSES,
+): Uniforms {
+  const key = noiseKey(seed, choiceFor(purpose, choice), position);
+  let counter = 0;
+  return () => ((mix(hash(key, counter++)) >>> 0) + 0.5) / 2 ** 32;
+}
+
+/** An index, with a chance in proportion to its weight; undefined if none has any. */
+export function drawIndex(weights: ArrayLike<number>, uniform: Uniforms): number | undefined {
+  let [total, last] = [0, undefined as number | undefined];
+  for (let index = 0; index < weights.length; index++) total += weights[index]!;
+  for (let index = 0, left = uniform() * total; index < weights.length && left >= 0; index++) {
+    if (weights[index]! > 0) last = index;
+    left -= weights[index]!;
+  }
+  return last;
+}

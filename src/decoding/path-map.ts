@@ -22,6 +22,12 @@ export class PathMap<T> {
     this.entries = new Map(below.map(([key, value]) => [key.slice(prefix.length), value]));
   }
 
+  /** Drops every other path. */
+  retain(paths: readonly (readonly number[])[]): void {
+    const keys = new Set(paths.map(keyOf));
+    this.entries = new Map([...this.entries].filter(([key]) => keys.has(key)));
+  }
+
   clear(): void {
     this.entries.clear();
   }

@@ -4,6 +4,9 @@ export const ROOT = -1;
 /** The most nodes that one proposal may hold. */
 export const MAX_TREE_NODES = 64;
 
+/** The most tokens in a proposal's probes, and how many tokens answer each. */
+export const [MAX_PROBE_TOKENS, PROBE_ANSWERS] = [MAX_TREE_NODES, 16];
+
 /** Guessed continuations, best first. A parent precedes its children, so every prefix is a tree. */
 export interface TokenTree {
   readonly tokens: readonly number[];
@@ -25,6 +28,10 @@ export function treeFault({ tokens, parents }: TokenTree, vocabSize: number): st
 export function childOf(tree: TokenTree, parent: number, token: number): number | undefined {
   const node = tree.tokens.findIndex((candidate, at) => candidate === token && tree.parents[at] === parent);
   return node < 0 ? undefined : node;
+}
+
+export function childrenOf(tree: TokenTree, parent: number): number[] {
+  return tree.tokens.filter((_, node) => tree.parents[node] === parent);
 }
 
 /** The root's path, which is empty, and then each node's. */

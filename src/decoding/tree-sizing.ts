@@ -36,3 +36,10 @@ export function mostProfitableSize(scores: readonly number[], verifyMs: VerifyCo
 export function chainScores(from: number, chance: number, length: number): number[] {
   return Array.from({ length }, (_, depth) => from * chance ** (depth + 1));
 }
+
+/** For any number of nodes: past the last entry, each costs what those of the upper half do. */
+export function verifyMsOf(verifyMs: VerifyCosts, nodes: number): number {
+  const [last, middle] = [verifyMs.length - 1, (verifyMs.length - 1) >> 1];
+  const nodeMs = (verifyMs[last]! - verifyMs[middle]!) / Math.max(1, last - middle);
+  return verifyMs[nodes] ?? verifyMs[last]! + (nodes - last) * nodeMs;
+}

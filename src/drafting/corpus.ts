@@ -25,22 +25,30 @@ const HEADER = z.object({
 
 const sha256 = (body: Uint8Array) => createHash('sha256').update(body).digest('hex');
 
-/** Returns how many tokens it holds. */
-export function writeCorpus(file: string, texts: Iterable<string>, model: ModelSource, tokenizer: Tokenizer): number {
-  const all: number[] = [];
+export function tokenizeTexts(texts: readonly string[], tokenizer: Tokenizer): number[][] {
   let count = 0;
-  for (const text of texts) {
-    for (const token of tokenizer.encode(text, false)) all.push(token);
-    if (all.push(END_OF_TEXT) - ++count > MAX_CORPUS_TOKENS)
-      throw invalid(`the texts hold over ${MAX_CORPUS_TOKENS} tokens, which is the limit of a corpus`);
-  }
-  const { tokens, order } = SuffixArray.build(Int32Array.from(all));
+  return texts.map((text) => {
+    const tokens = tokenizer.encode(text, false);
+    count += tokens.length;
+    if (count <= MAX_CORPUS_TOKENS) return tokens;
+    throw invalid(`the texts hold over ${MAX_CORPUS_TOKENS} tokens, which is the limit of a corpus`);
+  });
+}
+
+/** Returns how many tokens it holds. */
+export function writeCorpus(
+  file: string,
+  texts: readonly (readonly number[])[],
+  model: ModelSource,
+  tokenizer: Tokenizer,
+): number {
+  const { tokens, order } = SuffixArray.build(Int32Array.from(texts.flatMap((text) => [...text, END_OF_TEXT])));
   const body = Buffer.concat([tokens, order].map(({ buffer }) => Buffer.from(buffer)));
   const fields = { model: model.name, tokenizer: tokenizer.identity, tokens: tokens.length, suffixes: order.length };
   const header = JSON.stringify({ format: FORMAT, version: VERSION, ...fields, sha256: sha256(body) });
   const padding = ' '.repeat(3 - (Buffer.byteLength(header) % 4));
   writeAtomically(file, Buffer.concat([Buffer.from(`${header}${padding}\n`), body]));
-  return tokens.length - count;
+  return tokens.length - texts.length;
 }
 
 function readStart(file: string): Buffer {

@@ -1,21 +1,15 @@
 import { type Guess, toTokenTree } from '../decoding/candidate-tree.js';
 import { type ExitBlend, unpackCandidates } from '../decoding/early-exit.js';
 import { PathMap } from '../decoding/path-map.js';
-import { OutriderError } from '../errors.js';
-import type {
-  Costs,
-  ExchangeRequest,
-  FeatureKind,
-  Features,
-  Origin,
-  Proposal,
-  Verdict,
-  Verifying,
-} from '../services/grpc/messages.js';
+import { MAX_TREE_NODES } from '../decoding/token-tree.js';
+import { verifyMsOf } from '../decoding/tree-sizing.js';
+import type { Costs, Origin, Proposal, Verdict, Verifying } from '../services/grpc/messages.js';
 import type { CheckedSequence } from '../services/sequence.js';
 import { WorkLog } from '../services/timeline.js';
 import type { Allowance } from './allowance.js';
 import type { Drafter, DraftSequence } from './drafter.js';
+import { drawing, needsDraws, unbiased } from './drawing.js';
+import { blankProposal, FeatureOrders, type Job, type SendUp } from './job.js';
 import { type Guide, Rollouts } from './rollouts.js';
 import { type Answers, type Ask, type Draft, type Growth, type Round, recalling } from './round.js';
 import type { Router, Situation } from './router.js';
@@ -23,7 +17,7 @@ import type { Router, Situation } from './router.js';
 /** When no drafter pays, the question is asked again after this many tokens. */
 const IDLE_TOKENS = 24;
 
-export interface JobSpec extends Pick<Situation, 'drafters' | 'policy' | 'treeSize' | 'schedule'> {
+export interface JobSpec extends Pick<Situation, 'drafters' | 'policy' | 'treeSize' | 'widths' | 'rule' | 'schedule'> {
   readonly sequence: CheckedSequence;
   readonly guide: Guide;
   readonly kappa: number;
@@ -43,18 +37,14 @@ export interface JobContext {
  * Drafting for one sequence. A verdict starts a round, which ends in one proposal. In the mirror schedule rollouts then
  * run until the next verdict, and if one of them has given the target its tree, no round is needed.
  */
-export class DraftJob {
+export class DraftJob implements Job {
   readonly sequence: DraftSequence & { readonly tokens: number[] };
-  /** Only if the sequence is inspected. */
+  readonly features: FeatureOrders;
   readonly work: WorkLog | undefined;
-  /** The pass that the round under way, and so the target, is waiting for. */
   ask: Ask | undefined;
   rollouts: Rollouts | undefined;
-  /** The drafter that is to read the prompt while the target does. */
   warming: Drafter | undefined;
-  /** The drafter that asked for the prompt's cache, and the one that reads a speculator's features. */
-  private readonly asker: Drafter | undefined;
-  private readonly follower: Drafter | undefined;
+  private readonly prober: Drafter | undefined;
   private round: Round | undefined;
   private origin: Origin = 'ORIGIN_UNSPECIFIED';
   /** What each drafter has said of the paths that are still open. The serial schedule keeps none. */
@@ -69,35 +59,21 @@ export class DraftJob {
   constructor(
     private readonly spec: JobSpec,
     private readonly context: JobContext,
-    private readonly send: (message: Omit<ExchangeRequest, 'handle'>) => void,
+    private readonly send: SendUp,
   ) {
-    const { id, attempt, tokens, promptLength, maxLength, sampling } = spec.sequence;
-    this.sequence = { tokens: [...tokens], promptLength, maxLength, sampling };
-    this.work = spec.sequence.inspect ? new WorkLog() : undefined;
-    let features: FeatureKind | undefined;
-    this.asker = spec.drafters.find((drafter) => {
-      features = drafter.wants?.(this.sequence, context.batch() + 1);
-      return features;
-    });
-    const speculator = context.router.followed({ ...spec, sequence: this.sequence, batch: context.batch() + 1 }) ?? '';
-    this.follower = spec.drafters.find(({ follows }) => follows?.speculator === speculator);
-    const wanted = { features: features ?? 'FEATURE_KIND_UNSPECIFIED', speculator };
-    send({ attach: { sequence: id, attempt, known: tokens.length, ...wanted } });
-  }
-
-  receive(features: Features): void {
-    if (features.kind !== 'FEATURE_KIND_SPECULATOR') {
-      this.asker?.receive?.(this.sequence, features);
-    } else if (features.count > 0) {
-      this.follower?.receive?.(this.sequence, features);
-    } else if (this.spec.drafters.every((drafter) => drafter === this.follower || !drafter.cost)) {
-      const problem = `the target worker makes no features for ${this.follower?.name}; start it with --speculator`;
-      throw new OutriderError('FAILED_PRECONDITION', problem);
-    }
+    const { promptLength, maxLength, sampling, inspect } = spec.sequence;
+    const [tokens, batch] = [[...spec.sequence.tokens], context.batch() + 1];
+    const draws = needsDraws(spec.sequence) && drawing(spec.sequence, tokens);
+    this.sequence = { tokens, promptLength, maxLength, sampling, ...draws };
+    this.work = inspect ? new WorkLog() : undefined;
+    this.prober = spec.drafters.find(({ probes }) => probes);
+    const speculator = context.router.followed({ ...spec, sequence: this.sequence, batch });
+    this.features = new FeatureOrders(this.sequence, spec.drafters, speculator, batch);
+    send({ attach: this.features.attach(spec.sequence) });
   }
 
   /** Drops any round under way: it was for a position that has passed. */
-  hear({ tokens, costs, features }: Verdict): void {
+  hear({ tokens, costs, features, probed }: Verdict): void {
     const { router, allowance } = this.context;
     this.costs = costs ?? this.costs;
     if (tokens.length === 0) {
@@ -106,7 +82,8 @@ export class DraftJob {
     }
     const start = performance.now();
     const found = this.rollouts?.settle(tokens);
-    if (features) this.receive(features);
+    if (features) this.features.receive(features);
+    this.prober?.probed?.(this.sequence, probed?.map(({ ids }) => ids) ?? []);
     this.commit(tokens);
 
     this.warming = this.pending = this.ask = this.rollouts = undefined;
@@ -130,10 +107,7 @@ export class DraftJob {
     if (position === this.sequence.tokens.length) this.rollouts?.hear({ tokens, parents }, exit.map(unpackCandidates));
   }
 
-  /**
-   * Adds time to the round under way. The whole batch waits for it, and `share` of that is this sequence's doing.
-   * Catching up has none: it was weighed when the drafter was chosen.
-   */
+  /** Catching up has no share: it was weighed when the drafter was chosen. */
   charge(passMs: number, otherMs: number, share = 1): void {
     this.spent.passMs += passMs;
     this.spent.otherMs += otherMs;
@@ -148,7 +122,6 @@ export class DraftJob {
     else this.advance(guesses);
   }
 
-  /** Tells the target to go on without us for this many tokens. */
   rest(tokens: number): void {
     this.propose(undefined, { rest: tokens });
   }
@@ -168,7 +141,7 @@ export class DraftJob {
       if (drafter.follows) guesses.clear();
       guesses.advance(tokens);
     }
-    if (pending?.draft) router.learn(sequence, pending.draft, tokens);
+    if (pending?.draft) router.learn(this.situation(), pending.draft, tokens);
     if (pending && spec.treeSize === undefined) {
       const accepted = pending.draft?.nodes.filter(({ path }) => path.every((token, depth) => token === tokens[depth]));
       allowance.settle(tokens.length, (accepted?.length ?? 0) - pending.cost);
@@ -183,18 +156,25 @@ export class DraftJob {
     this.ask = next.done ? undefined : next.value;
     if (!next.done) return;
 
-    const draft = next.value;
+    const draft = next.value && unbiased(next.value, this.spec.treeSize ?? MAX_TREE_NODES);
+    const probes = this.prober?.probes?.(this.sequence, router.probeRows(this.situation())) ?? [];
     const cue = router.cue(this.situation());
     const growth = draft && cue === undefined ? router.overlap(this.situation(), draft) : undefined;
     const rest = cue === undefined ? {} : { rest: (draft?.nodes.length ?? 0) + IDLE_TOKENS, cue };
-    this.propose(draft, { ...rest, origin: this.origin, kappa: growth ? this.kappa : 0 });
-    this.await(draft, growth);
+    this.propose(draft, {
+      ...rest,
+      origin: this.origin,
+      kappa: growth ? this.kappa : 0,
+      probes: probes.map((ids) => ({ ids: [...ids] })),
+    });
+    this.await(draft, growth, probes.flat().length);
   }
 
   /** The target has this draft. With a `growth`, the trees that may follow it are rolled out meanwhile. */
-  private await(draft: Draft | undefined, growth: Growth | undefined): void {
+  private await(draft: Draft | undefined, growth: Growth | undefined, probeRows = 0): void {
     const { verifyMs, channelMs } = this.costs!;
-    const cost = (this.spent.ownMs + channelMs + (verifyMs[draft?.nodes.length ?? 0] ?? 0)) / verifyMs[0]! - 1;
+    const cost =
+      (this.spent.ownMs + channelMs + verifyMsOf(verifyMs, (draft?.nodes.length ?? 0) + probeRows)) / verifyMs[0]! - 1;
     this.pending = { draft, cost };
     if (!draft || !growth) return;
     const { drafter } = growth;
@@ -219,10 +199,11 @@ export class DraftJob {
     const { passMs, otherMs } = this.spent;
     const { tokens, parents } = toTokenTree(draft?.nodes ?? []);
     const tree = { tokens: [...tokens], parents: [...parents], drafter: draft?.drafter.name ?? '' };
-    const plain = { assumed: [], rest: 0, cue: 0, kappa: 0, origin: 'ORIGIN_UNSPECIFIED' as const };
+    const { reads } = this.spec.sequence.rule;
+    const notes = draft && reads ? [draft.tree.root, ...draft.nodes].map((node) => ({ [reads]: node[reads] })) : [];
     const work = this.work && { work: { activities: this.work.take(), sentMs: this.work.nowMs } };
-    const base = this.sequence.tokens.length;
-    this.send({ proposal: { ...plain, ...tree, ...work, base, passMs, otherMs, ...content } });
+    const blank = blankProposal(this.sequence.tokens.length);
+    this.send({ proposal: { ...blank, ...tree, ...work, notes, passMs, otherMs, ...content } });
   }
 
   private situation(): Situation {

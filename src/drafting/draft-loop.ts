@@ -1,5 +1,6 @@
 import { ExitBlend } from '../decoding/early-exit.js';
 import { isTreePolicy, TREE_POLICIES } from '../decoding/policies/index.js';
+import { kAry, nodesOf } from '../decoding/policies/k-ary.js';
 import { RunningMean } from '../decoding/running-mean.js';
 import { MAX_TREE_NODES } from '../decoding/token-tree.js';
 import { type Failure, failureOf, OutriderError } from '../errors.js';
@@ -7,8 +8,12 @@ import type { Engine, EngineHost, EngineStatus } from '../services/engine.js';
 import type { DraftRequest, ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import { checkSequence } from '../services/sequence.js';
 import { Allowance } from './allowance.js';
+import { type BeamContext, BeamJob } from './beam-job.js';
+import { BeamPlanner } from './beam-planner.js';
 import { DraftJob, type JobContext, type JobSpec } from './draft-job.js';
 import type { Drafter } from './drafter.js';
+import { needsDraws } from './drawing.js';
+import type { Job } from './job.js';
 import type { Ask } from './round.js';
 import { Router } from './router.js';
 
@@ -32,22 +37,27 @@ export type DraftOutput =
 
 interface Served {
   readonly handle: number;
-  readonly job: DraftJob;
+  readonly job: Job;
   readonly ask: Ask;
 }
 
 /** Advances many sequences one pass at a time. It does no I/O, so any transport can carry its messages. */
 export class DraftLoop implements Engine<DraftInput> {
-  private readonly jobs = new Map<number, DraftJob>();
+  private readonly jobs = new Map<number, Job>();
   /** The share of the other sequences that join a costly pass. Rounds differ in depth, and some sequences rest. */
   private readonly company = new RunningMean(0.5, 0.05);
   private readonly blends = new Map<Drafter, ExitBlend>();
+  private readonly planners = new Map<string, BeamPlanner>();
   /** Whether a proposal may still be waiting for a core to send it. */
   private unsent = false;
-  private readonly context: JobContext = {
+  private readonly context: JobContext & BeamContext = {
     router: new Router(),
     allowance: new Allowance(),
     blendOf: (drafter) => this.blends.get(drafter) ?? this.blends.set(drafter, new ExitBlend()).get(drafter)!,
+    plannerOf: (drafter, ...widths) => {
+      const key = `${widths} ${drafter.name}`;
+      return this.planners.get(key) ?? this.planners.set(key, new BeamPlanner(drafter, ...widths)).get(key)!;
+    },
     batch: () => this.jobs.size,
     sharing: () => 1 + (this.jobs.size - 1) * this.company.value,
   };
@@ -68,15 +78,19 @@ export class DraftLoop implements Engine<DraftInput> {
           this.unsent = true;
           this.send({ type: 'exchange', message: { ...message, handle } });
         };
-        this.jobs.set(handle, new DraftJob(this.specOf(input.request, input.remote), this.context, sendUp));
+        const spec = this.specOf(input.request, input.remote);
+        const job = spec.sequence.beamSearch
+          ? new BeamJob(spec.sequence, spec.drafters, this.context, sendUp)
+          : new DraftJob(spec, this.context, sendUp);
+        this.jobs.set(handle, job);
       } else if (input.type === 'cancel') {
         this.abandon(handle);
       } else if (input.message.verdict) {
         this.jobs.get(handle)?.hear(input.message.verdict);
       } else if (input.message.verifying) {
-        this.jobs.get(handle)?.watch(input.message.verifying);
+        this.jobs.get(handle)?.watch?.(input.message.verifying);
       } else if (input.message.features) {
-        this.jobs.get(handle)?.receive(input.message.features);
+        this.jobs.get(handle)?.features.receive(input.message.features);
       } else if (input.message.closed) {
         this.end(handle);
       }
@@ -128,7 +142,7 @@ export class DraftLoop implements Engine<DraftInput> {
   }
 
   /** The jobs that ask for the cheapest drafter that any does. */
-  private asking(jobs: readonly Omit<Served, 'ask'>[], askOf: (job: DraftJob) => Ask | undefined): Served[] {
+  private asking(jobs: readonly Omit<Served, 'ask'>[], askOf: (job: Job) => Ask | undefined): Served[] {
     const asks = jobs.flatMap((each) => (askOf(each.job) ? [{ ...each, ask: askOf(each.job)! }] : []));
     const drafter = this.drafters.find((candidate) => asks.some(({ ask }) => ask.drafter === candidate));
     return asks.filter(({ ask }) => ask.drafter === drafter);
@@ -159,8 +173,12 @@ export class DraftLoop implements Engine<DraftInput> {
   }
 
   private specOf(request: Omit<DraftRequest, 'target'>, remote = false): JobSpec {
-    const { sequence, drafter, treePolicy, treeSize } = request;
-    const drafters = this.drafters.filter(({ name }) => drafter === 'auto' || drafter === name);
+    const { drafter, treePolicy, candidates } = request;
+    const widths = candidates?.length ? candidates : undefined;
+    const treeSize = widths ? nodesOf(widths) : request.treeSize;
+    const drafters = this.drafters.filter(({ name, onRequest }) =>
+      drafter === 'auto' ? !onRequest : drafter === name,
+    );
     if (drafters.length === 0 || !isTreePolicy(treePolicy) || (treeSize ?? 0) > MAX_TREE_NODES) {
       throw new OutriderError(
         'INVALID_ARGUMENT',
@@ -169,16 +187,12 @@ export class DraftLoop implements Engine<DraftInput> {
     }
     const { guide, kappa, competes, schedule: own } = this.overlap;
     const named = request.schedule === 'serial' || request.schedule === 'mirror' ? request.schedule : own;
-    const schedule = named === 'auto' && competes && !remote ? 'serial' : named;
-    return {
-      sequence: checkSequence(sequence),
-      drafters,
-      policy: TREE_POLICIES[treePolicy],
-      treeSize,
-      schedule,
-      guide,
-      kappa,
-    };
+    const sequence = checkSequence(request.sequence);
+    // Rollouts foresee the verdict by the seed's noise, and probes are answered by it.
+    const takesTurns = needsDraws(sequence) || drafters.some(({ probes }) => probes);
+    const schedule = takesTurns || (named === 'auto' && competes && !remote) ? 'serial' : named;
+    const policy = widths ? kAry(widths) : TREE_POLICIES[treePolicy];
+    return { sequence, drafters, policy, treeSize, widths, rule: sequence.acceptance?.rule, schedule, guide, kappa };
   }
 
   /** The target may go on with the sequence, and must not wait for us. */

@@ -14,6 +14,7 @@ import { SpdDrafter } from '../model/speculator/spd.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { checkCorpus } from './corpus.js';
 import type { DrafterContext } from './drafter.js';
+import type { SpectraSettings } from './drafters/spectra.js';
 import {
   findDrafter,
   findSpeculator,
@@ -35,6 +36,7 @@ export interface TrainedSpec extends SpeculatorSpec {
 
 export type DrafterSpec =
   | { readonly kind: 'ngram' }
+  | ({ readonly kind: 'spectra' } & SpectraSettings)
   | {
       readonly kind: 'self' | 'model';
       readonly name: string;
@@ -63,6 +65,7 @@ export interface DraftChoice extends Search {
   /** How many processes a model is split over. */
   readonly shards?: number;
   readonly streams?: number | undefined;
+  readonly spectra?: SpectraSettings;
   readonly corpus?: string | undefined;
   readonly target: RunnerSpec;
 }
@@ -129,12 +132,14 @@ function auto(choice: DraftChoice): DrafterSpec[] {
   const shipped = usable.map((found) => trained(found.name, found, true, choice));
   // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
   // Nor is it stacked on a speculator: on a CPU the rows that ride along cost as much as the passes they save.
-  return [{ kind: 'ngram' }, ...(isQuantised(precision) ? [] : [self(choice)]), ...shipped];
+  const spectra = { kind: 'spectra', ...choice.spectra, onRequest: true } as const;
+  return [spectra, { kind: 'ngram' }, ...(isQuantised(precision) ? [] : [self(choice)]), ...shipped];
 }
 
 const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[]>([
   ['none', () => []],
   ['ngram', () => [{ kind: 'ngram' }]],
+  ['spectra', ({ spectra }) => [{ kind: 'spectra', ...spectra }]],
   ['self', (choice) => [self(choice)]],
   ['auto', auto],
 ]);

@@ -1,3 +1,4 @@
+import type { Draws } from '../decoding/acceptance/draws.js';
 import type { Guess } from '../decoding/candidate-tree.js';
 import type { Sampling } from '../decoding/sampler.js';
 import type { FeatureKind, Features, ShardStatus } from '../services/grpc/messages.js';
@@ -10,6 +11,13 @@ export interface DraftSequence {
   /** The sequence never gets longer than this. */
   readonly maxLength: number;
   readonly sampling: Sampling;
+  /**
+   * Set under rejection sampling. A drafter with logits samples its guesses by this, and gives each of them the
+   * result as its `draws`. Guesses without are still verified exactly, but accepted less often.
+   */
+  draw?(logits: Float32Array, path: readonly number[], count: number): Draws;
+  /** Set in a beam search, which commits no tokens, and in which a guess's chance is its probability. This makes them. */
+  likeliest?(logits: Float32Array, path: readonly number[], count: number): Guess[];
 }
 
 /** Asks what follows each path. A path is any tokens assumed after the committed ones; the empty one is the root. */
@@ -55,6 +63,8 @@ export interface Drafter {
   readonly follows?: Following | undefined;
   /** How often its first guess is expected to be right, until that has been measured. Nearly always, if not given. */
   readonly firstGuess?: number | undefined;
+  /** Whether it drafts only for requests that name it, and not under `auto`. */
+  readonly onRequest?: boolean | undefined;
   /** One pass over several sequences. For each expansion and each of its paths: distinct guesses, or none. */
   expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;
   /** A drafter without this counts as free, and is asked every round. */
@@ -77,6 +87,12 @@ export interface Drafter {
    * From the first call on, the sequence grows with no `commit`, and nothing else is asked about it.
    */
   decodeAlone?(sequence: DraftSequence): Promise<number | undefined>;
+  /** Sequences for the target to run beside the next tree, each as if it followed the text. About `rows` are affordable. */
+  probes?(sequence: DraftSequence, rows: number): readonly (readonly number[])[];
+  /** The target's likeliest tokens after each of those, best first; none if its pass had no room. */
+  probed?(sequence: DraftSequence, answers: readonly (readonly number[])[]): void;
+  /** In a beam search: from now on it is asked only about these paths and those below them. */
+  retain?(sequence: DraftSequence, paths: readonly (readonly number[])[]): void;
   /** The tokens from position `from` on have just been committed. */
   commit?(sequence: DraftSequence, from: number): void;
   /** The sequence has ended. It may be one that this drafter never saw. */

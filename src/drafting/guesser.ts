@@ -1,5 +1,7 @@
 // Turns a drafter's logits into guesses. It adds the target's noise and penalties, so it guesses the sampled
-// token, and it learns from the verdicts what chance each guess has.
+// token, unless the sequence has another way. It learns from the verdicts what chance each guess has.
+import { DrawChance } from '../decoding/acceptance/draw-chance.js';
+import type { Draws } from '../decoding/acceptance/draws.js';
 import { AcceptanceChance } from '../decoding/acceptance-chance.js';
 import type { Guess } from '../decoding/candidate-tree.js';
 import { PathMap } from '../decoding/path-map.js';
@@ -13,14 +15,23 @@ const MIN_RANKED = 6;
 export class Guesser {
   private readonly fits: Record<'greedy' | 'sampled', AcceptanceChance>;
   private readonly rankings = new WeakMap<DraftSequence, PathMap<Ranking>>();
+  private readonly drawFit: DrawChance;
+  private readonly draws = new WeakMap<DraftSequence, PathMap<Draws>>();
 
   /** `faithful` is for a drafter that is expected to be nearly always right. */
   constructor(faithful: boolean) {
     const fit = () => (faithful ? new AcceptanceChance() : new AcceptanceChance(1.5, 0.15));
     this.fits = { greedy: fit(), sampled: fit() };
+    this.drawFit = new DrawChance(faithful ? 0.93 : 0.6);
   }
 
   guesses(sequence: DraftSequence, path: readonly number[], logits: Float32Array, width: number): Guess[] {
+    if (sequence.likeliest) return sequence.likeliest(logits, path, width);
+    if (sequence.draw) {
+      const draws = sequence.draw(logits, path, width);
+      this.draws.set(sequence, (this.draws.get(sequence) ?? new PathMap<Draws>()).set(path, draws));
+      return this.drawFit.guesses(draws);
+    }
     const { tokens, promptLength, sampling } = sequence;
     const ranking = rank(logits, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
     this.rankings.set(sequence, (this.rankings.get(sequence) ?? new PathMap<Ranking>()).set(path, ranking));
@@ -30,6 +41,11 @@ export class Guesser {
 
   commit(sequence: DraftSequence, from: number): void {
     const [rankings, committed] = [this.rankings.get(sequence), sequence.tokens.slice(from)];
+    for (const [depth, token] of committed.entries()) {
+      const draws = this.draws.get(sequence)?.get(committed.slice(0, depth));
+      if (draws) this.drawFit.observe(draws, token);
+    }
+    this.draws.delete(sequence);
     if (!rankings) return;
     this.fitOf(sequence).learn(rankings, committed);
     rankings.advance(committed);

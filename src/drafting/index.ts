@@ -1,4 +1,5 @@
 // The public interface for writing a drafter: `outrider/drafting`.
+export type { Draws } from '../decoding/acceptance/draws.js';
 export type { Guess } from '../decoding/candidate-tree.js';
 export type { History } from '../decoding/penalties.js';
 export type { Ranking } from '../decoding/ranking.js';

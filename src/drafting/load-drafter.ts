@@ -14,6 +14,7 @@ import { ModelDrafter } from './drafters/model-drafter.js';
 import { importDrafter } from './drafters/module.js';
 import { NgramDrafter } from './drafters/ngram.js';
 import { SelfDrafter } from './drafters/self.js';
+import { SpectraDrafter } from './drafters/spectra.js';
 import { SpeculatorDrafter } from './drafters/speculator.js';
 import { StreamingDrafter } from './drafters/streaming.js';
 import { Reader } from './reader.js';
@@ -39,6 +40,8 @@ async function loadDrafter(
   switch (spec.kind) {
     case 'ngram':
       return new NgramDrafter(corpus);
+    case 'spectra':
+      return new SpectraDrafter(spec, corpus);
     case 'self':
     case 'model': {
       const { name, helper } = spec;

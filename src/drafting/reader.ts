@@ -4,9 +4,10 @@
 import type { Guess } from '../decoding/candidate-tree.js';
 import { logPartition } from '../decoding/logprobs.js';
 import { gumbel, noiseKey } from '../decoding/noise.js';
+import type { Retrieved } from '../decoding/retrieval/hit-rates.js';
 import { isGreedy } from '../decoding/sampler.js';
 import type { DraftSequence } from './drafter.js';
-import type { NgramDrafter, Retrieved } from './drafters/ngram.js';
+import type { NgramDrafter } from './drafters/ngram.js';
 
 const LEARNING_RATE = 0.03;
 const [MIN_WEIGHT, MAX_TOTAL_WEIGHT] = [0.005, 0.98];

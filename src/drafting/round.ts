@@ -41,7 +41,11 @@ export interface Growth {
   readonly budget: TreeBudget;
 }
 
-export const widthOf = ({ prices, size }: TreeBudget): number => (prices ? SIZED_WIDTH : Math.min(size, MAX_WIDTH));
+/** How many guesses to ask for: at one depth, or enough for any. */
+export function widthOf({ prices, size, widths }: TreeBudget, depth = -1): number {
+  if (widths) return widths[depth] ?? Math.max(...widths);
+  return prices ? SIZED_WIDTH : Math.min(size, MAX_WIDTH);
+}
 
 /** Cuts a sized draft to the nodes that pay for their verifying. */
 export function trimmed(draft: Draft, { prices }: TreeBudget): Draft {
@@ -62,12 +66,14 @@ export function* grow(
   for (let next = growth.next(), passes = 0; ; next = growth.next(), passes++) {
     if (next.done) {
       const retrieve = (path: Path) => drafter.retrieve?.(sequence, [...assumed, ...path]);
-      const nodes = drafter.retrieve ? withRetrievedPaths(tree, next.value, size, retrieve) : next.value;
+      // A retrieved token is no draw, and would spoil a k-ary tree's shape.
+      const retrieves = drafter.retrieve && !sequence.draw && !budget.widths;
+      const nodes = retrieves ? withRetrievedPaths(tree, next.value, size, retrieve) : next.value;
       return { drafter, tree, nodes, passes };
     }
     const nodes = next.value.map(({ path, score }) => ({ path: [...assumed, ...path], score }));
     const soFar = () => budget.prices && { drafter, tree, nodes: tree.ranked.slice(0, size), passes };
-    const guesses = yield { drafter, nodes, width: widthOf(budget), soFar };
+    const guesses = yield { drafter, nodes, width: widthOf(budget, next.value[0]!.path.length), soFar };
     for (const [at, node] of next.value.entries()) tree.expand(node, guesses[at] ?? []);
   }
 }

@@ -4,6 +4,7 @@ import { scoresOf } from '../decoding/candidate-tree.js';
 import { fastestOverlap } from '../decoding/mirror-latency.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
 import { isGreedy } from '../decoding/sampler.js';
+import { MAX_PROBE_TOKENS } from '../decoding/token-tree.js';
 import { chainScores, fastestSize } from '../decoding/tree-sizing.js';
 import type { Costs } from '../services/grpc/messages.js';
 import type { Drafter, DraftSequence } from './drafter.js';
@@ -18,6 +19,8 @@ const OVERLAP_MARGIN = 1.1;
 const SWITCH_MARGIN = 1.2;
 /** As a share of a plain round. */
 const CHEAP_PASS = 1 / 8;
+/** What probes may add to a plain round. The allowance stops them if the guesses do not repay that. */
+const PROBE_SHARE = 0.3;
 /** With more sequences at once, drafts seldom repay what their features cost the target. */
 const MAX_FOLLOWED = 4;
 
@@ -28,6 +31,10 @@ export interface Situation {
   readonly policy: TreePolicy;
   /** Undefined to size the tree from the costs. */
   readonly treeSize: number | undefined;
+  /** For a k-ary tree, whose size is fixed. */
+  readonly widths?: readonly number[] | undefined;
+  /** The name of the acceptance rule. A drafter has a record under each. */
+  readonly rule?: string | undefined;
   /** `auto` is for a drafter with a device to itself: it overlaps where that pays. */
   readonly schedule?: 'auto' | 'serial' | 'mirror' | undefined;
   /** The drafter that last rolled out. */
@@ -58,9 +65,10 @@ export class Router {
   private readonly records = new Map<string, TrackRecord>();
 
   /** The speculator whose features a new sequence should get, if any: the one that the best drafter needs. */
-  followed({ sequence, drafters, treeSize, batch }: Omit<Situation, 'costs'>): string | undefined {
+  followed(situation: Omit<Situation, 'costs'>): string | undefined {
+    const { drafters, treeSize, batch } = situation;
     if (batch > MAX_FOLLOWED && treeSize === undefined && drafters.length > 1) return undefined;
-    const chance = (drafter: Drafter) => this.record(drafter, sequence).firstGuess;
+    const chance = (drafter: Drafter) => this.record(drafter, situation).firstGuess;
     return drafters.filter(({ follows }) => follows).sort((a, b) => chance(b) - chance(a))[0]?.follows?.speculator;
   }
 
@@ -79,13 +87,13 @@ export class Router {
 
   /** How to grow the trees that may follow this draft while the target verifies it; undefined to wait for the verdict. */
   overlap(situation: Situation, draft: Draft): Growth | undefined {
-    const { schedule = 'serial', treeSize, costs } = situation;
+    const { schedule = 'serial', treeSize, widths, costs } = situation;
     if (schedule === 'serial') return undefined;
     const forecast = this.bestForecast(
       treeSize === undefined ? situation : { ...situation, drafters: [draft.drafter] },
     );
     if (schedule === 'auto' && !forecast?.overlaps) return undefined;
-    if (treeSize !== undefined) return { ...situation, drafter: draft.drafter, budget: { size: treeSize } };
+    if (treeSize !== undefined) return { ...situation, drafter: draft.drafter, budget: { size: treeSize, widths } };
     const { drafter = draft.drafter, steadyRate: rate = 1 / costs.verifyMs[0]!, chance = 1 } = forecast ?? {};
     const verifyMs = roundCosts(costs);
     // The target does not wait for these passes.
@@ -110,14 +118,21 @@ export class Router {
     return cues.length > 0 ? Math.min(...(cues as number[])) : 0;
   }
 
-  learn(sequence: DraftSequence, draft: Draft, committed: readonly number[]): void {
-    this.record(draft.drafter, sequence).observe(draft, committed);
+  /** How many rows of the target's pass a drafter's probes may take. With a fixed tree, costs play no part. */
+  probeRows({ treeSize, costs: { verifyMs } }: Situation): number {
+    if (treeSize !== undefined) return MAX_PROBE_TOKENS;
+    const rowMs = (verifyMs.at(-1)! - verifyMs[0]!) / (verifyMs.length - 1);
+    return Math.min(MAX_PROBE_TOKENS, (PROBE_SHARE * verifyMs[0]!) / Math.max(0, rowMs));
+  }
+
+  learn(situation: Situation, draft: Draft, committed: readonly number[]): void {
+    this.record(draft.drafter, situation).observe(draft, committed);
   }
 
   /** The user has set the size, so costs play no part. Drafters are listed weakest first. */
   private *fixedRound(situation: Situation, size: number): Round {
     for (const drafter of size > 0 ? situation.drafters.toReversed() : []) {
-      const draft = yield* grow({ ...situation, drafter, budget: { size } });
+      const draft = yield* grow({ ...situation, drafter, budget: { size, widths: situation.widths } });
       if (draft.nodes.length > 0) return draft;
     }
     return undefined;
@@ -157,7 +172,7 @@ export class Router {
     const forecasts = drafters.flatMap((drafter) => {
       const cost = drafter.cost?.(sequence, batch);
       if (!cost || cost.passMs === Infinity) return [];
-      const { firstGuess: chance, overForecast } = this.record(drafter, sequence);
+      const { firstGuess: chance, overForecast } = this.record(drafter, situation);
       const sizes = verifyMs.slice(0, remaining);
       const serial = fastestSize(chainScores(1, chance, sizes.length - 1), sizes, cost.passMs);
       const mirror = fastestOverlap(chance, sizes, cost.passMs);
@@ -173,8 +188,8 @@ export class Router {
     return forecasts.sort((a, b) => standing(b) - standing(a))[0];
   }
 
-  private record({ name, follows, firstGuess }: Drafter, { sampling }: DraftSequence): TrackRecord {
-    const key = `${isGreedy(sampling)} ${name}`;
+  private record({ name, follows, firstGuess }: Drafter, { sequence, rule }: Omit<Situation, 'costs'>): TrackRecord {
+    const key = `${isGreedy(sequence.sampling)} ${rule} ${name}`;
     if (!this.records.has(key)) this.records.set(key, new TrackRecord(firstGuess ?? follows?.firstGuess));
     return this.records.get(key)!;
   }

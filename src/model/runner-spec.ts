@@ -2,6 +2,7 @@
 import os from 'node:os';
 import path from 'node:path';
 import type { LatencyProfile } from '../decoding/latency-model.js';
+import type { CalibrationSpec } from './arc/calibration-file.js';
 import { withCheckpoint } from './checkpoint/checkpoint.js';
 import type { ModelSource } from './checkpoint/layout.js';
 import { CPU, type Device, isPortable, keepsCache } from './device.js';
@@ -32,6 +33,8 @@ export interface RunnerSpec {
   /** Those that it makes features for. */
   readonly speculators?: readonly SpeculatorSpec[];
   readonly exit?: ExitSpec | undefined;
+  /** For ARC-Decode. */
+  readonly calibration?: CalibrationSpec | undefined;
   /** The target, if the source is an SPD drafter, which shares its embeddings and head. */
   readonly draftsFor?: ModelSource | undefined;
 }

@@ -1,4 +1,6 @@
+import type { ShiftBound } from '../decoding/acceptance/shift-bound.js';
 import { LatencyModel } from '../decoding/latency-model.js';
+import { loadShiftBound } from './arc/calibrate.js';
 import { Checkpoint } from './checkpoint/checkpoint.js';
 import { CPU } from './device.js';
 import { ExitHead } from './exit/exit-head.js';
@@ -26,6 +28,8 @@ export interface Runner {
   /** Its passes stop at this layer for their hook. */
   readonly exit?: ExitHead | undefined;
   readonly spd?: SpdDrafter | undefined;
+  /** If it has a calibration for ARC-Decode. */
+  readonly shiftBound?: ShiftBound | undefined;
   /** If the model is the first of several shards. */
   readonly leader?: Leader | undefined;
   release(): void;
@@ -98,7 +102,8 @@ export async function loadRunner(spec: RunnerSpec, reporter: Reporter, connect?:
       profile = await profileLatency(model);
       writeAtomically(file, JSON.stringify({ version: PROFILE_VERSION, profile }));
     }
-    return { model, precision, latency: new LatencyModel(profile), encoders, exit, spd, leader, release };
+    const shiftBound = spec.calibration && (await loadShiftBound(spec.calibration, model, checkpoint, reporter));
+    return { model, precision, latency: new LatencyModel(profile), encoders, exit, spd, shiftBound, leader, release };
   } catch (error) {
     release();
     throw error;

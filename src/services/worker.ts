@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import { MAX_PACKED_BYTES } from '../decoding/beams/catalogue.js';
 import { CPU, type Device } from '../model/device.js';
 import { addressOf, reachableHost } from './address.js';
 import { pinTo } from './affinity.js';
@@ -12,6 +13,9 @@ import { WorkerStatus } from './worker-status.js';
 
 /** Lets the last messages leave before the connections close. */
 const LINGER_MS = 50;
+
+/** A beam search comes with its catalogue. */
+const MAX_MESSAGE_BYTES = MAX_PACKED_BYTES + 4e6;
 
 /** One kind of worker. */
 export interface WorkerProgram<In, Out> {
@@ -80,7 +84,14 @@ export async function startWorker<In, Out>(
   ]);
   const status = new WorkerStatus(engine, (settings.engine.device ?? CPU).name);
   const server = await startServer(
-    { host, port, tls: credentials.tls, guard: secretGuard(credentials), channelBytes: status.channelBytes },
+    {
+      host,
+      port,
+      tls: credentials.tls,
+      guard: secretGuard(credentials),
+      channelBytes: status.channelBytes,
+      maxMessageBytes: MAX_MESSAGE_BYTES,
+    },
     { ...servicesOf(engine, credentials, settings.engine), WorkerService: status.service },
   );
   const address = addressOf(settings.advertise ?? reachableHost(host), server.port);

@@ -1,5 +1,7 @@
+import type { NodeNotes } from '../decoding/acceptance/rule.js';
+import { PathMap } from '../decoding/path-map.js';
 import { StandingTree } from '../decoding/standing-tree.js';
-import { EMPTY_TREE, graft, merge, reroot, type TokenTree } from '../decoding/token-tree.js';
+import { EMPTY_TREE, graft, merge, pathsOf, reroot, type TokenTree } from '../decoding/token-tree.js';
 import type { Runner } from '../model/runner.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
 import type {
@@ -13,6 +15,7 @@ import type {
   PackedTree,
   Proposal,
   Rendezvous,
+  Verdict,
   Wait,
 } from '../services/grpc/messages.js';
 import { Branches } from './branches.js';
@@ -37,6 +40,9 @@ export interface Peer {
   readonly handle: number;
 }
 
+/** What a verdict holds besides tokens. */
+export type News = Partial<Pick<Verdict, 'probed' | 'beams'>>;
+
 /** What the next pass verifies for a sequence. */
 export interface Offer {
   readonly tree: TokenTree;
@@ -48,6 +54,9 @@ export interface Offer {
   readonly ahead: boolean;
   /** The last that came since the pass before, if one did. */
   readonly proposal?: Proposal | undefined;
+  /** These two are from the proposal that was made for this very position. */
+  readonly notes: PathMap<NodeNotes>;
+  readonly probes: readonly (readonly number[])[];
 }
 
 export const NO_OFFER: Offer = {
@@ -56,6 +65,8 @@ export const NO_OFFER: Offer = {
   rendezvous: 'RENDEZVOUS_UNSPECIFIED',
   kappa: 0,
   ahead: false,
+  notes: new PathMap(),
+  probes: [],
 };
 
 const unavailable = (kind: FeatureKind): Features => ({
@@ -70,6 +81,16 @@ function differ(sent: Costs, now: Costs): boolean {
   const scale = now.verifyMs[0]!;
   const moved = (before: number, after: number) => Math.abs(after - before) > COST_TOLERANCE * Math.max(scale, after);
   return moved(sent.channelMs, now.channelMs) || now.verifyMs.some((ms, size) => moved(sent.verifyMs[size]!, ms));
+}
+
+function notesOf(proposal: Proposal | undefined): PathMap<NodeNotes> {
+  if (!proposal?.notes?.length) return NO_OFFER.notes;
+  const notes = new PathMap<NodeNotes>();
+  for (const [place, path] of pathsOf(proposal).entries()) {
+    const { score, draws } = proposal.notes[place]!;
+    notes.set(path, { score, draws: draws ?? undefined });
+  }
+  return notes;
 }
 
 function endsInRepeat(tokens: readonly number[], length: number): boolean {
@@ -95,7 +116,7 @@ export class DraftLink {
   private waited = false;
   private unspent: Proposal | undefined;
   /** The drafter has left or missed a deadline, and has not been heard from since. */
-  private silent = false;
+  protected silent = false;
   private rest = NO_REST;
   private stride = 0;
   private known = 0;
@@ -115,6 +136,14 @@ export class DraftLink {
   private get resting(): boolean {
     const { until, cue } = this.rest;
     return this.tokens.length < until && !(cue > 0 && endsInRepeat(this.tokens, cue));
+  }
+
+  /** Whether the drafter has spoken for the next pass. */
+  protected get answered(): boolean {
+    const { length } = this.tokens;
+    return (
+      this.standing?.base === length || this.proposals.some(({ base, assumed }) => base + assumed.length >= length)
+    );
   }
 
   attach(peer: Peer, { known, features, speculator }: Attach, { encoders, model }: Runner): void {
@@ -170,9 +199,7 @@ export class DraftLink {
 
   /** How much longer to wait for a proposal; 0 to go on. */
   patienceMs(waitedMs: number, deadlineMs: number): number {
-    const { length } = this.tokens;
-    const answered = this.proposals.some(({ base, assumed }) => base + assumed.length >= length);
-    if (answered || this.standing?.base === length || this.silent || this.resting) return 0;
+    if (this.answered || this.silent || this.resting) return 0;
     this.waited = true;
     if (this.wait === 'WAIT_ALWAYS') return Infinity;
     if (this.wait === 'WAIT_DEADLINE' && waitedMs < deadlineMs) return deadlineMs - waitedMs;
@@ -203,6 +230,8 @@ export class DraftLink {
       rendezvous: rendezvous ?? 'RENDEZVOUS_UNSPECIFIED',
       kappa: current?.kappa ?? 0,
       ahead,
+      notes: notesOf(current),
+      probes: current?.probes?.map(({ ids }) => ids) ?? [],
     };
   }
 
@@ -217,16 +246,23 @@ export class DraftLink {
   }
 
   /** Tells the drafter what is new, unless it is resting. */
-  report(cache: SequenceCache, currentCosts: () => Costs): void {
+  report(cache: SequenceCache, currentCosts: () => Costs, { probed = [], beams = [] }: News = {}): void {
     if (!this.peer || this.resting || this.tokens.length - this.known < this.stride) return;
     this.rest = NO_REST;
     const costs = currentCosts();
     const changed = !this.sentCosts || differ(this.sentCosts, costs);
     if (changed) this.sentCosts = costs;
     const tokens = this.tokens.slice(this.known);
-    const runs =
-      (tokens.length > 0 && this.speculator?.take(cache, Math.min(cache.length, this.tokens.length - 1))) || [];
-    const verdict = { position: this.known, tokens, costs: changed ? costs : null, features: runs.pop() ?? null };
+    const begun = tokens.length + beams.length > 0;
+    const runs = (begun && this.speculator?.take(cache, Math.min(cache.length, this.tokens.length - 1))) || [];
+    const verdict = {
+      position: this.known,
+      tokens,
+      costs: changed ? costs : null,
+      features: runs.pop() ?? null,
+      probed,
+      beams,
+    };
     this.sendFeatures(this.peer, runs);
     this.known = this.tokens.length;
     this.send(this.peer.stream, { handle: this.peer.handle, verdict });

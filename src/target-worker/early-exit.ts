@@ -30,8 +30,8 @@ export class EarlyExit {
     const { head, width } = this;
     const states: number[] = [];
     let first = 0;
-    for (const { entry, kappa } of turns) {
-      if (kappa > 0) for (const index of entry.rows.keys()) states.push(first + index);
+    for (const { entry, tree, kappa } of turns) {
+      for (let row = 0; kappa > 0 && row <= tree.tokens.length; row++) states.push(first + row);
       first += entry.rows.length;
     }
     const packed = new Float32Array(states.length * width);

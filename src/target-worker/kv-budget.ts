@@ -31,9 +31,9 @@ export class KvBudget {
   }
 
   /** Refuses a sequence that could not end even alone. */
-  check({ maxLength }: TargetSequence): void {
-    if (maxLength > this.capacity)
-      throw invalid(`the sequence may reach ${maxLength} tokens, and this worker's KV cache holds ${this.capacity}`);
+  check({ mostSlots }: TargetSequence): void {
+    if (mostSlots > this.capacity)
+      throw invalid(`the sequence may reach ${mostSlots} tokens, and this worker's KV cache holds ${this.capacity}`);
   }
 
   /** Of these sequences, oldest first, the ones that run in the next pass. Each has the memory for it. */

@@ -1,4 +1,4 @@
-import type { DecodeResponse, FinishReason, Step, Timing } from '../services/grpc/messages.js';
+import type { DecodeResponse, FinishReason, SearchResult, Step, Timing } from '../services/grpc/messages.js';
 import { addTimings, NO_TIME } from '../services/timing.js';
 
 /**
@@ -11,6 +11,8 @@ const MIN_INTERVAL_MS = 80;
 export class ProgressReport {
   /** What the sequence found in the prefix cache when it first started. */
   cachedTokens: number | undefined;
+  /** Set as a beam search ends. */
+  search: SearchResult | undefined;
   private steps: Step[] = [];
   private timing = NO_TIME;
   private sentAt = -Infinity;
@@ -36,8 +38,8 @@ export class ProgressReport {
   }
 
   flush(finishReason: FinishReason = 'FINISH_REASON_UNSPECIFIED'): void {
-    const { attempt, position, steps, timing, cachedTokens = 0 } = this;
-    this.send({ attempt, position, steps, timing, finishReason, cachedTokens });
+    const { attempt, position, steps, timing, search, cachedTokens = 0 } = this;
+    this.send({ attempt, position, steps, timing, finishReason, cachedTokens, search });
     for (const step of steps) this.position += step.tokens.length;
     this.steps = [];
     this.timing = NO_TIME;

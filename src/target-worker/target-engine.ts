@@ -13,12 +13,15 @@ import type {
   Step,
   Timing,
 } from '../services/grpc/messages.js';
+import { checkSequence } from '../services/sequence.js';
 import { NO_TIME } from '../services/timing.js';
+import { BeamSequence } from './beam-sequence.js';
 import { ChannelHub } from './channel-hub.js';
 import { EarlyExit } from './early-exit.js';
 import { KvBudget } from './kv-budget.js';
 import { schedule } from './scheduler.js';
-import { TargetSequence, type Turn } from './target-sequence.js';
+import type { TargetSequence, Turn } from './target-sequence.js';
+import { TextSequence } from './text-sequence.js';
 
 /** The largest tree that the cost model may choose. */
 const SIZED_TREE_NODES = 16;
@@ -161,7 +164,9 @@ export class TargetEngine implements Engine<TargetInput> {
 
   private admit(call: number, request: DecodeRequest): void {
     const progress = (response: DecodeResponse) => this.send({ type: 'decoded', call, response });
-    const sequence = new TargetSequence(request, this.runner.model, { progress, channel: this.sendDown });
+    const checked = checkSequence(request.sequence);
+    const Kind = checked.beamSearch ? BeamSequence : TextSequence;
+    const sequence = new Kind(checked, request, this.runner, { progress, channel: this.sendDown });
     this.memory.check(sequence);
     this.sequences.set(call, sequence);
     sequence.report.flush();
@@ -197,7 +202,7 @@ export class TargetEngine implements Engine<TargetInput> {
     const { finishReason } = sequence;
     sequence.committedAt = now;
     // The drafter hears first: the next round waits for it.
-    if (finishReason === 'FINISH_REASON_UNSPECIFIED') sequence.link.report(sequence.cache, () => this.costs(sequence));
+    if (finishReason === 'FINISH_REASON_UNSPECIFIED') sequence.tell(() => this.costs(sequence));
     else this.drop(this.callOf(sequence));
     if (sequence.inspection) step.detail = sequence.inspection.take(tree);
     sequence.report.add(step, timing, finishReason);

@@ -1,26 +1,15 @@
-import { acceptExactly } from '../decoding/exact-acceptance.js';
-import { logprobsOf } from '../decoding/logprobs.js';
 import { prefixHashes } from '../decoding/prefixes.js';
 import type { Ranking } from '../decoding/ranking.js';
-import { rank, sample } from '../decoding/sampler.js';
-import { prune } from '../decoding/token-tree.js';
+import { rank } from '../decoding/sampler.js';
 import { OutriderError } from '../errors.js';
 import type { Runner } from '../model/runner.js';
 import { slotsFor } from '../model/runtime/kv-cache.js';
 import type { Model } from '../model/runtime/model.js';
 import type { PassEntry } from '../model/runtime/pass-layout.js';
 import type { SequenceCache } from '../model/runtime/sequence-cache.js';
-import type {
-  Attach,
-  Costs,
-  DecodeRequest,
-  DecodeResponse,
-  ExchangeResponse,
-  FinishReason,
-  Step,
-} from '../services/grpc/messages.js';
-import { type CheckedSequence, checkSequence } from '../services/sequence.js';
-import { DraftLink, NO_OFFER, type Offer, type Peer } from './draft-link.js';
+import type { Attach, Costs, DecodeResponse, ExchangeResponse, FinishReason, Step } from '../services/grpc/messages.js';
+import { type CheckedSequence, mostTokensOf } from '../services/sequence.js';
+import { type DraftLink, NO_OFFER, type Offer, type Peer } from './draft-link.js';
 import { Inspection } from './inspection.js';
 import type { CachedText } from './prefix-cache.js';
 import { ProgressReport } from './progress-report.js';
@@ -36,16 +25,18 @@ export interface SequenceOutlets {
   channel(stream: number, message: ExchangeResponse): void;
 }
 
-/** One sequence in the target. The cache holds all of its tokens but the last, which is the root of the next tree. */
-export class TargetSequence implements CachedText {
+/** One sequence's stay in the target: its cache, its place in the batch and its prompt. Each kind has its own round. */
+export abstract class TargetSequence implements CachedText {
   readonly id: string;
   readonly attempt: number;
   readonly tokens: number[];
   readonly scope: string;
   readonly maxLength: number;
+  /** The most slots that it may come to need, drafts aside. */
+  readonly mostSlots: number;
   /** Of the tokens that it came with. */
   readonly hashes: readonly number[];
-  readonly link: DraftLink;
+  abstract readonly link: DraftLink;
   readonly report: ProgressReport;
   readonly inspection: Inspection | undefined;
   /** Empty unless it is running. */
@@ -54,14 +45,12 @@ export class TargetSequence implements CachedText {
   running = false;
   /** When it last committed a token; undefined until its cache has caught up with its tokens. */
   committedAt: number | undefined;
-  private readonly sequence: CheckedSequence;
 
   constructor(
-    private readonly request: DecodeRequest,
+    protected readonly sequence: CheckedSequence,
     private readonly model: Model,
     outlets: SequenceOutlets,
   ) {
-    this.sequence = checkSequence(request.sequence);
     const { id, attempt, tokens, maxLength, cacheScope = '' } = this.sequence;
     const { vocabSize, contextLength } = model.architecture;
     if (maxLength > contextLength || tokens.some((token) => token >= vocabSize)) {
@@ -73,16 +62,14 @@ export class TargetSequence implements CachedText {
     this.tokens = [...tokens];
     this.scope = cacheScope;
     this.maxLength = maxLength;
+    this.mostSlots = mostTokensOf(sequence);
     this.hashes = prefixHashes(cacheScope, tokens);
-    this.link = new DraftLink(this.tokens, request.wait, outlets.channel);
     this.report = new ProgressReport(attempt, tokens.length, outlets.progress);
     this.inspection = this.sequence.inspect ? new Inspection() : undefined;
-    this.cache = model.newSequence(maxLength);
+    this.cache = model.newSequence(this.mostSlots);
   }
 
-  get finishReason(): FinishReason {
-    return this.reasonAt(this.tokens.length, this.tokens.at(-1)!);
-  }
+  abstract get finishReason(): FinishReason;
 
   /** The slots that it needs for its next token, with no draft. */
   get slots(): number {
@@ -91,7 +78,7 @@ export class TargetSequence implements CachedText {
 
   /** Joins the batch, with a copy of the first `length` positions of `source` if there is one. */
   start(source: SequenceCache | undefined, length: number): void {
-    if (source) this.cache = source.fork(length, this.maxLength);
+    if (source) this.cache = source.fork(length, this.mostSlots);
     this.report.cachedTokens ??= this.cache.length;
     this.running = true;
   }
@@ -99,7 +86,7 @@ export class TargetSequence implements CachedText {
   /** Leaves the batch and frees its memory. When it starts again it reads its tokens afresh. */
   preempt(): void {
     this.cache.free();
-    this.cache = this.model.newSequence(this.maxLength);
+    this.cache = this.model.newSequence(this.mostSlots);
     this.running = false;
     this.committedAt = undefined;
     this.report.flushSteps();
@@ -109,7 +96,7 @@ export class TargetSequence implements CachedText {
     this.link.attach(peer, attach, runner);
     this.inspection?.attach();
     this.shareCache();
-    this.link.report(this.cache, () => costs);
+    this.tell(() => costs);
   }
 
   /** Reads up to `rows` more of the prompt. */
@@ -119,26 +106,13 @@ export class TargetSequence implements CachedText {
     return { ...NO_OFFER, sequence: this, entry: this.cache.append(chunk, logits).takeEntry() };
   }
 
-  /** The last token, and the best `budget` proposed nodes that could still become output. */
-  propose(budget: number): Turn {
-    const { cache } = this;
-    const offer = this.link.draft();
-    const maxDepth = this.maxLength - this.tokens.length - 1;
-    let room = budget;
-    cache.append(this.tokens.slice(-1), 1);
-    const tree = prune(offer.tree, (token, parent, depth) => {
-      const placed = room > 0 && depth <= maxDepth && cache.branch(parent, token) !== undefined;
-      if (placed) room--;
-      return placed;
-    });
-    return {
-      ...offer,
-      sequence: this,
-      entry: cache.takeEntry(),
-      tree,
-      drafter: tree.tokens.length > 0 ? offer.drafter : '',
-    };
-  }
+  /** Its share of a pass, with at most `budget` of the proposed nodes. */
+  abstract propose(budget: number): Turn;
+
+  abstract commit(turn: Turn, logits: readonly Float32Array[]): Step;
+
+  /** Tells the drafter what is new. */
+  abstract tell(costs: () => Costs): void;
 
   /** The best tokens after `path` by other logits than the target's own, under the same noise and penalties. */
   rank(logits: Float32Array, path: readonly number[], width: number): Ranking {
@@ -146,28 +120,8 @@ export class TargetSequence implements CachedText {
     return rank(logits, sampling, { tokens: this.tokens, promptLength, path }, width);
   }
 
-  commit({ tree, drafter, rendezvous }: Turn, logits: readonly Float32Array[]): Step {
-    const { sampling, promptLength } = this.sequence;
-    const { tokens, sources, accepted } = acceptExactly(tree, {
-      pick: (node, path) => sample(logits[node + 1]!, sampling, { tokens: this.tokens, promptLength, path }),
-      ends: (path) => this.reasonAt(this.tokens.length + path.length, path.at(-1)!) !== 'FINISH_REASON_UNSPECIFIED',
-    });
-    this.cache.keep(tokens.slice(0, -1));
-    this.tokens.push(...tokens);
-    this.link.advance();
-    const count = this.request.logprobs;
-    const logprobs =
-      count === undefined ? [] : tokens.map((token, at) => logprobsOf(logits[sources[at]! + 1]!, token, count));
-    return { tokens, drafted: tree.tokens.length, accepted, drafter, logprobs, rendezvous };
-  }
-
   /** Sends the keys and values that the drafter has asked for and that passes have computed. */
   shareCache(): void {
     this.link.share(this.cache);
-  }
-
-  private reasonAt(length: number, last: number): FinishReason {
-    if (this.sequence.sampling.endTokens.includes(last)) return 'FINISH_REASON_STOP';
-    return length >= this.maxLength ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED';
   }
 }

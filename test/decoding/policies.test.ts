@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
+import { walk } from '../../src/decoding/acceptance/rule.js';
 import { CandidateTree, toTokenTree, totalScore } from '../../src/decoding/candidate-tree.js';
-import { acceptExactly } from '../../src/decoding/exact-acceptance.js';
 import { eagle2 } from '../../src/decoding/policies/eagle2.js';
 import { TREE_POLICIES } from '../../src/decoding/policies/index.js';
 import { optTree } from '../../src/decoding/policies/opt-tree.js';
@@ -95,7 +95,8 @@ it('commits 1 + the sum of the scores on average, when the drafter has the distr
         { ...NEUTRAL_SAMPLING, seed },
         { tokens: [0], promptLength: 1, path },
       );
-    return acceptExactly(toTokenTree(nodes), { pick, ends: () => false }).tokens.length;
+    return walk(toTokenTree(nodes), { choose: (...place) => ({ token: pick(...place) }), ends: () => false }).tokens
+      .length;
   });
   expect(lengths.reduce((a, b) => a + b) / lengths.length).toBeCloseTo(1 + totalScore(nodes), 1);
 });

@@ -1,7 +1,7 @@
 // What the load tests share.
 import { randomUUID } from 'node:crypto';
-import type { LocalStackOptions } from '../../coordinator/local-stack.js';
 import type { Log } from '../../services/telemetry/log.js';
+import type { Configuration } from '../configurations.js';
 import type { Contestant, Task } from '../contestant.js';
 import type { BenchOptions } from '../options.js';
 import { ownContestant } from '../own-contestant.js';
@@ -28,7 +28,7 @@ export function taskAt({ prompts, options }: Trial, index: number): Task {
 /** Starts these stacks, one at a time, and warms them up. `use` may add to the list; all are stopped after it. */
 export async function withContestants<T>(
   trial: Trial,
-  stacks: readonly LocalStackOptions[],
+  stacks: readonly Configuration[],
   use: (contestants: Contestant[]) => Promise<T>,
 ): Promise<T> {
   const contestants: Contestant[] = [];

@@ -46,6 +46,8 @@ export function orderOf(given: EdgeRequest, offering: Offering): Order {
   const rest = (isObject ? Object.fromEntries(Object.entries(given).filter(([name]) => !own(name))) : given) as Request;
   const wire = toWire(rest);
   if (rest.drafter !== undefined) throw invalid("an edge client's drafter is chosen when it connects");
+  if ((wire.accept ?? 'exact') !== 'exact' || wire.candidates)
+    throw invalid('an edge request takes only the exact rule, and no candidates');
   if (wire.n !== 1) throw invalid(`an edge request has one completion, not ${wire.n}`);
   const {
     privateSuffix,

@@ -1,6 +1,6 @@
 import type { Metadata, ServerUnaryCall, sendUnaryData } from '@grpc/grpc-js';
 import { failureOf, OutriderError } from '../../errors.js';
-import { toStatus } from '../../services/grpc/calls.js';
+import { cancellationOf, toStatus } from '../../services/grpc/calls.js';
 import type { Caller } from '../coordinator.js';
 import type { Gate } from './gate.js';
 
@@ -8,7 +8,7 @@ interface Gated {
   /** Rejects with an OutriderError. */
   through<T>(call: { metadata: Metadata; getPath(): string }, work: (caller: Caller) => Promise<T>): Promise<T>;
   unary<In, Out>(
-    work: (request: In, caller: Caller) => Promise<Out>,
+    work: (request: In, caller: Caller, left: AbortSignal) => Promise<Out>,
   ): (call: ServerUnaryCall<In, Out>, respond: sendUnaryData<Out>) => void;
 }
 
@@ -23,7 +23,7 @@ export function gated(gate: Gate): Gated {
     });
   };
   const unary: Gated['unary'] = (work) => (call, respond) =>
-    through(call, (caller) => work(call.request, caller)).then(
+    through(call, (caller) => work(call.request, caller, cancellationOf(call))).then(
       (response) => respond(null, response),
       (failure) => respond(toStatus(failure)),
     );

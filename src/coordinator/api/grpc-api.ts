@@ -6,6 +6,7 @@ import type { GenerateResponse, RequestState } from '../../services/grpc/message
 import { DURABLE_HEADER, FINAL_HEADER, REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
 import { metadataOf } from '../../services/grpc/security.js';
 import type { Caller, Coordinator } from '../coordinator.js';
+import { recommend } from '../recommend.js';
 import type { StoredRequest } from '../stored-request.js';
 import type { Gate } from './gate.js';
 import { gated } from './gated.js';
@@ -64,9 +65,11 @@ export function grpcApi(coordinator: Coordinator, gate: Gate): GenerateServiceHa
       await coordinator.cancel(await coordinator.find(caller, requestId));
       return {};
     }),
+    Recommend: unary((request, caller, left) => recommend(coordinator, caller, request, left)),
     DescribeModel: unary(async () => {
-      const { name, precision, architecture, drafters } = coordinator.offering;
-      return { model: name, precision, contextLength: architecture.contextLength, drafters: [...drafters] };
+      const { name, precision, architecture, drafters, lossy = [], catalogues } = coordinator.offering;
+      const offers = { drafters: [...drafters], lossy: [...lossy], catalogues: [...(catalogues?.keys() ?? [])] };
+      return { model: name, precision, contextLength: architecture.contextLength, ...offers };
     }),
   };
 }

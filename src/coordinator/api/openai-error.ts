@@ -3,6 +3,7 @@ import { type ErrorCode, messageOf, OutriderError } from '../../errors.js';
 const KINDS: Partial<Record<ErrorCode, [status: number, type: string]>> = {
   INVALID_ARGUMENT: [400, 'invalid_request_error'],
   UNAUTHENTICATED: [401, 'authentication_error'],
+  PERMISSION_DENIED: [403, 'permission_error'],
   NOT_FOUND: [404, 'invalid_request_error'],
   // Not 409, which OpenAI's clients retry.
   CANCELLED: [410, 'invalid_request_error'],

@@ -5,13 +5,14 @@ import { invalid, OutriderError } from '../../errors.js';
 import { isJsonObject, type Json } from '../../model/files.js';
 import type { ChatMessage } from '../../model/text/chat-template.js';
 import { UNLIMITED } from '../../services/completion/request.js';
-import type { GenerateRequest } from '../../services/grpc/messages.js';
+import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
 import {
   AUTO_TREE_SIZE,
   GENERATION_OPTIONS,
   REQUEST_OPTIONS,
   TREE_OPTIONS,
 } from '../../services/options/generation.js';
+import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../services/options/methods.js';
 import { fieldOf, type Options, option, settle, text, toggle } from '../../services/options/option.js';
 import type { Submission } from '../coordinator.js';
 import type { RequestKind } from '../stored-request.js';
@@ -19,6 +20,7 @@ import type { RequestKind } from '../stored-request.js';
 const SHARED = {
   ...GENERATION_OPTIONS,
   ...TREE_OPTIONS,
+  ...ACCEPT_OPTIONS,
   ...REQUEST_OPTIONS,
   model: option(text(''), ''),
   drafter: option(text(''), ''),
@@ -44,6 +46,12 @@ const CHAT = {
   maxCompletionTokens: option(SHARED.maxTokens, ''),
   logprobs: option(toggle, '', false),
   topLogprobs: option(SHARED.logprobs, ''),
+};
+
+const SEARCH = {
+  ...SEARCH_OPTIONS,
+  ...CATALOGUE_OPTIONS,
+  ...{ model: SHARED.model, drafter: SHARED.drafter, priority: SHARED.priority },
 };
 
 /** Options that we do not offer, with the values that clients send to leave them off. */
@@ -100,16 +108,16 @@ export function checkModel(asked: string | undefined, served: string): void {
 }
 
 /** The body's options by our names, checked. Null stands for not given. */
-function optionsOf<Table extends Options>(table: Table, kind: RequestKind, body: Json) {
+function optionsOf<Table extends Options>(table: Table, off: Json, body: Json) {
   const names = new Map(Object.keys(table).map((name) => [fieldOf(name), name]));
   const given: Json = {};
   for (const [field, value] of Object.entries(body)) {
     const name = names.get(field);
     if (value === null) continue;
     if (name) given[name] = name === 'stop' && typeof value === 'string' ? [value] : value;
-    else if (!Object.hasOwn(OFF[kind], field)) throw unsupported(field);
-    else if (!isDeepStrictEqual(value, OFF[kind][field]))
-      throw unsupported(field, `, except as ${JSON.stringify(OFF[kind][field])}`);
+    else if (!Object.hasOwn(off, field)) throw unsupported(field);
+    else if (!isDeepStrictEqual(value, off[field]))
+      throw unsupported(field, `, except as ${JSON.stringify(off[field])}`);
   }
   return { given, values: settle(table, given, fieldOf) };
 }
@@ -128,22 +136,29 @@ function messageOf(message: unknown, index: number): ChatMessage {
   return { role: ROLES[role] as string, content: data };
 }
 
-function textRequest({ prompt, ...body }: Json) {
+function textInputs(prompt: unknown) {
   const prompts = PROMPTS.safeParse(prompt).data;
   if (!prompts) throw invalid('prompt must be text, token ids, or a list of either', { param: 'prompt' });
-  const inputs = prompts.map((one) => (typeof one === 'string' ? { prompt: one } : { promptTokens: { ids: one } }));
-  return { ...optionsOf(TEXT, 'cmpl', body), inputs };
+  return prompts.map((one) => (typeof one === 'string' ? { prompt: one } : { promptTokens: { ids: one } }));
+}
+
+function chatInputs(messages: unknown) {
+  if (!Array.isArray(messages) || messages.length === 0)
+    throw invalid('messages must be a list of at least one message', { param: 'messages' });
+  return [{ chat: { messages: messages.map(messageOf) } }];
+}
+
+function textRequest({ prompt, ...body }: Json) {
+  return { inputs: textInputs(prompt), ...optionsOf(TEXT, OFF.cmpl, body) };
 }
 
 function chatRequest({ messages, ...body }: Json) {
-  if (!Array.isArray(messages) || messages.length === 0)
-    throw invalid('messages must be a list of at least one message', { param: 'messages' });
-  const { given, values } = optionsOf(CHAT, 'chatcmpl', body);
+  const inputs = chatInputs(messages);
+  const { given, values } = optionsOf(CHAT, OFF.chatcmpl, body);
   const { logprobs, topLogprobs, maxCompletionTokens: maxTokens = values.maxTokens } = values;
   if (topLogprobs && !logprobs) throw invalid('top_logprobs needs logprobs to be true', { param: 'top_logprobs' });
   if ((given.maxTokens ?? maxTokens) !== maxTokens)
     throw invalid('max_tokens and max_completion_tokens differ; give one', { param: 'max_tokens' });
-  const inputs = [{ chat: { messages: messages.map(messageOf) } }];
   return { given, inputs, values: { ...values, maxTokens, logprobs: logprobs ? (topLogprobs ?? 0) : undefined } };
 }
 
@@ -160,4 +175,15 @@ export function parseOpenAiRequest(kind: RequestKind, body: unknown, servedModel
   const tree = { treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
   const prompts = inputs.map((input): GenerateRequest => ({ ...values, ...tree, ...input }));
   return { kind, prompts, detached: background, inspect, stream, includeUsage: streamOptions?.include_usage ?? false };
+}
+
+/** Our own route, in the same manner. */
+export function parseRecommendRequest(body: unknown, servedModel: string): RecommendRequest {
+  if (!isJsonObject(body)) throw invalid('the body must be a JSON object');
+  const { prompt = null, messages = null, ...rest } = body;
+  const inputs = [...(prompt === null ? [] : textInputs(prompt)), ...(messages === null ? [] : chatInputs(messages))];
+  if (inputs.length !== 1) throw invalid('give one prompt, or messages', { param: 'prompt' });
+  const { values } = optionsOf(SEARCH, {}, rest);
+  checkModel(values.model, servedModel);
+  return { ...values, ...inputs[0] };
 }

@@ -81,7 +81,15 @@ export class OpenAiResponse {
     const inspected = this.request.prompts[0]!.inspect && {
       rounds: piece.steps?.map((step) => roundOf(step, this.offering.tokenizer)),
     };
-    return { index: choice, logprobs, finish_reason: reason, ...(summary && { seed: summary.seed }), ...inspected };
+    const rule = summary?.accept && { accept: summary.accept, relaxed_tokens: summary.relaxed };
+    return {
+      index: choice,
+      logprobs,
+      finish_reason: reason,
+      ...(summary && { seed: summary.seed }),
+      ...rule,
+      ...inspected,
+    };
   }
 
   private textLogprobs({ tokens, logprobs, starts }: Piece): object {

@@ -3,11 +3,13 @@ import { z } from 'zod';
 import { invalid, OutriderError } from '../../errors.js';
 import type { Piece } from '../../services/completion/completion.js';
 import { REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
+import { fieldOf } from '../../services/options/option.js';
 import type { Caller, Coordinator } from '../coordinator.js';
+import { recommend } from '../recommend.js';
 import type { RequestKind, StoredRequest } from '../stored-request.js';
 import type { Gate } from './gate.js';
 import { asOutriderError, openAiError } from './openai-error.js';
-import { checkModel, parseOpenAiRequest } from './openai-request.js';
+import { checkModel, parseOpenAiRequest, parseRecommendRequest } from './openai-request.js';
 import { OpenAiResponse } from './openai-response.js';
 
 /** A comment this often keeps proxies from closing a stream that is still queued. */
@@ -127,6 +129,19 @@ export function addOpenAiRoutes(app: FastifyInstance, coordinator: Coordinator, 
 
   route('POST', '/v1/completions', complete('cmpl'));
   route('POST', '/v1/chat/completions', complete('chatcmpl'));
+  route('POST', '/v1/recommendations', async ({ body }, reply, caller) => {
+    const { name } = coordinator.offering;
+    const asked = parseRecommendRequest(body, name);
+    const { sequences, promptTokens, stats } = await recommend(coordinator, caller, asked, departureOf(reply));
+    const figures = Object.fromEntries(Object.entries(stats!).map(([key, value]) => [fieldOf(key), value]));
+    return {
+      object: 'recommendations',
+      model: name,
+      sequences,
+      usage: { prompt_tokens: promptTokens },
+      stats: figures,
+    };
+  });
   route('GET', '/v1/models', async () => ({ object: 'list', data: [model()] }));
   route('GET', '/v1/models/*', async ({ params }) => {
     checkModel((params as Record<string, string>)['*'], coordinator.offering.name);

@@ -22,6 +22,7 @@ function check({ request, modelIdentity, speculator }: Start, offers: ListDrafte
   const refuse = (message: string) => new OutriderError('FAILED_PRECONDITION', message);
   if (!request) throw invalid('the request must be set');
   if ((request.n ?? 1) !== 1) throw invalid(`an edge request has one completion, not ${request.n}`);
+  if ((request.accept ?? 'exact') !== 'exact') throw invalid('an edge request takes only the exact rule');
   if (modelIdentity !== offers.modelIdentity)
     throw refuse("the server's model is not the one that the drafter is for; connect again");
   if (speculator && !offers.drafters.some((drafter) => drafter.speculator === speculator))
@@ -57,7 +58,7 @@ export async function runSession(call: Call, caller: Caller, context: SessionCon
       (old) => coordinator.cancel(old),
       () => {},
     );
-  const prompts = [{ ...start.request!, drafter: 'none' }];
+  const prompts = [{ ...start.request!, drafter: 'none', accept: 'exact' }];
   const request = await coordinator.submit(caller, {
     kind: 'cmpl',
     prompts,

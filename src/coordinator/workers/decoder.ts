@@ -3,7 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { prefixHashes } from '../../decoding/prefixes.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
 import type { Completion } from '../../services/completion/completion.js';
+import type { Offering } from '../../services/completion/request.js';
 import type { DecodeResponse, Sequence } from '../../services/grpc/messages.js';
+import { beamSearchOf } from '../../services/search/search-request.js';
+import { mostTokensOf } from '../../services/sequence.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 import type { Seat } from '../stored-request.js';
@@ -25,6 +28,7 @@ export interface DecodeContext {
   /** Whose cached prefixes it may use. */
   readonly scope: string;
   readonly trace: TraceCarrier;
+  readonly catalogues: Offering['catalogues'];
   onFailover(): void;
   /** A target has admitted a sequence that its client drafts for. */
   onSeat(seat: Seat): Promise<void>;
@@ -58,8 +62,9 @@ export class Decoder {
   }
 
   private async *attempt(attempt: number, signal: AbortSignal): AsyncGenerator<DecodeResponse> {
-    const { pool, scope, trace } = this.context;
-    const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect } = this.completion.request;
+    const { pool, scope, trace, catalogues } = this.context;
+    const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search } =
+      this.completion.request;
     const tokens = [...this.completion.tokens];
     const sequence = {
       id: this.id,
@@ -70,8 +75,10 @@ export class Decoder {
       sampling,
       cacheScope: scope,
       inspect,
+      acceptance,
+      beamSearch: search && (await beamSearchOf(search, catalogues)),
     };
-    const need = { length: tokens.length, maxLength, hashes: prefixHashes(scope, tokens) };
+    const need = { length: tokens.length, maxLength: mostTokensOf(sequence), hashes: prefixHashes(scope, tokens) };
     const target = await pool.place(need, signal);
     const arrived = () => target.incoming.delete(need) && pool.changed.ring();
     const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
@@ -100,9 +107,17 @@ export class Decoder {
   /** A later draft worker starts from the same tokens, and the target tells it the rest. */
   private async draft(sequence: Sequence, target: WorkerLink, signal: AbortSignal): Promise<void> {
     const { pool, log, trace } = this.context;
-    const { drafter = 'auto', treePolicy, treeSize } = this.completion.request;
+    const { drafter = 'auto', treePolicy, treeSize, candidates = [] } = this.completion.request;
     const size = treeSize === 'auto' ? undefined : treeSize;
-    const request = { sequence, target: target.address, drafter, treePolicy, treeSize: size, schedule: pool.schedule };
+    const request = {
+      sequence,
+      target: target.address,
+      drafter,
+      treePolicy,
+      treeSize: size,
+      candidates,
+      schedule: pool.schedule,
+    };
     for (let tried = 0; tried < MAX_DRAFT_WORKERS; tried++) {
       await pool.changed.until(() => pool.drafter(drafter) !== undefined, { signal });
       signal.throwIfAborted();

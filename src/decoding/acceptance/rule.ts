@@ -1,34 +1,81 @@
-// The default acceptance rule: take the target's own token at a node, and descend while the tree holds it.
-// Sampling is a function of the seed and the position, so this is plain decoding at every temperature.
-import { childOf, ROOT, type TokenTree } from './token-tree.js';
+// What all acceptance rules share: each gives the target's token at a node, and the walk descends while the tree holds it.
+import type { PathMap } from '../path-map.js';
+import type { History } from '../penalties.js';
+import type { Sampling } from '../sampler.js';
+import { childOf, ROOT, type TokenTree } from '../token-tree.js';
+import type { Draws } from './draws.js';
 
-export interface Acceptance {
+/** What a drafter says of the root or of a node, besides its token. */
+export interface NodeNotes {
+  /** The chance that it gives the path. */
+  readonly score?: number | undefined;
+  /** How it drew the node's children. */
+  readonly draws?: Draws | undefined;
+}
+
+/** The root or a node, once the target has run it. */
+export interface Place extends NodeNotes {
+  readonly logits: Float32Array;
+  readonly history: History;
+  /** The tokens that the tree holds after it, best first. */
+  readonly children: readonly number[];
+}
+
+export interface Choice {
+  readonly token: number;
+  /** Whether it was accepted in place of the target's own token. */
+  readonly relaxed?: boolean;
+}
+
+/** One sequence's rule. */
+export interface Rule {
+  /** The part of a tree that is worth verifying. */
+  prune?(tree: TokenTree, notes: PathMap<NodeNotes>): TokenTree;
+  choose(place: Place): Choice;
+}
+
+export interface RuleSettings {
+  readonly sampling: Sampling;
+  /** For the lossy rules, each of which has a default. */
+  readonly threshold?: number | undefined;
+}
+
+export interface Accepted {
   /** The tokens to commit: at least one. */
   readonly tokens: number[];
   /** For each, the node whose logits chose it. */
   readonly sources: number[];
   /** How many of the tokens were in the tree. */
   readonly accepted: number;
+  /** The indexes of those that were relaxed. */
+  readonly relaxed: number[];
 }
 
 /** The target's view of one verified tree. */
 export interface Verifier {
   /** Its token after `node`, which `path` leads to. */
-  pick(node: number, path: readonly number[]): number;
+  choose(node: number, path: readonly number[]): Choice;
   /** Whether the sequence ends with this path. */
   ends(path: readonly number[]): boolean;
 }
 
-export function acceptExactly(tree: TokenTree, verifier: Verifier): Acceptance {
-  const tokens: number[] = [];
-  const sources: number[] = [];
+export function walk(tree: TokenTree, verifier: Verifier): Accepted {
+  const [tokens, sources, relaxed]: [number[], number[], number[]] = [[], [], []];
   for (let node = ROOT; ; ) {
-    const token = verifier.pick(node, tokens);
-    tokens.push(token);
+    const choice = verifier.choose(node, tokens);
+    if (choice.relaxed) relaxed.push(tokens.length);
+    tokens.push(choice.token);
     sources.push(node);
-    const child = childOf(tree, node, token);
-    if (child === undefined) return { tokens, sources, accepted: tokens.length - 1 };
-    if (verifier.ends(tokens)) return { tokens, sources, accepted: tokens.length };
+    const child = childOf(tree, node, choice.token);
+    if (child === undefined) return { tokens, sources, relaxed, accepted: tokens.length - 1 };
+    if (verifier.ends(tokens)) return { tokens, sources, relaxed, accepted: tokens.length };
     node = child;
   }
+}
+
+/** The children that a lossy rule may take in place of `own`. None changes whether the text ends here. */
+export function substitutes(own: number, { children }: Place, { endTokens }: Sampling): number[] {
+  return children.includes(own) || endTokens.includes(own)
+    ? []
+    : children.filter((token) => !endTokens.includes(token));
 }

@@ -15,6 +15,8 @@ export interface Prices {
 export interface TreeBudget {
   /** The most nodes to return. */
   readonly size: number;
+  /** For a k-ary tree: the children of each node, by depth. */
+  readonly widths?: readonly number[] | undefined;
   /** Absent when the user fixed the size. */
   readonly prices?: Prices;
 }

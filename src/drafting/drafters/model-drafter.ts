@@ -124,6 +124,13 @@ export class ModelDrafter implements Drafter {
     state.answered.advance(committed);
   }
 
+  retain(sequence: DraftSequence, paths: readonly Path[]): void {
+    const { cache, logits, answered } = this.stateOf(sequence);
+    cache.retain(paths.map((path) => this.inVocabulary(path)));
+    logits.retain(paths);
+    answered.retain(paths);
+  }
+
   release(sequence: DraftSequence): void {
     this.states.get(sequence)?.cache.free();
     this.states.delete(sequence);

@@ -2,24 +2,19 @@
 // output or a corpus. How often such a guess is right, by the length of the match, is learnt from every token.
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { ContextTrie, MAX_MATCH } from '../../decoding/retrieval/context-trie.js';
+import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js';
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
 import { isGreedy } from '../../decoding/sampler.js';
 import type { Drafter, DraftSequence, Expansion } from '../drafter.js';
 
 const MAX_GUESSES = 2;
-const LEARNING_RATE = 0.03;
-
-/** Guesses of one kind are taken to be right equally often. */
-export interface Retrieved extends Guess {
-  readonly kind: string;
-}
 
 const lengthClass = (matched: number) => Math.round(2 * Math.log2(matched));
 
 export class NgramDrafter implements Drafter {
   readonly name = 'ngram';
   private readonly tries = new WeakMap<DraftSequence, ContextTrie>();
-  private readonly chances = new Map<string, number>();
+  private readonly rates = new HitRates();
 
   constructor(private readonly corpus?: SuffixArray) {}
 
@@ -69,9 +64,7 @@ export class NgramDrafter implements Drafter {
 
   commit(sequence: DraftSequence, from: number): void {
     for (let position = from; position < sequence.tokens.length; position++) {
-      for (const { token, chance, kind } of this.retrieved(sequence, [], position)) {
-        this.chances.set(kind, chance + LEARNING_RATE * ((token === sequence.tokens[position] ? 1 : 0) - chance));
-      }
+      for (const guess of this.retrieved(sequence, [], position)) this.rates.observe(guess, sequence.tokens[position]!);
     }
   }
 
@@ -87,7 +80,6 @@ export class NgramDrafter implements Drafter {
   }
 
   private estimate({ sampling }: DraftSequence, traits: string, prior: number): Omit<Retrieved, 'token'> {
-    const kind = `${isGreedy(sampling)} ${traits}`;
-    return { kind, chance: this.chances.get(kind) ?? prior };
+    return this.rates.estimate(`${isGreedy(sampling)} ${traits}`, prior);
   }
 }

@@ -124,6 +124,12 @@ export class SpeculatorDrafter implements Drafter {
     this.reader?.commit(sequence, from);
   }
 
+  /** Its rows are cheap enough to run again, once they might fill the cache. */
+  retain(sequence: DraftSequence): void {
+    const state = this.states.get(sequence);
+    if (state && state.rows.size > SCRATCH_SLOTS / 2) retract(state, 0);
+  }
+
   release(sequence: DraftSequence): void {
     this.states.get(sequence)?.cache.cache.free();
     this.states.delete(sequence);

@@ -23,8 +23,12 @@ interface ScratchNode extends Row {
 export class SequenceCache {
   /** No node is put in this slot or a later one. */
   slotLimit = Infinity;
+  /** Whether nodes may fill the whole cache, each in the next free slot, even if it would not give them exact bits. */
+  dense = false;
   private nodes: ScratchNode[] = [];
   private queued: Row[] = [];
+  /** Those of the queued nodes. */
+  private readonly queuedSlots = new Set<number>();
   /** A pass overwrites every slot between its first and its last, so it must start past those of earlier passes. */
   private firstFree: number;
 
@@ -72,9 +76,11 @@ export class SequenceCache {
   branch(parent: number, token: number, logits = true): number | undefined {
     const above = this.nodes[parent];
     const position = above ? above.position + 1 : this.committed;
-    let slot = this.place(position, Math.max(this.firstFree, above ? above.slot + 1 : 0));
-    while (slot !== undefined && this.queued.some((row) => row.slot === slot)) slot = this.place(position, slot + 1);
-    if (slot === undefined || slot >= Math.min(this.slotLimit, this.committed + SCRATCH_SLOTS)) return undefined;
+    const from = (first: number) => (this.dense ? first : this.place(position, first));
+    let slot = from(Math.max(this.firstFree, above ? above.slot + 1 : 0));
+    while (slot !== undefined && this.queuedSlots.has(slot)) slot = from(slot + 1);
+    const end = this.dense ? this.cache.shape.maxSlots : this.committed + SCRATCH_SLOTS;
+    if (slot === undefined || slot >= Math.min(this.slotLimit, end)) return undefined;
     const node = {
       token,
       position,
@@ -85,6 +91,7 @@ export class SequenceCache {
       parent,
     };
     this.queued.push(node);
+    this.queuedSlots.add(slot);
     return this.nodes.push(node) - 1;
   }
 
@@ -93,9 +100,21 @@ export class SequenceCache {
     return index < 0 ? undefined : index;
   }
 
+  /** The nodes along as much of `path` as the tree holds. */
+  nodesOf(path: readonly number[]): number[] {
+    const nodes: number[] = [];
+    for (const token of path) {
+      const node = this.find(nodes.at(-1) ?? ROOT, token);
+      if (node === undefined) break;
+      nodes.push(node);
+    }
+    return nodes;
+  }
+
   takeEntry(): PassEntry {
     const rows = this.queued;
     this.queued = [];
+    this.queuedSlots.clear();
     for (const { slot } of rows) this.firstFree = Math.max(this.firstFree, slot + 1);
     return { cache: this.cache, rows };
   }
@@ -110,17 +129,17 @@ export class SequenceCache {
   reroot(path: readonly number[]): boolean {
     const [slots, old] = [this.slotsOf(path), this.nodes];
     if (slots.length < path.length) return false;
-    const kept = new Map([[old.findIndex(({ slot }) => slot === slots.at(-1)), ROOT]]);
+    const root = this.nodesOf(path).at(-1) ?? ROOT;
     this.keep(path);
-    // Nodes were placed in order, so each moves down into a slot that is done with.
-    for (const [index, { parent, token, slot }] of old.entries()) {
-      const node = kept.has(parent) ? this.branch(kept.get(parent)!, token) : undefined;
-      if (node === undefined) continue;
-      kept.set(index, node);
-      this.cache.move(slot, this.nodes[node]!.slot);
-    }
-    this.takeEntry();
+    this.replant(old, root, () => true);
     return true;
+  }
+
+  /** Drops every node that is on none of these paths. */
+  retain(paths: readonly (readonly number[])[]): void {
+    const [wanted, old] = [new Set(paths.flatMap((path) => this.nodesOf(path))), this.nodes];
+    this.dropTree();
+    this.replant(old, ROOT, (node) => wanted.has(node));
   }
 
   /** Copies of what the cache would hold if it kept `path`. */
@@ -172,14 +191,19 @@ export class SequenceCache {
 
   /** For as much of `path` as the tree holds. */
   private slotsOf(path: readonly number[]): number[] {
-    const slots: number[] = [];
-    let node: number | undefined = ROOT;
-    for (const token of path) {
-      node = this.find(node, token);
-      if (node === undefined) break;
-      slots.push(this.nodes[node]!.slot);
+    return this.nodesOf(path).map((node) => this.nodes[node]!.slot);
+  }
+
+  /** Nodes were placed in order, so each moves down into a slot that is done with. */
+  private replant(old: readonly ScratchNode[], root: number, wanted: (node: number) => boolean): void {
+    const kept = new Map([[root, ROOT]]);
+    for (const [index, { parent, token, slot }] of old.entries()) {
+      const node = kept.has(parent) && wanted(index) ? this.branch(kept.get(parent)!, token) : undefined;
+      if (node === undefined) continue;
+      kept.set(index, node);
+      this.cache.move(slot, this.nodes[node]!.slot);
     }
-    return slots;
+    this.takeEntry();
   }
 
   private dropTree(): void {

@@ -20,9 +20,13 @@ export interface Calibration {
 }
 
 /** Each text starts from an ordinary token of its own, since a checkpoint need not name a start token. */
+export function plainOpenings({ architecture: { vocabSize } }: Model): number[][] {
+  return Array.from({ length: TEXTS }, (_, index) => [(400 + 97 * index) % vocabSize]);
+}
+
 async function writeTexts(model: Model): Promise<number[][]> {
-  const { vocabSize, contextLength } = model.architecture;
-  const texts = Array.from({ length: TEXTS }, (_, index) => [(400 + 97 * index) % vocabSize]);
+  const { contextLength } = model.architecture;
+  const texts = plainOpenings(model);
   const sequences = texts.map(() => model.newSequence());
   while (texts[0]!.length < Math.min(TEXT_TOKENS, contextLength)) {
     const { logits } = await model.pass(

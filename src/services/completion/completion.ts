@@ -1,5 +1,13 @@
 import type { Tokenizer } from '../../model/text/tokenizer.js';
-import type { DecodeResponse, FinishReason, GenerateResponse, Rendezvous, Step, Summary } from '../grpc/messages.js';
+import type {
+  DecodeResponse,
+  FinishReason,
+  GenerateResponse,
+  Rendezvous,
+  SearchResult,
+  Step,
+  Summary,
+} from '../grpc/messages.js';
 import { addTimings, NO_TIME } from '../timing.js';
 import { Detokenizer } from './detokenizer.js';
 import type { ValidRequest } from './request.js';
@@ -12,7 +20,7 @@ export interface Progress extends Omit<DecodeResponse, 'attempt'> {
 
 /** Progress that no target reported, such as a client's own tokens. */
 export function progressOf(position: number, tokens: readonly number[], more: Partial<Progress> = {}): Progress {
-  const step = { tokens: [...tokens], drafted: 0, accepted: 0, drafter: '', logprobs: [] };
+  const step = { tokens: [...tokens], drafted: 0, accepted: 0, relaxed: [], drafter: '', logprobs: [] };
   const steps = tokens.length > 0 ? [{ ...step, rendezvous: 'RENDEZVOUS_UNSPECIFIED' as const }] : [];
   return {
     choice: 0,
@@ -31,6 +39,8 @@ export interface Piece extends Omit<GenerateResponse, 'requestId'> {
   readonly starts: number[];
   /** Only for a request that is inspected. */
   readonly steps?: InspectedStep[];
+  /** On a beam search's last piece. */
+  readonly search?: SearchResult;
 }
 
 export interface InspectedStep {
@@ -44,6 +54,7 @@ export interface Round {
   readonly tokens: number;
   readonly drafted: number;
   readonly accepted: number;
+  readonly relaxed: number;
   /** A stored step of an earlier release has none. */
   readonly rendezvous?: Rendezvous;
 }
@@ -57,7 +68,7 @@ export class Completion {
   private readonly detokenizer: Detokenizer;
   private readonly scanner: StopScanner;
   private readonly roundsByDrafter = new Map<string, number>();
-  private readonly counts = { rounds: 0, drafted: 0, accepted: 0, cachedTokens: 0 };
+  private readonly counts = { rounds: 0, drafted: 0, accepted: 0, relaxed: 0, cachedTokens: 0 };
   private timing = NO_TIME;
   private characters = 0;
 
@@ -78,7 +89,7 @@ export class Completion {
 
   /** A token that it has already is passed over, so an attempt may repeat an earlier one. The last piece has a summary. */
   take(progress: Progress, onRound?: (round: Round) => void): Piece {
-    const { choice, steps, timing, finishReason, cachedTokens } = progress;
+    const { choice, steps, timing, finishReason, cachedTokens, search } = progress;
     const inspected = this.request.inspect && { steps: [] };
     const piece: Piece = {
       choice,
@@ -89,6 +100,7 @@ export class Completion {
       summary: null,
       offset: 0,
       ...inspected,
+      ...(search && { search }),
     };
     if (this.summary) return piece;
     let known = this.tokens.length - progress.position;
@@ -110,10 +122,10 @@ export class Completion {
   }
 
   private takeStep(step: Step, from: number, piece: Piece): Round {
-    const { tokens, drafted, accepted, drafter, logprobs, rendezvous } = step;
+    const { tokens, drafted, accepted, drafter, logprobs, rendezvous, relaxed = [] } = step;
     const output: InspectedStep['output'][number][] = [];
     const { sampling } = this.request;
-    const round = { tokens: 0, drafted, accepted: 0, rendezvous };
+    const round = { tokens: 0, drafted, accepted: 0, relaxed: 0, rendezvous };
     if (this.generated > 0) this.counts.rounds++;
     if (drafter) this.roundsByDrafter.set(drafter, (this.roundsByDrafter.get(drafter) ?? 0) + 1);
     for (let index = from; index < tokens.length; index++) {
@@ -122,6 +134,7 @@ export class Completion {
       this.tokens.push(token);
       round.tokens++;
       if (index < accepted) round.accepted++;
+      if (relaxed.includes(index)) round.relaxed++;
       const own = this.detokenizer.push(token);
       const text = this.scanner.push(own, this.generated > sampling.minTokens);
       if (this.generated > this.offset) {
@@ -136,17 +149,19 @@ export class Completion {
     if (output.length > 0) piece.steps?.push({ step, output });
     this.counts.drafted += drafted;
     this.counts.accepted += round.accepted;
+    this.counts.relaxed += round.relaxed;
     return round;
   }
 
   private summarise(finishReason: FinishReason): Summary {
-    const { prompt, sampling } = this.request;
+    const { prompt, sampling, acceptance } = this.request;
     const roundsByDrafter = Object.fromEntries(this.roundsByDrafter);
     return {
       ...this.counts,
       finishReason,
       promptTokens: prompt.length,
       seed: sampling.seed,
+      accept: acceptance?.rule ?? '',
       roundsByDrafter,
       timing: this.timing,
     };

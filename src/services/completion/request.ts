@@ -1,10 +1,11 @@
 // Checks a request against a model. Only a ValidRequest is stored or run.
 import { randomInt } from 'node:crypto';
+import { RULE_NAMES, RULES, type RuleName } from '../../decoding/acceptance/index.js';
 import type { Sampling } from '../../decoding/sampler.js';
-import { invalid } from '../../errors.js';
+import { invalid, OutriderError } from '../../errors.js';
 import type { Architecture } from '../../model/families/architecture.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
-import type { GenerateRequest } from '../grpc/messages.js';
+import type { Acceptance, GenerateRequest } from '../grpc/messages.js';
 import {
   AUTO_TREE_SIZE,
   GENERATION_OPTIONS,
@@ -12,7 +13,10 @@ import {
   TREE_OPTIONS,
   type TreeOptions,
 } from '../options/generation.js';
+import { ACCEPT_OPTIONS, widthsOf } from '../options/methods.js';
 import { fieldOf, settle } from '../options/option.js';
+import type { ItemList } from '../search/item-list.js';
+import type { StoredSearch } from '../search/search-request.js';
 
 /** What requests are checked against. */
 export interface Offering extends TreeOptions {
@@ -23,6 +27,10 @@ export interface Offering extends TreeOptions {
   readonly drafters: readonly string[];
   /** The longest sequence that a target has the KV memory for, if that is known. */
   readonly capacityTokens?: number;
+  /** The rule of a request that names none; the exact one if not given. */
+  readonly accept?: RuleName;
+  readonly lossy?: readonly string[];
+  readonly catalogues?: ReadonlyMap<string, ItemList>;
 }
 
 export interface ValidRequest extends TreeOptions {
@@ -34,6 +42,12 @@ export interface ValidRequest extends TreeOptions {
   readonly logprobs: number | undefined;
   /** Undefined for plain decoding. */
   readonly drafter: string | undefined;
+  /** Undefined for the exact rule. */
+  readonly acceptance?: Acceptance | undefined;
+  /** Set for a k-ary tree. */
+  readonly candidates?: number[] | undefined;
+  /** Set for a beam search. */
+  readonly search?: StoredSearch;
   /** Set if its client drafts for it. */
   readonly edge?: { readonly lockStep: boolean };
   /** Set if its answer is to show every round. */
@@ -42,7 +56,7 @@ export interface ValidRequest extends TreeOptions {
 
 /** As `maxTokens`, this asks for as many as the context and the KV cache allow. */
 export const UNLIMITED = 2 ** 31 - 1;
-const TOO_LONG = { reason: 'context_length_exceeded' };
+export const TOO_LONG = { reason: 'context_length_exceeded' };
 
 function tokenize(
   { prompt, chat, promptTokens }: GenerateRequest,
@@ -87,6 +101,32 @@ function drafterOf({ drafter = 'auto' }: GenerateRequest, { drafters }: Offering
   return drafter === 'none' ? undefined : drafter;
 }
 
+export function checkAllowed(param: string, name: string, { lossy = [] }: Offering): void {
+  if (lossy.includes(name)) return;
+  const message = `${param} ${name} is lossy, and the server does not allow it; its operator can give --allow-lossy ${name}`;
+  throw new OutriderError('PERMISSION_DENIED', message, { param });
+}
+
+function acceptanceOf(request: GenerateRequest, offering: Offering): Pick<ValidRequest, 'acceptance' | 'candidates'> {
+  const options = settle(ACCEPT_OPTIONS, request, fieldOf);
+  const { accept: rule = offering.accept ?? 'exact', acceptThreshold: threshold, candidates, replacement } = options;
+  const { lossy, reads } = RULES[rule];
+  const misplaced = (param: string, fits: (name: RuleName) => unknown) =>
+    invalid(`${param} is for accept ${RULE_NAMES.filter(fits).join(' and ')}, not ${rule}`, { param });
+  if (lossy) checkAllowed('accept', rule, offering);
+  if (threshold !== undefined && !lossy) throw misplaced('accept_threshold', (name) => RULES[name].lossy);
+  if (replacement && reads !== 'draws') throw misplaced('replacement', (name) => RULES[name].reads === 'draws');
+  if (
+    candidates &&
+    ((request.treePolicy ?? 'auto') !== 'auto' || (request.treeSize ?? AUTO_TREE_SIZE) !== AUTO_TREE_SIZE)
+  )
+    throw invalid('candidates is a whole tree, so it goes with no tree_policy or tree_size', { param: 'candidates' });
+  return {
+    acceptance: rule === 'exact' ? undefined : { rule, threshold, replacement },
+    candidates: candidates === undefined ? undefined : widthsOf(candidates),
+  };
+}
+
 function biasOf(request: GenerateRequest, { architecture: { vocabSize } }: Offering): Readonly<Record<number, number>> {
   const { logitBias } = settle(REQUEST_OPTIONS, request, fieldOf);
   const unknown = Object.keys(logitBias).find((token) => Number(token) >= vocabSize);
@@ -116,10 +156,11 @@ export function validate(request: GenerateRequest, offering: Offering): ValidReq
     throw invalid(`min_tokens must be at most max_tokens, ${maxTokens}, not ${shaping.minTokens}`);
   const { treePolicy = offering.treePolicy, treeSize = offering.treeSize } = request;
   const tree = settle(TREE_OPTIONS, { treePolicy, treeSize: treeSize === AUTO_TREE_SIZE ? 'auto' : treeSize }, fieldOf);
-  const drafter = drafterOf(request, offering);
+  const [drafter, method] = [drafterOf(request, offering), acceptanceOf(request, offering)];
   const prompt = promptOf(request, truncatePromptTokens, offering);
   return {
     ...tree,
+    ...method,
     prompt,
     maxLength: maxLengthOf(prompt.length, maxTokens, offering),
     sampling: {
@@ -132,6 +173,6 @@ export function validate(request: GenerateRequest, offering: Offering): ValidReq
     },
     stop,
     logprobs,
-    drafter: tree.treeSize === 0 ? undefined : drafter,
+    drafter: tree.treeSize === 0 && !method.candidates ? undefined : drafter,
   };
 }

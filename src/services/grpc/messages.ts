@@ -1,7 +1,10 @@
 // The wire's message types, generated from proto/ by the build.
 
+export type { Acceptance } from '../../proto/outrider/v1/Acceptance.js';
 export type { Activity } from '../../proto/outrider/v1/Activity.js';
 export type { Attach } from '../../proto/outrider/v1/Attach.js';
+export type { BeamProposal } from '../../proto/outrider/v1/BeamProposal.js';
+export type { BeamSearch } from '../../proto/outrider/v1/BeamSearch.js';
 export type { Candidates } from '../../proto/outrider/v1/Candidates.js';
 export type { Costs } from '../../proto/outrider/v1/Costs.js';
 export type { DecodeRequest } from '../../proto/outrider/v1/DecodeRequest.js';
@@ -27,8 +30,13 @@ export type { Origin } from '../../proto/outrider/v1/Origin.js';
 export type { PackedFeatures } from '../../proto/outrider/v1/PackedFeatures.js';
 export type { PackedTree } from '../../proto/outrider/v1/PackedTree.js';
 export type { Proposal } from '../../proto/outrider/v1/Proposal.js';
+export type { Recommendation } from '../../proto/outrider/v1/Recommendation.js';
+export type { RecommendRequest } from '../../proto/outrider/v1/RecommendRequest.js';
+export type { RecommendResponse } from '../../proto/outrider/v1/RecommendResponse.js';
 export type { Rendezvous } from '../../proto/outrider/v1/Rendezvous.js';
 export type { RequestState } from '../../proto/outrider/v1/RequestState.js';
+export type { SearchResult } from '../../proto/outrider/v1/SearchResult.js';
+export type { SearchStats } from '../../proto/outrider/v1/SearchStats.js';
 export type { Sequence } from '../../proto/outrider/v1/Sequence.js';
 export type { ShardStatus } from '../../proto/outrider/v1/ShardStatus.js';
 export type { Start } from '../../proto/outrider/v1/Start.js';
@@ -38,6 +46,7 @@ export type { SubmitResponse } from '../../proto/outrider/v1/SubmitResponse.js';
 export type { Summary } from '../../proto/outrider/v1/Summary.js';
 export type { TargetStatus } from '../../proto/outrider/v1/TargetStatus.js';
 export type { Timing } from '../../proto/outrider/v1/Timing.js';
+export type { TokenIds } from '../../proto/outrider/v1/TokenIds.js';
 export type { TokenLogprobs } from '../../proto/outrider/v1/TokenLogprobs.js';
 export type { Verdict } from '../../proto/outrider/v1/Verdict.js';
 export type { Verifying } from '../../proto/outrider/v1/Verifying.js';

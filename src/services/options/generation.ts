@@ -2,7 +2,7 @@ import { z } from 'zod';
 import { TREE_POLICIES, type TreePolicyName } from '../../decoding/policies/index.js';
 import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
 import { MAX_PRIORITY } from '../queue/job-queue.js';
-import { oneOf, option, real, text, toggle, type Values, whole } from './option.js';
+import { oneOf, option, orAuto, real, text, toggle, type Values, whole } from './option.js';
 
 const MAX_STOPS = 16;
 const MAX_STOP_LENGTH = 256;
@@ -16,12 +16,6 @@ const stops = {
   schema: z.array(z.string().min(1).max(MAX_STOP_LENGTH)).max(MAX_STOPS),
   kind: 'repeated' as const,
   expected: `a list of at most ${MAX_STOPS} strings of 1 to ${MAX_STOP_LENGTH} characters`,
-};
-const treeSize = {
-  ...whole(0),
-  schema: z.union([z.literal('auto'), whole(0, MAX_TREE_NODES).schema]),
-  expected: `auto or a whole number from 0 to ${MAX_TREE_NODES}`,
-  placeholder: 'N|auto',
 };
 
 const biases = {
@@ -75,7 +69,11 @@ export const GENERATION_OPTIONS = {
 /** What decides only its speed. A server has defaults for these, and a request may differ. */
 export const TREE_OPTIONS = {
   treePolicy: option(oneOf(Object.keys(TREE_POLICIES) as TreePolicyName[]), 'How a draft tree is grown', 'auto'),
-  treeSize: option<number | 'auto'>(treeSize, 'Draft nodes a round; auto sizes each tree from measured costs', 'auto'),
+  treeSize: option(
+    orAuto(whole(0, MAX_TREE_NODES)),
+    'Draft nodes a round; auto sizes each tree from measured costs',
+    'auto',
+  ),
 };
 
 /** On the wire, this tree size stands for `auto`. */

@@ -53,6 +53,11 @@ export function real(schema: z.ZodNumber, range: string): Type<number> {
   return { schema, kind: 'single', expected: `a number ${range}`, placeholder: 'X', numeric: true };
 }
 
+export function orAuto(type: Type<number>): Type<number | 'auto'> {
+  const schema = z.union([z.literal('auto'), type.schema]);
+  return { ...type, schema, expected: `auto or ${type.expected}`, placeholder: `${type.placeholder}|auto` };
+}
+
 export function listOf<T>(type: Type<T>): Type<T[]> {
   return { ...type, schema: z.array(type.schema), kind: 'list' };
 }

@@ -1,5 +1,7 @@
 import { z } from 'zod';
+import { RULE_NAMES, RULES } from '../../decoding/acceptance/index.js';
 import { LOG_LEVELS } from '../telemetry/log.js';
+import { LOSSY } from './methods.js';
 import { listOf, oneOf, option, real, repeated, text, toggle, type Values, whole } from './option.js';
 
 export const MAX_BATCH = 64;
@@ -67,6 +69,21 @@ export const API_OPTIONS = {
   tlsKey: option(text('FILE'), 'Its key'),
   servedModelName: option(text('NAME'), "The model's name in the API; as --model if not given"),
   chatTemplate: option(text('FILE'), "A Jinja chat template, in place of the model's own"),
+  accept: option(
+    oneOf(RULE_NAMES.filter((name) => !RULES[name].lossy)),
+    'The acceptance rule of a request that names none; a lossy one must be asked for',
+    'exact',
+  ),
+  allowLossy: option(
+    listOf(oneOf(LOSSY)),
+    'The lossy rules that a request may ask for; relaxed is for beam search',
+    [],
+  ),
+  catalogue: option(
+    repeated(text('FILE')),
+    "Items for beam search, one a line, under the file's name less its extension; may be repeated",
+    [],
+  ),
   maxBodyMb: option(megabytes(512), 'The largest request', 4.2),
   maxQueue: option(whole(0, 1e6), 'How many requests may wait', 1024),
   rateLimit: option(whole(1), 'Requests a minute for each key; no limit if not given'),

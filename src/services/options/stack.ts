@@ -1,5 +1,6 @@
 import { z } from 'zod';
 import { MAX_KAPPA } from '../../decoding/early-exit.js';
+import { POOL_SIZE, SPECTRA_PARTS } from '../../decoding/spectra/pool.js';
 import { DEVICE_PATTERN } from '../../model/device.js';
 import { PRECISIONS } from '../../model/settings.js';
 import { MAX_SHARDS } from '../shards/hello.js';
@@ -22,10 +23,15 @@ export const STACK_OPTIONS = {
   precision: option(oneOf(PRECISIONS), "The target's precision", 'f32'),
   draft: option(
     text('DRAFTER'),
-    'auto, none, ngram, self, eagle, moa, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
+    'auto, none, ngram, spectra, self, eagle, moa, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
     'auto',
   ),
-  corpus: option(text('FILE'), 'A corpus for n-gram lookup and READER to search, from outrider corpus build'),
+  corpus: option(text('FILE'), 'A corpus for n-gram lookup, READER and SPECTRA to search, from outrider corpus build'),
+  spectraPool: option(
+    whole(0, POOL_SIZE),
+    "The sequences in SPECTRA's pool; by their cost if not given, or all with a fixed tree",
+  ),
+  spectraWithout: option(oneOf(SPECTRA_PARTS), 'A part of SPECTRA to leave out, for an ablation'),
   draftPrecision: option(
     oneOf(PRECISIONS),
     "The draft model's precision; q8, or q4 for self beside a quantised target",
@@ -41,7 +47,10 @@ export const STACK_OPTIONS = {
   kappa: option(whole(1, MAX_KAPPA), 'How many candidates the early exit sends for each position', 8),
   exitLayer: option(whole(1, 1024), 'How many layers run before the early exit; half if not given'),
   exitAdapter: option(text('FOLDER'), 'From outrider train --drafter exit; auto for one that ships, or none', 'auto'),
-  accept: option(oneOf(['exact']), 'The acceptance rule', 'exact'),
+  calibration: option(
+    text('FILE'),
+    "For the arc rule, from outrider calibrate; auto for the cache's, made if need be, which is also the default where arc is allowed",
+  ),
   device: option(device, "The target's device; cpu:CORES pins it to those cores", 'cpu'),
   draftDevice: option(device, "The drafter's device", 'cpu'),
   buckets: option(toggle, "Pad the target's passes to a few fixed shapes, as on coreml and qnn", false),

@@ -1,0 +1,37 @@
+// A configuration that a file names, for races that are not every combination of some lists.
+import { invalid } from '../errors.js';
+import { isJsonObject } from '../model/files.js';
+import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { ACCEPT_OPTIONS } from '../services/options/methods.js';
+import { flagOf, type Options, option, settle, text, type Values } from '../services/options/option.js';
+import { STACK_OPTIONS } from '../services/options/stack.js';
+
+const { draft, draftPrecision, corpus, spectraPool, spectraWithout } = STACK_OPTIONS;
+const STACK = { draft, draftPrecision, corpus, spectraPool, spectraWithout };
+const METHOD = { ...TREE_OPTIONS, ...ACCEPT_OPTIONS };
+const OWN = { name: option(text(''), ''), temperature: GENERATION_OPTIONS.temperature };
+
+/** What a contestant asks for in each request. */
+export type Method = Partial<Values<typeof METHOD>>;
+
+export interface Variant extends Partial<Values<typeof OWN>> {
+  /** Variants with the same share their workers. */
+  readonly stack: Partial<Values<typeof STACK>>;
+  readonly method: Method;
+}
+
+/** A line has options by their flags' names, without the dashes in front. */
+export function parseVariant(line: unknown, place: string): Variant {
+  if (!isJsonObject(line)) throw invalid(`${place}: a line must be an object`);
+  const keyOf = (name: string) => flagOf(name).slice(2);
+  const keys = Object.keys({ ...OWN, ...STACK, ...METHOD }).map(keyOf);
+  const unknown = Object.keys(line).find((key) => !keys.includes(key));
+  if (unknown !== undefined) throw invalid(`${place}: ${JSON.stringify(unknown)} is not one of ${keys.join(', ')}`);
+  const given = <Table extends Options>(table: Table) => {
+    const entries = Object.keys(table).flatMap((name) => (keyOf(name) in line ? [[name, line[keyOf(name)]]] : []));
+    settle(table, Object.fromEntries(entries), (name) => `${place}: ${keyOf(name)}`);
+    return Object.fromEntries(entries) as Partial<Values<Table>>;
+  };
+  const shown = Object.entries(line).map((entry) => entry.join(' '));
+  return { name: shown.join(', '), ...given(OWN), stack: given(STACK), method: given(METHOD) };
+}

@@ -1,0 +1,52 @@
+import fs from 'node:fs';
+import { CONFIDENCE, toleranceOf } from '../decoding/acceptance/shift-bound.js';
+import { invalid } from '../errors.js';
+import { CALIBRATION_TOKENS, cachedCalibration, isCalibration } from '../model/arc/calibration-file.js';
+import { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import { Tokenizer } from '../model/text/tokenizer.js';
+import { option, text, whole } from '../services/options/option.js';
+import { defineCommand } from './command.js';
+import { planRunner, RUNNER_OPTIONS, withRunner } from './own-runner.js';
+import { PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
+import { say } from './terminal.js';
+
+const percent = (share: number) => `${(100 * share).toFixed(0)}%`;
+
+export const calibrate = defineCommand({
+  name: 'calibrate',
+  title: 'outrider calibrate',
+  summary: "Measure the constants that --accept arc needs, on the model's own text",
+  options: {
+    ...RUNNER_OPTIONS,
+    ...PROMPT_OPTIONS,
+    maxTokens: option(whole(1, 1024), 'The tokens to write after each prompt', CALIBRATION_TOKENS),
+    out: option(text('FILE'), 'The calibration to write; if not given, the one in the cache that is used by default'),
+  },
+  async run(options) {
+    const { out, chat, maxTokens } = options;
+    if (out !== undefined && fs.existsSync(out) && !isCalibration(out))
+      throw invalid(`${out} exists and is not a calibration; give another --out`);
+    const inputs = options.prompts === undefined ? [] : readPrompts(options.prompts, chat);
+    const spec = await planRunner(options);
+    const [checkpoint, tokenizer] = [new Checkpoint(spec.source), new Tokenizer(spec.source)];
+    const prompts = inputs.map(({ input, place }) => {
+      const tokens = tokenizer.encodeInput(input).slice(-(checkpoint.architecture.contextLength >> 1));
+      if (tokens.length === 0) throw invalid(`${place}: the prompt is empty`);
+      return tokens;
+    });
+
+    const file = out ?? cachedCalibration(spec.cacheDir, checkpoint);
+    const { calibrate: measure } = await import('../model/arc/calibrate.js');
+    const { constants, pairs, coverage } = await withRunner(spec, ({ model }) => {
+      say(`Writing ${maxTokens} tokens after each prompt, and putting others in their place…`);
+      return measure(file, { model, checkpoint }, prompts, maxTokens);
+    });
+    checkpoint.close();
+    const held = coverage === undefined ? '' : `, and it holds for ${percent(coverage)} of others`;
+    say(`The bound is fitted to hold for ${percent(CONFIDENCE)} of ${pairs} substitutions${held}`);
+    const cut =
+      constants.quantile > Math.LN2 ? `, cut from ${constants.quantile.toFixed(3)} since no shift is over ln 2` : '';
+    say(`The tolerance is ${toleranceOf(constants).toFixed(3)}${cut}`);
+    say(`Wrote ${file}. Use it with --accept arc${out === undefined ? '' : ` --calibration ${out}`}`);
+  },
+});

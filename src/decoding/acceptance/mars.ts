@@ -1,0 +1,31 @@
+// MARS (margin-aware verification, Algorithm 1), lossy: accept the target's runner-up if z₂/z₁ is over a threshold.
+// That ratio needs positive logits, so here they are measured from their mean, which changes nothing where the mean is
+// 0. The paper's rule is greedy; when sampling, the two are the best two under the seed's noise.
+import { rank, sample } from '../sampler.js';
+import { type Rule, type RuleSettings, substitutes } from './rule.js';
+
+export const MARS_THRESHOLD = 0.9;
+
+/** How far the best logit is above the mean. */
+function heightOf(logits: Float32Array): number {
+  let [best, sum] = [-Infinity, 0];
+  for (let token = 0; token < logits.length; token++) {
+    sum += logits[token]!;
+    if (logits[token]! > best) best = logits[token]!;
+  }
+  return best - sum / logits.length;
+}
+
+export function mars({ sampling, threshold = MARS_THRESHOLD }: RuleSettings): Rule {
+  return {
+    choose(place) {
+      const { logits, history } = place;
+      const { tokens, scores } = rank(logits, sampling, history, 2);
+      const [own = sample(logits, sampling, history), runnerUp = -1] = tokens;
+      const near = () => scores[0]! - scores[1]! < (1 - threshold) * heightOf(logits);
+      return substitutes(own, place, sampling).includes(runnerUp) && near()
+        ? { token: runnerUp, relaxed: true }
+        : { token: own };
+    },
+  };
+}

@@ -1,0 +1,66 @@
+// What a beam search may write, and where a sequence ends. The target and its drafter must agree on both.
+import type { Guess } from '../candidate-tree.js';
+import { logSumExp } from '../logprobs.js';
+import { rankLogits } from '../ranking.js';
+import type { Catalogue } from './catalogue.js';
+
+export const MAX_BEAMS = 64;
+/** Beams times their length. */
+export const MAX_BEAM_TOKENS = 4096;
+/** In one round's drafts, over all its steps. */
+export const MAX_DRAFTED_BEAMS = 256;
+export const MAX_DRAFTED_STEPS = 16;
+
+export interface Beam {
+  /** What follows the prompt. */
+  readonly tokens: number[];
+  /** The sum of their log-probabilities. */
+  readonly score: number;
+}
+
+export const bestFirst = (a: Beam, b: Beam): number => b.score - a.score;
+
+/** Each beam's continuations, best first. `next` gives a beam's tokens, with their probabilities as chances. */
+export function continuations(beams: readonly Beam[], next: (beam: Beam, index: number) => readonly Guess[]): Beam[] {
+  const all = beams.flatMap((beam, index) =>
+    next(beam, index).map(({ token, chance }) => ({
+      tokens: [...beam.tokens, token],
+      score: beam.score + Math.log(chance),
+    })),
+  );
+  return all.filter(({ score }) => score > -Infinity).sort(bestFirst);
+}
+
+export class SearchSpace {
+  /** With a catalogue, end tokens play no part. */
+  constructor(
+    readonly maxTokens: number,
+    private readonly endTokens: readonly number[],
+    readonly catalogue?: Catalogue,
+  ) {}
+
+  /** Whether the path is a whole sequence. An item may be one and also go on. */
+  isWhole(path: readonly number[]): boolean {
+    return this.catalogue ? this.catalogue.indexOf(path) !== undefined : !this.continues(path);
+  }
+
+  continues(path: readonly number[]): boolean {
+    if (path.length >= this.maxTokens) return false;
+    return this.catalogue ? this.catalogue.continues(path) : !this.endTokens.includes(path.at(-1)!);
+  }
+
+  /** How many of a step's best continuations hold `width` that go on, however many end. */
+  shortlist(width: number): number {
+    return width * Math.max(2, 1 + this.endTokens.length);
+  }
+
+  /** The likeliest valid tokens after `path`. Their probabilities are over the whole vocabulary. */
+  likeliest(logits: Float32Array, path: readonly number[], count: number, total = logSumExp(logits)): Guess[] {
+    const valid = this.catalogue?.after(path);
+    const { tokens, scores } = rankLogits(
+      valid ? Float32Array.from(valid, (token) => logits[token] ?? -Infinity) : logits,
+      count,
+    );
+    return tokens.map((index, at) => ({ token: valid?.[index] ?? index, chance: Math.exp(scores[at]! - total) }));
+  }
+}

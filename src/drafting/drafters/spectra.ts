@@ -1,0 +1,106 @@
+// SPECTRA (Le et al., 2025): no draft model. The target advances a pool of short sequences inside its own pass, and
+// their n-grams fill two dictionaries, which make the guesses together with a corpus. The paper takes the first 15
+// guesses by source. Here they compete as nodes, by how often their kind has been right, and the pool is sized by cost.
+import type { Guess } from '../../decoding/candidate-tree.js';
+import { uniforms } from '../../decoding/noise.js';
+import { PathMap } from '../../decoding/path-map.js';
+import { MAX_MATCH } from '../../decoding/retrieval/context-trie.js';
+import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js';
+import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
+import { isGreedy } from '../../decoding/sampler.js';
+import { NGRAM, Pool, type SpectraPart } from '../../decoding/spectra/pool.js';
+import type { Drafter, DraftSequence, Expansion } from '../drafter.js';
+
+export interface SpectraSettings {
+  /** Sequences in the pool; undefined for as many as the round can afford. */
+  readonly pool?: number | undefined;
+  readonly without?: SpectraPart | undefined;
+  readonly onRequest?: boolean;
+  /** For the pool, in place of each request's own. */
+  readonly seed?: number;
+}
+
+type Path = readonly number[];
+
+interface State {
+  readonly pool: Pool;
+  /** Since the last commit. */
+  readonly guessed: PathMap<Retrieved[]>;
+}
+
+export class SpectraDrafter implements Drafter {
+  readonly name = 'spectra';
+  readonly onRequest: boolean | undefined;
+  private readonly states = new WeakMap<DraftSequence, State>();
+  private readonly rates = new HitRates();
+
+  constructor(
+    private readonly settings: SpectraSettings,
+    private readonly corpus?: SuffixArray,
+  ) {
+    this.onRequest = settings.onRequest;
+  }
+
+  async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
+    return expansions.map(({ sequence, paths, width }) =>
+      paths.map((path) => this.guess(sequence, path).slice(0, width)),
+    );
+  }
+
+  probes(sequence: DraftSequence, rows: number): number[][] {
+    const { pool = Math.max(1, Math.floor(rows / (NGRAM - 1))) } = this.settings;
+    return this.stateOf(sequence).pool.first(pool);
+  }
+
+  probed(sequence: DraftSequence, answers: readonly Path[]): void {
+    this.stateOf(sequence).pool.advance(answers);
+  }
+
+  commit(sequence: DraftSequence, from: number): void {
+    const [{ guessed }, committed] = [this.stateOf(sequence), sequence.tokens.slice(from)];
+    for (const [depth, token] of committed.entries())
+      for (const guess of guessed.get(committed.slice(0, depth)) ?? []) this.rates.observe(guess, token);
+    guessed.clear();
+  }
+
+  /** The likeliest first. */
+  private guess(sequence: DraftSequence, path: Path): Guess[] {
+    const sources = new Map<number, string[]>();
+    for (const [token, source] of this.search(sequence, path))
+      sources.set(token, [...(sources.get(token) ?? []), source]);
+    const guesses = [...sources].map(([token, names]) => {
+      const kind = `${isGreedy(sequence.sampling)} ${path.length > 0} ${names}`;
+      return { token, ...this.rates.estimate(kind, 0.2 * names.length) };
+    });
+    this.stateOf(sequence).guessed.set(path, guesses);
+    return guesses.toSorted((a, b) => b.chance - a.chance);
+  }
+
+  /** Each token that may follow, and what says so. */
+  private *search(sequence: DraftSequence, path: Path): Generator<[token: number, source: string]> {
+    const { dictionaries } = this.stateOf(sequence).pool;
+    const { without } = this.settings;
+    const context = [...sequence.tokens.slice(-MAX_MATCH), ...path];
+    const suffixes = without === 'forward' ? [] : dictionaries.suffixesOf(sequence.tokens.at(-1)!);
+    const next = suffixes.flatMap((suffix) =>
+      path.every((token, depth) => token === suffix[depth]) ? (suffix[path.length] ?? []) : [],
+    );
+    for (const [age, token] of [...new Set(next)].entries()) yield [token, `forward ${Math.min(age, 2)}`];
+    const known = without !== 'backward' && path.length < NGRAM && dictionaries.after(context);
+    if (known) yield [known.token, `backward ${known.matched}`];
+    const stored = this.corpus?.lookUp(context);
+    if (stored) yield [stored.token, `corpus ${Math.min(stored.length, 4)} ${stored.share > 0.5}`];
+  }
+
+  private stateOf(sequence: DraftSequence): State {
+    if (!this.states.has(sequence)) {
+      const { seed = sequence.sampling.seed, without } = this.settings;
+      const uniform = uniforms({ ...sequence.sampling, seed }, 0, 'draft');
+      this.states.set(sequence, {
+        pool: new Pool(sequence.tokens, without !== 'sub-ngrams', uniform),
+        guessed: new PathMap(),
+      });
+    }
+    return this.states.get(sequence)!;
+  }
+}

@@ -1,0 +1,92 @@
+// What the drafting loop knows of its work for one sequence, whether that is a text or a beam search.
+import type { Guess } from '../decoding/candidate-tree.js';
+import { OutriderError } from '../errors.js';
+import type {
+  Attach,
+  ExchangeRequest,
+  FeatureKind,
+  Features,
+  Proposal,
+  Verdict,
+  Verifying,
+} from '../services/grpc/messages.js';
+import type { CheckedSequence } from '../services/sequence.js';
+import type { WorkLog } from '../services/timeline.js';
+import type { Drafter, DraftSequence } from './drafter.js';
+import type { Ask } from './round.js';
+
+export type SendUp = (message: Omit<ExchangeRequest, 'handle'>) => void;
+
+export interface Job {
+  readonly sequence: DraftSequence;
+  readonly features: FeatureOrders;
+  /** Only if the sequence is inspected. */
+  readonly work?: WorkLog | undefined;
+  /** The pass that the round under way, and so the target, is waiting for. */
+  readonly ask: Ask | undefined;
+  /** What it would do while the target verifies. */
+  readonly rollouts?: { readonly ask: Ask | undefined } | undefined;
+  /** The drafter that is to read the prompt while the target does. */
+  warming: Drafter | undefined;
+  hear(verdict: Verdict): void;
+  watch?(verifying: Verifying): void;
+  /** Adds time to the round under way. The whole batch waits for it, and `share` of that is this sequence's doing. */
+  charge(passMs: number, otherMs: number, share: number): void;
+  answer(ask: Ask, guesses: readonly (readonly Guess[])[]): void;
+  /** Tells the target to go on without us for this many tokens. */
+  rest(tokens: number): void;
+  release(): void;
+}
+
+/** With no tree. */
+export function blankProposal(base: number): Proposal {
+  const lists = { assumed: [], tokens: [], parents: [], notes: [], probes: [] };
+  return {
+    ...lists,
+    base,
+    rest: 0,
+    cue: 0,
+    kappa: 0,
+    origin: 'ORIGIN_UNSPECIFIED',
+    drafter: '',
+    passMs: 0,
+    otherMs: 0,
+  };
+}
+
+/** Which of a sequence's drafters get the target's own state. */
+export class FeatureOrders {
+  /** The drafter that asked for the prompt's cache, and the one that reads a speculator's features. */
+  private readonly asker: Drafter | undefined;
+  private readonly follower: Drafter | undefined;
+  private kind: FeatureKind | undefined;
+
+  constructor(
+    private readonly sequence: DraftSequence,
+    private readonly drafters: readonly Drafter[],
+    private readonly speculator: string | undefined,
+    batch: number,
+  ) {
+    this.asker = drafters.find((drafter) => {
+      this.kind = drafter.wants?.(sequence, batch);
+      return this.kind;
+    });
+    this.follower = drafters.find(({ follows }) => follows && follows.speculator === speculator);
+  }
+
+  attach({ id, attempt, tokens }: CheckedSequence): Attach {
+    const { kind: features = 'FEATURE_KIND_UNSPECIFIED', speculator = '' } = this;
+    return { sequence: id, attempt, known: tokens.length, features, speculator };
+  }
+
+  receive(features: Features): void {
+    if (features.kind !== 'FEATURE_KIND_SPECULATOR') {
+      this.asker?.receive?.(this.sequence, features);
+    } else if (features.count > 0) {
+      this.follower?.receive?.(this.sequence, features);
+    } else if (this.drafters.every((drafter) => drafter === this.follower || !drafter.cost)) {
+      const problem = `the target worker makes no features for ${this.follower?.name}; start it with --speculator`;
+      throw new OutriderError('FAILED_PRECONDITION', problem);
+    }
+  }
+}

@@ -1,0 +1,91 @@
+// Checks a beam search against a model. It is stored and run as a request whose one completion has no tokens.
+import { MAX_BEAM_TOKENS } from '../../decoding/beams/search-space.js';
+import { invalid, OutriderError } from '../../errors.js';
+import { checkAllowed, type Offering, TOO_LONG, type ValidRequest } from '../completion/request.js';
+import type { BeamSearch, GenerateRequest, RecommendRequest } from '../grpc/messages.js';
+import { DEFAULT_BEAM_TOKENS, SEARCH_OPTIONS } from '../options/methods.js';
+import { fieldOf, settle } from '../options/option.js';
+import { ItemList, MAX_ITEM_CHARACTERS, MAX_REQUEST_ITEMS, type TokenizedItems } from './item-list.js';
+
+export interface StoredSearch extends Omit<BeamSearch, 'catalogue'> {
+  /** A server's catalogue is too large to store with each request. One of the request's own is, in base64. */
+  readonly catalogue?:
+    | { readonly name: string; readonly digest: string; readonly spaced: boolean }
+    | string
+    | undefined;
+}
+
+/** The part that `validate` checks. */
+export function promptRequestOf(request: RecommendRequest): GenerateRequest {
+  const { prompt, chat, promptTokens, ignoreEos, seed, drafter, truncatePromptTokens, priority } = request;
+  const given = { prompt, chat, promptTokens, ignoreEos, seed, drafter, truncatePromptTokens, priority };
+  return { ...given, maxTokens: 1, stop: [], logitBias: {}, accept: 'exact', treeSize: -1 };
+}
+
+function listOf(
+  { catalogue: name, items }: RecommendRequest,
+  { catalogues, tokenizer }: Offering,
+): ItemList | undefined {
+  if (name !== undefined && items.length > 0) throw invalid('give catalogue or items, not both', { param: 'items' });
+  if (name !== undefined && !catalogues?.has(name)) {
+    const known = catalogues?.size ? `its catalogues are ${[...catalogues.keys()].join(', ')}` : 'it has none';
+    const message = `the server has no catalogue ${JSON.stringify(name.slice(0, 60))}; ${known}`;
+    throw new OutriderError('NOT_FOUND', message, { param: 'catalogue' });
+  }
+  if (name !== undefined) return catalogues!.get(name);
+  if (items.length > MAX_REQUEST_ITEMS) {
+    const advice = 'the server must load a larger catalogue itself, with --catalogue';
+    throw invalid(`a request may have ${MAX_REQUEST_ITEMS} items, not ${items.length}; ${advice}`, { param: 'items' });
+  }
+  const unfit = items.findIndex((item) => item.trim() === '' || item.length > MAX_ITEM_CHARACTERS);
+  if (unfit >= 0) throw invalid(`items[${unfit}] must have 1 to ${MAX_ITEM_CHARACTERS} characters`, { param: 'items' });
+  return items.length > 0 ? new ItemList(items, tokenizer) : undefined;
+}
+
+function lengthOf(given: number | undefined, items: TokenizedItems | undefined, room: number): number {
+  if (!items) return Math.min(given ?? DEFAULT_BEAM_TOKENS, room);
+  const longest = `the catalogue's longest item has ${items.longest} tokens`;
+  if (items.longest > (given ?? Infinity))
+    throw invalid(`max_tokens is ${given}, and ${longest}`, { param: 'max_tokens' });
+  if (items.longest > room)
+    throw invalid(`the prompt is too long: it leaves room for ${room} tokens, and ${longest}`, TOO_LONG);
+  return items.longest;
+}
+
+/** `valid` is what `validate` made of the prompt. */
+export async function validateSearch(
+  valid: ValidRequest,
+  request: RecommendRequest,
+  offering: Offering,
+): Promise<{ request: ValidRequest; items: TokenizedItems | undefined }> {
+  const { beams: width, maxTokens, verify, draftSteps, draftBeams } = settle(SEARCH_OPTIONS, request, fieldOf);
+  if (verify === 'relaxed') checkAllowed('verify', verify, offering);
+  if ((draftBeams ?? width) < width)
+    throw invalid(`draft_beams must be at least beams, ${width}, not ${draftBeams}`, { param: 'draft_beams' });
+  const { prompt } = valid;
+  const [list, spaced] = [listOf(request, offering), /\S$/.test(offering.tokenizer.decode(prompt.slice(-1)))];
+  const items = await list?.tokenized(spaced);
+  const length = lengthOf(maxTokens, items, offering.architecture.contextLength - prompt.length);
+  if (width * length > MAX_BEAM_TOKENS)
+    throw invalid(`${width} beams of ${length} tokens come to over ${MAX_BEAM_TOKENS}, which is the limit`, {
+      param: 'beams',
+    });
+  const { catalogue: name } = request;
+  const catalogue = name === undefined ? items?.packed.toString('base64') : { name, digest: list!.digest, spaced };
+  const search = { width, relaxed: verify === 'relaxed', draftSteps, draftBeams, catalogue };
+  const drafter = draftSteps === 0 ? undefined : valid.drafter;
+  return { items, request: { ...valid, maxLength: prompt.length + length, drafter, search } };
+}
+
+/** As the workers take it. */
+export async function beamSearchOf(search: StoredSearch, catalogues: Offering['catalogues']): Promise<BeamSearch> {
+  const { catalogue = '' } = search;
+  if (typeof catalogue === 'string') return { ...search, catalogue: Buffer.from(catalogue, 'base64') };
+  const list = catalogues?.get(catalogue.name);
+  if (list?.digest !== catalogue.digest)
+    throw new OutriderError(
+      'FAILED_PRECONDITION',
+      `the cluster's coordinators differ in the catalogue ${catalogue.name}`,
+    );
+  return { ...search, catalogue: (await list.tokenized(catalogue.spaced)).packed };
+}

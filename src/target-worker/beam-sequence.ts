@@ -1,0 +1,121 @@
+import { BeamSearch, type Reordering } from '../decoding/beams/beam-search.js';
+import { relaxedOrder, relaxedShortlist } from '../decoding/beams/relaxed-verification.js';
+import { MAX_DRAFTED_BEAMS } from '../decoding/beams/search-space.js';
+import { uniforms } from '../decoding/noise.js';
+import { PathMap } from '../decoding/path-map.js';
+import { MAX_TREE_NODES, ROOT } from '../decoding/token-tree.js';
+import type { Runner } from '../model/runner.js';
+import { slotsFor } from '../model/runtime/kv-cache.js';
+import type { Costs, DecodeRequest, FinishReason, Step } from '../services/grpc/messages.js';
+import { type CheckedSequence, searchSpaceOf } from '../services/sequence.js';
+import { BeamLink } from './beam-link.js';
+import { NO_OFFER } from './draft-link.js';
+import { type SequenceOutlets, TargetSequence, type Turn } from './target-sequence.js';
+
+type Path = readonly number[];
+
+/** A beam search. The cache commits only the prompt, and the beams are one tree below it, so they share their prefixes. */
+export class BeamSequence extends TargetSequence {
+  readonly link: BeamLink;
+  private readonly search: BeamSearch;
+  /** After the beams that a pass has run already, as drafts. */
+  private readonly known = new PathMap<Float32Array>();
+  /** The path of each row of the pass under way that gives logits. */
+  private asked: Path[] = [];
+  private readonly stats = { rounds: 0, drafted: 0, drafter: '' };
+  private startedAt: number | undefined;
+
+  constructor(sequence: CheckedSequence, { wait }: DecodeRequest, { model }: Runner, outlets: SequenceOutlets) {
+    super(sequence, model, outlets);
+    const settings = sequence.beamSearch!;
+    const shortlist = settings.relaxed ? relaxedShortlist(settings.width) : undefined;
+    this.search = new BeamSearch(settings.width, searchSpaceOf(sequence, settings), shortlist);
+    this.link = new BeamLink(this.tokens, wait, outlets.channel);
+  }
+
+  get finishReason(): FinishReason {
+    return this.search.running.length === 0 ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED';
+  }
+
+  override get slots(): number {
+    return Math.max(this.cache.slots, slotsFor(this.mostSlots));
+  }
+
+  override preempt(): void {
+    super.preempt();
+    this.known.clear();
+  }
+
+  override prefill(rows: number): Turn {
+    this.asked = [[]];
+    return super.prefill(rows);
+  }
+
+  /** The beams, and then the drafted steps, as far as they fit. */
+  propose(budget: number): Turn {
+    const { cache, search, stats } = this;
+    const { steps = [], drafter = '' } = this.link.steps ?? {};
+    // Beams would fill the slots that give the same bits in any pass long before they fill the cache.
+    cache.dense = true;
+    this.asked = [];
+    for (const { tokens } of search.running) if (!this.known.has(tokens)) this.place(tokens);
+    const own = this.asked.length;
+    const drafts = steps.flatMap(({ beams, chosen }) => beams.slice(0, chosen));
+    for (const { tokens } of drafts.slice(0, (budget * MAX_DRAFTED_BEAMS) / MAX_TREE_NODES)) {
+      if (search.space.continues(tokens) && cache.nodesOf(tokens).length === tokens.length - 1) this.place(tokens);
+    }
+    stats.rounds++;
+    stats.drafted += this.asked.length - own;
+    if (this.asked.length > own) stats.drafter = drafter;
+    return { ...NO_OFFER, sequence: this, entry: cache.takeEntry() };
+  }
+
+  commit(_: Turn, logits: readonly Float32Array[]): Step {
+    const { search, known, stats } = this;
+    this.startedAt ??= performance.now();
+    for (const [row, path] of this.asked.entries()) known.set(path, logits[row]!);
+    while (search.running.length > 0 && search.running.every(({ tokens }) => known.has(tokens))) {
+      const rows = search.running.map(({ tokens }) => known.get(tokens)!);
+      search.step(rows, this.reordering());
+    }
+
+    const beams = search.running.map(({ tokens }) => tokens);
+    this.cache.retain(beams);
+    known.retain(beams);
+    this.link.depth = search.steps;
+    if (beams.length === 0) {
+      const counts = { steps: search.steps - 1, relaxed: search.relaxed, searchMs: performance.now() - this.startedAt };
+      this.report.search = { beams: [...search.finished], stats: { ...stats, ...counts } };
+    }
+    return {
+      tokens: [],
+      drafted: 0,
+      accepted: 0,
+      relaxed: [],
+      drafter: '',
+      logprobs: [],
+      rendezvous: NO_OFFER.rendezvous,
+    };
+  }
+
+  tell(costs: () => Costs): void {
+    this.link.report(this.cache, costs, { beams: this.search.steps > 0 ? [...this.search.running] : [] });
+  }
+
+  private reordering(): Reordering | undefined {
+    const { search, link, sequence } = this;
+    if (!sequence.beamSearch!.relaxed) return undefined;
+    const drafted = link.steps?.steps[search.steps - link.depth];
+    return (best, running) => relaxedOrder(best, running, drafted, uniforms(sequence.sampling, search.steps, 'verify'));
+  }
+
+  /** Queues whatever the cache lacks of a path. After a preemption that is all of it. */
+  private place(path: Path): void {
+    const nodes = this.cache.nodesOf(path);
+    for (let depth = nodes.length, node: number | undefined = nodes.at(-1) ?? ROOT; depth < path.length; depth++) {
+      node = this.cache.branch(node, path[depth]!, depth === path.length - 1);
+      if (node === undefined) return;
+    }
+    this.asked.push(path);
+  }
+}
