@@ -6,8 +6,10 @@ import { race } from '../../src/bench/race.js';
 import { toMarkdown } from '../../src/bench/report.js';
 import { selfRepetition } from '../../src/bench/self-repetition.js';
 import { summarise } from '../../src/bench/summary.js';
+import { parseVariant } from '../../src/bench/variant.js';
 import { scratch, tiny } from '../support/checkpoints.js';
 import { outrider } from '../support/processes.js';
+import { storedSpeculator } from '../support/speculators.js';
 
 it("scores READER's example 8/3, and a text with no repeats 1", () => {
   expect(selfRepetition([1, 2, 3], [1, 2, 3, 4, 1, 2, 3, 4])).toBe(8 / 3);
@@ -100,6 +102,47 @@ it('races real stacks from the command line', async () => {
   expect(report.footprints[2].klDivergence).toBeGreaterThan(0);
   expect(report.footprints[2].klDivergence).toBeLessThan(0.02);
   expect(toMarkdown(report)).toMatch(/\| c1 +\| q8 self, 3 nodes, batch 2 +\| [\d.]+/);
+});
+
+it("races a file's variants on shared workers, and scores the lossy ones", async () => {
+  const [prompts, variants] = ['prompts.txt', 'variants.jsonl'].map((name) => path.join(scratch(), name));
+  const lines = [
+    { name: 'strict', draft: storedSpeculator('eagle-gpt2'), candidates: '3x2' },
+    {
+      name: 'loose',
+      draft: storedSpeculator('eagle-gpt2'),
+      candidates: '3x2',
+      accept: 'arc',
+      'accept-threshold': 0,
+      temperature: 0,
+    },
+  ];
+  fs.writeFileSync(prompts, 'the quick fox');
+  fs.writeFileSync(variants, lines.map((line) => JSON.stringify(line)).join('\n'));
+  const flags = ['--model', tiny('gpt2'), '--prompts', prompts, '--threads', 1, '--max-tokens', 60];
+  const { stdout, stderr } = await outrider(['bench', ...flags, '--variants', variants, '--likelihood', '--json']);
+  const [greedy, sampled] = JSON.parse(stdout).sections.map(({ overall }) => overall);
+  expect(
+    sampled.map(({ name }) => name),
+    stderr,
+  ).toEqual(['plain', 'strict']);
+  const [plain, strict, loose] = greedy;
+  expect([strict.changedTexts, strict.logLikelihood, strict.relaxed]).toEqual([0, plain.logLikelihood, 0]);
+  expect([loose.tau > strict.tau, loose.logLikelihood < plain.logLikelihood]).toEqual([true, true]);
+  expect(loose.coverage.tokens).toBe(Math.round(60 * loose.relaxed));
+  expect(() => parseVariant({ 'tree-size': 99 }, 'file:2')).toThrow(/file:2: tree-size must be/);
+  expect(() => parseVariant({ treeSize: 9 }, 'file:2')).toThrow(/"treeSize" is not one of/);
+});
+
+it('races beam searches', async () => {
+  const prompts = path.join(scratch(), 'prompts.txt');
+  fs.writeFileSync(prompts, 'the quick fox');
+  const flags = ['--model', tiny('gpt2'), '--prompts', prompts, '--threads', 1, '--max-tokens', 7];
+  const drafting = ['--draft', 'self', '--draft-precision', 'f32', '--draft-steps', 2];
+  const { stdout, stderr } = await outrider(['bench', ...flags, ...drafting, '--beams', 3]);
+  expect(stdout, stderr).toMatch(
+    /3 +\| plain +\| 6.0 +\| 0.00 .*\n.*self, strict, 2 steps +\| 6.0 +\| 4.00 .*\| 1.00 +\| 1.00 +\|\n/,
+  );
 });
 
 it('races edge clients over a link, and scores what they finish offline', async () => {

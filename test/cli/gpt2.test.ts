@@ -1,5 +1,6 @@
+import { OutriderClient } from 'outrider';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { DISTILGPT2, fromHub, GPT2 } from '../support/checkpoints.js';
+import { DISTILGPT2, expected, fromHub, GPT2 } from '../support/checkpoints.js';
 import { generateJson, launch, outrider, serve } from '../support/processes.js';
 
 beforeAll(() => Promise.all([GPT2, DISTILGPT2].map(fromHub)), 1_800_000);
@@ -13,9 +14,30 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     );
   });
 
-  it('continues greedily as transformers does', async () => {
-    const [{ text }] = await generateJson(['The capital of France is', '--temperature', 0, '--max-tokens', 10]);
-    expect(text).toBe(' the capital of the French Republic, and the capital');
+  it('decodes and searches as transformers does, and relaxes some tokens though its logits are negative', async () => {
+    const server = await serve(['--allow-lossy', 'mars']);
+    const client = new OutriderClient(server.address);
+    const request = { prompt: 'The capital of France is', temperature: 0, maxTokens: 10 };
+    try {
+      for (const drafter of ['auto', 'spectra'])
+        expect((await client.generate({ ...request, drafter })).text).toBe(
+          ' the capital of the French Republic, and the capital',
+        );
+
+      const [{ beams, count, sequences, scores }] = expected('beams')['real gpt2'];
+      const found = await client.recommend({ prompt: request.prompt, beams, maxTokens: count, draftSteps: 2 });
+      expect(found.sequences).toMatchObject(
+        sequences.map((tokens, at) => ({ tokens, score: expect.closeTo(scores[at], 2) })),
+      );
+      expect(found.stats.rounds).toBeLessThan(found.stats.steps);
+
+      const mars = await client.generate({ ...request, maxTokens: 32, drafter: 'eagle', treeSize: 4, accept: 'mars' });
+      expect(mars.stats.relaxed).toBeGreaterThan(0);
+      expect(mars.stats.relaxed).toBeLessThan(16);
+    } finally {
+      client.close();
+      await server.stop();
+    }
   });
 
   it('gives one seed one text with self, eagle, moa, distilgpt2 and n-gram, each of which is accepted', async () => {

@@ -61,6 +61,15 @@ describe('a corpus', () => {
     }
   });
 
+  it('holds only the least perplexing texts if it is asked to', async () => {
+    const texts = fileWith(
+      'texts.jsonl',
+      ['01234', '56789', 'ABCDE', 'FGHIJ'].map((text) => JSON.stringify({ text })).join('\n'),
+    );
+    const { stderr } = await outrider([...build(texts, path.join(scratch(), 'out')), '--keep', 0.5, '--threads', 1]);
+    expect(stderr).toMatch(/Scored 4 of 4 passages\nIndexed 10 tokens/);
+  });
+
   it('of version 1 is read, and is what the same text builds today', async () => {
     const out = path.join(scratch(), 'out');
     await outrider(build(fileWith('text.txt', 'The lighthouse keeper kept the light.\n'), out));
@@ -104,6 +113,7 @@ describe('outrider train', () => {
   it.concurrent.for([
     [['--out', eagle], /is not empty; give another --out/],
     [['--tli', 1], /--tli is for --drafter moa/],
+    [['--beams', 5], /are for --objective atspeed-s/],
     [['--minutes', 0], /--minutes must be a number over 0/],
     [['--chat'], /has no chat template/],
     [['--venv', eagle], /is not a Python environment/],

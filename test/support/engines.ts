@@ -15,6 +15,11 @@ export function sequenceOf(prompt, count, sampling = {}, id = 'a') {
   };
 }
 
+export function searchOf(prompt, width, count, { endTokens = [], seed = 0, ...settings } = {}) {
+  const beamSearch = { width, relaxed: false, catalogue: Buffer.of(), ...settings };
+  return { ...sequenceOf(prompt, count, { endTokens, seed }, `${prompt} ${width} ${seed}`), beamSearch };
+}
+
 /** The oracle: one token a pass, with no engine, tree or batch. */
 export async function decodePlainly(model, { tokens: prompt, promptLength, maxLength, sampling }) {
   const tokens = [...prompt];
@@ -67,6 +72,7 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
       results[output.call].steps.push(...output.response.steps);
       if (output.response.finishReason !== 'FINISH_REASON_UNSPECIFIED')
         results[output.call].finishReason = output.response.finishReason;
+      results[output.call].search = output.response.search;
       results[output.call].cachedTokens = output.response.cachedTokens;
     },
     limits,
@@ -83,14 +89,18 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
     overlap,
     { flush() {}, timeline: options.drafts },
   );
-  jobs.forEach(({ sequence, logprobs, treePolicy = 'auto', treeSize }, call) => {
+  jobs.forEach(({ sequence, logprobs, treePolicy = 'auto', treeSize, candidates }, call) => {
     target.receive({
       type: 'decode',
       call,
       request: { sequence, logprobs, wait: drafters.length > 0 ? wait : 'WAIT_NEVER' },
     });
     if (drafters.length > 0)
-      loop.receive({ type: 'draft', handle: call, request: { sequence, drafter: 'auto', treePolicy, treeSize } });
+      loop.receive({
+        type: 'draft',
+        handle: call,
+        request: { sequence, drafter: 'auto', treePolicy, treeSize, candidates },
+      });
   });
   const deliver = (may = () => true) => {
     while (wire[0]?.due <= turn && may(wire[0])) wire.shift().deliver();

@@ -104,6 +104,12 @@ it.each([
   [{ assumed: [999] }, 'assumes a token outside'],
   [{ base: 9 }, 'only 4 tokens are committed'],
   [{ passMs: Number.NaN }, 'not finite'],
+  [{ tokens: [1], notes: [{}] }, '1 notes for a root and 1 nodes'],
+  [{ notes: [{ draws: { support: [1], weights: [0], drawn: [0] } }] }, 'a positive weight'],
+  [{ notes: [{ draws: { support: [1, 1], weights: [1, 1], drawn: [0] } }] }, 'distinct tokens'],
+  [{ notes: [{ draws: { support: [1], weights: [1], drawn: [1] } }] }, 'not in its q'],
+  [{ probes: [{ ids: [300] }] }, 'a probe is empty, or has a token outside'],
+  [{ probes: [{ ids: new Array(65).fill(1) }] }, 'the limit is 64'],
 ])('ends the stream for %j, and finishes the sequence without it', async (proposal, cause) => {
   const { engine, outputs, propose } = await attached('WAIT_ALWAYS');
   propose(proposal);
@@ -114,6 +120,17 @@ it.each([
   });
   while ((await engine.step()) === 0);
   expect(outputs.flatMap(({ response }) => response?.steps ?? []).flatMap(({ tokens }) => tokens)).toEqual(answer);
+});
+
+it('ends the stream for a drafted beam of the wrong length', async () => {
+  const { outputs, up } = await attached('WAIT_ALWAYS');
+  up({ beams: { depth: 1, drafter: '', steps: [{ chosen: 1, beams: [{ tokens: [1], score: 0 }] }] } });
+  expect(outputs.at(-1).failure.message).toMatch(/each beam of step 0 needs 2 tokens/);
+});
+
+it('refuses arc without a calibration', async () => {
+  const { outputs } = await attached('WAIT_NEVER', { ...sequence, acceptance: { rule: 'arc' } });
+  expect(outputs[0].failure.message).toMatch(/no calibration for arc; start it with --calibration/);
 });
 
 it('closes a handle for another attempt, and drops a proposal for a cancelled sequence', async () => {

@@ -6,7 +6,9 @@ import { beforeAll, expect, it } from 'vitest';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { SILENT } from '../../src/model/settings.js';
 import { ensureWeights } from '../../src/model/weights/store.js';
+import { settle } from '../../src/services/options/option.js';
 import { jobOf } from '../../src/training/job.js';
+import { TRAIN_OPTIONS } from '../../src/training/options.js';
 import { ensurePython } from '../../src/training/python.js';
 import { CACHE, largestDifference, readJson, scratch, sourceOf, tiny } from '../support/checkpoints.js';
 import { anyAlive, descendants, generateJson, outrider, ROOT, start, until } from '../support/processes.js';
@@ -36,7 +38,7 @@ async function pytorchLogits(model, folder) {
     readJson(folder, 'config.json'),
   ];
   const { fields } = jobOf(
-    { drafter: kind, tli, tracks, streams, seed: 0, minutes: 1, device: 'cpu', diskGb: 1 },
+    settle(TRAIN_OPTIONS, { drafter: kind, tli, tracks, streams, device: 'cpu' }, String),
     { prompts: [], texts: [] },
     target,
   );
@@ -67,12 +69,15 @@ it.concurrent.for([
 it('trains a speculator further, and only as what it is', async () => {
   const model = tiny('gpt2');
   const first = await train(model, '--steps', 60);
-  const second = await train(model, '--from', first.out, '--steps', 5);
+  const second = await train(model, '--from', first.out, '--steps', 5, '--objective', 'atspeed-s');
   const [untrained, inherited] = [first, second].map(({ stderr }) => Number(/held-out τ ([\d.]+)/.exec(stderr)[1]));
   const reached = first.config.training.held_out.tau;
   expect(Math.abs(inherited - reached), second.stderr).toBeLessThan((reached - untrained) / 3);
   expect(inherited.toFixed(2), 'other text is held out').not.toBe(reached.toFixed(2));
-  expect(second.config).toMatchObject({ training: { steps: 5 }, earlier_training: [first.config.training] });
+  expect(second.config).toMatchObject({
+    training: { steps: 5, objective: 'atspeed-s', beams: 10 },
+    earlier_training: [first.config.training],
+  });
 
   for (const [args, message] of [
     [command(model, scratch(), '--from', first.out, '--drafter', 'moa'), /needs --drafter eagle/],
@@ -82,6 +87,17 @@ it('trains a speculator further, and only as what it is', async () => {
   ]) {
     expect((await outrider(args)).stderr).toMatch(message);
   }
+});
+
+it("gives AtSpeed's losses their hand-worked values", () => {
+  const code = `
+import torch
+from outrider_train.alignment import ALIGNMENTS
+q, p = torch.tensor([0.6, 0.3, 0.1]).log(), torch.tensor([0.1, 0.5, 0.4]).log()
+print([float(loss(q, p, 2)) for loss in ALIGNMENTS.values()])`;
+  const printed = execFileSync(python, ['-B', '-c', code], { cwd: path.join(ROOT, 'training'), encoding: 'utf8' });
+  const [strict, relaxed] = [0.6 * Math.log(0.4 / 0.1) + 0.3 * Math.log(0.4 / 0.5), 2 / 3 - 1 / 6];
+  expect(JSON.parse(printed)).toEqual([expect.closeTo(strict, 5), expect.closeTo(relaxed, 5)]);
 });
 
 it('goes on after a kill, and only with the same run', async () => {

@@ -1,6 +1,7 @@
 // AtSpeed's relaxed verification (Lin et al., 2025, §3.2), lossy. Beams are sampled, not the best: each drafted one is
 // accepted with the chance p/q, and the residual makes up for too few. Algorithm 2 is mended: N are drawn, K must be
-// accepted, and each step starts afresh. Both p and q are cut to a step's best 4K, which keeps the list near the top.
+// accepted, and each step starts afresh. To keep the list near the top, p and q are cut to a step's best 4K, and of
+// more than K that are accepted the best are kept, not a random K.
 import { draw } from '../acceptance/draws.js';
 import type { Uniforms } from '../noise.js';
 import type { Beam } from './search-space.js';
@@ -45,5 +46,11 @@ export function relaxedOrder(
     if (index >= 0 && uniform() * q.get(keyOf(beam))! < p[index]!) accepted.add(best[index]!);
   }
   const residual = best.map((beam, index) => Math.max(0, p[index]! - (q.get(keyOf(beam)) ?? 0)));
-  return [...new Set([...accepted, ...shuffled(best, uniform, residual), ...shuffled(best, uniform, p)])];
+  return [
+    ...new Set([
+      ...best.filter((beam) => accepted.has(beam)),
+      ...shuffled(best, uniform, residual),
+      ...shuffled(best, uniform, p),
+    ]),
+  ];
 }
