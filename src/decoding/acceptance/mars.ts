@@ -1,4 +1,4 @@
-// MARS (margin-aware verification, Algorithm 1), lossy: accept the target's runner-up if z₂/z₁ is over a threshold.
+// MARS (Song et al., Algorithm 1), lossy: accept the target's runner-up if z₂/z₁ is over a threshold.
 // That ratio needs positive logits, so here they are measured from their mean, which changes nothing where the mean is
 // 0. The paper's rule is greedy; when sampling, the two are the best two under the seed's noise.
 import { rank, sample } from '../sampler.js';

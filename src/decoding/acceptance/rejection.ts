@@ -1,4 +1,4 @@
-// Multi-candidate speculative sampling (Yang et al., 2024, Algorithms 1 and 2): try the drafter's draws in order, each
+// "Multi-Candidate Speculative Decoding", Algorithms 1 and 2: try the drafter's draws in order, each
 // with the chance p/q, and take q off p after each refusal. One draw is classic speculative sampling. A drawn token
 // need not be a node of the tree: accepting one that is not just ends the round.
 import { filterCutoff } from '../filters.js';

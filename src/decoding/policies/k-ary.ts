@@ -1,4 +1,4 @@
-// The multi-candidate paper's trees (Yang et al., 2024): 4x2x1 gives the root four children, each of those two, and
+// The multi-candidate paper's trees: 4x2x1 gives the root four children, each of those two, and
 // each of those one.
 import { byScore, type Candidate } from '../candidate-tree.js';
 import type { TreePolicy } from './tree-policy.js';

@@ -1,4 +1,4 @@
-// SPECTRA (Le et al., 2025): no draft model. The target advances a pool of short sequences inside its own pass, and
+// SPECTRA (Algorithm 1): no draft model. The target advances a pool of short sequences inside its own pass, and
 // their n-grams fill two dictionaries, which make the guesses together with a corpus. The paper takes the first 15
 // guesses by source. Here they compete as nodes, by how often their kind has been right, and the pool is sized by cost.
 import type { Guess } from '../../decoding/candidate-tree.js';
