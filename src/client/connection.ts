@@ -81,6 +81,8 @@ export class Connection {
         return await start(endpoint.service, this.metadata(), { deadline });
       } catch (thrown) {
         const error = this.failed(endpoint, thrown);
+        if (error.code === 'DEADLINE_EXCEEDED')
+          throw new OutriderError(error.code, `the call took over ${options.timeoutMs} ms`);
         if (error.code !== 'UNAVAILABLE' || tried === this.size) throw error;
       }
     }

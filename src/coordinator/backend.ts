@@ -6,11 +6,13 @@ import type { RedisConnection } from '../services/redis/connection.js';
 import { MemoryStore } from '../services/store/memory-store.js';
 import { RedisStore } from '../services/store/redis-store.js';
 import type { RequestStore } from '../services/store/request-store.js';
+import { CatalogueShelf } from './catalogue-shelf.js';
 
 /** Where a coordinator keeps its state: in its own memory, or in the Redis that its cluster shares. */
 export interface Backend {
   readonly queue: JobQueue;
   readonly store: RequestStore;
+  readonly catalogues: CatalogueShelf;
   readonly redis: RedisConnection | undefined;
   /** Counts a request against its key's rate, and throws if it is over. */
   charge(owner: string): Promise<void>;
@@ -29,7 +31,13 @@ function charging(limiter: Pick<RateLimiterMemory, 'consume' | 'points'> | undef
 
 export function memoryBackend(perMinute: number | undefined): Backend {
   const limiter = perMinute ? new RateLimiterMemory({ points: perMinute, duration: 60 }) : undefined;
-  return { queue: new InProcessQueue(), store: new MemoryStore(), redis: undefined, charge: charging(limiter) };
+  return {
+    queue: new InProcessQueue(),
+    store: new MemoryStore(),
+    catalogues: new CatalogueShelf(),
+    redis: undefined,
+    charge: charging(limiter),
+  };
 }
 
 export async function redisBackend(
@@ -43,6 +51,7 @@ export async function redisBackend(
   return {
     queue: new BullQueue(redis, prefix),
     store: new RedisStore(redis, prefix),
+    catalogues: new CatalogueShelf({ redis, prefix }),
     redis,
     charge: charging(limiter),
   };

@@ -122,6 +122,11 @@ export class Coordinator {
     return request;
   }
 
+  /** For whichever coordinator runs a search that names it. */
+  shareCatalogue(key: string, packed: Buffer): Promise<void> {
+    return this.promptly(this.backend.catalogues.put(key, packed));
+  }
+
   /** Another key's request is not found, so nothing is learnt of it. */
   async find({ owner }: Caller, id: string): Promise<StoredRequest> {
     const body = isRequestId(id) ? await this.promptly(this.backend.store.body(id)) : undefined;

@@ -18,6 +18,7 @@ export async function recommend(
   const refine = async (valid: ValidRequest) => {
     const checked = await validateSearch(valid, asked, offering);
     items = checked.items;
+    if (items && asked.catalogue !== undefined) await coordinator.shareCatalogue(items.key, items.packed);
     return checked.request;
   };
   const request = await coordinator.submit(caller, {

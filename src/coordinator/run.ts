@@ -2,10 +2,10 @@ import { setMaxListeners } from 'node:events';
 import { type Failure, failureOf } from '../errors.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 import { type Completion, progressOf } from '../services/completion/completion.js';
-import type { Offering } from '../services/completion/request.js';
 import type { RequestStore } from '../services/store/request-store.js';
 import type { Log } from '../services/telemetry/log.js';
 import { carrierOf, endSpan, startSpan, type TraceCarrier } from '../services/telemetry/tracing.js';
+import type { CatalogueShelf } from './catalogue-shelf.js';
 import type { Metrics } from './metrics.js';
 import type { Entry, StoredRequest } from './stored-request.js';
 import { Transcript } from './transcript.js';
@@ -14,7 +14,7 @@ import type { WorkerPool } from './workers/worker-pool.js';
 
 export interface RunContext {
   readonly tokenizer: Tokenizer;
-  readonly catalogues?: Offering['catalogues'];
+  readonly catalogues: CatalogueShelf;
   readonly pool: WorkerPool;
   readonly store: RequestStore;
   readonly metrics: Metrics;

@@ -56,7 +56,7 @@ export async function startService(
   const coordinator = new Coordinator(offering, pool, backend, settings, log);
   const dispatcher = new Dispatcher(backend.queue, {
     tokenizer: offering.tokenizer,
-    catalogues: offering.catalogues,
+    catalogues: backend.catalogues,
     pool,
     store: backend.store,
     metrics,

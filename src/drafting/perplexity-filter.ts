@@ -1,6 +1,7 @@
 // SPECTRA's corpus refinement (§3.2): keep the texts that the target finds least surprising, since it is likelier to
 // write their like. A long text is cut into passages, which are ranked apart.
 import { meanLogprob } from '../decoding/logprobs.js';
+import { invalid } from '../errors.js';
 import type { Model } from '../model/runtime/model.js';
 
 const PASSAGE_TOKENS = 256;
@@ -20,6 +21,7 @@ export async function leastPerplexing(
       Array.from({ length: Math.ceil(text.length / length) }, (_, at) => text.slice(at * length, (at + 1) * length)),
     )
     .filter((passage) => passage.length > 1);
+  if (passages.length === 0) throw invalid('no text has the two tokens that a perplexity needs');
   const scores = new Map<Tokens, number>();
   for (const passage of passages) {
     scores.set(passage, meanLogprob((await model.read(passage.slice(0, -1))).logits[0]!, passage.slice(1)));

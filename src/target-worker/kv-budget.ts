@@ -64,7 +64,7 @@ export class KvBudget {
     this.prefixes.add(sequence);
   }
 
-  status(sequences: readonly TargetSequence[]): Omit<TargetStatus, 'precision' | 'maxBatch'> {
+  status(sequences: readonly TargetSequence[]): Omit<TargetStatus, 'precision' | 'maxBatch' | 'calibrated'> {
     const texts = this.limits.prefixCache > 0 ? [...sequences, ...this.prefixes.texts] : [];
     return {
       capacityTokens: this.capacity,

@@ -113,7 +113,7 @@ export class TargetEngine implements Engine<TargetInput> {
   }
 
   status(): EngineStatus {
-    const { model, precision, leader } = this.runner;
+    const { model, precision, leader, shiftBound } = this.runner;
     const { weights, caches, shape } = model;
     return {
       drafters: [],
@@ -123,7 +123,12 @@ export class TargetEngine implements Engine<TargetInput> {
       sequences: this.sequences.size,
       shards: leader?.reports ?? [],
       timeline: (this.sequences.size === 0 && this.host.timeline?.take()) || [],
-      target: { precision, maxBatch: shape.sequences, ...this.memory.status([...this.sequences.values()]) },
+      target: {
+        precision,
+        maxBatch: shape.sequences,
+        calibrated: shiftBound !== undefined,
+        ...this.memory.status([...this.sequences.values()]),
+      },
     };
   }
 

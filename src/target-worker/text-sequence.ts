@@ -11,7 +11,7 @@ import { type SequenceOutlets, TargetSequence, type Turn } from './target-sequen
 
 function ruleOf({ rule, sampling, acceptance }: CheckedSequence, { shiftBound }: Runner): Rule {
   if (rule.calibrated && !shiftBound) {
-    const problem = `the target worker has no calibration for ${acceptance?.rule}; start it with --calibration`;
+    const problem = `no target worker has a calibration for ${acceptance?.rule}; start one with --calibration`;
     throw new OutriderError('FAILED_PRECONDITION', problem);
   }
   return rule.create({ ...acceptance, sampling }, shiftBound!);

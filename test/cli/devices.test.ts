@@ -6,6 +6,7 @@ import { scratch, tiny } from '../support/checkpoints.js';
 import { metric } from '../support/cluster.js';
 import { generateJson, outrider, serve, until, workerOf } from '../support/processes.js';
 import { storedSpeculator } from '../support/speculators.js';
+import { THOROUGH } from '../support/tiers.js';
 import { HAS_WEBGPU } from '../support/webgpu.js';
 
 const model = tiny('llama');
@@ -51,7 +52,7 @@ it.concurrent.for([
   expect([code, stdout, stderr]).toEqual([1, '', expect.stringMatching(message)]);
 });
 
-it.runIf(HAS_WEBGPU).concurrent.for(['--device', '--draft-device'])(
+it.runIf(HAS_WEBGPU).concurrent.for(['--device', ...(THOROUGH ? ['--draft-device'] : [])])(
   'gives the same text with %s webgpu, beside the CPU',
   async (flag, { expect }) => {
     const drafter = ['--draft', 'self', '--draft-precision', 'f32'];

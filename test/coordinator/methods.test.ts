@@ -205,10 +205,11 @@ describe('recommend', () => {
     }
   });
 
-  it('puts a space before an item only after a word', async () => {
+  it('puts a space before an item unless the prompt ends in one, or opens a quotation', async () => {
     const tokensAfter = async (prompt) => (await client.recommend({ prompt, items: ['x'] })).sequences[0].tokens;
     const [bare, spaced] = [await tokensAfter('I like\n'), await tokensAfter('I like')];
     expect([bare.length, spaced.length, spaced[1]]).toEqual([1, 2, bare[0]]);
+    expect([await tokensAfter('I like "'), await tokensAfter('I like "it"')]).toEqual([bare, spaced]);
   });
 
   it.each([

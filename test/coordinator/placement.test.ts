@@ -35,3 +35,12 @@ it.each([
 ])('never chooses one with %j', (change) => {
   expect(choose([worker('only', change)], need)).toBeUndefined();
 });
+
+it('waits for a calibrated worker if one is needed and there is any', () => {
+  const [idle, busy, full] = [
+    worker('idle', { sequences: 0 }),
+    ...[5, 8].map((sequences) => worker('calibrated', { sequences, calibrated: true })),
+  ];
+  const chosen = [[idle, busy], [idle, full], [idle]].map((workers) => choose(workers, { ...need, calibrated: true }));
+  expect(chosen).toEqual([busy, undefined, idle]);
+});

@@ -91,7 +91,7 @@ describe('serving with the self drafter', () => {
     expect(await context.client.describeModel()).toMatchObject({
       precision: 'f32',
       contextLength: 320,
-      drafters: ['ngram', 'self'],
+      drafters: ['spectra', 'ngram', 'self'],
     });
   });
 

@@ -130,7 +130,7 @@ it('ends the stream for a drafted beam of the wrong length', async () => {
 
 it('refuses arc without a calibration', async () => {
   const { outputs } = await attached('WAIT_NEVER', { ...sequence, acceptance: { rule: 'arc' } });
-  expect(outputs[0].failure.message).toMatch(/no calibration for arc; start it with --calibration/);
+  expect(outputs[0].failure.message).toMatch(/a calibration for arc; start one with --calibration/);
 });
 
 it('closes a handle for another attempt, and drops a proposal for a cancelled sequence', async () => {

@@ -1,4 +1,5 @@
 // These need PyTorch, which the command installs the first time. `npm run test:training` runs them.
+
 import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
@@ -13,6 +14,7 @@ import { ensurePython } from '../../src/training/python.js';
 import { CACHE, largestDifference, readJson, scratch, sourceOf, tiny } from '../support/checkpoints.js';
 import { anyAlive, descendants, generateJson, outrider, ROOT, start, until } from '../support/processes.js';
 import { DEPTH, ORIGIN, servedLogits, TEXT } from '../support/speculators.js';
+import { THOROUGH } from '../support/tiers.js';
 
 const VENV = path.join(ROOT, 'node_modules', '.cache', 'training');
 let python;
@@ -54,7 +56,7 @@ it.concurrent.for([
   ['eagle', 0, 'gpt2'],
   ['moa', 0, 'llama'],
   ['moa', 1, 'qwen3'],
-  ['moa', 1, 'opt'],
+  ...(THOROUGH ? [['moa', 1, 'opt']] : []),
   ['spd', 0, 'gpt2'],
 ])("trains %s with TLI %i for %s, and serving gives PyTorch's logits", async ([drafter, tli, family], { expect }) => {
   const model = tiny(family);

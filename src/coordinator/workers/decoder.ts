@@ -3,12 +3,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { prefixHashes } from '../../decoding/prefixes.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
 import type { Completion } from '../../services/completion/completion.js';
-import type { Offering } from '../../services/completion/request.js';
 import type { DecodeResponse, Sequence } from '../../services/grpc/messages.js';
-import { beamSearchOf } from '../../services/search/search-request.js';
-import { mostTokensOf } from '../../services/sequence.js';
+import { checkSequence, mostTokensOf } from '../../services/sequence.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
+import type { CatalogueShelf } from '../catalogue-shelf.js';
 import type { Seat } from '../stored-request.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
@@ -28,7 +27,7 @@ export interface DecodeContext {
   /** Whose cached prefixes it may use. */
   readonly scope: string;
   readonly trace: TraceCarrier;
-  readonly catalogues: Offering['catalogues'];
+  readonly catalogues: CatalogueShelf;
   onFailover(): void;
   /** A target has admitted a sequence that its client drafts for. */
   onSeat(seat: Seat): Promise<void>;
@@ -66,6 +65,9 @@ export class Decoder {
     const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search } =
       this.completion.request;
     const tokens = [...this.completion.tokens];
+    const catalogue = search?.catalogue
+      ? await catalogues.get(search.catalogue)
+      : Buffer.from(search?.items ?? '', 'base64');
     const sequence = {
       id: this.id,
       attempt,
@@ -76,9 +78,15 @@ export class Decoder {
       cacheScope: scope,
       inspect,
       acceptance,
-      beamSearch: search && (await beamSearchOf(search, catalogues)),
+      beamSearch: search && { ...search, catalogue },
     };
-    const need = { length: tokens.length, maxLength: mostTokensOf(sequence), hashes: prefixHashes(scope, tokens) };
+    const calibrated = checkSequence(sequence).rule.calibrated;
+    const need = {
+      calibrated,
+      length: tokens.length,
+      maxLength: mostTokensOf(sequence),
+      hashes: prefixHashes(scope, tokens),
+    };
     const target = await pool.place(need, signal);
     const arrived = () => target.incoming.delete(need) && pool.changed.ring();
     const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';

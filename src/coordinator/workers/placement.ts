@@ -16,6 +16,7 @@ export interface Need {
   readonly maxLength: number;
   /** Of its prefixes. */
   readonly hashes: readonly number[];
+  readonly calibrated?: boolean | undefined;
 }
 
 export type Candidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'>;
@@ -37,9 +38,10 @@ function costOf({ status, prefixes, incoming }: Candidate, { length, hashes }: N
   return unread + LOAD_TOKENS * load + (fullness > 1 ? WAITING_TOKENS : FULLNESS_TOKENS * fullness);
 }
 
-/** Undefined if none has room. */
+/** Undefined if none has room. If it needs a calibration that none has, any will do, and will say so. */
 export function choose<Worker extends Candidate>(workers: readonly Worker[], need: Need): Worker | undefined {
-  return workers
+  const able = workers.filter(({ status }) => need.calibrated && status?.target?.calibrated);
+  return (able.length > 0 ? able : workers)
     .filter((worker) => roomOf(worker) > 0 && worker.status!.target!.capacityTokens >= need.maxLength)
     .map((worker) => ({ worker, cost: costOf(worker, need) }))
     .sort((a, b) => a.cost - b.cost)[0]?.worker;

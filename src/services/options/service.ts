@@ -75,7 +75,7 @@ export const API_OPTIONS = {
     'exact',
   ),
   allowLossy: option(
-    listOf(oneOf(LOSSY)),
+    { ...listOf(oneOf(LOSSY)), expected: `any of ${LOSSY.join(', ')}, with spaces between them` },
     'The lossy rules that a request may ask for; relaxed is for beam search',
     [],
   ),

@@ -15,6 +15,8 @@ const STRIDE = 200;
 
 export interface TokenizedItems {
   readonly packed: Buffer;
+  /** A digest of that. */
+  readonly key: string;
   /** In tokens. */
   readonly longest: number;
   textOf(tokens: readonly number[]): string;
@@ -34,16 +36,12 @@ export function readItems(file: string): { name: string; items: string[] } {
 }
 
 export class ItemList {
-  /** Tells it from another list of the same name. */
-  readonly digest: string;
   private readonly forms = new Map<boolean, Promise<TokenizedItems>>();
 
   constructor(
     private readonly items: readonly string[],
     private readonly tokenizer: Tokenizer,
-  ) {
-    this.digest = digest(items.join('\n'));
-  }
+  ) {}
 
   /** If `spaced`, as each would follow a word. One that starts with `<`, as added tokens do, never gets a space. */
   tokenized(spaced: boolean): Promise<TokenizedItems> {
@@ -70,6 +68,6 @@ export class ItemList {
       throw invalid(`the catalogue has ${packed.length / 4} tokens, and the limit is ${MAX_PACKED_BYTES / 4}`);
     const [index, texts] = [new Catalogue(packed), sorted.map(({ text }) => text)];
     const longest = sorted.reduce((most, { tokens }) => Math.max(most, tokens.length), 0);
-    return { packed, longest, textOf: (tokens) => texts[index.indexOf(tokens)!]! };
+    return { packed, key: digest(packed), longest, textOf: (tokens) => texts[index.indexOf(tokens)!]! };
   }
 }

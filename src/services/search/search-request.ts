@@ -8,12 +8,15 @@ import { fieldOf, settle } from '../options/option.js';
 import { ItemList, MAX_ITEM_CHARACTERS, MAX_REQUEST_ITEMS, type TokenizedItems } from './item-list.js';
 
 export interface StoredSearch extends Omit<BeamSearch, 'catalogue'> {
-  /** A server's catalogue is too large to store with each request. One of the request's own is, in base64. */
-  readonly catalogue?:
-    | { readonly name: string; readonly digest: string; readonly spaced: boolean }
-    | string
-    | undefined;
+  /** The request's own catalogue, packed, in base64. */
+  readonly items?: string | undefined;
+  /** Or the key of one of the server's. */
+  readonly catalogue?: string | undefined;
 }
+
+const ENDING_TOKENS = 4;
+/** A prompt's end: white space, or a quote or bracket that opens. */
+const TAKES_NO_SPACE = /(^|\s|(^|\s)["']|[([{“‘«])$/;
 
 /** The part that `validate` checks. */
 export function promptRequestOf(request: RecommendRequest): GenerateRequest {
@@ -63,29 +66,17 @@ export async function validateSearch(
   if ((draftBeams ?? width) < width)
     throw invalid(`draft_beams must be at least beams, ${width}, not ${draftBeams}`, { param: 'draft_beams' });
   const { prompt } = valid;
-  const [list, spaced] = [listOf(request, offering), /\S$/.test(offering.tokenizer.decode(prompt.slice(-1)))];
-  const items = await list?.tokenized(spaced);
+  const items = await listOf(request, offering)?.tokenized(
+    !TAKES_NO_SPACE.test(offering.tokenizer.decode(prompt.slice(-ENDING_TOKENS))),
+  );
   const length = lengthOf(maxTokens, items, offering.architecture.contextLength - prompt.length);
   if (width * length > MAX_BEAM_TOKENS)
     throw invalid(`${width} beams of ${length} tokens come to over ${MAX_BEAM_TOKENS}, which is the limit`, {
       param: 'beams',
     });
-  const { catalogue: name } = request;
-  const catalogue = name === undefined ? items?.packed.toString('base64') : { name, digest: list!.digest, spaced };
-  const search = { width, relaxed: verify === 'relaxed', draftSteps, draftBeams, catalogue };
+  const held =
+    request.catalogue === undefined ? { items: items?.packed.toString('base64') } : { catalogue: items!.key };
+  const search = { width, relaxed: verify === 'relaxed', draftSteps, draftBeams, ...held };
   const drafter = draftSteps === 0 ? undefined : valid.drafter;
   return { items, request: { ...valid, maxLength: prompt.length + length, drafter, search } };
-}
-
-/** As the workers take it. */
-export async function beamSearchOf(search: StoredSearch, catalogues: Offering['catalogues']): Promise<BeamSearch> {
-  const { catalogue = '' } = search;
-  if (typeof catalogue === 'string') return { ...search, catalogue: Buffer.from(catalogue, 'base64') };
-  const list = catalogues?.get(catalogue.name);
-  if (list?.digest !== catalogue.digest)
-    throw new OutriderError(
-      'FAILED_PRECONDITION',
-      `the cluster's coordinators differ in the catalogue ${catalogue.name}`,
-    );
-  return { ...search, catalogue: (await list.tokenized(catalogue.spaced)).packed };
 }
