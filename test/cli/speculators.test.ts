@@ -64,7 +64,7 @@ describe('a corpus', () => {
   it('holds only the least perplexing texts if it is asked to', async () => {
     const texts = fileWith(
       'texts.jsonl',
-      ['01234', '56789', 'ABCDE', 'FGHIJ'].map((text) => JSON.stringify({ text })).join('\n'),
+      ['ABCDE', 'FGHIJ', 'KLMNO', 'PQRST'].map((text) => JSON.stringify({ text })).join('\n'),
     );
     const { stderr } = await outrider([...build(texts, path.join(scratch(), 'out')), '--keep', 0.5, '--threads', 1]);
     expect(stderr).toMatch(/Scored 4 of 4 passages\nIndexed 10 tokens/);
