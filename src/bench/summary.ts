@@ -1,8 +1,8 @@
 import type { Timing } from '../client/types.js';
+import { median } from '../decoding/median.js';
 import { addTimings, NO_TIME } from '../services/timing.js';
 import type { Contestant } from './contestant.js';
 import type { Shift } from './likelihood.js';
-import { median } from './median.js';
 import { type MirrorFigures, mirrorFigures } from './mirror/rounds.js';
 import type { Sample } from './race.js';
 import { selfRepetition } from './self-repetition.js';

@@ -6,8 +6,8 @@ import { ACCEPT_OPTIONS } from '../services/options/methods.js';
 import { flagOf, type Options, option, settle, text, type Values } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 
-const { draft, draftPrecision, corpus, spectraPool, spectraWithout } = STACK_OPTIONS;
-const STACK = { draft, draftPrecision, corpus, spectraPool, spectraWithout };
+const { draft, draftPrecision, corpus, spectraPool, spectraWithout, costModel, router, routeBy } = STACK_OPTIONS;
+const STACK = { draft, draftPrecision, corpus, spectraPool, spectraWithout, costModel, router, routeBy };
 const METHOD = { ...TREE_OPTIONS, ...ACCEPT_OPTIONS };
 const OWN = { name: option(text(''), ''), temperature: GENERATION_OPTIONS.temperature };
 

@@ -1,13 +1,11 @@
-import fs from 'node:fs';
 import { CONFIDENCE, toleranceOf } from '../decoding/acceptance/shift-bound.js';
-import { invalid } from '../errors.js';
-import { CALIBRATION_TOKENS, cachedCalibration, isCalibration } from '../model/arc/calibration-file.js';
+import { CALIBRATION_FORMAT, CALIBRATION_TOKENS, cachedCalibration } from '../model/arc/calibration-file.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
-import { Tokenizer } from '../model/text/tokenizer.js';
+import { checkOut } from '../model/versioned-json.js';
 import { option, text, whole } from '../services/options/option.js';
 import { defineCommand } from './command.js';
-import { planRunner, RUNNER_OPTIONS, withRunner } from './own-runner.js';
-import { PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
+import { openingsFrom, planRunner, RUNNER_OPTIONS, withRunner } from './own-runner.js';
+import { PROMPT_OPTIONS } from './prompt-file.js';
 import { say } from './terminal.js';
 
 const percent = (share: number) => `${(100 * share).toFixed(0)}%`;
@@ -23,18 +21,10 @@ export const calibrate = defineCommand({
     out: option(text('FILE'), 'The calibration to write; if not given, the one in the cache that is used by default'),
   },
   async run(options) {
-    const { out, chat, maxTokens } = options;
-    if (out !== undefined && fs.existsSync(out) && !isCalibration(out))
-      throw invalid(`${out} exists and is not a calibration; give another --out`);
-    const inputs = options.prompts === undefined ? [] : readPrompts(options.prompts, chat);
+    const { out, maxTokens } = options;
+    if (out !== undefined) checkOut(out, CALIBRATION_FORMAT);
     const spec = await planRunner(options);
-    const [checkpoint, tokenizer] = [new Checkpoint(spec.source), new Tokenizer(spec.source)];
-    const prompts = inputs.map(({ input, place }) => {
-      const tokens = tokenizer.encodeInput(input).slice(-(checkpoint.architecture.contextLength >> 1));
-      if (tokens.length === 0) throw invalid(`${place}: the prompt is empty`);
-      return tokens;
-    });
-
+    const [{ prompts }, checkpoint] = [openingsFrom(options, spec), new Checkpoint(spec.source)];
     const file = out ?? cachedCalibration(spec.cacheDir, checkpoint);
     const { calibrate: measure } = await import('../model/arc/calibrate.js');
     const { constants, pairs, coverage } = await withRunner(spec, ({ model }) => {

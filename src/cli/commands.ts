@@ -9,6 +9,7 @@ import { devices } from './devices.js';
 import { edge } from './edge.js';
 import { generate } from './generate.js';
 import { recommend } from './recommend.js';
+import { routerBuild } from './router.js';
 import { serve } from './serve.js';
 import { shard } from './shard.js';
 import { train } from './train.js';
@@ -28,6 +29,7 @@ export const COMMANDS: readonly CommandSpec[] = [
   train,
   corpusBuild,
   calibrate,
+  routerBuild,
   bench,
   demo,
 ];

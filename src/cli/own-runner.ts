@@ -1,9 +1,14 @@
 import { planStack } from '../coordinator/stack-plan.js';
+import { invalid } from '../errors.js';
+import { readArchitecture } from '../model/families/index.js';
 import type { Runner } from '../model/runner.js';
 import type { RunnerSpec } from '../model/runner-spec.js';
+import { plainOpenings } from '../model/text/openings.js';
+import { Tokenizer } from '../model/text/tokenizer.js';
 import type { Values } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { pick } from './command.js';
+import { type PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
 const { model, precision, threads, device, cacheDir } = STACK_OPTIONS;
@@ -13,6 +18,22 @@ export const RUNNER_OPTIONS = { model, precision, threads, device, cacheDir };
 
 export async function planRunner(options: Values<typeof RUNNER_OPTIONS>): Promise<RunnerSpec> {
   return (await planStack({ ...pick(RUNNER_OPTIONS, options), draft: 'none' }, 1, TERMINAL)).target;
+}
+
+/** What a command's own texts start from, and the tokens that the context has room for after any of them. */
+export function openingsFrom(
+  { prompts: file, chat, count }: Values<typeof PROMPT_OPTIONS> & { readonly count?: number },
+  { source }: RunnerSpec,
+): { prompts: number[][]; room: number } {
+  const [architecture, tokenizer] = [readArchitecture(source), new Tokenizer(source)];
+  const room = architecture.contextLength >> 1;
+  if (file === undefined) return { prompts: plainOpenings(architecture, count), room };
+  const prompts = readPrompts(file, chat).map(({ input, place }) => {
+    const tokens = tokenizer.encodeInput(input).slice(-room);
+    if (tokens.length === 0) throw invalid(`${place}: the prompt is empty`);
+    return tokens;
+  });
+  return { prompts, room };
 }
 
 export async function withRunner<T>(spec: RunnerSpec, use: (runner: Runner) => Promise<T>): Promise<T> {

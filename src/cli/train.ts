@@ -1,5 +1,5 @@
 import { invalid } from '../errors.js';
-import { TRAIN_OPTIONS } from '../training/options.js';
+import { alignsBeams, TRAIN_OPTIONS } from '../training/options.js';
 import { defineCommand } from './command.js';
 import { PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { say, TERMINAL } from './terminal.js';
@@ -15,9 +15,13 @@ export const train = defineCommand({
     if (tli > 0 && drafter !== 'moa') throw invalid('--tli is for --drafter moa');
     if (drafter !== 'spd' && ['tracks', 'streams'].some(onCommandLine))
       throw invalid('--tracks and --streams are for --drafter spd');
-    if (options.objective === 'distil' && ['beams', 'alignment'].some(onCommandLine))
+    if (drafter !== 'block' && ['blockSize', 'blockLoss'].some(onCommandLine))
+      throw invalid('--block-size and --block-loss are for --drafter block');
+    if (!alignsBeams(options.objective) && ['beams', 'alignment'].some(onCommandLine))
       throw invalid('--beams and --alignment are for --objective atspeed-s and atspeed-r');
     if (options.objective !== 'distil' && drafter === 'exit') throw invalid('--drafter exit takes no --objective');
+    if (['talf', 'gto', 'vsd'].includes(options.objective) && (drafter !== 'eagle' || options.from === undefined))
+      throw invalid(`--objective ${options.objective} fine-tunes an eagle, so it needs --drafter eagle and --from`);
     const prompts = options.prompts === undefined ? [] : readPrompts(options.prompts, chat).map(({ input }) => input);
     const { trainSpeculator } = await import('../training/train.js');
     const out = await trainSpeculator(options, { prompts, texts: readTexts(options.texts), chat }, TERMINAL);

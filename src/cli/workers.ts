@@ -27,6 +27,7 @@ const { model, precision, threads, device, cacheDir, draft, corpus, draftPrecisi
   STACK_OPTIONS;
 const { schedule, mirrorFrom, kappa, exitLayer, exitAdapter, buckets, tensorParallel, shards } = STACK_OPTIONS;
 const { draftStreams, draftBuckets, draftTensorParallel, spectraPool, spectraWithout, calibration } = STACK_OPTIONS;
+const { router, routeBy, routeThreshold, costModel } = STACK_OPTIONS;
 
 const WORKER_OPTIONS = {
   ...{ model, precision, threads, cacheDir, maxBatch: BATCH_OPTIONS.maxBatch },
@@ -83,7 +84,7 @@ export const targetWorker = defineCommand({
     ...WORKER_OPTIONS,
     ...{ device, buckets, tensorParallel, shards },
     schedule: { ...schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
-    ...{ exitLayer, exitAdapter },
+    ...{ exitLayer, exitAdapter, costModel },
     calibration: {
       ...calibration,
       help: "For the arc rule, from outrider calibrate; auto for the cache's, made if need be",
@@ -112,6 +113,7 @@ export const draftWorker = defineCommand({
   options: {
     ...WORKER_OPTIONS,
     ...{ draft, corpus, draftPrecision, draftStreams, draftThreads, draftDevice, draftBuckets, draftTensorParallel },
+    ...{ router, routeBy, routeThreshold },
     ...{ spectraPool, spectraWithout, schedule, mirrorFrom, kappa },
   },
   async run(options) {

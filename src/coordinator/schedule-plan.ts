@@ -29,6 +29,7 @@ const processesOf = ({ target }: StackPlan) => (target.remote ? 1 : (target.shar
 function draftThreadsOf({ drafting }: StackPlan): number {
   const threads = drafting.drafters.map((spec) => {
     if ('runner' in spec) return spec.runner.threads * (spec.runner.shards ?? 1);
+    if (spec.kind === 'whiflash') return spec.eagle.threads;
     return 'threads' in spec ? spec.threads : 1;
   });
   return Math.max(...threads);

@@ -85,6 +85,7 @@ export async function planStack(
   const drafting = await chooseDrafters({
     ...{ draft, corpus, target, hub, reporter, precision: draftPrecision, streams: options.draftStreams },
     ...{ device: draftDevice, shards: draftTensorParallel },
+    router: { file: options.router, by: options.routeBy, threshold: options.routeThreshold },
     spectra: { pool: options.spectraPool, without: options.spectraWithout },
     threads:
       options.draftThreads ??
@@ -96,6 +97,7 @@ export async function planStack(
     target: {
       ...target,
       remote,
+      costModel: options.costModel,
       speculators: speculatorsOf(drafting),
       exit: await planExit(options, source, reporter),
       calibration: options.calibration === undefined ? undefined : planCalibration(options.calibration, target),

@@ -33,9 +33,9 @@ export class AcceptanceChance {
   }
 
   /** Observes each committed token whose position was ranked. */
-  learn(rankings: PathMap<Ranking>, committed: readonly number[]): void {
+  learn(rankings: PathMap<Ranking>, committed: readonly number[], keyOf = (path: readonly number[]) => path): void {
     for (const [depth, token] of committed.entries()) {
-      const ranking = rankings.get(committed.slice(0, depth));
+      const ranking = rankings.get(keyOf(committed.slice(0, depth)));
       if (ranking) this.observe(ranking.scores, ranking.tokens.indexOf(token));
     }
   }

@@ -28,6 +28,9 @@ export function valueAt(curve: Curve, rows: number): number {
   return y0 + ((y1 - y0) * (rows - x0)) / (x1 - x0);
 }
 
+/** What follows the observed passes: nothing, one factor, or one for each of a pass's two parts. */
+export type Drift = 'none' | 'whole' | 'parts';
+
 const LEARNING_RATE = 0.15;
 /** How much more of an error is put down to the further rows than their share of the time. */
 const EXTRA_WEIGHT = 4;
@@ -40,7 +43,10 @@ export class LatencyModel {
   private readonly baseDrift = new RunningMean(1, LEARNING_RATE);
   private readonly extraDrift = new RunningMean(1, LEARNING_RATE);
 
-  constructor(private readonly profile: LatencyProfile) {}
+  constructor(
+    private readonly profile: LatencyProfile,
+    private readonly drift: Drift = 'parts',
+  ) {}
 
   /** One sequence's share of a pass over `batch` sequences like it. */
   shareMs({ rows, context }: Load, batch: number): number {
@@ -58,6 +64,12 @@ export class LatencyModel {
     const { base, extra } = this.calibrated(loads, 1);
     const [baseDrift, extraDrift] = [this.baseDrift.value, this.extraDrift.value];
     const predicted = base * baseDrift + extra * extraDrift;
+    if (this.drift === 'none') return;
+    if (this.drift === 'whole') {
+      for (const drift of [this.baseDrift, this.extraDrift])
+        drift.observe(Math.min(ms, 2 * predicted) / (base + extra));
+      return;
+    }
     const error = Math.min(ms - predicted, predicted) / (base ** 2 + EXTRA_WEIGHT * extra ** 2);
     this.baseDrift.observe(Math.max(0, baseDrift + error * base));
     this.extraDrift.observe(Math.max(0, extraDrift + error * EXTRA_WEIGHT * extra));

@@ -64,8 +64,8 @@ export function jsDivergence(p: Float32Array, q: Float32Array): number {
   return Math.max(0, sum / 2);
 }
 
-/** The softmax's entropy over that of a uniform one. It leaves out tokens under e⁻¹⁰ of the best. */
-export function normalisedEntropy(logits: Float32Array): number {
+/** The softmax's, in nats. It leaves out tokens under e⁻¹⁰ of the best. */
+export function entropyOf(logits: Float32Array): number {
   const best = rankLogits(logits, 1).scores[0] ?? 0;
   const [end, floor] = [logits.length, best - 10];
   let [total, depth] = [0, 0];
@@ -78,5 +78,5 @@ export function normalisedEntropy(logits: Float32Array): number {
     total += weight;
     depth += weight * (best - logits[token]!);
   }
-  return (Math.log(total) + depth / total) / Math.log(end);
+  return Math.log(total) + depth / total;
 }

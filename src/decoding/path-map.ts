@@ -2,6 +2,14 @@
 export class PathMap<T> {
   private entries = new Map<string, T>();
 
+  get size(): number {
+    return this.entries.size;
+  }
+
+  values(): T[] {
+    return [...this.entries.values()];
+  }
+
   get(path: readonly number[]): T | undefined {
     return this.entries.get(keyOf(path));
   }

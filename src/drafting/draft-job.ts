@@ -38,7 +38,7 @@ export interface JobContext {
  * run until the next verdict, and if one of them has given the target its tree, no round is needed.
  */
 export class DraftJob implements Job {
-  readonly sequence: DraftSequence & { readonly tokens: number[] };
+  readonly sequence: DraftSequence & { readonly tokens: number[]; entropy?: number | undefined };
   readonly features: FeatureOrders;
   readonly work: WorkLog | undefined;
   ask: Ask | undefined;
@@ -73,7 +73,7 @@ export class DraftJob implements Job {
   }
 
   /** Drops any round under way: it was for a position that has passed. */
-  hear({ tokens, costs, features, probed }: Verdict): void {
+  hear({ tokens, costs, features, probed, entropy }: Verdict): void {
     const { router, allowance } = this.context;
     this.costs = costs ?? this.costs;
     if (tokens.length === 0) {
@@ -84,6 +84,7 @@ export class DraftJob implements Job {
     const found = this.rollouts?.settle(tokens);
     if (features) this.features.receive(features);
     this.prober?.probed?.(this.sequence, probed?.map(({ ids }) => ids) ?? []);
+    this.sequence.entropy = entropy;
     this.commit(tokens);
 
     this.warming = this.pending = this.ask = this.rollouts = undefined;

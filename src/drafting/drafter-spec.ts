@@ -1,6 +1,7 @@
 // Turns `--draft` into the drafters that a worker is to load. This loads no model.
 import fs from 'node:fs';
 import path from 'node:path';
+import type { Side } from '../decoding/routing/replay.js';
 import { invalid, OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
@@ -15,6 +16,7 @@ import { Tokenizer } from '../model/text/tokenizer.js';
 import { checkCorpus } from './corpus.js';
 import type { DrafterContext } from './drafter.js';
 import type { SpectraSettings } from './drafters/spectra.js';
+import type { Route } from './drafters/whiflash.js';
 import {
   findDrafter,
   findSpeculator,
@@ -24,6 +26,7 @@ import {
   SHIPPED_KINDS,
   shippedFor,
 } from './find-speculator.js';
+import { findRouter, type RouterChoice } from './whiflash/find-router.js';
 
 export interface TrainedSpec extends SpeculatorSpec {
   readonly kind: 'speculator';
@@ -46,6 +49,7 @@ export type DrafterSpec =
     }
   | { readonly kind: 'spd'; readonly name: string; readonly runner: RunnerSpec; readonly streams: number }
   | TrainedSpec
+  | ({ readonly kind: 'whiflash'; readonly route: Route } & Record<Side, TrainedSpec>)
   | { readonly kind: 'module'; readonly file: string };
 
 /** All that a draft worker is started with. */
@@ -66,6 +70,7 @@ export interface DraftChoice extends Search {
   readonly shards?: number;
   readonly streams?: number | undefined;
   readonly spectra?: SpectraSettings;
+  readonly router?: RouterChoice;
   readonly corpus?: string | undefined;
   readonly target: RunnerSpec;
 }
@@ -136,11 +141,18 @@ function auto(choice: DraftChoice): DrafterSpec[] {
   return [spectra, { kind: 'ngram' }, ...(isQuantised(precision) ? [] : [self(choice)]), ...shipped];
 }
 
-const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[]>([
+async function whiflash(choice: DraftChoice): Promise<DrafterSpec[]> {
+  const { pair, route } = await findRouter(choice.router ?? {}, choice);
+  const side = (name: Side) => trained(name, pair[name], true, choice);
+  return [{ kind: 'ngram' }, { kind: 'whiflash', route, eagle: side('eagle'), block: side('block') }];
+}
+
+const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[] | Promise<DrafterSpec[]>>([
   ['none', () => []],
   ['ngram', () => [{ kind: 'ngram' }]],
   ['spectra', ({ spectra }) => [{ kind: 'spectra', ...spectra }]],
   ['self', (choice) => [self(choice)]],
+  ['whiflash', whiflash],
   ['auto', auto],
 ]);
 
@@ -199,6 +211,9 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
 
 /** Those whose features the target must make. */
 export function speculatorsOf({ drafters }: DraftingSpec): SpeculatorSpec[] {
-  const specs = drafters.flatMap((spec) => ('helper' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : []));
+  const specs = drafters.flatMap((spec) => {
+    if (spec.kind === 'whiflash') return spec.eagle;
+    return 'helper' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : [];
+  });
   return specs.map(({ source, precision }) => ({ source, precision }));
 }

@@ -11,6 +11,8 @@ export interface DraftSequence {
   /** The sequence never gets longer than this. */
   readonly maxLength: number;
   readonly sampling: Sampling;
+  /** If a drafter reads it: that of the target's distribution for the last token, in nats. */
+  readonly entropy?: number | undefined;
   /**
    * Set under rejection sampling. A drafter with logits samples its guesses by this, and gives each of them the
    * result as its `draws`. Guesses without are still verified exactly, but accepted less often.
@@ -33,6 +35,8 @@ export interface DraftCost {
   readonly passMs: number;
   /** What `catchUp` still has to do. */
   readonly catchUpMs: number;
+  /** Set if a round's first `expand` answers for all paths shorter than this, so that the others are free. */
+  readonly blockDepth?: number;
 }
 
 /** The speculator whose features a drafter needs from the target. */
@@ -65,6 +69,7 @@ export interface Drafter {
   readonly firstGuess?: number | undefined;
   /** Whether it drafts only for requests that name it, and not under `auto`. */
   readonly onRequest?: boolean | undefined;
+  readonly readsEntropy?: boolean;
   /** One pass over several sequences. For each expansion and each of its paths: distinct guesses, or none. */
   expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;
   /** A drafter without this counts as free, and is asked every round. */

@@ -13,7 +13,7 @@ import { SpdDrafter } from '../model/speculator/spd.js';
 import { Speculator } from '../model/speculator/speculator.js';
 
 /** Weakest first. */
-export const SHIPPED_KINDS = ['moa', 'eagle'];
+export const SHIPPED_KINDS = ['moa', 'block', 'eagle'];
 /** It holds a folder for each target, and in that one for each kind. */
 const SHIPPED = fileURLToPath(new URL('../../speculators', import.meta.url));
 

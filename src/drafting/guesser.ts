@@ -18,9 +18,15 @@ export class Guesser {
   private readonly drawFit: DrawChance;
   private readonly draws = new WeakMap<DraftSequence, PathMap<Draws>>();
 
-  /** `faithful` is for a drafter that is expected to be nearly always right. */
-  constructor(faithful: boolean) {
-    const fit = () => (faithful ? new AcceptanceChance() : new AcceptanceChance(1.5, 0.15));
+  /**
+   * `faithful` is for a drafter that is expected to be nearly always right. With `marginals`, a ranking is for a
+   * position whatever the path to it, and any path that gets there judges it.
+   */
+  constructor(
+    faithful: boolean,
+    private readonly marginals = false,
+  ) {
+    const fit = () => (faithful ? new AcceptanceChance() : new AcceptanceChance(1.5, marginals ? 0.4 : 0.15));
     this.fits = { greedy: fit(), sampled: fit() };
     this.drawFit = new DrawChance(faithful ? 0.93 : 0.6);
   }
@@ -34,7 +40,7 @@ export class Guesser {
     }
     const { tokens, promptLength, sampling } = sequence;
     const ranking = rank(logits, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
-    this.rankings.set(sequence, (this.rankings.get(sequence) ?? new PathMap<Ranking>()).set(path, ranking));
+    this.rankings.set(sequence, (this.rankings.get(sequence) ?? new PathMap<Ranking>()).set(this.keyOf(path), ranking));
     const chances = this.fitOf(sequence).chances(ranking.scores);
     return ranking.tokens.slice(0, width).map((token, index) => ({ token, chance: chances[index]! }));
   }
@@ -47,9 +53,11 @@ export class Guesser {
     }
     this.draws.delete(sequence);
     if (!rankings) return;
-    this.fitOf(sequence).learn(rankings, committed);
-    rankings.advance(committed);
+    this.fitOf(sequence).learn(rankings, committed, this.keyOf);
+    rankings.advance(this.keyOf(committed));
   }
+
+  private readonly keyOf = (path: readonly number[]): readonly number[] => (this.marginals ? path.map(() => 0) : path);
 
   private fitOf({ sampling }: DraftSequence): AcceptanceChance {
     return isGreedy(sampling) ? this.fits.greedy : this.fits.sampled;

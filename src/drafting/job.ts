@@ -56,9 +56,9 @@ export function blankProposal(base: number): Proposal {
 
 /** Which of a sequence's drafters get the target's own state. */
 export class FeatureOrders {
-  /** The drafter that asked for the prompt's cache, and the one that reads a speculator's features. */
+  /** The drafter that asked for the prompt's cache, and those that read a speculator's features. */
   private readonly asker: Drafter | undefined;
-  private readonly follower: Drafter | undefined;
+  private readonly followers: readonly Drafter[];
   private kind: FeatureKind | undefined;
 
   constructor(
@@ -71,21 +71,22 @@ export class FeatureOrders {
       this.kind = drafter.wants?.(sequence, batch);
       return this.kind;
     });
-    this.follower = drafters.find(({ follows }) => follows && follows.speculator === speculator);
+    this.followers = drafters.filter(({ follows }) => follows && follows.speculator === speculator);
   }
 
   attach({ id, attempt, tokens }: CheckedSequence): Attach {
     const { kind: features = 'FEATURE_KIND_UNSPECIFIED', speculator = '' } = this;
-    return { sequence: id, attempt, known: tokens.length, features, speculator };
+    const entropy = this.drafters.some(({ readsEntropy }) => readsEntropy);
+    return { sequence: id, attempt, known: tokens.length, features, speculator, entropy };
   }
 
   receive(features: Features): void {
     if (features.kind !== 'FEATURE_KIND_SPECULATOR') {
       this.asker?.receive?.(this.sequence, features);
     } else if (features.count > 0) {
-      this.follower?.receive?.(this.sequence, features);
-    } else if (this.drafters.every((drafter) => drafter === this.follower || !drafter.cost)) {
-      const problem = `the target worker makes no features for ${this.follower?.name}; start it with --speculator`;
+      for (const drafter of this.followers) drafter.receive?.(this.sequence, features);
+    } else if (this.drafters.every((drafter) => this.followers.includes(drafter) || !drafter.cost)) {
+      const problem = `the target worker makes no features for ${this.followers[0]?.name}; start it with --speculator`;
       throw new OutriderError('FAILED_PRECONDITION', problem);
     }
   }

@@ -10,6 +10,7 @@ import { openRunner } from '../services/shards/connect.js';
 import { readCorpus } from './corpus.js';
 import type { Drafter, DrafterContext } from './drafter.js';
 import type { DrafterSpec, DraftingSpec, TrainedSpec } from './drafter-spec.js';
+import { BlockDrafter } from './drafters/block.js';
 import { ModelDrafter } from './drafters/model-drafter.js';
 import { importDrafter } from './drafters/module.js';
 import { NgramDrafter } from './drafters/ngram.js';
@@ -17,13 +18,15 @@ import { SelfDrafter } from './drafters/self.js';
 import { SpectraDrafter } from './drafters/spectra.js';
 import { SpeculatorDrafter } from './drafters/speculator.js';
 import { StreamingDrafter } from './drafters/streaming.js';
+import { WhiFlashDrafter } from './drafters/whiflash.js';
 import { Reader } from './reader.js';
 
-async function loadTrained(spec: TrainedSpec, corpus: SuffixArray | undefined): Promise<SpeculatorDrafter> {
+export async function loadTrained(spec: TrainedSpec, corpus?: SuffixArray): Promise<SpeculatorDrafter> {
   const { name, source, precision, target, threads, reader } = spec;
   const speculator = new Speculator(source, new Checkpoint(target.source));
   const model = await DraftModel.load(speculator, await speculator.weights(precision, target.cacheDir), threads);
-  return new SpeculatorDrafter(name, model, reader ? new Reader(new NgramDrafter(corpus)) : undefined);
+  const Kind = speculator.design.masks ? BlockDrafter : SpeculatorDrafter;
+  return new Kind(name, model, reader ? new Reader(new NgramDrafter(corpus)) : undefined);
 }
 
 async function loadDrafter(
@@ -54,6 +57,11 @@ async function loadDrafter(
       return new StreamingDrafter(spec.name, await open(spec.runner), context.vocabSize, spec.streams);
     case 'speculator':
       return loadTrained(spec, corpus);
+    case 'whiflash':
+      return new WhiFlashDrafter(
+        { eagle: await loadTrained(spec.eagle, corpus), block: await loadTrained(spec.block, corpus) },
+        spec.route,
+      );
     case 'module':
       return importDrafter(spec.file, context);
   }

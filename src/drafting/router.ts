@@ -47,7 +47,9 @@ export interface Situation {
 interface Forecast {
   readonly drafter: Drafter;
   readonly size: number;
+  /** For each level, and for a block drafter once in their place. */
   readonly passMs: number;
+  readonly blockMs: number;
   readonly chance: number;
   /** Tokens a millisecond, with the catching up spread over the tokens still to come. */
   readonly rate: number;
@@ -150,7 +152,7 @@ export class Router {
       if (worth > best.rate) best = { draft, rate: worth };
     }
     if (!forecast || forecast.rate <= best.rate) return best.draft && trimmed(best.draft, free);
-    const { drafter, passMs, chance, chainRate } = forecast;
+    const { drafter, passMs, blockMs, chance, chainRate } = forecast;
     // A drafter whose passes are cheap can afford a wider tree than its best chain.
     const cheap = passMs < CHEAP_PASS * verifyMs[0]!;
     const size = cheap ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
@@ -159,9 +161,9 @@ export class Router {
       const prices = { verifyMs: verifyMs.slice(0, size + 1), rate, passMs: 0, chance };
       return trimmed(yield* grow({ ...situation, drafter, budget: { size, prices } }), free);
     }
-    const budget = { size, prices: { verifyMs, rate, passMs, chance } };
+    const budget = { size, prices: { verifyMs, rate, passMs, blockMs, chance } };
     const draft = trimmed(yield* grow({ ...situation, drafter, budget }), free);
-    return { ...draft, promised: chainRate * (verifyMs[draft.nodes.length]! + draft.passes * passMs) };
+    return { ...draft, promised: chainRate * (verifyMs[draft.nodes.length]! + draft.passes * passMs + blockMs) };
   }
 
   /** Among the drafters that cost time, the one that promises most, if it beats plain decoding. */
@@ -173,15 +175,17 @@ export class Router {
       const cost = drafter.cost?.(sequence, batch);
       if (!cost || cost.passMs === Infinity) return [];
       const { firstGuess: chance, overForecast } = this.record(drafter, situation);
-      const sizes = verifyMs.slice(0, remaining);
-      const serial = fastestSize(chainScores(1, chance, sizes.length - 1), sizes, cost.passMs);
-      const mirror = fastestOverlap(chance, sizes, cost.passMs);
+      const { blockDepth = Infinity } = cost;
+      const [passMs, blockMs] = blockDepth < Infinity ? [0, cost.passMs] : [cost.passMs, 0];
+      const sizes = verifyMs.slice(0, Math.min(remaining, blockDepth + 1)).map((ms) => ms + blockMs);
+      const serial = fastestSize(chainScores(1, chance, sizes.length - 1), sizes, passMs);
+      const mirror = fastestOverlap(chance, sizes, passMs);
       const overlaps = schedule === 'mirror' || (schedule === 'auto' && mirror.worth > OVERLAP_MARGIN * serial.worth);
       const { size, worth: chainRate } = overlaps ? mirror : serial;
       const steadyRate = chainRate * overForecast;
       const rate = 1 / (1 / steadyRate + cost.catchUpMs / remaining);
       return rate * costs.verifyMs[0]! > MARGIN
-        ? [{ drafter, size, passMs: cost.passMs, chance, rate, steadyRate, chainRate, overlaps }]
+        ? [{ drafter, size, passMs, blockMs, chance, rate, steadyRate, chainRate, overlaps }]
         : [];
     });
     const standing = ({ drafter, rate }: Forecast) => (drafter === rolling ? SWITCH_MARGIN * rate : rate);

@@ -5,6 +5,7 @@ import type { LatencyProfile } from '../decoding/latency-model.js';
 import type { CalibrationSpec } from './arc/calibration-file.js';
 import { withCheckpoint } from './checkpoint/checkpoint.js';
 import type { ModelSource } from './checkpoint/layout.js';
+import type { CostModelName } from './cost-models.js';
 import { CPU, type Device, isPortable, keepsCache } from './device.js';
 import type { ExitSpec } from './exit/exit-design.js';
 import { digest, readJson } from './files.js';
@@ -33,6 +34,7 @@ export interface RunnerSpec {
   /** Those that it makes features for. */
   readonly speculators?: readonly SpeculatorSpec[];
   readonly exit?: ExitSpec | undefined;
+  readonly costModel?: CostModelName | undefined;
   /** For ARC-Decode. */
   readonly calibration?: CalibrationSpec | undefined;
   /** The target, if the source is an SPD drafter, which shares its embeddings and head. */

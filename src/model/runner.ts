@@ -1,7 +1,8 @@
 import type { ShiftBound } from '../decoding/acceptance/shift-bound.js';
-import { LatencyModel } from '../decoding/latency-model.js';
+import type { LatencyModel } from '../decoding/latency-model.js';
 import { loadShiftBound } from './arc/calibrate.js';
 import { Checkpoint } from './checkpoint/checkpoint.js';
+import { latencyModelOf } from './cost-models.js';
 import { CPU } from './device.js';
 import { ExitHead } from './exit/exit-head.js';
 import { writeAtomically } from './files.js';
@@ -103,7 +104,17 @@ export async function loadRunner(spec: RunnerSpec, reporter: Reporter, connect?:
       writeAtomically(file, JSON.stringify({ version: PROFILE_VERSION, profile }));
     }
     const shiftBound = spec.calibration && (await loadShiftBound(spec.calibration, model, checkpoint, reporter));
-    return { model, precision, latency: new LatencyModel(profile), encoders, exit, spd, shiftBound, leader, release };
+    return {
+      model,
+      precision,
+      latency: latencyModelOf(spec, checkpoint.architecture, profile),
+      encoders,
+      exit,
+      spd,
+      shiftBound,
+      leader,
+      release,
+    };
   } catch (error) {
     release();
     throw error;

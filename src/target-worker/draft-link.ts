@@ -41,7 +41,7 @@ export interface Peer {
 }
 
 /** What a verdict holds besides tokens. */
-export type News = Partial<Pick<Verdict, 'probed' | 'beams'>>;
+export type News = Partial<Pick<Verdict, 'probed' | 'beams' | 'entropy'>>;
 
 /** What the next pass verifies for a sequence. */
 export interface Offer {
@@ -106,6 +106,7 @@ function endsInRepeat(tokens: readonly number[], length: number): boolean {
 /** One sequence's end of the token channel: the proposals in hand, whether to wait for more, and what the drafter knows. */
 export class DraftLink {
   peer: Peer | undefined;
+  wantsEntropy = false;
   /** Newest first. */
   private proposals: Proposal[] = [];
   private readonly branches = new Branches();
@@ -146,10 +147,11 @@ export class DraftLink {
     );
   }
 
-  attach(peer: Peer, { known, features, speculator }: Attach, { encoders, model }: Runner): void {
+  attach(peer: Peer, { known, features, speculator, entropy }: Attach, { encoders, model }: Runner): void {
     this.close();
     this.peer = peer;
     this.known = known;
+    this.wantsEntropy = entropy;
     this.silent = false;
     this.rest = NO_REST;
     this.stride = 0;
@@ -157,7 +159,7 @@ export class DraftLink {
     const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
     this.promptCache = wantsCache && model.holdsCaches ? FeatureFeed.ofPromptCache(known) : undefined;
     if (wantsCache && !this.promptCache) this.sendFeatures(peer, [unavailable(features)]);
-    const encoder = encoders.find((candidate) => candidate.speculator.identity === speculator);
+    const encoder = encoders.find(({ speculator: own }) => [own.identity, own.features].includes(speculator));
     this.speculator = encoder && FeatureFeed.ofSpeculator(encoder);
     if (speculator && !encoder) this.sendFeatures(peer, [unavailable('FEATURE_KIND_SPECULATOR')]);
   }
@@ -246,7 +248,7 @@ export class DraftLink {
   }
 
   /** Tells the drafter what is new, unless it is resting. */
-  report(cache: SequenceCache, currentCosts: () => Costs, { probed = [], beams = [] }: News = {}): void {
+  report(cache: SequenceCache, currentCosts: () => Costs, { probed = [], beams = [], entropy }: News = {}): void {
     if (!this.peer || this.resting || this.tokens.length - this.known < this.stride) return;
     this.rest = NO_REST;
     const costs = currentCosts();
@@ -262,6 +264,7 @@ export class DraftLink {
       features: runs.pop() ?? null,
       probed,
       beams,
+      entropy,
     };
     this.sendFeatures(this.peer, runs);
     this.known = this.tokens.length;

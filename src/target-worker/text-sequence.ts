@@ -1,5 +1,5 @@
 import { type Rule, walk } from '../decoding/acceptance/rule.js';
-import { logprobsOf } from '../decoding/logprobs.js';
+import { entropyOf, logprobsOf } from '../decoding/logprobs.js';
 import { rankLogits } from '../decoding/ranking.js';
 import { childrenOf, PROBE_ANSWERS, prune, ROOT } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
@@ -23,6 +23,7 @@ export class TextSequence extends TargetSequence {
   private readonly rule: Rule;
   /** The answers to the last pass's probes, until the drafter has them. */
   private probed: TokenIds[] = [];
+  private entropy: number | undefined;
 
   constructor(
     sequence: CheckedSequence,
@@ -75,6 +76,7 @@ export class TextSequence extends TargetSequence {
     this.cache.keep(tokens.slice(0, -1));
     this.tokens.push(...tokens);
     this.link.advance();
+    this.entropy = this.link.wantsEntropy ? entropyOf(logits[sources.at(-1)! + 1]!) : undefined;
     const answers = logits.slice(tree.tokens.length + 1);
     this.probed = probes.map(({ length }) => ({
       ids: length > 0 ? rankLogits(answers.shift()!, PROBE_ANSWERS).tokens : [],
@@ -86,7 +88,7 @@ export class TextSequence extends TargetSequence {
   }
 
   tell(costs: () => Costs): void {
-    this.link.report(this.cache, costs, { probed: this.probed.splice(0) });
+    this.link.report(this.cache, costs, { probed: this.probed.splice(0), entropy: this.entropy });
   }
 
   /** Only its last row gives logits. */

@@ -8,7 +8,7 @@ import { digest } from '../model/files.js';
 import { SPECULATOR_FORMAT, SPECULATOR_VERSION } from '../model/speculator/layout.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { openingsOf, type TrainingInputs } from './openings.js';
-import type { TrainOptions } from './options.js';
+import { alignsBeams, type TrainOptions } from './options.js';
 import { startingPoint } from './starting-point.js';
 
 /** Longer texts cost more to sample, and a drafter gains little from them. */
@@ -23,7 +23,8 @@ export interface Job {
 export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Checkpoint): Job {
   const { drafter, tli, tracks, streams, seed, minutes, steps = null, device, diskGb } = options;
   const { objective, beams, alignment } = options;
-  const aligned = objective !== 'distil' && { objective, beams, alignment };
+  const blocks = { block_size: options.blockSize, block_losses: options.blockLoss };
+  const aligned = objective !== 'distil' && { objective, ...(alignsBeams(objective) && { beams, alignment }) };
   const { architecture, source } = target;
   const length = Math.min(TEXT_TOKENS, architecture.contextLength, architecture.window);
   if (length < MIN_TEXT_TOKENS) {
@@ -38,6 +39,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     openings,
     text_length: length,
     ...(drafter === 'spd' && { tracks, streams }),
+    ...(drafter === 'block' && blocks),
     ...aligned,
   };
   const fits = { name: source.name, identity: valuesIdentity(target) };
@@ -45,14 +47,16 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
   const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
   const config = {
     ...{ format: SPECULATOR_FORMAT, version: SPECULATOR_VERSION, kind: drafter, target: fits },
-    training: { minutes, seed, ...given, ...aligned },
+    training: { minutes, seed, ...given, ...(drafter === 'block' && blocks), ...aligned },
+    features_of: start?.featuresOf,
     earlier_training: start?.runs,
   };
   return {
     identity: digest(JSON.stringify([lasting, fits.identity, SPECULATOR_VERSION, ...(start ? [start.digest] : [])])),
     fields: {
       ...{ ...lasting, tracks, streams, architecture, minutes, steps, device, config, disk_bytes: diskGb * 1e9 },
-      ...{ objective, beams, alignment },
+      ...{ objective, beams, alignment, ...blocks, converts: start?.converts ?? false },
+      shares_features: start?.featuresOf !== undefined,
       ...{ start: start?.folder ?? null, earlier_runs: start?.runs.length ?? 0 },
       checkpoint_files: weightNames(source.folder).map((name) => path.join(source.folder, name)),
     },

@@ -2,18 +2,24 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { invalid, OutriderError } from '../errors.js';
+import { weightsIdentity } from '../model/checkpoint/identity.js';
 import { WEIGHTS } from '../model/checkpoint/layout.js';
 import { digest } from '../model/files.js';
-import { isTrainedFor, readSpeculatorConfig } from '../model/speculator/layout.js';
+import { isTrainedFor, readSpeculatorConfig, sharedFeaturesOf } from '../model/speculator/layout.js';
+import { fieldOf, flagOf } from '../services/options/option.js';
 import type { TrainOptions } from './options.js';
 
 /** A speculator's config has those of these that its kind takes. */
-const SHAPE_OPTIONS = ['tli', 'tracks', 'streams'] as const;
+const SHAPE_OPTIONS = ['tli', 'tracks', 'streams', 'blockSize'] as const;
 
 export interface StartingPoint {
   readonly folder: string;
   /** Of its weights. */
   readonly digest: string;
+  /** Whether it is an eagle that is to become a block drafter. */
+  readonly converts: boolean;
+  /** For a block drafter that comes from an eagle: that one's identity. */
+  readonly featuresOf: string | undefined;
   /** The record of each run that made it, oldest first. */
   readonly runs: readonly unknown[];
 }
@@ -33,11 +39,13 @@ export function startingPoint(
     throw new OutriderError('FAILED_PRECONDITION', `${problem}, and ${target.name} has other weights`);
   }
   const kind = config.get('kind');
-  const shape = SHAPE_OPTIONS.filter((name) => config.get(name) !== undefined);
-  if (kind !== drafter || shape.some((name) => config.get(name) !== options[name]))
+  const shape = SHAPE_OPTIONS.filter((name) => config.get(fieldOf(name)) !== undefined);
+  const converts = kind === 'eagle' && drafter === 'block';
+  if ((kind !== drafter && !converts) || shape.some((name) => config.get(fieldOf(name)) !== options[name]))
     throw invalid(
-      `--from ${from} needs --drafter ${kind}${shape.map((name) => ` --${name} ${config.get(name)}`).join('')}`,
+      `--from ${from} needs --drafter ${kind}${shape.map((name) => ` ${flagOf(name)} ${config.get(fieldOf(name))}`).join('')}`,
     );
   const runs = [config.get('earlier_training') ?? [], config.get('training') ?? {}].flat();
-  return { folder, digest: digest(fs.readFileSync(weights)), runs };
+  const featuresOf = converts ? weightsIdentity({ name: from, folder }) : sharedFeaturesOf(config);
+  return { folder, featuresOf, digest: digest(fs.readFileSync(weights)), runs, converts };
 }

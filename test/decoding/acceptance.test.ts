@@ -5,7 +5,7 @@ import { draw, truncated } from '../../src/decoding/acceptance/draws.js';
 import { mars } from '../../src/decoding/acceptance/mars.js';
 import { acceptOrResample, rejection } from '../../src/decoding/acceptance/rejection.js';
 import { boundOf, fitConstants, ShiftBound, toleranceOf } from '../../src/decoding/acceptance/shift-bound.js';
-import { jsDivergence, normalisedEntropy } from '../../src/decoding/logprobs.js';
+import { entropyOf, jsDivergence } from '../../src/decoding/logprobs.js';
 import { uniforms } from '../../src/decoding/noise.js';
 import { PathMap } from '../../src/decoding/path-map.js';
 import { NEUTRAL_SAMPLING, sample } from '../../src/decoding/sampler.js';
@@ -153,7 +153,7 @@ describe('ARC-Decode', () => {
     const logs = (...p) => Float32Array.from(p, Math.log);
     expect(jsDivergence(logs(0.5, 0.5), logs(0.9, 0.1))).toBeCloseTo(0.10175, 4);
     expect(jsDivergence(Float32Array.of(0, -900), Float32Array.of(-900, 0))).toBeCloseTo(Math.LN2);
-    expect(normalisedEntropy(logs(0.5, 0.25, 0.125, 0.125))).toBeCloseTo(0.875);
+    expect(entropyOf(logs(0.5, 0.25, 0.125, 0.125))).toBeCloseTo(1.75 * Math.LN2);
   });
 
   describe('pruning', () => {

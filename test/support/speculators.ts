@@ -60,8 +60,8 @@ export async function servedLogits(
     const features = runner.encoders[0].encode(read, sequence.known, last + 1);
     for (const [index, view] of sequence.adopt(sequence.known, last + 1 - sequence.known).entries())
       view.set(features[index]);
-    rows = [drafter.root(sequence, text.slice(0, last + 2))];
-    for (const token of text.slice(last + 2, last + 1 + DEPTH)) {
+    rows = drafter.block(sequence, text.slice(0, last + 2));
+    for (const token of text.slice(last + 1 + rows.length, last + 1 + DEPTH)) {
       const parent = rows.at(-1);
       rows.push(
         drafter.nodes(

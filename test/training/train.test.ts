@@ -12,8 +12,8 @@ import { jobOf } from '../../src/training/job.js';
 import { TRAIN_OPTIONS } from '../../src/training/options.js';
 import { ensurePython } from '../../src/training/python.js';
 import { CACHE, largestDifference, readJson, scratch, sourceOf, tiny } from '../support/checkpoints.js';
-import { anyAlive, descendants, generateJson, outrider, ROOT, start, until } from '../support/processes.js';
-import { DEPTH, ORIGIN, servedLogits, TEXT } from '../support/speculators.js';
+import { anyAlive, descendants, generateJson, launch, outrider, ROOT, start, until } from '../support/processes.js';
+import { DEPTH, ORIGIN, servedLogits, storedSpeculator, TEXT } from '../support/speculators.js';
 import { THOROUGH } from '../support/tiers.js';
 
 const VENV = path.join(ROOT, 'node_modules', '.cache', 'training');
@@ -34,19 +34,22 @@ async function train(model, ...flags) {
   return { out, stderr, config: readJson(out, 'config.json') };
 }
 
-async function pytorchLogits(model, folder) {
-  const [target, { kind, tli = 0, tracks = 2, streams = 2 }] = [
-    new Checkpoint(sourceOf(model)),
-    readJson(folder, 'config.json'),
-  ];
+async function jobFile(model, options) {
+  const target = new Checkpoint(sourceOf(model));
   const { fields } = jobOf(
-    settle(TRAIN_OPTIONS, { drafter: kind, tli, tracks, streams, device: 'cpu' }, String),
+    settle(TRAIN_OPTIONS, { ...options, device: 'cpu' }, String),
     { prompts: [], texts: [] },
     target,
   );
   const converted = (await ensureWeights(target, 'f32', { cacheDir: CACHE, threads: 1, reporter: SILENT })).folder;
   const job = path.join(scratch(), 'job.json');
   fs.writeFileSync(job, JSON.stringify({ ...fields, converted, threads: 1, work: '', out: '' }));
+  return job;
+}
+
+async function pytorchLogits(model, folder) {
+  const { kind: drafter, tli, tracks, streams } = readJson(folder, 'config.json');
+  const job = await jobFile(model, { drafter, tli, tracks, streams });
   const args = ['-B', 'test/reference/speculator_logits.py', job, folder, JSON.stringify(TEXT), ORIGIN, DEPTH];
   const env = { ...process.env, PYTHONPATH: 'training' };
   return JSON.parse(execFileSync(python, args.map(String), { cwd: ROOT, env, encoding: 'utf8' }));
@@ -54,6 +57,7 @@ async function pytorchLogits(model, folder) {
 
 it.concurrent.for([
   ['eagle', 0, 'gpt2'],
+  ['block', 0, 'llama'],
   ['moa', 0, 'llama'],
   ['moa', 1, 'qwen3'],
   ...(THOROUGH ? [['moa', 1, 'opt']] : []),
@@ -91,15 +95,12 @@ it('trains a speculator further, and only as what it is', async () => {
   }
 });
 
-it("gives AtSpeed's losses their hand-worked values", () => {
-  const code = `
-import torch
-from outrider_train.alignment import ALIGNMENTS
-q, p = torch.tensor([0.6, 0.3, 0.1]).log(), torch.tensor([0.1, 0.5, 0.4]).log()
-print([float(loss(q, p, 2)) for loss in ALIGNMENTS.values()])`;
-  const printed = execFileSync(python, ['-B', '-c', code], { cwd: path.join(ROOT, 'training'), encoding: 'utf8' });
-  const [strict, relaxed] = [0.6 * Math.log(0.4 / 0.1) + 0.3 * Math.log(0.4 / 0.5), 2 / 3 - 1 / 6];
-  expect(JSON.parse(printed)).toEqual([expect.closeTo(strict, 5), expect.closeTo(relaxed, 5)]);
+it('gives every loss its hand-worked values, and runs trees as it runs texts', async () => {
+  const job = await jobFile(tiny('gpt2'), { from: storedSpeculator('eagle-gpt2') });
+  const env = { ...process.env, PYTHONPATH: 'training', JOB: job };
+  const { code, stderr } = await launch(python, ['-B', '-m', 'unittest', 'test/training/test_objectives.py'], { env })
+    .ended;
+  expect([code, stderr], stderr).toEqual([0, expect.stringMatching(/Ran \d\d tests/)]);
 });
 
 it('goes on after a kill, and only with the same run', async () => {

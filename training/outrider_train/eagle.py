@@ -5,6 +5,7 @@ regressed a little too. The token has a linear path into the residual stream, an
 so that least squares can make a first drafter of the whole. Its heads are few and wide, so that one can copy.
 """
 
+from abc import abstractmethod
 from collections.abc import Callable, Iterable
 from itertools import islice
 from typing import Any
@@ -37,7 +38,9 @@ class Layer(nn.Module):
         self.mlp = Mlp(width, 2 * width)
 
 
-class Eagle(Drafter):
+class Fusing(Drafter):
+    """The fusion and the layer, which the block drafter has too."""
+
     def __init__(self, target: Target, job: Job) -> None:
         model = target.model
         size = min(MAX_HEAD_SIZE, model.hidden_size // 8 * 2)
@@ -48,27 +51,51 @@ class Eagle(Drafter):
         self.fc = nn.Linear(3 * model.hidden_size, model.hidden_size)
         self.midlayer = Layer(model.hidden_size, heads)
         self.norm = nn.RMSNorm(model.hidden_size, EPSILON)
-        self.feedback = nn.Linear(model.hidden_size, model.hidden_size)
+
+    def embedded(self, batch: Batch) -> Tensor:
+        return unit(self.target.embedding[batch["tokens"]])
 
     def warm_start(self, batches: Callable[[], Iterable[Batch]], vocabulary: Tensor) -> None:
-        layer, first, second = self.midlayer, LeastSquares(), LeastSquares()
-
-        def embedded(batch: Batch) -> Tensor:
-            return unit(self.target.embedding[batch["tokens"]])
-
+        layer, fit = self.midlayer, LeastSquares()
         for batch in batches():
-            first.add([batch["inputs"][:, :-1], embedded(batch)[:, 1:]], batch["final"][:, 1:])
-        first.solve_into(self.fc, layer.token_proj)
-        for batch in islice(batches(), 32):
-            from_token = layer.token_proj(embedded(batch))
-            hidden = self.fc(batch["inputs"][:, :-2]) + from_token[:, 1:-1]
-            second.add([hidden], batch["final"][:, 2:] - from_token[:, 2:])
-        second.solve_into(self.feedback)
-        self.norm.weight.fill_(first.output_size)
+            fit.add([batch["inputs"][:, :-1], self.embedded(batch)[:, 1:]], batch["final"][:, 1:])
+        fit.solve_into(self.fc, layer.token_proj)
+        self.start_deeper(lambda: islice(batches(), 32))
+        self.norm.weight.fill_(fit.output_size)
         CopyHead(self, layer.self_attn, self.frequencies, vocabulary).start(self.fc, list(islice(batches(), 24)))
 
+    @abstractmethod
+    def start_deeper(self, batches: Callable[[], Iterable[Batch]]) -> None:
+        """The part of the warm start that is for the guesses after the first."""
+
     def fitted(self) -> list[Any]:
-        return [self.fc, self.midlayer.token_proj, self.feedback]
+        return [self.fc, self.midlayer.token_proj]
+
+    def after_attention(self, hidden: Tensor, token: Tensor, attended: Tensor) -> Tensor:
+        layer = self.midlayer
+        hidden = hidden + layer.token_proj(token) + layer.self_attn.o_proj(attended)
+        result: Tensor = hidden + layer.mlp(layer.post_attention_layernorm(hidden))
+        return result
+
+    def describe(self) -> dict[str, Any]:
+        return {**super().describe(), "states": self.states}
+
+
+class Eagle(Fusing):
+    def __init__(self, target: Target, job: Job) -> None:
+        super().__init__(target, job)
+        self.feedback = nn.Linear(target.model.hidden_size, target.model.hidden_size)
+
+    def start_deeper(self, batches: Callable[[], Iterable[Batch]]) -> None:
+        fit = LeastSquares()
+        for batch in batches():
+            from_token = self.midlayer.token_proj(self.embedded(batch))
+            hidden = self.fc(batch["inputs"][:, :-2]) + from_token[:, 1:-1]
+            fit.add([hidden], batch["final"][:, 2:] - from_token[:, 2:])
+        fit.solve_into(self.feedback)
+
+    def fitted(self) -> list[Any]:
+        return [*super().fitted(), self.feedback]
 
     def depth_shares(self) -> list[float]:
         return [1, 0.35, 0.15, 0.06]
@@ -94,13 +121,8 @@ class Eagle(Drafter):
                 mask = torch.cat([mask, sees_draft(drafts.rows(depth, depth + 1), drafts.rows(1, depth + 1))], 1)
             else:
                 query, token, hidden = query[:, :, origins], token[:, origins], hidden[:, origins]
-            attended = attend(query, torch.cat(keys, 2), torch.cat(values, 2), mask)
-            hidden = hidden + layer.token_proj(token) + layer.self_attn.o_proj(attended)
-            hidden = hidden + layer.mlp(layer.post_attention_layernorm(hidden))
+            hidden = self.after_attention(hidden, token, attend(query, torch.cat(keys, 2), torch.cat(values, 2), mask))
             final, predicted = self.norm(hidden), origins + 1 + depth
             regression = functional.smooth_l1_loss(final, batch["final"][:, predicted])
             predictions.append(Prediction(final, predicted, regression))
         return predictions
-
-    def describe(self) -> dict[str, Any]:
-        return {**super().describe(), "states": self.states}

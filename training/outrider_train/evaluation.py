@@ -51,11 +51,17 @@ class HeldOutText:
         return torch.where(own[:, 0].isfinite(), (scores > own).sum(1), MISS)
 
 
-def best_tree_tau(ranks: Tensor) -> float:
-    """τ of the best fixed tree, from each draft's ranks by depth. Serving fits each round's tree, and does better."""
-    paths = Counter(tuple(row[:depth]) for row in ranks.tolist() for depth in range(1, len(row) + 1))
-    counts = sorted((count for path, count in paths.items() if MISS not in path), reverse=True)
-    return 1 + sum(counts[:TREE_NODES]) / len(ranks)
+def best_tree_taus(ranks: list[Tensor]) -> Tensor:
+    """
+    Each text's τ with the best fixed tree for them all, from its drafts' ranks by depth. Serving fits each round's
+    tree, and does better.
+    """
+    texts = [
+        Counter(tuple(row[:depth]) for row in text.tolist() for depth in range(1, len(row) + 1) if MISS not in row[:depth])
+        for text in ranks
+    ]
+    tree = [path for path, _ in sum(texts, Counter[tuple[int, ...]]()).most_common(TREE_NODES)]
+    return torch.tensor([1 + sum(paths[path] for path in tree) / len(text) for paths, text in zip(texts, ranks, strict=True)])
 
 
 def share(hits: Tensor) -> float:
@@ -79,12 +85,13 @@ class Evaluation:
     def run(self) -> tuple[dict[str, Any], str]:
         """The figures for config.json, and the same in words."""
         student = self.student
-        ranks = torch.cat(
-            [torch.stack([text.ranks(student, rows) for rows in self.predictions(text)], 1) for text in self.texts]
-        )
+        by_text = [torch.stack([text.ranks(student, rows) for rows in self.predictions(text)], 1) for text in self.texts]
+        ranks = torch.cat(by_text)
         if isinstance(student, Drafter):
-            tau, first = round(best_tree_tau(ranks), 3), share(ranks[:, 0] == 0)
-            return {"tau": tau, "first_guess": first}, f"held-out τ {tau:.2f}, first guess right {first:.0%}"
+            taus, first = best_tree_taus(by_text), share(ranks[:, 0] == 0)
+            tau, margin = float(taus.mean()), 2 * float(taus.std()) / len(taus) ** 0.5
+            figures = {"tau": round(tau, 3), "first_guess": first, "text_taus": [round(t, 3) for t in taus.tolist()]}
+            return figures, f"held-out τ {tau:.2f} ± {margin:.2f}, first guess right {first:.0%}"
         agreement = {
             layer: {kappa: share(column < kappa) for kappa in KAPPAS}
             for layer, column in zip(student.states, ranks.T, strict=True)

@@ -60,12 +60,18 @@ class Job:
     tli: int
     tracks: int
     streams: int
+    block_size: int
+    block_losses: list[str]
     objective: str
     beams: int
     alignment: float
     """The share of the loss that an AtSpeed objective takes."""
     start: str | None
     """The speculator to train further, if any."""
+    converts: bool
+    """Whether that is an eagle, which is to become a block drafter."""
+    shares_features: bool
+    """Whether it keeps an eagle's fusion as it is, so that one stream of features serves both."""
     earlier_runs: int
     openings: list[list[int]]
     """How the training texts begin. The target writes the rest of each."""

@@ -4,6 +4,7 @@ import math
 import random
 import shutil
 import time
+from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
 
@@ -11,14 +12,16 @@ import torch
 from torch import Tensor
 
 from .devices import choose_device, mixed_precision
-from .distillation import loss_of
+from .eagle import Fusing
 from .evaluation import Evaluation
 from .files import write_atomically
 from .job import Job
+from .objective import Objective
 from .optimiser import Optimiser
 from .samples import Samples
 from .sampling import write_texts
 from .speculator import read_speculator, write_speculator
+from .student import Batch
 from .students import STUDENTS
 from .target import Target
 
@@ -51,7 +54,7 @@ class Run:
         if self.checkpoint.exists():
             self.resume()
         elif job.start:
-            read_speculator(Path(job.start), self.student)
+            read_speculator(Path(job.start), self.student, whole=not job.converts)
 
     @property
     def seconds(self) -> float:
@@ -129,7 +132,14 @@ class Run:
     def warm_start(self, vocabulary: Tensor) -> None:
         torch.manual_seed(self.job.seed)
         count = min(WARM_START_TOKENS, self.samples.tokens) // (TEXTS_A_STEP * self.job.text_length)
-        self.student.warm_start(lambda: islice(self.samples.training_batches(TEXTS_A_STEP), count), vocabulary)
+
+        def batches() -> Iterator[Batch]:
+            return islice(self.samples.training_batches(TEXTS_A_STEP), count)
+
+        if not self.job.start:
+            self.student.warm_start(batches, vocabulary)
+        elif self.job.converts and isinstance(self.student, Fusing):
+            self.student.start_deeper(batches)
 
     def progress(self, reserve: float) -> float:
         """How much of the training is done. `reserve` seconds are left for the last evaluation."""
@@ -137,7 +147,7 @@ class Run:
         return max(by_time, self.optimiser.steps / (self.job.steps or math.inf))
 
     def train(self, ranked: Tensor, evaluation: Evaluation, reserve: float) -> None:
-        optimiser = self.optimiser
+        optimiser, objective = self.optimiser, Objective(self.student, self.job, ranked)
         saved_at, evaluated = self.seconds, int(EVALUATIONS * self.progress(reserve))
         torch.manual_seed(self.job.seed + optimiser.steps)
         for batch in self.samples.training_batches(TEXTS_A_STEP):
@@ -145,13 +155,13 @@ class Run:
             if progress >= 1:
                 break
             with mixed_precision(self.device):
-                loss = loss_of(self.student, batch, ranked, self.job)
+                loss = objective(batch)
             optimiser.step(loss, progress)
             due = int(EVALUATIONS * progress) > evaluated
             if due or self.seconds - saved_at > SAVE_SECONDS:
                 self.save()
                 saved_at = self.seconds
-                self.say(f"step {optimiser.steps}, loss {loss.item():.3f}")
+                self.say(f"step {optimiser.steps}, loss {loss.item():.3f}{objective.note}")
             if due:
                 evaluated = int(EVALUATIONS * progress)
                 self.say(evaluation.run()[1])
@@ -165,7 +175,7 @@ class Run:
         before = self.seconds
         self.say(evaluation.run()[1])
         reserve = 1.5 * (self.seconds - before)
-        if self.optimiser.steps == 0 and not job.start:
+        if self.optimiser.steps == 0:
             self.warm_start(ranked[:VOCABULARY])
         self.train(ranked, evaluation, reserve)
         if self.optimiser.steps == 0:

@@ -28,14 +28,14 @@ def write_speculator(folder: Path, student: Student, vocabulary: Tensor, config:
     write_atomically(folder / CONFIG, lambda file: file.write_text(f"{json.dumps(config, indent=2)}\n"))
 
 
-def read_speculator(folder: Path, student: Student) -> Tensor:
-    """Loads the weights into a student of the same kind, and returns the vocabulary."""
+def read_speculator(folder: Path, student: Student, whole: bool = True) -> Tensor:
+    """Loads the weights into a student of the same kind, or those that they share, and returns the vocabulary."""
     tensors = load_file(folder / WEIGHTS)
     vocabulary = tensors.pop("vocabulary").long()
     for name in [name for name, values in tensors.items() if values.dtype == torch.int8]:
         tensors[name] = tensors[name] * tensors.pop(f"{name}_scale")[:, None]
     try:
-        student.load_state_dict(tensors)
+        student.load_state_dict(tensors, strict=whole)
     except RuntimeError as error:
         raise ValueError(f"the weights in {folder} do not have the shapes that this release trains") from error
     return vocabulary

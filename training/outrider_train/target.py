@@ -90,6 +90,10 @@ class Target:
         else:
             self.frequencies = torch.tensor(model.positions["frequencies"], device=device)
 
+    def embed(self, tokens: Tensor, positions: Tensor) -> Tensor:
+        x = self.embedding[tokens]
+        return x if self.learned_positions is None else x + self.learned_positions[positions]
+
     def norm(self, projection: str, x: Tensor) -> Tensor:
         gain, offset = self.weights[f"{projection}.gain"], self.weights.get(f"{projection}.offset")
         if self.model.norm == "layer":
@@ -136,9 +140,7 @@ class Target:
         """Fills in the trace for these positions. Texts are no longer than the model's window."""
         rows = torch.arange(start, end, device=self.device)
         positions = rows + (trace.preamble.tokens.shape[1] if trace.preamble else 0)
-        x = self.embedding[trace.tokens[:, start:end]]
-        if self.learned_positions is not None:
-            x = x + self.learned_positions[positions]
+        x = self.embed(trace.tokens[:, start:end], positions)
         mask = torch.arange(end, device=self.device) <= rows[:, None] if end - start > 1 else None
         for index in range(self.model.layers + 1):
             if index in trace.states:

@@ -1,8 +1,8 @@
 // Mixture of Attentions' Table 4, with the target's log-likelihood in place of a benchmark's score.
 import { logprobsOf } from '../../decoding/logprobs.js';
+import { median } from '../../decoding/median.js';
 import type { Runner } from '../../model/runner.js';
 import { requestOf } from '../contestant.js';
-import { median } from '../median.js';
 import type { Sample } from '../race.js';
 import { selfRepetition } from '../self-repetition.js';
 import type { Edge } from './contestants.js';

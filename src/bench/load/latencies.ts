@@ -1,10 +1,10 @@
 // What Redis costs a lone stream, and what a cached prefix saves it.
 import { privateSettings } from '../../coordinator/settings.js';
+import { median } from '../../decoding/median.js';
 import { invalid } from '../../errors.js';
 import type { Precision } from '../../model/settings.js';
 import { plainStack } from '../configurations.js';
 import type { Contestant, Run, Task } from '../contestant.js';
-import { median } from '../median.js';
 import { type Columns, fixed } from '../table.js';
 import { scratchCluster, type Trial, taskAt, withContestants } from './trial.js';
 

@@ -2,10 +2,10 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../../client/client.js';
 import type { Request } from '../../client/types.js';
+import { median } from '../../decoding/median.js';
 import type { Precision } from '../../model/settings.js';
 import { defaultThreads } from '../../services/environment.js';
 import { RedisConnection } from '../../services/redis/connection.js';
-import { median } from '../median.js';
 import { RoleProcess } from '../role-process.js';
 import { type Columns, megabytes } from '../table.js';
 import { scratchCluster, type Trial, taskAt } from './trial.js';

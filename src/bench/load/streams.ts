@@ -1,9 +1,9 @@
 // Throughput by the number of streams. Every engine runs the same prompts at every number.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { median } from '../../decoding/median.js';
 import type { Precision } from '../../model/settings.js';
 import { plainStack } from '../configurations.js';
 import type { Contestant, Run } from '../contestant.js';
-import { median } from '../median.js';
 import { SETTLE_MS } from '../race.js';
 import { type Columns, fixed } from '../table.js';
 import { type Trial, taskAt, withContestants } from './trial.js';

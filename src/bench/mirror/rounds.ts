@@ -1,8 +1,9 @@
 // What the two devices' timelines say of the rounds.
+
+import { median } from '../../decoding/median.js';
 import { eagerRoundMs, mirrorRoundMs, type RoundParts } from '../../decoding/mirror-latency.js';
 import type { Activity } from '../../services/grpc/messages.js';
 import type { Timelines } from '../contestant.js';
-import { median } from '../median.js';
 
 /** From the start of one of the target's passes to the start of the next. */
 export interface TimedRound extends Timelines {

@@ -74,7 +74,7 @@ export class Relay {
     const { sequence, attempt } = seat;
     channel.write({
       handle: 0,
-      attach: { sequence, attempt, known, speculator, features: 'FEATURE_KIND_UNSPECIFIED' },
+      attach: { sequence, attempt, known, speculator, features: 'FEATURE_KIND_UNSPECIFIED', entropy: false },
     });
   }
 

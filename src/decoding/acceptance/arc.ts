@@ -2,7 +2,7 @@
 // distribution, against the target's likeliest token, is within a tolerance. The margin is in logits, whatever the
 // temperature, so that one calibration serves every request.
 import { filterCutoff } from '../filters.js';
-import { normalisedEntropy } from '../logprobs.js';
+import { entropyOf } from '../logprobs.js';
 import { penalise } from '../penalties.js';
 import { rankLogits } from '../ranking.js';
 import { isGreedy, sample } from '../sampler.js';
@@ -16,7 +16,8 @@ export function arc({ sampling, threshold = ARC_THRESHOLD }: RuleSettings, bound
   /** Those that chose the last token. */
   let latest: Float32Array | undefined;
   return {
-    prune: (tree, notes) => pruneByMass(tree, notes, latest && tree.tokens.length > 1 ? normalisedEntropy(latest) : 0),
+    prune: (tree, notes) =>
+      pruneByMass(tree, notes, latest && tree.tokens.length > 1 ? entropyOf(latest) / Math.log(latest.length) : 0),
 
     choose(place) {
       const { logits, history } = place;

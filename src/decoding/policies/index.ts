@@ -1,4 +1,5 @@
 import { adaptive } from './adaptive.js';
+import { bastion } from './bastion.js';
 import { chain } from './chain.js';
 import { eagle2 } from './eagle2.js';
 import { optTree } from './opt-tree.js';
@@ -7,6 +8,7 @@ import type { TreePolicy } from './tree-policy.js';
 
 export const TREE_POLICIES = {
   auto: adaptive,
+  bastion,
   chain,
   eagle2: eagle2(),
   'opt-tree': optTree(),

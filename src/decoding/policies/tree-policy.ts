@@ -6,6 +6,8 @@ export interface Prices {
   readonly verifyMs: VerifyCosts;
   /** One more pass of the drafter. */
   readonly passMs: number;
+  /** For a block drafter, whose passes are then free: its one pass. */
+  readonly blockMs?: number;
   /** The long-run tokens a millisecond: the price of time. */
   readonly rate: number;
   /** How often the drafter's first guess is right. */

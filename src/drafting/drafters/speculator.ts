@@ -1,11 +1,12 @@
-// A trained drafter that reads the target's own features: EAGLE-3 or Mixture of Attentions (model/speculator/).
+// A trained drafter that reads the target's own features: EAGLE-3, Mixture of Attentions or a block drafter (model/speculator/).
 // It never reads a prompt itself, and has nothing to say until the features of every committed token are in.
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { unpackBlocks } from '../../decoding/int8-blocks.js';
+import { PathMap } from '../../decoding/path-map.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { SCRATCH_SLOTS } from '../../model/runtime/sequence-cache.js';
 import { ContextTokens } from '../../model/speculator/context-tokens.js';
-import type { DraftCache, DraftRow } from '../../model/speculator/draft-cache.js';
+import { type DraftCache, type DraftRow, FIRST_FEATURE } from '../../model/speculator/draft-cache.js';
 import type { DraftModel } from '../../model/speculator/draft-model.js';
 import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
 import type { Features } from '../../services/grpc/messages.js';
@@ -20,13 +21,13 @@ const FIRST_GUESS = 0.7;
 
 type Path = readonly number[];
 
-interface State {
+export interface State {
   readonly cache: DraftCache;
   readonly context: ContextTokens;
   /** It drafts from the end of this path, which it has been given features for. */
   assumed: Path;
-  /** The rows from there on, by `path.join()`. */
-  readonly rows: Map<string, DraftRow>;
+  /** The rows from there on. */
+  readonly rows: PathMap<DraftRow>;
 }
 
 function sharedLength(a: Path, b: Path): number {
@@ -44,17 +45,17 @@ function retract(state: State, length: number): void {
 export class SpeculatorDrafter implements Drafter {
   readonly follows: Following;
   private readonly states = new Map<DraftSequence, State>();
-  private readonly guesser = new Guesser(false);
+  protected readonly guesser = new Guesser(false);
   private readonly reduced: ReducedLogits;
   private readonly expandMs: RunningMean;
 
   constructor(
     readonly name: string,
-    private readonly model: DraftModel,
+    protected readonly model: DraftModel,
     private readonly reader?: Reader,
   ) {
-    const { identity, firstGuess = FIRST_GUESS, target } = model.speculator;
-    this.follows = { speculator: identity, firstGuess };
+    const { features, firstGuess = FIRST_GUESS, target } = model.speculator;
+    this.follows = { speculator: features, firstGuess };
     this.reduced = new ReducedLogits(model.design.head.tokens, target.architecture.vocabSize);
     this.expandMs = new RunningMean(model.weights.manifest.bytes / BYTES_PER_MS, 0.02);
   }
@@ -65,7 +66,7 @@ export class SpeculatorDrafter implements Drafter {
       cache: this.model.newSequence(sequence.maxLength),
       context: new ContextTokens(head, this.reduced.inHead),
       assumed: [],
-      rows: new Map(),
+      rows: new PathMap(),
     };
     this.states.set(sequence, state);
     retract(state, 0);
@@ -88,6 +89,12 @@ export class SpeculatorDrafter implements Drafter {
     return this.current(sequence) !== undefined;
   }
 
+  /** Those of the last position that the target has read, if they are in. The memory is the cache's own. */
+  latestFeatures(sequence: DraftSequence): Float32Array | undefined {
+    const { cache } = this.current(sequence) ?? {};
+    return cache?.cache.view(FIRST_FEATURE, cache.known - 1, cache.known);
+  }
+
   cost(sequence: DraftSequence): DraftCost {
     return { passMs: this.canDraft(sequence) ? this.expandMs.value : Infinity, catchUpMs: 0 };
   }
@@ -96,10 +103,10 @@ export class SpeculatorDrafter implements Drafter {
     return expansions.map(({ sequence, paths, width }) => {
       const [state, start] = [this.current(sequence), performance.now()];
       if (!state) return [];
-      this.compute(sequence, state, paths);
+      const ran = this.compute(sequence, state, paths);
       const guesses = paths.map((path) => this.guesses(sequence, state, path, width));
       // The first pass also reads the prompt's features.
-      this.expandMs.observe(Math.min(3 * this.expandMs.value, performance.now() - start));
+      if (ran) this.expandMs.observe(Math.min(3 * this.expandMs.value, performance.now() - start));
       return guesses;
     });
   }
@@ -111,9 +118,9 @@ export class SpeculatorDrafter implements Drafter {
   async decodeAlone(sequence: DraftSequence): Promise<number | undefined> {
     const state = this.states.get(sequence);
     if (!state) return undefined;
-    state.rows.set('', this.model.rootAlone(state.cache, sequence.tokens));
+    state.rows.set([], this.model.rootAlone(state.cache, sequence.tokens));
     state.context.update(sequence.tokens);
-    return this.guesses(sequence, state, [], 1)[0]?.token;
+    return this.guessesOfRow(sequence, state, [], 1)[0]?.token;
   }
 
   commit(sequence: DraftSequence, from: number): void {
@@ -145,35 +152,44 @@ export class SpeculatorDrafter implements Drafter {
     return state && state.cache.known === sequence.tokens.length + state.assumed.length - 1 ? state : undefined;
   }
 
-  /** One pass, unless a path has ancestors that were never asked about. */
-  private compute({ tokens }: DraftSequence, { cache, context, assumed, rows }: State, paths: readonly Path[]): void {
+  /** One pass, unless a path has ancestors that were never asked about. False if it needed none. */
+  protected compute(
+    { tokens }: DraftSequence,
+    { cache, context, assumed, rows }: State,
+    paths: readonly Path[],
+  ): boolean {
+    const before = rows.size;
     if (rows.size === 0) {
-      rows.set(assumed.join(), this.model.root(cache, tokens.concat(assumed)));
+      rows.set(assumed, this.model.root(cache, tokens.concat(assumed)));
       context.update(tokens);
     }
     for (;;) {
-      const next = new Map<string, { parent: DraftRow; token: number }>();
+      const missing = new PathMap<Path>();
       for (const path of paths.filter((each) => sharedLength(assumed, each) === assumed.length)) {
-        const depth = path.findIndex((_, at) => at >= assumed.length && !rows.has(path.slice(0, at + 1).join()));
-        if (depth < 0) continue;
-        next.set(path.slice(0, depth + 1).join(), {
-          parent: rows.get(path.slice(0, depth).join())!,
-          token: path[depth]!,
-        });
+        const depth = path.findIndex((_, at) => at >= assumed.length && !rows.has(path.slice(0, at + 1)));
+        if (depth >= 0) missing.set(path.slice(0, depth + 1), path.slice(0, depth + 1));
       }
-      if (next.size === 0 || rows.size + next.size > SCRATCH_SLOTS) return;
-      const computed = this.model.nodes(cache, [...next.values()]);
-      for (const [index, key] of [...next.keys()].entries()) rows.set(key, computed[index]!);
+      const next = missing.values();
+      if (next.length === 0 || rows.size + next.length > SCRATCH_SLOTS) return rows.size > before;
+      const nodes = next.map((path) => ({ parent: rows.get(path.slice(0, -1))!, token: path.at(-1)! }));
+      for (const [index, row] of this.model.nodes(cache, nodes).entries()) rows.set(next[index]!, row);
     }
   }
 
-  private guesses(sequence: DraftSequence, { rows, context }: State, path: Path, width: number): Guess[] {
-    const row = rows.get(path.join());
-    if (!row) return [];
-    const logits = this.reduced.spread(row.logits, (all) => [
+  protected guesses(sequence: DraftSequence, state: State, path: Path, width: number): Guess[] {
+    return this.guessesOfRow(sequence, state, path, width);
+  }
+
+  /** Over the whole vocabulary, until the next call. What is retrieved after `path` is mixed in. */
+  protected logitsOf(sequence: DraftSequence, { context }: State, row: DraftRow, path: Path | undefined): Float32Array {
+    return this.reduced.spread(row.logits, (all) => [
       ...context.score(row.final, all),
-      ...(this.reader?.mix(sequence, path, all) ?? []),
+      ...((path && this.reader?.mix(sequence, path, all)) ?? []),
     ]);
-    return this.guesser.guesses(sequence, path, logits, width);
+  }
+
+  private guessesOfRow(sequence: DraftSequence, state: State, path: Path, width: number): Guess[] {
+    const row = state.rows.get(path);
+    return row ? this.guesser.guesses(sequence, path, this.logitsOf(sequence, state, row, path), width) : [];
   }
 }

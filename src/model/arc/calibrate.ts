@@ -19,7 +19,7 @@ import type { Model } from '../runtime/model.js';
 import type { SequenceCache } from '../runtime/sequence-cache.js';
 import type { Reporter } from '../settings.js';
 import { tableOf } from '../speculator/own.js';
-import { plainOpenings } from '../weights/calibration.js';
+import { plainOpenings } from '../text/openings.js';
 import {
   CALIBRATION_TOKENS,
   type CalibrationSpec,
@@ -102,17 +102,17 @@ async function substitutionsIn(
   return pairs;
 }
 
-/** It writes `count` tokens after each prompt, or after openings of its own if there are none. */
+/** It writes `count` tokens after each prompt. */
 export async function calibrate(
   file: string,
   { model, checkpoint }: { model: Model; checkpoint: Checkpoint },
-  prompts: readonly (readonly number[])[] = [],
+  prompts: readonly (readonly number[])[] = plainOpenings(model.architecture),
   count = CALIBRATION_TOKENS,
 ): Promise<Calibrated> {
   const [whitening, embeddingOf] = [whiteningOf(checkpoint), embeddingsOf(checkpoint)];
   const distance = (a: number, b: number) => whitenedDistance(embeddingOf(a), embeddingOf(b), whitening);
   const [fitted, heldOut]: [Substitution[], Substitution[]] = [[], []];
-  for (const [seed, prompt] of (prompts.length > 0 ? prompts : plainOpenings(model)).entries()) {
+  for (const [seed, prompt] of prompts.entries()) {
     const pairs = await substitutionsIn(model, prompt, { count, seed }, distance);
     (seed % HELD_OUT === HELD_OUT - 1 ? heldOut : fitted).push(...pairs);
   }

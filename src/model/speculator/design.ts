@@ -50,6 +50,8 @@ export interface Design {
    * Otherwise it reads only its own position's token.
    */
   readonly recurrent: boolean;
+  /** For a block drafter: the rows that its graph adds after the root, to guess the later positions. It has no nodes. */
+  readonly masks?: number | undefined;
   readonly embedding: Matrix;
   readonly head: Head;
   parts(): Parts;

@@ -7,7 +7,7 @@ import { type Design, type Memory, PORTS } from './design.js';
 import { DraftCache, type DraftRow, FIRST_FEATURE } from './draft-cache.js';
 import type { Speculator } from './speculator.js';
 
-/** A pass's rows lie in consecutive slots from `slot`. The last `lineages.length` of them draft. */
+/** A pass's rows lie in consecutive slots from `slot`. The last `lineages.length` of them draft. Masks have no tokens. */
 interface Pass {
   readonly slot: number;
   readonly tokens: readonly number[];
@@ -51,18 +51,24 @@ export class DraftModel {
 
   /** Starts a round, and reads what has been committed since the last. It needs the features of all but the last token. */
   root(sequence: DraftCache, tokens: readonly number[]): DraftRow {
-    const { recurrent, memories } = this.design;
+    return this.block(sequence, tokens)[0]!;
+  }
+
+  /** The same, and after the root a block drafter's mask rows. */
+  block(sequence: DraftCache, tokens: readonly number[]): DraftRow[] {
+    const { recurrent, memories, masks = 0 } = this.design;
     const shift = recurrent ? 1 : 0;
     const end = tokens.length - shift;
     const slot = Math.min(end - 1, Math.max(sequence.absorbed, end - memories[0].window));
-    sequence.absorbed = sequence.free = end;
+    [sequence.absorbed, sequence.free] = [end, end + masks];
+    const maskSlots = Array.from({ length: masks }, (_, row) => end + row);
     return this.run(sequence, {
       slot,
       tokens: tokens.slice(slot + shift),
-      positions: Array.from({ length: end - slot }, (_, row) => slot + row),
+      positions: Array.from({ length: end + masks - slot }, (_, row) => slot + row),
       states: recurrent ? sequence.cache.view(FIRST_FEATURE, slot, end) : undefined,
-      lineages: [[]],
-    })[0]!;
+      lineages: new Array(1 + masks).fill(maskSlots),
+    });
   }
 
   /**
@@ -99,7 +105,7 @@ export class DraftModel {
   private run(sequence: DraftCache, pass: Pass): DraftRow[] {
     const { tokens, positions, states, lineages } = pass;
     const { embedding, memories } = this.design;
-    const skipped = tokens.length - lineages.length;
+    const skipped = positions.length - lineages.length;
     const dims = [tokens.length, embedding.columns];
     const feeds: Feeds = {
       [PORTS.token]: tensor('float32', stacked(tokens.map((token) => embedding.read(token, 1))), dims),

@@ -8,6 +8,7 @@ import type { Config } from '../families/config.js';
 import { llama } from '../families/llama.js';
 import type { Value } from '../graph/builder.js';
 import { pickRows, times } from '../weights/matrix.js';
+import type { Blocks } from './blocks.js';
 import { type AttentionShape, type Design, type Head, type Memory, type Parts, PORTS } from './design.js';
 import { ownAttention, type Sources, tableOf, tiedHead } from './own.js';
 import { allOf } from './tensors.js';
@@ -21,11 +22,21 @@ interface Variant {
   /** The norms around the fusion, and the one before the head. */
   readonly norms: Parts['vectors'];
   readonly clip?: number;
-  /** `token_path` and `feedback`. */
+  /** `token_path`, and `feedback` or a block drafter's `ahead`. */
   readonly paths?: Parts['matrices'];
+  readonly masks?: number;
   /** Whether the residual stream starts from the state's norm, and whether the next row gets the output's. */
   readonly normedResidual?: boolean;
   readonly normedOutput?: boolean;
+}
+
+/** A block drafter's mask rows follow its anchor, which is the last row, and their states are made from that. */
+function withMasks(blocks: Blocks, token: Value, state: Value, width: number): [token: Value, state: Value] {
+  const { graph } = blocks;
+  const last = (x: Value) => graph.op('Gather', [x, graph.constant('int64', [-1])]);
+  const ahead = blocks.linear('ahead', blocks.add(last(state), blocks.linear('token_path', last(token))));
+  const append = (x: Value, rows: Value) => blocks.join([x, graph.reshape(rows, [-1, width])], 0);
+  return [append(token, graph.weight('masks')!), append(state, ahead)];
 }
 
 function eagle({ tensors, target }: Sources, variant: Variant): Design {
@@ -48,6 +59,7 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
     copied: [],
     memories: [memory],
     recurrent: true,
+    masks: variant.masks,
     embedding: hasEmbedding ? tensors.linear('embed_tokens', vocabSize, width).matrix : tableOf(target, 'embedding'),
     head: variant.head,
 
@@ -76,8 +88,9 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
 
     step(blocks, embedding) {
       const { graph } = blocks;
-      const state = graph.input(PORTS.state);
-      const [token, normed] = [blocks.norm('token', embedding, epsilon), blocks.norm('state', state, epsilon)];
+      const given = [blocks.norm('token', embedding, epsilon), graph.input(PORTS.state)] as const;
+      const [token, state] = variant.masks ? withMasks(blocks, ...given, width) : given;
+      const normed = blocks.norm('state', state, epsilon);
       const attended = blocks.selfAttention(memory, blocks.linear('layer.qkv', blocks.join([token, normed])));
       const tokenPath = blocks.has('token_path') ? [blocks.linear('token_path', blocks.drafting(token))] : [];
       const sum = blocks.add(blocks.drafting(variant.normedResidual ? normed : state), attended, ...tokenPath);
@@ -90,7 +103,8 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
   };
 }
 
-export function ownEagle(sources: Sources): Design {
+/** With `masks` it is a block drafter (training/outrider_train/block.py), which has the same fusion and layer. */
+export function ownEagle(sources: Sources, masks = 0): Design {
   const { config, tensors, target } = sources;
   const [states, width, head] = [config.indexes('states') ?? [], target.architecture.hiddenSize, tiedHead(sources)];
   const norms: Parts['vectors'] = { 'final.gain': times(tensors.vector('norm.weight', width), head.balance) };
@@ -101,9 +115,18 @@ export function ownEagle(sources: Sources): Design {
   const [attention, clip] = [ownAttention(config), config.number('clip')];
   const paths = {
     token_path: tensors.linear('midlayer.token_proj', width, width),
-    feedback: tensors.linear('feedback', width, width),
+    ...(masks
+      ? { ahead: tensors.linear('ahead', masks * width, width) }
+      : { feedback: tensors.linear('feedback', width, width) }),
   };
-  return eagle(sources, { states, width, attention, activation: 'silu', head, norms, clip, paths });
+  if (masks) norms.masks = tensors.linear('masks', masks, width).matrix.read(0, masks);
+  return eagle(sources, { states, width, attention, activation: 'silu', head, norms, clip, paths, masks });
+}
+
+export function ownBlock(sources: Sources): Design {
+  const size = sources.config.count('block_size');
+  if (size < 3) throw sources.config.unsupported('block_size');
+  return ownEagle(sources, size - 2);
 }
 
 /** A checkpoint that leaves out its head shares the target's rows. */

@@ -62,3 +62,9 @@ export function firstGuessOf(config: Config): number | undefined {
   const firstGuess = config.section('training')?.section('held_out')?.get('first_guess');
   return typeof firstGuess === 'number' ? firstGuess : undefined;
 }
+
+/** The identity of another speculator whose features are the same as its own, if it names one. */
+export function sharedFeaturesOf(config: Config): string | undefined {
+  const identity = config.get('features_of');
+  return typeof identity === 'string' ? identity : undefined;
+}

@@ -10,8 +10,8 @@ import type { StoredWeights } from '../weights/weight-file.js';
 import { weightsFolder } from '../weights/weights-folder.js';
 import { Blocks } from './blocks.js';
 import { type Design, PORTS } from './design.js';
-import { ownEagle, publishedEagle } from './eagle.js';
-import { firstGuessOf, ownConfig, readSpeculatorConfig } from './layout.js';
+import { ownBlock, ownEagle, publishedEagle } from './eagle.js';
+import { firstGuessOf, ownConfig, readSpeculatorConfig, sharedFeaturesOf } from './layout.js';
 import { moa } from './moa.js';
 import type { Sources } from './own.js';
 import { ensureParts, formatFor } from './store.js';
@@ -20,6 +20,7 @@ import { allOf, SpeculatorTensors } from './tensors.js';
 /** By `kind`. */
 const KINDS = new Map<unknown, (sources: Sources) => Design>([
   ['eagle', ownEagle],
+  ['block', ownBlock],
   ['moa', moa],
 ]);
 
@@ -39,6 +40,8 @@ export class Speculator {
   readonly design: Design;
   /** The same on any machine that has the same files. */
   readonly identity: string;
+  /** That of the speculator whose features it reads: its own, unless it shares another's. */
+  readonly features: string;
   /** How often its first guess was right on held-out text, if it says. */
   readonly firstGuess: number | undefined;
   private readonly tensors: SpeculatorTensors;
@@ -59,6 +62,7 @@ export class Speculator {
       // This reads no matrix, and finds any that is missing or misshapen.
       this.design.parts();
       this.identity = weightsIdentity(source);
+      this.features = sharedFeaturesOf(config) ?? this.identity;
     } catch (error) {
       this.close();
       throw error;

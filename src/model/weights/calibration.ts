@@ -3,6 +3,7 @@ import { klDivergence } from '../../decoding/logprobs.js';
 import { NEUTRAL_SAMPLING, sample } from '../../decoding/sampler.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { Model } from '../runtime/model.js';
+import { plainOpenings } from '../text/openings.js';
 import { forEachRow } from './matrix.js';
 import type { StoredWeights } from './weight-file.js';
 
@@ -19,14 +20,9 @@ export interface Calibration {
   divergenceOf(weights: StoredWeights): Promise<number>;
 }
 
-/** Each text starts from an ordinary token of its own, since a checkpoint need not name a start token. */
-export function plainOpenings({ architecture: { vocabSize } }: Model): number[][] {
-  return Array.from({ length: TEXTS }, (_, index) => [(400 + 97 * index) % vocabSize]);
-}
-
 async function writeTexts(model: Model): Promise<number[][]> {
   const { contextLength } = model.architecture;
-  const texts = plainOpenings(model);
+  const texts = plainOpenings(model.architecture, TEXTS);
   const sequences = texts.map(() => model.newSequence());
   while (texts[0]!.length < Math.min(TEXT_TOKENS, contextLength)) {
     const { logits } = await model.pass(

@@ -1,10 +1,11 @@
 import { z } from 'zod';
 import { MAX_KAPPA } from '../../decoding/early-exit.js';
 import { POOL_SIZE, SPECTRA_PARTS } from '../../decoding/spectra/pool.js';
+import { COST_MODEL_NAMES } from '../../model/cost-models.js';
 import { DEVICE_PATTERN } from '../../model/device.js';
 import { PRECISIONS } from '../../model/settings.js';
 import { MAX_SHARDS } from '../shards/hello.js';
-import { listOf, oneOf, option, text, toggle, type Values, whole } from './option.js';
+import { listOf, oneOf, option, real, text, toggle, type Values, whole } from './option.js';
 
 const device = {
   ...text('DEVICE'),
@@ -23,7 +24,7 @@ export const STACK_OPTIONS = {
   precision: option(oneOf(PRECISIONS), "The target's precision", 'f32'),
   draft: option(
     text('DRAFTER'),
-    'auto, none, ngram, spectra, self, eagle, moa, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
+    'auto, none, ngram, spectra, self, eagle, block, moa, whiflash, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
     'auto',
   ),
   corpus: option(text('FILE'), 'A corpus for n-gram lookup, READER and SPECTRA to search, from outrider corpus build'),
@@ -32,6 +33,16 @@ export const STACK_OPTIONS = {
     "The sequences in SPECTRA's pool; by their cost if not given, or all with a fixed tree",
   ),
   spectraWithout: option(oneOf(SPECTRA_PARTS), 'A part of SPECTRA to leave out, for an ablation'),
+  router: option(text('FILE'), 'For whiflash, from outrider router build; the one that ships if not given'),
+  routeBy: option(
+    oneOf(['entropy', 'learned']),
+    "For whiflash: the target's entropy, or the learned router",
+    'entropy',
+  ),
+  routeThreshold: option(
+    real(z.number(), 'of any size'),
+    "For whiflash: over this a round is the eagle's; the router's if not given",
+  ),
   draftPrecision: option(
     oneOf(PRECISIONS),
     "The draft model's precision; q8, or q4 for self beside a quantised target",
@@ -47,6 +58,11 @@ export const STACK_OPTIONS = {
   kappa: option(whole(1, MAX_KAPPA), 'How many candidates the early exit sends for each position', 8),
   exitLayer: option(whole(1, 1024), 'How many layers run before the early exit; half if not given'),
   exitAdapter: option(text('FOLDER'), 'From outrider train --drafter exit; auto for one that ships, or none', 'auto'),
+  costModel: option(
+    oneOf(COST_MODEL_NAMES),
+    "How the target's passes are predicted: from a measured table, or by BASTION's roofline",
+    'measured',
+  ),
   calibration: option(
     text('FILE'),
     "For the arc rule, from outrider calibrate; auto for the cache's, made if need be, which is also the default where arc is allowed",

@@ -1,0 +1,63 @@
+// WhiFlash's learned router (§3.3.2): two linear layers that predict a number from the target's features. It is small
+// enough to fit here, with no Python.
+import type { Uniforms } from '../noise.js';
+
+const [HIDDEN, EPOCHS, LEARNING_RATE, WEIGHT_DECAY] = [16, 12, 0.002, 0.02];
+
+export interface Regressor {
+  /** A row for each hidden unit, with its bias last. */
+  readonly hidden: number[][];
+  /** Likewise, for the one output. */
+  readonly output: number[];
+}
+
+export interface Example {
+  readonly features: Float32Array;
+  readonly value: number;
+}
+
+function affine(weights: readonly number[], inputs: ArrayLike<number>): number {
+  let sum = weights[inputs.length]!;
+  for (let i = 0; i < inputs.length; i++) sum += weights[i]! * inputs[i]!;
+  return sum;
+}
+
+function descend(weights: number[], inputs: ArrayLike<number>, step: number): void {
+  const kept = 1 - LEARNING_RATE * WEIGHT_DECAY;
+  for (let i = 0; i < inputs.length; i++) weights[i] = kept * weights[i]! - step * inputs[i]!;
+  weights[inputs.length]! -= step;
+}
+
+/** Of length 4, so that one learning rate suits any width. */
+function scaled(features: Float32Array): Float32Array {
+  const factor = 4 / Math.sqrt(features.reduce((sum, value) => sum + value * value, 1e-12));
+  return features.map((value) => value * factor);
+}
+
+const unitsOf = ({ hidden }: Regressor, inputs: Float32Array) => hidden.map((row) => Math.max(0, affine(row, inputs)));
+
+export function predict(regressor: Regressor, features: Float32Array): number {
+  return affine(regressor.output, unitsOf(regressor, scaled(features)));
+}
+
+/** By squared error. Of its states after each epoch, the one that does best on `checks` is kept. */
+export function fitRegressor(examples: readonly Example[], checks: readonly Example[], uniform: Uniforms): Regressor {
+  const row = (length: number, spread: number) => Array.from({ length: length + 1 }, () => spread * (uniform() - 0.5));
+  const width = examples[0]!.features.length;
+  const model = { hidden: Array.from({ length: HIDDEN }, () => row(width, 0.2)), output: row(HIDDEN, 0.5) };
+  let best = { model, error: Infinity };
+  for (let epoch = 0; epoch < EPOCHS; epoch++) {
+    for (const _ of examples) {
+      const { features, value } = examples[Math.floor(uniform() * examples.length)]!;
+      const inputs = scaled(features);
+      const units = unitsOf(model, inputs);
+      const step = LEARNING_RATE * (affine(model.output, units) - value);
+      for (const [unit, weights] of model.hidden.entries())
+        if (units[unit]! > 0) descend(weights, inputs, step * model.output[unit]!);
+      descend(model.output, units, step);
+    }
+    const error = checks.reduce((sum, { features, value }) => sum + (predict(model, features) - value) ** 2, 0);
+    if (error < best.error) best = { model: structuredClone(model), error };
+  }
+  return best.model;
+}

@@ -1,0 +1,53 @@
+// A block drafter (training/outrider_train/block.py): one pass gives a distribution for each of the next few positions,
+// whatever lies between. So every path of one length gets the same guesses, and a tree of any shape costs that one pass.
+import type { Guess } from '../../decoding/candidate-tree.js';
+import type { DraftRow } from '../../model/speculator/draft-cache.js';
+import type { DraftCost, DraftSequence } from '../drafter.js';
+import { Guesser } from '../guesser.js';
+import { SpeculatorDrafter, type State } from './speculator.js';
+
+type Path = readonly number[];
+
+interface Block {
+  readonly rows: readonly DraftRow[];
+  /** By depth. Penalties and retrieval are as for the first path that was asked about. */
+  readonly guesses: Map<number, { readonly width: number; readonly guesses: Guess[] }>;
+}
+
+export class BlockDrafter extends SpeculatorDrafter {
+  /** By its first row, so that it goes when the round's rows do. */
+  private readonly blocks = new WeakMap<DraftRow, Block>();
+  /** Marginals are worth far less than a first guess, so they have a fit of their own. */
+  private readonly deeper = new Guesser(false, true);
+
+  override cost(sequence: DraftSequence): DraftCost {
+    return { ...super.cost(sequence), blockDepth: 1 + this.model.design.masks! };
+  }
+
+  override commit(sequence: DraftSequence, from: number): void {
+    this.deeper.commit(sequence, from);
+    super.commit(sequence, from);
+  }
+
+  protected override compute({ tokens }: DraftSequence, { cache, context, assumed, rows }: State): boolean {
+    if (rows.has(assumed)) return false;
+    const block = this.model.block(cache, tokens.concat(assumed));
+    rows.set(assumed, block[0]!);
+    this.blocks.set(block[0]!, { rows: block, guesses: new Map() });
+    context.update(tokens);
+    return true;
+  }
+
+  protected override guesses(sequence: DraftSequence, state: State, path: Path, width: number): Guess[] {
+    const { rows, guesses } = this.blocks.get(state.rows.get(state.assumed)!)!;
+    const depth = path.length - state.assumed.length;
+    const [row, known] = [rows[depth], guesses.get(depth)];
+    if (!row) return [];
+    if (known && known.width >= width) return known.guesses.slice(0, width);
+    const logits = this.logitsOf(sequence, state, row, depth === 0 ? path : undefined);
+    const made = (depth === 0 ? this.guesser : this.deeper).guesses(sequence, path, logits, width);
+    // Each node needs draws of its own, and in a catalogue each has its own valid tokens.
+    if (!sequence.draw && !sequence.likeliest) guesses.set(depth, { width, guesses: made });
+    return made;
+  }
+}

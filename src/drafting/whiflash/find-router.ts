@@ -1,0 +1,57 @@
+import fs from 'node:fs';
+import path from 'node:path';
+import type { Side } from '../../decoding/routing/replay.js';
+import { invalid, OutriderError } from '../../errors.js';
+import { weightsIdentity } from '../../model/checkpoint/identity.js';
+import type { ModelSource } from '../../model/checkpoint/layout.js';
+import { readSpeculatorConfig, sharedFeaturesOf } from '../../model/speculator/layout.js';
+import type { Route } from '../drafters/whiflash.js';
+import { findSpeculator, type Search, SHIPPED_KINDS, shippedFor } from '../find-speculator.js';
+import { readRouter } from './router-file.js';
+
+export interface RouterChoice {
+  readonly file?: string | undefined;
+  readonly by?: 'entropy' | 'learned' | undefined;
+  readonly threshold?: number | undefined;
+}
+
+export type Pair = Record<Side, ModelSource>;
+
+export async function findPair(names: Readonly<Record<Side, string>>, search: Search): Promise<Pair> {
+  const [eagle, block] = [await findSpeculator(names.eagle, search), await findSpeculator(names.block, search)];
+  if (sharedFeaturesOf(readSpeculatorConfig(block)!.config) === weightsIdentity(eagle)) return { eagle, block };
+  throw invalid(
+    `${names.block} must share the features of ${names.eagle}; make it with outrider train --drafter block --from that one`,
+  );
+}
+
+/** A router names a folder from its own, so that they can be moved together. */
+export function nameIn(file: string, { name, folder }: ModelSource): string {
+  return SHIPPED_KINDS.includes(name) ? name : `./${path.relative(path.dirname(path.resolve(file)), folder)}`;
+}
+
+function shippedRouter({ target: { source } }: Search): string {
+  const [block] = shippedFor(source, ['block']);
+  const file = block && path.join(block.folder, '..', 'whiflash.json');
+  if (file && fs.existsSync(file)) return file;
+  throw new OutriderError(
+    'NOT_FOUND',
+    `no router ships for ${source.name}; make one with outrider router build, and give --router`,
+  );
+}
+
+export async function findRouter(choice: RouterChoice, search: Search): Promise<{ pair: Pair; route: Route }> {
+  const { file = shippedRouter(search), by = 'entropy' } = choice;
+  const router = readRouter(file);
+  const resolved = (side: Side) =>
+    SHIPPED_KINDS.includes(router[side].name) ? router[side].name : path.resolve(file, '..', router[side].name);
+  const pair = await findPair({ eagle: resolved('eagle'), block: resolved('block') }, search);
+  // The regressor reads the eagle's features. The entropy means the same for any pair, so its threshold still serves.
+  if (by === 'learned' && weightsIdentity(pair.eagle) !== router.eagle.identity)
+    throw new OutriderError(
+      'FAILED_PRECONDITION',
+      `router ${file} learnt from another ${router.eagle.name}; build it again`,
+    );
+  const { threshold = router.thresholds[by] } = choice;
+  return { pair, route: { threshold, regressor: by === 'learned' ? router.regressor : undefined } };
+}

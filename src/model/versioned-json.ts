@@ -1,0 +1,43 @@
+// The small files that users keep: JSON that names its format and version. Every earlier version must go on loading.
+import fs from 'node:fs';
+import type { z } from 'zod';
+import { invalid, OutriderError } from '../errors.js';
+import { damaged, parseJsonObject, readUserFile, writeAtomically } from './files.js';
+
+export interface StoredFormat {
+  readonly name: string;
+  readonly version: number;
+  /** What errors call it, and the command that makes one. */
+  readonly noun: string;
+  readonly command: string;
+}
+
+export function writeVersioned(file: string, { name, version }: StoredFormat, fields: object): void {
+  writeAtomically(file, `${JSON.stringify({ format: name, version, ...fields })}\n`);
+}
+
+export function readVersioned<T>(
+  file: string,
+  { name, version, noun, command }: StoredFormat,
+  schema: z.ZodType<T>,
+): T {
+  const stored = parseJsonObject(readUserFile(file), file);
+  if (stored.format !== name) throw invalid(`${file} is not a ${noun}; make one with outrider ${command}`);
+  if (stored.version !== version) {
+    const problem = `is of version ${stored.version}, and this Outrider reads up to ${version}`;
+    throw new OutriderError('UNIMPLEMENTED', `${noun} ${file} ${problem}; upgrade it`);
+  }
+  const { data } = schema.safeParse(stored);
+  if (!data) throw damaged(file, 'its fields are malformed');
+  return data;
+}
+
+/** Nothing else of the user's is overwritten. */
+export function checkOut(file: string, { name, noun }: StoredFormat): void {
+  try {
+    if (!fs.existsSync(file) || parseJsonObject(readUserFile(file), file).format === name) return;
+  } catch {
+    // Refused below, as anything else is.
+  }
+  throw invalid(`${file} exists and is not a ${noun}; give another --out`);
+}
