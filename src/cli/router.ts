@@ -50,10 +50,10 @@ export const routerBuild = defineCommand({
     }));
     const pair = await findPair(options, { target, hub: hubSettings(), reporter: TERMINAL });
 
-    const { loadTrained } = await import('../drafting/load-drafter.js');
+    const loader = new (await import('../drafting/load-drafter.js')).DrafterLoader();
     const trained = (side: Side) => ({ source: pair[side], precision: 'q8' as const });
     const load = (name: Side) =>
-      loadTrained({ ...trained(name), kind: 'speculator', name, target, threads: target.threads, reader: true });
+      loader.trained({ ...trained(name), kind: 'speculator', name, target, threads: target.threads, reader: true });
     const { report, switchShare, ...fitted } = await withRunner(
       { ...target, speculators: [trained('eagle')] },
       async (runner) =>

@@ -131,20 +131,22 @@ function trained(name: string, source: ModelSource, reader: boolean, choice: Dra
   return { kind: 'speculator', name, source, precision, target, threads, reader };
 }
 
-function auto(choice: DraftChoice): DrafterSpec[] {
+async function whiflash(choice: DraftChoice): Promise<DrafterSpec> {
+  const { pair, route } = await findRouter(choice.router ?? {}, choice);
+  const side = (name: Side) => trained(name, pair[name], true, choice);
+  return { kind: 'whiflash', route, eagle: side('eagle'), block: side('block') };
+}
+
+async function auto(choice: DraftChoice): Promise<DrafterSpec[]> {
   const { source, precision } = choice.target;
   const usable = shippedFor(source).filter((found) => !obstacle(found, choice));
   const shipped = usable.map((found) => trained(found.name, found, true, choice));
+  const routes = choice.router?.file !== undefined || usable.some(({ name }) => name === 'block');
+  const routed = routes ? [await whiflash(choice)] : [];
   // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
   // Nor is it stacked on a speculator: on a CPU the rows that ride along cost as much as the passes they save.
   const spectra = { kind: 'spectra', ...choice.spectra, onRequest: true } as const;
-  return [spectra, { kind: 'ngram' }, ...(isQuantised(precision) ? [] : [self(choice)]), ...shipped];
-}
-
-async function whiflash(choice: DraftChoice): Promise<DrafterSpec[]> {
-  const { pair, route } = await findRouter(choice.router ?? {}, choice);
-  const side = (name: Side) => trained(name, pair[name], true, choice);
-  return [{ kind: 'ngram' }, { kind: 'whiflash', route, eagle: side('eagle'), block: side('block') }];
+  return [spectra, { kind: 'ngram' }, ...(isQuantised(precision) ? [] : [self(choice)]), ...routed, ...shipped];
 }
 
 const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[] | Promise<DrafterSpec[]>>([
@@ -152,7 +154,7 @@ const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[] | Promise<D
   ['ngram', () => [{ kind: 'ngram' }]],
   ['spectra', ({ spectra }) => [{ kind: 'spectra', ...spectra }]],
   ['self', (choice) => [self(choice)]],
-  ['whiflash', whiflash],
+  ['whiflash', async (choice) => [{ kind: 'ngram' }, await whiflash(choice)]],
   ['auto', auto],
 ]);
 
@@ -215,5 +217,5 @@ export function speculatorsOf({ drafters }: DraftingSpec): SpeculatorSpec[] {
     if (spec.kind === 'whiflash') return spec.eagle;
     return 'helper' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : [];
   });
-  return specs.map(({ source, precision }) => ({ source, precision }));
+  return [...new Map(specs.map(({ source, precision }) => [source.folder, { source, precision }])).values()];
 }

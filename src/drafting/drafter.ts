@@ -91,7 +91,7 @@ export interface Drafter {
    * Its own choice of the next token, for an edge client that goes on without the target; undefined if it has none.
    * From the first call on, the sequence grows with no `commit`, and nothing else is asked about it.
    */
-  decodeAlone?(sequence: DraftSequence): Promise<number | undefined>;
+  readonly decodeAlone?: ((sequence: DraftSequence) => Promise<number | undefined>) | undefined;
   /** Sequences for the target to run beside the next tree, each as if it followed the text. About `rows` are affordable. */
   probes?(sequence: DraftSequence, rows: number): readonly (readonly number[])[];
   /** The target's likeliest tokens after each of those, best first; none if its pass had no room. */

@@ -21,58 +21,71 @@ import { StreamingDrafter } from './drafters/streaming.js';
 import { WhiFlashDrafter } from './drafters/whiflash.js';
 import { Reader } from './reader.js';
 
-export async function loadTrained(spec: TrainedSpec, corpus?: SuffixArray): Promise<SpeculatorDrafter> {
-  const { name, source, precision, target, threads, reader } = spec;
+async function loadModel({ source, precision, target, threads }: TrainedSpec): Promise<DraftModel> {
   const speculator = new Speculator(source, new Checkpoint(target.source));
-  const model = await DraftModel.load(speculator, await speculator.weights(precision, target.cacheDir), threads);
-  const Kind = speculator.design.masks ? BlockDrafter : SpeculatorDrafter;
-  return new Kind(name, model, reader ? new Reader(new NgramDrafter(corpus)) : undefined);
+  return DraftModel.load(speculator, await speculator.weights(precision, target.cacheDir), threads);
 }
 
-async function loadDrafter(
-  spec: DrafterSpec,
-  context: DrafterContext,
-  corpus: SuffixArray | undefined,
-  onLoss: (error: unknown) => void,
-): Promise<Drafter> {
-  const open = async (runnerSpec: RunnerSpec) => {
-    const runner = await openRunner(runnerSpec, SILENT);
-    runner.leader?.failed.catch(onLoss);
-    return runner;
-  };
-  switch (spec.kind) {
-    case 'ngram':
-      return new NgramDrafter(corpus);
-    case 'spectra':
-      return new SpectraDrafter(spec, corpus);
-    case 'self':
-    case 'model': {
-      const { name, helper } = spec;
-      const runner = await open({ ...spec.runner, speculators: helper ? [helper] : [] });
-      const speculator = helper && (await loadTrained(helper, corpus));
-      const Kind = spec.kind === 'self' ? SelfDrafter : ModelDrafter;
-      return new Kind(name, runner, context.vocabSize, new NgramDrafter(corpus), speculator);
+/** The drafters of one loader share their n-gram lookup, and any speculator's weights. */
+export class DrafterLoader {
+  private readonly lookup: NgramDrafter;
+  private readonly models = new Map<string, Promise<DraftModel>>();
+
+  constructor(
+    private readonly corpus?: SuffixArray,
+    private readonly onLoss: (error: unknown) => void = () => {},
+  ) {
+    this.lookup = new NgramDrafter(corpus);
+  }
+
+  async trained(spec: TrainedSpec): Promise<SpeculatorDrafter> {
+    const key = `${spec.precision} ${spec.source.folder}`;
+    const loading = this.models.get(key)?.then((first) => first.twin()) ?? loadModel(spec);
+    this.models.set(key, loading);
+    const model = await loading;
+    const Kind = model.design.masks ? BlockDrafter : SpeculatorDrafter;
+    return new Kind(spec.name, model, spec.reader ? new Reader(this.lookup) : undefined);
+  }
+
+  async load(spec: DrafterSpec, context: DrafterContext): Promise<Drafter> {
+    switch (spec.kind) {
+      case 'ngram':
+        return this.lookup;
+      case 'spectra':
+        return new SpectraDrafter(spec, this.corpus);
+      case 'self':
+      case 'model': {
+        const { name, helper } = spec;
+        const runner = await this.open({ ...spec.runner, speculators: helper ? [helper] : [] });
+        const Kind = spec.kind === 'self' ? SelfDrafter : ModelDrafter;
+        return new Kind(name, runner, context.vocabSize, this.lookup, helper && (await this.trained(helper)));
+      }
+      case 'spd':
+        return new StreamingDrafter(spec.name, await this.open(spec.runner), context.vocabSize, spec.streams);
+      case 'speculator':
+        return this.trained(spec);
+      case 'whiflash': {
+        const [eagle, block] = await Promise.all([this.trained(spec.eagle), this.trained(spec.block)]);
+        return new WhiFlashDrafter({ eagle, block }, spec.route);
+      }
+      case 'module':
+        return importDrafter(spec.file, context);
     }
-    case 'spd':
-      return new StreamingDrafter(spec.name, await open(spec.runner), context.vocabSize, spec.streams);
-    case 'speculator':
-      return loadTrained(spec, corpus);
-    case 'whiflash':
-      return new WhiFlashDrafter(
-        { eagle: await loadTrained(spec.eagle, corpus), block: await loadTrained(spec.block, corpus) },
-        spec.route,
-      );
-    case 'module':
-      return importDrafter(spec.file, context);
+  }
+
+  private async open(spec: RunnerSpec): ReturnType<typeof openRunner> {
+    const runner = await openRunner(spec, SILENT);
+    runner.leader?.failed.catch(this.onLoss);
+    return runner;
   }
 }
 
 /** They hold their files open for as long as the process lives. `onLoss` hears if one loses a shard. */
 export async function loadDrafters(
-  { drafters, context, device = CPU, corpus: file }: DraftingSpec,
-  onLoss: (error: unknown) => void = () => {},
+  { drafters, context, device = CPU, corpus }: DraftingSpec,
+  onLoss?: (error: unknown) => void,
 ): Promise<Drafter[]> {
   await checkDevice(device);
-  const corpus = file === undefined ? undefined : readCorpus(file);
-  return Promise.all(drafters.map((spec) => loadDrafter(spec, context, corpus, onLoss)));
+  const loader = new DrafterLoader(corpus === undefined ? undefined : readCorpus(corpus), onLoss);
+  return Promise.all(drafters.map((spec) => loader.load(spec, context)));
 }

@@ -40,7 +40,7 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     }
   });
 
-  it('gives one seed one text with self, eagle, moa, distilgpt2 and n-gram, each of which is accepted', async () => {
+  it('gives one seed one text with self, eagle, block, moa, distilgpt2 and n-gram, each of which is accepted', async () => {
     const prompt =
       'Red fox, red fox, what do you see? I see a grey wolf looking at me. Grey wolf, grey wolf, what do you see? I see a brown owl looking at me.';
     const run = async (draft, ...flags) =>
@@ -65,6 +65,7 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     for (const [draft, tau, ...flags] of [
       ['self', 3.5],
       ['eagle', 1.4],
+      ['block', 1.3],
       ['moa', 1.3],
       [DISTILGPT2, 2, '--draft-precision', 'f32'],
       ['ngram', 1.2],
@@ -82,7 +83,7 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     const [plain] = await generateJson(request);
     const edge = await outrider(['edge', ...request, '--network', '5g', '--draft-threads', 1, '--json']);
     await server.stop();
-    expect(server.stderr).toContain('"edgeDrafters":["ngram","moa","eagle"]');
+    expect(server.stderr).toContain('"edgeDrafters":["ngram","moa","block","eagle"]');
     const { tokens, stats } = JSON.parse(edge.stdout);
     expect(tokens).toEqual(plain.tokens);
     expect(stats.accepted).toBeGreaterThan(0);

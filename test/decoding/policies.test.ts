@@ -49,6 +49,7 @@ function bruteForce(next, size) {
 it.each([
   ['OPT-Tree with δ = 0', optTree(0)],
   ['SALF with a threshold of 0', salf(0)],
+  ['BASTION', TREE_POLICIES.bastion],
   ['EAGLE-2 with a beam as wide as the tree', eagle2(7, 7)],
 ])('%s gives the best tree that there is', (_, policy) => {
   fc.assert(
@@ -107,7 +108,8 @@ describe('sizing by cost', () => {
       [0.6, 0.3, 0.1],
       [0.7, 0.2, 0.1],
     ];
-    const { nodes } = grow(optTree(0), (path) => marginals[path.length], { size: 5 }, 2);
+    const bastion = (budget) => grow(TREE_POLICIES.bastion, (path) => marginals[path.length], budget, 2);
+    const { nodes } = bastion({ size: 5 });
     expect(range(5).map((size) => (1 + totalScore(nodes.slice(0, size + 1))).toFixed(2))).toEqual([
       '1.60',
       '2.02',
@@ -116,12 +118,8 @@ describe('sizing by cost', () => {
       '2.65',
     ]);
     // The example's cost is 10 + N.
-    expect(
-      fastestSize(
-        nodes.map(({ score }) => score),
-        range(6).map((size) => 10 + size),
-      ).size,
-    ).toBe(4);
+    const prices = { verifyMs: range(9).map((size) => 7 + size), passMs: 0, blockMs: 3 };
+    expect(bastion({ prices }).paths).toEqual(['0', '00', '1', '10']);
   });
 
   it('looks past a step in the cost, and down to no draft', () => {

@@ -29,7 +29,7 @@ async function setUp(name, options = {}) {
   return { model, folder, runner, drafter, run };
 }
 
-describe.each(['eagle-gpt2', 'moa0-llama', 'moa1-qwen3'])('%s', (name) => {
+describe.each(['eagle-gpt2', 'block-gpt2', 'moa0-llama', 'moa1-qwen3'])('%s', (name) => {
   it.each(['f32', 'q8', 'q4'])(
     'drafts for a batch in %s, from prompts of one token to past its window',
     async (precision) => {

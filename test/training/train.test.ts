@@ -98,8 +98,7 @@ it('trains a speculator further, and only as what it is', async () => {
 it('gives every loss its hand-worked values, and runs trees as it runs texts', async () => {
   const job = await jobFile(tiny('gpt2'), { from: storedSpeculator('eagle-gpt2') });
   const env = { ...process.env, PYTHONPATH: 'training', JOB: job };
-  const { code, stderr } = await launch(python, ['-B', '-m', 'unittest', 'test/training/test_objectives.py'], { env })
-    .ended;
+  const { code, stderr } = await launch(python, ['-B', '-m', 'unittest', 'discover', 'test/training'], { env }).ended;
   expect([code, stderr], stderr).toEqual([0, expect.stringMatching(/Ran \d\d tests/)]);
 });
 

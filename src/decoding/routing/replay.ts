@@ -46,9 +46,9 @@ export function replay(
   return { tau: tokens / rounds, tokensPerSecond: (1000 * tokens) / ms, blockShare: blocks / rounds };
 }
 
-/** Each round's better drafter, in hindsight; of two that tie, the quicker. */
+/** The drafter that commits more in each round, in hindsight; of two that tie, the quicker. */
 export function oracle({ roundMs }: RoundCosts): Routing {
-  return ({ tokens }) => over(tokens.eagle / roundMs.eagle, tokens.block / roundMs.block);
+  return ({ tokens }) => over(tokens.eagle - tokens.block || roundMs.block - roundMs.eagle, 0);
 }
 
 const GRID = 20;

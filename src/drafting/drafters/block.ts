@@ -15,6 +15,8 @@ interface Block {
 }
 
 export class BlockDrafter extends SpeculatorDrafter {
+  /** It was never trained to read its own output in place of the target's features. */
+  override readonly decodeAlone = undefined;
   /** By its first row, so that it goes when the round's rows do. */
   private readonly blocks = new WeakMap<DraftRow, Block>();
   /** Marginals are worth far less than a first guess, so they have a fit of their own. */

@@ -14,6 +14,8 @@ const lengthClass = (matched: number) => Math.round(2 * Math.log2(matched));
 export class NgramDrafter implements Drafter {
   readonly name = 'ngram';
   private readonly tries = new WeakMap<DraftSequence, ContextTrie>();
+  /** Other drafters retrieve through this one, and each passes on the same commit. */
+  private readonly learntTo = new WeakMap<DraftSequence, number>();
   private readonly rates = new HitRates();
 
   constructor(private readonly corpus?: SuffixArray) {}
@@ -63,6 +65,8 @@ export class NgramDrafter implements Drafter {
   }
 
   commit(sequence: DraftSequence, from: number): void {
+    if (this.learntTo.get(sequence) === sequence.tokens.length) return;
+    this.learntTo.set(sequence, sequence.tokens.length);
     for (let position = from; position < sequence.tokens.length; position++) {
       for (const guess of this.retrieved(sequence, [], position)) this.rates.observe(guess, sequence.tokens[position]!);
     }

@@ -115,13 +115,13 @@ export class SpeculatorDrafter implements Drafter {
     return this.current(sequence) && this.reader?.retrieve(sequence, path);
   }
 
-  async decodeAlone(sequence: DraftSequence): Promise<number | undefined> {
+  readonly decodeAlone: Drafter['decodeAlone'] = async (sequence) => {
     const state = this.states.get(sequence);
     if (!state) return undefined;
     state.rows.set([], this.model.rootAlone(state.cache, sequence.tokens));
     state.context.update(sequence.tokens);
     return this.guessesOfRow(sequence, state, [], 1)[0]?.token;
-  }
+  };
 
   commit(sequence: DraftSequence, from: number): void {
     const state = this.states.get(sequence);
@@ -143,8 +143,8 @@ export class SpeculatorDrafter implements Drafter {
   }
 
   usage(): DrafterUsage {
-    const { passMs, weights, caches } = this.model;
-    return { passMs, weightBytes: weights.manifest.bytes, cacheBytes: caches.bytes, peakCacheBytes: caches.peakBytes };
+    const { passMs, ownBytes, caches } = this.model;
+    return { passMs, weightBytes: ownBytes, cacheBytes: caches.bytes, peakCacheBytes: caches.peakBytes };
   }
 
   private current(sequence: DraftSequence): State | undefined {

@@ -4,6 +4,7 @@ import type { Side } from '../../decoding/routing/replay.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { weightsIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
+import { readArchitecture } from '../../model/families/index.js';
 import { readSpeculatorConfig, sharedFeaturesOf } from '../../model/speculator/layout.js';
 import type { Route } from '../drafters/whiflash.js';
 import { findSpeculator, type Search, SHIPPED_KINDS, shippedFor } from '../find-speculator.js';
@@ -52,6 +53,10 @@ export async function findRouter(choice: RouterChoice, search: Search): Promise<
       'FAILED_PRECONDITION',
       `router ${file} learnt from another ${router.eagle.name}; build it again`,
     );
+  const inputs = readArchitecture(search.target.source).hiddenSize;
+  const { hidden, output } = router.regressor;
+  if (output.length !== hidden.length + 1 || hidden.some((row) => row.length !== inputs + 1))
+    throw invalid(`router ${file} is damaged: its regressor does not take ${inputs} features`);
   const { threshold = router.thresholds[by] } = choice;
   return { pair, route: { threshold, regressor: by === 'learned' ? router.regressor : undefined } };
 }

@@ -33,6 +33,8 @@ export class DraftModel {
     readonly speculator: Speculator,
     readonly weights: StoredWeights,
     private readonly session: Session,
+    /** Those that it has loaded itself. */
+    readonly ownBytes = weights.manifest.bytes,
   ) {
     this.design = speculator.design;
   }
@@ -43,6 +45,11 @@ export class DraftModel {
       weights,
       await Session.open(weights.folder, speculator.stepGraph(weights), threads),
     );
+  }
+
+  /** For another drafter: the same weights in memory, with meters of its own. */
+  twin(): DraftModel {
+    return new DraftModel(this.speculator, this.weights, this.session, 0);
   }
 
   newSequence(maxLength: number): DraftCache {
