@@ -1,47 +1,69 @@
-// Under shared noise a guess is accepted when it is the target's noised argmax too. That chance is not
-// the drafter's probability q: it is a softmax of the drafter's noised logits, as sharp as the drafter
-// is faithful. The sharpness, and the chance that no guess is right, are fitted as verdicts arrive.
+// Under shared noise a guess is accepted when it is the target's noised argmax too. That chance is not the drafter's
+// probability q. It is a softmax of the drafter's noised logits, as sharp as the drafter is faithful, in which a guess
+// counts for less the more it owes to its noise, and the unranked tokens count as a multiple of the last ranked one.
+// Those three numbers are fitted as verdicts arrive.
 import type { PathMap } from './path-map.js';
 import type { Ranking } from './ranking.js';
 
-const LEARNING_RATE = 0.03;
-const MISS_RATE = 0.01;
+const RATES = { sharpness: 0.02, doubt: 0.002, rest: 0.03 };
 const MAX_STEP = 0.15;
 
-export class AcceptanceChance {
-  private logSharpness: number;
+/** Scores, best first, and under sampling the Gumbel noise in each. */
+export interface Contest {
+  readonly scores: readonly number[];
+  readonly noises?: readonly number[] | undefined;
+}
 
-  constructor(
-    sharpness = 3,
-    private miss = 0.02,
-  ) {
-    this.logSharpness = Math.log(sharpness);
+export interface Fit {
+  readonly sharpness: number;
+  /** What a unit of noise takes from a guess's log-odds. */
+  readonly doubt: number;
+  /** The unranked tokens' weight for each ranked one, over the last's. */
+  readonly rest: number;
+}
+
+export class AcceptanceChance {
+  private readonly fit: Record<keyof Fit, number>;
+
+  constructor(start: Fit) {
+    this.fit = { ...start };
   }
 
-  /** The chance of each guess, from their scores, best first. */
-  chances(scores: readonly number[]): number[] {
-    return this.softmax(scores).map((share) => share * (1 - this.miss));
+  /** The chance of each guess. */
+  chances(contest: Contest): number[] {
+    return this.shares(contest).slice(0, -1);
   }
 
   /** Learns that the guess at `index` was right; -1 if none was. */
-  observe(scores: readonly number[], index: number): void {
-    this.miss += MISS_RATE * ((index < 0 ? 1 : 0) - this.miss);
-    if (index < 0) return;
-    const expected = this.softmax(scores).reduce((sum, share, at) => sum + share * scores[at]!, 0);
-    const gradient = Math.exp(this.logSharpness) * (scores[index]! - expected);
-    this.logSharpness += Math.max(-MAX_STEP, Math.min(MAX_STEP, LEARNING_RATE * gradient));
+  observe(contest: Contest, index: number): void {
+    const [{ fit }, { scores, noises = [] }, shares] = [this, contest, this.shares(contest)];
+    if (scores.length === 0) return;
+    const surprise = (feature: (at: number) => number) =>
+      shares.reduce((left, share, at) => left - share * feature(at), feature(index < 0 ? scores.length : index));
+    const slope = fit.sharpness * surprise((at) => scores[at] ?? scores.at(-1)!);
+    fit.sharpness *= Math.exp(Math.max(-MAX_STEP, Math.min(MAX_STEP, RATES.sharpness * slope)));
+    fit.doubt -= RATES.doubt * surprise((at) => noises[at] ?? 0);
+    fit.rest *= Math.exp(RATES.rest * surprise((at) => (at < scores.length ? 0 : 1)));
   }
 
   /** Observes each committed token whose position was ranked. */
-  learn(rankings: PathMap<Ranking>, committed: readonly number[], keyOf = (path: readonly number[]) => path): void {
+  learn(
+    rankings: PathMap<Ranking & Contest>,
+    committed: readonly number[],
+    keyOf = (path: readonly number[]) => path,
+  ): void {
     for (const [depth, token] of committed.entries()) {
       const ranking = rankings.get(keyOf(committed.slice(0, depth)));
-      if (ranking) this.observe(ranking.scores, ranking.tokens.indexOf(token));
+      if (ranking) this.observe(ranking, ranking.tokens.indexOf(token));
     }
   }
 
-  private softmax(scores: readonly number[]): number[] {
-    const weights = scores.map((score) => Math.exp((score - scores[0]!) * Math.exp(this.logSharpness)));
+  /** Each guess's, and then the rest's. */
+  private shares({ scores, noises }: Contest): number[] {
+    const { sharpness, doubt, rest } = this.fit;
+    const odds = scores.map((score) => Math.exp(sharpness * (score - scores[0]!)));
+    const weights = odds.map((each, at) => each * Math.exp(-doubt * (noises?.[at] ?? 0)));
+    weights.push(rest * odds.length * (odds.at(-1) ?? 0));
     const total = weights.reduce((sum, weight) => sum + weight, 0);
     return weights.map((weight) => weight / total);
   }

@@ -2,8 +2,9 @@
 // token, unless the sequence has another way. It learns from the verdicts what chance each guess has.
 import { DrawChance } from '../decoding/acceptance/draw-chance.js';
 import type { Draws } from '../decoding/acceptance/draws.js';
-import { AcceptanceChance } from '../decoding/acceptance-chance.js';
+import { AcceptanceChance, type Contest, type Fit } from '../decoding/acceptance-chance.js';
 import type { Guess } from '../decoding/candidate-tree.js';
+import { gumbel, noiseKey } from '../decoding/noise.js';
 import { PathMap } from '../decoding/path-map.js';
 import type { Ranking } from '../decoding/ranking.js';
 import { isGreedy, rank } from '../decoding/sampler.js';
@@ -11,10 +12,15 @@ import type { DraftSequence } from './drafter.js';
 
 /** Chances come from a softmax over at least this many of the best tokens. */
 const MIN_RANKED = 6;
+/** Where the fits start. A rough drafter's is about that of the shipped eagle. */
+const FAITHFUL: Fit = { sharpness: 3, doubt: 0, rest: 0.2 };
+const ROUGH: Fit = { sharpness: 1.4, doubt: 0.25, rest: 0.7 };
+
+type Ranked = Ranking & Contest;
 
 export class Guesser {
   private readonly fits: Record<'greedy' | 'sampled', AcceptanceChance>;
-  private readonly rankings = new WeakMap<DraftSequence, PathMap<Ranking>>();
+  private readonly rankings = new WeakMap<DraftSequence, PathMap<Ranked>>();
   private readonly drawFit: DrawChance;
   private readonly draws = new WeakMap<DraftSequence, PathMap<Draws>>();
 
@@ -26,7 +32,7 @@ export class Guesser {
     faithful: boolean,
     private readonly marginals = false,
   ) {
-    const fit = () => (faithful ? new AcceptanceChance() : new AcceptanceChance(1.5, marginals ? 0.4 : 0.15));
+    const fit = () => new AcceptanceChance(faithful ? FAITHFUL : ROUGH);
     this.fits = { greedy: fit(), sampled: fit() };
     this.drawFit = new DrawChance(faithful ? 0.93 : 0.6);
   }
@@ -39,9 +45,11 @@ export class Guesser {
       return this.drawFit.guesses(draws);
     }
     const { tokens, promptLength, sampling } = sequence;
-    const ranking = rank(logits, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
-    this.rankings.set(sequence, (this.rankings.get(sequence) ?? new PathMap<Ranking>()).set(this.keyOf(path), ranking));
-    const chances = this.fitOf(sequence).chances(ranking.scores);
+    const best = rank(logits, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
+    const key = noiseKey(sampling.seed, sampling.choice, tokens.length + path.length);
+    const ranking = { ...best, noises: isGreedy(sampling) ? undefined : best.tokens.map((token) => gumbel(key, token)) };
+    this.rankings.set(sequence, (this.rankings.get(sequence) ?? new PathMap<Ranked>()).set(this.keyOf(path), ranking));
+    const chances = this.fitOf(sequence).chances(ranking);
     return ranking.tokens.slice(0, width).map((token, index) => ({ token, chance: chances[index]! }));
   }
 

@@ -17,7 +17,7 @@ interface State {
 }
 
 export class EarlyExit {
-  private readonly fit = new AcceptanceChance(1, 0.3);
+  private readonly fit = new AcceptanceChance({ sharpness: 1, doubt: 0, rest: 0.7 });
   private readonly states = new WeakMap<TargetSequence, State>();
 
   constructor(
@@ -44,7 +44,7 @@ export class EarlyExit {
       const candidates = pathsOf(tree).map((path) => {
         const ranking = sequence.rank(head.logitsOf(rows.shift()!, context), path, kappaFor(kappa, turns.length));
         rankings.set(path, ranking);
-        const chances = this.fit.chances(ranking.scores);
+        const chances = this.fit.chances(ranking);
         return packCandidates(ranking.tokens.map((token, at) => ({ token, chance: chances[at]! })));
       });
       sequence.link.announce(tree, candidates);

@@ -25,6 +25,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
   const { objective, beams, alignment } = options;
   const blocks = { block_size: options.blockSize, block_losses: options.blockLoss };
   const aligned = objective !== 'distil' && { objective, ...(alignsBeams(objective) && { beams, alignment }) };
+  const rate = { learning_rate: options.learningRate };
   const { architecture, source } = target;
   const length = Math.min(TEXT_TOKENS, architecture.contextLength, architecture.window);
   if (length < MIN_TEXT_TOKENS) {
@@ -47,7 +48,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
   const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
   const config = {
     ...{ format: SPECULATOR_FORMAT, version: SPECULATOR_VERSION, kind: drafter, target: fits },
-    training: { minutes, seed, ...given, ...(drafter === 'block' && blocks), ...aligned },
+    training: { minutes, seed, ...given, ...(drafter === 'block' && blocks), ...aligned, ...rate },
     features_of: start?.featuresOf,
     earlier_training: start?.runs,
   };
@@ -55,7 +56,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     identity: digest(JSON.stringify([lasting, fits.identity, SPECULATOR_VERSION, ...(start ? [start.digest] : [])])),
     fields: {
       ...{ ...lasting, tracks, streams, architecture, minutes, steps, device, config, disk_bytes: diskGb * 1e9 },
-      ...{ objective, beams, alignment, ...blocks, converts: start?.converts ?? false },
+      ...{ objective, beams, alignment, ...blocks, ...rate, converts: start?.converts ?? false },
       shares_features: start?.featuresOf !== undefined,
       ...{ start: start?.folder ?? null, earlier_runs: start?.runs.length ?? 0 },
       checkpoint_files: weightNames(source.folder).map((name) => path.join(source.folder, name)),

@@ -49,24 +49,29 @@ it('lets an unobserved mean drift back to its prior', () => {
   expect(mean.value).toBeCloseTo(1, 2);
 });
 
-it.each([0.7, 10])('fits a sharpness of %d, and how often every guess is wrong', (sharpness) => {
+it.each([
+  { sharpness: 0.7, doubt: 0.3, rest: 1 },
+  { sharpness: 10, doubt: 0, rest: 0.1 },
+])('fits the chances of a drafter with %j', ({ sharpness, doubt, rest }) => {
   const random = seeded(3);
-  const fit = new AcceptanceChance();
-  const estimates = range(8000).map(() => {
+  const fit = new AcceptanceChance({ sharpness: 3, doubt: 0.1, rest: 0.3 });
+  const errors = range(8000).map(() => {
     const scores = range(4)
       .map(() => (-4 * random()) / sharpness)
       .sort((a, b) => b - a);
+    const noises = scores.map(() => 6 * random());
+    const logits = scores.map((score, at) => sharpness * score - doubt * noises[at]);
+    const truth = softmax([...logits, sharpness * scores[3] + Math.log(4 * rest)]).slice(0, 4);
     let left = random();
-    fit.observe(
-      scores,
-      softmax(scores, 1 / sharpness).findIndex((p) => {
-        left -= 0.8 * p;
-        return left < 0;
-      }),
-    );
-    return fit.chances([0, -1 / sharpness])[0];
+    const right = truth.findIndex((p) => {
+      left -= p;
+      return left < 0;
+    });
+    fit.observe({ scores, noises }, right);
+    return Math.abs(fit.chances({ scores, noises })[0] - truth[0]);
   });
-  expect(estimates.slice(-4000).reduce((a, b) => a + b) / 4000).toBeCloseTo(0.8 / (1 + Math.exp(-1)), 1);
+  const mean = (some) => some.reduce((a, b) => a + b) / some.length;
+  expect([mean(errors.slice(0, 20)) > 0.1, mean(errors.slice(-4000)) < 0.05]).toEqual([true, true]);
 });
 
 it("quantises features to within half a step of each block's own scale", () => {

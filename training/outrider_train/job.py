@@ -79,6 +79,7 @@ class Job:
     seed: int
     minutes: float
     steps: int | None
+    learning_rate: float
     device: str
     threads: int
     disk_bytes: float

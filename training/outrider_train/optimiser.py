@@ -2,7 +2,7 @@ import torch
 
 from .student import Student
 
-RATE, WARM_UP_STEPS = 1.5e-3, 10
+WARM_UP_STEPS = 10
 FITTED_SHARE, VECTOR_SHARE = 0.12, 4
 """Of the rate: less for matrices that least squares has set, and more for gains and biases."""
 
@@ -10,7 +10,8 @@ FITTED_SHARE, VECTOR_SHARE = 0.12, 4
 class Optimiser:
     """AdamW, with a rate that falls to nothing as the run ends."""
 
-    def __init__(self, student: Student) -> None:
+    def __init__(self, student: Student, rate: float) -> None:
+        self.rate = rate
         self.parameters = list(student.parameters())
         fitted = {layer.weight for layer in student.fitted()}
         matrices = [each for each in self.parameters if each.ndim == 2]
@@ -29,6 +30,6 @@ class Optimiser:
         torch.nn.utils.clip_grad_norm_(self.parameters, 1.0)
         self.steps += 1
         for group in self.adam.param_groups:
-            group["lr"] = RATE * group["share"] * min(self.steps / WARM_UP_STEPS, 1, 1.25 * (1 - progress))
+            group["lr"] = self.rate * group["share"] * min(self.steps / WARM_UP_STEPS, 1, 1.25 * (1 - progress))
         self.adam.step()
         self.adam.zero_grad()

@@ -43,7 +43,7 @@ class Run:
         random.Random(job.seed).shuffle(job.openings)
         self.target = Target(job, self.device)
         self.student = STUDENTS[job.drafter](self.target, job).to(self.device)
-        self.optimiser = Optimiser(self.student)
+        self.optimiser = Optimiser(self.student, job.learning_rate)
         model = job.architecture
         text_bytes = 4 * 2 * model.layers * model.kv_width * job.text_length
         self.texts_at_once = int(min(MAX_TEXTS_AT_ONCE, max(8, CACHE_BYTES // text_bytes)))
