@@ -3,11 +3,13 @@ import { invalid } from '../errors.js';
 import { isJsonObject } from '../model/files.js';
 import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { ACCEPT_OPTIONS } from '../services/options/methods.js';
-import { flagOf, type Options, option, settle, text, type Values } from '../services/options/option.js';
+import { flagOf, type Options, only, option, settle, text, type Values } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 
-const { draft, draftPrecision, corpus, spectraPool, spectraWithout, costModel, router, routeBy } = STACK_OPTIONS;
-const STACK = { draft, draftPrecision, corpus, spectraPool, spectraWithout, costModel, router, routeBy };
+const STACK = {
+  ...only(STACK_OPTIONS, 'draft', 'draftPrecision', 'corpus', 'spectraPool', 'spectraWithout'),
+  ...only(STACK_OPTIONS, 'costModel', 'router', 'routeBy', 'routeThreshold'),
+};
 const METHOD = { ...TREE_OPTIONS, ...ACCEPT_OPTIONS };
 const OWN = { name: option(text(''), ''), temperature: GENERATION_OPTIONS.temperature };
 

@@ -5,7 +5,7 @@ import { invalid } from '../errors.js';
 import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { ACCEPT_OPTIONS, LOSSY } from '../services/options/methods.js';
 import { option, toggle, type Values } from '../services/options/option.js';
-import { MAX_BATCH, ROLE_OPTIONS } from '../services/options/service.js';
+import { CLUSTER_CREDENTIALS, MAX_BATCH } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { defineCommand, pick } from './command.js';
 import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
@@ -14,16 +14,13 @@ import { atPlace } from './prompt-file.js';
 import { inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
 import { say } from './terminal.js';
 
-const { clusterSecret, clusterCert, clusterKey, clusterCa } = ROLE_OPTIONS;
-const SHARD_CREDENTIALS = { clusterSecret, clusterCert, clusterKey, clusterCa };
-
 const OPTIONS = {
   ...STACK_OPTIONS,
   ...TREE_OPTIONS,
   ...ACCEPT_OPTIONS,
   ...RUN_OPTIONS,
   ...SERVER_OPTIONS,
-  ...SHARD_CREDENTIALS,
+  ...CLUSTER_CREDENTIALS,
   priority: REQUEST_OPTIONS.priority,
   detach: option(toggle, 'Leave each prompt with the server, and print its id for collect', false),
   json: JSON_OPTION,
@@ -77,7 +74,7 @@ export const generate = defineCommand({
     };
     if (server) return withClient({ ...options, server }, use);
     const service = privateSettings({
-      ...(options.shards.length > 0 && pick(SHARD_CREDENTIALS, options)),
+      ...(options.shards.length > 0 && pick(CLUSTER_CREDENTIALS, options)),
       allowLossy: LOSSY.filter((name) => name === options.accept),
     });
     await withOwnWorkers(

@@ -5,16 +5,14 @@ import type { Runner } from '../model/runner.js';
 import type { RunnerSpec } from '../model/runner-spec.js';
 import { plainOpenings } from '../model/text/openings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
-import type { Values } from '../services/options/option.js';
+import { only, type Values } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { pick } from './command.js';
 import { type PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
-const { model, precision, threads, device, cacheDir } = STACK_OPTIONS;
-
 /** For a command that runs the target in its own process. */
-export const RUNNER_OPTIONS = { model, precision, threads, device, cacheDir };
+export const RUNNER_OPTIONS = only(STACK_OPTIONS, 'model', 'precision', 'threads', 'device', 'cacheDir');
 
 export async function planRunner(options: Values<typeof RUNNER_OPTIONS>): Promise<RunnerSpec> {
   return (await planStack({ ...pick(RUNNER_OPTIONS, options), draft: 'none' }, 1, TERMINAL)).target;

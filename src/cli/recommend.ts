@@ -6,7 +6,7 @@ import { invalid } from '../errors.js';
 import { type Offering, validate } from '../services/completion/request.js';
 import { REQUEST_OPTIONS } from '../services/options/generation.js';
 import { SEARCH_OPTIONS } from '../services/options/methods.js';
-import { option, text } from '../services/options/option.js';
+import { only, option, text } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { readItems } from '../services/search/item-list.js';
 import { promptRequestOf, validateSearch } from '../services/search/search-request.js';
@@ -15,19 +15,6 @@ import { checkServer, SERVER_OPTIONS, withClient, withOwnWorkers } from './conne
 import { atPlace, PROMPT_OPTIONS } from './prompt-file.js';
 import { JSON_OPTION, PROMPT_ARGUMENT, promptsOf } from './prompt-run.js';
 import { say, stream } from './terminal.js';
-
-const {
-  model,
-  precision,
-  draft,
-  draftPrecision,
-  threads,
-  draftThreads,
-  device,
-  draftDevice,
-  tensorParallel,
-  cacheDir,
-} = STACK_OPTIONS;
 
 function asJson({ sequences, promptTokens, stats }: Recommendations): string {
   return JSON.stringify({ sequences, promptTokens, stats: { ...stats, searchMs: Number(stats.searchMs.toFixed(1)) } });
@@ -51,18 +38,8 @@ export const recommend = defineCommand({
     ...SEARCH_OPTIONS,
     catalogue: option(text('FILE'), 'The valid items, one a line'),
     serverCatalogue: option(text('NAME'), "One of the server's catalogues, in place of a file"),
-    ...{
-      model,
-      precision,
-      draft,
-      draftPrecision,
-      threads,
-      draftThreads,
-      device,
-      draftDevice,
-      tensorParallel,
-      cacheDir,
-    },
+    ...only(STACK_OPTIONS, 'model', 'precision', 'draft', 'draftPrecision', 'threads', 'draftThreads'),
+    ...only(STACK_OPTIONS, 'device', 'draftDevice', 'tensorParallel', 'cacheDir'),
     ...PROMPT_OPTIONS,
     ...SERVER_OPTIONS,
     priority: REQUEST_OPTIONS.priority,

@@ -3,27 +3,27 @@ import { resolveModel } from '../model/checkpoint/resolve.js';
 import { addressOf } from '../services/address.js';
 import { deviceOf, pinTo } from '../services/affinity.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';
-import { option } from '../services/options/option.js';
-import { port, ROLE_OPTIONS } from '../services/options/service.js';
+import { only, option } from '../services/options/option.js';
+import { CLUSTER_CREDENTIALS, port, ROLE_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { serveProbes } from '../services/probes.js';
 import { jsonLog } from '../services/telemetry/log.js';
 import { defineCommand } from './command.js';
 import { guardedCredentials, stopSignal } from './role.js';
 
-const { model, threads, device, cacheDir } = STACK_OPTIONS;
-const { host, allowAnonymous, clusterSecret, clusterCert, clusterKey, clusterCa, logLevel } = ROLE_OPTIONS;
-
 export const shard = defineCommand({
   name: 'shard',
   title: 'outrider shard',
   summary: 'Run one shard of a target on this host, for a worker that names it in --shards',
   options: {
-    ...{ model, threads, device, cacheDir, host },
+    ...only(STACK_OPTIONS, 'model', 'threads', 'device', 'cacheDir'),
+    host: ROLE_OPTIONS.host,
     port: option(port, 'The port that its leader dials; 0 takes any free one', 50061),
     healthPort: option(port, 'An HTTP port for /healthz and /readyz; none if not given'),
     drainSeconds: option(ROLE_OPTIONS.drainSeconds, 'How long its leader gets to leave after SIGTERM', 0),
-    ...{ allowAnonymous, clusterSecret, clusterCert, clusterKey, clusterCa, logLevel },
+    allowAnonymous: ROLE_OPTIONS.allowAnonymous,
+    ...CLUSTER_CREDENTIALS,
+    logLevel: ROLE_OPTIONS.logLevel,
   },
   async run(options) {
     const [credentials, device] = [guardedCredentials(options, 'shard'), deviceOf(options.device)];

@@ -1,5 +1,5 @@
 import { setFlagsFromString } from 'node:v8';
-import { withShelf } from '../coordinator/edge/shelf-plan.js';
+import { planShelf } from '../coordinator/edge/shelf-plan.js';
 import {
   planStack,
   prepare,
@@ -12,7 +12,7 @@ import {
 import { DRAFT_WORKER } from '../draft-worker/program.js';
 import { failureOf, invalid } from '../errors.js';
 import { HEAP_FLAG } from '../services/child-process.js';
-import { listOf, option, text, type Values } from '../services/options/option.js';
+import { listOf, only, option, text, type Values } from '../services/options/option.js';
 import { BATCH_OPTIONS, port, ROLE_OPTIONS, SHELF_OPTIONS } from '../services/options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
 import { serveProbes } from '../services/probes.js';
@@ -23,14 +23,9 @@ import { defineCommand } from './command.js';
 import { ADVERTISE, guardedCredentials, requireRedis, stopSignal } from './role.js';
 import { say } from './terminal.js';
 
-const { model, precision, threads, device, cacheDir, draft, corpus, draftPrecision, draftThreads, draftDevice } =
-  STACK_OPTIONS;
-const { schedule, mirrorFrom, kappa, exitLayer, exitAdapter, buckets, tensorParallel, shards } = STACK_OPTIONS;
-const { draftStreams, draftBuckets, draftTensorParallel, spectraPool, spectraWithout, calibration } = STACK_OPTIONS;
-const { router, routeBy, routeThreshold, costModel } = STACK_OPTIONS;
-
 const WORKER_OPTIONS = {
-  ...{ model, precision, threads, cacheDir, maxBatch: BATCH_OPTIONS.maxBatch },
+  ...only(STACK_OPTIONS, 'model', 'precision', 'threads', 'cacheDir'),
+  maxBatch: BATCH_OPTIONS.maxBatch,
   ...ROLE_OPTIONS,
   advertise: ADVERTISE,
   grpcPort: option(port, "The worker's gRPC port; 0 takes any free one", 0),
@@ -82,11 +77,11 @@ export const targetWorker = defineCommand({
   summary: 'Run the target model for a cluster',
   options: {
     ...WORKER_OPTIONS,
-    ...{ device, buckets, tensorParallel, shards },
-    schedule: { ...schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
-    ...{ exitLayer, exitAdapter, costModel },
+    ...only(STACK_OPTIONS, 'device', 'buckets', 'tensorParallel', 'shards'),
+    schedule: { ...STACK_OPTIONS.schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
+    ...only(STACK_OPTIONS, 'exitLayer', 'exitAdapter', 'costModel'),
     calibration: {
-      ...calibration,
+      ...STACK_OPTIONS.calibration,
       help: "For the arc rule, from outrider calibrate; auto for the cache's, made if need be",
     },
     ...BATCH_OPTIONS,
@@ -101,7 +96,7 @@ export const targetWorker = defineCommand({
     runWorker(TARGET_WORKER, { ...options, draft: 'none' }, async (plan, log) => {
       const featured = await withSpeculators(plan.target, options.speculator, log);
       const own = () => featured.speculators!.map(({ source }) => source);
-      const target = await withShelf(featured, options.edgeDraft, own, log);
+      const target = { ...featured, ...(await planShelf(featured, options.edgeDraft, own, log)) };
       return { models: { target }, engine: targetEngine({ ...plan, target }, options) };
     }),
 });
@@ -112,9 +107,9 @@ export const draftWorker = defineCommand({
   summary: "Draft for a cluster's targets",
   options: {
     ...WORKER_OPTIONS,
-    ...{ draft, corpus, draftPrecision, draftStreams, draftThreads, draftDevice, draftBuckets, draftTensorParallel },
-    ...{ router, routeBy, routeThreshold },
-    ...{ spectraPool, spectraWithout, schedule, mirrorFrom, kappa },
+    ...only(STACK_OPTIONS, 'draft', 'corpus', 'draftPrecision', 'draftStreams', 'draftThreads', 'draftDevice'),
+    ...only(STACK_OPTIONS, 'draftBuckets', 'draftTensorParallel', 'router', 'routeBy', 'routeThreshold'),
+    ...only(STACK_OPTIONS, 'spectraPool', 'spectraWithout', 'schedule', 'mirrorFrom', 'kappa'),
   },
   async run(options) {
     if (options.draft === 'none') throw invalid('a draft worker needs a drafter, not --draft none');

@@ -9,7 +9,7 @@ import type { BatchOptions } from '../services/options/service.js';
 import type { StackOptions } from '../services/options/stack.js';
 import type { WorkerRole } from '../services/redis/membership.js';
 import type { Log } from '../services/telemetry/log.js';
-import { ownAndShipped, withShelf } from './edge/shelf-plan.js';
+import { ownAndShipped, planShelf } from './edge/shelf-plan.js';
 import { offeringOf } from './offering.js';
 import { chooseSchedule, mayGainBySplit, splitsOf } from './schedule-plan.js';
 import type { Service } from './service.js';
@@ -94,7 +94,7 @@ export async function startLocalStack(
       await check(offering);
       return offering;
     };
-    const shelved = await withShelf(plan.target, options.edgeDraft ?? [], () => ownAndShipped(plan), log);
+    const shelved = await planShelf(plan.target, options.edgeDraft ?? [], () => ownAndShipped(plan), log);
     const cold = plans.flatMap(unprepared);
     const inspected = cold.length > 0 ? await inspect() : undefined;
     await prepare(cold, log);
@@ -114,10 +114,7 @@ export async function startLocalStack(
       const worker = { engine, ...listening, port: 0, credentials, cluster, drainMs: 1000 * settings.drainSeconds };
       supervisors.push(new Supervisor(role, worker, pool!, log));
     };
-    supervise(
-      'target-worker',
-      targetEngine({ ...plan, target: { ...shelved, threads: plan.target.threads } }, options),
-    );
+    supervise('target-worker', targetEngine({ ...plan, target: { ...plan.target, ...shelved } }, options));
     if (plan.drafting.drafters.length > 0) supervise('draft-worker', plan.drafting);
     const { startService } = await import('./service.js');
     const offering = inspected ?? (await inspect());

@@ -38,7 +38,7 @@ function draftThreadsOf({ drafting }: StackPlan): number {
 const coresOf = ({ target }: StackPlan) => target.device?.cores?.length ?? defaultThreads();
 
 /** Whether each can work without taking time from the other. */
-export function areApart(plan: StackPlan): boolean {
+function areApart(plan: StackPlan): boolean {
   const { device = CPU, threads } = plan.target;
   if (!compete(device, plan.drafting.device ?? CPU)) return true;
   return device.provider === 'cpu' && threads * processesOf(plan) + draftThreadsOf(plan) <= coresOf(plan);

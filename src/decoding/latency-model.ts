@@ -21,7 +21,7 @@ export interface Load {
   readonly context: number;
 }
 
-export function valueAt(curve: Curve, rows: number): number {
+function valueAt(curve: Curve, rows: number): number {
   const found = curve.findIndex(([at]) => at >= rows);
   const upper = found < 0 ? curve.length - 1 : Math.max(1, found);
   const [[x0, y0], [x1, y1]] = [curve[upper - 1]!, curve[upper]!];

@@ -1,4 +1,7 @@
-/** Values by the path of tokens that leads to them from the last committed one. */
+/** Tokens that follow the last committed one. */
+export type Path = readonly number[];
+
+/** Values by the path that leads to them. */
 export class PathMap<T> {
   private entries = new Map<string, T>();
 
@@ -10,28 +13,28 @@ export class PathMap<T> {
     return [...this.entries.values()];
   }
 
-  get(path: readonly number[]): T | undefined {
+  get(path: Path): T | undefined {
     return this.entries.get(keyOf(path));
   }
 
-  has(path: readonly number[]): boolean {
+  has(path: Path): boolean {
     return this.entries.has(keyOf(path));
   }
 
-  set(path: readonly number[], value: T): this {
+  set(path: Path, value: T): this {
     this.entries.set(keyOf(path), value);
     return this;
   }
 
   /** Keeps what lies at or below `committed`, which becomes the root. */
-  advance(committed: readonly number[]): void {
+  advance(committed: Path): void {
     const prefix = keyOf(committed);
     const below = [...this.entries].filter(([key]) => key.startsWith(prefix));
     this.entries = new Map(below.map(([key, value]) => [key.slice(prefix.length), value]));
   }
 
   /** Drops every other path. */
-  retain(paths: readonly (readonly number[])[]): void {
+  retain(paths: readonly Path[]): void {
     const keys = new Set(paths.map(keyOf));
     this.entries = new Map([...this.entries].filter(([key]) => keys.has(key)));
   }
@@ -41,4 +44,4 @@ export class PathMap<T> {
   }
 }
 
-const keyOf = (path: readonly number[]) => (path.length > 0 ? `${path.join()},` : '');
+const keyOf = (path: Path) => (path.length > 0 ? `${path.join()},` : '');

@@ -13,7 +13,7 @@ const FORMAT = 'outrider-corpus';
 /** Every earlier version must go on loading. */
 const VERSION = 1;
 const MAX_HEADER_BYTES = 16_384;
-export const MAX_CORPUS_TOKENS = 50_000_000;
+const MAX_CORPUS_TOKENS = 50_000_000;
 
 const HEADER = z.object({
   model: z.string(),

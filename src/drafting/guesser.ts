@@ -47,7 +47,10 @@ export class Guesser {
     const { tokens, promptLength, sampling } = sequence;
     const best = rank(logits, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
     const key = noiseKey(sampling.seed, sampling.choice, tokens.length + path.length);
-    const ranking = { ...best, noises: isGreedy(sampling) ? undefined : best.tokens.map((token) => gumbel(key, token)) };
+    const ranking = {
+      ...best,
+      noises: isGreedy(sampling) ? undefined : best.tokens.map((token) => gumbel(key, token)),
+    };
     this.rankings.set(sequence, (this.rankings.get(sequence) ?? new PathMap<Ranked>()).set(this.keyOf(path), ranking));
     const chances = this.fitOf(sequence).chances(ranking);
     return ranking.tokens.slice(0, width).map((token, index) => ({ token, chance: chances[index]! }));

@@ -2,6 +2,7 @@
 // it a later one. They are grown and sized as the target's trees are, from the drafter's own costs.
 
 import { CandidateTree, scoresOf } from '../decoding/candidate-tree.js';
+import type { Path } from '../decoding/path-map.js';
 import { adaptive } from '../decoding/policies/adaptive.js';
 import { withRetrievedPaths } from '../decoding/retrieval/retrieved-paths.js';
 import { mostProfitableSize, type VerifyCosts } from '../decoding/tree-sizing.js';
@@ -11,8 +12,6 @@ export const MAX_LOOKAHEAD = 7;
 const WIDTH = 3;
 /** How often a round goes on long enough to use a row that was guessed rightly. */
 const USE = 0.8;
-
-type Path = readonly number[];
 
 export interface OwnCosts {
   /** The pass, with 0, 1, 2, … rows riding along. */

@@ -4,6 +4,7 @@
 import type { Guess } from '../decoding/candidate-tree.js';
 import { logPartition } from '../decoding/logprobs.js';
 import { gumbel, noiseKey } from '../decoding/noise.js';
+import { PathMap } from '../decoding/path-map.js';
 import type { Retrieved } from '../decoding/retrieval/hit-rates.js';
 import { isGreedy } from '../decoding/sampler.js';
 import type { DraftSequence } from './drafter.js';
@@ -22,8 +23,8 @@ interface Mixed extends Retrieved {
 
 export class Reader {
   private readonly weights = new Map<string, number>();
-  /** By `path.join()`, since the last commit. */
-  private readonly mixed = new WeakMap<DraftSequence, Map<string, Mixed[]>>();
+  /** Since the last commit. */
+  private readonly mixed = new WeakMap<DraftSequence, PathMap<Mixed[]>>();
 
   constructor(private readonly lookup: NgramDrafter) {}
 
@@ -41,7 +42,7 @@ export class Reader {
       logits[guess.token] = temperature * (partition + Math.log((fromDrafter + fromRetrieval) / rest));
       return { ...guess, fromRetrieval, fromDrafter };
     });
-    this.mixed.set(sequence, (this.mixed.get(sequence) ?? new Map()).set(path.join(), mixed));
+    this.mixed.set(sequence, (this.mixed.get(sequence) ?? new PathMap<Mixed[]>()).set(path, mixed));
     return retrieved.map(({ token }) => token);
   }
 
@@ -57,7 +58,7 @@ export class Reader {
   commit(sequence: DraftSequence, from: number): void {
     const committed = sequence.tokens.slice(from);
     for (const [depth, token] of committed.entries()) {
-      for (const guess of this.mixed.get(sequence)?.get(committed.slice(0, depth).join()) ?? []) {
+      for (const guess of this.mixed.get(sequence)?.get(committed.slice(0, depth)) ?? []) {
         const credit = guess.token === token ? guess.fromRetrieval / (guess.fromRetrieval + guess.fromDrafter) : 0;
         const weight = this.weightOf(guess);
         this.weights.set(guess.kind, weight + LEARNING_RATE * (credit - weight));

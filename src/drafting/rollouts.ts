@@ -4,6 +4,7 @@
 import { type Guess, toTokenTree } from '../decoding/candidate-tree.js';
 import type { ExitBlend } from '../decoding/early-exit.js';
 import { type Outcome, prospectsOf } from '../decoding/outcomes.js';
+import { PathMap } from '../decoding/path-map.js';
 import { childOf, pathsOf, type TokenTree } from '../decoding/token-tree.js';
 import {
   type Answers,
@@ -49,8 +50,7 @@ const shapeOf = (draft: Draft | undefined) => draft && JSON.stringify(toTokenTre
 export class Rollouts {
   /** The pass that would help most, if any would. */
   ask: Ask | undefined;
-  /** By `assumed.join()`. */
-  private readonly branches = new Map<string, Branch>();
+  private readonly branches = new PathMap<Branch>();
   /** After the root, and then after each node. */
   private exit: readonly (readonly Guess[])[] = [];
 
@@ -92,7 +92,7 @@ export class Rollouts {
       if (own && exit && path.length < committed.length && path.every((token, depth) => token === committed[depth]))
         blend.observe(own, exit, committed[path.length]!);
     }
-    const branch = this.branches.get(committed.join());
+    const branch = this.branches.get(committed);
     return { offered: branch?.offered, begun: branch !== undefined && answers.guesses.has(committed) };
   }
 
@@ -108,10 +108,10 @@ export class Rollouts {
   /** Grows it as far as the answers go, and offers its tree if that has changed. */
   private branchOf(assumed: readonly number[]): Branch | undefined {
     const { growth, answers, offer } = this.plan;
-    const known = this.branches.get(assumed.join());
+    const known = this.branches.get(assumed);
     if (known ? !known.ask : this.branches.size === MAX_BRANCHES) return known;
     const branch = known ?? { round: recalling(grow(growth, assumed), answers) };
-    this.branches.set(assumed.join(), branch);
+    this.branches.set(assumed, branch);
     const next = branch.round.next([]);
     branch.ask = next.done ? undefined : next.value;
     const whole = next.done ? next.value : next.value.soFar?.();

@@ -1,6 +1,6 @@
 // The drafting of one tree, as a generator that asks for passes.
 import { type Candidate, CandidateTree, type Guess, scoresOf } from '../decoding/candidate-tree.js';
-import type { PathMap } from '../decoding/path-map.js';
+import type { Path, PathMap } from '../decoding/path-map.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
 import { withRetrievedPaths } from '../decoding/retrieval/retrieved-paths.js';
 import { mostProfitableSize } from '../decoding/tree-sizing.js';
@@ -8,8 +8,6 @@ import type { Drafter, DraftSequence } from './drafter.js';
 
 const SIZED_WIDTH = 4;
 const MAX_WIDTH = 16;
-
-type Path = readonly number[];
 
 export interface Draft {
   readonly drafter: Drafter;

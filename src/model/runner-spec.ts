@@ -3,7 +3,7 @@ import os from 'node:os';
 import path from 'node:path';
 import type { LatencyProfile } from '../decoding/latency-model.js';
 import type { CalibrationSpec } from './arc/calibration-file.js';
-import { withCheckpoint } from './checkpoint/checkpoint.js';
+import { Checkpoint } from './checkpoint/checkpoint.js';
 import type { ModelSource } from './checkpoint/layout.js';
 import type { CostModelName } from './cost-models.js';
 import { CPU, type Device, isPortable, keepsCache } from './device.js';
@@ -54,6 +54,21 @@ export interface KvLimits {
   readonly prefixCache: number;
 }
 
+/** What a runner's weights are read from. With an SPD drafter, the checkpoint is its target's. */
+export interface Sources {
+  readonly checkpoint: Checkpoint;
+  readonly spd?: SpdDrafter | undefined;
+}
+
+/** `onClose` is given what must be closed. */
+export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: () => void) => void): Sources {
+  const checkpoint = new Checkpoint(draftsFor ?? source);
+  onClose(() => checkpoint.close());
+  const spd = draftsFor && new SpdDrafter(source, checkpoint);
+  if (spd) onClose(() => spd.close());
+  return { checkpoint, spd };
+}
+
 export function needsExactness({ role, precision }: RunnerSpec): boolean {
   return role === 'target' && precision !== 'f32';
 }
@@ -90,12 +105,14 @@ export function readProfile(file: string): LatencyProfile | undefined {
 
 /** Undefined unless the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
 export function preparedProfile(spec: RunnerSpec): LatencyProfile | undefined {
-  return withCheckpoint(spec.draftsFor ?? spec.source, (checkpoint) => {
-    const spd = spec.draftsFor && new SpdDrafter(spec.source, checkpoint);
-    spd?.close();
+  const closers: (() => void)[] = [];
+  try {
+    const { checkpoint, spd } = openSources(spec, (close) => closers.unshift(close));
     const folder = partFolder(spec, spd ?? checkpoint, { rank: 0, count: spd?.tracks ?? spec.shards ?? 1 });
     if (readWeights(folder)) return readProfile(profileFile(folder, spec));
     checkTensors(checkpoint);
     return undefined;
-  });
+  } finally {
+    for (const close of closers) close();
+  }
 }

@@ -1,12 +1,18 @@
 import type { ShiftBound } from '../decoding/acceptance/shift-bound.js';
 import type { LatencyModel } from '../decoding/latency-model.js';
 import { loadShiftBound } from './arc/calibrate.js';
-import { Checkpoint } from './checkpoint/checkpoint.js';
 import { latencyModelOf } from './cost-models.js';
 import { CPU } from './device.js';
 import { ExitHead } from './exit/exit-head.js';
 import { writeAtomically } from './files.js';
-import { PROFILE_VERSION, profileFile, type RunnerSpec, readProfile } from './runner-spec.js';
+import {
+  openSources,
+  PROFILE_VERSION,
+  profileFile,
+  type RunnerSpec,
+  readProfile,
+  type Sources,
+} from './runner-spec.js';
 import type { Model } from './runtime/model.js';
 import { checkDevice } from './runtime/probe.js';
 import { profileLatency } from './runtime/profiling.js';
@@ -14,9 +20,9 @@ import type { Precision, Reporter } from './settings.js';
 import { Follower } from './shards/follower.js';
 import { Leader } from './shards/leader.js';
 import { linkInMemory, type ShardLink } from './shards/link.js';
-import { loadPart, type Sources } from './shards/load-part.js';
+import { loadPart } from './shards/load-part.js';
 import { Encoder } from './speculator/encoder.js';
-import { SpdDrafter } from './speculator/spd.js';
+import type { SpdDrafter } from './speculator/spd.js';
 import { Speculator } from './speculator/speculator.js';
 
 /** A loaded model, and what its passes cost here. The caller releases it. */
@@ -38,15 +44,6 @@ export interface Runner {
 
 /** Reaches the shards after the first, and resolves once each has loaded its part. */
 export type Connect = (spec: RunnerSpec) => Promise<ShardLink[]>;
-
-/** `onClose` is given what must be closed. */
-export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: () => void) => void): Sources {
-  const checkpoint = new Checkpoint(draftsFor ?? source);
-  onClose(() => checkpoint.close());
-  const spd = draftsFor && new SpdDrafter(source, checkpoint);
-  if (spd) onClose(() => spd.close());
-  return { checkpoint, spd };
-}
 
 /** The other shards, taking turns with the first in this thread. */
 async function joinInMemory(

@@ -9,13 +9,19 @@ export function parseAddress(address: string): { host: string; port: number } {
   return { host, port: Number(port) };
 }
 
+/** As a socket takes it: an IPv6 host loses its brackets. The address must be well formed. */
+export function placeOf(address: string): { host: string; port: number } {
+  const colon = address.lastIndexOf(':');
+  return { host: address.slice(0, colon).replace(/^\[|\]$/g, ''), port: Number(address.slice(colon + 1)) };
+}
+
 export function isLoopback(host: string): boolean {
   return isIPv4(host) ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host);
 }
 
 /** Whether HOST:PORT is on this machine, as far as that shows without a lookup. */
 export function isOwnAddress(address: string): boolean {
-  const host = address.replace(/:\d+$/, '').replace(/^\[|\]$/g, '');
+  const { host } = placeOf(address);
   if (isLoopback(host) || host === os.hostname()) return true;
   const interfaces = Object.values(os.networkInterfaces()).flat();
   return interfaces.some((found) => found?.address === host);

@@ -3,7 +3,8 @@ import { createHash, X509Certificate } from 'node:crypto';
 import { createSecureContext } from 'node:tls';
 import { invalid, messageOf } from '../errors.js';
 import { readUserFile } from '../model/files.js';
-import type { RoleOptions } from './options/service.js';
+import type { Values } from './options/option.js';
+import type { CLUSTER_CREDENTIALS } from './options/service.js';
 
 /** PEM texts. */
 export interface Identity {
@@ -57,7 +58,7 @@ export function clusterCredentials({
   clusterCert,
   clusterKey,
   clusterCa,
-}: Pick<RoleOptions, 'clusterSecret' | 'clusterCert' | 'clusterKey' | 'clusterCa'>): ClusterCredentials {
+}: Values<typeof CLUSTER_CREDENTIALS>): ClusterCredentials {
   const secret = clusterSecret && checkSecret(clusterSecret, '--cluster-secret');
   if (!clusterCert && !clusterKey && !clusterCa) return { secret };
   if (!clusterCert || !clusterKey || !clusterCa)

@@ -4,7 +4,7 @@ import net from 'node:net';
 import tls from 'node:tls';
 import { failureOf, OutriderError } from '../errors.js';
 import { CPU, isPortable } from '../model/device.js';
-import { openSources } from '../model/runner.js';
+import { openSources } from '../model/runner-spec.js';
 import { Follower } from '../model/shards/follower.js';
 import { loadPart } from '../model/shards/load-part.js';
 import { checkShardCount } from '../model/shards/megatron.js';

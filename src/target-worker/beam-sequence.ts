@@ -2,7 +2,7 @@ import { BeamSearch, type Reordering } from '../decoding/beams/beam-search.js';
 import { relaxedOrder, relaxedShortlist } from '../decoding/beams/relaxed-verification.js';
 import { MAX_DRAFTED_BEAMS } from '../decoding/beams/search-space.js';
 import { uniforms } from '../decoding/noise.js';
-import { PathMap } from '../decoding/path-map.js';
+import { type Path, PathMap } from '../decoding/path-map.js';
 import { MAX_TREE_NODES, ROOT } from '../decoding/token-tree.js';
 import type { Runner } from '../model/runner.js';
 import { slotsFor } from '../model/runtime/kv-cache.js';
@@ -11,8 +11,6 @@ import { type CheckedSequence, searchSpaceOf } from '../services/sequence.js';
 import { BeamLink } from './beam-link.js';
 import { NO_OFFER } from './draft-link.js';
 import { type SequenceOutlets, TargetSequence, type Turn } from './target-sequence.js';
-
-type Path = readonly number[];
 
 /** A beam search. The cache commits only the prompt, and the beams are one tree below it, so they share their prefixes. */
 export class BeamSequence extends TargetSequence {

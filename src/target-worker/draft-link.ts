@@ -9,17 +9,14 @@ import type {
   Candidates,
   Costs,
   ExchangeResponse,
-  FeatureKind,
-  Features,
   Origin,
   PackedTree,
   Proposal,
   Rendezvous,
-  Verdict,
   Wait,
 } from '../services/grpc/messages.js';
 import { Branches } from './branches.js';
-import { FeatureFeed } from './feature-feed.js';
+import { Briefing, type News } from './briefing.js';
 
 const NO_REST = { until: 0, cue: 0 };
 const KEPT_PROPOSALS = 4;
@@ -31,17 +28,12 @@ const RENDEZVOUS: Partial<Record<Origin, Rendezvous>> = {
   ORIGIN_RESUMED: 'RENDEZVOUS_LATE',
   ORIGIN_FRESH: 'RENDEZVOUS_MISS',
 };
-/** Costs are sent again once they have moved by this share. */
-const COST_TOLERANCE = 0.04;
 
 /** A drafter's handle on one of the channel's streams. */
 export interface Peer {
   readonly stream: number;
   readonly handle: number;
 }
-
-/** What a verdict holds besides tokens. */
-export type News = Partial<Pick<Verdict, 'probed' | 'beams' | 'entropy'>>;
 
 /** What the next pass verifies for a sequence. */
 export interface Offer {
@@ -69,20 +61,6 @@ export const NO_OFFER: Offer = {
   probes: [],
 };
 
-const unavailable = (kind: FeatureKind): Features => ({
-  kind,
-  position: 0,
-  count: 0,
-  levels: Buffer.of(),
-  scales: Buffer.of(),
-});
-
-function differ(sent: Costs, now: Costs): boolean {
-  const scale = now.verifyMs[0]!;
-  const moved = (before: number, after: number) => Math.abs(after - before) > COST_TOLERANCE * Math.max(scale, after);
-  return moved(sent.channelMs, now.channelMs) || now.verifyMs.some((ms, size) => moved(sent.verifyMs[size]!, ms));
-}
-
 function notesOf(proposal: Proposal | undefined): PathMap<NodeNotes> {
   if (!proposal?.notes?.length) return NO_OFFER.notes;
   const notes = new PathMap<NodeNotes>();
@@ -103,10 +81,10 @@ function endsInRepeat(tokens: readonly number[], length: number): boolean {
   return false;
 }
 
-/** One sequence's end of the token channel: the proposals in hand, whether to wait for more, and what the drafter knows. */
+/** One sequence's end of the token channel: the proposals in hand, whether to wait for more, and when to speak. */
 export class DraftLink {
   peer: Peer | undefined;
-  wantsEntropy = false;
+  briefing: Briefing | undefined;
   /** Newest first. */
   private proposals: Proposal[] = [];
   private readonly branches = new Branches();
@@ -120,10 +98,6 @@ export class DraftLink {
   protected silent = false;
   private rest = NO_REST;
   private stride = 0;
-  private known = 0;
-  private promptCache: FeatureFeed | undefined;
-  private speculator: FeatureFeed | undefined;
-  private sentCosts: Costs | undefined;
 
   /** `tokens` are the sequence's committed tokens, which grow. */
   constructor(
@@ -147,21 +121,16 @@ export class DraftLink {
     );
   }
 
-  attach(peer: Peer, { known, features, speculator, entropy }: Attach, { encoders, model }: Runner): void {
+  attach(peer: Peer, attach: Attach, runner: Runner): void {
     this.close();
     this.peer = peer;
-    this.known = known;
-    this.wantsEntropy = entropy;
     this.silent = false;
     this.rest = NO_REST;
     this.stride = 0;
-    this.sentCosts = this.standing = undefined;
-    const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
-    this.promptCache = wantsCache && model.holdsCaches ? FeatureFeed.ofPromptCache(known) : undefined;
-    if (wantsCache && !this.promptCache) this.sendFeatures(peer, [unavailable(features)]);
-    const encoder = encoders.find(({ speculator: own }) => [own.identity, own.features].includes(speculator));
-    this.speculator = encoder && FeatureFeed.ofSpeculator(encoder);
-    if (speculator && !encoder) this.sendFeatures(peer, [unavailable('FEATURE_KIND_SPECULATOR')]);
+    this.standing = undefined;
+    this.briefing = new Briefing(attach, runner, (message) =>
+      this.send(peer.stream, { ...message, handle: peer.handle }),
+    );
   }
 
   /** The stream has ended. */
@@ -213,7 +182,7 @@ export class DraftLink {
   /** Everything proposed that still follows the committed tokens, and who drafted it. */
   draft(): Offer {
     if (this.standing)
-      return { ...NO_OFFER, drafter: EDGE, tree: this.standing.after(this.tokens, this.sentCosts!.verifyMs) };
+      return { ...NO_OFFER, drafter: EDGE, tree: this.standing.after(this.tokens, this.briefing!.costs!.verifyMs) };
     const live = this.proposals.flatMap((proposal) => {
       const { base, assumed, tokens, drafter } = proposal;
       if (this.tokens.length >= base + assumed.length + tokens.length) return [];
@@ -244,31 +213,14 @@ export class DraftLink {
   }
 
   share(cache: SequenceCache): void {
-    if (this.peer) this.sendFeatures(this.peer, this.promptCache?.take(cache) ?? []);
+    if (this.peer) this.briefing!.sharePrompt(cache);
   }
 
   /** Tells the drafter what is new, unless it is resting. */
-  report(cache: SequenceCache, currentCosts: () => Costs, { probed = [], beams = [], entropy }: News = {}): void {
-    if (!this.peer || this.resting || this.tokens.length - this.known < this.stride) return;
+  report(cache: SequenceCache, currentCosts: () => Costs, news: News = {}): void {
+    if (!this.peer || this.resting || this.tokens.length - this.briefing!.known < this.stride) return;
     this.rest = NO_REST;
-    const costs = currentCosts();
-    const changed = !this.sentCosts || differ(this.sentCosts, costs);
-    if (changed) this.sentCosts = costs;
-    const tokens = this.tokens.slice(this.known);
-    const begun = tokens.length + beams.length > 0;
-    const runs = (begun && this.speculator?.take(cache, Math.min(cache.length, this.tokens.length - 1))) || [];
-    const verdict = {
-      position: this.known,
-      tokens,
-      costs: changed ? costs : null,
-      features: runs.pop() ?? null,
-      probed,
-      beams,
-      entropy,
-    };
-    this.sendFeatures(this.peer, runs);
-    this.known = this.tokens.length;
-    this.send(this.peer.stream, { handle: this.peer.handle, verdict });
+    this.briefing!.sendVerdict(this.tokens, cache, currentCosts(), news);
   }
 
   private keep(proposal: Proposal): void {
@@ -282,9 +234,5 @@ export class DraftLink {
     if (!branch) return;
     this.proposals = [];
     this.keep(branch);
-  }
-
-  private sendFeatures({ stream, handle }: Peer, runs: readonly Features[]): void {
-    for (const features of runs) this.send(stream, { handle, features });
   }
 }

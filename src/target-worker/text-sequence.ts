@@ -76,7 +76,7 @@ export class TextSequence extends TargetSequence {
     this.cache.keep(tokens.slice(0, -1));
     this.tokens.push(...tokens);
     this.link.advance();
-    this.entropy = this.link.wantsEntropy ? entropyOf(logits[sources.at(-1)! + 1]!) : undefined;
+    this.entropy = this.link.briefing?.wantsEntropy ? entropyOf(logits[sources.at(-1)! + 1]!) : undefined;
     const answers = logits.slice(tree.tokens.length + 1);
     this.probed = probes.map(({ length }) => ({
       ids: length > 0 ? rankLogits(answers.shift()!, PROBE_ANSWERS).tokens : [],

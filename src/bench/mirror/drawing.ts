@@ -12,7 +12,7 @@ const LEGEND =
 
 const percent = (share: number) => `${(100 * share).toFixed(0)}%`;
 
-export function drawRound({ startMs, endMs, target, drafter }: TimedRound): string {
+function drawRound({ startMs, endMs, target, drafter }: TimedRound): string {
   const line = (activities: readonly Activity[], alternate: boolean) =>
     Array.from({ length: WIDTH }, (_, column) => {
       const [from, to] = [column, column + 1].map((edge) => startMs + ((endMs - startMs) * edge) / WIDTH);

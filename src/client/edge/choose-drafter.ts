@@ -18,14 +18,13 @@ import { isSpeculator } from '../../model/speculator/layout.js';
 import { deviceOf } from '../../services/affinity.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/environment.js';
 import type { OfferedDrafter } from '../../services/grpc/messages.js';
-import { settle } from '../../services/options/option.js';
+import { only, settle } from '../../services/options/option.js';
 import { STACK_OPTIONS } from '../../services/options/stack.js';
 import { fetchDrafter } from './download.js';
 import type { EdgeClientOptions } from './types.js';
 import type { Uplink } from './uplink.js';
 
-const { draft, draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
-const OPTIONS = { draft, draftPrecision, draftThreads, draftDevice, corpus, cacheDir };
+const OPTIONS = only(STACK_OPTIONS, 'draft', 'draftPrecision', 'draftThreads', 'draftDevice', 'corpus', 'cacheDir');
 
 export interface ChosenDrafter {
   readonly name: string;

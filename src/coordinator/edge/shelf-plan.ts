@@ -6,6 +6,7 @@ import { invalid } from '../../errors.js';
 import { withCheckpoint } from '../../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
+import type { SpeculatorSpec } from '../../model/runner-spec.js';
 import type { Reporter } from '../../model/settings.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
 import { hubSettings } from '../../services/environment.js';
@@ -42,13 +43,13 @@ async function named(draft: string, target: ShardedSpec, reporter: Reporter): Pr
   throw invalid(`--edge-draft ${draft} cannot be offered: give ngram, self, a model, or a speculator such as eagle`);
 }
 
-/** The target, with its offers and the speculators that they need features for. `auto` stands for what `usual` finds. */
-export async function withShelf(
+/** What a target's spec gains: its offers, and the speculators that they need features for. `auto` stands for what `usual` finds. */
+export async function planShelf(
   target: ShardedSpec,
   names: readonly string[],
   usual: () => readonly ModelSource[],
   reporter: Reporter,
-): Promise<ShardedSpec & { shelf: Shelved[] }> {
+): Promise<{ speculators: SpeculatorSpec[]; shelf: Shelved[] }> {
   if (names.includes('none') && names.length > 1) throw invalid('--edge-draft none goes with no other drafter');
   // It costs nothing, and is how a client with a drafter of its own gets the tokenizer.
   const all: Shelved[] = names.some((name) => name !== 'none') ? [{ name: 'ngram', kind: 'ngram' }] : [];
@@ -62,5 +63,5 @@ export async function withShelf(
     if (each.kind === 'speculator' && !speculators.some(({ source }) => source.folder === each.source.folder))
       speculators.push({ source: each.source, precision: 'q8' });
   }
-  return { ...target, speculators, shelf: shelf.sort((a, b) => ORDER.indexOf(a.kind) - ORDER.indexOf(b.kind)) };
+  return { speculators, shelf: shelf.sort((a, b) => ORDER.indexOf(a.kind) - ORDER.indexOf(b.kind)) };
 }

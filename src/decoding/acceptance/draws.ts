@@ -7,7 +7,7 @@ import { rankLogits } from '../ranking.js';
 import type { Sampling } from '../sampler.js';
 
 /** The most tokens that q may have, and so the most that may be drawn. */
-export const MAX_SUPPORT = 128;
+const MAX_SUPPORT = 128;
 
 export interface Draws {
   /** Distinct. */

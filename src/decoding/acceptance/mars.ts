@@ -4,7 +4,7 @@
 import { rank, sample } from '../sampler.js';
 import { type Rule, type RuleSettings, substitutes } from './rule.js';
 
-export const MARS_THRESHOLD = 0.9;
+const MARS_THRESHOLD = 0.9;
 
 /** How far the best logit is above the mean. */
 function heightOf(logits: Float32Array): number {

@@ -1,12 +1,12 @@
 // A block drafter (training/outrider_train/block.py): one pass gives a distribution for each of the next few positions,
 // whatever lies between. So every path of one length gets the same guesses, and a tree of any shape costs that one pass.
+
 import type { Guess } from '../../decoding/candidate-tree.js';
+import type { Path } from '../../decoding/path-map.js';
 import type { DraftRow } from '../../model/speculator/draft-cache.js';
 import type { DraftCost, DraftSequence } from '../drafter.js';
 import { Guesser } from '../guesser.js';
 import { SpeculatorDrafter, type State } from './speculator.js';
-
-type Path = readonly number[];
 
 interface Block {
   readonly rows: readonly DraftRow[];

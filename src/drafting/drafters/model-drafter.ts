@@ -1,7 +1,7 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
 // the same tokenizer. A speculator or n-gram lookup drafts for it in turn (../look-ahead.ts).
 import type { Guess } from '../../decoding/candidate-tree.js';
-import { PathMap } from '../../decoding/path-map.js';
+import { type Path, PathMap } from '../../decoding/path-map.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { ROOT } from '../../decoding/token-tree.js';
 import type { Runner } from '../../model/runner.js';
@@ -17,8 +17,6 @@ import type { SpeculatorDrafter } from './speculator.js';
 const PREFILL_ROWS = 256;
 /** A backlog up to this long rides along with the next expansion. */
 const RIDE_ALONG_ROWS = 32;
-
-type Path = readonly number[];
 
 export interface State {
   readonly cache: SequenceCache;

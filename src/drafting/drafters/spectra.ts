@@ -3,7 +3,7 @@
 // guesses by source. Here they compete as nodes, by how often their kind has been right, and the pool is sized by cost.
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { uniforms } from '../../decoding/noise.js';
-import { PathMap } from '../../decoding/path-map.js';
+import { type Path, PathMap } from '../../decoding/path-map.js';
 import { MAX_MATCH } from '../../decoding/retrieval/context-trie.js';
 import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js';
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
@@ -19,8 +19,6 @@ export interface SpectraSettings {
   /** For the pool, in place of each request's own. */
   readonly seed?: number;
 }
-
-type Path = readonly number[];
 
 interface State {
   readonly pool: Pool;

@@ -2,7 +2,7 @@
 // It never reads a prompt itself, and has nothing to say until the features of every committed token are in.
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { unpackBlocks } from '../../decoding/int8-blocks.js';
-import { PathMap } from '../../decoding/path-map.js';
+import { type Path, PathMap } from '../../decoding/path-map.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { SCRATCH_SLOTS } from '../../model/runtime/sequence-cache.js';
 import { ContextTokens } from '../../model/speculator/context-tokens.js';
@@ -18,8 +18,6 @@ import type { Reader } from '../reader.js';
 const BYTES_PER_MS = 9e6;
 /** For a speculator that does not say. */
 const FIRST_GUESS = 0.7;
-
-type Path = readonly number[];
 
 export interface State {
   readonly cache: DraftCache;

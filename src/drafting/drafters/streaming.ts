@@ -1,7 +1,9 @@
 // Speculative streaming (Bhendawade et al., 2024), as Mirror-SD uses it in its drafter. Each node that is run has
 // lookahead streams below it, which guess the tokens after the next. The first stream's guesses answer the tree's next
 // level with no pass. The second's ride along in the following pass, where the main stream checks them.
+
 import type { Guess } from '../../decoding/candidate-tree.js';
+import type { Path } from '../../decoding/path-map.js';
 import { rank } from '../../decoding/sampler.js';
 import type { Runner } from '../../model/runner.js';
 import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
@@ -12,8 +14,6 @@ import { ModelDrafter } from './model-drafter.js';
 const RIDERS = 2;
 /** A larger batch gets one stream (Mirror-SD, App. D.1). */
 const FULL_BATCH = 8;
-
-type Path = readonly number[];
 
 export class StreamingDrafter extends ModelDrafter {
   readonly firstGuess: number | undefined;

@@ -55,7 +55,11 @@ export async function deviceFault(device: Device): Promise<string | undefined> {
   }
 }
 
+const working = new Set<string>();
+
 export async function checkDevice(device: Device): Promise<void> {
-  const fault = device.provider !== 'cpu' && (await deviceFault(device));
+  if (device.provider === 'cpu' || working.has(device.name)) return;
+  const fault = await deviceFault(device);
   if (fault) throw new OutriderError('FAILED_PRECONDITION', `cannot use the device ${device.name}: ${fault}`);
+  working.add(device.name);
 }

@@ -7,7 +7,7 @@ import { type CacheChange, Inbox, type Message, type ShardLink, type ShardReport
 import type { Place } from './megatron.js';
 import type { Collective } from './part.js';
 
-export function reportOn({ weights, caches }: Model): ShardReport {
+function reportOn({ weights, caches }: Model): ShardReport {
   const peakMemoryBytes = process.resourceUsage().maxRSS * 1024;
   return {
     weightBytes: weights.manifest.bytes,

@@ -1,20 +1,12 @@
 // Loads one process's part of a model: the whole of it, a Megatron shard, or a track of an SPD drafter.
-import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { CPU } from '../device.js';
-import { needsExactness, partFolder, type RunnerSpec } from '../runner-spec.js';
+import { needsExactness, partFolder, type RunnerSpec, type Sources } from '../runner-spec.js';
 import { Model, type ModelOptions } from '../runtime/model.js';
 import type { Reporter } from '../settings.js';
-import type { SpdDrafter } from '../speculator/spd.js';
 import { ensureParts, formatFor } from '../speculator/store.js';
 import { allOf } from '../speculator/tensors.js';
 import { ensureVariant, ensureWeights } from '../weights/store.js';
 import { megatronPart, megatronSelection, type Place } from './megatron.js';
-
-/** What a runner's weights are read from. With an SPD drafter, the checkpoint is its target's. */
-export interface Sources {
-  readonly checkpoint: Checkpoint;
-  readonly spd?: SpdDrafter | undefined;
-}
 
 export async function loadPart(
   spec: RunnerSpec,

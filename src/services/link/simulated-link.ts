@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import net from 'node:net';
-import { parseAddress } from '../address.js';
+import { parseAddress, placeOf } from '../address.js';
 import { Lane, PAYLOAD_BYTES } from './lane.js';
 import { type LinkProfile, parseProfile } from './profile.js';
 
@@ -43,11 +43,11 @@ export class SimulatedLink {
 
   /** Returns an address on loopback that leads over this link to HOST:PORT. */
   async open(address: string): Promise<string> {
-    const { host, port } = parseAddress(address);
+    parseAddress(address);
     const options = { noDelay: true, allowHalfOpen: true };
     const server = net.createServer(options, (near) => {
       this.startedAt ??= performance.now();
-      const far = net.connect({ ...options, port, host: host.replace(/^\[|\]$/g, '') });
+      const far = net.connect({ ...options, ...placeOf(address) });
       const { up, down } = this.lanes;
       const handshakeMs = up.delayMs() + down.delayMs();
       this.carry(near, far, up, performance.now() + handshakeMs);

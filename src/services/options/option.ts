@@ -94,3 +94,11 @@ export function settle<Table extends Options>(
   });
   return Object.fromEntries(entries);
 }
+
+/** A part of a table, in the order given. */
+export function only<Table extends Options, Name extends keyof Table>(
+  table: Table,
+  ...names: Name[]
+): Pick<Table, Name> {
+  return Object.fromEntries(names.map((name) => [name, table[name]])) as Pick<Table, Name>;
+}

@@ -33,6 +33,13 @@ export const SHELF_OPTIONS = {
   ),
 };
 
+export const CLUSTER_CREDENTIALS = {
+  clusterSecret: option(secret('SECRET'), 'What workers and shards ask of whoever calls them'),
+  clusterCert: option(text('FILE'), "This process's certificate, for mutual TLS with workers"),
+  clusterKey: option(text('FILE'), 'Its key'),
+  clusterCa: option(text('FILE'), "The authority that signs the cluster's certificates"),
+};
+
 /** What every long-running role has. */
 export const ROLE_OPTIONS = {
   host: option(text('HOST'), 'The address to listen on', '127.0.0.1'),
@@ -50,10 +57,7 @@ export const ROLE_OPTIONS = {
     'The cluster, and the prefix of its keys in Redis; one for each model',
     'outrider',
   ),
-  clusterSecret: option(secret('SECRET'), 'What workers and shards ask of whoever calls them'),
-  clusterCert: option(text('FILE'), "This process's certificate, for mutual TLS with workers"),
-  clusterKey: option(text('FILE'), 'Its key'),
-  clusterCa: option(text('FILE'), "The authority that signs the cluster's certificates"),
+  ...CLUSTER_CREDENTIALS,
   startupTimeout: option(seconds(1), 'How long to wait at start-up for Redis and for shards; 5 and 10 if not given'),
   drainSeconds: option(seconds(0), 'How long running requests get after SIGTERM', 20),
   logLevel: option(oneOf(LOG_LEVELS), 'What to log; warn leaves out the line for each request', 'info'),

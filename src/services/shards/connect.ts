@@ -11,6 +11,7 @@ import { CPU, deviceOfShard, isPortable } from '../../model/device.js';
 import { loadRunner, type Runner } from '../../model/runner.js';
 import type { RunnerSpec } from '../../model/runner-spec.js';
 import type { Reporter } from '../../model/settings.js';
+import { placeOf } from '../address.js';
 import { Child } from '../child-process.js';
 import type { ClusterCredentials } from '../credentials.js';
 import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOL } from './hello.js';
@@ -41,8 +42,7 @@ export interface ShardSettings extends Pick<RunnerSpec, 'source' | 'draftsFor' |
 export const identityOf = (source: ModelSource): string => `${modelIdentity(source)} ${weightsIdentity(source)}`;
 
 function dial(address: string, credentials: ClusterCredentials): Promise<net.Socket> {
-  const colon = address.lastIndexOf(':');
-  const place = { host: address.slice(0, colon).replace(/^\[|\]$/g, ''), port: Number(address.slice(colon + 1)) };
+  const place = placeOf(address);
   const silence = Object.assign(new Error('it did not answer'), { syscall: 'connect' });
   return new Promise((resolve, reject) => {
     const ready = () => resolve(socket.setTimeout(0));
