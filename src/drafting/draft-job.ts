@@ -51,6 +51,7 @@ export class DraftJob implements Job {
   private readonly heard = new Map<Drafter, Answers>();
   /** Those of the drafter that rolls out. */
   private answers: Answers | undefined;
+  private incumbent: Drafter | undefined;
   private costs: Costs | undefined;
   private spent = { passMs: 0, otherMs: 0, ownMs: 0 };
   /** The proposal that awaits its verdict, and what it costs beyond a plain round, in plain rounds. */
@@ -177,6 +178,8 @@ export class DraftJob implements Job {
     const cost =
       (this.spent.ownMs + channelMs + verifyMsOf(verifyMs, (draft?.nodes.length ?? 0) + probeRows)) / verifyMs[0]! - 1;
     this.pending = { draft, cost };
+    const latest = growth?.drafter ?? draft?.drafter;
+    if (latest?.cost) this.incumbent = latest;
     if (!draft || !growth) return;
     const { drafter } = growth;
     const answers = this.answersOf(drafter);
@@ -208,7 +211,7 @@ export class DraftJob implements Job {
   }
 
   private situation(): Situation {
-    const { spec, sequence, answers, context } = this;
-    return { ...spec, sequence, rolling: answers?.drafter, costs: this.costs!, batch: context.sharing() };
+    const { spec, sequence, incumbent, context } = this;
+    return { ...spec, sequence, incumbent, costs: this.costs!, batch: context.sharing() };
   }
 }

@@ -12,9 +12,9 @@ import type { DraftSequence } from './drafter.js';
 
 /** Chances come from a softmax over at least this many of the best tokens. */
 const MIN_RANKED = 6;
-/** Where the fits start. A rough drafter's is about that of the shipped eagle. */
+/** Where the fits start. A rough drafter's is near those of the shipped speculators. */
 const FAITHFUL: Fit = { sharpness: 3, doubt: 0, rest: 0.2 };
-const ROUGH: Fit = { sharpness: 1.4, doubt: 0.25, rest: 0.7 };
+const ROUGH: Fit = { sharpness: 1, doubt: 0.05, rest: 1.2 };
 
 type Ranked = Ranking & Contest;
 

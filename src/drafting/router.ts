@@ -15,8 +15,10 @@ import { TrackRecord } from './track-record.js';
 const MARGIN = 1.05;
 /** And under the auto schedule, overlapping must promise this many times its serial rate. */
 const OVERLAP_MARGIN = 1.1;
-/** A drafter that is rolling out gives way only to one that promises this many times its rate, since it then falls behind. */
+/** A sequence's drafter gives way only to one that promises this many times its rate: forecasts err, and it then falls behind. */
 const SWITCH_MARGIN = 1.2;
+/** A block's later guesses do not know the earlier ones, and are right about this share as often as its first. */
+const MARGINAL_SHARE = 0.7;
 /** As a share of a plain round. */
 const CHEAP_PASS = 1 / 8;
 /** What probes may add to a plain round. The allowance stops them if the guesses do not repay that. */
@@ -37,8 +39,8 @@ export interface Situation {
   readonly rule?: string | undefined;
   /** `auto` is for a drafter with a device to itself: it overlaps where that pays. */
   readonly schedule?: 'auto' | 'serial' | 'mirror' | undefined;
-  /** The drafter that last rolled out. */
-  readonly rolling?: Drafter | undefined;
+  /** The last that drafted for it, of those that cost time. */
+  readonly incumbent?: Drafter | undefined;
   readonly costs: Costs;
   /** How many sequences share a drafter's pass, on average. */
   readonly batch: number;
@@ -151,7 +153,7 @@ export class Router {
       const { worth } = fastestSize(scoresOf(draft.nodes), verifyMs);
       if (worth > best.rate) best = { draft, rate: worth };
     }
-    if (!forecast || forecast.rate <= best.rate) return best.draft && trimmed(best.draft, free);
+    if (!forecast || SWITCH_MARGIN * forecast.rate <= best.rate) return best.draft && trimmed(best.draft, free);
     const { drafter, passMs, blockMs, chance, chainRate } = forecast;
     // A drafter whose passes are cheap can afford a wider tree than its best chain.
     const cheap = passMs < CHEAP_PASS * verifyMs[0]!;
@@ -168,7 +170,7 @@ export class Router {
 
   /** Among the drafters that cost time, the one that promises most, if it beats plain decoding. */
   private bestForecast(situation: Situation): Forecast | undefined {
-    const { sequence, drafters, costs, batch, rolling, schedule = 'serial' } = situation;
+    const { sequence, drafters, costs, batch, incumbent, schedule = 'serial' } = situation;
     const remaining = sequence.maxLength - sequence.tokens.length;
     const verifyMs = roundCosts(costs);
     const forecasts = drafters.flatMap((drafter) => {
@@ -178,7 +180,8 @@ export class Router {
       const { blockDepth = Infinity } = cost;
       const [passMs, blockMs] = blockDepth < Infinity ? [0, cost.passMs] : [cost.passMs, 0];
       const sizes = verifyMs.slice(0, Math.min(remaining, blockDepth + 1)).map((ms) => ms + blockMs);
-      const serial = fastestSize(chainScores(1, chance, sizes.length - 1), sizes, passMs);
+      const later = blockDepth < Infinity ? MARGINAL_SHARE * chance : chance;
+      const serial = fastestSize([chance, ...chainScores(chance, later, sizes.length - 2)], sizes, passMs);
       const mirror = fastestOverlap(chance, sizes, passMs);
       const overlaps = schedule === 'mirror' || (schedule === 'auto' && mirror.worth > OVERLAP_MARGIN * serial.worth);
       const { size, worth: chainRate } = overlaps ? mirror : serial;
@@ -188,7 +191,7 @@ export class Router {
         ? [{ drafter, size, passMs, blockMs, chance, rate, steadyRate, chainRate, overlaps }]
         : [];
     });
-    const standing = ({ drafter, rate }: Forecast) => (drafter === rolling ? SWITCH_MARGIN * rate : rate);
+    const standing = ({ drafter, rate }: Forecast) => (drafter === incumbent ? SWITCH_MARGIN * rate : rate);
     return forecasts.sort((a, b) => standing(b) - standing(a))[0];
   }
 

@@ -6,7 +6,7 @@ const RATE = 0.015;
 /** It starts hopeful, so that every drafter that could pay gets tried. */
 const HOPEFUL_FIRST_GUESS = 0.94;
 /** A drafter that starts below that gains from its second guesses: by this share of the shortfall, as a start. */
-const MADE_UP = 0.3;
+const MADE_UP = 0.1;
 /** The weight of the start, as a round of this many tokens. */
 const TYPICAL_ROUND = 2;
 

@@ -26,7 +26,7 @@ export class WhiFlashDrafter implements Drafter {
     private readonly sides: Readonly<Record<Side, SpeculatorDrafter>>,
     private readonly route: Route,
   ) {
-    this.follows = sides.eagle.follows;
+    this.follows = sides.block.follows;
     this.readsEntropy = !route.regressor;
     this.both = Object.values(sides);
   }
