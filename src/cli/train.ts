@@ -1,5 +1,5 @@
 import { invalid } from '../errors.js';
-import { alignsBeams, TRAIN_OPTIONS } from '../training/options.js';
+import { alignsBeams, growsTrees, TRAIN_OPTIONS } from '../training/options.js';
 import { defineCommand } from './command.js';
 import { PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { say, TERMINAL } from './terminal.js';
@@ -20,7 +20,7 @@ export const train = defineCommand({
     if (!alignsBeams(options.objective) && ['beams', 'alignment'].some(onCommandLine))
       throw invalid('--beams and --alignment are for --objective atspeed-s and atspeed-r');
     if (options.objective !== 'distil' && drafter === 'exit') throw invalid('--drafter exit takes no --objective');
-    if (['talf', 'gto', 'vsd'].includes(options.objective) && (drafter !== 'eagle' || options.from === undefined))
+    if (growsTrees(options.objective) && (drafter !== 'eagle' || options.from === undefined))
       throw invalid(`--objective ${options.objective} fine-tunes an eagle, so it needs --drafter eagle and --from`);
     const prompts = options.prompts === undefined ? [] : readPrompts(options.prompts, chat).map(({ input }) => input);
     const { trainSpeculator } = await import('../training/train.js');

@@ -8,11 +8,13 @@ import { digest } from '../model/files.js';
 import { SPECULATOR_FORMAT, SPECULATOR_VERSION } from '../model/speculator/layout.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { openingsOf, type TrainingInputs } from './openings.js';
-import { alignsBeams, type TrainOptions } from './options.js';
+import { alignsBeams, growsTrees, type TrainOptions } from './options.js';
 import { startingPoint } from './starting-point.js';
 
 /** Longer texts cost more to sample, and a drafter gains little from them. */
 const [MIN_TEXT_TOKENS, TEXT_TOKENS] = [64, 256];
+/** A step's few trees give a noisy gradient, which at the usual rate undoes earlier training. */
+const RATES = { usual: 0.0015, trees: 0.0003 };
 
 export interface Job {
   /** Of all that a run's samples and weights depend on. Only a run of the same may go on from them. */
@@ -25,7 +27,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
   const { objective, beams, alignment } = options;
   const blocks = { block_size: options.blockSize, block_losses: options.blockLoss };
   const aligned = objective !== 'distil' && { objective, ...(alignsBeams(objective) && { beams, alignment }) };
-  const rate = { learning_rate: options.learningRate };
+  const rate = { learning_rate: options.learningRate ?? RATES[growsTrees(objective) ? 'trees' : 'usual'] };
   const { architecture, source } = target;
   const length = Math.min(TEXT_TOKENS, architecture.contextLength, architecture.window);
   if (length < MIN_TEXT_TOKENS) {

@@ -35,7 +35,10 @@ export const TRAIN_OPTIONS = {
   from: option(text('FOLDER'), 'A speculator to train further, on newly sampled text; a block may start from an eagle'),
   minutes: option(real(z.number().positive().max(100_000), 'over 0, up to 100000'), 'For sampling and training', 30),
   steps: option(whole(1), 'End after this many steps of training, if the minutes last'),
-  learningRate: option(real(z.number().gt(0).max(1), 'above 0 and at most 1'), 'At its peak', 0.0015),
+  learningRate: option(
+    real(z.number().gt(0).max(1), 'above 0 and at most 1'),
+    'At its peak; 0.0015 if not given, or 0.0003 for talf, gto and vsd',
+  ),
   device: option(device, 'cpu, cuda, cuda:N or mps; auto takes a GPU if there is one', 'auto'),
   threads: { ...STACK_OPTIONS.threads, help: "PyTorch's threads; one for each core if not given" },
   seed: option(whole(0, 2 ** 30), 'For the sampled text and the first weights', 0),
@@ -44,6 +47,7 @@ export const TRAIN_OPTIONS = {
   cacheDir: STACK_OPTIONS.cacheDir,
 };
 
+export const growsTrees = (objective: string): boolean => ['talf', 'gto', 'vsd'].includes(objective);
 export const alignsBeams = (objective: string): boolean => objective.startsWith('atspeed');
 
 export type TrainOptions = Values<typeof TRAIN_OPTIONS>;

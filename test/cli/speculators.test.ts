@@ -114,6 +114,7 @@ describe('outrider train', () => {
     [['--out', eagle], /is not empty; give another --out/],
     [['--tli', 1], /--tli is for --drafter moa/],
     [['--beams', 5], /are for --objective atspeed-s/],
+    [['--objective', 'gto'], /fine-tunes an eagle, so it needs --drafter eagle and --from/],
     [['--minutes', 0], /--minutes must be a number over 0/],
     [['--chat'], /has no chat template/],
     [['--venv', eagle], /is not a Python environment/],

@@ -146,7 +146,9 @@ class OnAModel(unittest.TestCase):
         read_speculator(Path(self.job.start), block, whole=False)
 
         def drafted():
-            return torch.cat([each.final[0, :1] for each in block.draft(batch, Drafts(torch.tensor([20, 25]), [2] * 4))])
+            return torch.cat(
+                [each.final[0, :1] for each in block.draft(batch, Drafts(torch.tensor([20, 25]), [2] * 4))]
+            )
 
         before = drafted()
         batch["inputs"][:, 21:], batch["tokens"][:, 22:] = 1, 1

@@ -57,11 +57,15 @@ def best_tree_taus(ranks: list[Tensor]) -> Tensor:
     tree, and does better.
     """
     texts = [
-        Counter(tuple(row[:depth]) for row in text.tolist() for depth in range(1, len(row) + 1) if MISS not in row[:depth])
+        Counter(
+            tuple(row[:depth]) for row in text.tolist() for depth in range(1, len(row) + 1) if MISS not in row[:depth]
+        )
         for text in ranks
     ]
     tree = [path for path, _ in sum(texts, Counter[tuple[int, ...]]()).most_common(TREE_NODES)]
-    return torch.tensor([1 + sum(paths[path] for path in tree) / len(text) for paths, text in zip(texts, ranks, strict=True)])
+    return torch.tensor(
+        [1 + sum(paths[path] for path in tree) / len(text) for paths, text in zip(texts, ranks, strict=True)]
+    )
 
 
 def share(hits: Tensor) -> float:
@@ -85,7 +89,9 @@ class Evaluation:
     def run(self) -> tuple[dict[str, Any], str]:
         """The figures for config.json, and the same in words."""
         student = self.student
-        by_text = [torch.stack([text.ranks(student, rows) for rows in self.predictions(text)], 1) for text in self.texts]
+        by_text = [
+            torch.stack([text.ranks(student, rows) for rows in self.predictions(text)], 1) for text in self.texts
+        ]
         ranks = torch.cat(by_text)
         if isinstance(student, Drafter):
             taus, first = best_tree_taus(by_text), share(ranks[:, 0] == 0)

@@ -38,7 +38,9 @@ class Objective:
         """The batch's first, with roots in groups of neighbours."""
         tokens = batch["tokens"][0]
         starts = torch.randperm((len(tokens) - MARGIN) // size, device=tokens.device)[:groups] * size
-        return Text.read(student, tokens, (starts[:, None] + torch.arange(size, device=tokens.device)).flatten(), choices)
+        return Text.read(
+            student, tokens, (starts[:, None] + torch.arange(size, device=tokens.device)).flatten(), choices
+        )
 
     def talf(self, student: Eagle, batch: Batch, choices: Choices) -> Tensor:
         return talf.talf_loss(student, self.text(student, batch, choices, talf.ROOTS))

@@ -9,5 +9,11 @@ from .spd import Spd
 from .student import Student
 from .target import Target
 
-STUDENTS: dict[str, Callable[[Target, Job], Student]] = {"eagle": Eagle, "block": Block, "moa": Moa, "spd": Spd, "exit": EarlyExit}
+STUDENTS: dict[str, Callable[[Target, Job], Student]] = {
+    "eagle": Eagle,
+    "block": Block,
+    "moa": Moa,
+    "spd": Spd,
+    "exit": EarlyExit,
+}
 """By `--drafter`."""

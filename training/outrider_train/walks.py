@@ -6,6 +6,7 @@ level is [root, node]; each node names its parent in the level above, and its to
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -68,7 +69,7 @@ class Walk(ABC):
     def follow(self, levels: list[Level]) -> list[Tensor]:
         """The log-probability of each node's token. The last level need not be run for that."""
         found = [picked(self.logs, levels[0])]
-        for above, level in zip(levels, levels[1:], strict=False):
+        for above, level in pairwise(levels):
             found.append(picked(self.step(above), level))
         return found
 

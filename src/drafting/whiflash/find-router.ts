@@ -42,7 +42,7 @@ function shippedRouter({ target: { source } }: Search): string {
 }
 
 export async function findRouter(choice: RouterChoice, search: Search): Promise<{ pair: Pair; route: Route }> {
-  const { file = shippedRouter(search), by = 'entropy' } = choice;
+  const { file = shippedRouter(search), by = 'learned' } = choice;
   const router = readRouter(file);
   const resolved = (side: Side) =>
     SHIPPED_KINDS.includes(router[side].name) ? router[side].name : path.resolve(file, '..', router[side].name);

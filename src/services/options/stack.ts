@@ -37,7 +37,7 @@ export const STACK_OPTIONS = {
   routeBy: option(
     oneOf(['entropy', 'learned']),
     "For whiflash: the target's entropy, or the learned router",
-    'entropy',
+    'learned',
   ),
   routeThreshold: option(
     real(z.number(), 'of any size'),
