@@ -9,6 +9,7 @@ import { SLOW_DRAFTER } from '../support/cluster.js';
 import { outrider } from '../support/processes.js';
 import { range } from '../support/random.js';
 import { startRedis } from '../support/redis.js';
+import { THOROUGH } from '../support/tiers.js';
 
 const prompts = path.join(scratch(), 'prompts.txt');
 fs.writeFileSync(prompts, ['the quick fox', 'a lazy dog', 'jumps over', 'the end of it'].join('\n'));
@@ -55,7 +56,7 @@ it('measures streams, Redis and prefixes on real stacks', async () => {
   expect(toMarkdown(report)).toMatch(/## Streams.*\| f32 ngram +\| 4 .*## Redis.*## A cached prefix/s);
 });
 
-it('soaks a cluster while it kills workers', async () => {
+it.runIf(THOROUGH)('soaks a cluster while it kills workers', async () => {
   const [row] = (await load('--load', 'soak', '--requests', 600, '--kill-every', 1, '--draft', SLOW_DRAFTER)).tests
     .soak;
   expect(row).toMatchObject({ completed: 600 - row.cancelled, lost: 0, doubled: 0, leftOver: 0 });

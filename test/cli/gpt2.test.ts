@@ -31,7 +31,8 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
       );
       expect(found.stats.rounds).toBeLessThan(found.stats.steps);
 
-      const mars = await client.generate({ ...request, maxTokens: 32, drafter: 'eagle', treeSize: 4, accept: 'mars' });
+      const chain = { drafter: 'eagle', treePolicy: 'chain', treeSize: 3, accept: 'mars' };
+      const mars = await client.generate({ ...request, ...chain, temperature: 0.7, seed: 1, maxTokens: 48 });
       expect(mars.stats.relaxed).toBeGreaterThan(0);
       expect(mars.stats.relaxed).toBeLessThan(16);
     } finally {

@@ -65,9 +65,9 @@ describe.each(['eagle-gpt2', 'block-gpt2', 'moa0-llama', 'moa1-qwen3'])('%s', (n
     };
     const ask = async (sequence, below) => {
       const [rows] = await drafter.expand([{ sequence, paths: [below, [...below, 7]], width: 2 }]);
-      return rows.flat().map(({ token, chance }) => [token, chance]);
+      return rows.flat().map(({ token, chance }) => [token, Math.log(chance)]);
     };
-    const near = (guesses) => guesses.map(([token, chance]) => [token, expect.closeTo(chance, 1.5)]);
+    const near = (guesses) => guesses.map(([token, log]) => [token, expect.closeTo(log, 1)]);
 
     const sequence = begin(prompt);
     const [before, unaided] = [await ask(sequence, []), await ask(sequence, path)];

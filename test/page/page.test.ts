@@ -156,6 +156,7 @@ describe.runIf(CHROMIUM)('the page', () => {
       await fill({ max_tokens: 3000, tree_size: 1, seed: 1 });
       await page.click('#generate');
       await shows('#workers li', /Target.*1 sequence/);
+      await shows('#drafted .text', /./s);
       await page.keyboard.press('Escape');
       await shows('#status', 'Stopped');
       await shows('#workers li', /Target.*0 sequences/);

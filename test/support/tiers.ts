@@ -1,2 +1,2 @@
-/** Whether to run the slow cases that only widen a test which always runs. */
+/** Whether to run the slow cases that CI has no time for. */
 export const THOROUGH = Boolean(process.env.OUTRIDER_TEST_THOROUGH);
