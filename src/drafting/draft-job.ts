@@ -202,7 +202,8 @@ export class DraftJob implements Job {
   private propose(draft: Draft | undefined, content: Partial<Proposal>): void {
     const { passMs, otherMs } = this.spent;
     const { tokens, parents } = toTokenTree(draft?.nodes ?? []);
-    const tree = { tokens: [...tokens], parents: [...parents], drafter: draft?.drafter.name ?? '' };
+    const drafter = draft?.drafter.label?.(this.sequence) ?? draft?.drafter.name ?? '';
+    const tree = { tokens: [...tokens], parents: [...parents], drafter };
     const { reads } = this.spec.sequence.rule;
     const notes = draft && reads ? [draft.tree.root, ...draft.nodes].map((node) => ({ [reads]: node[reads] })) : [];
     const work = this.work && { work: { activities: this.work.take(), sentMs: this.work.nowMs } };

@@ -184,6 +184,7 @@ async function combined(choice: DraftChoice): Promise<DrafterSpec[]> {
   const { draft: name } = choice;
   const [stacked, reader] = [name.startsWith(STACKED), name.endsWith(WITH_READER)];
   const core = withoutReader(name).slice(stacked ? STACKED.length : 0);
+  if (core === 'whiflash' && !stacked) throw invalid("whiflash's drafters have +reader already; give --draft whiflash");
   if (core === '' || NAMED.has(core))
     throw invalid(`--draft ${name} must name a trained drafter, as eagle+reader does`);
   const speculator = trained(name, await findSpeculator(core, choice), reader, choice);
@@ -206,6 +207,11 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
   const { source } = choice.target;
   const context = { folder: source.folder, vocabSize: readArchitecture(source).vocabSize };
   const drafters = await draftersOf(choice);
+  const routing = choice.router?.file ?? choice.router?.threshold;
+  if (routing !== undefined && drafters.length > 0 && !drafters.some(({ kind }) => kind === 'whiflash'))
+    choice.reporter.info(
+      `--router and --route-threshold are for whiflash, and have no effect on --draft ${choice.draft}`,
+    );
   const corpus = drafters.length > 0 ? choice.corpus : undefined;
   if (corpus) checkCorpus(corpus, source, new Tokenizer(source));
   return { context, drafters, device: choice.device, corpus: corpus && path.resolve(corpus) };

@@ -67,6 +67,8 @@ export interface Drafter {
   readonly follows?: Following | undefined;
   /** How often its first guess is expected to be right, until that has been measured. Nearly always, if not given. */
   readonly firstGuess?: number | undefined;
+  /** What the statistics call it in this sequence's round, if not by its name. */
+  label?(sequence: DraftSequence): string;
   /** Whether it drafts only for requests that name it, and not under `auto`. */
   readonly onRequest?: boolean | undefined;
   readonly readsEntropy?: boolean;

@@ -1,10 +1,3 @@
-/** Where models come from and where their converted forms go. */
-export interface ModelSettings {
-  /** Converted weights, graphs and latency profiles. */
-  readonly cacheDir: string;
-  readonly hub: HubSettings;
-}
-
 export interface HubSettings {
   readonly endpoint: string;
   /** The standard Hugging Face cache. */

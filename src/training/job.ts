@@ -46,7 +46,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     ...aligned,
   };
   const fits = { name: source.name, identity: valuesIdentity(target) };
-  const start = startingPoint(options, fits);
+  const start = startingPoint(options, { source, identity: fits.identity });
   const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
   const config = {
     ...{ format: SPECULATOR_FORMAT, version: SPECULATOR_VERSION, kind: drafter, target: fits },

@@ -32,7 +32,10 @@ export const TRAIN_OPTIONS = {
   beams: option(whole(2, 64), 'For the AtSpeed objectives: the K to align for', 10),
   alignment: option(real(z.number().gt(0).max(1), 'above 0 and at most 1'), 'For those: their share of the loss', 0.5),
   out: option(text('FOLDER'), 'The speculator to write; trained-DRAFTER if not given'),
-  from: option(text('FOLDER'), 'A speculator to train further, on newly sampled text; a block may start from an eagle'),
+  from: option(
+    text('FOLDER'),
+    "A speculator's folder or shipped name, to train further on newly sampled text; a block may start from an eagle",
+  ),
   minutes: option(real(z.number().positive().max(100_000), 'over 0, up to 100000'), 'For sampling and training', 30),
   steps: option(whole(1), 'End after this many steps of training, if the minutes last'),
   learningRate: option(

@@ -1,13 +1,14 @@
 // The speculator that `outrider train --from` trains further.
 import fs from 'node:fs';
 import path from 'node:path';
+import { SHIPPED_KINDS, shippedFor } from '../drafting/find-speculator.js';
 import { invalid, OutriderError } from '../errors.js';
 import { weightsIdentity } from '../model/checkpoint/identity.js';
-import { WEIGHTS } from '../model/checkpoint/layout.js';
+import { type ModelSource, WEIGHTS } from '../model/checkpoint/layout.js';
 import { digest } from '../model/files.js';
 import { isTrainedFor, readSpeculatorConfig, sharedFeaturesOf } from '../model/speculator/layout.js';
 import { fieldOf, flagOf } from '../services/options/option.js';
-import type { TrainOptions } from './options.js';
+import { growsTrees, type TrainOptions } from './options.js';
 
 /** A speculator's config has those of these that its kind takes. */
 const SHAPE_OPTIONS = ['tli', 'tracks', 'streams', 'blockSize'] as const;
@@ -26,21 +27,27 @@ export interface StartingPoint {
 
 export function startingPoint(
   options: TrainOptions,
-  target: { readonly name: string; readonly identity: string },
+  target: { readonly source: ModelSource; readonly identity: string },
 ): StartingPoint | undefined {
-  const { from, drafter } = options;
+  const { from, drafter, objective } = options;
   if (from === undefined) return undefined;
-  const [folder, weights] = [path.resolve(from), path.join(from, WEIGHTS)];
+  const [shipped] = SHIPPED_KINDS.includes(from) && !fs.existsSync(from) ? shippedFor(target.source, [from]) : [];
+  const folder = shipped?.folder ?? path.resolve(from);
+  const weights = path.join(folder, WEIGHTS);
   const found = fs.existsSync(weights) ? readSpeculatorConfig({ name: from, folder }) : undefined;
   if (found?.layout !== 'own') throw invalid(`--from ${from} is not a folder that outrider train has finished`);
   const { config } = found;
   if (!isTrainedFor(config, target.identity)) {
     const problem = `--from ${from} was trained for ${config.section('target')?.get('name')}`;
-    throw new OutriderError('FAILED_PRECONDITION', `${problem}, and ${target.name} has other weights`);
+    throw new OutriderError('FAILED_PRECONDITION', `${problem}, and ${target.source.name} has other weights`);
   }
   const kind = config.get('kind');
   const shape = SHAPE_OPTIONS.filter((name) => config.get(fieldOf(name)) !== undefined);
   const converts = kind === 'eagle' && drafter === 'block';
+  if (growsTrees(objective) && kind !== 'eagle')
+    throw invalid(`--objective ${objective} fine-tunes an eagle, and --from ${from} is of the kind ${kind}`);
+  if (drafter === 'block' && kind !== 'block' && !converts)
+    throw invalid(`a block starts from an eagle or a block, and --from ${from} is of the kind ${kind}`);
   if ((kind !== drafter && !converts) || shape.some((name) => config.get(fieldOf(name)) !== options[name]))
     throw invalid(
       `--from ${from} needs --drafter ${kind}${shape.map((name) => ` ${flagOf(name)} ${config.get(fieldOf(name))}`).join('')}`,

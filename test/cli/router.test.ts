@@ -35,7 +35,8 @@ it('builds a router that moves with its drafters, and that a request can name', 
   const routed = await client.generate({ ...request, drafter: 'whiflash', treePolicy: 'bastion', treeSize: 8 });
   client.close();
   await server.stop();
-  expect([routed.tokens, Object.keys(routed.roundsByDrafter)]).toEqual([plain.tokens, ['whiflash']]);
+  expect(routed.tokens).toEqual(plain.tokens);
+  expect(Object.keys(routed.roundsByDrafter).join(' ')).toMatch(/^(whiflash\/(eagle|block) ?)+$/);
   expect(routed.stats.accepted).toBeGreaterThan(10);
 });
 
@@ -52,13 +53,24 @@ it.each([
   [{ thresholds: 1 }, /is damaged/],
   [{ regressor: { hidden: [[1, 2]], output: [1, 2] } }, /is damaged/],
   [{ eagle: { name: eagle, identity: 'other' } }, /learnt from another .*; build it again/],
-  [{ block: { name: eagle, identity: '' } }, /must share the features of/],
+  [{ block: { name: block, identity: 'other' } }, /learnt from another .*; build it again/],
+  [{ block: { name: eagle, identity: '' } }, /is of the kind eagle, and the router needs a block there/],
+  [{ eagle: { name: './moved', identity: '' } }, /router .* names .*moved as its eagle, which is not there/],
 ])('refuses a router with %j', async (changes, message) => {
   const folder = scratch();
   const named = (side, name) => ({ [side]: { ...readJson(stored)[side], name } });
   fs.copyFileSync(stored, path.join(folder, 'router.json'));
   editJson(folder, 'router.json', { ...named('eagle', eagle), ...named('block', block), ...changes });
   await expect(findRouter({ file: path.join(folder, 'router.json'), by: 'learned' }, search)).rejects.toThrow(message);
+});
+
+it('says which side each round went to, and when a router goes unused', async () => {
+  const generate = ['generate', 'Hello', '--model', model, '--threads', 1, '--max-tokens', 12, '--ignore-eos'];
+  const flags = [...generate, '--router', stored, '--tree-size', 3];
+  const routed = await outrider([...flags, '--draft', 'whiflash', '--route-by', 'entropy', '--route-threshold', 999]);
+  expect(routed.stderr).toMatch(/whiflash\/block for \d+ round/);
+  expect(routed.stderr).not.toMatch(/whiflash\/eagle|no effect/);
+  expect((await outrider([...flags, '--draft', 'ngram'])).stderr).toMatch(/--router .* no effect on --draft ngram/);
 });
 
 it('says how to get a router for a model that has none', async () => {

@@ -115,6 +115,7 @@ describe('outrider train', () => {
     [['--tli', 1], /--tli is for --drafter moa/],
     [['--beams', 5], /are for --objective atspeed-s/],
     [['--objective', 'gto'], /fine-tunes an eagle, so it needs --drafter eagle and --from/],
+    [['--objective', 'vsd', '--from', storedSpeculator('block-gpt2')], /an eagle, and --from .* is of the kind block/],
     [['--minutes', 0], /--minutes must be a number over 0/],
     [['--chat'], /has no chat template/],
     [['--venv', eagle], /is not a Python environment/],

@@ -111,6 +111,7 @@ class Run:
 
     def sample(self) -> None:
         job, samples = self.job, self.samples
+        self.say(f"the target is writing texts, {self.texts_at_once} at a time")
         while not samples.shards or self.seconds * (1 + 0.5 / len(samples.shards)) < SAMPLING_SHARE * self.budget:
             if samples.shards and not self.has_room():
                 self.say("the samples fill the disk space that they may take")

@@ -37,6 +37,10 @@ export class WhiFlashDrafter implements Drafter {
     return guesses;
   }
 
+  label(sequence: DraftSequence): string {
+    return `${this.name}/${this.drafterOf(sequence).name}`;
+  }
+
   cost(sequence: DraftSequence): DraftCost {
     return this.drafterOf(sequence).cost(sequence);
   }

@@ -19,7 +19,14 @@ export interface RouterChoice {
 export type Pair = Record<Side, ModelSource>;
 
 export async function findPair(names: Readonly<Record<Side, string>>, search: Search): Promise<Pair> {
-  const [eagle, block] = [await findSpeculator(names.eagle, search), await findSpeculator(names.block, search)];
+  const find = async (side: Side) => {
+    const source = await findSpeculator(names[side], search);
+    const kind = readSpeculatorConfig(source)!.config.get('kind') ?? 'published EAGLE-3';
+    if (kind === side) return source;
+    const wanted = side === 'eagle' ? 'an eagle from outrider train' : 'a block';
+    throw invalid(`${names[side]} is of the kind ${kind}, and the router needs ${wanted} there`);
+  };
+  const [eagle, block] = [await find('eagle'), await find('block')];
   if (sharedFeaturesOf(readSpeculatorConfig(block)!.config) === weightsIdentity(eagle)) return { eagle, block };
   throw invalid(
     `${names.block} must share the features of ${names.eagle}; make it with outrider train --drafter block --from that one`,
@@ -44,15 +51,18 @@ function shippedRouter({ target: { source } }: Search): string {
 export async function findRouter(choice: RouterChoice, search: Search): Promise<{ pair: Pair; route: Route }> {
   const { file = shippedRouter(search), by = 'learned' } = choice;
   const router = readRouter(file);
-  const resolved = (side: Side) =>
-    SHIPPED_KINDS.includes(router[side].name) ? router[side].name : path.resolve(file, '..', router[side].name);
+  const resolved = (side: Side) => {
+    if (SHIPPED_KINDS.includes(router[side].name)) return router[side].name;
+    const folder = path.resolve(file, '..', router[side].name);
+    if (fs.existsSync(folder)) return folder;
+    const problem = `router ${file} names ${folder} as its ${side}, which is not there`;
+    throw new OutriderError('NOT_FOUND', `${problem}; move a router together with its drafters`);
+  };
   const pair = await findPair({ eagle: resolved('eagle'), block: resolved('block') }, search);
-  // The regressor reads the eagle's features. The entropy means the same for any pair, so its threshold still serves.
-  if (by === 'learned' && weightsIdentity(pair.eagle) !== router.eagle.identity)
-    throw new OutriderError(
-      'FAILED_PRECONDITION',
-      `router ${file} learnt from another ${router.eagle.name}; build it again`,
-    );
+  // The regressor knows these two alone. The entropy means the same for any pair, so its threshold still serves.
+  const changed = (['eagle', 'block'] as const).find((side) => weightsIdentity(pair[side]) !== router[side].identity);
+  if (by === 'learned' && changed)
+    throw new OutriderError('FAILED_PRECONDITION', `router ${file} learnt from another ${changed}; build it again`);
   const inputs = readArchitecture(search.target.source).hiddenSize;
   const { hidden, output } = router.regressor;
   if (output.length !== hidden.length + 1 || hidden.some((row) => row.length !== inputs + 1))

@@ -40,7 +40,7 @@ export const STACK_OPTIONS = {
     'learned',
   ),
   routeThreshold: option(
-    real(z.number(), 'of any size'),
+    real(z.number(), 'that is finite'),
     "For whiflash: over this a round is the eagle's; the router's if not given",
   ),
   draftPrecision: option(
