@@ -13,6 +13,8 @@ import { TrackRecord } from './track-record.js';
 
 /** A drafter that costs time must promise this many times the plain rate, since forecasts err. */
 const MARGIN = 1.05;
+/** To start on a sequence, a speculator must promise more: until it runs, the costs leave out what its features add to a round. */
+const FEATURES_MARGIN = 1.2;
 /** And under the auto schedule, overlapping must promise this many times its serial rate. */
 const OVERLAP_MARGIN = 1.1;
 /** A sequence's drafter gives way only to one that promises this many times its rate: forecasts err, and it then falls behind. */
@@ -187,7 +189,8 @@ export class Router {
       const { size, worth: chainRate } = overlaps ? mirror : serial;
       const steadyRate = chainRate * overForecast;
       const rate = 1 / (1 / steadyRate + cost.catchUpMs / remaining);
-      return rate * costs.verifyMs[0]! > MARGIN
+      const margin = drafter.follows && !incumbent ? FEATURES_MARGIN : MARGIN;
+      return rate * costs.verifyMs[0]! > margin
         ? [{ drafter, size, passMs, blockMs, chance, rate, steadyRate, chainRate, overlaps }]
         : [];
     });

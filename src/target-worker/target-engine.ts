@@ -47,7 +47,7 @@ export class TargetEngine implements Engine<TargetInput> {
   private readonly channel: ChannelHub;
   private readonly memory: KvBudget;
   private readonly exit: EarlyExit | undefined;
-  private readonly channelMs = new RunningMean(1, 0.1);
+  private readonly channelMs = new RunningMean(2, 0.1);
   /** How many sequences shared the last round trip to the drafter. */
   private sharingTrip = 1;
 

@@ -1,6 +1,7 @@
 // The target's costs are fixed here, so that what is chosen does not depend on the machine.
 import { beforeAll, expect, it } from 'vitest';
 import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
+import { Router } from '../../src/drafting/router.js';
 import { randomLlama, runnerOf } from '../support/checkpoints.js';
 import { decodePlainly, drafterFrom, oracleDrafter, runJobs, sequenceOf } from '../support/engines.js';
 import { range } from '../support/random.js';
@@ -38,6 +39,15 @@ it('moves to the drafter that is measured to gain more', async () => {
   const { steps } = await run([costing('cheap but poor', 100, wrong), costing('good', 150)]);
   expect(steps[1].drafter).toBe('cheap but poor');
   expect(share(steps.slice(-20), 'good')).toBeGreaterThan(0.9);
+});
+
+it('asks more of a speculator before it starts than once it is drafting', () => {
+  // It promises 1.13 times the plain rate.
+  const plain = { name: 'plain', firstGuess: 0.58, cost: () => ({ passMs: 35, catchUpMs: 0 }) };
+  const follower = { ...plain, follows: { speculator: 'eagle' } };
+  const situation = { sequence, batch: 1, costs: { verifyMs: [100, 110], channelMs: 0 } };
+  const chosen = (drafter, incumbent) => new Router().favourite({ ...situation, drafters: [drafter], incumbent });
+  expect([chosen(plain), chosen(follower), chosen(follower, follower)]).toEqual([plain, undefined, follower]);
 });
 
 it('takes a sure free guess over a costly drafter', async () => {
