@@ -52,7 +52,7 @@ it.concurrent.for([
   expect([code, stdout, stderr]).toEqual([1, '', expect.stringMatching(message)]);
 });
 
-it.runIf(HAS_WEBGPU).concurrent.for(['--device', ...(THOROUGH ? ['--draft-device'] : [])])(
+it.runIf(HAS_WEBGPU && THOROUGH).concurrent.for(['--device', '--draft-device'])(
   'gives the same text with %s webgpu, beside the CPU',
   async (flag, { expect }) => {
     const drafter = ['--draft', 'self', '--draft-precision', 'f32'];
