@@ -10,6 +10,7 @@ import { parseVariant } from '../../src/bench/variant.js';
 import { scratch, tiny } from '../support/checkpoints.js';
 import { outrider } from '../support/processes.js';
 import { storedSpeculator } from '../support/speculators.js';
+import { THOROUGH } from '../support/tiers.js';
 
 it("scores READER's example 8/3, and a text with no repeats 1", () => {
   expect(selfRepetition([1, 2, 3], [1, 2, 3, 4, 1, 2, 3, 4])).toBe(8 / 3);
@@ -145,7 +146,7 @@ it('races beam searches', async () => {
   );
 });
 
-it('races edge clients over a link, and scores what they finish offline', async () => {
+it.runIf(THOROUGH)('races edge clients over a link, and scores what they finish offline', async () => {
   const prompts = path.join(scratch(), 'prompts.txt');
   fs.writeFileSync(prompts, 'the quick fox');
   const flags = [

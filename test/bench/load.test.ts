@@ -45,7 +45,7 @@ it.each([
   expect(await play(client, {}, [1, 2, 3], 1)).toBe(outcome);
 });
 
-it('measures streams, Redis and prefixes on real stacks', async () => {
+it.runIf(THOROUGH)('measures streams, Redis and prefixes on real stacks', async () => {
   const report = await load('--load', 'streams', 'redis', 'prefix', '--streams', 1, 4, '--draft', 'ngram');
   const { streams, redis: through, prefix } = report.tests;
   expect(streams.map((row) => [row.name, row.streams, row.texts, row.changedTexts])).toEqual(

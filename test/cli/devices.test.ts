@@ -118,7 +118,7 @@ it.runIf(CAN_PIN)('says what the auto schedule chose', async () => {
   );
 });
 
-it('draws the rounds, the fallback curves and the projection in the benchmark', async () => {
+it.runIf(THOROUGH)('draws the rounds, the fallback curves and the projection in the benchmark', async () => {
   const file = path.join(scratch(), 'prompts.txt');
   fs.writeFileSync(file, 'one\ntwo\n');
   const flags = [

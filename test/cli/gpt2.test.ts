@@ -2,8 +2,9 @@ import { OutriderClient } from 'outrider';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { DISTILGPT2, expected, fromHub, GPT2 } from '../support/checkpoints.js';
 import { generateJson, launch, outrider, serve } from '../support/processes.js';
+import { thoroughly } from '../support/tiers.js';
 
-beforeAll(() => Promise.all([GPT2, DISTILGPT2].map(fromHub)), 1_800_000);
+beforeAll(() => Promise.all([GPT2, ...thoroughly(DISTILGPT2)].map(fromHub)), 1_800_000);
 
 describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
   it('runs the demo from `npm start`', async () => {
@@ -41,7 +42,7 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     }
   });
 
-  it('gives one seed one text with self, eagle, block, moa, distilgpt2 and n-gram, each of which is accepted', async () => {
+  it('gives one seed one text with every drafter, each of which is accepted', async () => {
     const prompt =
       'Red fox, red fox, what do you see? I see a grey wolf looking at me. Grey wolf, grey wolf, what do you see? I see a brown owl looking at me.';
     const run = async (draft, ...flags) =>
@@ -67,9 +68,7 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
       ['self', 3.5],
       ['eagle', 1.4],
       ['block', 1.3],
-      ['moa', 1.3],
-      [DISTILGPT2, 2, '--draft-precision', 'f32'],
-      ['ngram', 1.2],
+      ...thoroughly(['moa', 1.3], [DISTILGPT2, 2, '--draft-precision', 'f32'], ['ngram', 1.2]),
     ]) {
       const { tokens, stats } = await run(draft, ...flags);
       expect(tokens).toEqual(plain.tokens);

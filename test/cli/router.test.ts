@@ -2,7 +2,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { beforeAll, expect, it } from 'vitest';
 import { OutriderClient } from '../../src/client/index.js';
-import { findRouter } from '../../src/drafting/whiflash/find-router.js';
+import { findPair, findRouter } from '../../src/drafting/whiflash/find-router.js';
 import { editJson, FIXTURES, readJson, scratch, sourceOf, tiny } from '../support/checkpoints.js';
 import { outrider, serve } from '../support/processes.js';
 import { storedSpeculator } from '../support/speculators.js';
@@ -62,6 +62,13 @@ it.each([
   fs.copyFileSync(stored, path.join(folder, 'router.json'));
   editJson(folder, 'router.json', { ...named('eagle', eagle), ...named('block', block), ...changes });
   await expect(findRouter({ file: path.join(folder, 'router.json'), by: 'learned' }, search)).rejects.toThrow(message);
+});
+
+it('refuses a block that reads other features than its eagle', async () => {
+  const other = path.join(scratch(), 'block');
+  fs.cpSync(block, other, { recursive: true });
+  editJson(other, 'config.json', { features_of: 'another eagle' });
+  await expect(findPair({ eagle, block: other }, search)).rejects.toThrow(/must share the features of/);
 });
 
 it('says which side each round went to, and when a router goes unused', async () => {

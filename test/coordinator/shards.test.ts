@@ -18,6 +18,7 @@ import {
 } from '../support/processes.js';
 import { startRedis } from '../support/redis.js';
 import { storedSpeculator } from '../support/speculators.js';
+import { thoroughly } from '../support/tiers.js';
 
 const model = tiny('llama');
 const REQUEST = { prompt: 'Hello', maxTokens: 60, ignoreEos: true, temperature: 0.7, seed: 5 };
@@ -85,7 +86,7 @@ it.concurrent.for([
   expect((await outrider(['generate', ...FLAGS, ...flags])).stderr).toMatch(message);
 });
 
-it.each(['SIGKILL', 'SIGSTOP'])(
+it.each(['SIGKILL', ...thoroughly('SIGSTOP')])(
   'starts a group again after %s to a shard, and its request keeps its tokens',
   async (signal) => {
     const server = await serve(['--model', model, '--tensor-parallel', 2, '--draft', SLOW_DRAFTER, '--tree-size', 1]);

@@ -5,7 +5,7 @@ import { expect, it } from 'vitest';
 import { scratch } from '../support/checkpoints.js';
 import { launch, ROOT } from '../support/processes.js';
 import { freePort } from '../support/redis.js';
-import { THOROUGH } from '../support/tiers.js';
+import { thoroughly } from '../support/tiers.js';
 
 const ENV = {
   ...Object.fromEntries(
@@ -63,7 +63,7 @@ async function gitUrl() {
   return `git+file://${folder}`;
 }
 
-it.each([['npm pack', packed], ...(THOROUGH ? [['a git URL', gitUrl]] : [])])(
+it.each([['npm pack', packed], ...thoroughly(['a git URL', gitUrl])])(
   'drafts with the shipped speculator, and has its types, when installed from %s',
   { timeout: 900_000 },
   async (_, source) => {

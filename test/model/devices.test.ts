@@ -19,6 +19,7 @@ import {
   tiny,
 } from '../support/checkpoints.js';
 import { randomTokens, range } from '../support/random.js';
+import { thoroughly } from '../support/tiers.js';
 import { batches, checkTrees } from '../support/trees.js';
 import { HAS_WEBGPU } from '../support/webgpu.js';
 
@@ -101,7 +102,7 @@ describe('with shape buckets', () => {
 });
 
 describe.runIf(HAS_WEBGPU)('on WebGPU', () => {
-  it.each(['gpt2', 'qwen3'])("gives the CPU's logits for trees and batches of %s", (family) =>
+  it.each([...thoroughly('gpt2'), 'qwen3'])("gives the CPU's logits for trees and batches of %s", (family) =>
     compareWithCpu(family, WEBGPU, 2),
   );
 

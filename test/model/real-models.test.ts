@@ -2,7 +2,7 @@ import { describe, expect, it } from 'vitest';
 import { klDivergence } from '../../src/decoding/logprobs.js';
 import { Tokenizer } from '../../src/model/text/tokenizer.js';
 import { DISTILGPT2, distanceFromReference, expected, fromHub, GPT2, loadModel } from '../support/checkpoints.js';
-import { THOROUGH } from '../support/tiers.js';
+import { THOROUGH, thoroughly } from '../support/tiers.js';
 
 const PROSE =
   'The river rises in the hills north of the town and runs for ninety miles before it reaches the sea. ' +
@@ -11,7 +11,7 @@ const PROSE =
 
 const MODELS = [
   ['gpt2', GPT2],
-  ['distilgpt2', DISTILGPT2],
+  ['distilgpt2', THOROUGH && DISTILGPT2],
   ['smollm2', process.env.OUTRIDER_TEST_SMOLLM2 && 'HuggingFaceTB/SmolLM2-135M-Instruct'],
 ];
 
@@ -35,7 +35,7 @@ for (const [name, id] of MODELS) {
         );
     });
 
-    it.skipIf(name === 'distilgpt2').each([['q8', 0.02], ...(THOROUGH ? [['q4', 0.35]] : [])])(
+    it.skipIf(name === 'distilgpt2').each([['q8', 0.02], ...thoroughly(['q4', 0.35])])(
       'in %s is within a KL of %d, with the same bits token by token',
       async (precision, limit) => {
         const source = await fromHub(id);

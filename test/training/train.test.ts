@@ -14,7 +14,7 @@ import { ensurePython } from '../../src/training/python.js';
 import { CACHE, largestDifference, readJson, scratch, sourceOf, tiny } from '../support/checkpoints.js';
 import { anyAlive, descendants, generateJson, launch, outrider, ROOT, start, until } from '../support/processes.js';
 import { DEPTH, ORIGIN, servedLogits, storedSpeculator, TEXT } from '../support/speculators.js';
-import { THOROUGH } from '../support/tiers.js';
+import { thoroughly } from '../support/tiers.js';
 
 const VENV = path.join(ROOT, 'node_modules', '.cache', 'training');
 let python;
@@ -59,9 +59,7 @@ it.concurrent.for([
   ['eagle', 0, 'gpt2'],
   ['block', 0, 'llama'],
   ['moa', 0, 'llama'],
-  ['moa', 1, 'qwen3'],
-  ...(THOROUGH ? [['moa', 1, 'opt']] : []),
-  ['spd', 0, 'gpt2'],
+  ...thoroughly(['moa', 1, 'qwen3'], ['moa', 1, 'opt'], ['spd', 0, 'gpt2']),
 ])("trains %s with TLI %i for %s, and serving gives PyTorch's logits", async ([drafter, tli, family], { expect }) => {
   const model = tiny(family);
   const { out, stderr, config } = await train(model, '--drafter', drafter, '--tli', tli);
