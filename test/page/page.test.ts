@@ -4,7 +4,7 @@ import { chromium } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
 import { editJson, tiny } from '../support/checkpoints.js';
 import { SLOW_DRAFTER } from '../support/cluster.js';
-import { generateJson, serve, workerOf } from '../support/processes.js';
+import { generateJson, serve, until, workerOf } from '../support/processes.js';
 import { installed } from '../support/programs.js';
 
 const CHROMIUM = process.env.OUTRIDER_TEST_CHROMIUM ?? installed('chromium');
@@ -21,6 +21,9 @@ describe.runIf(CHROMIUM)('the page', () => {
       chromium.launch({ executablePath: CHROMIUM, chromiumSandbox: process.getuid() !== 0, args: ['--disable-gpu'] }),
       serve(['--model', model, '--api-key', KEY, ...flags]),
     ]);
+    // On a busy machine a drafter's first request can miss the target's deadline, and go undrafted.
+    const request = ['Hello', '--server', server.address, '--api-key', KEY, '--max-tokens', 40, '--ignore-eos'];
+    await until(async () => (await generateJson([...request, '--tree-size', 4]))[0].stats.accepted > 10);
   });
   afterEach(async () => {
     await page.close();
