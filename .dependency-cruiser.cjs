@@ -4,6 +4,7 @@ const layers = [
   ['coordinator', 'draft-worker', 'target-worker', 'shard', 'client'],
   ['drafting'],
   ['services'],
+  ['runtime'],
   ['model'],
   ['decoding'],
   ['proto', 'page'],
@@ -26,7 +27,18 @@ const rules = [
   { name: 'no-cycles', from: {}, to: { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } } },
   { name: 'decoding-is-pure', from: { path: '^src/decoding/' }, to: { pathNot: '^src/decoding/' } },
   { name: 'page-stands-alone', from: { path: '^src/page/' }, to: { pathNot: '^src/page/' } },
-  { name: 'one-runtime-importer', from: { pathNot: '^src/model/runtime/binding' }, to: { path: 'onnxruntime' } },
+  { name: 'one-runtime-importer', from: { pathNot: '^src/runtime/onnx/binding' }, to: { path: 'onnxruntime' } },
+  { name: 'native-knows-no-onnx', from: { path: '^src/runtime/native/' }, to: { path: '^src/runtime/onnx/' } },
+  { name: 'onnx-knows-no-native', from: { path: '^src/runtime/onnx/' }, to: { path: '^src/runtime/native/' } },
+  {
+    name: 'engines-stay-behind-their-interface',
+    // These choose an engine, list devices, turn telemetry off, convert for the trainer, and measure the memory.
+    from: {
+      pathNot:
+        '^src/(runtime/(native/|onnx/|engines)|cli/devices|services/engine-thread|training/train|bench/pass-costs)',
+    },
+    to: { path: '^src/runtime/(native|onnx)/' },
+  },
   { name: 'no-dev-dependencies', from: {}, to: { dependencyTypes: ['npm-dev', 'npm-no-pkg'] } },
 ];
 

@@ -6,10 +6,12 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
+import { addonFile, buildAddon, HOST, systemCompiler } from './native.mjs';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const generated = path.join('src', 'proto');
 const runtime = 'node_modules/onnxruntime-node';
+const compiler = systemCompiler();
 const quiet = process.env.npm_config_loglevel === 'silent';
 
 /** @type {(...parts: string[]) => string} */
@@ -20,7 +22,7 @@ const filesUnder = (folder) =>
   fs
     .readdirSync(inRoot(folder), { recursive: true, encoding: 'utf8' })
     .map((name) => path.join(folder, name))
-    .filter((file) => /\.(ts|proto|html|css|svg|json)$/.test(file) && !file.startsWith(generated + path.sep))
+    .filter((file) => /\.(ts|proto|html|css|svg|json|h|cpp)$/.test(file) && !file.startsWith(generated + path.sep))
     .sort();
 
 /** @type {(command: string, args: string[]) => void} */
@@ -58,22 +60,36 @@ function build() {
   run(process.execPath, ['node_modules/typescript/bin/tsc']);
   run(process.execPath, ['node_modules/typescript/bin/tsc', '--project', 'src/page']);
   copy('src/page', 'dist/page', (file) => !/\.(ts|json)$/.test(file));
-  // See src/model/runtime/binding.ts.
+  // See src/runtime/onnx/binding.ts.
   copy(`${runtime}/bin/napi-v6/linux/x64`, 'dist/onnxruntime', (file) => !file.includes('_providers_'));
   fs.chmodSync(inRoot('dist/cli/main.js'), 0o755);
 }
 
-/** @type {(label: string, stamp: string, inputs: string[], make: () => void) => {stale: () => boolean, refresh: () => void}} */
-function step(label, stamp, inputs, make) {
+/** Outrider runs without its kernels, on ONNX Runtime, so a failure here stops nothing. It says so when it starts. */
+async function compileKernels() {
+  const output = inRoot(addonFile(HOST));
+  fs.rmSync(output, { force: true });
+  fs.mkdirSync(path.dirname(output), { recursive: true });
+  if (compiler.length === 0) return;
+  await buildAddon({ compiler, output }).catch((error) =>
+    console.error(`outrider: warning: ${compiler.join(' ')} could not compile the native kernels:\n${error.message}`),
+  );
+}
+
+/**
+ * A step runs again when its input files or its `state` change.
+ * @type {(label: string, stamp: string, inputs: string[], make: () => unknown, state?: () => string) => {stale: () => boolean, refresh: () => Promise<void>}}
+ */
+function step(label, stamp, inputs, make, state = () => '') {
   const hash = createHash('sha256');
   for (const file of inputs) hash.update(file).update(fs.readFileSync(inRoot(file)));
-  const digest = hash.digest('hex');
-  const stale = () => !fs.existsSync(inRoot(stamp)) || fs.readFileSync(inRoot(stamp), 'utf8') !== digest;
-  const refresh = () => {
+  const digest = () => hash.copy().update(state()).digest('hex');
+  const stale = () => !fs.existsSync(inRoot(stamp)) || fs.readFileSync(inRoot(stamp), 'utf8') !== digest();
+  const refresh = async () => {
     if (!stale()) return;
     if (!quiet) console.error(label);
-    make();
-    fs.writeFileSync(inRoot(stamp), digest);
+    await make();
+    fs.writeFileSync(inRoot(stamp), digest());
   };
   return { stale, refresh };
 }
@@ -88,7 +104,7 @@ function holderHasDied(file) {
   }
 }
 
-/** Keeps two commands that start together from installing over each other. @type {(work: () => void) => Promise<void>} */
+/** Keeps two commands that start together from installing over each other. @type {(work: () => Promise<void>) => Promise<void>} */
 async function exclusively(work) {
   const lock = inRoot('.setup-lock');
   for (;;) {
@@ -102,21 +118,24 @@ async function exclusively(work) {
     }
   }
   try {
-    work();
+    await work();
   } finally {
     fs.rmSync(lock, { force: true });
   }
 }
 
 const sources = ['package-lock.json', 'tsconfig.json', ...filesUnder('proto'), ...filesUnder('src')];
+const kernelSources = [path.join('scripts', 'native.mjs'), ...filesUnder('native')];
+const kernelState = () => `${compiler} ${fs.statSync(inRoot(addonFile(HOST)), { throwIfNoEntry: false })?.size}`;
 const steps = [
   step('Installing dependencies…', `${runtime}/.installed`, ['package-lock.json'], install),
+  step('Compiling the kernels…', `prebuilds/${HOST}/.built`, kernelSources, compileKernels, kernelState),
   step('Building…', 'dist/.built', sources, build),
 ];
 try {
   if (steps.some(({ stale }) => stale())) {
-    await exclusively(() => {
-      for (const { refresh } of steps) refresh();
+    await exclusively(async () => {
+      for (const { refresh } of steps) await refresh();
     });
   }
 } catch (error) {

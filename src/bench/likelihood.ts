@@ -3,9 +3,9 @@ import { ARC_THRESHOLD } from '../decoding/acceptance/arc.js';
 import { jsDivergence, meanLogprob } from '../decoding/logprobs.js';
 import { rankLogits } from '../decoding/ranking.js';
 import { NEUTRAL_SAMPLING, sample } from '../decoding/sampler.js';
-import { logitsAfter } from '../model/arc/calibrate.js';
-import { loadRunner, type Runner } from '../model/runner.js';
-import type { RunnerSpec } from '../model/runner-spec.js';
+import { logitsAfter } from '../runtime/arc-calibration.js';
+import { loadRunner, type Runner } from '../runtime/runner.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
 import type { Sample } from './race.js';
 

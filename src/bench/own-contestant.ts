@@ -3,7 +3,7 @@ import { OutriderClient } from '../client/client.js';
 import { startLocalStack } from '../coordinator/local-stack.js';
 import { privateSettings } from '../coordinator/settings.js';
 import { planStack } from '../coordinator/stack-plan.js';
-import { loadRunner, type Runner } from '../model/runner.js';
+import { loadRunner, type Runner } from '../runtime/runner.js';
 import { LOSSY } from '../services/options/methods.js';
 import type { Log } from '../services/telemetry/log.js';
 import type { Configuration } from './configurations.js';

@@ -4,7 +4,7 @@ import type { Input } from '../client/types.js';
 import { planStack } from '../coordinator/stack-plan.js';
 import { OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
-import type { RunnerSpec } from '../model/runner-spec.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
 import type { Precision } from '../model/settings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import type { Log } from '../services/telemetry/log.js';

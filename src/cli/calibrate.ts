@@ -26,7 +26,7 @@ export const calibrate = defineCommand({
     const spec = await planRunner(options);
     const [{ prompts }, checkpoint] = [openingsFrom(options, spec), new Checkpoint(spec.source)];
     const file = out ?? cachedCalibration(spec.cacheDir, checkpoint);
-    const { calibrate: measure } = await import('../model/arc/calibrate.js');
+    const { calibrate: measure } = await import('../runtime/arc-calibration.js');
     const { constants, pairs, coverage } = await withRunner(spec, ({ model }) => {
       say(`Writing ${maxTokens} tokens after each prompt, and putting others in their place…`);
       return measure(file, { model, checkpoint }, prompts, maxTokens);

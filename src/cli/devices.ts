@@ -13,7 +13,7 @@ interface Finding {
 
 /** A provider's devices, or why it has none. */
 async function find(provider: Provider): Promise<Finding[]> {
-  const { deviceFault } = await import('../model/runtime/probe.js');
+  const { deviceFault } = await import('../runtime/onnx/probe.js');
   const names = NUMBERED.includes(provider)
     ? Array.from({ length: MAX_GPUS }, (_, at) => `${provider}:${at}`)
     : [provider];

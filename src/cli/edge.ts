@@ -15,7 +15,7 @@ import { describeChoice } from './outcome-text.js';
 import { inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
 import { say, sketch, TERMINAL } from './terminal.js';
 
-const { draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
+const { engine, draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
 
 const OPTIONS = {
   ...SERVER_OPTIONS,
@@ -25,7 +25,7 @@ const OPTIONS = {
     "One of the server's offers, such as ngram, eagle, eagle+reader, moa or self; auto for its best but self; or a model or a .js module of your own",
     'auto',
   ),
-  ...{ draftPrecision, draftThreads, draftDevice, corpus, cacheDir, accept: EXACT_ONLY },
+  ...{ engine, draftPrecision, draftThreads, draftDevice, corpus, cacheDir, accept: EXACT_ONLY },
   ...TREE_OPTIONS,
   ...RUN_OPTIONS,
   ...EDGE_OPTIONS,

@@ -25,7 +25,7 @@ export function describeChoice(outcomes: readonly Outcome[]): string {
 
 /** A line of `--json`. */
 export function toJson(
-  { text, tokens, finishReason, promptTokens, seed, accept, stats, logprobs }: Completion,
+  { text, tokens, finishReason, promptTokens, seed, accept, engine, engineChanged, stats, logprobs }: Completion,
   withLogprobs: boolean,
   more: object = {},
 ): string {
@@ -37,6 +37,8 @@ export function toJson(
     promptTokens,
     seed,
     accept,
+    engine,
+    engineChanged,
     stats: { ...stats, firstTokenMs, decodeMs },
     ...more,
   };

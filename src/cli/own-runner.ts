@@ -1,8 +1,8 @@
 import { planStack } from '../coordinator/stack-plan.js';
 import { invalid } from '../errors.js';
 import { readArchitecture } from '../model/families/index.js';
-import type { Runner } from '../model/runner.js';
-import type { RunnerSpec } from '../model/runner-spec.js';
+import type { Runner } from '../runtime/runner.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
 import { plainOpenings } from '../model/text/openings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { only, type Values } from '../services/options/option.js';
@@ -12,7 +12,7 @@ import { type PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
 /** For a command that runs the target in its own process. */
-export const RUNNER_OPTIONS = only(STACK_OPTIONS, 'model', 'precision', 'threads', 'device', 'cacheDir');
+export const RUNNER_OPTIONS = only(STACK_OPTIONS, 'model', 'precision', 'engine', 'threads', 'device', 'cacheDir');
 
 export async function planRunner(options: Values<typeof RUNNER_OPTIONS>): Promise<RunnerSpec> {
   return (await planStack({ ...pick(RUNNER_OPTIONS, options), draft: 'none' }, 1, TERMINAL)).target;
@@ -35,6 +35,6 @@ export function openingsFrom(
 }
 
 export async function withRunner<T>(spec: RunnerSpec, use: (runner: Runner) => Promise<T>): Promise<T> {
-  const runner = await (await import('../model/runner.js')).loadRunner(spec, TERMINAL);
+  const runner = await (await import('../runtime/runner.js')).loadRunner(spec, TERMINAL);
   return use(runner).finally(runner.release);
 }

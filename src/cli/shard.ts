@@ -1,3 +1,4 @@
+import { openEngine } from '../runtime/engines.js';
 import path from 'node:path';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import { addressOf } from '../services/address.js';
@@ -32,11 +33,9 @@ export const shard = defineCommand({
     const { host, port, healthPort } = options;
     let trouble: string | undefined = 'the model is loading';
     if (healthPort !== undefined) (await serveProbes(host, healthPort, () => trouble)).unref();
-    const [{ startShard }, { checkDevice }] = await Promise.all([
-      import('../shard/server.js'),
-      import('../model/runtime/probe.js'),
-    ]);
-    await checkDevice(device);
+    const { startShard } = await import('../shard/server.js');
+    // On a CPU the leader names the engine.
+    if (device.provider !== 'cpu') await openEngine({ engine: 'onnx', device, threads: 1 });
     const source = await resolveModel(options.model, hubSettings(), log);
     const [threads, cacheDir] = [
       options.threads ?? defaultThreads(),

@@ -24,7 +24,7 @@ import { ADVERTISE, guardedCredentials, requireRedis, stopSignal } from './role.
 import { say } from './terminal.js';
 
 const WORKER_OPTIONS = {
-  ...only(STACK_OPTIONS, 'model', 'precision', 'threads', 'cacheDir'),
+  ...only(STACK_OPTIONS, 'model', 'precision', 'engine', 'threads', 'cacheDir'),
   maxBatch: BATCH_OPTIONS.maxBatch,
   ...ROLE_OPTIONS,
   advertise: ADVERTISE,

@@ -71,6 +71,10 @@ export interface Outcome {
   readonly seed: number;
   /** The acceptance rule, if it was another. */
   readonly accept?: string;
+  /** What ran the target, such as `native/avx512` or `onnx/cpu`, if the server says. */
+  readonly engine?: string;
+  /** Set if it moved part way to a target that rounds differently. The seed alone may then not give this text again. */
+  readonly engineChanged?: true;
   readonly stats: {
     /** The target's passes after the first token. */
     readonly rounds: number;

@@ -53,13 +53,15 @@ export function toSearchWire(request: RecommendRequest): WireSearch {
 export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
   const { finishReason, promptTokens, cachedTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } =
     summary;
-  const { accept, relaxed } = summary;
+  const { accept, relaxed, engine, engineChanged } = summary;
   return {
     finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
     promptTokens,
     cachedTokens,
     seed,
     ...(accept && { accept }),
+    ...(engine && { engine }),
+    ...(engineChanged && { engineChanged }),
     stats: { rounds, drafted, accepted, ...(accept && { relaxed }), firstTokenMs, decodeMs },
     roundsByDrafter,
     timing: timing ?? NO_TIME,

@@ -79,7 +79,7 @@ export class Run {
       onSeat: (seat) => this.append({ ...progressOf(completion.tokens.length, [], { choice }), seat }),
     });
     try {
-      for await (const { attempt: _, ...response } of decoder.decode(this.control.signal)) {
+      for await (const response of decoder.decode(this.control.signal)) {
         const progress = { ...response, choice };
         completion.take(progress, meter.round);
         meter.reported(progress);

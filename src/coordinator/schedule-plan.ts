@@ -3,7 +3,7 @@ import { LatencyModel } from '../decoding/latency-model.js';
 import { fastestOverlap } from '../decoding/mirror-latency.js';
 import { chainScores, fastestSize } from '../decoding/tree-sizing.js';
 import { CPU, compete } from '../model/device.js';
-import { preparedProfile, type RunnerSpec } from '../model/runner-spec.js';
+import { preparedProfile, type RunnerSpec } from '../runtime/runner-spec.js';
 import { defaultThreads } from '../services/environment.js';
 import type { StackOptions } from '../services/options/stack.js';
 import type { StackPlan } from './stack-plan.js';

@@ -1,3 +1,4 @@
+import { arithmeticOf, chooseEngine } from '../runtime/engines.js';
 import path from 'node:path';
 import type { ScheduleSpec } from '../drafting/draft-loop.js';
 import { chooseDrafters, type DraftingSpec, speculatorsOf } from '../drafting/drafter-spec.js';
@@ -10,9 +11,9 @@ import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
-import { holdsCaches, type KvLimits, preparedProfile, type RunnerSpec } from '../model/runner-spec.js';
+import { exportsCache, type KvLimits, preparedProfile, type RunnerSpec } from '../runtime/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
-import { checkShardCount } from '../model/shards/megatron.js';
+import { checkShardCount } from '../runtime/parallel/megatron.js';
 import { deviceOf } from '../services/affinity.js';
 import { Child } from '../services/child-process.js';
 import type { ClusterCredentials } from '../services/credentials.js';
@@ -72,6 +73,8 @@ export async function planStack(
     deviceOf(options.device, options.buckets),
     deviceOf(options.draftDevice, options.draftBuckets),
   ];
+  const engine = chooseEngine(options.engine, device, reporter);
+  const draftEngine = draft === 'none' ? engine : chooseEngine(options.engine, draftDevice, reporter);
   const [hub, shards] = [hubSettings(), shardCount(options)];
   const source = await resolveModel(model, hub, reporter);
   checkShardCount(readArchitecture(source), shards, '--tensor-parallel', source.name);
@@ -81,10 +84,10 @@ export async function planStack(
       : undefined;
   const threads = options.threads ?? threadsOn(device, remote ? 1 : shards);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  const target = { source, precision, role: 'target', threads, device, shards, sequences: maxBatch, cacheDir } as const;
+  const target = { source, precision, role: 'target', engine, threads, device, shards, sequences: maxBatch, cacheDir } as const;
   const drafting = await chooseDrafters({
     ...{ draft, corpus, target, hub, reporter, precision: draftPrecision, streams: options.draftStreams },
-    ...{ device: draftDevice, shards: draftTensorParallel },
+    ...{ engine: draftEngine, device: draftDevice, shards: draftTensorParallel },
     router: { file: options.router, by: options.routeBy, threshold: options.routeThreshold },
     spectra: { pool: options.spectraPool, without: options.spectraWithout },
     threads:
@@ -107,7 +110,7 @@ export async function planStack(
 }
 
 /** Whether it can make this speculator's features. */
-export const canFeed = (target: RunnerSpec, source: ModelSource): boolean => holdsCaches(target) || !readsCache(source);
+export const canFeed = (target: RunnerSpec, source: ModelSource): boolean => exportsCache(target) || !readsCache(source);
 
 /** For a target with no draft worker of its own: `names` are the speculators that other workers may draft with. */
 export async function withSpeculators(
@@ -150,9 +153,10 @@ export function targetEngine({ target }: StackPlan, options: Partial<BatchOption
 /** What a worker tells its cluster that it serves. */
 export function servedBy(
   role: WorkerRole,
-  { target: { source, precision } }: StackPlan,
+  { target: { source, precision, engine, shards } }: StackPlan,
 ): Pick<Member, 'serves' | 'traits'> {
   const model = modelIdentity(source);
   if (role === 'draft-worker') return { serves: source.name, traits: { model } };
-  return { serves: `${source.name} in ${precision}`, traits: { model, weights: weightsIdentity(source), precision } };
+  const traits = { model, weights: weightsIdentity(source), precision, arithmetic: arithmeticOf(engine, shards) };
+  return { serves: `${source.name} in ${precision}`, traits };
 }

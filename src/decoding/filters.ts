@@ -1,5 +1,7 @@
 // Min-p, top-k and top-p, in vLLM's order. Each keeps the tokens above some logit, so together they
 // are one cutoff. Ties at the cutoff stay.
+import { logitScans } from './logit-scans.js';
+import { exp, log } from './portable-math.js';
 import { nextReaching, rankLogits } from './ranking.js';
 
 export interface Filters {
@@ -15,7 +17,7 @@ const BUCKETS_PER_NAT = 64;
 /** Tokens further than this under the best, in nats, count as having no probability. */
 const RANGE = 28;
 const BUCKET_WEIGHTS = Float64Array.from({ length: RANGE * BUCKETS_PER_NAT + 2 }, (_, bucket) =>
-  Math.exp(-bucket / BUCKETS_PER_NAT),
+  exp(-bucket / BUCKETS_PER_NAT),
 );
 
 /** exp(−depth / BUCKETS_PER_NAT), to one part in a million, at a fraction of Math.exp's cost. */
@@ -26,6 +28,10 @@ function weightAt(depth: number): number {
 
 function histogram(logits: Float32Array, best: number, floor: number, perLogit: number): Float64Array {
   const weights = new Float64Array(BUCKET_WEIGHTS.length);
+  if (logitScans && logits instanceof Float32Array) {
+    logitScans.histogram(logits, best, floor, perLogit, BUCKETS_PER_NAT, BUCKET_WEIGHTS, weights);
+    return weights;
+  }
   for (let token = 0; token < logits.length; token++) {
     const depth = (best - logits[token]!) * perLogit;
     if (logits[token]! >= floor) weights[depth | 0]! += weightAt(depth);
@@ -62,6 +68,6 @@ export function filterCutoff(logits: Float32Array, filters: Filters): number {
   const { scores } = rankLogits(logits, limited && topK <= SMALL_K ? topK : 1);
   const best = scores[0] ?? 0;
   const kth = !limited ? undefined : topK <= SMALL_K ? scores[topK - 1] : logits.toSorted().at(-topK);
-  const floor = Math.max(best + temperature * Math.log(minP), kth ?? -Infinity);
+  const floor = Math.max(best + temperature * log(minP), kth ?? -Infinity);
   return topP < 1 ? nucleusCutoff(logits, best, floor, filters) : floor;
 }

@@ -1,3 +1,4 @@
+import { exp, log } from './portable-math.js';
 import { nextReaching, rankLogits } from './ranking.js';
 
 export interface Logprobs {
@@ -8,8 +9,8 @@ export interface Logprobs {
 export function logSumExp(logits: Float32Array): number {
   const best = rankLogits(logits, 1).scores[0] ?? 0;
   let sum = 0;
-  for (let token = 0; token < logits.length; token++) sum += Math.exp(logits[token]! - best);
-  return best + Math.log(sum);
+  for (let token = 0; token < logits.length; token++) sum += exp(logits[token]! - best);
+  return best + log(sum);
 }
 
 /** Roughly `logSumExp` of logits / temperature, and far quicker: it leaves out tokens under e⁻⁸ of the best. */
@@ -22,8 +23,8 @@ export function logPartition(logits: Float32Array, temperature: number): number 
     token < end;
     token = nextReaching(logits, token + 1, end, floor)
   )
-    sum += Math.exp((logits[token]! - best) / temperature);
-  return best / temperature + Math.log(sum);
+    sum += exp((logits[token]! - best) / temperature);
+  return best / temperature + log(sum);
 }
 
 /** The log-probability of `token`, and of the `count` likeliest. */
@@ -47,7 +48,7 @@ export function klDivergence(p: Float32Array, q: Float32Array): number {
   let sum = 0;
   for (let token = 0; token < p.length; token++) {
     const logP = p[token]! - totalP;
-    sum += Math.exp(logP) * (logP - q[token]! + totalQ);
+    sum += exp(logP) * (logP - q[token]! + totalQ);
   }
   return sum;
 }
@@ -58,8 +59,8 @@ export function jsDivergence(p: Float32Array, q: Float32Array): number {
   let sum = 0;
   for (let token = 0; token < p.length; token++) {
     const [logP, logQ] = [p[token]! - totalP, q[token]! - totalQ];
-    const [a, b] = [Math.exp(logP), Math.exp(logQ)];
-    if (a + b > 0) sum += a * logP + b * logQ - (a + b) * Math.log((a + b) / 2);
+    const [a, b] = [exp(logP), exp(logQ)];
+    if (a + b > 0) sum += a * logP + b * logQ - (a + b) * log((a + b) / 2);
   }
   return Math.max(0, sum / 2);
 }
@@ -74,9 +75,9 @@ export function entropyOf(logits: Float32Array): number {
     token < end;
     token = nextReaching(logits, token + 1, end, floor)
   ) {
-    const weight = Math.exp(logits[token]! - best);
+    const weight = exp(logits[token]! - best);
     total += weight;
     depth += weight * (best - logits[token]!);
   }
-  return Math.log(total) + depth / total;
+  return log(total) + depth / total;
 }

@@ -2,6 +2,8 @@
 // same: the coupling of Daliri, Musco and Suresh, arXiv:2408.07978. Changing a constant here changes
 // the text of every seed.
 
+import { log } from './portable-math.js';
+
 /** 64 bits that stand for one position of one completion. */
 export type NoiseKey = Int32Array;
 
@@ -26,7 +28,9 @@ export function noiseKey(seed: number, choice: number, position: number): NoiseK
  * So one hash bounds a whole group's noise, and nearly every token is ruled out by a single comparison.
  */
 export const NOISE_GROUP = 32;
-const LOG_GROUP = Math.log(NOISE_GROUP);
+const LOG2_GROUP = 5;
+/** How many values a hash can take. */
+const HASHES = 0x1_0000_0000;
 
 /** 32 uniform bits. Counters from 0 up are tokens; each group takes two of the negative ones. */
 function hash(key: NoiseKey, counter: number): number {
@@ -36,20 +40,20 @@ function hash(key: NoiseKey, counter: number): number {
 }
 
 function exponential(bits: number): number {
-  return -Math.log1p(-((bits >>> 0) + 0.5) / 2 ** 32);
+  return -log(1 - ((bits >>> 0) + 0.5) / HASHES);
 }
 
 /** No token of the group has more noise than this. It takes no logarithm: the hash's leading zeros give it. */
 export function noiseBound(key: NoiseKey, group: number): number {
-  return (Math.clz32(hash(key, ~(2 * group))) + 1) * Math.LN2 + LOG_GROUP;
+  return (Math.clz32(hash(key, ~(2 * group))) + 1 + LOG2_GROUP) * Math.LN2;
 }
 
 /** A standard Gumbel variable. */
 export function gumbel(key: NoiseKey, token: number): number {
   const group = Math.floor(token / NOISE_GROUP);
   const least = exponential(hash(key, ~(2 * group))) / NOISE_GROUP;
-  const holder = Math.floor(((hash(key, ~(2 * group + 1)) >>> 0) / 2 ** 32) * NOISE_GROUP);
-  return -Math.log(token % NOISE_GROUP === holder ? least : least + exponential(hash(key, token)));
+  const holder = hash(key, ~(2 * group + 1)) >>> (32 - LOG2_GROUP);
+  return -log(token % NOISE_GROUP === holder ? least : least + exponential(hash(key, token)));
 }
 
 /** Gives a new number between 0 and 1 at each call. */

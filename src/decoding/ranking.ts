@@ -1,3 +1,4 @@
+import { type LogitScans, logitScans } from './logit-scans.js';
 import { gumbel, NOISE_GROUP, type NoiseKey, noiseBound } from './noise.js';
 
 /** The best few tokens and their scores, best first. Of equal scores the lower id wins. */
@@ -33,7 +34,36 @@ export function nextReaching(logits: Float32Array, from: number, end: number, fl
   return token;
 }
 
+/** A drafter module may ask for any width, and give its logits in any kind of array. */
+function fitsKernel(logits: Float32Array, width: number): boolean {
+  return logits instanceof Float32Array && Number.isInteger(width) && width > 0 && width <= logits.length;
+}
+
+const NO_NOISE: NoiseKey = new Int32Array(2);
+/** Where the kernel leaves its result. They grow to the widest ranking that has been asked for. */
+let found = { tokens: new Int32Array(0), scores: new Float64Array(0) };
+
+function rankByKernel(
+  scans: LogitScans,
+  logits: Float32Array,
+  width: number,
+  key = NO_NOISE,
+  temperature = 0,
+  cutoff = -Infinity,
+): Ranking {
+  if (found.tokens.length < width) found = { tokens: new Int32Array(width), scores: new Float64Array(width) };
+  const { tokens, scores } = found;
+  const count = scans.rank(logits, key, temperature, cutoff, tokens.subarray(0, width), scores.subarray(0, width));
+  const ranking: Ranking = { tokens: [], scores: [] };
+  for (let at = 0; at < count; at++) {
+    ranking.tokens.push(tokens[at]!);
+    ranking.scores.push(scores[at]!);
+  }
+  return ranking;
+}
+
 export function rankLogits(logits: Float32Array, width: number): Ranking {
+  if (logitScans && fitsKernel(logits, width)) return rankByKernel(logitScans, logits, width);
   const ranking: Ranking = { tokens: [], scores: [] };
   const end = logits.length;
   for (let token = 0, bar = -Infinity; token < end; token = nextReaching(logits, token + 1, end, bar)) {
@@ -50,6 +80,7 @@ export function rankNoised(
   temperature: number,
   cutoff: number,
 ): Ranking {
+  if (logitScans && fitsKernel(logits, width)) return rankByKernel(logitScans, logits, width, key, temperature, cutoff);
   const ranking: Ranking = { tokens: [], scores: [] };
   let bar = -Infinity;
   for (let from = 0; from < logits.length; from += NOISE_GROUP) {

@@ -1,15 +1,16 @@
 // Turns `--draft` into the drafters that a worker is to load. This loads no model.
+import { capabilitiesOf } from '../runtime/engine.js';
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Side } from '../decoding/routing/replay.js';
 import { invalid, OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
-import { CPU, type Device, isPortable } from '../model/device.js';
+import { type Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
-import { holdsCaches, type RunnerSpec, type SpeculatorSpec } from '../model/runner-spec.js';
-import { isQuantised, type Precision } from '../model/settings.js';
-import { checkShardCount } from '../model/shards/megatron.js';
+import { exportsCache, type RunnerSpec, type SpeculatorSpec } from '../runtime/runner-spec.js';
+import { type EngineName, isQuantised, type Precision } from '../model/settings.js';
+import { checkShardCount } from '../runtime/parallel/megatron.js';
 import { isSpeculator } from '../model/speculator/layout.js';
 import { SpdDrafter } from '../model/speculator/spd.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
@@ -17,21 +18,14 @@ import { checkCorpus } from './corpus.js';
 import type { DrafterContext } from './drafter.js';
 import type { SpectraSettings } from './drafters/spectra.js';
 import type { Route } from './drafters/whiflash.js';
-import {
-  findDrafter,
-  findSpeculator,
-  isSpd,
-  readsCache,
-  type Search,
-  SHIPPED_KINDS,
-  shippedFor,
-} from './find-speculator.js';
+import { findDrafter, findSpeculator, isSpd, readsCache, type Search, SHIPPED_KINDS, shippedFor } from './find-speculator.js';
 import { findRouter, type RouterChoice } from './whiflash/find-router.js';
 
 export interface TrainedSpec extends SpeculatorSpec {
   readonly kind: 'speculator';
   readonly name: string;
   readonly target: Pick<RunnerSpec, 'source' | 'cacheDir'>;
+  readonly engine: EngineName;
   readonly threads: number;
   /** Whether READER's retrieval helps it. */
   readonly reader: boolean;
@@ -56,6 +50,7 @@ export type DrafterSpec =
 export interface DraftingSpec {
   readonly drafters: readonly DrafterSpec[];
   readonly context: DrafterContext;
+  readonly engine: EngineName;
   readonly device?: Device | undefined;
   /** The file that retrieval searches, besides each sequence's own text. */
   readonly corpus?: string | undefined;
@@ -64,6 +59,7 @@ export interface DraftingSpec {
 export interface DraftChoice extends Search {
   readonly draft: string;
   readonly precision: Precision | undefined;
+  readonly engine: EngineName;
   readonly threads: number;
   readonly device?: Device;
   /** How many processes a model is split over. */
@@ -82,11 +78,12 @@ export const withoutReader = (draft: string): string =>
   draft.endsWith(WITH_READER) ? draft.slice(0, -WITH_READER.length) : draft;
 
 function runnerOf(source: ModelSource, precision: Precision, choice: DraftChoice): RunnerSpec {
-  const { threads, device, shards, target } = choice;
+  const { engine, threads, device, shards, target } = choice;
   return {
     source,
     precision,
     role: 'drafter',
+    engine,
     threads,
     device,
     shards,
@@ -117,18 +114,18 @@ function spd(source: ModelSource, choice: DraftChoice): DrafterSpec {
 }
 
 /** Why a speculator cannot draft here, if it cannot. */
-function obstacle(source: ModelSource, { device = CPU, shards = 1, target }: DraftChoice): string | undefined {
-  if (isPortable(device) || shards > 1) return 'runs only on the CPU, in one process and without buckets';
-  return readsCache(source) && !holdsCaches(target)
+function obstacle(source: ModelSource, choice: DraftChoice): string | undefined {
+  if (!capabilitiesOf(choice, choice.shards).runsSpeculators) return 'runs only on the CPU, in one process and without buckets';
+  return readsCache(source) && !exportsCache(choice.target)
     ? "reads the target's keys and values, which are out of reach in shards and on WebGPU"
     : undefined;
 }
 
 function trained(name: string, source: ModelSource, reader: boolean, choice: DraftChoice): TrainedSpec {
-  const { target, precision = 'q8', threads } = choice;
+  const { target, precision = 'q8', engine, threads } = choice;
   const problem = obstacle(source, choice);
   if (problem) throw invalid(`the speculator in --draft ${name} ${problem}`);
-  return { kind: 'speculator', name, source, precision, target, threads, reader };
+  return { kind: 'speculator', name, source, precision, target, engine, threads, reader };
 }
 
 async function whiflash(choice: DraftChoice): Promise<DrafterSpec> {
@@ -214,7 +211,7 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
     );
   const corpus = drafters.length > 0 ? choice.corpus : undefined;
   if (corpus) checkCorpus(corpus, source, new Tokenizer(source));
-  return { context, drafters, device: choice.device, corpus: corpus && path.resolve(corpus) };
+  return { context, drafters, engine: choice.engine, device: choice.device, corpus: corpus && path.resolve(corpus) };
 }
 
 /** Those whose features the target must make. */

@@ -1,10 +1,10 @@
+import { openEngine } from '../runtime/engines.js';
 import type { SuffixArray } from '../decoding/retrieval/suffix-array.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { CPU } from '../model/device.js';
-import type { RunnerSpec } from '../model/runner-spec.js';
-import { checkDevice } from '../model/runtime/probe.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
 import { SILENT } from '../model/settings.js';
-import { DraftModel } from '../model/speculator/draft-model.js';
+import { DraftModel } from '../runtime/speculators/draft-model.js';
 import { Speculator } from '../model/speculator/speculator.js';
 import { openRunner } from '../services/shards/connect.js';
 import { readCorpus } from './corpus.js';
@@ -21,9 +21,9 @@ import { StreamingDrafter } from './drafters/streaming.js';
 import { WhiFlashDrafter } from './drafters/whiflash.js';
 import { Reader } from './reader.js';
 
-async function loadModel({ source, precision, target, threads }: TrainedSpec): Promise<DraftModel> {
+async function loadModel({ source, precision, target, engine, threads }: TrainedSpec): Promise<DraftModel> {
   const speculator = new Speculator(source, new Checkpoint(target.source));
-  return DraftModel.load(speculator, await speculator.weights(precision, target.cacheDir), threads);
+  return DraftModel.load(speculator, { engine, threads, precision, cacheDir: target.cacheDir });
 }
 
 /** The drafters of one loader share their n-gram lookup, and any speculator's weights. */
@@ -82,10 +82,11 @@ export class DrafterLoader {
 
 /** They hold their files open for as long as the process lives. `onLoss` hears if one loses a shard. */
 export async function loadDrafters(
-  { drafters, context, device = CPU, corpus }: DraftingSpec,
+  { drafters, context, engine, device = CPU, corpus }: DraftingSpec,
   onLoss?: (error: unknown) => void,
 ): Promise<Drafter[]> {
-  await checkDevice(device);
+  // This refuses a device that does not work, and gives a drafter with no model the native kernels for its rankings.
+  await openEngine({ engine, device, threads: 1 });
   const loader = new DrafterLoader(corpus === undefined ? undefined : readCorpus(corpus), onLoss);
   return Promise.all(drafters.map((spec) => loader.load(spec, context)));
 }

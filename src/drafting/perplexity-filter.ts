@@ -2,7 +2,7 @@
 // write their like. A long text is cut into passages, which are ranked apart.
 import { meanLogprob } from '../decoding/logprobs.js';
 import { invalid } from '../errors.js';
-import type { Model } from '../model/runtime/model.js';
+import type { Model } from '../runtime/model.js';
 
 const PASSAGE_TOKENS = 256;
 

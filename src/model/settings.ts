@@ -25,3 +25,7 @@ export type Precision = (typeof PRECISIONS)[number];
 export function isQuantised(precision: Precision): precision is 'q8' | 'q4' {
   return precision === 'q8' || precision === 'q4';
 }
+
+/** What runs a model's passes: our own CPU kernels, or ONNX Runtime. */
+export const ENGINES = ['native', 'onnx'] as const;
+export type EngineName = (typeof ENGINES)[number];

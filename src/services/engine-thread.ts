@@ -1,6 +1,6 @@
 import { Worker } from 'node:worker_threads';
 import { type Failure, failureOf, OutriderError } from '../errors.js';
-import { disableRuntimeTelemetry } from '../model/runtime/privacy.js';
+import { disableRuntimeTelemetry } from '../runtime/onnx/privacy.js';
 import type { EngineData, EngineStatus, Envelope } from './engine.js';
 
 /** The main thread's side of a worker's engine. */

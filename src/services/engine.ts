@@ -1,4 +1,4 @@
-// The engine thread's side of a worker. It alone owns ONNX Runtime, the caches and sampling, and reads
+// The engine thread's side of a worker. It alone owns the models, the caches and sampling, and reads
 // its inbox between passes, so the main thread stays free for I/O and health checks.
 import { parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
 import { type Failure, failureOf } from '../errors.js';

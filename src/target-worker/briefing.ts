@@ -1,5 +1,5 @@
-import type { Runner } from '../model/runner.js';
-import type { SequenceCache } from '../model/runtime/sequence-cache.js';
+import type { Runner } from '../runtime/runner.js';
+import type { SequenceCache } from '../runtime/sequence-cache.js';
 import type { Attach, Costs, ExchangeResponse, FeatureKind, Features, Verdict } from '../services/grpc/messages.js';
 import { FeatureFeed } from './feature-feed.js';
 
@@ -41,7 +41,7 @@ export class Briefing {
     this.known = known;
     this.wantsEntropy = entropy;
     const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
-    this.promptCache = wantsCache && model.holdsCaches ? FeatureFeed.ofPromptCache(known) : undefined;
+    this.promptCache = wantsCache && model.capabilities.exportsCache ? FeatureFeed.ofPromptCache(known) : undefined;
     if (wantsCache && !this.promptCache) send({ features: unavailable(features) });
     const encoder = encoders.find(({ speculator: own }) => [own.identity, own.features].includes(speculator));
     this.speculator = encoder && FeatureFeed.ofSpeculator(encoder);

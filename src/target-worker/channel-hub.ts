@@ -1,6 +1,6 @@
 import { packedFault } from '../decoding/packed-tree.js';
 import { OutriderError } from '../errors.js';
-import type { Runner } from '../model/runner.js';
+import type { Runner } from '../runtime/runner.js';
 import type { Attach, Costs, ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import { BeamLink } from './beam-link.js';
 import { beamsFault, proposalFault } from './proposal-faults.js';

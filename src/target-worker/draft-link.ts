@@ -2,8 +2,8 @@ import type { NodeNotes } from '../decoding/acceptance/rule.js';
 import { PathMap } from '../decoding/path-map.js';
 import { StandingTree } from '../decoding/standing-tree.js';
 import { EMPTY_TREE, graft, merge, pathsOf, reroot, type TokenTree } from '../decoding/token-tree.js';
-import type { Runner } from '../model/runner.js';
-import type { SequenceCache } from '../model/runtime/sequence-cache.js';
+import type { Runner } from '../runtime/runner.js';
+import type { SequenceCache } from '../runtime/sequence-cache.js';
 import type {
   Attach,
   Candidates,

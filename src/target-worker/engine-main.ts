@@ -1,4 +1,4 @@
-import type { KvLimits } from '../model/runner-spec.js';
+import type { KvLimits } from '../runtime/runner-spec.js';
 import { SILENT } from '../model/settings.js';
 import { runEngine } from '../services/engine.js';
 import { openRunner, type ShardedSpec } from '../services/shards/connect.js';

@@ -1,6 +1,6 @@
 import { packBlocks } from '../decoding/int8-blocks.js';
-import type { SequenceCache } from '../model/runtime/sequence-cache.js';
-import type { Encoder } from '../model/speculator/encoder.js';
+import type { SequenceCache } from '../runtime/sequence-cache.js';
+import type { Encoder } from '../runtime/speculators/encoder.js';
 import type { FeatureKind, Features } from '../services/grpc/messages.js';
 
 /** Well under gRPC's limit on a message. */
@@ -25,7 +25,7 @@ export class FeatureFeed {
     return new FeatureFeed({
       ...{ kind: 'FEATURE_KIND_PROMPT_CACHE', until, reach: Infinity },
       valuesPerPosition: (cache) => cache.valuesPerPosition,
-      read: (cache, from, to) => cache.views(from, to),
+      read: (cache, from, to) => cache.along().keysAndValues(from, to),
     });
   }
 
@@ -34,7 +34,7 @@ export class FeatureFeed {
     return new FeatureFeed({
       ...{ kind: 'FEATURE_KIND_SPECULATOR', until: Infinity, reach },
       valuesPerPosition: () => features.reduce((sum, width) => sum + width),
-      read: (cache, from, to) => encoder.encode(cache, from, to),
+      read: (cache, from, to) => encoder.encode(cache.along(), from, to),
     });
   }
 

@@ -1,18 +1,25 @@
 import { PREFIX_BLOCK } from '../decoding/prefixes.js';
 import { invalid } from '../errors.js';
-import type { KvLimits } from '../model/runner-spec.js';
-import { GROWTH_SLOTS } from '../model/runtime/kv-cache.js';
-import type { Model } from '../model/runtime/model.js';
+import type { KvLimits } from '../runtime/runner-spec.js';
+import { GROWTH_SLOTS } from '../runtime/kv-cache.js';
+import type { Model } from '../runtime/model.js';
 import type { TargetStatus } from '../services/grpc/messages.js';
-import { bestSource, overlap, PrefixCache } from './prefix-cache.js';
+import { bestSource, type CachedText, overlap, PrefixCache } from './prefix-cache.js';
 import type { TargetSequence } from './target-sequence.js';
 
 /** Slots left free for each running sequence's growth and drafts, so that one just started is not preempted at once. */
 const HEADROOM = 2 * GROWTH_SLOTS;
 const MAX_SLOTS = 2 ** 31;
 
-const slotsOf = (sequences: readonly TargetSequence[]) => sequences.reduce((sum, { slots }) => sum + slots, 0);
 const wholeSteps = (slots: number) => Math.floor(slots / GROWTH_SLOTS) * GROWTH_SLOTS;
+
+/** The slots that running sequences need and cached prefixes hold. A page that several of them share counts once. */
+function slotsOf(sequences: readonly TargetSequence[], prefixes: Iterable<CachedText> = []): number {
+  const holders = [...sequences, ...[...prefixes].map(({ cache }) => ({ cache, slots: cache.slots }))];
+  const shared = holders.flatMap(({ cache }) => cache.sharedPages);
+  const repeats = shared.length - new Set(shared).size;
+  return holders.reduce((sum, { slots }) => sum + slots, 0) - repeats * GROWTH_SLOTS;
+}
 
 /** Holds KV memory under its cap. Cached prefixes give way first; then new sequences wait, and the newest is preempted. */
 export class KvBudget {
@@ -45,16 +52,15 @@ export class KvBudget {
     }
     this.short = false;
     for (const sequence of sequences) {
-      if (sequence.running || running.length === this.model.shape.sequences) continue;
-      const left = this.capacity - slotsOf(running) - sequence.slots;
+      if (sequence.running || running.length === this.model.maxSequences) continue;
+      const left = this.capacity - slotsOf(running) - sequence.slots + this.slotsShared(sequence, running);
       this.short ||= running.length > 0 && left < HEADROOM * (running.length + 1);
       if (this.short) break;
-      if (this.start(sequence, running, left)) running.push(sequence);
+      if (this.start(sequence, running)) running.push(sequence);
     }
 
-    const free = this.capacity - slotsOf(running);
-    this.prefixes.shrinkTo(free - HEADROOM * running.length);
-    const forDrafts = wholeSteps((free - this.prefixes.slots) / running.length);
+    this.prefixes.evictWhile(() => this.freeSlots(running) < HEADROOM * running.length);
+    const forDrafts = wholeSteps(this.freeSlots(running) / running.length);
     for (const { cache, slots } of running) cache.slotLimit = slots + forDrafts;
     return running;
   }
@@ -64,7 +70,7 @@ export class KvBudget {
     this.prefixes.add(sequence);
   }
 
-  status(sequences: readonly TargetSequence[]): Omit<TargetStatus, 'precision' | 'maxBatch' | 'calibrated'> {
+  status(sequences: readonly TargetSequence[]): Omit<TargetStatus, 'precision' | 'engine' | 'arithmetic' | 'maxBatch' | 'calibrated'> {
     const texts = this.limits.prefixCache > 0 ? [...sequences, ...this.prefixes.texts] : [];
     return {
       capacityTokens: this.capacity,
@@ -75,10 +81,22 @@ export class KvBudget {
     };
   }
 
+  private freeSlots(running: readonly TargetSequence[]): number {
+    return this.capacity - slotsOf(running, this.prefixes.texts);
+  }
+
+  /** The slots of a new sequence that would take no memory, since one of these texts has them already. */
+  private slotsShared(sequence: TargetSequence, texts: readonly CachedText[]): number {
+    const shares = this.model.capabilities.sharesPrefixes && this.limits.prefixCache > 0;
+    return shares ? wholeSteps(bestSource(sequence, texts).length) : 0;
+  }
+
   /** It holds back while another sequence is still reading a prefix that they share. */
-  private start(sequence: TargetSequence, running: readonly TargetSequence[], slotsLeft: number): boolean {
+  private start(sequence: TargetSequence, running: readonly TargetSequence[]): boolean {
     this.prefixes.favour(sequence);
-    this.prefixes.shrinkTo(slotsLeft);
+    this.prefixes.evictWhile(
+      () => this.freeSlots(running) < sequence.slots - this.slotsShared(sequence, [...running, ...this.prefixes.texts]),
+    );
     const others = this.limits.prefixCache > 0 ? running : [];
     const { source, length } = bestSource(sequence, [...others, ...this.prefixes.texts]);
     if (others.some((other) => overlap(sequence, other) >= length + PREFIX_BLOCK)) return false;

@@ -1,5 +1,5 @@
 import { PREFIX_BLOCK, prefixHashes, sharedLength } from '../decoding/prefixes.js';
-import type { SequenceCache } from '../model/runtime/sequence-cache.js';
+import type { SequenceCache } from '../runtime/sequence-cache.js';
 
 /** Tokens, and a cache that holds the first of them. */
 export interface CachedText {
@@ -30,10 +30,6 @@ export class PrefixCache {
 
   constructor(private readonly limit: number) {}
 
-  get slots(): number {
-    return [...this.texts].reduce((sum, { cache }) => sum + cache.slots, 0);
-  }
-
   /** Takes the cache over, and frees it when it is of no more use. */
   add({ scope, tokens: all, cache }: CachedText): void {
     if (cache.length < PREFIX_BLOCK || this.limit === 0) {
@@ -56,11 +52,10 @@ export class PrefixCache {
     if (source && this.texts.delete(source)) this.texts.add(source);
   }
 
-  shrinkTo(slots: number): void {
-    let excess = this.slots - slots;
+  /** Evicts one text after another for as long as memory is short. */
+  evictWhile(isShort: () => boolean): void {
     for (const text of this.texts) {
-      if (excess <= 0) return;
-      excess -= text.cache.slots;
+      if (!isShort()) return;
       this.evict(text);
     }
   }

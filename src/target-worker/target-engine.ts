@@ -1,8 +1,8 @@
 import { RunningMean } from '../decoding/running-mean.js';
 import { type Failure, failureOf } from '../errors.js';
-import type { Runner } from '../model/runner.js';
-import type { KvLimits } from '../model/runner-spec.js';
-import type { Cut, PassResult } from '../model/runtime/model.js';
+import type { Runner } from '../runtime/runner.js';
+import type { KvLimits } from '../runtime/runner-spec.js';
+import type { Cut, PassResult } from '../runtime/model.js';
 import type { Engine, EngineHost, EngineStatus } from '../services/engine.js';
 import type {
   Costs,
@@ -113,8 +113,8 @@ export class TargetEngine implements Engine<TargetInput> {
   }
 
   status(): EngineStatus {
-    const { model, precision, leader, shiftBound } = this.runner;
-    const { weights, caches, shape } = model;
+    const { model, precision, engine, arithmetic, leader, shiftBound } = this.runner;
+    const { weights, caches, maxSequences } = model;
     return {
       drafters: [],
       weightBytes: weights.manifest.bytes,
@@ -125,7 +125,9 @@ export class TargetEngine implements Engine<TargetInput> {
       timeline: (this.sequences.size === 0 && this.host.timeline?.take()) || [],
       target: {
         precision,
-        maxBatch: shape.sequences,
+        engine,
+        arithmetic,
+        maxBatch: maxSequences,
         calibrated: shiftBound !== undefined,
         ...this.memory.status([...this.sequences.values()]),
       },
@@ -234,7 +236,7 @@ export class TargetEngine implements Engine<TargetInput> {
   /** A sequence's share of a round, if every sequence in the batch were like it. */
   private costs({ tokens }: TargetSequence): Costs {
     const { latency, model } = this.runner;
-    const batch = Math.min(this.sequences.size, model.shape.sequences);
+    const batch = Math.min(this.sequences.size, model.maxSequences);
     const verifyMs = Array.from({ length: SIZED_TREE_NODES + 1 }, (_, nodes) =>
       latency.shareMs({ rows: nodes + 1, context: tokens.length }, batch),
     );

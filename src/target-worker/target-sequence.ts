@@ -1,12 +1,12 @@
+import type { PassEntry } from '../runtime/kv-cache.js';
 import { prefixHashes } from '../decoding/prefixes.js';
 import type { Ranking } from '../decoding/ranking.js';
 import { rank } from '../decoding/sampler.js';
 import { OutriderError } from '../errors.js';
-import type { Runner } from '../model/runner.js';
-import { slotsFor } from '../model/runtime/kv-cache.js';
-import type { Model } from '../model/runtime/model.js';
-import type { PassEntry } from '../model/runtime/pass-layout.js';
-import type { SequenceCache } from '../model/runtime/sequence-cache.js';
+import type { Runner } from '../runtime/runner.js';
+import { slotsFor } from '../runtime/kv-cache.js';
+import type { Model } from '../runtime/model.js';
+import type { SequenceCache } from '../runtime/sequence-cache.js';
 import type { Attach, Costs, DecodeResponse, ExchangeResponse, FinishReason, Step } from '../services/grpc/messages.js';
 import { type CheckedSequence, mostTokensOf } from '../services/sequence.js';
 import { type DraftLink, NO_OFFER, type Offer, type Peer } from './draft-link.js';

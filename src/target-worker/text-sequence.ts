@@ -3,7 +3,7 @@ import { entropyOf, logprobsOf } from '../decoding/logprobs.js';
 import { rankLogits } from '../decoding/ranking.js';
 import { childrenOf, PROBE_ANSWERS, prune, ROOT } from '../decoding/token-tree.js';
 import { OutriderError } from '../errors.js';
-import type { Runner } from '../model/runner.js';
+import type { Runner } from '../runtime/runner.js';
 import type { Costs, DecodeRequest, FinishReason, Step, TokenIds } from '../services/grpc/messages.js';
 import type { CheckedSequence } from '../services/sequence.js';
 import { DraftLink } from './draft-link.js';

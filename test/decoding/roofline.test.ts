@@ -1,6 +1,6 @@
 import { expect, it } from 'vitest';
 import { bytesOf, flopsOf, rooflineMs } from '../../src/decoding/roofline.js';
-import { latencyModelOf } from '../../src/model/cost-models.js';
+import { latencyModelOf } from '../../src/runtime/cost-models.js';
 import { range } from '../support/random.js';
 
 const gpt2 = { layers: 12, hiddenSize: 768, heads: 12, mlpSize: 3072, vocabSize: 50257 };

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import { expect, it } from 'vitest';
 import { StreamingDrafter } from '../../src/drafting/drafters/streaming.js';
-import { Leader } from '../../src/model/shards/leader.js';
+import { Leader } from '../../src/runtime/parallel/leader.js';
 import { Timeline } from '../../src/services/timeline.js';
 import { editJson, runnerOf, scratch, TINY_VOCAB, tiny } from '../support/checkpoints.js';
 import { decodePlainly, runJobs, sequenceOf } from '../support/engines.js';

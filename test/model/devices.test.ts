@@ -4,10 +4,10 @@ import { describe, expect, it } from 'vitest';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { compete, deviceOfShard, parseDevice } from '../../src/model/device.js';
 import { toHalves } from '../../src/model/formats/f16.js';
-import { Session } from '../../src/model/runtime/session.js';
+import { Session } from '../../src/runtime/onnx/session.js';
 import { SILENT } from '../../src/model/settings.js';
-import { loadPart } from '../../src/model/shards/load-part.js';
-import { ALONE } from '../../src/model/shards/megatron.js';
+import { loadPart } from '../../src/runtime/parallel/load-part.js';
+import { ALONE } from '../../src/runtime/parallel/megatron.js';
 import {
   FAMILIES,
   largestDifference,

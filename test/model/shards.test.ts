@@ -2,10 +2,10 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { parseDevice } from '../../src/model/device.js';
 import { readArchitecture } from '../../src/model/families/index.js';
-import { loadRunner } from '../../src/model/runner.js';
+import { loadRunner } from '../../src/runtime/runner.js';
 import { SILENT } from '../../src/model/settings.js';
-import { Leader } from '../../src/model/shards/leader.js';
-import { checkShardCount } from '../../src/model/shards/megatron.js';
+import { Leader } from '../../src/runtime/parallel/leader.js';
+import { checkShardCount } from '../../src/runtime/parallel/megatron.js';
 import {
   editJson,
   FAMILIES,

@@ -1,9 +1,9 @@
 import path from 'node:path';
 import { loadDrafters } from '../../src/drafting/load-drafter.js';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
-import { loadRunner } from '../../src/model/runner.js';
+import { loadRunner } from '../../src/runtime/runner.js';
 import { SILENT } from '../../src/model/settings.js';
-import { DraftModel } from '../../src/model/speculator/draft-model.js';
+import { DraftModel } from '../../src/runtime/speculators/draft-model.js';
 import { Speculator } from '../../src/model/speculator/speculator.js';
 import { CACHE, FIXTURES, readJson, sourceOf, specOf, TINY_VOCAB } from './checkpoints.js';
 import { range } from './random.js';

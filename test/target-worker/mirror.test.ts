@@ -4,7 +4,7 @@ import { unpackCandidates } from '../../src/decoding/early-exit.js';
 import { TREE_POLICIES } from '../../src/decoding/policies/index.js';
 import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
 import { SelfDrafter } from '../../src/drafting/drafters/self.js';
-import { loadRunner } from '../../src/model/runner.js';
+import { loadRunner } from '../../src/runtime/runner.js';
 import { SILENT } from '../../src/model/settings.js';
 import { Timeline } from '../../src/services/timeline.js';
 import { runnerOf, sourceOf, specOf, TINY_VOCAB, tiny } from '../support/checkpoints.js';

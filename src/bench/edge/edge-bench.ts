@@ -2,7 +2,7 @@
 import { withoutReader } from '../../drafting/drafter-spec.js';
 import { invalid } from '../../errors.js';
 import { parseDevice } from '../../model/device.js';
-import { loadRunner } from '../../model/runner.js';
+import { loadRunner } from '../../runtime/runner.js';
 import { pinTo } from '../../services/affinity.js';
 import { parseProfile } from '../../services/link/profile.js';
 import type { Log } from '../../services/telemetry/log.js';

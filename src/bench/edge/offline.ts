@@ -1,7 +1,7 @@
 // Mixture of Attentions' Table 4, with the target's log-likelihood in place of a benchmark's score.
 import { logprobsOf } from '../../decoding/logprobs.js';
 import { median } from '../../decoding/median.js';
-import type { Runner } from '../../model/runner.js';
+import type { Runner } from '../../runtime/runner.js';
 import { requestOf } from '../contestant.js';
 import type { Sample } from '../race.js';
 import { selfRepetition } from '../self-repetition.js';

@@ -1,14 +1,15 @@
 // Mirror-SD's Fig. 7, on a fixed trace: how often the token that ends a round is not among the early exit's best κ.
 // That is the fallback rate of the paper's own mode, if there were time to roll out every branch.
+import { ALONE } from '../../runtime/parallel/megatron.js';
+import { loadPart } from '../../runtime/parallel/load-part.js';
 import { findAdapter } from '../../coordinator/exit-plan.js';
 import { NEUTRAL_SAMPLING, rank } from '../../decoding/sampler.js';
 import { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { adapterLayers, type ExitSpec } from '../../model/exit/exit-design.js';
-import { ExitHead } from '../../model/exit/exit-head.js';
-import type { RunnerSpec } from '../../model/runner-spec.js';
-import { Model } from '../../model/runtime/model.js';
+import { ExitHead } from '../../runtime/speculators/exit-head.js';
+import type { RunnerSpec } from '../../runtime/runner-spec.js';
+import type { Model } from '../../runtime/model.js';
 import type { Reporter } from '../../model/settings.js';
-import { ensureWeights } from '../../model/weights/store.js';
 import type { Sample } from '../race.js';
 import { stepLengths } from './rounds.js';
 
@@ -41,7 +42,7 @@ async function ranksIn(model: Model, heads: readonly ExitHead[], sample: Sample)
     return ends.map((position) => {
       const tokens = text.slice(0, position);
       context.update(tokens);
-      const [row] = head.read(cache.states(model.shape.states.indexOf(head.layer), position - 1, position).slice());
+      const [row] = head.read(cache.along().states(model.states.indexOf(head.layer), position - 1, position));
       const best = rank(
         head.logitsOf(row!, context),
         sampling,
@@ -57,11 +58,12 @@ async function ranksIn(model: Model, heads: readonly ExitHead[], sample: Sample)
 
 /** At ¼, ½ and ¾ depth, with the adapter if there is one, and without. */
 export async function measureFallbacks(
-  { source, precision, cacheDir, threads }: RunnerSpec,
+  spec: RunnerSpec,
   adapterName: string,
   trace: readonly Sample[],
   reporter: Reporter,
 ): Promise<FallbackCurve[]> {
+  const { source } = spec;
   const checkpoint = new Checkpoint(source);
   const loaded: { release(): void }[] = [{ release: () => checkpoint.close() }];
   try {
@@ -73,10 +75,9 @@ export async function measureFallbacks(
       ...[...quarters].map((layer) => ({ layer })),
     ].filter(({ layer }) => layer < layers);
     const heads: ExitHead[] = [];
-    for (const exit of exits) heads.push(await ExitHead.load(exit, checkpoint, cacheDir, threads));
-    const weights = await ensureWeights(checkpoint, precision, { cacheDir, threads, reporter });
+    for (const exit of exits) heads.push(await ExitHead.load(exit, checkpoint, spec));
     const states = [...new Set(exits.map(({ layer }) => layer))];
-    const model = await Model.load(checkpoint, weights, { threads, sequences: 1, exact: precision !== 'f32', states });
+    const model = await loadPart({ ...spec, device: undefined }, { checkpoint }, ALONE, { states }, reporter);
     loaded.push(...heads, model);
     const byText: number[][][] = [];
     for (const sample of trace) byText.push(await ranksIn(model, heads, sample));

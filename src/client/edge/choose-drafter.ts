@@ -1,4 +1,5 @@
 // Turns an edge client's `draft` into a drafter on this machine.
+import { chooseEngine } from '../../runtime/engines.js';
 import path from 'node:path';
 import {
   chooseDrafters,
@@ -24,7 +25,7 @@ import { fetchDrafter } from './download.js';
 import type { EdgeClientOptions } from './types.js';
 import type { Uplink } from './uplink.js';
 
-const OPTIONS = only(STACK_OPTIONS, 'draft', 'draftPrecision', 'draftThreads', 'draftDevice', 'corpus', 'cacheDir');
+const OPTIONS = only(STACK_OPTIONS, 'engine', 'draft', 'draftPrecision', 'draftThreads', 'draftDevice', 'corpus', 'cacheDir');
 
 export interface ChosenDrafter {
   readonly name: string;
@@ -78,6 +79,7 @@ export async function chooseDrafter(
   const options = settle(OPTIONS, given, String);
   const { reporter = SILENT, signal } = given;
   const device = deviceOf(options.draftDevice);
+  const engine = chooseEngine(options.engine, device, reporter);
   const name = options.draft === 'auto' ? bestOf(offers) : options.draft;
   const core = withoutReader(name);
   if (core === 'none')
@@ -93,8 +95,8 @@ export async function chooseDrafter(
   const threads = options.draftThreads ?? device.cores?.length ?? defaultThreads();
   const spec = await chooseDrafters({
     draft: offer && folders.drafter ? folders.drafter + name.slice(core.length) : name,
-    ...{ precision: options.draftPrecision, threads, device, corpus: options.corpus, hub: hubSettings(), reporter },
-    target: { source, precision: 'f32', role: 'target', threads, sequences: 1, cacheDir },
+    ...{ precision: options.draftPrecision, engine, threads, device, corpus: options.corpus, hub: hubSettings(), reporter },
+    target: { source, precision: 'f32', role: 'target', engine, threads, sequences: 1, cacheDir },
   });
   return {
     name,

@@ -1,4 +1,4 @@
-import type { Precision, Reporter } from '../../model/settings.js';
+import type { EngineName, Precision, Reporter } from '../../model/settings.js';
 import type { SimulatedLink } from '../../services/link/simulated-link.js';
 import type { EdgeOptions } from '../../services/options/edge.js';
 import type { CallOptions, ClientOptions, GenerateOptions, Input, Outcome, Output } from '../types.js';
@@ -6,6 +6,8 @@ import type { CallOptions, ClientOptions, GenerateOptions, Input, Outcome, Outpu
 export interface EdgeClientOptions extends ClientOptions {
   /** One of the server's offers, or `auto` for the best but `self`; or a model or a module of the client's own. */
   readonly draft?: string | undefined;
+  /** What runs the drafter; `auto` by default. */
+  readonly engine?: EngineName | 'auto' | undefined;
   readonly draftPrecision?: Precision | undefined;
   readonly draftThreads?: number | undefined;
   readonly draftDevice?: string | undefined;

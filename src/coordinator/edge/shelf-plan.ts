@@ -6,7 +6,7 @@ import { invalid } from '../../errors.js';
 import { withCheckpoint } from '../../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
-import type { SpeculatorSpec } from '../../model/runner-spec.js';
+import type { SpeculatorSpec } from '../../runtime/runner-spec.js';
 import type { Reporter } from '../../model/settings.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
 import { hubSettings } from '../../services/environment.js';
@@ -34,7 +34,7 @@ export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
 }
 
 async function named(draft: string, target: ShardedSpec, reporter: Reporter): Promise<Shelved[]> {
-  const choice = { draft, target, reporter, hub: hubSettings(), precision: undefined, threads: 1 };
+  const choice = { draft, target, reporter, hub: hubSettings(), engine: target.engine, precision: undefined, threads: 1 };
   const spec = (await chooseDrafters(choice)).drafters.at(-1);
   if (!spec) return [];
   if (spec.kind === 'speculator') return [shelve(spec.source)];

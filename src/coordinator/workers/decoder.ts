@@ -1,9 +1,10 @@
+import { arithmeticAt } from './placement.js';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { prefixHashes } from '../../decoding/prefixes.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
-import type { Completion } from '../../services/completion/completion.js';
-import type { DecodeResponse, Sequence } from '../../services/grpc/messages.js';
+import type { Completion, Progress } from '../../services/completion/completion.js';
+import type { Sequence } from '../../services/grpc/messages.js';
 import { checkSequence, mostTokensOf } from '../../services/sequence.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
@@ -20,6 +21,9 @@ const DRAFT_RETRY_MS = 250;
 
 /** Whether a worker has gone, or is going, and has not merely refused. */
 const isLoss = ({ code }: Failure) => code === 'UNAVAILABLE' || code === 'CANCELLED';
+
+/** What a target reported, and which kind of target it was. */
+type Report = Omit<Progress, 'choice'>;
 
 export interface DecodeContext {
   readonly pool: WorkerPool;
@@ -43,7 +47,7 @@ export class Decoder {
   ) {}
 
   /** Yields until the completion has ended. The caller hands it each response before it asks for the next. */
-  async *decode(signal: AbortSignal): AsyncGenerator<DecodeResponse> {
+  async *decode(signal: AbortSignal): AsyncGenerator<Report> {
     const { completion } = this;
     for (let attempt = 1, fruitless = 0; !completion.summary; attempt++) {
       const before = completion.generated;
@@ -60,7 +64,7 @@ export class Decoder {
     }
   }
 
-  private async *attempt(attempt: number, signal: AbortSignal): AsyncGenerator<DecodeResponse> {
+  private async *attempt(attempt: number, signal: AbortSignal): AsyncGenerator<Report> {
     const { pool, scope, trace, catalogues } = this.context;
     const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search } =
       this.completion.request;
@@ -83,18 +87,23 @@ export class Decoder {
     const calibrated = checkSequence(sequence).rule.calibrated;
     const need = {
       calibrated,
+      arithmetic: this.completion.arithmetic,
       length: tokens.length,
       maxLength: mostTokensOf(sequence),
       hashes: prefixHashes(scope, tokens),
     };
     const target = await pool.place(need, signal);
+    const { engine } = target.status?.target ?? {};
+    const arithmetic = arithmeticAt(target);
+    if (need.arithmetic && need.arithmetic !== arithmetic)
+      this.context.log.warn(`a request that was begun on ${need.arithmetic} goes on with ${arithmetic}, since no target of the first kind is left`);
     const arrived = () => target.incoming.delete(need) && pool.changed.ring();
     const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
     const drafting = new AbortController();
     try {
-      for await (const response of target.client.decode({ sequence, wait, logprobs }, trace, signal)) {
+      for await (const { attempt: _, ...response } of target.client.decode({ sequence, wait, logprobs }, trace, signal)) {
         arrived();
-        if (response.steps.length > 0) yield response;
+        if (response.steps.length > 0) yield { ...response, engine, arithmetic };
         // The target has admitted the sequence, so a drafter can attach to it.
         else if (edge) await this.context.onSeat({ target: target.address, sequence: this.id, attempt });
         else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, drafting.signal).catch(() => {});

@@ -1,4 +1,5 @@
 // Which target a sequence goes to: the one where it costs least, counted in prompt tokens to read.
+import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import { PREFIX_BLOCK } from '../../decoding/prefixes.js';
 import type { TargetStatus } from '../../services/grpc/messages.js';
 import type { WorkerLink } from './worker-link.js';
@@ -17,6 +18,8 @@ export interface Need {
   /** Of its prefixes. */
   readonly hashes: readonly number[];
   readonly calibrated?: boolean | undefined;
+  /** How the target that began its text rounds, if one has. */
+  readonly arithmetic?: string | undefined;
 }
 
 export type Candidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'>;
@@ -38,10 +41,22 @@ function costOf({ status, prefixes, incoming }: Candidate, { length, hashes }: N
   return unread + LOAD_TOKENS * load + (fullness > 1 ? WAITING_TOKENS : FULLNESS_TOKENS * fullness);
 }
 
-/** Undefined if none has room. If it needs a calibration that none has, any will do, and will say so. */
+export function arithmeticAt({ status }: Candidate): string {
+  return status?.target?.arithmetic || ONNX_ARITHMETIC;
+}
+
+/** Those that suit, or all of them if none does. */
+function preferring<Worker>(workers: readonly Worker[], suits: (worker: Worker) => unknown): readonly Worker[] {
+  return workers.some(suits) ? workers.filter(suits) : workers;
+}
+
+/**
+ * Undefined if none has room. If it needs a calibration that none has, any will do, and will say so. A text that has been
+ * begun waits for a target that would write the same, as long as there is one.
+ */
 export function choose<Worker extends Candidate>(workers: readonly Worker[], need: Need): Worker | undefined {
-  const able = workers.filter(({ status }) => need.calibrated && status?.target?.calibrated);
-  return (able.length > 0 ? able : workers)
+  const able = preferring(workers, ({ status }) => need.calibrated && status?.target?.calibrated);
+  return preferring(able, (worker) => arithmeticAt(worker) === need.arithmetic)
     .filter((worker) => roomOf(worker) > 0 && worker.status!.target!.capacityTokens >= need.maxLength)
     .map((worker) => ({ worker, cost: costOf(worker, need) }))
     .sort((a, b) => a.cost - b.cost)[0]?.worker;

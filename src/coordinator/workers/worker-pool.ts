@@ -2,7 +2,7 @@ import { invalid } from '../../errors.js';
 import { Bell } from '../../services/async.js';
 import type { ClusterCredentials } from '../../services/credentials.js';
 import type { Log } from '../../services/telemetry/log.js';
-import { choose, type Need, roomOf } from './placement.js';
+import { arithmeticAt, choose, type Need, roomOf } from './placement.js';
 import { WorkerLink } from './worker-link.js';
 
 /** The workers that a coordinator knows, however it learnt of them. The caller closes it. */
@@ -70,7 +70,7 @@ export class WorkerPool {
   async place(need: Need, signal: AbortSignal): Promise<WorkerLink> {
     this.line.add(need);
     try {
-      const pick = () => (this.line.values().next().value === need ? choose(this.targets, need) : undefined);
+      const pick = () => (this.line.values().next().value === need ? this.targetFor(need) : undefined);
       for (;;) {
         await this.changed.until(() => pick() !== undefined || need.maxLength > this.capacityTokens, { signal });
         signal.throwIfAborted();
@@ -98,6 +98,13 @@ export class WorkerPool {
   close(): void {
     this.closed = true;
     for (const link of this.links.values()) link.drop('the coordinator is stopping');
+  }
+
+  /** A text does not move to other arithmetic while a worker that may have its own has yet to report. */
+  private targetFor(need: Need): WorkerLink | undefined {
+    const target = choose(this.targets, need);
+    const moves = target && need.arithmetic && arithmeticAt(target) !== need.arithmetic;
+    return moves && this.workers.length < this.links.size ? undefined : target;
   }
 
   /** A worker that cannot be reached is tried at every heartbeat, and reported once. */

@@ -1,5 +1,6 @@
 // The drafter's side of multi-candidate sampling. It samples from its best few tokens, and sends exactly that
 // distribution, since the target's residual is only right for the q that was really drawn from.
+import { exp } from '../portable-math.js';
 import { filterCutoff } from '../filters.js';
 import { drawIndex, type Uniforms } from '../noise.js';
 import { type History, penalise } from '../penalties.js';
@@ -24,7 +25,7 @@ export function truncated(logits: Float32Array, sampling: Sampling, history: His
   const { tokens, scores } = rankLogits(penalised, MAX_SUPPORT);
   const cutoff = filterCutoff(penalised, sampling);
   const weights = scores
-    .map((score) => (score < cutoff ? 0 : Math.fround(Math.exp((score - scores[0]!) / sampling.temperature))))
+    .map((score) => (score < cutoff ? 0 : Math.fround(exp((score - scores[0]!) / sampling.temperature))))
     .filter((weight) => weight > 0);
   return { support: tokens.slice(0, weights.length), weights };
 }

@@ -1,6 +1,7 @@
 // "Multi-Candidate Speculative Decoding", Algorithms 1 and 2: try the drafter's draws in order, each
 // with the chance p/q, and take q off p after each refusal. One draw is classic speculative sampling. A drawn token
 // need not be a node of the tree: accepting one that is not just ends the round.
+import { exp } from '../portable-math.js';
 import { filterCutoff } from '../filters.js';
 import { drawIndex, type Uniforms, uniforms } from '../noise.js';
 import { penalise } from '../penalties.js';
@@ -41,7 +42,7 @@ function weightsOf(logits: Float32Array, temperature: number, cutoff: number): F
   if (scratch.length !== logits.length) scratch = new Float64Array(logits.length);
   const [weights, best] = [scratch, rankLogits(logits, 1).scores[0]!];
   for (let token = 0; token < logits.length; token++)
-    weights[token] = logits[token]! >= cutoff ? Math.exp((logits[token]! - best) / temperature) : 0;
+    weights[token] = logits[token]! >= cutoff ? exp((logits[token]! - best) / temperature) : 0;
   return weights;
 }
 

@@ -2,6 +2,7 @@
 // accepted with the chance p/q, and the residual makes up for too few. Algorithm 2 is mended: N are drawn, K must be
 // accepted, and each step starts afresh. To keep the list near the top, p and q are cut to a step's best 4K, and of
 // more than K that are accepted the best are kept, not a random K.
+import { exp } from '../portable-math.js';
 import { draw } from '../acceptance/draws.js';
 import type { Uniforms } from '../noise.js';
 import type { Beam } from './search-space.js';
@@ -17,7 +18,7 @@ export interface DraftedStep {
 
 function softmax(beams: readonly Beam[]): number[] {
   const best = Math.max(...beams.map(({ score }) => score));
-  const weights = beams.map(({ score }) => Math.exp(score - best));
+  const weights = beams.map(({ score }) => exp(score - best));
   const total = weights.reduce((sum, weight) => sum + weight, 0);
   return weights.map((weight) => weight / total);
 }

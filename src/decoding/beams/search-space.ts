@@ -1,4 +1,5 @@
 // What a beam search may write, and where a sequence ends. The target and its drafter must agree on both.
+import { exp, log } from '../portable-math.js';
 import type { Guess } from '../candidate-tree.js';
 import { logSumExp } from '../logprobs.js';
 import { rankLogits } from '../ranking.js';
@@ -25,7 +26,7 @@ export function continuations(beams: readonly Beam[], next: (beam: Beam, index: 
   const all = beams.flatMap((beam, index) =>
     next(beam, index).map(({ token, chance }) => ({
       tokens: [...beam.tokens, token],
-      score: beam.score + Math.log(chance),
+      score: beam.score + log(chance),
     })),
   );
   return all.filter(({ score }) => score > -Infinity).sort(bestFirst);
@@ -61,6 +62,6 @@ export class SearchSpace {
       valid ? Float32Array.from(valid, (token) => logits[token] ?? -Infinity) : logits,
       count,
     );
-    return tokens.map((index, at) => ({ token: valid?.[index] ?? index, chance: Math.exp(scores[at]! - total) }));
+    return tokens.map((index, at) => ({ token: valid?.[index] ?? index, chance: exp(scores[at]! - total) }));
   }
 }

@@ -3,7 +3,7 @@
 
 import type { Guess } from '../../decoding/candidate-tree.js';
 import type { Path } from '../../decoding/path-map.js';
-import type { DraftRow } from '../../model/speculator/draft-cache.js';
+import type { DraftRow } from '../../runtime/speculators/draft-cache.js';
 import type { DraftCost, DraftSequence } from '../drafter.js';
 import { Guesser } from '../guesser.js';
 import { SpeculatorDrafter, type State } from './speculator.js';

@@ -1,12 +1,12 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
 // the same tokenizer. A speculator or n-gram lookup drafts for it in turn (../look-ahead.ts).
+import type { PassEntry } from '../../runtime/kv-cache.js';
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { type Path, PathMap } from '../../decoding/path-map.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { ROOT } from '../../decoding/token-tree.js';
-import type { Runner } from '../../model/runner.js';
-import type { PassEntry } from '../../model/runtime/pass-layout.js';
-import type { SequenceCache } from '../../model/runtime/sequence-cache.js';
+import type { Runner } from '../../runtime/runner.js';
+import type { SequenceCache } from '../../runtime/sequence-cache.js';
 import type { Features } from '../../services/grpc/messages.js';
 import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Following } from '../drafter.js';
 import { Guesser } from '../guesser.js';
@@ -82,7 +82,7 @@ export class ModelDrafter implements Drafter {
       const planned = await this.plan(expansion, batch);
       if (planned.entry.rows.length > 0) work.push(planned);
     }
-    while (work.length > 0) await this.compute(work.splice(0, this.runner.model.shape.sequences));
+    while (work.length > 0) await this.compute(work.splice(0, this.runner.model.maxSequences));
     const guesses = expansions.map(({ sequence, paths, width }) =>
       paths.map((path) => this.guesses(sequence, path, width)),
     );

@@ -14,7 +14,7 @@ export class SelfDrafter extends ModelDrafter {
 
   wants(sequence: DraftSequence, batch: number): FeatureKind | undefined {
     const { length } = sequence.tokens;
-    if (!this.runner.model.holdsCaches) return undefined;
+    if (!this.runner.model.capabilities.exportsCache) return undefined;
     if (length < MIN_PROMPT_TOKENS || sequence.maxLength - length < MIN_NEW_TOKENS || batch > MAX_BATCH)
       return undefined;
     this.expecting.add(sequence);
@@ -33,7 +33,7 @@ export class SelfDrafter extends ModelDrafter {
     const { cache } = this.stateOf(sequence);
     if (features.position !== cache.length)
       throw new Error(`features came for position ${features.position}, not ${cache.length}`);
-    unpackBlocks(features, cache.adopt(features.count));
+    cache.adopt(features.count, (tensors) => unpackBlocks(features, tensors));
     if (cache.length >= sequence.tokens.length) this.expecting.delete(sequence);
   }
 

@@ -4,7 +4,7 @@ import path from 'node:path';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { excerptOf, type Files, type Piece } from '../../model/checkpoint/excerpt.js';
 import { CONFIG, type ModelSource, TEXT_FILES, WEIGHT_INDEX, weightNames } from '../../model/checkpoint/layout.js';
-import { checkpointEmbedder } from '../../model/runtime/embedder.js';
+import { checkpointEmbedder } from '../../model/embedder.js';
 import { tableOf } from '../../model/speculator/own.js';
 import { Speculator } from '../../model/speculator/speculator.js';
 import { checkTensors, normOf } from '../../model/weights/projections.js';

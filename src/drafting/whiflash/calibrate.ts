@@ -13,7 +13,7 @@ import {
   replay,
   type Side,
 } from '../../decoding/routing/replay.js';
-import type { Runner } from '../../model/runner.js';
+import type { Runner } from '../../runtime/runner.js';
 import type { SpeculatorDrafter } from '../drafters/speculator.js';
 import { type Course, measureText, type Times } from './measure.js';
 import type { StoredRouter } from './router-file.js';

@@ -4,7 +4,7 @@ import { entropyOf } from '../../decoding/logprobs.js';
 import { adaptive } from '../../decoding/policies/adaptive.js';
 import type { Position, Side } from '../../decoding/routing/replay.js';
 import { type Sampling, sample } from '../../decoding/sampler.js';
-import type { Runner } from '../../model/runner.js';
+import type { Runner } from '../../runtime/runner.js';
 import type { DraftSequence } from '../drafter.js';
 import type { SpeculatorDrafter } from '../drafters/speculator.js';
 import { grow } from '../round.js';
@@ -71,7 +71,7 @@ export async function measureText(
   const positions: Position[] = [];
   for (const [at, entropy] of entropies.slice(0, -1).entries()) {
     const [position, from] = [at === 0 ? 0 : tokens.length - 1, tokens.length];
-    const packed = packBlocks(encoders[0]!.encode(cache, position, from));
+    const packed = packBlocks(encoders[0]!.encode(cache.along(), position, from));
     const features = { kind: 'FEATURE_KIND_SPECULATOR' as const, position, count: from - position, ...packed };
     tokens.push(text[from]!);
     const committed = { eagle: 1, block: 1 };

@@ -92,6 +92,11 @@ export class SafetensorsFile {
     return { shape, read };
   }
 
+  /** The types of its floating-point matrices. */
+  matrixTypes(): string[] {
+    return [...this.entries.values()].flatMap(({ dtype, shape }) => (shape.length === 2 && FLOATS.includes(dtype) ? dtype : []));
+  }
+
   has(name: string): boolean {
     return this.entries.has(name);
   }

@@ -44,6 +44,13 @@ export class TensorFiles {
     throw new OutriderError('DATA_LOSS', `${this.source.name} is damaged: it has no tensor ${name}`);
   }
 
+  /** The narrowest type that holds all of the matrices exactly. */
+  get matrixType(): 'f32' | 'f16' | 'bf16' {
+    const types = this.files.flatMap((file) => file.matrixTypes());
+    if (types.every((type) => type === 'BF16')) return 'bf16';
+    return types.every((type) => type === 'F16') ? 'f16' : 'f32';
+  }
+
   has(name: string): boolean {
     return this.files.some((file) => file.has(name));
   }

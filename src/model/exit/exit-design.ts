@@ -5,7 +5,6 @@ import { invalid } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { ModelSource } from '../checkpoint/layout.js';
 import { digest } from '../files.js';
-import type { Value } from '../graph/builder.js';
 import type { Blocks } from '../speculator/blocks.js';
 import type { Head, Parts } from '../speculator/design.js';
 import { ownConfig } from '../speculator/layout.js';
@@ -33,7 +32,7 @@ export interface ExitDesign {
   readonly outliers: boolean;
   parts(): Parts;
   /** From the hidden state to what the head reads. */
-  build(blocks: Blocks, state: Value): Value;
+  build<Value>(blocks: Blocks<Value>, state: Value): Value;
   close(): void;
 }
 
@@ -68,7 +67,7 @@ function trained(adapter: ModelSource, layer: number, target: Checkpoint): ExitD
     },
     build(blocks, state) {
       const narrow = blocks.linear('down', blocks.clip(blocks.norm('state', state, EPSILON), CLIP));
-      return blocks.linear('up', blocks.graph.op('Relu', [narrow]));
+      return blocks.linear('up', blocks.activate('relu', narrow));
     },
     close: () => tensors.close(),
   };

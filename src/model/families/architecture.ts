@@ -18,7 +18,7 @@ export interface LayerModules {
   readonly headNorms?: readonly [string, string];
 }
 
-/** A pre-norm decoder, described over the blocks that the graph builder has. */
+/** A pre-norm decoder, described over the blocks that both engines have. */
 export interface Architecture {
   readonly hiddenSize: number;
   readonly mlpSize: number;
@@ -41,6 +41,9 @@ export interface Architecture {
   readonly finalNorm: string;
   readonly head: string;
 }
+
+/** What attention's shape depends on. */
+export type Heads = Pick<Architecture, 'heads' | 'kvHeads' | 'headSize' | 'epsilon'>;
 
 /** The values that one token adds to one layer's keys, and to its values. */
 export function kvWidth({ kvHeads, headSize }: Pick<Architecture, 'kvHeads' | 'headSize'>): number {

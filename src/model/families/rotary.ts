@@ -1,3 +1,4 @@
+import { pow } from '../../decoding/portable-math.js';
 import type { Config } from './config.js';
 
 /** Llama 3 slows the low frequencies, keeps the high ones and blends those between. */
@@ -23,6 +24,6 @@ export function rotaryFrequencies(config: Config, headSize: number): number[] {
   if (!scale) throw scaling.unsupported(typeField, `; RoPE scaling may be ${[...SCALINGS.keys()].join(', ')}`);
   const theta = scaling.number('rope_theta', config.number('rope_theta', 10_000));
   return Array.from({ length: headSize / 2 }, (_, pair) =>
-    Math.fround(scale(scaling, theta ** ((-2 * pair) / headSize))),
+    Math.fround(scale(scaling, pow(theta, (-2 * pair) / headSize))),
   );
 }

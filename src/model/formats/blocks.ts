@@ -2,9 +2,7 @@
 import { forEachRow, piecesOf } from '../weights/matrix.js';
 import { type LossyFormat, nearest } from './format.js';
 
-const BLOCK = 32;
-/** Multiply in int8. */
-const ACCURACY_LEVEL = 4;
+export const BLOCK = 32;
 /** The level, in size, at which to try a block's largest weight. In 4 bits, clipping it a little often pays. */
 const PEAK_LEVELS = { 8: [127], 4: [8, 7, 7.5, 8.4, 8.8, 9.3] };
 
@@ -75,25 +73,6 @@ function blocks(bits: 4 | 8): LossyFormat {
       }
       writer.write(`${name}.weight`, 'uint8', [rows, count, rowBytes / count], pieces());
       writer.write(`${name}.scales`, 'float32', [rows, count], [allScales]);
-    },
-
-    multiply(graph, x, name) {
-      const { rows, columns } = graph.manifest.matrices[name]!;
-      const inputs = [
-        x,
-        graph.weight(`${name}.weight`),
-        graph.weight(`${name}.scales`),
-        '',
-        '',
-        graph.weight(`${name}.bias`),
-      ];
-      return graph.op('ms.MatMulNBits', inputs, {
-        K: columns,
-        N: rows,
-        bits,
-        block_size: BLOCK,
-        accuracy_level: ACCURACY_LEVEL,
-      });
     },
   };
 }

@@ -1,6 +1,6 @@
 // Half precision, for GPUs. The products take 16 bits, and everything between them stays in f32.
 import { piecesOf } from '../weights/matrix.js';
-import type { MatrixFormat } from './format.js';
+import type { Codec } from './format.js';
 
 const [LARGEST, SMALLEST_NORMAL] = [0x7bff, 0x38800000];
 
@@ -19,17 +19,11 @@ export function toHalves(values: Float32Array): Uint16Array {
   return halves;
 }
 
-export const f16: MatrixFormat = {
+export const f16: Codec = {
   write(writer, name, matrix) {
     function* pieces() {
       for (const { values } of piecesOf(matrix)) yield toHalves(values);
     }
     writer.write(`${name}.weight`, 'float16', [matrix.rows, matrix.columns], pieces());
-  },
-
-  multiply(graph, x, name) {
-    const halves = graph.op('Gemm', [graph.cast(x, 'float16'), graph.weight(`${name}.weight`)], { transB: 1 });
-    const [product, bias] = [graph.cast(halves, 'float32'), graph.weight(`${name}.bias`)];
-    return bias ? graph.op('Add', [product, bias]) : product;
   },
 };

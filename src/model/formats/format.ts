@@ -1,16 +1,16 @@
-import type { GraphBuilder, Value } from '../graph/builder.js';
 import type { Matrix } from '../weights/matrix.js';
 import type { WeightWriter } from '../weights/weight-file.js';
 
-/** One way to store a matrix and multiply by it. `importance` is the mean square of each input channel. */
-export interface MatrixFormat {
+/** One way to store a matrix. `importance` is the mean square of each input channel. */
+export interface Codec {
   write(writer: WeightWriter, name: string, matrix: Matrix, importance?: Float32Array): void;
-  /** x · matrixᵀ, plus the tensor NAME.bias if there is one. If `exact`, no row's result depends on another row. */
-  multiply(graph: GraphBuilder, x: Value, name: string, exact: boolean): Value;
 }
 
+/** An engine's formats, by the names that manifests give them. */
+export type Codecs = Readonly<Record<string, Codec>>;
+
 /** A format that rounds weights, and rounds inputs to 8 bits as it runs. */
-export interface LossyFormat extends MatrixFormat {
+export interface LossyFormat extends Codec {
   /** How many input channels share a scale. */
   readonly inputBlock: number;
   /** A row of weights as the format holds it. */

@@ -40,20 +40,4 @@ export const int8: LossyFormat = {
     writer.write(`${name}.weight`, 'int8', [columns, rows], [transposed]);
     writer.vector(`${name}.scales`, scales);
   },
-
-  multiply(graph, x, name, exact) {
-    const [weight, scales, bias] = ['weight', 'scales', 'bias'].map((part) => graph.weight(`${name}.${part}`)) as [
-      string,
-      string,
-      string,
-    ];
-    // One node in place of seven, but with one input scale for the whole pass.
-    if (!exact) return graph.op('ms.DynamicQuantizeMatMul', [x, weight, scales, '', bias]);
-
-    const [step, zero] = [graph.constant('float32', [1 / 127], []), graph.constant('uint8', [128], [])];
-    const range = graph.op('ReduceMax', [graph.op('Abs', [x]), graph.constant('int64', [1])]);
-    const levels = graph.op('QuantizeLinear', [graph.op('Div', [x, range]), step, zero]);
-    const product = graph.op('Mul', [graph.op('ms.MatMulIntegerToFloat', [levels, weight, step, scales, zero]), range]);
-    return bias ? graph.op('Add', [product, bias]) : product;
-  },
 };

@@ -1,7 +1,6 @@
-// A speculator as the runtime sees it, whatever its kind: weights, a graph for the target that makes features,
-// and a graph for the drafter.
-import type { Heads } from '../graph/attention.js';
-import type { Value } from '../graph/builder.js';
+// A speculator as the runtime sees it, whatever its kind: weights, a network for the target that makes features,
+// and a network for the drafter.
+import type { Heads } from '../families/architecture.js';
 import type { Matrix } from '../weights/matrix.js';
 import type { Linear } from '../weights/projections.js';
 import type { Blocks } from './blocks.js';
@@ -16,6 +15,15 @@ export interface AttentionShape extends Heads {
 export interface Parts {
   readonly matrices: Record<string, Linear>;
   readonly vectors: Record<string, Float32Array | undefined>;
+}
+
+/** Weights that are converted as they are, with no calibration. */
+export interface SmallModel {
+  /** Changes when the weights do. */
+  readonly fingerprint: string;
+  parts(): Parts;
+  /** Whether this matrix's inputs may have outliers, which the quickest 8-bit format cannot take. */
+  meetsOutliers(matrix: string): boolean;
 }
 
 export interface Head {
@@ -50,18 +58,18 @@ export interface Design {
    * Otherwise it reads only its own position's token.
    */
   readonly recurrent: boolean;
-  /** For a block drafter: the rows that its graph adds after the root, to guess the later positions. It has no nodes. */
+  /** For a block drafter: the rows that its step adds after the root, to guess the later positions. It has no nodes. */
   readonly masks?: number | undefined;
   readonly embedding: Matrix;
   readonly head: Head;
   parts(): Parts;
   /** From the target's tensors, a row for each position. */
-  encode(blocks: Blocks, inputs: readonly Value[]): Value[];
+  encode<Value>(blocks: Blocks<Value>, inputs: readonly Value[]): Value[];
   /** From each row's embedding, to what the head reads for the drafting rows. */
-  step(blocks: Blocks, token: Value): Value;
+  step<Value>(blocks: Blocks<Value>, token: Value): Value;
 }
 
-/** The names of the two graphs' inputs and outputs. */
+/** The names of the two networks' inputs and outputs. */
 export const PORTS = {
   input: (index: number) => `input.${index}`,
   feature: (index: number) => `feature.${index}`,

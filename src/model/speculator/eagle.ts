@@ -6,7 +6,6 @@ import { OutriderError } from '../../errors.js';
 import type { Activation } from '../families/architecture.js';
 import type { Config } from '../families/config.js';
 import { llama } from '../families/llama.js';
-import type { Value } from '../graph/builder.js';
 import { pickRows, times } from '../weights/matrix.js';
 import type { Blocks } from './blocks.js';
 import { type AttentionShape, type Design, type Head, type Memory, type Parts, PORTS } from './design.js';
@@ -31,12 +30,10 @@ interface Variant {
 }
 
 /** A block drafter's mask rows follow its anchor, which is the last row, and their states are made from that. */
-function withMasks(blocks: Blocks, token: Value, state: Value, width: number): [token: Value, state: Value] {
-  const { graph } = blocks;
-  const last = (x: Value) => graph.op('Gather', [x, graph.constant('int64', [-1])]);
-  const ahead = blocks.linear('ahead', blocks.add(last(state), blocks.linear('token_path', last(token))));
-  const append = (x: Value, rows: Value) => blocks.join([x, graph.reshape(rows, [-1, width])], 0);
-  return [append(token, graph.weight('masks')!), append(state, ahead)];
+function withMasks<Value>(blocks: Blocks<Value>, token: Value, state: Value, width: number): [token: Value, state: Value] {
+  const anchor = blocks.add(blocks.lastRow(state), blocks.linear('token_path', blocks.lastRow(token)));
+  const ahead = blocks.reshape(blocks.linear('ahead', anchor), width);
+  return [blocks.stack(token, blocks.stored('masks', width)), blocks.stack(state, ahead)];
 }
 
 function eagle({ tensors, target }: Sources, variant: Variant): Design {
@@ -80,15 +77,14 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
         },
       ),
 
-    encode(blocks, inputs) {
+    encode<Value>(blocks: Blocks<Value>, inputs: readonly Value[]) {
       const norm = (name: string, x: Value) => (blocks.has(name) ? blocks.norm(name, x, epsilon) : x);
       const joined = norm('inputs', blocks.join(inputs.map((input, index) => norm(`input.${index}`, input))));
       return [blocks.linear('fuse', clip ? blocks.clip(joined, clip) : joined)];
     },
 
     step(blocks, embedding) {
-      const { graph } = blocks;
-      const given = [blocks.norm('token', embedding, epsilon), graph.input(PORTS.state)] as const;
+      const given = [blocks.norm('token', embedding, epsilon), blocks.input(PORTS.state)] as const;
       const [token, state] = variant.masks ? withMasks(blocks, ...given, width) : given;
       const normed = blocks.norm('state', state, epsilon);
       const attended = blocks.selfAttention(memory, blocks.linear('layer.qkv', blocks.join([token, normed])));
@@ -97,7 +93,7 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
       const output = blocks.mlp('layer', sum, epsilon, variant.activation);
       const final = blocks.norm('final', output, epsilon);
       const next = blocks.has('feedback') ? blocks.linear('feedback', output) : output;
-      graph.op('Identity', [variant.normedOutput ? final : next], {}, [graph.output(PORTS.stateOut)]);
+      blocks.output(PORTS.stateOut, variant.normedOutput ? final : next);
       return final;
     },
   };

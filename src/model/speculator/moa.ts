@@ -82,7 +82,7 @@ export function moa(sources: Sources): Design {
     );
   };
 
-  const inferLastLayer = (blocks: Blocks, state: string) => {
+  const inferLastLayer = <Value>(blocks: Blocks<Value>, state: Value) => {
     const qkv = blocks.linear('target.qkv', blocks.norm('target.qkv', state, model.epsilon, model.norm));
     const attended = blocks.add(state, blocks.selfAttention(last, qkv));
     const output = blocks.mlp('target', attended, model.epsilon, model.activation, model.norm);
@@ -119,21 +119,17 @@ export function moa(sources: Sources): Design {
       ),
 
     encode(blocks, inputs) {
-      const { graph } = blocks;
-      const scaled = graph.op('Mul', [blocks.join(inputs), graph.weight('inputs.gain')]);
-      const standard = blocks.clip(blocks.add(scaled, graph.weight('inputs.offset')), clip);
+      const standard = blocks.clip(blocks.standardise('inputs', blocks.join(inputs)), clip);
       const inlets = blocks
         .split(standard, new Array(layers).fill(2 * keys))
         .map((layer, at) => blocks.linear(`inlet.${at}`, layer));
       // From here a row is one layer of one position, and to attention each position is a sequence.
-      const x = graph.reshape(blocks.join(inlets), [-1, narrow]);
+      const x = blocks.reshape(blocks.join(inlets), narrow);
       const qkv = blocks.linear('across.qkv', blocks.norm('across.qkv', x, epsilon));
-      const parts = blocks.split(graph.reshape(qkv, [-1, layers, 3 * narrow]), [narrow, narrow, narrow]);
-      const attended = graph.op('Attention', parts, { q_num_heads: across.heads, kv_num_heads: across.heads });
-      const mixed = blocks.add(x, blocks.linear('across.out', graph.reshape(attended, [-1, narrow])));
+      const mixed = blocks.add(x, blocks.linear('across.out', blocks.groupAttention(across, qkv, layers)));
       const normed = blocks.norm('mean', blocks.mlp('across', mixed, epsilon), epsilon);
-      const mean = blocks.linear('mean', graph.reshape(normed, [-1, layers * narrow]));
-      const [crossKeys, crossValues] = blocks.split(blocks.batched(mean, 2 * keys), [keys, keys]);
+      const mean = blocks.linear('mean', blocks.reshape(normed, layers * narrow));
+      const [crossKeys, crossValues] = blocks.split(mean, [keys, keys]);
       return [blocks.rotate(cross, crossKeys!, kvHeads), crossValues!];
     },
 
@@ -141,11 +137,8 @@ export function moa(sources: Sources): Design {
       const token = blocks.norm('token', embedding, epsilon);
       const attended = blocks.selfAttention(self, blocks.linear('self.qkv', token));
       const x = blocks.mlp('self', blocks.add(blocks.linear('token_path', blocks.drafting(token)), attended), epsilon);
-      const query = blocks.batched(
-        blocks.linear('cross.query', blocks.norm('cross.query', x, epsilon)),
-        heads * headSize,
-      );
-      const crossed = blocks.add(x, blocks.attend(cross, blocks.rotate(cross, query, heads)));
+      const query = blocks.linear('cross.query', blocks.norm('cross.query', x, epsilon));
+      const crossed = blocks.add(x, blocks.crossAttention(cross, blocks.rotate(cross, query, heads)));
       const output = blocks.norm('output', blocks.mlp('cross', crossed, epsilon), epsilon);
       return tli ? inferLastLayer(blocks, output) : output;
     },

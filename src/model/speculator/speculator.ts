@@ -1,20 +1,16 @@
+import type { Design, Parts, SmallModel } from './design.js';
+import type { NetworkDefinition } from './blocks.js';
 import { OutriderError } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { weightsIdentity } from '../checkpoint/identity.js';
 import type { ModelSource } from '../checkpoint/layout.js';
 import type { Config } from '../families/config.js';
 import { digest } from '../files.js';
-import { GraphBuilder } from '../graph/builder.js';
-import type { Precision } from '../settings.js';
-import type { StoredWeights } from '../weights/weight-file.js';
-import { weightsFolder } from '../weights/weights-folder.js';
-import { Blocks } from './blocks.js';
-import { type Design, PORTS } from './design.js';
+import { PORTS } from './design.js';
 import { ownBlock, ownEagle, publishedEagle } from './eagle.js';
 import { firstGuessOf, ownConfig, readSpeculatorConfig, sharedFeaturesOf } from './layout.js';
 import { moa } from './moa.js';
 import type { Sources } from './own.js';
-import { ensureParts, formatFor } from './store.js';
 import { allOf, SpeculatorTensors } from './tensors.js';
 
 /** By `kind`. */
@@ -36,7 +32,7 @@ function ownKind(config: Config, source: ModelSource, target: Checkpoint): (sour
 }
 
 /** A speculator that fits a target. The caller closes it, and keeps the target's checkpoint open until then. */
-export class Speculator {
+export class Speculator implements SmallModel {
   readonly design: Design;
   /** The same on any machine that has the same files. */
   readonly identity: string;
@@ -69,33 +65,32 @@ export class Speculator {
     }
   }
 
-  /** Converted first if need be. */
-  weights(precision: Precision, cacheDir: string): Promise<StoredWeights> {
-    const fingerprint = digest(this.tensors.fingerprint + this.target.fingerprint);
-    return ensureParts(
-      weightsFolder(cacheDir, { fingerprint }, precision),
-      () => allOf(this.design.parts(), { matrices: { head: this.design.head.linear() } }),
-      (matrix) => formatFor(matrix, precision, !this.own || matrix.startsWith('target.')),
-    );
+  get fingerprint(): string {
+    return digest(this.tensors.fingerprint + this.target.fingerprint);
   }
 
-  encoderGraph({ manifest }: StoredWeights): Uint8Array {
-    const graph = new GraphBuilder(manifest);
+  parts(): Parts {
+    return allOf(this.design.parts(), { matrices: { head: this.design.head.linear() } });
+  }
+
+  /** Ours standardise what their own layers read. */
+  meetsOutliers(matrix: string): boolean {
+    return !this.own || matrix.startsWith('target.');
+  }
+
+  /** From the target's states, or its keys and values, to the features. */
+  readonly encoder: NetworkDefinition = (blocks) => {
     const count = this.design.states.length || 2 * this.target.architecture.layers.length;
-    const inputs = Array.from({ length: count }, (_, index) => graph.input(PORTS.input(index)));
-    for (const [index, feature] of this.design.encode(new Blocks(graph), inputs).entries())
-      graph.op('Identity', [feature], {}, [graph.output(PORTS.feature(index))]);
-    return graph.serialise();
-  }
+    const inputs = Array.from({ length: count }, (_, index) => blocks.input(PORTS.input(index)));
+    for (const [index, feature] of this.design.encode(blocks, inputs).entries()) blocks.output(PORTS.feature(index), feature);
+  };
 
-  stepGraph({ manifest }: StoredWeights): Uint8Array {
-    const graph = new GraphBuilder(manifest);
-    const blocks = new Blocks(graph);
-    const final = this.design.step(blocks, graph.input(PORTS.token));
-    graph.op('Identity', [final], {}, [graph.output(PORTS.final)]);
-    graph.op('Identity', [blocks.linear('head', final)], {}, [graph.output(PORTS.logits)]);
-    return graph.serialise();
-  }
+  /** One pass of the drafter. */
+  readonly step: NetworkDefinition = (blocks) => {
+    const final = this.design.step(blocks, blocks.input(PORTS.token));
+    blocks.output(PORTS.final, final);
+    blocks.output(PORTS.logits, blocks.linear('head', final));
+  };
 
   close(): void {
     this.tensors.close();

@@ -1,8 +1,8 @@
+import type { Heads } from '../families/architecture.js';
 import { INTEGERS } from '../checkpoint/safetensors.js';
 import { TensorFiles } from '../checkpoint/tensor-files.js';
 import { kvWidth } from '../families/architecture.js';
 import { damaged } from '../files.js';
-import type { Heads } from '../graph/attention.js';
 import { mapRows, storedMatrix } from '../weights/matrix.js';
 import { join, type Linear } from '../weights/projections.js';
 import type { Parts } from './design.js';

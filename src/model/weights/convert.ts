@@ -1,18 +1,29 @@
+import type { EngineName } from '../settings.js';
+import type { Codecs } from '../formats/format.js';
 import { setImmediate } from 'node:timers/promises';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
-import { FORMATS } from '../formats/index.js';
 import { dot, type Matrix, mapRows, pickColumns, pickRows } from './matrix.js';
 import { type Linear, type Projection, projectionsOf } from './projections.js';
 import type { Smoothing } from './smoothing.js';
-import { type FormatName, type MatrixEntry, type StoredWeights, WeightWriter } from './weight-file.js';
+import { type MatrixEntry, type StoredWeights, WeightWriter } from './weight-file.js';
+
+/** Whose weights are being written, and in which formats they may be. Every engine has one called f32. */
+export interface Encoding {
+  readonly engine: EngineName;
+  readonly codecs: Codecs;
+}
 
 export interface Treatment {
-  readonly format: FormatName;
+  readonly format: string;
   readonly smoothing?: Smoothing;
 }
 
-/** How to store each projection. */
-export type Recipe = (projection: Projection) => Treatment;
+/** How to store a model. */
+export interface Recipe extends Encoding {
+  treatmentOf(projection: Projection): Treatment;
+  /** Whether the mean of the head's rows is stored apart from them. */
+  readonly centresHead: boolean;
+}
 
 /** What a shard has of a projection; by default all of it. */
 interface Slice {
@@ -28,6 +39,7 @@ const pick = (values: Float32Array | undefined, indexes: Int32Array | undefined)
 /** Writes a linear map, changed so that it gives the same outputs from smoothed inputs. */
 function writeLinear(
   writer: WeightWriter,
+  codecs: Codecs,
   name: string,
   linear: Linear,
   { format, smoothing }: Treatment,
@@ -42,17 +54,18 @@ function writeLinear(
   const smoothed = matrix;
   if (rows) matrix = pickRows(rows, matrix.columns, (row) => smoothed.read(row, 1));
   if (columns) matrix = pickColumns(matrix, columns);
-  FORMATS[format].write(writer, name, matrix, pick(importance, columns));
+  codecs[format]!.write(writer, name, matrix, pick(importance, columns));
   writer.vector(`${name}.bias`, unbiased ? undefined : pick(bias, rows));
   return { format, rows: matrix.rows, columns: matrix.columns };
 }
 
 function writeProjection(
   writer: WeightWriter,
+  codecs: Codecs,
   projection: Projection,
   treatment: Treatment,
   slice: Slice,
-): MatrixEntry {
+): Record<string, MatrixEntry> {
   const { name, norm, mean } = projection;
   const { shift, scale } = treatment.smoothing ?? {};
   if (norm) {
@@ -70,12 +83,12 @@ function writeProjection(
       pick(scale, slice.columns)?.map((factor) => 1 / factor),
     );
   }
-  const entry = writeLinear(writer, name, projection, treatment, slice);
+  const entries = { [name]: writeLinear(writer, codecs, name, projection, treatment, slice) };
   if (mean) {
-    const matrix = { rows: 1, columns: mean.length, read: () => mean.slice() };
-    writeLinear(writer, `${name}.mean`, { matrix, bias: undefined }, { ...treatment, format: 'f32' });
+    const linear = { matrix: { rows: 1, columns: mean.length, read: () => mean.slice() }, bias: undefined };
+    entries[`${name}.mean`] = writeLinear(writer, codecs, `${name}.mean`, linear, { ...treatment, format: 'f32' });
   }
-  return entry;
+  return entries;
 }
 
 /** Writes a checkpoint's weights into `folder`, one projection at a time. */
@@ -86,12 +99,12 @@ export async function convert(
   select?: Selection,
 ): Promise<StoredWeights> {
   const { layers, headSize } = checkpoint.architecture;
-  const writer = new WeightWriter(folder);
+  const writer = new WeightWriter(folder, recipe.engine);
   try {
     const matrices: Record<string, MatrixEntry> = {};
-    for (const projection of projectionsOf(checkpoint)) {
+    for (const projection of projectionsOf(checkpoint, recipe.centresHead)) {
       const { name, matrix } = projection;
-      matrices[name] = writeProjection(writer, projection, recipe(projection), select?.(name, matrix) ?? {});
+      Object.assign(matrices, writeProjection(writer, recipe.codecs, projection, recipe.treatmentOf(projection), select?.(name, matrix) ?? {}));
       // Lets the lock's timer run.
       await setImmediate();
     }

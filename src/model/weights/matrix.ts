@@ -106,9 +106,9 @@ export function mapRows(matrix: Matrix, change: (row: Float32Array, index: numbe
   return { ...matrix, read };
 }
 
-/** The whole matrix, a few megabytes at a time. */
-export function* piecesOf(matrix: Matrix): Generator<{ from: number; values: Float32Array }> {
-  const step = Math.ceil(PIECE_VALUES / matrix.columns);
+/** The whole matrix, a few megabytes at a time. Every piece but the last has a multiple of `rowMultiple` rows. */
+export function* piecesOf(matrix: Matrix, rowMultiple = 1): Generator<{ from: number; values: Float32Array }> {
+  const step = Math.ceil(PIECE_VALUES / matrix.columns / rowMultiple) * rowMultiple;
   for (let from = 0; from < matrix.rows; from += step) {
     yield { from, values: matrix.read(from, Math.min(step, matrix.rows - from)) };
   }

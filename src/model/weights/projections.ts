@@ -1,4 +1,4 @@
-// A checkpoint's tensors, regrouped into the matrices that the graph multiplies by.
+// A checkpoint's tensors, regrouped into the matrices that a pass multiplies by.
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { type Architecture, groupSize, kvWidth } from '../families/architecture.js';
 import {
@@ -83,10 +83,16 @@ export function* layerProjections(
   yield { name: `${index}.down`, ...linear(modules.down, hiddenSize, mlpSize, bias.mlp) };
 }
 
-/** GPT-2's logits sit near −100. Without that common part they round far better, even in f32. */
-function centredHead(checkpoint: Checkpoint): Projection {
+function headOf(checkpoint: Checkpoint): Projection {
   const { head, finalNorm, vocabSize, hiddenSize } = checkpoint.architecture;
-  const stored = storedMatrix(checkpoint.tensor(`${head}.weight`, [vocabSize, hiddenSize]));
+  const matrix = storedMatrix(checkpoint.tensor(`${head}.weight`, [vocabSize, hiddenSize]));
+  return { name: 'head', matrix, bias: undefined, norm: normOf(checkpoint, finalNorm) };
+}
+
+/** GPT-2's logits sit near −100. Without that common part they round far better. */
+function centred(head: Projection): Projection {
+  const stored = head.matrix;
+  const { rows: vocabSize, columns: hiddenSize } = stored;
   const sums = new Float64Array(hiddenSize);
   for (const { values } of piecesOf(stored)) {
     forEachRow(values, hiddenSize, (row) => {
@@ -97,12 +103,12 @@ function centredHead(checkpoint: Checkpoint): Projection {
   const matrix = mapRows(stored, (row) => {
     for (let i = 0; i < hiddenSize; i++) row[i]! -= mean[i]!;
   });
-  return { name: 'head', matrix, bias: undefined, norm: normOf(checkpoint, finalNorm), mean };
+  return { ...head, matrix, mean };
 }
 
-export function* projectionsOf(checkpoint: Checkpoint): Generator<Projection> {
+export function* projectionsOf(checkpoint: Checkpoint, centresHead: boolean): Generator<Projection> {
   for (const index of checkpoint.architecture.layers.keys()) yield* layerProjections(checkpoint, index);
-  yield centredHead(checkpoint);
+  yield centresHead ? centred(headOf(checkpoint)) : headOf(checkpoint);
 }
 
 /** Throws if a layer's tensor is missing or misshapen. It reads no matrix, so it is quick. */

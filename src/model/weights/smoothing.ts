@@ -1,6 +1,7 @@
 // Smoothing moves each channel's scale between the inputs and the weights, so that neither has outliers
 // (SmoothQuant, arXiv:2211.10438). It mends some models and harms others, so each projection takes
 // the strength, or none, that measures best on the model's own activations.
+import { pow } from '../../decoding/portable-math.js';
 import type { LossyFormat } from '../formats/format.js';
 import { forEachRow, largestMagnitude, times } from './matrix.js';
 import type { Projection } from './projections.js';
@@ -20,6 +21,8 @@ export interface Smoothing {
   /** The output's squared rounding error, as a share of its variance. */
   readonly error: number;
 }
+
+const squared = (value: number) => value * value;
 
 function columnMeans(rows: readonly Float32Array[], power: 1 | 2): Float32Array {
   const means = new Float32Array(rows[0]!.length);
@@ -56,7 +59,7 @@ function roundingError(
   let error = 0;
   for (const row of weights) {
     const rounded = format.round(row, importance);
-    for (let i = 0; i < row.length; i++) error += (importance[i]! * (rounded[i]! - row[i]!) ** 2) / weights.length;
+    for (let i = 0; i < row.length; i++) error += (importance[i]! * squared(rounded[i]! - row[i]!)) / weights.length;
   }
   const weightPowers = columnMeans(weights, 2);
   const block = Math.min(format.inputBlock, importance.length);
@@ -64,7 +67,7 @@ function roundingError(
     const gain = weightPowers.subarray(from, from + block).reduce((sum, power) => sum + power);
     // Rounding to a step of s adds a variance of s² / 12.
     for (const row of inputs)
-      error += (gain * (largestMagnitude(row.subarray(from, from + block)) / 127) ** 2) / 12 / inputs.length;
+      error += (gain * squared(largestMagnitude(row.subarray(from, from + block)) / 127)) / 12 / inputs.length;
   }
   return error;
 }
@@ -101,7 +104,7 @@ export function chooseSmoothing(
   };
   const plain = measure(undefined);
   const [best] = STRENGTHS.map((strength) =>
-    measure(inputPowers.map((power, i) => Math.sqrt(power ** strength / weightPowers[i]! ** (1 - strength)))),
+    measure(inputPowers.map((power, i) => Math.sqrt(pow(power, strength) / pow(weightPowers[i]!, 1 - strength)))),
   ).sort((a, b) => a.error - b.error);
   return best!.error < plain.error * (projection.norm ? 1 : WORTH_A_NODE) ? best! : plain;
 }

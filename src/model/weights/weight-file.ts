@@ -1,14 +1,17 @@
 // Converted weights on disk: one file of tensors, and a manifest that says where each is.
+import type { EngineName } from '../settings.js';
 import fs from 'node:fs';
 import path from 'node:path';
 
 export const WEIGHTS_FILE = 'weights.bin';
 const MANIFEST_FILE = 'manifest.json';
-/** Raise this when the same checkpoint would convert differently. Other versions are rebuilt, never read. */
-export const WEIGHTS_VERSION = 1;
+/**
+ * The version of each engine's converted weights. Raise one when the same checkpoint would convert differently, or the
+ * engine would round differently. Other versions are rebuilt, never read.
+ */
+export const WEIGHTS_VERSIONS: Record<EngineName, number> = { native: 1, onnx: 1 };
 const ALIGNMENT = 64;
 
-export type FormatName = 'f32' | 'f16' | 'int8' | 'block8' | 'block4';
 export type TensorData = Float32Array | Uint16Array | Int8Array | Uint8Array;
 
 export interface TensorEntry {
@@ -19,12 +22,15 @@ export interface TensorEntry {
 }
 
 export interface MatrixEntry {
-  readonly format: FormatName;
+  /** The name of one of the engine's codecs. */
+  readonly format: string;
   readonly rows: number;
   readonly columns: number;
 }
 
 export interface Manifest {
+  /** Absent means ONNX Runtime. */
+  readonly engine?: EngineName;
   readonly version: number;
   readonly bytes: number;
   readonly tensors: Readonly<Record<string, TensorEntry>>;
@@ -42,7 +48,7 @@ export function readWeights(folder: string): StoredWeights | undefined {
   try {
     const manifest: Manifest = JSON.parse(fs.readFileSync(path.join(folder, MANIFEST_FILE), 'utf8'));
     const whole = fs.statSync(path.join(folder, WEIGHTS_FILE)).size === manifest.bytes;
-    return whole && manifest.version === WEIGHTS_VERSION ? { folder, manifest } : undefined;
+    return whole && manifest.version === WEIGHTS_VERSIONS[manifest.engine ?? 'onnx'] ? { folder, manifest } : undefined;
   } catch {
     return undefined;
   }
@@ -54,7 +60,10 @@ export class WeightWriter {
   private readonly tensors: Record<string, TensorEntry> = {};
   private bytes = 0;
 
-  constructor(private readonly folder: string) {
+  constructor(
+    private readonly folder: string,
+    private readonly engine: EngineName,
+  ) {
     this.descriptor = fs.openSync(path.join(folder, WEIGHTS_FILE), 'w');
   }
 
@@ -83,7 +92,8 @@ export class WeightWriter {
 
   finish(matrices: Manifest['matrices']): StoredWeights {
     fs.fsyncSync(this.descriptor);
-    const manifest = { version: WEIGHTS_VERSION, bytes: this.bytes, tensors: this.tensors, matrices };
+    const { engine, bytes, tensors } = this;
+    const manifest = { engine, version: WEIGHTS_VERSIONS[engine], bytes, tensors, matrices };
     fs.writeFileSync(path.join(this.folder, MANIFEST_FILE), JSON.stringify(manifest), { flush: true });
     return { folder: this.folder, manifest };
   }

@@ -1,3 +1,4 @@
+import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
 import type {
   DecodeResponse,
@@ -16,6 +17,9 @@ import { StopScanner } from './stop-scanner.js';
 /** What a target reported for one completion. */
 export interface Progress extends Omit<DecodeResponse, 'attempt'> {
   readonly choice: number;
+  /** These two are from the target's status. The first release recorded neither. */
+  readonly engine?: string | undefined;
+  readonly arithmetic?: string | undefined;
 }
 
 /** Progress that no target reported, such as a client's own tokens. */
@@ -65,6 +69,10 @@ export class Completion {
   readonly tokens: number[];
   /** Set once it has ended. */
   summary: Summary | undefined;
+  /** How the target that wrote the last tokens rounds; undefined until one has written any. */
+  arithmetic: string | undefined;
+  private engine = '';
+  private engineChanged = false;
   private readonly detokenizer: Detokenizer;
   private readonly scanner: StopScanner;
   private readonly roundsByDrafter = new Map<string, number>();
@@ -107,6 +115,8 @@ export class Completion {
     if (known < 0) throw new Error(`the target sent position ${progress.position} in place of ${this.tokens.length}`);
     if (this.generated === 0) this.counts.cachedTokens = cachedTokens;
     if (known === 0) this.timing = addTimings(this.timing, timing ?? NO_TIME);
+    // Progress with no timing is a client's own tokens.
+    if (timing) this.noteTarget(progress);
     for (const step of steps) {
       if (known < step.tokens.length && !this.scanner.stopped) {
         const round = this.takeStep(step, Math.max(0, known), piece);
@@ -119,6 +129,13 @@ export class Completion {
     this.summary = this.summarise(reason);
     if (this.offset > this.generated) return piece;
     return { ...piece, text: piece.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
+  }
+
+  private noteTarget({ engine = '', arithmetic }: Progress): void {
+    const current = arithmetic || ONNX_ARITHMETIC;
+    this.engineChanged ||= (this.arithmetic ?? current) !== current;
+    this.arithmetic = current;
+    this.engine = engine;
   }
 
   private takeStep(step: Step, from: number, piece: Piece): Round {
@@ -164,6 +181,8 @@ export class Completion {
       accept: acceptance?.rule ?? '',
       roundsByDrafter,
       timing: this.timing,
+      engine: this.engine,
+      engineChanged: this.engineChanged,
     };
   }
 }

@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { MAX_KAPPA } from '../../decoding/early-exit.js';
 import { POOL_SIZE, SPECTRA_PARTS } from '../../decoding/spectra/pool.js';
-import { COST_MODEL_NAMES } from '../../model/cost-models.js';
+import { COST_MODEL_NAMES } from '../../runtime/cost-models.js';
 import { DEVICE_PATTERN } from '../../model/device.js';
-import { PRECISIONS } from '../../model/settings.js';
+import { ENGINES, PRECISIONS } from '../../model/settings.js';
 import { MAX_SHARDS } from '../shards/hello.js';
 import { listOf, oneOf, option, real, text, toggle, type Values, whole } from './option.js';
 
@@ -22,6 +22,11 @@ const address = {
 export const STACK_OPTIONS = {
   model: option(text('MODEL'), 'The target: a hub id or a folder', 'openai-community/gpt2'),
   precision: option(oneOf(PRECISIONS), "The target's precision", 'f32'),
+  engine: option(
+    oneOf(['auto', ...ENGINES]),
+    "What runs the models: Outrider's own CPU kernels, or ONNX Runtime; auto is native on a CPU that has tuned kernels",
+    'auto',
+  ),
   draft: option(
     text('DRAFTER'),
     'auto, none, ngram, spectra, self, eagle, block, moa, whiflash, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',

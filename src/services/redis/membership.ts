@@ -1,4 +1,5 @@
 // How a cluster's processes find each other: each keeps an entry fresh in one hash, and reads the others'.
+import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, OutriderError } from '../../errors.js';
@@ -18,9 +19,27 @@ export interface Member {
   readonly address?: string;
   /** What it serves, in words. */
   readonly serves: string;
-  /** What decides the text. Two members that both have a trait must agree on it. */
-  readonly traits: { readonly model: string; readonly weights?: string; readonly precision?: string | undefined };
+  /** What decides the text. */
+  readonly traits: {
+    /** Two members that both have one of these three must agree on it. */
+    readonly model: string;
+    readonly weights?: string;
+    readonly precision?: string | undefined;
+    /** How a target rounds; absent means ONNX Runtime's way. Targets may differ in it, so that an upgrade can roll. */
+    readonly arithmetic?: string;
+  };
 }
+
+/**
+ * A member as Redis holds it. Coordinators of the first release dial every `address`, and would move a text between
+ * engines unawares. So while a target of their own kind is there, a target of another gives a `guardedAddress` instead.
+ */
+interface Entry extends Member {
+  readonly guardedAddress?: string | undefined;
+}
+
+const isTarget = ({ role }: Member) => role === 'target-worker';
+const roundsAsOnnx = ({ traits }: Member) => (traits.arithmetic ?? ONNX_ARITHMETIC) === ONNX_ARITHMETIC;
 
 /** Renews an entry unless a live member disagrees with it. Redis's clock is the only one used. */
 const RENEW = `
@@ -56,6 +75,8 @@ export class Membership {
   private readonly id = randomUUID();
   private readonly key: string;
   private readonly renewEntry;
+  /** Whether a target on ONNX Runtime was there at the last renewal. Until the first, one may be. */
+  private onnxTargetLives = true;
   private readonly left = new AbortController();
 
   constructor(
@@ -93,14 +114,21 @@ export class Membership {
   }
 
   private async renew(onMembers: ((members: Member[]) => void) | undefined): Promise<void> {
-    const [trait, ...entries] = await this.renewEntry([this.key], this.id, JSON.stringify(this.member), EXPIRY_MS);
-    const members: Member[] = entries.map((entry) => JSON.parse(entry));
+    const { address, ...rest } = this.member;
+    const mayGuard = isTarget(this.member) && !roundsAsOnnx(this.member);
+    const own: Entry = mayGuard && this.onnxTargetLives ? { ...rest, guardedAddress: address } : this.member;
+    const [trait, ...entries] = await this.renewEntry([this.key], this.id, JSON.stringify(own), EXPIRY_MS);
+    const members = entries.map((text): Member => {
+      const { guardedAddress, ...member }: Entry = JSON.parse(text);
+      return guardedAddress ? { ...member, address: guardedAddress } : member;
+    });
     if (trait) {
       const { role, serves } = members[0]!;
       const clash = `a ${role} in cluster ${this.cluster} serves ${serves}, and this one ${this.member.serves}`;
       const advice = 'a cluster serves one model, so give each its own --cluster';
       throw new OutriderError('FAILED_PRECONDITION', `${clash}: ${DISAGREEMENTS[trait]}; ${advice}`);
     }
+    this.onnxTargetLives = members.some((member) => isTarget(member) && roundsAsOnnx(member));
     onMembers?.(members);
   }
 }

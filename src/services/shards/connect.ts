@@ -8,13 +8,13 @@ import { type Failure, messageOf, OutriderError } from '../../errors.js';
 import { modelIdentity, weightsIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
 import { CPU, deviceOfShard, isPortable } from '../../model/device.js';
-import { loadRunner, type Runner } from '../../model/runner.js';
-import type { RunnerSpec } from '../../model/runner-spec.js';
+import { loadRunner, type Runner } from '../../runtime/runner.js';
+import type { RunnerSpec } from '../../runtime/runner-spec.js';
 import type { Reporter } from '../../model/settings.js';
 import { placeOf } from '../address.js';
 import { Child } from '../child-process.js';
 import type { ClusterCredentials } from '../credentials.js';
-import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOL } from './hello.js';
+import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOLS } from './hello.js';
 import { SocketLink } from './socket-link.js';
 
 const SPIN_MS = 2;
@@ -97,12 +97,12 @@ async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promis
 }
 
 async function connectShards(spec: ShardedSpec, reporter: Reporter): Promise<SocketLink[]> {
-  const { source, precision, role, sequences, threads, remote, shards: count = 1, device = CPU } = spec;
+  const { source, engine, precision, role, sequences, threads, remote, shards: count = 1, device = CPU } = spec;
   const crowded = !remote && count * threads > os.availableParallelism();
-  const shared = { precision, role, sequences, count, portable: isPortable(device), buckets: device.buckets };
+  const shared = { engine, precision, role, sequences, count, portable: isPortable(device), buckets: device.buckets };
   const [model, spinMs] = [identityOf(source), crowded ? 0 : SPIN_MS];
   const joining = Array.from({ length: count - 1 }, (_, index) => {
-    const hello: Hello = { protocol: SHARD_PROTOCOL, ...shared, model, spinMs, rank: index + 1 };
+    const hello: Hello = { protocol: SHARD_PROTOCOLS[engine], ...shared, model, spinMs, rank: index + 1 };
     return remote ? join(remote.addresses[index]!, remote, hello, reporter) : start(spec, hello, reporter);
   });
   return Promise.all(joining).catch((error) => {

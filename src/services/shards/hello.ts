@@ -1,15 +1,20 @@
 // A leader's first message to a shard. The answer is a report once the shard has loaded, or a failure.
 import { z } from 'zod';
-import { PRECISIONS } from '../../model/settings.js';
+import { ENGINES, type EngineName, PRECISIONS } from '../../model/settings.js';
 import { MAX_BATCH } from '../options/service.js';
 
-/** Raise it when shards of two releases could no longer work together. */
-export const SHARD_PROTOCOL = 1;
+/**
+ * Raise an engine's when its shards of two releases could no longer work together. A shard that knows only protocol 1
+ * would overlook `engine`, so a native leader speaks another.
+ */
+export const SHARD_PROTOCOLS: Record<EngineName, number> = { onnx: 1, native: 2 };
 export const MAX_SHARDS = 64;
 export const MAX_FRAME_BYTES = 2 ** 31;
 
 export const HELLO = z.object({
-  protocol: z.literal(SHARD_PROTOCOL),
+  protocol: z.literal(Object.values(SHARD_PROTOCOLS)),
+  /** Every shard runs on its leader's. */
+  engine: z.enum(ENGINES).default('onnx'),
   /** The identities of the model and of its weights. */
   model: z.string(),
   precision: z.enum(PRECISIONS),

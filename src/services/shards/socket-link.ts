@@ -2,7 +2,7 @@
 // to the other, where gRPC would add two thread hops to each. A frame is its length and its kind, each a little-endian
 // uint32, and then JSON or f32 values.
 import type { Socket } from 'node:net';
-import type { Message, ShardLink } from '../../model/shards/link.js';
+import type { Message, ShardLink } from '../../runtime/parallel/link.js';
 import { Bell } from '../async.js';
 
 const HEADER_BYTES = 8;

@@ -1,0 +1,34 @@
+// What JavaScript can call. Each operation checks its arguments, and then deals its work out to the threads.
+// src/runtime/native/addon.ts has the arguments and says what each one does.
+#pragma once
+
+#include "call.h"
+
+namespace outrider::operations {
+
+// matrices.cpp
+napi_value matrixBytes(Call& call);
+napi_value pack(Call& call);
+napi_value multiply(Call& call);
+napi_value readThrough(Call& call);
+
+// rows.cpp
+napi_value add(Call& call);
+napi_value addToRows(Call& call);
+napi_value scale(Call& call);
+napi_value normalise(Call& call);
+napi_value normaliseHeads(Call& call);
+napi_value activate(Call& call);
+napi_value rotate(Call& call);
+napi_value rank(Call& call);
+napi_value histogram(Call& call);
+
+// attention.cpp
+napi_value pageBytes(Call& call);
+napi_value writeCache(Call& call);
+napi_value readCache(Call& call);
+napi_value copySlots(Call& call);
+napi_value attendPaged(Call& call);
+napi_value attendDense(Call& call);
+
+}  // namespace outrider::operations

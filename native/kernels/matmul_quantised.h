@@ -1,0 +1,94 @@
+// Products with q8 and q4 panels. A lane holds one output. Each block's dot product is an exact integer, which is scaled
+// and added in the order of the blocks.
+//
+// One row waits on memory while the multipliers idle. So the weights are read once for all rows, and the prefetches for
+// what comes next are spread between the rows' arithmetic. Further rows are then nearly free, until the multipliers fill.
+#pragma once
+
+#include "vectors.h"
+
+namespace outrider::INSTRUCTION_SET {
+
+constexpr size_t kStepsInBlock = 8;
+constexpr size_t kStepBytes = 4 * kBlock;
+
+/// One step's levels for kLanes outputs.
+template <Format kFormat>
+KERNEL_INLINE Words loadLevels(const uint8_t* levels, size_t step) {
+  if constexpr (kFormat == Format::q8) return eightBitLevels(load<Words>(levels + step * kStepBytes));
+  const auto both = load<Words>(levels + step % 4 * kStepBytes);
+  return (step < 4 ? both : both >> 4U) & 0x0f0f0f0fU;
+}
+
+/// A tile ticks its prefetcher once for each cache line of a block, or slightly more.
+template <Format kFormat>
+constexpr size_t kTicksInBlock = (blockBytes(kFormat) / 64 + 1) / 2 * 2;
+
+template <Format kFormat, size_t kRows>
+__attribute__((noinline)) void addQuantisedTile(const uint8_t* weights, size_t blocks, const InputBlock* x, size_t stride,
+                                                float* sums, Prefetcher ahead) {
+  constexpr size_t kVectors = tileVectors(kRows);
+  constexpr size_t kWidth = kVectors * kLanes;
+  constexpr size_t kTicks = (kTicksInBlock<kFormat> * kWidth + kBlock - 1) / kBlock;
+  for (size_t block = 0; block < blocks; block++, weights += blockBytes(kFormat), x += stride) {
+    _Pragma("GCC unroll 1") for (size_t strip = 0; strip < kBlock; strip += kWidth) {
+      // Keeps the compiler from holding inputs over from one strip to the next, for which there are no registers.
+      __asm__ volatile("" ::: "memory");
+      Words dots[kRows][kVectors];
+      UNROLL for (size_t row = 0; row < kRows; row++) {
+        UNROLL for (size_t i = 0; i < kVectors; i++) dots[row][i] = splatWord(&x[row].start);
+      }
+      UNROLL for (size_t step = 0; step < kStepsInBlock; step++) {
+        UNROLL for (size_t tick = step; tick < kTicks; tick += kStepsInBlock) ahead.tick();
+        Words levels[kVectors];
+        UNROLL for (size_t i = 0; i < kVectors; i++) {
+          levels[i] = loadLevels<kFormat>(weights + 2 * kBlock + 4 * (strip + i * kLanes), step);
+        }
+        UNROLL for (size_t row = 0; row < kRows; row++) {
+          const Words four = splatWord(x[row].levels + 4 * step);
+          UNROLL for (size_t i = 0; i < kVectors; i++) dots[row][i] = addDots(dots[row][i], levels[i], four);
+        }
+        __asm__ volatile("" ::: "memory");
+      }
+      Floats scales[kVectors];
+      UNROLL for (size_t i = 0; i < kVectors; i++) scales[i] = loadHalves(weights + 2 * (strip + i * kLanes));
+      UNROLL for (size_t row = 0; row < kRows; row++) {
+        const Floats scale = splat(x[row].scale);
+        UNROLL for (size_t i = 0; i < kVectors; i++) {
+          float* sum = sums + row * kBlock + strip + i * kLanes;
+          store(sum, fused(finishDots(dots[row][i]), scales[i] * scale, load(sum)));
+        }
+      }
+    }
+  }
+}
+
+#ifndef STRETCH
+#define STRETCH 4
+#define DISTANCE 4096
+#endif
+template <Format kFormat>
+void multiplyQuantised(const PanelProduct& product) {
+  // Every tile takes its turn at one stretch of blocks while that is in the first-level cache.
+  constexpr size_t kStretch = STRETCH;
+  constexpr size_t kPrefetchBytes = DISTANCE;
+  const size_t rows = product.rows;
+  const Tiling tiling = tilingOf<kTileRows>(rows);
+  const size_t total = blocksIn(product.inputs);
+  const size_t step = (blockBytes(kFormat) - 1) / (tiling.tiles * kTicksInBlock<kFormat>) + 1;
+  memset(product.sums, 0, rows * kBlock * sizeof(float));
+  for (size_t first = 0; first < total; first += kStretch) {
+    const uint8_t* stretch = product.panel + first * blockBytes(kFormat);
+    const size_t blocks = smaller(kStretch, total - first);
+    Prefetcher ahead = {reinterpret_cast<uintptr_t>(stretch) + kPrefetchBytes, step};
+    for (size_t tile = 0, row = 0; tile < tiling.tiles; row += tiling.rowsOf(tile++)) {
+      withConstantRows<kTileRows>(tiling.rowsOf(tile), [&](auto count) INLINE_LAMBDA {
+        addQuantisedTile<kFormat, decltype(count)::value>(stretch, blocks, product.blocks + first * rows + row, rows,
+                                                          product.sums + row * kBlock, ahead);
+      });
+      ahead.next += blocks * kTicksInBlock<kFormat> * step;
+    }
+  }
+}
+
+}  // namespace outrider::INSTRUCTION_SET

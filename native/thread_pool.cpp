@@ -1,0 +1,106 @@
+#include "thread_pool.h"
+
+#include <chrono>
+
+namespace outrider {
+namespace {
+
+/// Longer than the gaps between a pass's kernels, and a small part of any round.
+constexpr std::chrono::microseconds kSpin{150};
+
+/// Spins until `done` holds, and returns false if that takes too long.
+template <typename Done>
+bool spinUntil(const Done& done) {
+  if (done()) return true;
+  const auto deadline = std::chrono::steady_clock::now() + kSpin;
+  do {
+    for (int turn = 0; turn < 32; turn++) {
+      if (done()) return true;
+#if defined(__x86_64__)
+      __builtin_ia32_pause();
+#elif defined(__aarch64__)
+      __asm__ volatile("yield");
+#endif
+    }
+  } while (std::chrono::steady_clock::now() < deadline);
+  return false;
+}
+
+/// Takes the first or the last task of a run, and returns false if it has none left.
+bool claim(std::atomic<uint64_t>& run, bool first, size_t& index) {
+  uint64_t bounds = run.load();
+  for (;;) {
+    const uint64_t begin = bounds & 0xffffffffU;
+    const uint64_t end = bounds >> 32U;
+    if (begin == end) return false;
+    index = first ? begin : end - 1;
+    if (run.compare_exchange_weak(bounds, first ? bounds + 1 : bounds - (1ULL << 32U))) return true;
+  }
+}
+
+}  // namespace
+
+ThreadPool::ThreadPool(size_t threads) : runs_(threads) {
+  try {
+    for (size_t thread = 1; thread < threads; thread++) helpers_.emplace_back(&ThreadPool::help, this, thread);
+  } catch (...) {
+    stop();
+    throw;
+  }
+}
+
+ThreadPool::~ThreadPool() { stop(); }
+
+void ThreadPool::stop() {
+  {
+    const std::lock_guard<std::mutex> lock(mutex_);
+    stopping_ = true;
+    jobs_++;
+  }
+  wake_.notify_all();
+  for (std::thread& helper : helpers_) helper.join();
+}
+
+void ThreadPool::share(size_t count, const void* task, Invoke invoke) {
+  task_ = task;
+  invoke_ = invoke;
+  unfinished_ = count;
+  for (size_t thread = 0; thread < threads(); thread++) {
+    const uint64_t begin = count * thread / threads();
+    const uint64_t end = count * (thread + 1) / threads();
+    runs_[thread].bounds.store(begin | (end << 32U), std::memory_order_release);
+  }
+  jobs_++;
+  if (sleepers_ > 0) {
+    // A helper that has counted itself but is not yet waiting holds the lock.
+    { const std::lock_guard<std::mutex> lock(mutex_); }
+    wake_.notify_all();
+  }
+  work(0);
+  while (!spinUntil([this] { return unfinished_ == 0; })) std::this_thread::yield();
+}
+
+void ThreadPool::work(size_t thread) {
+  size_t done = 0;
+  for (size_t turn = 0; turn < threads(); turn++) {
+    std::atomic<uint64_t>& run = runs_[(thread + turn) % threads()].bounds;
+    for (size_t index = 0; claim(run, turn == 0, index); done++) invoke_(task_, index, thread);
+  }
+  if (done > 0) unfinished_ -= done;
+}
+
+void ThreadPool::help(size_t thread) {
+  for (uint64_t seen = 0; !stopping_;) {
+    const auto called = [&] { return jobs_ != seen; };
+    if (!spinUntil(called)) {
+      std::unique_lock<std::mutex> lock(mutex_);
+      sleepers_++;
+      wake_.wait(lock, called);
+      sleepers_--;
+    }
+    seen = jobs_;
+    work(thread);
+  }
+}
+
+}  // namespace outrider

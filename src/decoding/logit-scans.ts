@@ -1,0 +1,32 @@
+// Sampling and a drafter's ranking scan a whole row of logits, many times a round. ranking.ts and filters.ts define
+// those scans. The native engine has kernels for them that give the same bits, and installs them here as it loads.
+import type { NoiseKey } from './noise.js';
+
+export interface LogitScans {
+  /** As `rankNoised`, or with a temperature of 0 as `rankLogits`. It fills the arrays, and returns how many it found. */
+  rank(
+    logits: Float32Array,
+    key: NoiseKey,
+    temperature: number,
+    cutoff: number,
+    tokens: Int32Array,
+    scores: Float64Array,
+  ): number;
+  /** As the histogram of top-p. It adds to `weights`. */
+  histogram(
+    logits: Float32Array,
+    best: number,
+    floor: number,
+    bucketsPerLogit: number,
+    bucketsPerNat: number,
+    bucketWeights: Float64Array,
+    weights: Float64Array,
+  ): void;
+}
+
+/** Undefined while this thread scans in JavaScript. */
+export let logitScans: LogitScans | undefined;
+
+export function installLogitScans(scans: LogitScans | undefined): void {
+  logitScans = scans;
+}

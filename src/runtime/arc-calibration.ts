@@ -1,0 +1,137 @@
+// ARC-Decode's calibration (Algorithm 1). The model writes texts, and at each position a few of its likeliest tokens are
+// put in place of the first, to measure how far each shifts the next step. The shift is over the whole vocabulary.
+import { draw } from '../decoding/acceptance/draws.js';
+import {
+  boundOf,
+  fitConstants,
+  ShiftBound,
+  type ShiftConstants,
+  type Substitution,
+  whitenedDistance,
+} from '../decoding/acceptance/shift-bound.js';
+import { jsDivergence } from '../decoding/logprobs.js';
+import { uniforms } from '../decoding/noise.js';
+import { rankLogits } from '../decoding/ranking.js';
+import { NEUTRAL_SAMPLING, sample } from '../decoding/sampler.js';
+import { ROOT } from '../decoding/token-tree.js';
+import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import type { Model } from './model.js';
+import type { SequenceCache } from './sequence-cache.js';
+import type { Reporter } from '../model/settings.js';
+import { tableOf } from '../model/speculator/own.js';
+import { plainOpenings } from '../model/text/openings.js';
+import {
+  CALIBRATION_TOKENS,
+  type CalibrationSpec,
+  isMissing,
+  readCalibration,
+  writeCalibration,
+} from '../model/arc/calibration-file.js';
+
+const TEMPERATURE = 0.7;
+/** At each position, this many of the best so many. */
+const [SUBSTITUTES, AMONG] = [3, 10];
+/** One text in this many is not fitted on. */
+const HELD_OUT = 4;
+const WHITENING_ROWS = 4096;
+
+export interface Calibrated {
+  readonly constants: ShiftConstants;
+  readonly pairs: number;
+  /** The share of held-out pairs whose shift was within their bound; undefined if there were too few texts. */
+  readonly coverage: number | undefined;
+}
+
+function embeddingsOf(checkpoint: Checkpoint): (token: number) => Float32Array {
+  const table = tableOf(checkpoint, 'embedding');
+  return (token) => table.read(token, 1);
+}
+
+function whiteningOf(checkpoint: Checkpoint): number[] {
+  const { vocabSize, hiddenSize } = checkpoint.architecture;
+  const [count, embeddingOf] = [Math.min(vocabSize, WHITENING_ROWS), embeddingsOf(checkpoint)];
+  const rows = Array.from({ length: count }, (_, row) => embeddingOf(Math.floor((row * vocabSize) / count)));
+  return Array.from({ length: hiddenSize }, (_, channel) => {
+    const mean = rows.reduce((sum, row) => sum + row[channel]!, 0) / count;
+    const variance = rows.reduce((sum, row) => sum + (row[channel]! - mean) ** 2, 0) / count;
+    return variance > 0 ? Number((variance ** -0.5).toPrecision(6)) : 0;
+  });
+}
+
+/** The logits after each of these tokens, as the next of the cache's text. They stay in it as its tree. */
+export async function logitsAfter(
+  model: Model,
+  cache: SequenceCache,
+  tokens: readonly number[],
+): Promise<Float32Array[]> {
+  cache.dense = true;
+  for (const token of tokens) cache.branch(ROOT, token);
+  return (await model.pass([cache.takeEntry()])).logits[0]!;
+}
+
+async function substitutionsIn(
+  model: Model,
+  prompt: readonly number[],
+  { count, seed }: { count: number; seed: number },
+  distance: (a: number, b: number) => number,
+): Promise<Substitution[]> {
+  const [tokens, sampling] = [[...prompt], { ...NEUTRAL_SAMPLING, temperature: TEMPERATURE, seed }];
+  const [cache, uniform] = [model.newSequence(), uniforms(sampling, 0, 'draft')];
+  const pairs: Substitution[] = [];
+  let logits = (await model.pass([cache.append(tokens, 1).takeEntry()])).logits[0]![0]!;
+  while (tokens.length < Math.min(prompt.length + count, model.architecture.contextLength)) {
+    const [likeliest, ...rest] = rankLogits(logits, AMONG).tokens as [number, ...number[]];
+    const others = draw(
+      rest.map(() => 1),
+      SUBSTITUTES,
+      false,
+      uniform,
+    ).map((index) => rest[index]!);
+    const next = sample(logits, sampling, { tokens, promptLength: prompt.length, path: [] });
+    const run = [...new Set([likeliest, ...others, next])];
+    const rows = await logitsAfter(model, cache, run);
+    for (const [index, other] of others.entries()) {
+      const shift = jsDivergence(rows[0]!, rows[index + 1]!);
+      pairs.push({ shift, distance: distance(other, likeliest), margin: logits[likeliest]! - logits[other]! });
+    }
+    cache.keep([next]);
+    tokens.push(next);
+    logits = rows[run.indexOf(next)]!;
+  }
+  cache.free();
+  return pairs;
+}
+
+/** It writes `count` tokens after each prompt. */
+export async function calibrate(
+  file: string,
+  { model, checkpoint }: { model: Model; checkpoint: Checkpoint },
+  prompts: readonly (readonly number[])[] = plainOpenings(model.architecture),
+  count = CALIBRATION_TOKENS,
+): Promise<Calibrated> {
+  const [whitening, embeddingOf] = [whiteningOf(checkpoint), embeddingsOf(checkpoint)];
+  const distance = (a: number, b: number) => whitenedDistance(embeddingOf(a), embeddingOf(b), whitening);
+  const [fitted, heldOut]: [Substitution[], Substitution[]] = [[], []];
+  for (const [seed, prompt] of prompts.entries()) {
+    const pairs = await substitutionsIn(model, prompt, { count, seed }, distance);
+    (seed % HELD_OUT === HELD_OUT - 1 ? heldOut : fitted).push(...pairs);
+  }
+  const constants = fitConstants(fitted, whitening);
+  const covered = heldOut.filter((pair) => pair.shift <= boundOf(constants, pair)).length;
+  const record = { pairs: fitted.length, coverage: heldOut.length > 0 ? covered / heldOut.length : undefined };
+  writeCalibration(file, checkpoint, constants, { prompts: prompts.length, ...record });
+  return { constants, ...record };
+}
+
+export async function loadShiftBound(
+  spec: CalibrationSpec,
+  model: Model,
+  checkpoint: Checkpoint,
+  reporter: Reporter,
+): Promise<ShiftBound> {
+  if (isMissing(spec)) {
+    reporter.info(`Calibrating ARC-Decode for ${checkpoint.source.name}…`);
+    await calibrate(spec.file, { model, checkpoint });
+  }
+  return new ShiftBound(readCalibration(spec.file, checkpoint), embeddingsOf(checkpoint));
+}

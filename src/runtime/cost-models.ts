@@ -1,0 +1,40 @@
+// The ways to predict a pass's time: our measured table, and BASTION's three forms of its roofline (§5.2).
+import { type Drift, LatencyModel, type LatencyProfile } from '../decoding/latency-model.js';
+import { type Machine, rooflineProfile, type Workload } from '../decoding/roofline.js';
+import { CPU } from '../model/device.js';
+import { type Architecture, kvWidth } from '../model/families/architecture.js';
+import type { RunnerSpec } from './runner-spec.js';
+import type { Precision } from '../model/settings.js';
+
+const COST_MODELS = {
+  measured: { drift: 'parts' },
+  static: { drift: 'none', roofline: 'calibrated' },
+  ema: { drift: 'whole', roofline: 'bare' },
+  combined: { drift: 'whole', roofline: 'calibrated' },
+} as const satisfies Record<string, { drift: Drift; roofline?: string }>;
+
+export type CostModelName = keyof typeof COST_MODELS;
+export const COST_MODEL_NAMES = Object.keys(COST_MODELS) as CostModelName[];
+
+/** Nominal, since the calibration or the average corrects their scale. Only their ratio shapes the curve. */
+const CORE: Machine = { flopsPerMs: 40e6, bytesPerMs: 12e6 };
+const ACCELERATOR: Machine = { flopsPerMs: 20e9, bytesPerMs: 500e6 };
+const BYTES_PER_WEIGHT: Record<Precision, number> = { f32: 4, f16: 2, q8: 1, q4: 0.5 };
+
+function workloadOf(model: Architecture, precision: Precision): Workload {
+  const { layers, heads, headSize } = model;
+  const widths = { queries: heads * headSize, keys: kvWidth(model), bytesPerWeight: BYTES_PER_WEIGHT[precision] };
+  return { ...model, ...widths, layers: layers.length, gated: layers[0]!.up.length === 2 };
+}
+
+export function latencyModelOf(spec: RunnerSpec, model: Architecture, measured: LatencyProfile): LatencyModel {
+  const { costModel = 'measured', precision, threads, device = CPU } = spec;
+  const form = COST_MODELS[costModel];
+  if (!('roofline' in form)) return new LatencyModel(measured, form.drift);
+  const cores = { flopsPerMs: threads * CORE.flopsPerMs, bytesPerMs: threads * CORE.bytesPerMs };
+  const machine = device.provider === 'cpu' ? cores : ACCELERATOR;
+  return new LatencyModel(
+    rooflineProfile(workloadOf(model, precision), machine, measured, form.roofline === 'calibrated'),
+    form.drift,
+  );
+}

@@ -1,0 +1,46 @@
+// Chooses an engine for a device, and opens it. An engine's code is imported only when it is opened.
+import { invalid } from '../errors.js';
+import { CPU, type Device, isPortable } from '../model/device.js';
+import type { EngineName, Reporter } from '../model/settings.js';
+import { WEIGHTS_VERSIONS } from '../model/weights/weight-file.js';
+import type { EngineSpec, InferenceEngine } from './engine.js';
+import { instructionSet, nativeSupport } from './native/support.js';
+
+export type EngineChoice = EngineName | 'auto';
+
+const FALLBACK_COST = 'it is slower to start, and a drafter gains far less on it';
+/** A process says once why it falls back. */
+let explained = false;
+
+export function chooseEngine(choice: EngineChoice, device: Device, reporter: Reporter): EngineName {
+  if (choice === 'onnx') return choice;
+  if (isPortable(device)) {
+    if (choice === 'auto') return 'onnx';
+    const obstacle = device.provider === 'cpu' ? 'has no fixed shapes for --buckets' : `runs on CPUs, not on ${device.name}`;
+    throw invalid(`--engine native ${obstacle}; --engine auto takes ONNX Runtime where it is needed`);
+  }
+  const { shortcoming } = nativeSupport();
+  if (choice === 'native') instructionSet();
+  if (choice === 'native' || !shortcoming) return 'native';
+  if (!explained) reporter.info(`Using ONNX Runtime (${FALLBACK_COST}), because ${shortcoming}.`);
+  explained = true;
+  return 'onnx';
+}
+
+/** The engine and what it runs on here, such as native/avx512 or onnx/cpu. */
+export function labelOf({ engine, device = CPU }: Omit<EngineSpec, 'threads'>): string {
+  return `${engine}/${engine === 'native' ? instructionSet() : device.provider}`;
+}
+
+/** Names how a target rounds. Two targets of one model and precision write the same text for a seed if they agree on it. */
+export function arithmeticOf(engine: EngineName, shards = 1): string {
+  // The first release did not record a target's shards, so ONNX Runtime's name cannot have them.
+  return `${engine}-${WEIGHTS_VERSIONS[engine]}${engine === 'native' && shards > 1 ? `-in-${shards}-shards` : ''}`;
+}
+
+/** Throws if the device does not work. */
+export async function openEngine(spec: EngineSpec): Promise<InferenceEngine> {
+  return spec.engine === 'native'
+    ? (await import('./native/engine.js')).openNativeEngine(spec)
+    : (await import('./onnx/engine.js')).openOnnxEngine(spec);
+}

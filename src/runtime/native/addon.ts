@@ -1,0 +1,114 @@
+// The addon that native/ builds: kernels and a thread pool, which know no model. Every call blocks until it is done.
+// Arrays hold rows one after another, and their lengths say how many there are. A wrong length or offset is an exception.
+import { createRequire } from 'node:module';
+import { fileURLToPath } from 'node:url';
+import type { LogitScans } from '../../decoding/logit-scans.js';
+import type { Activation } from '../../model/families/architecture.js';
+
+/** The addon's numbers for the formats of a matrix. native/kernels/kernels.h describes them. */
+export const FORMAT_CODES = { f32: 0, f16: 1, bf16: 2, q8: 3, q4: 4 } as const;
+export type NativeFormat = keyof typeof FORMAT_CODES;
+
+export const ACTIVATION_CODES: Record<Activation, number> = { relu: 0, silu: 1, gelu: 2, 'gelu-tanh': 3 };
+
+/** A matrix is packed in panels of this many outputs. */
+export const PANEL_OUTPUTS = 32;
+
+/** The number of a mapped file or of a page. JavaScript never sees the memory. */
+export type Region = number;
+/** Four numbers: the code of f32 or f16, the layers, the key heads, and the size of a head. */
+export type PageShape = Int32Array;
+/** Two numbers for each place: a page, and one of its 32 slots. */
+export type Places = Int32Array;
+
+export interface Kernels extends LogitScans {
+  /** The caller releases both kinds of region. */
+  mapFile(path: string): Region;
+  allocate(bytes: number): Region;
+  release(region: Region): void;
+
+  matrixBytes(format: number, outputs: number, inputs: number): number;
+  /** `weights` has a row for each output. */
+  pack(format: number, outputs: number, inputs: number, weights: Float32Array, packed: Uint8Array): void;
+  /** output = x · matrixᵀ + bias, for the packed matrix that starts at `offset`. */
+  multiply(
+    format: number,
+    outputs: number,
+    inputs: number,
+    weights: Region | Uint8Array,
+    offset: number,
+    bias: Float32Array | undefined,
+    x: Float32Array,
+    output: Float32Array,
+  ): void;
+  /** Reads the memory on all threads, as fast as it can be read, and returns a checksum. */
+  readThrough(memory: Region | Uint8Array): number;
+
+  /** `values` is as long as `sum`, or is one row that is added to each of its rows. */
+  add(sum: Float32Array, values: Float32Array): void;
+  /** Adds one constant to each row. */
+  addToRows(sum: Float32Array, constants: Float32Array): void;
+  /** Multiplies each row by the factors. */
+  scale(values: Float32Array, factors: Float32Array): void;
+  /** Layer norm if it `centres`, and otherwise RMS norm. */
+  normalise(x: Float32Array, gain: Float32Array, offset: Float32Array | undefined, epsilon: number, centres: boolean, output: Float32Array): void;
+  /** RMS norm over some of each row's heads, in place. A head is as long as `gain`. */
+  normaliseHeads(x: Float32Array, width: number, firstHead: number, heads: number, gain: Float32Array, epsilon: number): void;
+  /** `width` is the output's. If `gated`, a row of `x` is a gate and then what it gates. */
+  activate(activation: number, x: Float32Array, width: number, gated: boolean, output: Float32Array): void;
+  /** Turns each row's first `heads` heads, in place, by that row's cosines and sines. */
+  rotate(x: Float32Array, width: number, heads: number, cos: Float32Array, sin: Float32Array): void;
+
+  pageBytes(shape: PageShape): number;
+  /** Tensor 2l is layer l's keys, and the next its values. Each place has a row, whose heads start at `column`. */
+  writeCache(shape: PageShape, tensor: number, places: Places, rows: Float32Array, width: number, column: number): void;
+  readCache(shape: PageShape, tensor: number, places: Places, rows: Float32Array, width: number, column: number): void;
+  /** Copies the keys and values of all layers, one place after another. */
+  copySlots(shape: PageShape, sources: Places, targets: Places): void;
+  /**
+   * Attention for a whole pass. `pages` lists each sequence's pages in turn. A row has four numbers in `sights`: where
+   * its sequence starts in `pages`, the first and the end of a run of slots that it sees, and how many of the `extras`
+   * it sees after those. A row of `queries` starts with the first head of each key head's `group`, then has the second.
+   */
+  attendPaged(
+    shape: PageShape,
+    layer: number,
+    pages: Int32Array,
+    sights: Int32Array,
+    extras: Int32Array,
+    queries: Float32Array,
+    width: number,
+    group: number,
+    output: Float32Array,
+  ): void;
+  /** Attention over plain rows. `mask` has 0 or −∞ for each query and slot. The heads of a group are neighbours. */
+  attendDense(
+    heads: number,
+    keyHeads: number,
+    headSize: number,
+    queries: Float32Array,
+    keys: Float32Array,
+    values: Float32Array,
+    mask: Float32Array | undefined,
+    output: Float32Array,
+  ): void;
+}
+
+export interface Addon {
+  /** Those that this processor can run, fastest first. The last is `portable`. */
+  instructionSets(): string[];
+  /** The threads live as long as the JavaScript thread that opened them. */
+  open(instructionSet: string, threads: number): Kernels;
+}
+
+export const PLATFORM = `${process.platform}-${process.arch}`;
+export const ADDON_FILE = fileURLToPath(new URL(`../../../prebuilds/${PLATFORM}/outrider.node`, import.meta.url));
+
+export function loadAddon(file = ADDON_FILE): Addon {
+  return createRequire(import.meta.url)(file);
+}
+
+/** For a kernel to fill. Clearing it first would only cost time. */
+export function uninitialised(length: number): Float32Array {
+  return new Float32Array(Buffer.allocUnsafeSlow(4 * length).buffer);
+}

@@ -1,0 +1,42 @@
+// Turns the rows of a pass into the tables that the attention kernels read. They are the same for every layer.
+import type { PassEntry, Row } from '../kv-cache.js';
+import type { Places } from './addon.js';
+import type { PagedCache } from './paged-cache.js';
+
+export interface Batch {
+  /** Every entry's rows, one after another. */
+  readonly rows: readonly Row[];
+  /** Where each row's key and value go. */
+  readonly places: Places;
+  /** These three are as `Kernels.attendPaged` takes them. */
+  readonly pages: Int32Array;
+  readonly sights: Int32Array;
+  readonly extras: Int32Array;
+}
+
+/** It gives each cache the pages that its rows need. A token attends to the last `window` positions. */
+export function batchOf(entries: readonly PassEntry[], window: number): Batch {
+  const rows = entries.flatMap((entry) => entry.rows);
+  const places = new Int32Array(2 * rows.length);
+  const pages: number[] = [];
+  const sights: number[] = [];
+  const extras: number[] = [];
+  let placed = 0;
+  for (const entry of entries) {
+    const cache = entry.cache as PagedCache;
+    for (const { slot, position } of entry.rows) {
+      cache.reserve(slot + 1);
+      cache.positions[slot] = position;
+    }
+    places.set(cache.writablePlaces(entry.rows.map(({ slot }) => slot)), 2 * placed);
+    placed += entry.rows.length;
+    for (const { position, prefix, extra } of entry.rows) {
+      const oldest = Math.max(0, position + 1 - window);
+      const visible = extra.filter((slot) => cache.positions[slot]! >= oldest);
+      sights.push(pages.length, Math.min(oldest, prefix), prefix, visible.length);
+      extras.push(...visible);
+    }
+    pages.push(...cache.regions);
+  }
+  return { rows, places, pages: Int32Array.from(pages), sights: Int32Array.from(sights), extras: Int32Array.from(extras) };
+}

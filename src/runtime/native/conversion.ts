@@ -1,0 +1,90 @@
+// Converts a checkpoint for the kernels, in a stream: a few megabytes are read, packed and written at a time.
+import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
+import { block4, block8 } from '../../model/formats/blocks.js';
+import type { Codec } from '../../model/formats/format.js';
+import { wholeOf } from '../../model/part.js';
+import { isQuantised, type Precision } from '../../model/settings.js';
+import { convert, type Encoding, type Recipe } from '../../model/weights/convert.js';
+import { piecesOf } from '../../model/weights/matrix.js';
+import { chooseSmoothing } from '../../model/weights/smoothing.js';
+import { ensureFolder, withScratchFolder } from '../../model/weights/store.js';
+import type { StoredWeights } from '../../model/weights/weight-file.js';
+import { type Activations, activationsIn, writeTexts } from '../calibration-texts.js';
+import type { Conversion } from '../engine.js';
+import { FORMAT_CODES, type Kernels, type NativeFormat, PANEL_OUTPUTS } from './addon.js';
+import { NativeModel } from './model.js';
+
+const CALIBRATION_TEXTS = 4;
+
+function codecOf(kernels: Kernels, format: number): Codec {
+  return {
+    write(writer, name, matrix) {
+      const { rows, columns } = matrix;
+      function* pieces() {
+        for (const { values } of piecesOf(matrix, PANEL_OUTPUTS)) {
+          const outputs = values.length / columns;
+          const packed = new Uint8Array(kernels.matrixBytes(format, outputs, columns));
+          kernels.pack(format, outputs, columns, values, packed);
+          yield packed;
+        }
+      }
+      writer.write(`${name}.weight`, 'uint8', [kernels.matrixBytes(format, rows, columns)], pieces());
+    },
+  };
+}
+
+export function nativeEncoding(kernels: Kernels): Encoding {
+  const codecs = Object.entries(FORMAT_CODES).map(([name, format]) => [name, codecOf(kernels, format)]);
+  return { engine: 'native', codecs: Object.fromEntries(codecs) };
+}
+
+/** In q4 the head stays in 8 bits: its errors go straight into the logits. */
+export function formatOf(matrix: string, precision: Precision): NativeFormat {
+  return precision === 'q4' && matrix === 'head' ? 'q8' : precision;
+}
+
+/**
+ * The families with layer norm, GPT-2 and OPT, have a few channels that dwarf the others in every token, and plain
+ * rounding ruins them. Smoothing mends that. It does not help the families with RMS norm, and can harm them.
+ */
+function needsCalibration({ architecture }: Checkpoint): boolean {
+  return architecture.norm === 'layer';
+}
+
+function recipeFor(kernels: Kernels, checkpoint: Checkpoint, precision: Precision, activations?: Activations): Recipe {
+  return {
+    ...nativeEncoding(kernels),
+    centresHead: isQuantised(precision),
+    treatmentOf(projection) {
+      // Widening a 16-bit checkpoint on disk would only double what a pass must read.
+      const format = precision === 'f32' ? checkpoint.matrixType : formatOf(projection.name, precision);
+      const inputs = activations?.get(projection.name);
+      return inputs ? { format, smoothing: chooseSmoothing(projection, format === 'q4' ? block4 : block8, inputs) } : { format };
+    },
+  };
+}
+
+/** Plain q8 is near enough to show which channels are large, so a model never has to fit in memory unquantised. */
+function sampleActivations(kernels: Kernels, { checkpoint, folder }: Conversion): Promise<Activations> {
+  return withScratchFolder(folder, async (scratch) => {
+    const weights = await convert(checkpoint, scratch, recipeFor(kernels, checkpoint, 'q8'));
+    const options = { sequences: CALIBRATION_TEXTS, exact: true, taps: true };
+    const model = new NativeModel(wholeOf(checkpoint), weights, options, kernels);
+    try {
+      return await activationsIn(model, await writeTexts(model));
+    } finally {
+      model.release();
+    }
+  });
+}
+
+export function ensureNativeWeights(kernels: Kernels, conversion: Conversion): Promise<StoredWeights> {
+  const { checkpoint, precision, folder, select, reporter } = conversion;
+  return ensureFolder(folder, async (scratch) => {
+    const name = `${select ? 'a shard of ' : ''}${checkpoint.source.name}`;
+    reporter.info(isQuantised(precision) ? `Quantising ${name} to ${precision}…` : `Converting ${name}…`);
+    const calibrates = isQuantised(precision) && needsCalibration(checkpoint);
+    const activations = calibrates ? await sampleActivations(kernels, conversion) : undefined;
+    await convert(checkpoint, scratch, recipeFor(kernels, checkpoint, precision, activations), select);
+  });
+}

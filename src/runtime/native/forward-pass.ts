@@ -1,0 +1,142 @@
+// The decoder's forward pass: a few calls of the kernels for each layer.
+import { type Embedder, type HiddenState, type Rotations, rotationsOf } from '../../model/embedder.js';
+import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
+import type { PassEntry } from '../kv-cache.js';
+import { type ForwardPass, keepState } from '../model.js';
+import type { Stage } from '../stages.js';
+import { ACTIVATION_CODES, type Kernels, type PageShape, uninitialised } from './addon.js';
+import { type Batch, batchOf } from './batch.js';
+import type { MappedWeights } from './mapped-weights.js';
+
+/** What a pass needs of its model. */
+export interface LoadedDecoder {
+  readonly architecture: Architecture;
+  readonly embedder: Embedder;
+  readonly weights: MappedWeights;
+  readonly kernels: Kernels;
+  readonly pageShape: PageShape;
+  /** As in ModelOptions. */
+  readonly states: readonly number[];
+  readonly taps: boolean;
+}
+
+export class NativeForwardPass implements ForwardPass {
+  readonly hidden: HiddenState;
+  logits: Float32Array | undefined;
+  readonly taps = new Map<string, Float32Array>();
+  private readonly batch: Batch;
+  private readonly rotations: Rotations | undefined;
+  /** Every layer uses these in turn. Each has a row for each row of the pass. */
+  private readonly buffers: Record<'normed' | 'qkv' | 'attended' | 'up' | 'activated', Float32Array>;
+
+  constructor(
+    private readonly decoder: LoadedDecoder,
+    private readonly entries: readonly PassEntry[],
+  ) {
+    const { architecture, embedder, weights } = decoder;
+    const { positions, window, hiddenSize, heads, headSize, mlpSize } = architecture;
+    this.batch = batchOf(entries, window);
+    const { rows } = this.batch;
+    this.hidden = embedder.embed(rows);
+    if (positions.kind === 'rotary') this.rotations = rotationsOf(positions.frequencies, rows.map(({ position }) => position));
+    this.buffers = {
+      normed: uninitialised(rows.length * hiddenSize),
+      qkv: uninitialised(rows.length * weights.linear('0.qkv').outputs),
+      attended: uninitialised(rows.length * heads * headSize),
+      up: uninitialised(rows.length * weights.linear('0.up').outputs),
+      activated: uninitialised(rows.length * mlpSize),
+    };
+  }
+
+  run({ from, to, ending }: Stage): void {
+    const trackStart = ending === 'track' ? this.hiddenSum() : undefined;
+    for (let block = from; block < to; block++) {
+      if (block % 2 === 0) this.attention(block >> 1);
+      else this.mlp(block >> 1);
+    }
+    if (ending === 'head') this.head();
+    if (trackStart) this.handOverTrack(trackStart);
+  }
+
+  private attention(layer: number): void {
+    const { kernels, weights, pageShape, architecture: model } = this.decoder;
+    const { heads, kvHeads, headSize, epsilon } = model;
+    const { places, pages, sights, extras } = this.batch;
+    const { qkv, attended } = this.buffers;
+    // A row of qkv is its queries, its keys and its values.
+    const keysAt = heads * headSize;
+    const valuesAt = keysAt + kvWidth(model);
+    const width = valuesAt + kvWidth(model);
+
+    this.project(`${layer}.qkv`, this.norm(`${layer}.qkv`, layer), qkv);
+    if (model.layers[layer]!.headNorms) {
+      kernels.normaliseHeads(qkv, width, 0, heads, weights.vector(`${layer}.head_norm.0`)!, epsilon);
+      kernels.normaliseHeads(qkv, width, heads, kvHeads, weights.vector(`${layer}.head_norm.1`)!, epsilon);
+    }
+    if (this.rotations) kernels.rotate(qkv, width, heads + kvHeads, this.rotations.cos, this.rotations.sin);
+    // Attention reads the new keys and values back from the cache, so they are rounded as they will be in later passes.
+    kernels.writeCache(pageShape, 2 * layer, places, qkv, width, keysAt);
+    kernels.writeCache(pageShape, 2 * layer + 1, places, qkv, width, valuesAt);
+    kernels.attendPaged(pageShape, layer, pages, sights, extras, qkv, width, groupSize(model), attended);
+    this.project(`${layer}.out`, attended, this.hidden.update);
+  }
+
+  private mlp(layer: number): void {
+    const { kernels, architecture: model } = this.decoder;
+    const { up, activated } = this.buffers;
+    this.project(`${layer}.up`, this.norm(`${layer}.up`), up);
+    kernels.activate(ACTIVATION_CODES[model.activation], up, model.mlpSize, model.layers[layer]!.up.length === 2, activated);
+    this.project(`${layer}.down`, activated, this.hidden.update);
+  }
+
+  /** A quantised head was centred, and its mean is added back here, in f32. A drafter's head may have a bridge before it. */
+  private head(): void {
+    const { kernels, weights, architecture: model } = this.decoder;
+    const { matrices } = weights.manifest;
+    const normed = this.norm('head', model.layers.length);
+    let count = 0;
+    for (const [index, row] of this.batch.rows.entries())
+      if (row.logits) normed.copyWithin(count++ * model.hiddenSize, index * model.hiddenSize, (index + 1) * model.hiddenSize);
+    const asking = normed.subarray(0, count * model.hiddenSize);
+    const projected = (name: string, x: Float32Array) => this.project(name, x, uninitialised(count * weights.linear(name).outputs));
+    const final = 'bridge' in matrices ? projected('bridge', asking) : asking;
+    this.logits = projected('head', final);
+    if ('head.mean' in matrices) kernels.addToRows(this.logits, projected('head.mean', final));
+  }
+
+  /** Adds the update to the residual, and normalises the sum for a projection. The sum is the state before `layer`. */
+  private norm(projection: string, layer = -1): Float32Array {
+    const { kernels, weights, states, architecture: model } = this.decoder;
+    const { residual, update } = this.hidden;
+    const { normed } = this.buffers;
+    kernels.add(residual, update);
+    if (states.includes(layer)) keepState(this.entries, states.indexOf(layer), residual);
+    const gain = weights.vector(`${projection}.gain`)!;
+    kernels.normalise(residual, gain, weights.vector(`${projection}.offset`), model.epsilon, model.norm === 'layer', normed);
+    return normed;
+  }
+
+  /** Smoothing, where a projection has it, changes `x` in place. */
+  private project(name: string, x: Float32Array, output: Float32Array): Float32Array {
+    const { kernels, weights, taps } = this.decoder;
+    if (taps) this.taps.set(name, x.slice());
+    const smoothing = weights.vector(`${name}.smoothing`);
+    if (smoothing) kernels.scale(x, smoothing);
+    weights.linear(name).multiply(x, output);
+    return output;
+  }
+
+  private hiddenSum(): Float32Array {
+    const sum = this.hidden.residual.slice();
+    this.decoder.kernels.add(sum, this.hidden.update);
+    return sum;
+  }
+
+  /** The tracks of a drafter sum all that each has added since they last met, so that becomes the update. */
+  private handOverTrack(start: Float32Array): void {
+    const { residual, update } = this.hidden;
+    const end = this.hiddenSum();
+    for (let i = 0; i < end.length; i++) update[i] = end[i]! - start[i]!;
+    residual.set(start);
+  }
+}

@@ -1,0 +1,23 @@
+import type { Activation } from '../../../model/families/architecture.js';
+import type { GraphBuilder, Value } from './builder.js';
+
+const ACTIVATIONS: Record<Activation, (graph: GraphBuilder, x: Value) => Value> = {
+  relu: (graph, x) => graph.op('Relu', [x]),
+  silu: (graph, x) => graph.op('ms.QuickGelu', [x], { alpha: { float: 1 } }),
+  gelu: (graph, x) => graph.op('ms.Gelu', [x]),
+  'gelu-tanh': (graph, x) => graph.op('ms.FastGelu', [x]),
+};
+
+/** If `gated`, each row of `up` is a gate and then what it gates. */
+export function activate(
+  graph: GraphBuilder,
+  activation: Activation,
+  up: Value,
+  gated: boolean,
+  functions = ACTIVATIONS,
+): Value {
+  if (!gated) return functions[activation](graph, up);
+  const [gate, value] = [graph.fresh(), graph.fresh()];
+  graph.op('Split', [up], { axis: 1, num_outputs: 2 }, [gate, value]);
+  return graph.op('Mul', [functions[activation](graph, gate), value]);
+}

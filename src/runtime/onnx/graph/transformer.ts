@@ -1,0 +1,107 @@
+// The decoder's graph. Every sequence's rows are packed into one matrix for the projections. On the CPU, nodes are
+// few and fused on purpose: each costs microseconds, since the weights flush the processor's caches.
+import { multiply, PRODUCTS } from './products.js';
+import type { Segment } from '../../stages.js';
+import { isPortable, keepsCache } from '../../../model/device.js';
+import type { Architecture } from '../../../model/families/architecture.js';
+import type { Manifest } from '../../../model/weights/weight-file.js';
+import { activate } from './activation.js';
+import { attention } from './attention.js';
+import { GraphBuilder, type Value } from './builder.js';
+import { PORTABLE_ACTIVATIONS, PORTABLE_OPSET, portableAttention, rmsNorm } from './portable.js';
+import { type GraphShape, PORTS } from './ports.js';
+
+class Decoder {
+  private residual: Value;
+  private update: Value;
+  private readonly portable: boolean;
+
+  constructor(
+    private readonly graph: GraphBuilder,
+    private readonly model: Architecture,
+    private readonly shape: GraphShape,
+  ) {
+    this.residual = graph.input(PORTS.residual);
+    this.update = graph.input(PORTS.update);
+    this.portable = isPortable(shape.device);
+  }
+
+  attention(layer: number): void {
+    const { graph, model, shape } = this;
+    const qkv = this.project(`${layer}.qkv`, this.norm(`${layer}.qkv`, layer));
+    const attended = this.portable
+      ? portableAttention(graph, model, keepsCache(shape.device), layer, qkv)
+      : attention(graph, model, shape, layer, qkv);
+    this.update = this.project(`${layer}.out`, attended);
+  }
+
+  mlp(layer: number): void {
+    const { graph, model } = this;
+    const [up, gated] = [this.project(`${layer}.up`, this.norm(`${layer}.up`)), model.layers[layer]?.up.length === 2];
+    const activated = activate(graph, model.activation, up, gated, this.portable ? PORTABLE_ACTIVATIONS : undefined);
+    this.update = this.project(`${layer}.down`, activated);
+  }
+
+  /** A target's head was centred to quantise well; its mean is added back here, in f32. A drafter's may have a bridge. */
+  head(): void {
+    const { graph } = this;
+    const { matrices, tensors } = graph.manifest;
+    const normed = this.norm('head', this.model.layers.length);
+    const rows = graph.op('Gather', [normed, graph.input(PORTS.logitRows, 'int32')]);
+    const hidden = 'bridge' in matrices ? this.project('bridge', rows) : rows;
+    const mean = 'head.mean.weight' in tensors ? [PRODUCTS.f32(graph, hidden, 'head.mean', true)] : [];
+    const logits = [this.project('head', hidden), ...mean];
+    graph.op(mean.length > 0 ? 'Add' : 'Identity', logits, {}, [graph.output(PORTS.logits)]);
+  }
+
+  /** The next segment's update is the last block's, or with `whole` all that this segment added. */
+  handOver(whole: boolean): void {
+    const { graph } = this;
+    const residual = whole ? graph.op('Add', [PORTS.residual, PORTS.update]) : this.residual;
+    const update = whole ? graph.op('Sub', [graph.op('Add', [this.residual, this.update]), residual]) : this.update;
+    graph.op('Identity', [residual], {}, [graph.output(PORTS.residualOut)]);
+    graph.op('Identity', [update], {}, [graph.output(PORTS.updateOut)]);
+  }
+
+  /** Adds the update to the residual, and normalises the sum for a projection. The sum is the state before `layer`. */
+  private norm(projection: string, layer = -1): Value {
+    const { graph, model } = this;
+    const addends = [this.residual, this.update];
+    const [gain, offset] = [graph.weight(`${projection}.gain`), graph.weight(`${projection}.offset`)];
+    const epsilon = { epsilon: { float: model.epsilon } };
+    this.residual = this.shape.states.includes(layer) ? graph.output(PORTS.state(layer)) : graph.fresh();
+    if (!this.portable) {
+      const type = model.norm === 'layer' ? 'ms.SkipLayerNormalization' : 'ms.SkipSimplifiedLayerNormalization';
+      return graph.op(type, [...addends, gain, offset], epsilon, [graph.fresh(), '', '', this.residual]);
+    }
+    const sum = graph.op('Add', addends, {}, [this.residual]);
+    return model.norm === 'layer'
+      ? graph.op('LayerNormalization', [sum, gain, offset], epsilon)
+      : rmsNorm(graph, sum, gain, model.epsilon);
+  }
+
+  private project(name: string, x: Value): Value {
+    const { graph, shape } = this;
+    if (shape.taps) graph.op('Identity', [x], {}, [graph.output(PORTS.tap(name))]);
+    const smoothing = graph.weight(`${name}.smoothing`);
+    const input = smoothing ? graph.op('Mul', [x, smoothing]) : x;
+    return multiply(graph, input, name, shape.exact);
+  }
+}
+
+export function buildSegment(
+  model: Architecture,
+  manifest: Manifest,
+  shape: GraphShape,
+  segment: Segment,
+): GraphBuilder {
+  const graph = new GraphBuilder(manifest, isPortable(shape.device) ? PORTABLE_OPSET : undefined);
+  const decoder = new Decoder(graph, model, shape);
+  for (let block = segment.from; block < segment.to; block++) {
+    if (block % 2 === 0) decoder.attention(block >> 1);
+    else decoder.mlp(block >> 1);
+  }
+  if (segment.ending === 'head') decoder.head();
+  else decoder.handOver(segment.ending === 'track');
+  return graph;
+}

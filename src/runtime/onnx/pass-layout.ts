@@ -1,0 +1,127 @@
+// Turns the rows of a pass into the graph's index, mask and cache tensors. See graph/attention.ts.
+import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
+import { type GraphShape, PORTS } from './graph/ports.js';
+import { LANES, leavesLoneRow } from './exactness.js';
+import type { ContiguousCache } from '../contiguous-cache.js';
+import type { PassEntry, Row } from '../kv-cache.js';
+import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
+
+/** This engine's models make only contiguous caches. */
+export interface ContiguousEntry extends PassEntry {
+  readonly cache: ContiguousCache;
+}
+
+/** A pass as a graph takes it. */
+export interface Layout {
+  /** Every entry's rows, packed, and then any padding. */
+  readonly rows: readonly Row[];
+  /** The angle of each piece that attention turns, in positions. */
+  readonly turns: readonly number[];
+  readonly feeds: Feeds;
+  /** For each layer, its new keys and values. */
+  readonly appended: readonly Fetches[];
+  /** Puts those among a segment's outputs into the caches, if the graph has not. */
+  store?(outputs: Record<string, Tensor>): void;
+}
+
+/** Sets to 0 the slots that each row sees, in `repeats` lines of `slots` for each. */
+export function writeMask(
+  mask: Float32Array,
+  { cache, rows }: PassEntry,
+  window: number,
+  repeats: number,
+  slots: number,
+): Float32Array {
+  for (const [index, { position, prefix, extra }] of rows.entries()) {
+    const start = index * repeats * slots;
+    const oldest = Math.max(0, position + 1 - window);
+    mask.fill(0, start + oldest, start + prefix);
+    for (const slot of extra) if (cache.positions[slot]! >= oldest) mask[start + slot] = 0;
+    for (let repeat = 1; repeat < repeats; repeat++) mask.copyWithin(start + repeat * slots, start, start + slots);
+  }
+  return mask;
+}
+
+/** Asked for as each lane is first used, since building the names costs as much as the tensors. */
+const cacheNames: [string, string][][] = [];
+
+export class PassLayout implements Layout {
+  readonly rows: Row[];
+  readonly feeds: Feeds = {};
+  /** For each layer, the cache's new slots. */
+  readonly appended: Fetches[];
+  private readonly pieces: number[] = [];
+  /** 0 for values, which do not turn. */
+  readonly turns: number[] = [];
+  private readonly attended: number[] = [];
+  private readonly partSizes: BigInt64Array;
+  private queries = 0;
+
+  constructor(
+    private readonly model: Architecture,
+    private readonly shape: GraphShape,
+    entries: readonly ContiguousEntry[],
+    fourBits: boolean,
+  ) {
+    this.rows = [];
+    this.appended = model.layers.map(() => ({}));
+    this.partSizes = new BigInt64Array(3 * shape.sequences);
+    for (const [lane, entry] of entries.entries()) this.addLane(lane, entry);
+    const logitRows = this.rows.flatMap((row, index) => (row.logits ? [index] : []));
+    if (shape.exact && fourBits && leavesLoneRow(this.rows.length)) {
+      this.rows.push(this.rows[0]!);
+      this.attended.push(...this.attended.slice(0, groupSize(model)));
+    }
+    for (let lane = 1; lane < shape.sequences; lane++) {
+      this.feeds[PORTS.active(lane)] = tensor('bool', Uint8Array.of(lane < entries.length ? 1 : 0));
+    }
+    this.feeds[PORTS.pieces] = tensor('int32', Int32Array.from(this.pieces));
+    this.feeds[PORTS.partSizes] = tensor('int64', this.partSizes);
+    this.feeds[PORTS.attended] = tensor('int32', Int32Array.from(this.attended));
+    this.feeds[PORTS.logitRows] = tensor('int32', Int32Array.from(logitRows));
+  }
+
+  private addLane(lane: number, { cache, rows }: ContiguousEntry): void {
+    const group = groupSize(this.model);
+    const offset = this.rows.length;
+    const addPiece = (index: number, part: number) => {
+      this.pieces.push((offset + index) * (group + 2) + part);
+      this.turns.push(part > group ? 0 : rows[index]!.position);
+    };
+    const copies = this.shape.exact && rows.length * group === 1 ? 2 : 1;
+    const rowInSlot = new Map(rows.map((row, index) => [row.slot, index]));
+    const [first, end] = [Math.min(...rowInSlot.keys()), Math.max(...rowInSlot.keys()) + 1];
+
+    for (const [index, row] of rows.entries()) {
+      this.rows.push(row);
+      cache.positions[row.slot] = row.position;
+      for (let member = 0; member < group; member++) this.attended.push(this.queries + index * group + member);
+      for (let query = 0; query < group * copies; query++) addPiece(index, query % group);
+    }
+    for (const part of [group, group + 1]) {
+      for (let slot = first; slot < end; slot++) addPiece(rowInSlot.get(slot) ?? 0, part);
+    }
+    const queries = rows.length * group * copies;
+    this.queries += queries;
+    this.partSizes.set([queries, end - first, end - first].map(BigInt), 3 * lane);
+
+    const slots = this.shape.exact ? Math.ceil(end / LANES) * LANES : end;
+    const mask = new Float32Array(queries * slots).fill(-Infinity);
+    writeMask(mask, { cache, rows }, this.model.window, group * copies, slots);
+    this.feeds[PORTS.mask(lane)] = tensor('float32', mask, [queries, slots]);
+    this.bindCache(lane, cache, first, end, slots);
+  }
+
+  private bindCache(lane: number, cache: ContiguousCache, first: number, end: number, slots: number): void {
+    const width = kvWidth(this.model);
+    const [wholeDims, newDims] = [slots, end - first].map((count) => [1, count, width]);
+    cache.reserve(slots);
+    cacheNames[lane] ??= [];
+    for (let index = 0; index < cache.shape.tensors; index++) {
+      cacheNames[lane][index] ??= [PORTS.cache(lane, index), PORTS.appended(lane, index)];
+      const [whole, appended] = cacheNames[lane][index]!;
+      this.feeds[whole] = tensor('float32', cache.view(index, 0, slots), wholeDims);
+      this.appended[index >> 1]![appended] = tensor('float32', cache.view(index, first, end), newDims);
+    }
+  }
+}

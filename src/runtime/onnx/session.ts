@@ -1,0 +1,98 @@
+// A graph, loaded on a device.
+import fs from 'node:fs';
+import path from 'node:path';
+import { messageOf, OutriderError } from '../../errors.js';
+import { CPU, type Device, NUMBERED, type Provider } from '../../model/device.js';
+import { digest, writeAtomically } from '../../model/files.js';
+import type { ElementType } from './graph/builder.js';
+import { type Binding, loadBinding } from './binding.js';
+
+export interface Tensor {
+  /** One on a GPU has no data here. */
+  readonly location: 'cpu' | 'gpu-buffer';
+  readonly type: ElementType;
+  readonly data: Float32Array | Int32Array | BigInt64Array | Uint8Array;
+  readonly dims: readonly number[];
+  dispose?(): void;
+}
+
+export type Feeds = Record<string, Tensor>;
+/** The runtime writes straight into a tensor given here; null lets it allocate. */
+export type Fetches = Record<string, Tensor | null>;
+
+type Run = (feeds: Feeds, fetches: Fetches, options: object) => Record<string, Tensor>;
+
+export function tensor(type: ElementType, data: Tensor['data'], dims: readonly number[] = [data.length]): Tensor {
+  return { location: 'cpu', type, data, dims };
+}
+
+/** The providers that this build of the runtime knows. It may lack their libraries, or a device. */
+export function builtProviders(): string[] {
+  return loadBinding()
+    .listSupportedBackends()
+    .map(({ name }) => name);
+}
+
+/** TensorRT leaves to CUDA what it cannot run, on the same GPU. */
+function providersOf({ provider, index }: Device): object[] {
+  const names: Provider[] = provider === 'tensorrt' ? [provider, 'cuda'] : [provider];
+  return names.map((name) => (NUMBERED.includes(name) ? { name, deviceId: index } : { name }));
+}
+
+export class Session {
+  private constructor(private readonly native: Binding.InferenceSession) {}
+
+  /**
+   * The graph is saved in `folder`, beside its weights. Its file is named for its content, so a stale one is never read.
+   * The outputs named in `onDevice` stay in the GPU's memory, and the caller disposes of them.
+   */
+  static async open(
+    folder: string,
+    graph: Uint8Array,
+    threads: number,
+    device = CPU,
+    onDevice: readonly string[] = [],
+  ): Promise<Session> {
+    const file = path.join(folder, `graph-${digest(graph)}.onnx`);
+    if (!fs.existsSync(file) || !fs.readFileSync(file).equals(graph)) writeAtomically(file, graph);
+    const native = new (loadBinding().InferenceSession)();
+    const onCpu = device.provider === 'cpu';
+    const session = {
+      // Threads spin within a pass and sleep after it, so that another process can have the cores.
+      force_spinning_stop: '1',
+      // A node that the device cannot run is an error.
+      disable_cpu_ep_fallback: onCpu ? '0' : '1',
+      // Unpacked, the weights are mapped from their file, and all buckets share them.
+      disable_prepacking: onCpu && device.buckets ? '1' : '0',
+    };
+    const options: object = {
+      intraOpNumThreads: threads,
+      // The graph is fused already, and must run as written for its cache writes to come first.
+      graphOptimizationLevel: 'disabled',
+      // Shapes change with every pass, so recorded allocation patterns would only pile up.
+      enableMemPattern: false,
+      logSeverityLevel: 4,
+      extra: { session },
+      ...(!onCpu && { executionProviders: providersOf(device) }),
+      ...(onDevice.length > 0 && {
+        preferredOutputLocation: Object.fromEntries(onDevice.map((name) => [name, 'gpu-buffer'])),
+      }),
+    };
+    try {
+      await native.loadModel(file, options);
+    } catch (error) {
+      if (onCpu) throw error;
+      throw new OutriderError('FAILED_PRECONDITION', `${device.name} cannot run this model: ${messageOf(error)}`);
+    }
+    return new Session(native);
+  }
+
+  /** Blocks the thread. */
+  run(feeds: Feeds, fetches: Fetches): Record<string, Tensor> {
+    return (this.native as unknown as { run: Run }).run(feeds, fetches, {});
+  }
+
+  release(): void {
+    this.native.dispose();
+  }
+}

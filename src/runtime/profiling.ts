@@ -1,0 +1,57 @@
+// Measures a model's passes on this machine, for the latency model.
+import type { Curve, LatencyProfile } from '../decoding/latency-model.js';
+import type { Model } from './model.js';
+
+/** Every small size, since that is where the steps are. */
+const PASS_ROWS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 18, 32];
+const CONTEXT_ROWS = [1, 2, 6, 16];
+const PREFILL_ROWS = 64;
+const LONG_CONTEXT = 512;
+const [MIN_SWEEPS, MAX_SWEEPS, BUDGET_MS] = [2, 7, 4000];
+
+/** Noise can make more rows look cheaper than fewer, which would mislead the sizing. */
+function rising(curve: Curve): Curve {
+  return curve.map(([rows], index) => [rows, Math.max(0, Math.min(...curve.slice(index).map(([, value]) => value)))]);
+}
+
+export async function profileLatency(model: Model): Promise<LatencyProfile> {
+  const { contextLength, vocabSize } = model.architecture;
+  const long = Math.min(LONG_CONTEXT, contextLength - 1);
+  const tokens = (count: number) => Array.from({ length: count }, (_, index) => (index * 31) % vocabSize);
+  const warm = model.newSequence(long);
+  for (let done = 0; done < long; done += PREFILL_ROWS) {
+    await model.pass([warm.append(tokens(Math.min(PREFILL_ROWS, long - done))).takeEntry()]);
+  }
+  const { cache } = warm.takeEntry();
+  // The rows are siblings in the slots after the context, which costs the same as any tree.
+  const probe = (count: number, context: number, logits = true) => ({
+    rows: tokens(count).map((token, index) => {
+      const slot = context + index;
+      return { token, position: context, slot, prefix: context, extra: [slot], logits };
+    }),
+    times: [] as number[],
+  });
+  const short = new Map(PASS_ROWS.concat(CONTEXT_ROWS).map((rows) => [rows, probe(rows, 0)]));
+  const withContext = CONTEXT_ROWS.map((rows) => probe(rows, long));
+  const prefill = probe(PREFILL_ROWS, 0, false);
+
+  // Sweeps are interleaved, so that a slow spell falls on every size alike.
+  const start = performance.now();
+  for (let sweep = 0; sweep < MIN_SWEEPS || (sweep < MAX_SWEEPS && performance.now() - start < BUDGET_MS); sweep++) {
+    for (const { rows, times } of [prefill, ...withContext, ...short.values()]) {
+      const before = performance.now();
+      await model.pass([{ cache, rows }]);
+      times.push(performance.now() - before);
+    }
+  }
+  warm.free();
+
+  const typical = ({ times }: { times: number[] }) => times.toSorted((a, b) => a - b)[(times.length - 1) >> 2]!;
+  return {
+    passMs: rising(PASS_ROWS.map((rows) => [rows, typical(short.get(rows)!)])),
+    contextMs: rising(
+      CONTEXT_ROWS.map((rows, index) => [rows, (typical(withContext[index]!) - typical(short.get(rows)!)) / long]),
+    ),
+    prefillRowMs: typical(prefill) / PREFILL_ROWS,
+  };
+}

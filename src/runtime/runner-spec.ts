@@ -1,0 +1,118 @@
+// Which model a worker runs and how, and where what it needs is cached. This loads no runtime.
+import { labelOf } from './engines.js';
+import { capabilitiesOf, type EngineSpec } from './engine.js';
+import os from 'node:os';
+import path from 'node:path';
+import type { LatencyProfile } from '../decoding/latency-model.js';
+import type { CalibrationSpec } from '../model/arc/calibration-file.js';
+import { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
+import type { CostModelName } from './cost-models.js';
+import { CPU, isPortable } from '../model/device.js';
+import type { ExitSpec } from '../model/exit/exit-design.js';
+import { digest, readJson } from '../model/files.js';
+import { isQuantised, type Precision } from '../model/settings.js';
+import { ALONE } from './parallel/megatron.js';
+import { SpdDrafter } from '../model/speculator/spd.js';
+import { checkTensors } from '../model/weights/projections.js';
+import { readWeights } from '../model/weights/weight-file.js';
+import { weightsFolder } from '../model/weights/weights-folder.js';
+
+export const PROFILE_VERSION = 1;
+
+export interface RunnerSpec extends EngineSpec {
+  readonly source: ModelSource;
+  readonly precision: Precision;
+  /** A target's logits decide the text, so it must get the same in any pass. A drafter takes the quickest way. */
+  readonly role: 'target' | 'drafter';
+  /** How many processes it is split over. */
+  readonly shards?: number | undefined;
+  /** The most sequences in one pass. */
+  readonly sequences: number;
+  readonly cacheDir: string;
+  /** Those that it makes features for. */
+  readonly speculators?: readonly SpeculatorSpec[];
+  readonly exit?: ExitSpec | undefined;
+  readonly costModel?: CostModelName | undefined;
+  /** For ARC-Decode. */
+  readonly calibration?: CalibrationSpec | undefined;
+  /** The target, if the source is an SPD drafter, which shares its embeddings and head. */
+  readonly draftsFor?: ModelSource | undefined;
+}
+
+/** A trained drafter, part of which runs in the target. */
+export interface SpeculatorSpec {
+  readonly source: ModelSource;
+  readonly precision: Precision;
+}
+
+export interface KvLimits {
+  /** For all caches together, cached prefixes included. */
+  readonly kvCacheBytes: number;
+  /** How many ended sequences' caches to keep. With 0 no prefix is reused. */
+  readonly prefixCache: number;
+}
+
+/** What a runner's weights are read from. With an SPD drafter, the checkpoint is its target's. */
+export interface Sources {
+  readonly checkpoint: Checkpoint;
+  readonly spd?: SpdDrafter | undefined;
+}
+
+/** `onClose` is given what must be closed. */
+export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: () => void) => void): Sources {
+  const checkpoint = new Checkpoint(draftsFor ?? source);
+  onClose(() => checkpoint.close());
+  const spd = draftsFor && new SpdDrafter(source, checkpoint);
+  if (spd) onClose(() => spd.close());
+  return { checkpoint, spd };
+}
+
+export function needsExactness({ role, precision }: RunnerSpec): boolean {
+  return role === 'target' && precision !== 'f32';
+}
+
+/** Whether its keys and values will be within reach of a drafter that wants them. */
+export function exportsCache(spec: RunnerSpec): boolean {
+  return capabilitiesOf(spec, spec.shards).exportsCache;
+}
+
+/** Where one shard's weights are cached. */
+export function partFolder(spec: RunnerSpec, source: { fingerprint: string }, { rank, count } = ALONE): string {
+  const { cacheDir, engine, precision, device = CPU } = spec;
+  const blocks = device.provider !== 'cpu' && isQuantised(precision) ? '-blocks' : '';
+  return `${weightsFolder(cacheDir, engine, source, precision)}${blocks}${count > 1 ? `-${rank}-of-${count}` : ''}`;
+}
+
+/** A cache may be shared between machines, so a profile is named for the processor, the threads and the kernels too. */
+export function profileFile(folder: string, spec: RunnerSpec): string {
+  const { threads, shards = 1, device = CPU } = spec;
+  const elsewhere = isPortable(device) ? [device.provider, device.index, device.buckets] : [];
+  const kernels = spec.engine === 'native' ? labelOf(spec) : needsExactness(spec);
+  const conditions = [os.cpus()[0]?.model, os.cpus().length, threads, kernels, ...elsewhere];
+  return path.join(folder, `latency-${digest(JSON.stringify(shards > 1 ? [...conditions, shards] : conditions))}.json`);
+}
+
+/** Undefined if it is missing, damaged or of another version. */
+export function readProfile(file: string): LatencyProfile | undefined {
+  try {
+    const stored = readJson(file);
+    return stored?.version === PROFILE_VERSION ? (stored.profile as LatencyProfile) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** Undefined unless the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
+export function preparedProfile(spec: RunnerSpec): LatencyProfile | undefined {
+  const closers: (() => void)[] = [];
+  try {
+    const { checkpoint, spd } = openSources(spec, (close) => closers.unshift(close));
+    const folder = partFolder(spec, spd ?? checkpoint, { rank: 0, count: spd?.tracks ?? spec.shards ?? 1 });
+    if (readWeights(folder)) return readProfile(profileFile(folder, spec));
+    checkTensors(checkpoint);
+    return undefined;
+  } finally {
+    for (const close of closers) close();
+  }
+}

@@ -1,0 +1,158 @@
+import { loadNetwork, type NetworkSpec, rotationInputs } from './networks.js';
+import type { Network, NetworkTensor } from '../engine.js';
+import { kvWidth } from '../../model/families/architecture.js';
+import { CacheMeter } from '../kv-cache.js';
+import type { StoredWeights } from '../../model/weights/weight-file.js';
+import { type Design, type Memory, PORTS } from '../../model/speculator/design.js';
+import { DraftCache, type DraftRow, FIRST_FEATURE } from './draft-cache.js';
+import type { Speculator } from '../../model/speculator/speculator.js';
+
+/** A pass's rows lie in consecutive slots from `slot`. The last `lineages.length` of them draft. Masks have no tokens. */
+interface Pass {
+  readonly slot: number;
+  readonly tokens: readonly number[];
+  readonly positions: readonly number[];
+  readonly states: Float32Array | undefined;
+  readonly lineages: readonly (readonly number[])[];
+}
+
+type Ports = Record<string, NetworkTensor>;
+
+function stacked(rows: readonly Float32Array[]): Float32Array {
+  const values = new Float32Array(rows.length * rows[0]!.length);
+  for (const [index, row] of rows.entries()) values.set(row, index * row.length);
+  return values;
+}
+
+/** The part of a speculator that drafts. A pass is for one sequence: the weights fit the processor's cache. */
+export class DraftModel {
+  readonly caches = new CacheMeter();
+  readonly design: Design;
+  /** All the time inside the engine. */
+  passMs = 0;
+
+  private constructor(
+    readonly speculator: Speculator,
+    readonly weights: StoredWeights,
+    private readonly network: Network,
+    /** Those that it has loaded itself. */
+    readonly ownBytes = weights.manifest.bytes,
+  ) {
+    this.design = speculator.design;
+  }
+
+  static async load(speculator: Speculator, spec: NetworkSpec): Promise<DraftModel> {
+    const { network, weights } = await loadNetwork(speculator, speculator.step, spec);
+    return new DraftModel(speculator, weights, network);
+  }
+
+  /** For another drafter: the same weights in memory, with meters of its own. */
+  twin(): DraftModel {
+    return new DraftModel(this.speculator, this.weights, this.network, 0);
+  }
+
+  newSequence(maxLength: number): DraftCache {
+    return new DraftCache(this.design, maxLength, this.caches);
+  }
+
+  /** Starts a round, and reads what has been committed since the last. It needs the features of all but the last token. */
+  root(sequence: DraftCache, tokens: readonly number[]): DraftRow {
+    return this.block(sequence, tokens)[0]!;
+  }
+
+  /** The same, and after the root a block drafter's mask rows. */
+  block(sequence: DraftCache, tokens: readonly number[]): DraftRow[] {
+    const { recurrent, memories, masks = 0 } = this.design;
+    const shift = recurrent ? 1 : 0;
+    const end = tokens.length - shift;
+    const slot = Math.min(end - 1, Math.max(sequence.absorbed, end - memories[0].window));
+    [sequence.absorbed, sequence.free] = [end, end + masks];
+    const maskSlots = Array.from({ length: masks }, (_, row) => end + row);
+    return this.run(sequence, {
+      slot,
+      tokens: tokens.slice(slot + shift),
+      positions: Array.from({ length: end + masks - slot }, (_, row) => slot + row),
+      states: recurrent ? sequence.cache.view(FIRST_FEATURE, slot, end) : undefined,
+      lineages: new Array(1 + masks).fill(maskSlots),
+    });
+  }
+
+  /**
+   * The same where no more features will come. It goes a position at a time, as down a draft: a recurrent drafter's
+   * output stands in for the next position's features, and any other attends to the last that it had.
+   */
+  rootAlone(sequence: DraftCache, tokens: readonly number[]): DraftRow {
+    const { recurrent } = this.design;
+    const read = recurrent ? sequence.known : Math.max(sequence.known, sequence.absorbed);
+    for (let length = Math.min(read + 1, tokens.length); ; length++) {
+      const row = this.root(sequence, tokens.slice(0, length));
+      if (recurrent) sequence.adopt(sequence.known, 1)[0]!.set(row.state!);
+      if (length === tokens.length) return row;
+    }
+  }
+
+  /** Each parent must be a row of this round. */
+  nodes(sequence: DraftCache, nodes: readonly { parent: DraftRow; token: number }[]): DraftRow[] {
+    const slot = sequence.free;
+    sequence.free += nodes.length;
+    return this.run(sequence, {
+      slot,
+      tokens: nodes.map(({ token }) => token),
+      positions: nodes.map(({ parent }) => parent.position + 1),
+      states: this.design.recurrent ? stacked(nodes.map(({ parent }) => parent.state!)) : undefined,
+      lineages: nodes.map(({ parent }, row) => [...parent.lineage, slot + row]),
+    });
+  }
+
+  release(): void {
+    this.network.release();
+  }
+
+  private run(sequence: DraftCache, pass: Pass): DraftRow[] {
+    const { tokens, positions, states, lineages } = pass;
+    const { embedding, memories } = this.design;
+    const skipped = positions.length - lineages.length;
+    const dims = [tokens.length, embedding.columns];
+    const feeds: Ports = {
+      [PORTS.token]: { data: stacked(tokens.map((token) => embedding.read(token, 1))), dims },
+      [PORTS.drafting]: { data: Int32Array.from(lineages, (_, row) => skipped + row), dims: [lineages.length] },
+      ...(states && { [PORTS.state]: { data: states, dims } }),
+    };
+    const appended: Ports = {};
+    sequence.cache.reserve(sequence.free);
+    for (const memory of memories) this.bind(memory, sequence, pass, feeds, appended);
+    const start = performance.now();
+    const outputs = this.network.run(feeds, appended);
+    this.passMs += performance.now() - start;
+    return lineages.map((lineage, row) => {
+      const [final, logits, state] = [PORTS.final, PORTS.logits, PORTS.stateOut].map((name) => {
+        const data = outputs[name];
+        return data?.subarray((row * data.length) / lineages.length, ((row + 1) * data.length) / lineages.length);
+      });
+      return { position: positions[skipped + row]!, lineage, final: final!, logits: logits!, state };
+    });
+  }
+
+  private bind(memory: Memory, sequence: DraftCache, pass: Pass, feeds: Ports, appended: Ports): void {
+    const { name, writtenBy, window } = memory;
+    const { cache, first, known, absorbed, free } = sequence;
+    const rows = writtenBy === 'every row' ? pass.positions.length : pass.lineages.length;
+    Object.assign(feeds, rotationInputs(memory, pass.positions.slice(-rows)));
+    const [committed, end] = writtenBy === 'none' ? [known, known] : [absorbed, free];
+    const oldest = Math.max(first, committed - window);
+    const slots = (index: number, from: number) =>
+      ({ data: cache.view(index, from, end), dims: [1, end - from, kvWidth(memory)] });
+    for (const index of [memory.tensor, memory.tensor + 1]) {
+      feeds[PORTS.cache(index)] = slots(index, oldest);
+      if (writtenBy !== 'none') appended[PORTS.appended(index)] = slots(index, end - rows);
+    }
+    if (writtenBy === 'none') return;
+    const columns = end - oldest;
+    const mask = new Float32Array(pass.lineages.length * columns);
+    for (const [row, lineage] of pass.lineages.entries()) {
+      mask.fill(-Infinity, row * columns + committed - oldest, (row + 1) * columns);
+      for (const slot of lineage) mask[row * columns + slot - oldest] = 0;
+    }
+    feeds[PORTS.mask(name)] = { data: mask, dims: [pass.lineages.length, columns] };
+  }
+}

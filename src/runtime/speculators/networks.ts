@@ -1,0 +1,34 @@
+// What the encoder, the draft model and the early exit share.
+import { rotationsOf } from '../../model/embedder.js';
+import type { Precision } from '../../model/settings.js';
+import type { NetworkDefinition } from '../../model/speculator/blocks.js';
+import { type Memory, PORTS, type SmallModel } from '../../model/speculator/design.js';
+import type { StoredWeights } from '../../model/weights/weight-file.js';
+import { weightsFolder } from '../../model/weights/weights-folder.js';
+import type { EngineSpec, Network, NetworkTensor } from '../engine.js';
+import { openEngine } from '../engines.js';
+
+/** How to run a network. It runs on the CPU, whatever the device of its target. */
+export interface NetworkSpec extends Omit<EngineSpec, 'device'> {
+  readonly precision: Precision;
+  readonly cacheDir: string;
+}
+
+/** Converts the weights first if need be. */
+export async function loadNetwork(
+  model: SmallModel,
+  definition: NetworkDefinition,
+  { engine: name, threads, precision, cacheDir }: NetworkSpec,
+): Promise<{ network: Network; weights: StoredWeights }> {
+  const engine = await openEngine({ engine: name, threads });
+  const weights = await engine.smallModelWeights(model, precision, weightsFolder(cacheDir, name, model, precision));
+  return { network: await engine.loadNetwork(weights, definition), weights };
+}
+
+/** The inputs that turn a memory's rows at these positions; none if it has no rotary positions. */
+export function rotationInputs({ name, frequencies }: Memory, positions: readonly number[]): Record<string, NetworkTensor> {
+  if (!frequencies) return {};
+  const { cos, sin } = rotationsOf(frequencies, positions);
+  const dims = [1, positions.length, frequencies.length];
+  return { [PORTS.cos(name)]: { data: cos, dims }, [PORTS.sin(name)]: { data: sin, dims } };
+}
