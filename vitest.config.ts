@@ -15,6 +15,12 @@ const LONG = [
 ];
 /** It keeps every core busy, and its threads spin if they must share one. */
 const ALONE = 'test/cli/gpt2.test.ts';
+/** The tests of what an engine does. They run on the native engine with the rest, and then again on ONNX Runtime. */
+const BOTH_ENGINES = [
+  'test/model/{families,pass,real-models,reload,shards,speculator}.test.ts',
+  'test/target-worker/{batching,beams,mirror,same-text}.test.ts',
+  'test/drafting/{drafters,speculator,streaming}.test.ts',
+];
 
 class LongFirst extends BaseSequencer {
   override async sort(files: TestSpecification[]): Promise<TestSpecification[]> {
@@ -29,12 +35,19 @@ class LongFirst extends BaseSequencer {
 /** Projects run one after another. */
 const PROJECTS = [
   // Much of their time is spent waiting, on start-ups and timeouts.
-  { name: 'pooled', include: ['test/**/*.test.ts'], exclude: [ALONE, 'test/{deploy,training}/**'], maxWorkers: 3 },
+  {
+    name: 'pooled',
+    include: ['test/**/*.test.ts'],
+    exclude: [ALONE, 'test/{deploy,training,native/builds}/**'],
+    maxWorkers: 3,
+  },
+  { name: 'onnx', include: BOTH_ENGINES, env: { OUTRIDER_TEST_ENGINE: 'onnx' }, maxWorkers: 2 },
   { name: 'alone', include: [ALONE], maxWorkers: 1 },
+  { name: 'native', include: ['test/native/builds/*.test.ts'], maxWorkers: 2 },
   { name: 'deploy', include: ['test/deploy/*.test.ts'], maxWorkers: 2 },
   { name: 'training', include: ['test/training/*.test.ts'], maxWorkers: 1 },
 ];
-const SHARED = { setupFiles: 'test/support/seed.ts', testTimeout: 120_000, hookTimeout: 120_000 };
+const SHARED = { setupFiles: 'test/support/setup.ts', testTimeout: 120_000, hookTimeout: 120_000 };
 
 export default defineConfig({
   test: {

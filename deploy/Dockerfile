@@ -8,10 +8,12 @@ FROM ${NODE_IMAGE} AS node
 
 FROM node AS build
 WORKDIR /app
+RUN apt-get update && apt-get install --yes --no-install-recommends g++
 COPY . .
 RUN npm run build \
+ && test -f prebuilds/*/outrider.node \
  && npm prune --omit=dev --ignore-scripts \
- && rm -r src scripts dist/onnxruntime \
+ && rm -r native src scripts dist/onnxruntime \
  && find node_modules/onnxruntime-node/bin -mindepth 3 -maxdepth 3 ! -path "*/linux/$(node -p process.arch)" -exec rm -r {} +
 
 # This one needs NuGet.

@@ -19,17 +19,21 @@ namespace outrider {
 
 namespace {
 
-std::system_error lastError(const std::string& what) { return {static_cast<int>(GetLastError()), std::system_category(), what}; }
+std::system_error lastError(const std::string& what) {
+  return {static_cast<int>(GetLastError()), std::system_category(), what};
+}
 
 }  // namespace
 
 std::unique_ptr<Region> Region::mapFile(const std::string& path) {
   std::wstring wide(path.size() + 1, L'\0');
   MultiByteToWideChar(CP_UTF8, 0, path.c_str(), -1, wide.data(), static_cast<int>(wide.size()));
-  HANDLE file = CreateFileW(wide.c_str(), GENERIC_READ, FILE_SHARE_READ | FILE_SHARE_DELETE, nullptr, OPEN_EXISTING, 0, nullptr);
+  HANDLE file =
+      CreateFileW(wide.c_str(), GENERIC_READ, FILE_SHARE_READ | FILE_SHARE_DELETE, nullptr, OPEN_EXISTING, 0, nullptr);
   if (file == INVALID_HANDLE_VALUE) throw lastError("cannot open " + path);
   LARGE_INTEGER size = {};
-  HANDLE mapping = GetFileSizeEx(file, &size) ? CreateFileMappingW(file, nullptr, PAGE_READONLY, 0, 0, nullptr) : nullptr;
+  HANDLE mapping =
+      GetFileSizeEx(file, &size) ? CreateFileMappingW(file, nullptr, PAGE_READONLY, 0, 0, nullptr) : nullptr;
   void* data = mapping != nullptr ? MapViewOfFile(mapping, FILE_MAP_READ, 0, 0, 0) : nullptr;
   const std::system_error failure = lastError("cannot map " + path);
   if (mapping != nullptr) CloseHandle(mapping);
@@ -76,13 +80,23 @@ std::unique_ptr<Region> Region::mapFile(const std::string& path) {
 }
 
 std::unique_ptr<Region> Region::allocate(size_t bytes) {
+#ifdef __SANITIZE_ADDRESS__
+  // The sanitizer guards the heap, and not mappings.
+  return std::make_unique<Region>(new uint8_t[bytes](), bytes, true);
+#endif
   void* data = mmap(nullptr, bytes, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   const int cause = errno;
-  if (data == MAP_FAILED) throw std::system_error(cause, std::generic_category(), "cannot allocate " + std::to_string(bytes) + " bytes");
+  if (data == MAP_FAILED)
+    throw std::system_error(cause, std::generic_category(), "cannot allocate " + std::to_string(bytes) + " bytes");
   return regionOf(data, bytes, true);
 }
 
-Region::~Region() { munmap(data_, bytes_); }
+Region::~Region() {
+#ifdef __SANITIZE_ADDRESS__
+  if (writable_) return delete[] data_;
+#endif
+  munmap(data_, bytes_);
+}
 
 #endif
 

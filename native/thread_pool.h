@@ -12,9 +12,9 @@ namespace outrider {
 
 /// Runs numbered tasks on the calling thread and its helpers. Only one thread may call it.
 ///
-/// Each thread starts on a run of consecutive tasks, so that it reads memory in order, and then takes tasks from the ends
-/// of the others' runs. The caller therefore never waits for a helper that is asleep or has lost its core.
-/// Helpers spin through the short gaps within a pass, and sleep soon after it, so that another process can have the cores.
+/// Each thread starts on a run of consecutive tasks, so that it reads memory in order, and then takes tasks from the
+/// ends of the others' runs. The caller therefore never waits for a helper that is asleep or has lost its core. Helpers
+/// spin through the short gaps within a pass, and sleep soon after it, so that another process can have the cores.
 class ThreadPool {
  public:
   explicit ThreadPool(size_t threads);
@@ -32,7 +32,8 @@ class ThreadPool {
       for (size_t index = 0; index < count; index++) task(index, 0);
       return;
     }
-    share(count, &task, [](const void* erased, size_t index, size_t thread) { (*static_cast<const Task*>(erased))(index, thread); });
+    share(count, &task,
+          [](const void* erased, size_t index, size_t thread) { (*static_cast<const Task*>(erased))(index, thread); });
   }
 
  private:

@@ -32,7 +32,10 @@ export const addonFile = (platform) => path.join('prebuilds', platform, 'outride
 /** @type {(name: string) => string | undefined} */
 function onPath(name) {
   const file = process.platform === 'win32' ? `${name}.exe` : name;
-  return (process.env.PATH ?? '').split(path.delimiter).map((folder) => path.join(folder, file)).find(fs.existsSync);
+  return (process.env.PATH ?? '')
+    .split(path.delimiter)
+    .map((folder) => path.join(folder, file))
+    .find(fs.existsSync);
 }
 
 /** The command in CXX, or the first compiler on the path; empty if there is none. @type {() => string[]} */
@@ -49,7 +52,9 @@ export function compilationUnits(platform) {
   const position = platform.startsWith('win32') ? [] : ['-fPIC'];
   return fs
     .readdirSync(path.join(root, 'native'), { recursive: true, encoding: 'utf8' })
-    .filter((name) => name.endsWith('.cpp') && (path.basename(name) in tuned || !allTuned.includes(path.basename(name))))
+    .filter(
+      (name) => name.endsWith('.cpp') && (path.basename(name) in tuned || !allTuned.includes(path.basename(name))),
+    )
     .map((name) => ({
       file: path.join(root, 'native', name),
       flags: [...COMMON_FLAGS, ...position, ...(tuned[path.basename(name)] ?? [])],
@@ -71,7 +76,17 @@ async function linkFlags(platform, dlltool, folder) {
   if (platform.startsWith('darwin')) return ['-undefined', 'dynamic_lookup'];
   if (!platform.startsWith('win32')) return ['-pthread'];
   const library = path.join(folder, 'node.lib');
-  await execute([...dlltool, '-m', 'i386:x86-64', '-D', 'node.exe', '-d', path.join(HEADERS, 'def', 'node_api.def'), '-l', library]);
+  await execute([
+    ...dlltool,
+    '-m',
+    'i386:x86-64',
+    '-D',
+    'node.exe',
+    '-d',
+    path.join(HEADERS, 'def', 'node_api.def'),
+    '-l',
+    library,
+  ]);
   return [library, '-static-libstdc++', '-static-libgcc'];
 }
 
@@ -81,20 +96,30 @@ async function linkFlags(platform, dlltool, folder) {
  * @property {string} output
  * @property {string} [platform] By default the host's.
  * @property {string[]} [flags] Added to every command.
- * @property {(flag: string) => boolean} [keepsFlag] Filters the usual flags.
+ * @property {(flag: string) => string | string[]} [translate] Replaces or drops each of the usual flags.
  * @property {string[]} [dlltool]
  */
 
 /** The addon appears whole or not at all. @type {(build: Build) => Promise<void>} */
-export async function buildAddon({ compiler, output, platform = HOST, flags = [], keepsFlag = () => true, dlltool = ['dlltool'] }) {
+export async function buildAddon({
+  compiler,
+  output,
+  platform = HOST,
+  flags = [],
+  translate = (flag) => flag,
+  dlltool = ['dlltool'],
+}) {
   fs.mkdirSync(path.dirname(output), { recursive: true });
   const folder = fs.mkdtempSync(path.join(path.dirname(output), 'objects-'));
   try {
-    const units = compilationUnits(platform).map((unit, index) => ({ ...unit, object: path.join(folder, `${index}.o`) }));
+    const units = compilationUnits(platform).map((unit, index) => ({
+      ...unit,
+      object: path.join(folder, `${index}.o`),
+    }));
     const waiting = [...units];
     const compileSome = async () => {
       for (let unit = waiting.pop(); unit; unit = waiting.pop())
-        await execute([...compiler, ...unit.flags.filter(keepsFlag), ...flags, '-c', unit.file, '-o', unit.object]);
+        await execute([...compiler, ...unit.flags.flatMap(translate), ...flags, '-c', unit.file, '-o', unit.object]);
     };
     const outcomes = await Promise.allSettled(Array.from({ length: os.availableParallelism() }, compileSome));
     for (const outcome of outcomes) if (outcome.status === 'rejected') throw outcome.reason;

@@ -27,6 +27,8 @@ class Clock:
 
 
 class Transformers:
+    tuning = ""
+
     def __init__(self, settings: Settings) -> None:
         torch.set_num_threads(settings.threads)
         self.model = AutoModelForCausalLM.from_pretrained(settings.folder, dtype=torch.float32)
@@ -40,10 +42,12 @@ class Transformers:
             self.options["assistant_model"] = assistant
 
     def generate(self, tasks: list[Task]) -> list[Run]:
-        return [self.generate_one(task.prompt, task.count, task.temperature, task.seed) for task in tasks]
+        return [self.generate_one(task) for task in tasks]
 
-    def generate_one(self, prompt: list[int], count: int, temperature: float, seed: int) -> Run:
-        torch.manual_seed(seed)
+    def generate_one(self, task: Task) -> Run:
+        prompt, count, temperature = task.prompt, task.count, task.temperature
+        self.model.generation_config.eos_token_id = task.end_tokens or None
+        torch.manual_seed(task.seed)
         sampling = {"do_sample": True, "temperature": temperature, "top_k": 0, "top_p": 1.0}
         options = {**self.options, **(sampling if temperature > 0 else {"do_sample": False})}
         ids = torch.tensor([prompt])

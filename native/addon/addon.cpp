@@ -79,7 +79,8 @@ constexpr Method kMethods[] = {
 };
 
 void define(napi_env env, napi_value object, const Method& method, Context* context) {
-  const napi_property_descriptor property = {method.name, nullptr, method.callback, nullptr, nullptr, nullptr, napi_enumerable, context};
+  const napi_property_descriptor property = {method.name, nullptr, method.callback, nullptr,
+                                             nullptr,     nullptr, napi_enumerable, context};
   napi_define_properties(env, object, 1, &property);
 }
 
@@ -104,7 +105,8 @@ napi_value open(Call& call) {
   size_t index = 0;
   while (index < count && name != sets[index].name) index++;
   require(index < count, "this processor cannot run that instruction set");
-  Context* context = call.state().contexts.emplace_back(std::make_unique<Context>(sets[index].kernels(), threads)).get();
+  Context* context =
+      call.state().contexts.emplace_back(std::make_unique<Context>(sets[index].kernels(), threads)).get();
   napi_value kernels = nullptr;
   napi_create_object(call.env(), &kernels);
   for (const Method& method : kMethods) define(call.env(), kernels, method, context);
@@ -116,7 +118,9 @@ napi_value open(Call& call) {
 
 NAPI_MODULE_INIT() {
   using outrider::AddonState;
-  const napi_finalize destroy = [](napi_env /*env*/, void* state, void* /*hint*/) { delete static_cast<AddonState*>(state); };
+  const napi_finalize destroy = [](napi_env /*env*/, void* state, void* /*hint*/) {
+    delete static_cast<AddonState*>(state);
+  };
   napi_set_instance_data(env, new AddonState(), destroy, nullptr);
   outrider::define(env, exports, {"instructionSets", outrider::guarded<outrider::instructionSets>}, nullptr);
   outrider::define(env, exports, {"open", outrider::guarded<outrider::open>}, nullptr);

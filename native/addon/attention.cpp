@@ -18,7 +18,9 @@ struct PageShape {
   [[nodiscard]] size_t bytes() const { return layers * heads * cacheHeadBytes(format, headSize); }
 
   /// Heads are numbered on through the layers.
-  [[nodiscard]] CacheHead head(size_t index) const { return {format, headSize, index * cacheHeadBytes(format, headSize)}; }
+  [[nodiscard]] CacheHead head(size_t index) const {
+    return {format, headSize, index * cacheHeadBytes(format, headSize)};
+  }
 };
 
 PageShape readShape(Call& call) {
@@ -67,12 +69,13 @@ napi_value transferRows(Call& call, const Transfer& transfer) {
   const size_t column = call.whole(0, Call::kLargestSize);
   require(rows.size == places.size() * width, "there must be a row for each place");
   require(column + shape.heads * shape.headSize <= width, "the heads must lie within a row");
-  call.context().pool.run(shape.heads, 32 * places.size() * shape.heads * shape.headSize, [&](size_t head, size_t /*thread*/) {
-    for (size_t row = 0; row < places.size(); row++) {
-      transfer(places[row].page, shape.head(tensor / 2 * shape.heads + head), places[row].slot, tensor % 2 == 1,
-               rows.data + row * width + column + head * shape.headSize);
-    }
-  });
+  call.context().pool.run(shape.heads, 32 * places.size() * shape.heads * shape.headSize,
+                          [&](size_t head, size_t /*thread*/) {
+                            for (size_t row = 0; row < places.size(); row++) {
+                              transfer(places[row].page, shape.head(tensor / 2 * shape.heads + head), places[row].slot,
+                                       tensor % 2 == 1, rows.data + row * width + column + head * shape.headSize);
+                            }
+                          });
   return nullptr;
 }
 
@@ -91,14 +94,18 @@ std::vector<Sight> checkSights(Span<int32_t> numbers, const std::vector<int32_t>
   std::vector<Sight> sights(rowsIn(numbers.size, 4));
   size_t used = 0;
   for (size_t row = 0; row < sights.size(); row++) {
-    const auto field = [&](size_t index) { return static_cast<size_t>(static_cast<uint32_t>(numbers.data[4 * row + index])); };
+    const auto field = [&](size_t index) {
+      return static_cast<size_t>(static_cast<uint32_t>(numbers.data[4 * row + index]));
+    };
     const Sight sight = {field(0), field(1), field(2), field(3), extras.data() + used};
     used += sight.extraCount;
     require(used <= extras.size(), "the rows must not take more extra slots than there are");
-    require(sight.from <= sight.prefix && sight.from < sight.prefix + sight.extraCount, "a row must see at least one slot");
+    require(sight.from <= sight.prefix && sight.from < sight.prefix + sight.extraCount,
+            "a row must see at least one slot");
     size_t end = sight.prefix;
     for (size_t at = 0; at < sight.extraCount; at++) {
-      require(sight.extra[at] >= 0 && static_cast<size_t>(sight.extra[at]) >= end, "a row's extra slots must rise from its prefix");
+      require(sight.extra[at] >= 0 && static_cast<size_t>(sight.extra[at]) >= end,
+              "a row's extra slots must rise from its prefix");
       end = static_cast<size_t>(sight.extra[at]) + 1;
     }
     require(sight.firstPage + blocksIn(end) <= pages, "a row's slots must lie within the pages");
@@ -141,7 +148,8 @@ napi_value copySlots(Call& call) {
   const size_t heads = shape.layers * shape.heads;
   context.pool.run(heads, 32 * sources.size() * heads * shape.headSize, [&](size_t head, size_t /*thread*/) {
     for (size_t index = 0; index < sources.size(); index++) {
-      context.kernels.copySlot(shape.head(head), sources[index].page, sources[index].slot, targets[index].page, targets[index].slot);
+      context.kernels.copySlot(shape.head(head), sources[index].page, sources[index].slot, targets[index].page,
+                               targets[index].slot);
     }
   });
   return nullptr;
@@ -185,8 +193,12 @@ napi_value attendPaged(Call& call) {
       const size_t row = (tile.first + index) / group;
       const size_t column = ((tile.first + index) % group * shape.heads + head) * shape.headSize;
       const Sight& sight = sights[row];
-      members[index] = {queries.data + row * width + column, output.data + row * outputWidth + column,
-                        sight.from, sight.prefix, sight.extra, sight.extraCount};
+      members[index] = {queries.data + row * width + column,
+                        output.data + row * outputWidth + column,
+                        sight.from,
+                        sight.prefix,
+                        sight.extra,
+                        sight.extraCount};
     }
     context.kernels.attendPaged({members, tile.count, &pages[sights[tile.first / group].firstPage],
                                  shape.head(layer * shape.heads + head), context.scratch[thread].data()});
@@ -216,8 +228,9 @@ napi_value attendDense(Call& call) {
     const size_t row = task % rows;
     const size_t column = head / (heads / keyHeads) * headSize;
     const size_t query = (row * heads + head) * headSize;
-    context.kernels.attendDense({queries.data + query, keys.data + column, values.data + column, slots, stride, headSize,
-                                 mask != nullptr ? mask + row * slots : nullptr, context.scratch[thread].data(), output.data + query});
+    context.kernels.attendDense({queries.data + query, keys.data + column, values.data + column, slots, stride,
+                                 headSize, mask != nullptr ? mask + row * slots : nullptr,
+                                 context.scratch[thread].data(), output.data + query});
   });
   return nullptr;
 }

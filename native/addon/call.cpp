@@ -5,7 +5,8 @@ namespace outrider {
 Call::Call(napi_env environment, napi_callback_info info) : env_(environment) {
   size_t count = kMostArguments;
   void* state = nullptr;
-  if (napi_get_cb_info(env_, info, &count, arguments_, nullptr, &data_) != napi_ok || napi_get_instance_data(env_, &state) != napi_ok) {
+  if (napi_get_cb_info(env_, info, &count, arguments_, nullptr, &data_) != napi_ok ||
+      napi_get_instance_data(env_, &state) != napi_ok) {
     throw std::runtime_error("the arguments cannot be read");
   }
   state_ = static_cast<AddonState*>(state);
@@ -21,7 +22,8 @@ size_t Call::whole(size_t least, size_t most) {
   const double value = number();
   const bool inRange = value >= static_cast<double>(least) && value <= static_cast<double>(most);
   if (inRange && static_cast<double>(static_cast<size_t>(value)) == value) return static_cast<size_t>(value);
-  throw std::out_of_range("argument " + std::to_string(next_) + " must be a whole number from " + std::to_string(least) + " to " + std::to_string(most));
+  throw std::out_of_range("argument " + std::to_string(next_) + " must be a whole number from " +
+                          std::to_string(least) + " to " + std::to_string(most));
 }
 
 bool Call::flag() {
@@ -60,7 +62,8 @@ Span<const uint8_t> Call::readable() {
 
 Region& Call::region(int64_t number) const {
   const auto index = static_cast<size_t>(number);
-  require(index < state_->regions.size() && state_->regions[index] != nullptr, "there is no such region, or it has been released");
+  require(index < state_->regions.size() && state_->regions[index] != nullptr,
+          "there is no such region, or it has been released");
   return *state_->regions[index];
 }
 
@@ -73,7 +76,8 @@ napi_value Call::result(size_t number) const {
 Span<void> Call::untypedArray(napi_typedarray_type type, const char* expected) {
   napi_typedarray_type actual = napi_int8_array;
   Span<void> memory;
-  const napi_status status = napi_get_typedarray_info(env_, arguments_[next_++], &actual, &memory.size, &memory.data, nullptr, nullptr);
+  const napi_status status =
+      napi_get_typedarray_info(env_, arguments_[next_++], &actual, &memory.size, &memory.data, nullptr, nullptr);
   if (status != napi_ok || actual != type) refuse(expected);
   require(memory.size <= INT32_MAX, "an array must have fewer than 2^31 elements");
   return memory;

@@ -1,4 +1,5 @@
-// One call from JavaScript, and its arguments. Whatever is wrong with them is thrown, and reaches the caller as an exception.
+// One call from JavaScript, and its arguments. Whatever is wrong with them is thrown, and reaches the caller as an
+// exception.
 #pragma once
 
 #include <node_api.h>

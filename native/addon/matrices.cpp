@@ -1,6 +1,7 @@
 // Packing matrices, and multiplying by them.
 #include <algorithm>
 #include <atomic>
+#include <cstring>
 
 #include "operations.h"
 
@@ -20,7 +21,9 @@ struct MatrixShape {
   [[nodiscard]] size_t outputsOf(size_t panel) const { return std::min(kBlock, outputs - panel * kBlock); }
 };
 
-const FormatKernels& kernelsFor(const Context& context, Format format) { return context.kernels.formats[static_cast<size_t>(format)]; }
+const FormatKernels& kernelsFor(const Context& context, Format format) {
+  return context.kernels.formats[static_cast<size_t>(format)];
+}
 
 /// Rows, dealt evenly into groups that each share one reading of a panel.
 struct RowGroups {
@@ -54,8 +57,9 @@ napi_value pack(Call& call) {
   require(packed.size == shape.bytes(), "the packed matrix has the wrong length");
   Context& context = call.context();
   context.pool.run(shape.panels(), 8 * weights.size, [&](size_t panel, size_t /*thread*/) {
-    kernelsFor(context, shape.format).pack(weights.data + panel * kBlock * shape.inputs, shape.outputsOf(panel), shape.inputs,
-                                           packed.data + panel * panelBytes(shape.format, shape.inputs));
+    kernelsFor(context, shape.format)
+        .pack(weights.data + panel * kBlock * shape.inputs, shape.outputsOf(panel), shape.inputs,
+              packed.data + panel * panelBytes(shape.format, shape.inputs));
   });
   return nullptr;
 }
@@ -81,12 +85,16 @@ napi_value multiply(Call& call) {
     const uint8_t* panelData = weights.data + offset + panel * panelBytes(shape.format, shape.inputs);
     const size_t width = shape.outputsOf(panel);
     for (size_t first = 0; first < rows; first += groups.rowsEach) {
-      const InputBlock* blocks = kernels.quantise != nullptr ? &context.inputBlocks[first * blocksIn(shape.inputs)] : nullptr;
+      const InputBlock* blocks =
+          kernels.quantise != nullptr ? &context.inputBlocks[first * blocksIn(shape.inputs)] : nullptr;
       const size_t count = groups.sizeAt(first);
       kernels.multiply({panelData, shape.inputs, count, x.data + first * shape.inputs, blocks, sums});
       for (size_t row = 0; row < count; row++) {
         if (bias != nullptr) context.kernels.add(sums + row * kBlock, bias + panel * kBlock, width);
-        std::copy_n(sums + row * kBlock, width, output.data + (first + row) * shape.outputs + panel * kBlock);
+        float* target = output.data + (first + row) * shape.outputs + panel * kBlock;
+        // A copy of constant size is a few instructions, and not a call.
+        if (width == kBlock) memcpy(target, sums + row * kBlock, kBlock * sizeof(float));
+        else std::copy_n(sums + row * kBlock, width, target);
       }
     }
   });
@@ -99,7 +107,8 @@ napi_value readThrough(Call& call) {
   Context& context = call.context();
   std::atomic<uint32_t> checksum{0};
   context.pool.run((memory.size + kPiece - 1) / kPiece, memory.size, [&](size_t piece, size_t /*thread*/) {
-    checksum ^= context.kernels.readThrough(memory.data + piece * kPiece, std::min(kPiece, memory.size - piece * kPiece));
+    checksum ^=
+        context.kernels.readThrough(memory.data + piece * kPiece, std::min(kPiece, memory.size - piece * kPiece));
   });
   return call.result(checksum);
 }

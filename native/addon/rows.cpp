@@ -108,9 +108,11 @@ napi_value rank(Call& call) {
   const Span<int32_t> tokens = call.integers();
   const Span<double> scores = call.doubles();
   require(key.size == 2, "a noise key has two words");
-  require(tokens.size > 0 && scores.size == tokens.size, "there must be room for as many scores as tokens, and at least one");
-  const Ranking task = {logits.data, logits.size, tokens.size, {static_cast<uint32_t>(key.data[0]), static_cast<uint32_t>(key.data[1])},
-                        temperature, cutoff, tokens.data, scores.data};
+  require(tokens.size > 0 && scores.size == tokens.size,
+          "there must be room for as many scores as tokens, and at least one");
+  const Ranking task = {
+      logits.data, logits.size, tokens.size, {static_cast<uint32_t>(key.data[0]), static_cast<uint32_t>(key.data[1])},
+      temperature, cutoff,      tokens.data, scores.data};
   return call.result(call.context().kernels.rank(task));
 }
 
@@ -123,8 +125,8 @@ napi_value histogram(Call& call) {
   const Span<double> bucketWeights = call.doubles();
   const Span<double> weights = call.doubles();
   require(weights.size == bucketWeights.size, "there must be a weight for each bucket");
-  call.context().kernels.histogram(
-      {logits.data, logits.size, best, floor, bucketsPerLogit, bucketsPerNat, bucketWeights.data, weights.data, weights.size});
+  call.context().kernels.histogram({logits.data, logits.size, best, floor, bucketsPerLogit, bucketsPerNat,
+                                    bucketWeights.data, weights.data, weights.size});
   return nullptr;
 }
 

@@ -25,8 +25,12 @@ KERNEL_INLINE Floats swapLanes(Floats vector) {
   else return _mm256_permute2f128_ps(vector, vector, 1);
 }
 
-KERNEL_INLINE __m128i loadSixteenBytes(const uint8_t* source) { return _mm_loadu_si128(reinterpret_cast<const __m128i*>(source)); }
-KERNEL_INLINE Words loadShorts(const uint8_t* source) { return as<Words>(_mm256_cvtepu16_epi32(loadSixteenBytes(source))); }
+KERNEL_INLINE __m128i loadSixteenBytes(const uint8_t* source) {
+  return _mm_loadu_si128(reinterpret_cast<const __m128i*>(source));
+}
+KERNEL_INLINE Words loadShorts(const uint8_t* source) {
+  return as<Words>(_mm256_cvtepu16_epi32(loadSixteenBytes(source)));
+}
 KERNEL_INLINE Floats loadHalves(const uint8_t* source) { return _mm256_cvtph_ps(loadSixteenBytes(source)); }
 
 KERNEL_INLINE void storeHalves(uint8_t* target, Floats vector) {
@@ -61,7 +65,9 @@ KERNEL_INLINE Words addDots(Words dots, Words weights, Words inputs) {
   return as<Words>(sums);
 }
 
-KERNEL_INLINE Floats finishDots(Words dots) { return _mm256_cvtepi32_ps(_mm256_madd_epi16(as<__m256i>(dots), _mm256_set1_epi16(1))); }
+KERNEL_INLINE Floats finishDots(Words dots) {
+  return _mm256_cvtepi32_ps(_mm256_madd_epi16(as<__m256i>(dots), _mm256_set1_epi16(1)));
+}
 
 }  // namespace outrider::avx2
 

@@ -28,8 +28,12 @@ KERNEL_INLINE Floats swapLanes(Floats vector) {
   return _mm512_permutexvar_ps(as<__m512i>(lanes ^ static_cast<uint32_t>(kDistance)), vector);
 }
 
-KERNEL_INLINE __m256i loadThirtyTwoBytes(const uint8_t* source) { return _mm256_loadu_si256(reinterpret_cast<const __m256i*>(source)); }
-KERNEL_INLINE Words loadShorts(const uint8_t* source) { return as<Words>(_mm512_cvtepu16_epi32(loadThirtyTwoBytes(source))); }
+KERNEL_INLINE __m256i loadThirtyTwoBytes(const uint8_t* source) {
+  return _mm256_loadu_si256(reinterpret_cast<const __m256i*>(source));
+}
+KERNEL_INLINE Words loadShorts(const uint8_t* source) {
+  return as<Words>(_mm512_cvtepu16_epi32(loadThirtyTwoBytes(source)));
+}
 KERNEL_INLINE Floats loadHalves(const uint8_t* source) { return _mm512_cvtph_ps(loadThirtyTwoBytes(source)); }
 
 KERNEL_INLINE void storeHalves(uint8_t* target, Floats vector) {

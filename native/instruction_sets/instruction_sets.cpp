@@ -24,7 +24,8 @@ Features detectFeatures() {
   unsigned ebx = 0;
   unsigned ecx = 0;
   unsigned edx = 0;
-  if (__get_cpuid(1, &eax, &ebx, &ecx, &edx) == 0 || !hasAll(ecx, bit_OSXSAVE | bit_AVX | bit_FMA | bit_F16C)) return {};
+  if (__get_cpuid(1, &eax, &ebx, &ecx, &edx) == 0 || !hasAll(ecx, bit_OSXSAVE | bit_AVX | bit_FMA | bit_F16C))
+    return {};
   unsigned saved = 0;
   __asm__ volatile("xgetbv" : "=a"(saved), "=d"(edx) : "c"(0));
   if (__get_cpuid_count(7, 0, &eax, &ebx, &ecx, &edx) == 0) return {};

@@ -27,9 +27,15 @@ KERNEL_INLINE Floats swapLanes(Floats vector) {
   return as<Floats>(kDistance == 1 ? vrev64q_f32(lanes) : vextq_f32(lanes, lanes, 2));
 }
 
-KERNEL_INLINE Words loadShorts(const uint8_t* source) { return as<Words>(vmovl_u16(vreinterpret_u16_u8(vld1_u8(source)))); }
-KERNEL_INLINE Floats loadHalves(const uint8_t* source) { return as<Floats>(vcvt_f32_f16(vreinterpret_f16_u8(vld1_u8(source)))); }
-KERNEL_INLINE void storeHalves(uint8_t* target, Floats vector) { vst1_u8(target, vreinterpret_u8_f16(vcvt_f16_f32(as<float32x4_t>(vector)))); }
+KERNEL_INLINE Words loadShorts(const uint8_t* source) {
+  return as<Words>(vmovl_u16(vreinterpret_u16_u8(vld1_u8(source))));
+}
+KERNEL_INLINE Floats loadHalves(const uint8_t* source) {
+  return as<Floats>(vcvt_f32_f16(vreinterpret_f16_u8(vld1_u8(source))));
+}
+KERNEL_INLINE void storeHalves(uint8_t* target, Floats vector) {
+  vst1_u8(target, vreinterpret_u8_f16(vcvt_f16_f32(as<float32x4_t>(vector))));
+}
 
 KERNEL_INLINE void storeLowBytes(uint8_t* target, Words vector) {
   const uint16x4_t shorts = vmovn_u32(as<uint32x4_t>(vector));

@@ -1,8 +1,8 @@
 // Attention over a paged KV cache, and over plain rows.
 //
 // A page holds keys and values as panels, so both of attention's products are the float matrix kernel. A query's scores
-// are put in the order of their positions before they are summed, and its values are added in that order too. So a token
-// gets the same bits in whichever slot it and its ancestors sit, and whichever queries run beside it.
+// are put in the order of their positions before they are summed, and its values are added in that order too. So a
+// token gets the same bits in whichever slot it and its ancestors sit, and whichever queries run beside it.
 #pragma once
 
 #include "matmul_float.h"
@@ -22,11 +22,14 @@ KERNEL_INLINE void writeSlotAs(uint8_t* page, const CacheHead& head, size_t slot
   constexpr size_t kBytes = floatBytes(kFormat);
   forEachVector(head.size, [&](size_t at, size_t count) INLINE_LAMBDA {
     uint8_t narrowed[kLanes * kBytes];
-    if constexpr (kFormat == Format::f16) storeHalves(narrowed, clamp(loadFirst(row + at, count), -kLargestHalf, kLargestHalf));
+    if constexpr (kFormat == Format::f16)
+      storeHalves(narrowed, clamp(loadFirst(row + at, count), -kLargestHalf, kLargestHalf));
     else store(narrowed, loadFirst(row + at, count));
     uint8_t* target = page + placeOf<kFormat>(head, slot, isValue, at);
     if (isValue) memcpy(target, narrowed, sizeof narrowed);
-    else for (size_t lane = 0; lane < count; lane++) memcpy(target + lane * kBlock * kBytes, narrowed + lane * kBytes, kBytes);
+    else
+      for (size_t lane = 0; lane < count; lane++)
+        memcpy(target + lane * kBlock * kBytes, narrowed + lane * kBytes, kBytes);
   });
 }
 
@@ -44,7 +47,8 @@ inline void readSlot(const uint8_t* page, const CacheHead& head, size_t slot, bo
 }
 
 template <Format kFormat>
-KERNEL_INLINE void copySlotAs(const CacheHead& head, const uint8_t* sourcePage, size_t source, uint8_t* targetPage, size_t target) {
+KERNEL_INLINE void copySlotAs(const CacheHead& head, const uint8_t* sourcePage, size_t source, uint8_t* targetPage,
+                              size_t target) {
   const auto copy = [&](bool isValue, size_t channel, size_t count) INLINE_LAMBDA {
     memmove(targetPage + placeOf<kFormat>(head, target, isValue, channel),
             sourcePage + placeOf<kFormat>(head, source, isValue, channel), count * floatBytes(kFormat));
@@ -53,7 +57,8 @@ KERNEL_INLINE void copySlotAs(const CacheHead& head, const uint8_t* sourcePage, 
   for (size_t channel = 0; channel < head.size; channel += kBlock) copy(true, channel, kBlock);
 }
 
-inline void copySlot(const CacheHead& head, const uint8_t* sourcePage, size_t source, uint8_t* targetPage, size_t target) {
+inline void copySlot(const CacheHead& head, const uint8_t* sourcePage, size_t source, uint8_t* targetPage,
+                     size_t target) {
   if (head.format == Format::f16) copySlotAs<Format::f16>(head, sourcePage, source, targetPage, target);
   else copySlotAs<Format::f32>(head, sourcePage, source, targetPage, target);
 }
@@ -79,7 +84,8 @@ class PagedAttender {
   explicit PagedAttender(const PagedAttention& task) : task_(task), chunks_(blocksIn(task.head.size)) {
     for (size_t index = 0; index < task.count; index++) {
       const Query& query = task.queries[index];
-      const size_t end = query.extraCount > 0 ? static_cast<size_t>(query.extra[query.extraCount - 1]) + 1 : query.prefix;
+      const size_t end =
+          query.extraCount > 0 ? static_cast<size_t>(query.extra[query.extraCount - 1]) + 1 : query.prefix;
       firstPage_ = smaller(firstPage_, query.from / kBlock);
       endPage_ = larger(endPage_, blocksIn(end));
       sharedFrom_ = larger(sharedFrom_, query.from);
@@ -125,7 +131,7 @@ class PagedAttender {
     for (size_t page = firstPage_; page < endPage_; page++) {
       const uint8_t* upcoming = page + 1 < endPage_ ? keysOf(page + 1) : valuesOf(firstPage_ * kBlock, 0);
       addFloatProducts<kFormat>(keysOf(page), task_.head.size, tiling, {queries_.first, queries_.stride},
-                                scores_.from(0, page * kBlock), reinterpret_cast<uintptr_t>(upcoming));
+                                scores_.from(0, page * kBlock), {reinterpret_cast<uintptr_t>(upcoming), kPlainWindow});
     }
   }
 
@@ -157,7 +163,8 @@ class PagedAttender {
       const Rows<const float> weights = {scores_[first] + weight + (slot - from), scores_.stride};
       for (size_t chunk = 0; chunk < chunks_; chunk++) {
         const auto upcoming = reinterpret_cast<uintptr_t>(valuesOf(end < to ? end : slot, chunk));
-        addFloatProducts<kFormat>(valuesOf(slot, chunk), end - slot, tiling, weights, mixed_.from(first, chunk * kBlock), upcoming);
+        addFloatProducts<kFormat>(valuesOf(slot, chunk), end - slot, tiling, weights,
+                                  mixed_.from(first, chunk * kBlock), {upcoming, kPlainWindow});
       }
       slot = end;
     }
@@ -193,7 +200,8 @@ inline void attendDense(const DenseAttention& task) {
     Block mixed = {};
     for (size_t slot = 0; slot < task.slots; slot++) {
       const Block values = loadBlock(task.values + slot * task.stride + first, channels);
-      mixed = blockOf([&](size_t i) INLINE_LAMBDA { return fused(values.vectors[i], splat(weights[slot]), mixed.vectors[i]); });
+      mixed = blockOf([&](size_t i)
+                          INLINE_LAMBDA { return fused(values.vectors[i], splat(weights[slot]), mixed.vectors[i]); });
     }
     const Block divided = blockOf([&](size_t i) INLINE_LAMBDA { return mixed.vectors[i] / total; });
     memcpy(task.output + first, &divided, channels * sizeof(float));

@@ -14,6 +14,7 @@
 #define INLINE_LAMBDA __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
 #endif
+#define NO_UNROLL _Pragma("GCC unroll 1")
 #define KERNEL_METHOD INLINE_LAMBDA inline
 #define KERNEL_INLINE static KERNEL_METHOD
 

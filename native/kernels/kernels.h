@@ -27,7 +27,9 @@ constexpr size_t kFormats = 5;
 static constexpr bool isQuantised(Format format) { return format == Format::q8 || format == Format::q4; }
 static constexpr size_t blocksIn(size_t count) { return (count + kBlock - 1) / kBlock; }
 static constexpr size_t floatBytes(Format format) { return format == Format::f32 ? 4 : 2; }
-static constexpr size_t blockBytes(Format format) { return kBlock * (2 + (format == Format::q8 ? kBlock : kBlock / 2)); }
+static constexpr size_t blockBytes(Format format) {
+  return kBlock * (2 + (format == Format::q8 ? kBlock : kBlock / 2));
+}
 
 static constexpr size_t panelBytes(Format format, size_t inputs) {
   return isQuantised(format) ? blocksIn(inputs) * blockBytes(format) : inputs * kBlock * floatBytes(format);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "half.h"
+#include "prefetch.h"
 #include "vectors.h"
 
 namespace outrider::INSTRUCTION_SET {
@@ -16,15 +17,20 @@ struct Rows {
   [[nodiscard]] KERNEL_METHOD Rows from(size_t row, size_t column = 0) const { return {(*this)[row] + column, stride}; }
 };
 
+/// Memory to prefetch, and the window in which to do so.
+struct Upcoming {
+  uintptr_t start;
+  size_t window;
+};
+
+/// For each input it prefetches `share` bytes.
 template <Format kFormat, size_t kRows>
 __attribute__((noinline)) void addFloatTile(const uint8_t* panel, size_t inputs, Rows<const float> x, Rows<float> sums,
-                                            Prefetcher ahead) {
+                                            Upcoming upcoming, size_t share) {
   constexpr size_t kVectors = tileVectors(kRows);
   constexpr size_t kWidth = kVectors * kLanes;
   constexpr size_t kBytes = floatBytes(kFormat);
-  // One tile's ticks cover its share of the inputs' cache lines, however many strips it takes.
-  constexpr size_t kTicks = (kWidth * kBytes + 63) / 64;
-  ahead.step = ahead.step * kWidth / kBlock / kTicks;
+  Prefetcher ahead(upcoming.start, (share * kWidth + kBlock - 1) / kBlock, upcoming.window);
   for (size_t strip = 0; strip < kBlock; strip += kWidth) {
     Floats totals[kRows][kVectors];
     UNROLL for (size_t row = 0; row < kRows; row++) {
@@ -32,7 +38,7 @@ __attribute__((noinline)) void addFloatTile(const uint8_t* panel, size_t inputs,
     }
     const uint8_t* next = panel + strip * kBytes;
     for (size_t input = 0; input < inputs; input++, next += kBlock * kBytes) {
-      UNROLL for (size_t tick = 0; tick < kTicks; tick++) ahead.tick();
+      ahead.tick();
       Floats weights[kVectors];
       UNROLL for (size_t i = 0; i < kVectors; i++) weights[i] = loadWidened<kFormat>(next + i * kLanes * kBytes);
       UNROLL for (size_t row = 0; row < kRows; row++) {
@@ -46,16 +52,18 @@ __attribute__((noinline)) void addFloatTile(const uint8_t* panel, size_t inputs,
   }
 }
 
-/// Adds the rows' products with a stretch of a panel to their sums. Meanwhile it prefetches as many bytes at `upcoming`.
+/// Adds the rows' products with a stretch of a panel to their sums. Meanwhile it prefetches as many bytes at
+/// `upcoming`.
 template <Format kFormat>
 KERNEL_INLINE void addFloatProducts(const uint8_t* panel, size_t inputs, const Tiling& tiling, Rows<const float> x,
-                                    Rows<float> sums, uintptr_t upcoming) {
-  const size_t step = static_cast<uint32_t>(panelBytes(kFormat, 1) + tiling.tiles - 1) / static_cast<uint32_t>(tiling.tiles);
+                                    Rows<float> sums, Upcoming upcoming) {
+  const size_t share =
+      static_cast<uint32_t>(panelBytes(kFormat, 1) + tiling.tiles - 1) / static_cast<uint32_t>(tiling.tiles);
   for (size_t tile = 0, row = 0; tile < tiling.tiles; row += tiling.rowsOf(tile++)) {
-    const Prefetcher ahead = {upcoming + tile * step * inputs, step};
     withConstantRows<kTileRows>(tiling.rowsOf(tile), [&](auto rows) INLINE_LAMBDA {
-      addFloatTile<kFormat, decltype(rows)::value>(panel, inputs, x.from(row), sums.from(row), ahead);
+      addFloatTile<kFormat, decltype(rows)::value>(panel, inputs, x.from(row), sums.from(row), upcoming, share);
     });
+    upcoming.start += share * inputs;
   }
 }
 
@@ -69,7 +77,7 @@ void multiplyFloats(const PanelProduct& product) {
     const uint8_t* stretch = product.panel + panelBytes(kFormat, first);
     const size_t inputs = smaller(kStretch, product.inputs - first);
     addFloatProducts<kFormat>(stretch, inputs, tiling, {product.floats + first, product.inputs}, {product.sums, kBlock},
-                              reinterpret_cast<uintptr_t>(stretch) + panelBytes(kFormat, kStretch));
+                              {reinterpret_cast<uintptr_t>(stretch) + kWeightWindow, kWeightWindow});
   }
 }
 

@@ -1,10 +1,12 @@
-// Products with q8 and q4 panels. A lane holds one output. Each block's dot product is an exact integer, which is scaled
-// and added in the order of the blocks.
+// Products with q8 and q4 panels. A lane holds one output. Each block's dot product is an exact integer, which is
+// scaled and added in the order of the blocks.
 //
 // One row waits on memory while the multipliers idle. So the weights are read once for all rows, and the prefetches for
-// what comes next are spread between the rows' arithmetic. Further rows are then nearly free, until the multipliers fill.
+// what comes next are spread between the rows' arithmetic. Further rows are then nearly free, until the multipliers
+// fill.
 #pragma once
 
+#include "prefetch.h"
 #include "vectors.h"
 
 namespace outrider::INSTRUCTION_SET {
@@ -20,18 +22,16 @@ KERNEL_INLINE Words loadLevels(const uint8_t* levels, size_t step) {
   return (step < 4 ? both : both >> 4U) & 0x0f0f0f0fU;
 }
 
-/// A tile ticks its prefetcher once for each cache line of a block, or slightly more.
-template <Format kFormat>
-constexpr size_t kTicksInBlock = (blockBytes(kFormat) / 64 + 1) / 2 * 2;
-
+/// For each block it prefetches `share` bytes, starting at `upcoming`.
 template <Format kFormat, size_t kRows>
-__attribute__((noinline)) void addQuantisedTile(const uint8_t* weights, size_t blocks, const InputBlock* x, size_t stride,
-                                                float* sums, Prefetcher ahead) {
+__attribute__((noinline)) void addQuantisedTile(const uint8_t* weights, size_t blocks, const InputBlock* x,
+                                                size_t stride, float* sums, uintptr_t upcoming, size_t share) {
   constexpr size_t kVectors = tileVectors(kRows);
   constexpr size_t kWidth = kVectors * kLanes;
-  constexpr size_t kTicks = (kTicksInBlock<kFormat> * kWidth + kBlock - 1) / kBlock;
+  Prefetcher ahead(upcoming, (share * kWidth + kBlock - 1) / kBlock, kWeightWindow);
   for (size_t block = 0; block < blocks; block++, weights += blockBytes(kFormat), x += stride) {
-    _Pragma("GCC unroll 1") for (size_t strip = 0; strip < kBlock; strip += kWidth) {
+    NO_UNROLL for (size_t strip = 0; strip < kBlock; strip += kWidth) {
+      ahead.tick();
       // Keeps the compiler from holding inputs over from one strip to the next, for which there are no registers.
       __asm__ volatile("" ::: "memory");
       Words dots[kRows][kVectors];
@@ -39,7 +39,6 @@ __attribute__((noinline)) void addQuantisedTile(const uint8_t* weights, size_t b
         UNROLL for (size_t i = 0; i < kVectors; i++) dots[row][i] = splatWord(&x[row].start);
       }
       UNROLL for (size_t step = 0; step < kStepsInBlock; step++) {
-        UNROLL for (size_t tick = step; tick < kTicks; tick += kStepsInBlock) ahead.tick();
         Words levels[kVectors];
         UNROLL for (size_t i = 0; i < kVectors; i++) {
           levels[i] = loadLevels<kFormat>(weights + 2 * kBlock + 4 * (strip + i * kLanes), step);
@@ -63,30 +62,25 @@ __attribute__((noinline)) void addQuantisedTile(const uint8_t* weights, size_t b
   }
 }
 
-#ifndef STRETCH
-#define STRETCH 4
-#define DISTANCE 4096
-#endif
 template <Format kFormat>
 void multiplyQuantised(const PanelProduct& product) {
   // Every tile takes its turn at one stretch of blocks while that is in the first-level cache.
-  constexpr size_t kStretch = STRETCH;
-  constexpr size_t kPrefetchBytes = DISTANCE;
+  constexpr size_t kStretch = 8;
   const size_t rows = product.rows;
   const Tiling tiling = tilingOf<kTileRows>(rows);
   const size_t total = blocksIn(product.inputs);
-  const size_t step = (blockBytes(kFormat) - 1) / (tiling.tiles * kTicksInBlock<kFormat>) + 1;
+  const size_t share = (blockBytes(kFormat) + tiling.tiles - 1) / tiling.tiles;
   memset(product.sums, 0, rows * kBlock * sizeof(float));
   for (size_t first = 0; first < total; first += kStretch) {
     const uint8_t* stretch = product.panel + first * blockBytes(kFormat);
     const size_t blocks = smaller(kStretch, total - first);
-    Prefetcher ahead = {reinterpret_cast<uintptr_t>(stretch) + kPrefetchBytes, step};
+    uintptr_t upcoming = reinterpret_cast<uintptr_t>(stretch) + kWeightWindow;
     for (size_t tile = 0, row = 0; tile < tiling.tiles; row += tiling.rowsOf(tile++)) {
       withConstantRows<kTileRows>(tiling.rowsOf(tile), [&](auto count) INLINE_LAMBDA {
         addQuantisedTile<kFormat, decltype(count)::value>(stretch, blocks, product.blocks + first * rows + row, rows,
-                                                          product.sums + row * kBlock, ahead);
+                                                          product.sums + row * kBlock, upcoming, share);
       });
-      ahead.next += blocks * kTicksInBlock<kFormat> * step;
+      upcoming += blocks * share;
     }
   }
 }

@@ -27,7 +27,8 @@ KERNEL_INLINE Block hadamard(const Block& block) {
   const Block others = partners<kDistance>(block);
   const Block mixed = blockOf([&](size_t i) INLINE_LAMBDA {
     if constexpr (kDistance >= kLanes) {
-      return ((i * kLanes) & kDistance) != 0 ? others.vectors[i] - block.vectors[i] : others.vectors[i] + block.vectors[i];
+      return ((i * kLanes) & kDistance) != 0 ? others.vectors[i] - block.vectors[i]
+                                             : others.vectors[i] + block.vectors[i];
     } else {
       float signs[kLanes];
       UNROLL for (size_t lane = 0; lane < kLanes; lane++) signs[lane] = (lane & kDistance) != 0 ? -1 : 1;
@@ -45,7 +46,8 @@ KERNEL_INLINE Block magnitudes(const Block& block) {
 /// The finest step at which `peak` and both halves of the block fit. It is not finite if the block is not.
 KERNEL_INLINE float stepFor(const Block& block, float peak) {
   const Block squares = blockOf([&](size_t i) INLINE_LAMBDA { return block.vectors[i] * block.vectors[i]; });
-  const float byLength = __builtin_sqrtf(elementOf(maximumAcross<2>(sumAcross<16, 8, 4, 1>(squares)), 0)) * (1 / kLongestHalf);
+  const float byLength =
+      __builtin_sqrtf(elementOf(maximumAcross<2>(sumAcross<16, 8, 4, 1>(squares)), 0)) * (1 / kLongestHalf);
   const float byPeak = peak * (1 / kLargestLevel);
   return byPeak > byLength ? byPeak : byLength;
 }
@@ -74,15 +76,16 @@ void quantiseRow(const float* row, size_t inputs, InputBlock* blocks, size_t str
     const Block block = hadamard(loadBlock(row + first, inputs - first));
     // AVX2 saturates the sum of two neighbours' products with unsigned weights, unless their levels sum to at most 128.
     const Block pairs = sumAcross<1>(block);
-    const Block peaks =
-        blockOf([&](size_t i) INLINE_LAMBDA { return maximum(magnitude(block.vectors[i]), magnitude(pairs.vectors[i])); });
+    const Block peaks = blockOf(
+        [&](size_t i) INLINE_LAMBDA { return maximum(magnitude(block.vectors[i]), magnitude(pairs.vectors[i])); });
     const float step = stepFor(block, maximumOf(peaks));
     const Block levels = levelsOf(block, step > kSmallestStep ? 1 / step : 0);
     const Block sums = sumAcross<16, 8, 4, 1>(levels);
     storeLevels(blocks->levels, levels);
     // The two Hadamard matrices together multiply a dot product by 32.
     blocks->scale = step * (1.0F / kBlock);
-    blocks->start = as<int32_t>(dotStart(kZeroLevel<kFormat>, integerOf(elementOf(sums, 0)), integerOf(elementOf(sums, 2))));
+    blocks->start =
+        as<int32_t>(dotStart(kZeroLevel<kFormat>, integerOf(elementOf(sums, 0)), integerOf(elementOf(sums, 2))));
   }
 }
 

@@ -1,6 +1,7 @@
 // Kernels that work on one row: sums, norms, activations and rotary positions.
 #pragma once
 
+#include "prefetch.h"
 #include "vectors.h"
 
 namespace outrider::INSTRUCTION_SET {
@@ -12,7 +13,8 @@ inline void add(float* sum, const float* values, size_t width) {
 }
 
 inline void addConstant(float* sum, float value, size_t width) {
-  forEachVector(width, [&](size_t at, size_t count) INLINE_LAMBDA { storeFirst(sum + at, loadFirst(sum + at, count) + value, count); });
+  forEachVector(width, [&](size_t at, size_t count)
+                           INLINE_LAMBDA { storeFirst(sum + at, loadFirst(sum + at, count) + value, count); });
 }
 
 inline void scale(float* values, const float* factors, size_t width) {
@@ -66,7 +68,9 @@ inline void activate(Activation activation, const float* row, const float* gated
       return apply([](Floats x) INLINE_LAMBDA { return exactGelu(x); });
     case Activation::geluTanh:
       // (1 + tanh u) / 2 is the logistic function of 2u.
-      return apply([](Floats x) INLINE_LAMBDA { return timesSigmoid(x, x * fused(x * x, splat(0.071354816F), splat(1.5957691F))); });
+      return apply([](Floats x) INLINE_LAMBDA {
+        return timesSigmoid(x, x * fused(x * x, splat(0.071354816F), splat(1.5957691F)));
+      });
   }
 }
 
@@ -82,12 +86,10 @@ inline void rotate(float* head, size_t pairs, const float* cos, const float* sin
 }
 
 inline uint32_t readThrough(const uint8_t* bytes, size_t count) {
-  constexpr size_t kLine = 64;
-  Prefetcher ahead = {reinterpret_cast<uintptr_t>(bytes) + 4096, kLine};
+  const size_t each = count / kStreams / kLineBytes * kLineBytes;
   uint32_t checksum = 0;
-  for (size_t at = 0; at + kLine <= count; at += kLine) {
-    ahead.tick();
-    checksum ^= load<uint32_t>(bytes + at);
+  for (size_t at = 0; at < each; at += kLineBytes) {
+    UNROLL for (size_t stream = 0; stream < kStreams; stream++) checksum ^= load<uint32_t>(bytes + stream * each + at);
   }
   return checksum;
 }

@@ -48,7 +48,8 @@ inline double gumbel(const Ranking& task, uint32_t token) {
 /// The largest of up to 32 logits. A NaN among them counts as no logit.
 KERNEL_INLINE float bestOf(const float* logits, size_t count) {
   const Block block = loadBlock(logits, count, -__builtin_inff());
-  return maximumOf(blockOf([&](size_t i) INLINE_LAMBDA { return maximum(block.vectors[i], splat(-__builtin_inff())); }));
+  return maximumOf(
+      blockOf([&](size_t i) INLINE_LAMBDA { return maximum(block.vectors[i], splat(-__builtin_inff())); }));
 }
 
 inline size_t rank(const Ranking& task) {
@@ -56,7 +57,8 @@ inline size_t rank(const Ranking& task) {
   size_t found = 0;
   double bar = -__builtin_inf();
   for (size_t first = 0; first < task.count; first += kBlock) {
-    const double reach = noised ? bar - task.temperature * noiseBound(task, static_cast<uint32_t>(first / kBlock)) : bar;
+    const double reach =
+        noised ? bar - task.temperature * noiseBound(task, static_cast<uint32_t>(first / kBlock)) : bar;
     const double floor = reach > task.cutoff ? reach : task.cutoff;
     if (bestOf(task.logits + first, task.count - first) < floor) continue;
     for (size_t token = first; token < smaller(task.count, first + kBlock); token++) {

@@ -159,18 +159,6 @@ KERNEL_INLINE Floats exponential(Floats x) {
   return x < splat(-60) ? Floats{} : series * power;
 }
 
-/// Asks for memory that will be read soon, a little at each tick, so that it arrives while the multipliers are busy.
-/// A prefetch cannot fault, so it may run past the end of the data.
-struct Prefetcher {
-  uintptr_t next;
-  size_t step;
-
-  KERNEL_METHOD void tick() {
-    __builtin_prefetch(reinterpret_cast<const void*>(next));  // NOLINT(performance-no-int-to-ptr)
-    next += step;
-  }
-};
-
 /// Rows, dealt into as few tiles as will hold them, and as evenly as possible. A tile's sums fit in the registers.
 struct Tiling {
   size_t tiles;

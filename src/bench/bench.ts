@@ -26,7 +26,7 @@ export async function runBench(
     configurations(variants.length > 0 ? { ...options, draft: [] } : options, precision),
   );
   const rules = [...options.accept, ...variants.map(({ method }) => method.accept)];
-  const { prompts, heading, target, addPeers } = await settingOf(options, inputs, reporter);
+  const { prompts, endTokens, heading, target, addPeers } = await settingOf(options, inputs, reporter);
   const contestants: Contestant[] = [];
   /** Those whose workers the variants run on. They do not race themselves. */
   const hosts: Contestant[] = [];
@@ -59,6 +59,7 @@ export async function runBench(
       temperatures: [...new Set([...options.temperature, ...variants.flatMap(({ temperature }) => temperature ?? [])])],
       count,
       seed,
+      endTokens,
     };
     const samples = await race(contestants, course, (done) => reporter.info(`${done} of ${prompts.length} prompts`));
     const memory = await Promise.all(contestants.map((contestant) => contestant.memory()));

@@ -13,10 +13,12 @@ export interface Task {
   readonly count: number;
   readonly temperature: number;
   readonly seed: number;
+  /** The model's own, if the answer is to stop at one of them. The answer leaves it out. */
+  readonly endTokens?: readonly number[] | undefined;
 }
 
-export function requestOf({ prompt, count, temperature, seed }: Task): Request {
-  return { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: true };
+export function requestOf({ prompt, count, temperature, seed, endTokens }: Task): Request {
+  return { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: !endTokens };
 }
 
 export interface Run {

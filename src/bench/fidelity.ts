@@ -9,7 +9,8 @@ export async function measureFidelity(
 ): Promise<Map<Contestant, number>> {
   const reference = contestants.find(({ kind, precision }) => kind === 'plain' && precision === 'f32')!;
   const texts = samples.filter(
-    ({ contestant, temperature }) => contestant === reference && temperature === samples.at(-1)!.temperature,
+    ({ contestant, temperature, tokens }) =>
+      contestant === reference && tokens.length > 0 && temperature === samples.at(-1)!.temperature,
   );
   const means = new Map(contestants.filter((other) => other.logits && other !== reference).map((other) => [other, 0]));
   for (const { prompt, tokens } of texts) {

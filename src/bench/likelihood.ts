@@ -3,10 +3,10 @@ import { ARC_THRESHOLD } from '../decoding/acceptance/arc.js';
 import { jsDivergence, meanLogprob } from '../decoding/logprobs.js';
 import { rankLogits } from '../decoding/ranking.js';
 import { NEUTRAL_SAMPLING, sample } from '../decoding/sampler.js';
+import type { Reporter } from '../model/settings.js';
 import { logitsAfter } from '../runtime/arc-calibration.js';
 import { loadRunner, type Runner } from '../runtime/runner.js';
 import type { RunnerSpec } from '../runtime/runner-spec.js';
-import type { Reporter } from '../model/settings.js';
 import type { Sample } from './race.js';
 
 /** Of a relaxed token that was not the target's likeliest. */

@@ -1,4 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
+import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../client/client.js';
 import { startLocalStack } from '../coordinator/local-stack.js';
 import { privateSettings } from '../coordinator/settings.js';
@@ -12,6 +12,8 @@ import type { Method, Variant } from './variant.js';
 
 /** How often to ask whether the workers have gone idle. */
 const POLL_MS = 5;
+/** A pass blocks this thread, and during a long one the coordinators in it would take their workers for lost. */
+const LOGIT_CHUNK_ROWS = 32;
 
 function nameOf(options: Configuration): string {
   const {
@@ -67,8 +69,17 @@ export async function ownContestant(
   let runner: Runner | undefined;
   const logits = async (tokens: readonly number[], count: number) => {
     runner ??= await loadRunner((await planStack(options, 1, reporter)).target, reporter);
-    const [first] = (await runner.model.read(tokens, count)).logits[0]!;
-    return new Float32Array(first!.buffer);
+    const { model } = runner;
+    const cache = model.newSequence(tokens.length);
+    const packed = new Float32Array(count * model.architecture.vocabSize);
+    for (let filled = 0; cache.length < tokens.length; await setImmediate()) {
+      const chunk = tokens.slice(cache.length, cache.length + LOGIT_CHUNK_ROWS);
+      const wanted = cache.length + chunk.length - (tokens.length - count);
+      for (const row of (await model.pass([cache.append(chunk, wanted).takeEntry()])).logits[0]!)
+        packed.set(row, filled++ * row.length);
+    }
+    cache.free();
+    return packed;
   };
   const using = (method: Method): Pick<Contestant, 'method' | 'run'> => ({
     method,

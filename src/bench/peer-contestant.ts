@@ -1,4 +1,5 @@
 // Other engines, each a Python process with an install of its own. See bench/peer_protocol.py.
+
 import { spawn } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
@@ -6,13 +7,18 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { OutriderError } from '../errors.js';
 import { PRECISIONS, type Precision } from '../model/settings.js';
+import { flagOf } from '../services/options/option.js';
 import type { Contestant, Run } from './contestant.js';
 
 const ROOT = fileURLToPath(new URL('../../bench', import.meta.url));
-const transformers = { script: 'hf-transformers/transformers_peer.py', precisions: ['f32'] } as const;
+const transformers = { script: 'hf-transformers/transformers_peer.py', precisions: ['f32'], batches: false } as const;
+const llamaCpp = { script: 'llama.cpp/llama_peer.py', precisions: PRECISIONS, batches: true } as const;
 
 export const PEERS = {
-  'llama.cpp': { script: 'llama.cpp/llama_peer.py', precisions: PRECISIONS, mode: 'plain' },
+  'llama.cpp': { ...llamaCpp, mode: 'plain' },
+  'llama.cpp-flash': { ...llamaCpp, mode: 'flash' },
+  'llama.cpp-no-flash': { ...llamaCpp, mode: 'no-flash' },
+  'llama.cpp-speculative': { ...llamaCpp, mode: 'assisted', batches: false },
   transformers: { ...transformers, mode: 'plain' },
   'transformers-assisted': { ...transformers, mode: 'assisted' },
   'transformers-lookup': { ...transformers, mode: 'lookup' },
@@ -28,7 +34,10 @@ export interface PeerSettings {
   readonly sequences: number;
   /** For this checkpoint's converted forms. */
   readonly cache: string;
+  /** The small model's folder, the cache for its converted forms, and a prompt's tokens to tune its drafting on. */
   readonly assistant: string | undefined;
+  readonly assistantCache: string | undefined;
+  readonly trial: string | undefined;
 }
 
 /** The interpreter of the peer's own virtual environment. */
@@ -47,7 +56,7 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
   const { script, mode } = PEERS[name];
   fs.mkdirSync(settings.cache, { recursive: true });
   const flags = Object.entries({ ...settings, mode }).flatMap(([flag, value]) =>
-    value === undefined ? [] : [`--${flag}=${value}`],
+    value === undefined ? [] : [`${flagOf(flag)}=${value}`],
   );
   const child = spawn(peerPython(name), [path.join(ROOT, script), ...flags], {
     env: { ...process.env, PYTHONPATH: ROOT },
@@ -60,6 +69,7 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
   const closed = new Promise((resolve) => child.on('close', resolve).on('error', resolve));
   const lines = createInterface({ input: child.stdout })[Symbol.asyncIterator]();
   let peakBytes = 0;
+  let label: string = name;
 
   const ask = async (request: object): Promise<Run[]> => {
     child.stdin.write(`${JSON.stringify(request)}\n`);
@@ -68,8 +78,9 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
       await closed;
       throw new OutriderError('INTERNAL', `peer ${name} failed: ${lastWords.trim().split('\n').at(-1)}`);
     }
-    const { peakMemoryBytes, runs } = JSON.parse(value);
+    const { peakMemoryBytes, runs, tuning } = JSON.parse(value);
     peakBytes = peakMemoryBytes;
+    label = tuning ? `${name} (${tuning})` : name;
     return runs;
   };
   const logits = async (tokens: readonly number[], count: number) => {
@@ -80,11 +91,13 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
     return new Float32Array(buffer);
   };
   return {
-    name,
+    get name() {
+      return label;
+    },
     precision: settings.precision,
     kind: 'peer',
     concurrency: 1,
-    ...(mode === 'plain' && { logits }),
+    ...(mode !== 'assisted' && mode !== 'lookup' && { logits }),
     run: (tasks) => ask({ tasks }),
     memory: async () => [{ process: 'peer', peakBytes }],
     async stop() {

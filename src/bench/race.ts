@@ -12,6 +12,8 @@ export interface Course {
   readonly temperatures: readonly number[];
   readonly count: number;
   readonly seed: number;
+  /** As in Task. */
+  readonly endTokens?: readonly number[] | undefined;
 }
 
 interface TimedRun extends Run {
@@ -46,7 +48,7 @@ export async function race(
   course: Course,
   onProgress: (done: number) => void,
 ): Promise<Sample[]> {
-  const { prompts, temperatures, count, seed } = course;
+  const { prompts, temperatures, count, seed, endTokens } = course;
   for (const contestant of contestants) {
     // A fixed prompt that is not the file's, so that no drafter has seen what it is timed on.
     const task = { prompt: [11, 12, 13], count: Math.min(count, WARM_UP_TOKENS), seed };
@@ -64,6 +66,7 @@ export async function race(
         count,
         temperature,
         seed: seed + from + index,
+        endTokens,
       }));
       for (const contestant of order.filter((each) => (each.temperature ?? temperature) === temperature)) {
         const runs = await takeTurn(contestant, tasks);

@@ -23,7 +23,11 @@ export interface Figures {
   readonly speedUpWithoutLoops: number | undefined;
   /** By the wall clock, prefill included. */
   readonly endToEndSpeedUp: number;
+  /** Over the fastest peer in the same precision, if there is one. */
+  readonly overBestPeer: number | undefined;
   readonly firstTokenMs: number;
+  /** Prompt tokens over the time to the first token. */
+  readonly prefillTokensPerSecond: number;
   readonly tau: number;
   /** The median. */
   readonly selfRepetition: number;
@@ -60,7 +64,7 @@ export interface Section {
 
 const total = (samples: readonly Sample[], of: (sample: Sample) => number) =>
   samples.reduce((sum, sample) => sum + of(sample), 0);
-const decoded = (samples: readonly Sample[]) => total(samples, ({ tokens }) => tokens.length - 1);
+const decoded = (samples: readonly Sample[]) => total(samples, ({ tokens }) => Math.max(0, tokens.length - 1));
 const speed = (samples: readonly Sample[]) => (1000 * decoded(samples)) / total(samples, ({ decodeMs }) => decodeMs);
 
 function coverageOf(shifts: readonly Shift[]): Coverage | undefined {
@@ -82,6 +86,10 @@ function figuresOf(contestant: Contestant, contestants: readonly Contestant[], e
     (other) => other.kind === 'plain' && other.precision === precision && other.device === (device ?? other.device),
   );
   const plain = everyone.filter((sample) => sample.contestant === baseline);
+  const peerSpeeds = contestants
+    .filter((other) => other.kind === 'peer' && other.precision === precision)
+    .map((peer) => speed(everyone.filter((sample) => sample.contestant === peer)));
+  const prefillMs = total(own, ({ firstTokenMs }) => firstTokenMs);
   const timelines = own.flatMap((sample) => sample.timelines ?? []);
   const repetition = own.map(({ prompt, tokens }) => selfRepetition(prompt.tokens, tokens));
   const [ownFresh, plainFresh] = [own, plain].map((samples) =>
@@ -104,7 +112,9 @@ function figuresOf(contestant: Contestant, contestants: readonly Contestant[], e
     speedUp: speed(own) / speed(plain),
     speedUpWithoutLoops: ownFresh!.length > 0 ? speed(ownFresh!) / speed(plainFresh!) : undefined,
     endToEndSpeedUp: total(plain, ({ wallMs }) => wallMs) / total(own, ({ wallMs }) => wallMs),
-    firstTokenMs: total(own, ({ firstTokenMs }) => firstTokenMs) / own.length,
+    overBestPeer: peerSpeeds.length > 0 ? speed(own) / Math.max(...peerSpeeds) : undefined,
+    firstTokenMs: prefillMs / own.length,
+    prefillTokensPerSecond: (1000 * total(own, ({ prompt }) => prompt.tokens.length)) / prefillMs,
     tau: decoded(own) / rounds,
     selfRepetition: median(repetition),
     loopingTexts: own.length - ownFresh!.length,

@@ -23,11 +23,19 @@ export const bench = defineCommand({
     json: option(toggle, 'Print the report as JSON in place of Markdown', false),
   },
   async run(options) {
-    if (options.prompts === undefined) throw invalid('bench needs --prompts FILE');
-    const inputs = readPrompts(options.prompts, options.chat);
-    const modes = (['network', 'load', 'beams'] as const).filter((name) => options[name].length > 0).map(flagOf);
+    const modes = (['network', 'load', 'beams', 'rows'] as const)
+      .filter((name) => options[name].length > 0)
+      .map(flagOf);
     if (options.variants !== undefined) modes.push('--variants');
     if (modes.length > 1) throw invalid(`${modes.join(' and ')} are different benchmarks; give one`);
+    if (options.rows.length > 0) {
+      const { runPassCosts, toMarkdown } = await import('../bench/pass-costs.js');
+      const report = await runPassCosts(options, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
+    if (options.prompts === undefined) throw invalid('bench needs --prompts FILE');
+    const inputs = readPrompts(options.prompts, options.chat);
     if (options.beams.length > 0) {
       const { runBeamBench, toMarkdown } = await import('../bench/beam-bench.js');
       const report = await runBeamBench(options, inputs, TERMINAL);

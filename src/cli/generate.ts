@@ -12,7 +12,7 @@ import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWor
 import { describeChoice } from './outcome-text.js';
 import { atPlace } from './prompt-file.js';
 import { inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
-import { say } from './terminal.js';
+import { say, TERMINAL } from './terminal.js';
 
 const OPTIONS = {
   ...STACK_OPTIONS,
@@ -44,6 +44,8 @@ function summarise(completions: readonly Completion[], options: Options): void {
     const lossy = LOSSY.includes(accept) ? `, and it took ${relaxed} tokens in place of the target's own` : '';
     say(`With --accept ${accept} the seed does not fix the text${lossy}`);
   }
+  if (completions.some(({ engineChanged }) => engineChanged))
+    TERMINAL.warn('a text moved part way to a target on another engine, so its seed may not give it again');
   if (options.draft === 'auto') say(`--draft auto chose ${describeChoice(completions)}`);
   else if (options.draft !== 'none' && !options.json) say(`It used ${describeChoice(completions)}`);
 }

@@ -1,10 +1,10 @@
 import { planStack } from '../coordinator/stack-plan.js';
 import { invalid } from '../errors.js';
 import { readArchitecture } from '../model/families/index.js';
-import type { Runner } from '../runtime/runner.js';
-import type { RunnerSpec } from '../runtime/runner-spec.js';
 import { plainOpenings } from '../model/text/openings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
+import type { Runner } from '../runtime/runner.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
 import { only, type Values } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { pick } from './command.js';

@@ -53,7 +53,15 @@ export const routerBuild = defineCommand({
     const loader = new (await import('../drafting/load-drafter.js')).DrafterLoader();
     const trained = (side: Side) => ({ source: pair[side], precision: 'q8' as const });
     const load = (name: Side) =>
-      loader.trained({ ...trained(name), kind: 'speculator', name, target, engine: target.engine, threads: target.threads, reader: true });
+      loader.trained({
+        ...trained(name),
+        kind: 'speculator',
+        name,
+        target,
+        engine: target.engine,
+        threads: target.threads,
+        reader: true,
+      });
     const { report, switchShare, ...fitted } = await withRunner(
       { ...target, speculators: [trained('eagle')] },
       async (runner) =>

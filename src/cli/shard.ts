@@ -1,6 +1,6 @@
-import { openEngine } from '../runtime/engines.js';
 import path from 'node:path';
 import { resolveModel } from '../model/checkpoint/resolve.js';
+import { openEngine } from '../runtime/engines.js';
 import { addressOf } from '../services/address.js';
 import { deviceOf, pinTo } from '../services/affinity.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';

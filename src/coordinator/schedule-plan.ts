@@ -14,6 +14,7 @@ const [PROMPT_TOKENS, NEW_TOKENS, MAX_NODES] = [128, 128, 16];
 const CHANCES = { self: 0.93, other: 0.7 };
 /** The two are timed alone, and together they share the memory's bandwidth. */
 const CONTENTION = 1.1;
+const MIN_NATIVE_SPLIT_CORES = 4;
 
 type ThreadOptions = Pick<StackOptions, 'threads' | 'draftThreads'>;
 
@@ -62,9 +63,13 @@ export function splitsOf(plan: StackPlan, options: StackOptions): ThreadOptions[
     .filter(({ threads, draftThreads }) => threads > 0 && draftThreads > 0);
 }
 
-/** Only a model's passes are worth cores of their own. Under a batch, the target needs every one. */
+/**
+ * Only a model's passes are worth cores of their own. Under a batch, the target needs every one. So does the native
+ * engine on a small machine, where a tree keeps all the multipliers busy.
+ */
 export function mayGainBySplit(plan: StackPlan): boolean {
-  return modelDrafter(plan) !== undefined && plan.target.sequences === 1;
+  const hasCoresToSpare = plan.target.engine !== 'native' || coresOf(plan) >= MIN_NATIVE_SPLIT_CORES;
+  return modelDrafter(plan) !== undefined && plan.target.sequences === 1 && hasCoresToSpare;
 }
 
 /** For each new token of that request, its prefill included. Both models must have been timed. */

@@ -1,4 +1,3 @@
-import { arithmeticOf, chooseEngine } from '../runtime/engines.js';
 import path from 'node:path';
 import type { ScheduleSpec } from '../drafting/draft-loop.js';
 import { chooseDrafters, type DraftingSpec, speculatorsOf } from '../drafting/drafter-spec.js';
@@ -11,9 +10,10 @@ import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
-import { exportsCache, type KvLimits, preparedProfile, type RunnerSpec } from '../runtime/runner-spec.js';
 import type { Reporter } from '../model/settings.js';
+import { arithmeticOf, chooseEngine } from '../runtime/engines.js';
 import { checkShardCount } from '../runtime/parallel/megatron.js';
+import { exportsCache, type KvLimits, preparedProfile, type RunnerSpec } from '../runtime/runner-spec.js';
 import { deviceOf } from '../services/affinity.js';
 import { Child } from '../services/child-process.js';
 import type { ClusterCredentials } from '../services/credentials.js';
@@ -84,7 +84,17 @@ export async function planStack(
       : undefined;
   const threads = options.threads ?? threadsOn(device, remote ? 1 : shards);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  const target = { source, precision, role: 'target', engine, threads, device, shards, sequences: maxBatch, cacheDir } as const;
+  const target = {
+    source,
+    precision,
+    role: 'target',
+    engine,
+    threads,
+    device,
+    shards,
+    sequences: maxBatch,
+    cacheDir,
+  } as const;
   const drafting = await chooseDrafters({
     ...{ draft, corpus, target, hub, reporter, precision: draftPrecision, streams: options.draftStreams },
     ...{ engine: draftEngine, device: draftDevice, shards: draftTensorParallel },
@@ -110,7 +120,8 @@ export async function planStack(
 }
 
 /** Whether it can make this speculator's features. */
-export const canFeed = (target: RunnerSpec, source: ModelSource): boolean => exportsCache(target) || !readsCache(source);
+export const canFeed = (target: RunnerSpec, source: ModelSource): boolean =>
+  exportsCache(target) || !readsCache(source);
 
 /** For a target with no draft worker of its own: `names` are the speculators that other workers may draft with. */
 export async function withSpeculators(

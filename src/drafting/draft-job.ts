@@ -21,6 +21,8 @@ export interface JobSpec extends Pick<Situation, 'drafters' | 'policy' | 'treeSi
   readonly sequence: CheckedSequence;
   readonly guide: Guide;
   readonly kappa: number;
+  /** Whether the drafter runs on the target's cores. It then reads the prompt after the first token, not to delay that. */
+  readonly sharesCores: boolean;
 }
 
 /** What all of a loop's jobs share. */
@@ -78,7 +80,7 @@ export class DraftJob implements Job {
     const { router, allowance } = this.context;
     this.costs = costs ?? this.costs;
     if (tokens.length === 0) {
-      this.warming = router.favourite(this.situation());
+      this.warming = this.spec.sharesCores ? undefined : router.favourite(this.situation());
       return;
     }
     const start = performance.now();

@@ -190,9 +190,21 @@ export class DraftLoop implements Engine<DraftInput> {
     const sequence = checkSequence(request.sequence);
     // Rollouts foresee the verdict by the seed's noise, and probes are answered by it.
     const takesTurns = needsDraws(sequence) || drafters.some(({ probes }) => probes);
-    const schedule = takesTurns || (named === 'auto' && competes && !remote) ? 'serial' : named;
+    const sharesCores = competes && !remote;
+    const schedule = takesTurns || (named === 'auto' && sharesCores) ? 'serial' : named;
     const policy = widths ? kAry(widths) : TREE_POLICIES[treePolicy];
-    return { sequence, drafters, policy, treeSize, widths, rule: sequence.acceptance?.rule, schedule, guide, kappa };
+    return {
+      sequence,
+      drafters,
+      policy,
+      treeSize,
+      widths,
+      rule: sequence.acceptance?.rule,
+      schedule,
+      guide,
+      kappa,
+      sharesCores,
+    };
   }
 
   /** The target may go on with the sequence, and must not wait for us. */

@@ -1,24 +1,33 @@
 // Turns `--draft` into the drafters that a worker is to load. This loads no model.
-import { capabilitiesOf } from '../runtime/engine.js';
+
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Side } from '../decoding/routing/replay.js';
 import { invalid, OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
-import { type Device } from '../model/device.js';
+import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
-import { exportsCache, type RunnerSpec, type SpeculatorSpec } from '../runtime/runner-spec.js';
 import { type EngineName, isQuantised, type Precision } from '../model/settings.js';
-import { checkShardCount } from '../runtime/parallel/megatron.js';
 import { isSpeculator } from '../model/speculator/layout.js';
 import { SpdDrafter } from '../model/speculator/spd.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
+import { capabilitiesOf } from '../runtime/engine.js';
+import { checkShardCount } from '../runtime/parallel/megatron.js';
+import { exportsCache, type RunnerSpec, type SpeculatorSpec } from '../runtime/runner-spec.js';
 import { checkCorpus } from './corpus.js';
 import type { DrafterContext } from './drafter.js';
 import type { SpectraSettings } from './drafters/spectra.js';
 import type { Route } from './drafters/whiflash.js';
-import { findDrafter, findSpeculator, isSpd, readsCache, type Search, SHIPPED_KINDS, shippedFor } from './find-speculator.js';
+import {
+  findDrafter,
+  findSpeculator,
+  isSpd,
+  readsCache,
+  type Search,
+  SHIPPED_KINDS,
+  shippedFor,
+} from './find-speculator.js';
 import { findRouter, type RouterChoice } from './whiflash/find-router.js';
 
 export interface TrainedSpec extends SpeculatorSpec {
@@ -115,7 +124,8 @@ function spd(source: ModelSource, choice: DraftChoice): DrafterSpec {
 
 /** Why a speculator cannot draft here, if it cannot. */
 function obstacle(source: ModelSource, choice: DraftChoice): string | undefined {
-  if (!capabilitiesOf(choice, choice.shards).runsSpeculators) return 'runs only on the CPU, in one process and without buckets';
+  if (!capabilitiesOf(choice, choice.shards).runsSpeculators)
+    return 'runs only on the CPU, in one process and without buckets';
   return readsCache(source) && !exportsCache(choice.target)
     ? "reads the target's keys and values, which are out of reach in shards and on WebGPU"
     : undefined;

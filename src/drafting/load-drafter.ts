@@ -1,11 +1,11 @@
-import { openEngine } from '../runtime/engines.js';
 import type { SuffixArray } from '../decoding/retrieval/suffix-array.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { CPU } from '../model/device.js';
-import type { RunnerSpec } from '../runtime/runner-spec.js';
 import { SILENT } from '../model/settings.js';
-import { DraftModel } from '../runtime/speculators/draft-model.js';
 import { Speculator } from '../model/speculator/speculator.js';
+import { openEngine } from '../runtime/engines.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
+import { DraftModel } from '../runtime/speculators/draft-model.js';
 import { openRunner } from '../services/shards/connect.js';
 import { readCorpus } from './corpus.js';
 import type { Drafter, DrafterContext } from './drafter.js';

@@ -1,7 +1,7 @@
 // What one process runs of a model.
 import type { Checkpoint } from './checkpoint/checkpoint.js';
-import type { Architecture } from './families/architecture.js';
 import { checkpointEmbedder, type Embedder } from './embedder.js';
+import type { Architecture } from './families/architecture.js';
 
 export interface Part {
   /** With this part's own share of the heads and of the MLP. */

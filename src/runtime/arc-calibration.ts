@@ -14,12 +14,6 @@ import { uniforms } from '../decoding/noise.js';
 import { rankLogits } from '../decoding/ranking.js';
 import { NEUTRAL_SAMPLING, sample } from '../decoding/sampler.js';
 import { ROOT } from '../decoding/token-tree.js';
-import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
-import type { Model } from './model.js';
-import type { SequenceCache } from './sequence-cache.js';
-import type { Reporter } from '../model/settings.js';
-import { tableOf } from '../model/speculator/own.js';
-import { plainOpenings } from '../model/text/openings.js';
 import {
   CALIBRATION_TOKENS,
   type CalibrationSpec,
@@ -27,6 +21,12 @@ import {
   readCalibration,
   writeCalibration,
 } from '../model/arc/calibration-file.js';
+import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import type { Reporter } from '../model/settings.js';
+import { tableOf } from '../model/speculator/own.js';
+import { plainOpenings } from '../model/text/openings.js';
+import type { Model } from './model.js';
+import type { SequenceCache } from './sequence-cache.js';
 
 const TEMPERATURE = 0.7;
 /** At each position, this many of the best so many. */

@@ -3,8 +3,8 @@ import { type Drift, LatencyModel, type LatencyProfile } from '../decoding/laten
 import { type Machine, rooflineProfile, type Workload } from '../decoding/roofline.js';
 import { CPU } from '../model/device.js';
 import { type Architecture, kvWidth } from '../model/families/architecture.js';
-import type { RunnerSpec } from './runner-spec.js';
 import type { Precision } from '../model/settings.js';
+import type { RunnerSpec } from './runner-spec.js';
 
 const COST_MODELS = {
   measured: { drift: 'parts' },

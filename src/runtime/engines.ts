@@ -16,7 +16,8 @@ export function chooseEngine(choice: EngineChoice, device: Device, reporter: Rep
   if (choice === 'onnx') return choice;
   if (isPortable(device)) {
     if (choice === 'auto') return 'onnx';
-    const obstacle = device.provider === 'cpu' ? 'has no fixed shapes for --buckets' : `runs on CPUs, not on ${device.name}`;
+    const obstacle =
+      device.provider === 'cpu' ? 'has no fixed shapes for --buckets' : `runs on CPUs, not on ${device.name}`;
     throw invalid(`--engine native ${obstacle}; --engine auto takes ONNX Runtime where it is needed`);
   }
   const { shortcoming } = nativeSupport();

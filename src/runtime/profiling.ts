@@ -1,5 +1,7 @@
 // Measures a model's passes on this machine, for the latency model.
+
 import type { Curve, LatencyProfile } from '../decoding/latency-model.js';
+import type { KvCache, Row } from './kv-cache.js';
 import type { Model } from './model.js';
 
 /** Every small size, since that is where the steps are. */
@@ -14,21 +16,30 @@ function rising(curve: Curve): Curve {
   return curve.map(([rows], index) => [rows, Math.max(0, Math.min(...curve.slice(index).map(([, value]) => value)))]);
 }
 
+const arbitraryTokens = ({ architecture }: Model, count: number) =>
+  Array.from({ length: count }, (_, index) => (index * 31) % architecture.vocabSize);
+
+/** A cache that holds this many arbitrary tokens. The caller frees it. */
+export async function filledCache(model: Model, length: number): Promise<KvCache> {
+  const sequence = model.newSequence(length);
+  for (let done = 0; done < length; done += PREFILL_ROWS)
+    await model.pass([sequence.append(arbitraryTokens(model, Math.min(PREFILL_ROWS, length - done))).takeEntry()]);
+  return sequence.takeEntry().cache;
+}
+
+/** Siblings in the slots after the context, which cost the same as any tree. */
+export function siblingRows(model: Model, count: number, context: number, logits = true): Row[] {
+  return arbitraryTokens(model, count).map((token, index) => {
+    const slot = context + index;
+    return { token, position: context, slot, prefix: context, extra: [slot], logits };
+  });
+}
+
 export async function profileLatency(model: Model): Promise<LatencyProfile> {
-  const { contextLength, vocabSize } = model.architecture;
-  const long = Math.min(LONG_CONTEXT, contextLength - 1);
-  const tokens = (count: number) => Array.from({ length: count }, (_, index) => (index * 31) % vocabSize);
-  const warm = model.newSequence(long);
-  for (let done = 0; done < long; done += PREFILL_ROWS) {
-    await model.pass([warm.append(tokens(Math.min(PREFILL_ROWS, long - done))).takeEntry()]);
-  }
-  const { cache } = warm.takeEntry();
-  // The rows are siblings in the slots after the context, which costs the same as any tree.
+  const long = Math.min(LONG_CONTEXT, model.architecture.contextLength - 1);
+  const cache = await filledCache(model, long);
   const probe = (count: number, context: number, logits = true) => ({
-    rows: tokens(count).map((token, index) => {
-      const slot = context + index;
-      return { token, position: context, slot, prefix: context, extra: [slot], logits };
-    }),
+    rows: siblingRows(model, count, context, logits),
     times: [] as number[],
   });
   const short = new Map(PASS_ROWS.concat(CONTEXT_ROWS).map((rows) => [rows, probe(rows, 0)]));
@@ -44,7 +55,7 @@ export async function profileLatency(model: Model): Promise<LatencyProfile> {
       times.push(performance.now() - before);
     }
   }
-  warm.free();
+  cache.free();
 
   const typical = ({ times }: { times: number[] }) => times.toSorted((a, b) => a - b)[(times.length - 1) >> 2]!;
   return {

@@ -1,22 +1,23 @@
 // Which model a worker runs and how, and where what it needs is cached. This loads no runtime.
-import { labelOf } from './engines.js';
-import { capabilitiesOf, type EngineSpec } from './engine.js';
+
 import os from 'node:os';
 import path from 'node:path';
 import type { LatencyProfile } from '../decoding/latency-model.js';
 import type { CalibrationSpec } from '../model/arc/calibration-file.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
-import type { CostModelName } from './cost-models.js';
 import { CPU, isPortable } from '../model/device.js';
 import type { ExitSpec } from '../model/exit/exit-design.js';
 import { digest, readJson } from '../model/files.js';
 import { isQuantised, type Precision } from '../model/settings.js';
-import { ALONE } from './parallel/megatron.js';
 import { SpdDrafter } from '../model/speculator/spd.js';
 import { checkTensors } from '../model/weights/projections.js';
 import { readWeights } from '../model/weights/weight-file.js';
 import { weightsFolder } from '../model/weights/weights-folder.js';
+import type { CostModelName } from './cost-models.js';
+import { capabilitiesOf, type EngineSpec } from './engine.js';
+import { labelOf } from './engines.js';
+import { ALONE } from './parallel/megatron.js';
 
 export const PROFILE_VERSION = 1;
 

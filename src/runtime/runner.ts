@@ -1,21 +1,28 @@
-import { arithmeticOf, labelOf } from './engines.js';
 import type { ShiftBound } from '../decoding/acceptance/shift-bound.js';
 import type { LatencyModel } from '../decoding/latency-model.js';
+import { writeAtomically } from '../model/files.js';
+import type { Precision, Reporter } from '../model/settings.js';
+import type { SpdDrafter } from '../model/speculator/spd.js';
+import { Speculator } from '../model/speculator/speculator.js';
 import { loadShiftBound } from './arc-calibration.js';
 import { latencyModelOf } from './cost-models.js';
-import { ExitHead } from './speculators/exit-head.js';
-import { writeAtomically } from '../model/files.js';
-import { openSources, PROFILE_VERSION, profileFile, type RunnerSpec, readProfile, type Sources } from './runner-spec.js';
+import { arithmeticOf, labelOf } from './engines.js';
 import type { Model } from './model.js';
-import { profileLatency } from './profiling.js';
-import type { Precision, Reporter } from '../model/settings.js';
 import { Follower } from './parallel/follower.js';
 import { Leader } from './parallel/leader.js';
 import { linkInMemory, type ShardLink } from './parallel/link.js';
 import { loadPart } from './parallel/load-part.js';
+import { profileLatency } from './profiling.js';
+import {
+  openSources,
+  PROFILE_VERSION,
+  profileFile,
+  type RunnerSpec,
+  readProfile,
+  type Sources,
+} from './runner-spec.js';
 import { Encoder } from './speculators/encoder.js';
-import type { SpdDrafter } from '../model/speculator/spd.js';
-import { Speculator } from '../model/speculator/speculator.js';
+import { ExitHead } from './speculators/exit-head.js';
 
 /** A loaded model, and what its passes cost here. The caller releases it. */
 export interface Runner {

@@ -1,5 +1,5 @@
-import type { KvCache, Move, PassEntry, Row } from './kv-cache.js';
 import { ROOT } from '../decoding/token-tree.js';
+import type { KvCache, Move, PassEntry, Row } from './kv-cache.js';
 
 /** How many slots past the committed tokens a draft may use. */
 export const SCRATCH_SLOTS = 1024;

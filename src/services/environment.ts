@@ -25,10 +25,25 @@ export function defaultCacheDir(env: Environment = process.env): string {
   return path.join(userCache(env), 'outrider');
 }
 
-/** The whole cores that a container's quota pays for. `limit` is its cgroup's cpu.max. */
-export function coresInQuota(limit = readIfThere('/sys/fs/cgroup/cpu.max')): number {
-  const [, quota, period] = /^(\d+) (\d+)$/.exec(limit ?? '') ?? [];
-  return quota ? Math.max(1, Math.floor(Number(quota) / Number(period))) : Infinity;
+/** Version 2 of cgroups has the quota and its period in one file, and version 1 in two. */
+function quotaIn(folder: string): number {
+  const read = (name: string) => readIfThere(path.join(folder, name));
+  const [quota = 0, period = 0] = (
+    read('cpu.max')?.split(' ') ?? [read('cpu.cfs_quota_us'), read('cpu.cfs_period_us')]
+  ).map(Number);
+  return quota > 0 && period > 0 ? quota / period : Infinity;
+}
+
+/** The whole cores that the quotas of this process's cgroup, and of all those above it, pay for. */
+export function coresInQuota(root = '/sys/fs/cgroup', membership = readIfThere('/proc/self/cgroup')): number {
+  const folders = (membership ?? '0::/').split('\n').flatMap((line) => {
+    const [, controllers = '', group = ''] = /^\d+:([^:]*):(.*)$/.exec(line) ?? [];
+    if (controllers !== '' && !controllers.split(',').includes('cpu')) return [];
+    // A container may see its own cgroup at the root, under another name, so every level is tried.
+    const levels = group.split('/');
+    return levels.map((_, depth) => path.join(root, controllers && 'cpu', ...levels.slice(0, depth + 1)));
+  });
+  return Math.max(1, Math.floor(Math.min(...folders.map(quotaIn))));
 }
 
 /** One for each physical core: a core's second thread only competes for the same memory bandwidth. */
@@ -38,9 +53,13 @@ export function defaultThreads(): number {
   return Math.min(MAX_DEFAULT_THREADS, coresInQuota(), paired ? Math.ceil(logical / 2) : logical);
 }
 
-/** A quarter of the machine's memory, or of the container's. */
+/** The machine's memory, or the container's. */
+export function memoryLimitBytes(): number {
+  return Math.min(os.totalmem(), process.constrainedMemory() || Infinity);
+}
+
 export function defaultKvCacheBytes(): number {
-  return Math.min(os.totalmem(), process.constrainedMemory() || Infinity) / 4;
+  return memoryLimitBytes() / 4;
 }
 
 /** Reads the same variables as Hugging Face's own clients. */

@@ -5,9 +5,9 @@ import { kappaFor, packCandidates } from '../decoding/early-exit.js';
 import { PathMap } from '../decoding/path-map.js';
 import type { Ranking } from '../decoding/ranking.js';
 import { pathsOf } from '../decoding/token-tree.js';
-import type { ExitHead } from '../runtime/speculators/exit-head.js';
-import type { Cut } from '../runtime/model.js';
 import type { ContextTokens } from '../model/speculator/context-tokens.js';
+import type { Cut } from '../runtime/model.js';
+import type { ExitHead } from '../runtime/speculators/exit-head.js';
 import type { TargetSequence, Turn } from './target-sequence.js';
 
 interface State {

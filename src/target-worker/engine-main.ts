@@ -1,5 +1,5 @@
-import type { KvLimits } from '../runtime/runner-spec.js';
 import { SILENT } from '../model/settings.js';
+import type { KvLimits } from '../runtime/runner-spec.js';
 import { runEngine } from '../services/engine.js';
 import { openRunner, type ShardedSpec } from '../services/shards/connect.js';
 import { TargetEngine, type TargetInput, type TargetOutput } from './target-engine.js';

@@ -1,8 +1,8 @@
 import { PREFIX_BLOCK } from '../decoding/prefixes.js';
 import { invalid } from '../errors.js';
-import type { KvLimits } from '../runtime/runner-spec.js';
 import { GROWTH_SLOTS } from '../runtime/kv-cache.js';
 import type { Model } from '../runtime/model.js';
+import type { KvLimits } from '../runtime/runner-spec.js';
 import type { TargetStatus } from '../services/grpc/messages.js';
 import { bestSource, type CachedText, overlap, PrefixCache } from './prefix-cache.js';
 import type { TargetSequence } from './target-sequence.js';
@@ -70,7 +70,9 @@ export class KvBudget {
     this.prefixes.add(sequence);
   }
 
-  status(sequences: readonly TargetSequence[]): Omit<TargetStatus, 'precision' | 'engine' | 'arithmetic' | 'maxBatch' | 'calibrated'> {
+  status(
+    sequences: readonly TargetSequence[],
+  ): Omit<TargetStatus, 'precision' | 'engine' | 'arithmetic' | 'maxBatch' | 'calibrated'> {
     const texts = this.limits.prefixCache > 0 ? [...sequences, ...this.prefixes.texts] : [];
     return {
       capacityTokens: this.capacity,

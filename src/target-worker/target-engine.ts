@@ -1,8 +1,8 @@
 import { RunningMean } from '../decoding/running-mean.js';
 import { type Failure, failureOf } from '../errors.js';
+import type { Cut, PassResult } from '../runtime/model.js';
 import type { Runner } from '../runtime/runner.js';
 import type { KvLimits } from '../runtime/runner-spec.js';
-import type { Cut, PassResult } from '../runtime/model.js';
 import type { Engine, EngineHost, EngineStatus } from '../services/engine.js';
 import type {
   Costs,

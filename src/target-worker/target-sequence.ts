@@ -1,11 +1,11 @@
-import type { PassEntry } from '../runtime/kv-cache.js';
 import { prefixHashes } from '../decoding/prefixes.js';
 import type { Ranking } from '../decoding/ranking.js';
 import { rank } from '../decoding/sampler.js';
 import { OutriderError } from '../errors.js';
-import type { Runner } from '../runtime/runner.js';
+import type { PassEntry } from '../runtime/kv-cache.js';
 import { slotsFor } from '../runtime/kv-cache.js';
 import type { Model } from '../runtime/model.js';
+import type { Runner } from '../runtime/runner.js';
 import type { SequenceCache } from '../runtime/sequence-cache.js';
 import type { Attach, Costs, DecodeResponse, ExchangeResponse, FinishReason, Step } from '../services/grpc/messages.js';
 import { type CheckedSequence, mostTokensOf } from '../services/sequence.js';

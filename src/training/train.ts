@@ -1,4 +1,3 @@
-import { ensureWeights } from '../runtime/onnx/weights.js';
 import fs from 'node:fs';
 import path from 'node:path';
 import { invalid } from '../errors.js';
@@ -8,6 +7,7 @@ import { resolveModel } from '../model/checkpoint/resolve.js';
 import { writeAtomically } from '../model/files.js';
 import { withLock } from '../model/lock.js';
 import type { Reporter } from '../model/settings.js';
+import { ensureWeights } from '../runtime/onnx/weights.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';
 import { jobOf } from './job.js';
 import type { TrainingInputs } from './openings.js';

@@ -1,15 +1,22 @@
+import fs from 'node:fs';
+import path from 'node:path';
 import { OutriderClient } from 'outrider';
 import { beforeAll, describe, expect, it } from 'vitest';
-import { DISTILGPT2, expected, fromHub, GPT2 } from '../support/checkpoints.js';
+import { hubSettings } from '../../src/services/environment.js';
+import { DISTILGPT2, expected, fromHub, GPT2, SMOLLM2, scratch } from '../support/checkpoints.js';
 import { generateJson, launch, outrider, serve } from '../support/processes.js';
 import { thoroughly } from '../support/tiers.js';
 
-beforeAll(() => Promise.all([GPT2, ...thoroughly(DISTILGPT2)].map(fromHub)), 1_800_000);
+beforeAll(() => Promise.all([GPT2, SMOLLM2, ...thoroughly(DISTILGPT2)].map(fromHub)), 1_800_000);
 
 describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
-  it('runs the demo from `npm start`', async () => {
-    const { code, stdout, stderr } = await launch('npm', ['start', '-s']).ended;
+  it('runs the demo from `npm start`, on GPT-2 where its chat models cannot be had', async () => {
+    const env = { HF_HUB_OFFLINE: '1', HF_HUB_CACHE: scratch() };
+    const repository = `models--${GPT2.replace('/', '--')}`;
+    fs.symlinkSync(path.join(hubSettings().cacheDir, repository), path.join(env.HF_HUB_CACHE, repository));
+    const { code, stdout, stderr } = await launch('npm', ['start', '-s'], { env }).ended;
     expect(code, stderr).toBe(0);
+    expect(stderr).toMatch(/takes a smaller model than \S+1\.7B-Instruct: /);
     expect(stdout).toMatch(
       /The lighthouse keeper opened the letter and.{200,}Speculative +[\d.]+ tokens\/s.*Plain +[\d.]+ tokens\/s\nThe same text/s,
     );
@@ -98,4 +105,17 @@ describe('gpt2 across three processes', { timeout: 1_800_000 }, () => {
     expect(stderr).toMatch(/auto chose eagle for \d+ rounds/);
     expect(24 / stats.rounds).toBeGreaterThan(3);
   });
+});
+
+it("answers the demo's question with SmolLM2 in q8, drafted for by itself in q4", { timeout: 1_800_000 }, async () => {
+  const flags = ['--model', SMOLLM2, '--precision', 'q8', '--draft', 'self', '--tree-size', 3];
+  const { code, stdout, stderr } = await outrider([
+    'demo',
+    'What is the capital of France, and what is it known for?',
+    ...flags,
+  ]);
+  expect(code, stderr).toBe(0);
+  expect(stdout).toMatch(
+    /^\n> What is.*Paris.*Instruct in q8 on \w+\/\w+\nSpeculative.* [23]\.\d tokens a pass.*The same text/s,
+  );
 });

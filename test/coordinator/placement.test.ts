@@ -44,3 +44,15 @@ it('waits for a calibrated worker if one is needed and there is any', () => {
   const chosen = [[idle, busy], [idle, full], [idle]].map((workers) => choose(workers, { ...need, calibrated: true }));
   expect(chosen).toEqual([busy, undefined, idle]);
 });
+
+it('keeps a begun text with targets that round alike, waits for one that is full, and moves only if none is left', () => {
+  const native = worker('native', { sequences: 0, arithmetic: 'native-1' });
+  const [unstated, full] = [5, 8].map((sequences) => worker('of the first release', { sequences }));
+  const begun = { ...need, arithmetic: 'onnx-1' };
+  expect([[native, unstated], [native, full], [native]].map((workers) => choose(workers, begun))).toEqual([
+    unstated,
+    undefined,
+    native,
+  ]);
+  expect(choose([unstated, native], need)).toBe(native);
+});

@@ -5,7 +5,7 @@ import { describe, expect, it } from 'vitest';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { SafetensorsFile } from '../../src/model/checkpoint/safetensors.js';
 import { SILENT } from '../../src/model/settings.js';
-import { ensureWeights } from '../../src/model/weights/store.js';
+import { ensureWeights } from '../../src/runtime/onnx/weights.js';
 import { editJson, loadModel, randomLlama, scratch, sourceOf, tiny, writeSafetensors } from '../support/checkpoints.js';
 
 const weightsOf = (folder) => path.join(folder, 'model.safetensors');

@@ -4,8 +4,8 @@ import { describe, expect, it } from 'vitest';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { compete, deviceOfShard, parseDevice } from '../../src/model/device.js';
 import { toHalves } from '../../src/model/formats/f16.js';
-import { Session } from '../../src/runtime/onnx/session.js';
 import { SILENT } from '../../src/model/settings.js';
+import { Session } from '../../src/runtime/onnx/session.js';
 import { loadPart } from '../../src/runtime/parallel/load-part.js';
 import { ALONE } from '../../src/runtime/parallel/megatron.js';
 import {
@@ -115,7 +115,7 @@ describe.runIf(HAS_WEBGPU)('on WebGPU', () => {
     expect(caches.map(([, place]) => place)).toEqual(
       new Array(2 * model.architecture.layers.length).fill('gpu-buffer'),
     );
-    expect(cache.views(0, 4)).toEqual([]);
+    expect(cache.along().keysAndValues(0, 4)).toEqual([]);
   });
 
   it('runs q4, whose head is in 8 bits', async () => {

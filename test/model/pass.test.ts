@@ -1,19 +1,30 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import { FAMILIES, largestDifference, loadModel, randomLlama, TINY_VOCAB, tiny } from '../support/checkpoints.js';
+import {
+  ENGINE,
+  FAMILIES,
+  largestDifference,
+  loadModel,
+  randomLlama,
+  SAME_BITS,
+  TINY_VOCAB,
+  tiny,
+} from '../support/checkpoints.js';
 import { randomTokens, range } from '../support/random.js';
 import { batches, checkTrees } from '../support/trees.js';
+
+/** In f32, only the native engine promises the same bits in any pass. */
+const F32_TOLERANCE = ENGINE === 'native' ? 0 : 2e-4;
 
 it.each(FAMILIES)('verifies trees of several %s sequences in one pass', async (family) => {
   const model = await loadModel(tiny(family));
   await fc.assert(
-    fc.asyncProperty(batches(fc.integer({ min: 1, max: 40 })), (cases) => checkTrees(model, cases, 2e-4)),
+    fc.asyncProperty(batches(fc.integer({ min: 1, max: 40 })), (cases) => checkTrees(model, cases, F32_TOLERANCE)),
     { numRuns: 12 },
   );
 });
 
-// The exact slots rest on how the x86 kernels sum.
-it.runIf(process.arch === 'x64').each([
+it.runIf(SAME_BITS).each([
   ['q8', { hidden: 128, heads: 2 }],
   ['q4', { hidden: 128, heads: 2 }],
   ['q8', { hidden: 256, heads: 2 }],
@@ -32,17 +43,14 @@ it.runIf(process.arch === 'x64').each([
   );
 });
 
-it.runIf(process.arch === 'x64').each(['q8', 'q4'])(
-  'gives the same bits in %s in a pass of any length',
-  async (precision) => {
-    const model = await loadModel(randomLlama({ hidden: 128 }), precision);
-    const tokens = randomTokens(270, TINY_VOCAB, 1);
-    const [whole] = (await model.read(tokens)).logits;
-    for (const [last, row] of whole.entries()) {
-      expect(largestDifference((await model.read(tokens.slice(0, last + 1), 1)).logits[0][0], row), `${last}`).toBe(0);
-    }
-  },
-);
+it.runIf(SAME_BITS).each(['q8', 'q4'])('gives the same bits in %s in a pass of any length', async (precision) => {
+  const model = await loadModel(randomLlama({ hidden: 128 }), precision);
+  const tokens = randomTokens(270, TINY_VOCAB, 1);
+  const [whole] = (await model.read(tokens)).logits;
+  for (const [last, row] of whole.entries()) {
+    expect(largestDifference((await model.read(tokens.slice(0, last + 1), 1)).logits[0][0], row), `${last}`).toBe(0);
+  }
+});
 
 it('takes sixteen sequences of mixed length', async () => {
   const model = await loadModel(tiny('qwen3'), 'f32', { sequences: 16 });
@@ -50,7 +58,7 @@ it('takes sixteen sequences of mixed length', async () => {
     await checkTrees(
       model,
       range(count).map((lane) => ({ length: 1 + 17 * lane, shape: [0, 0, 1] })),
-      2e-4,
+      F32_TOLERANCE,
     );
 });
 
@@ -84,4 +92,27 @@ it('forks a cache, after which the two go their own ways and give their memory b
   expect(model.caches.bytes).toBeGreaterThan(0);
   for (const cache of [original, fork]) cache.free();
   expect(model.caches.bytes).toBe(0);
+});
+
+it("shares a prefix's whole pages with its forks, if the engine can, for as long as any of them lives", async () => {
+  const model = await loadModel(tiny('llama'), 'q8');
+  const text = randomTokens(100, TINY_VOCAB, 1);
+  const original = model.newSequence();
+  await model.pass([original.append(text).takeEntry()]);
+  const fork = original.fork(70);
+  const heldSlots = () => model.caches.bytes / model.bytesPerToken;
+  expect(heldSlots()).toBe(128 + (model.capabilities.sharesPrefixes ? 32 : 96));
+  original.free();
+  expect(heldSlots()).toBe(96);
+  const [[row]] = (await model.pass([fork.append([8], 1).takeEntry()])).logits;
+  expect(largestDifference(row, (await model.read([...text.slice(0, 70), 8], 1)).logits[0][0])).toBeLessThan(1e-4);
+});
+
+it.runIf(ENGINE === 'native').each([
+  ['llama', 'bf16'],
+  ['mistral', 'f16'],
+  ['gpt2', 'f32'],
+])("keeps %s's weights in %s under f32, as its checkpoint has them", async (family, format) => {
+  const { matrices } = (await loadModel(tiny(family))).weights.manifest;
+  expect(new Set(Object.values(matrices).map((matrix) => matrix.format))).toEqual(new Set([format]));
 });

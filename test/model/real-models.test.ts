@@ -1,8 +1,18 @@
 import { describe, expect, it } from 'vitest';
 import { klDivergence } from '../../src/decoding/logprobs.js';
 import { Tokenizer } from '../../src/model/text/tokenizer.js';
-import { DISTILGPT2, distanceFromReference, expected, fromHub, GPT2, loadModel } from '../support/checkpoints.js';
-import { THOROUGH, thoroughly } from '../support/tiers.js';
+import {
+  DISTILGPT2,
+  distanceFromReference,
+  ENGINE,
+  expected,
+  fromHub,
+  GPT2,
+  loadModel,
+  SAME_BITS,
+  SMOLLM2,
+} from '../support/checkpoints.js';
+import { THOROUGH } from '../support/tiers.js';
 
 const PROSE =
   'The river rises in the hills north of the town and runs for ninety miles before it reaches the sea. ' +
@@ -12,7 +22,7 @@ const PROSE =
 const MODELS = [
   ['gpt2', GPT2],
   ['distilgpt2', THOROUGH && DISTILGPT2],
-  ['smollm2', process.env.OUTRIDER_TEST_SMOLLM2 && 'HuggingFaceTB/SmolLM2-135M-Instruct'],
+  ['smollm2', SMOLLM2],
 ];
 
 /** Other tests are running, and a second thread would spin. */
@@ -35,22 +45,23 @@ for (const [name, id] of MODELS) {
         );
     });
 
-    it.skipIf(name === 'distilgpt2').each([['q8', 0.02], ...thoroughly(['q4', 0.35])])(
-      'in %s is within a KL of %d, with the same bits token by token',
-      async (precision, limit) => {
-        const source = await fromHub(id);
-        const tokens = new Tokenizer(source).encode(PROSE);
-        const [exact, model] = [await load(source), await load(source, precision)];
-        const [[p], [q]] = [(await exact.read(tokens)).logits, (await model.read(tokens)).logits];
-        expect(p.reduce((sum, row, at) => sum + klDivergence(row, q[at]), 0) / p.length).toBeLessThan(limit);
-        const cache = model.newSequence();
-        for (const [at, token] of process.arch === 'x64' ? tokens.entries() : []) {
-          const [[row]] = (await model.pass([cache.append([token], 1).takeEntry()])).logits;
-          expect(row.every((logit, id) => logit === q[at][id])).toBe(true);
-        }
-        exact.release();
-        model.release();
-      },
-    );
+    // ONNX Runtime takes minutes to quantise them.
+    it.runIf(name !== 'distilgpt2' && (ENGINE === 'native' || THOROUGH)).each([
+      ['q8', 0.02],
+      ['q4', 0.35],
+    ])('in %s is within a KL of %d, with the same bits token by token', async (precision, limit) => {
+      const source = await fromHub(id);
+      const tokens = new Tokenizer(source).encode(PROSE);
+      const [exact, model] = [await load(source), await load(source, precision)];
+      const [[p], [q]] = [(await exact.read(tokens)).logits, (await model.read(tokens)).logits];
+      expect(p.reduce((sum, row, at) => sum + klDivergence(row, q[at]), 0) / p.length).toBeLessThan(limit);
+      const cache = model.newSequence();
+      for (const [at, token] of SAME_BITS ? tokens.entries() : []) {
+        const [[row]] = (await model.pass([cache.append([token], 1).takeEntry()])).logits;
+        expect(row.every((logit, id) => logit === q[at][id])).toBe(true);
+      }
+      exact.release();
+      model.release();
+    });
   });
 }

@@ -2,16 +2,17 @@ import fc from 'fast-check';
 import { expect, it } from 'vitest';
 import { parseDevice } from '../../src/model/device.js';
 import { readArchitecture } from '../../src/model/families/index.js';
-import { loadRunner } from '../../src/runtime/runner.js';
 import { SILENT } from '../../src/model/settings.js';
 import { Leader } from '../../src/runtime/parallel/leader.js';
 import { checkShardCount } from '../../src/runtime/parallel/megatron.js';
+import { loadRunner } from '../../src/runtime/runner.js';
 import {
   editJson,
   FAMILIES,
   largestDifference,
   loadModel,
   randomLlama,
+  SAME_BITS,
   sourceOf,
   specOf,
   TINY_VOCAB,
@@ -48,7 +49,7 @@ it('shards a portable graph', async () => {
   runner.release();
 });
 
-it.runIf(process.arch === 'x64').each(['f16', 'q8', 'q4'])(
+it.runIf(SAME_BITS).each(['f16', 'q8', 'q4'])(
   'in %s rounds as the whole does, and gives a token the same bits anywhere',
   async (precision) => {
     const folder = randomLlama({ hidden: 192, heads: 6, kvHeads: 3, vocab: 301 });

@@ -2,10 +2,11 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { resolveModel } from '../../src/model/checkpoint/resolve.js';
-import { loadRunner } from '../../src/runtime/runner.js';
-import { Model } from '../../src/runtime/model.js';
+import { isPortable } from '../../src/model/device.js';
 import { SILENT } from '../../src/model/settings.js';
-import { ensureWeights } from '../../src/model/weights/store.js';
+import { loadPart } from '../../src/runtime/parallel/load-part.js';
+import { ALONE } from '../../src/runtime/parallel/megatron.js';
+import { loadRunner } from '../../src/runtime/runner.js';
 import { defaultThreads, hubSettings } from '../../src/services/environment.js';
 import { range, seeded } from './random.js';
 
@@ -14,6 +15,11 @@ export const FAMILIES = fs.readdirSync(path.join(FIXTURES, 'models'));
 export const CACHE = process.env.OUTRIDER_CACHE_DIR;
 export const GPT2 = 'openai-community/gpt2';
 export const DISTILGPT2 = 'distilbert/distilgpt2';
+export const SMOLLM2 = 'HuggingFaceTB/SmolLM2-135M-Instruct';
+/** The engine under test. A device that only ONNX Runtime has is run by that. */
+export const ENGINE = process.env.OUTRIDER_TEST_ENGINE ?? 'native';
+/** Whether a quantised target has the same bits in any pass. ONNX Runtime's rest on how its x86 kernels sum. */
+export const SAME_BITS = ENGINE === 'native' || process.arch === 'x64';
 export const TINY_VOCAB = 300;
 export const END = 0;
 
@@ -100,10 +106,9 @@ export function randomLlama({
 }
 
 export async function loadModel(folder, precision = 'f32', options = {}) {
-  const checkpoint = new Checkpoint(sourceOf(folder));
-  const { threads = Math.min(2, defaultThreads()) } = options;
-  const weights = await ensureWeights(checkpoint, precision, { cacheDir: CACHE, threads, reporter: SILENT });
-  return Model.load(checkpoint, weights, { threads, sequences: 4, exact: precision !== 'f32', ...options });
+  const { threads = Math.min(2, defaultThreads()), device, engine, sequences = 4, ...extras } = options;
+  const spec = specOf(folder, { precision, threads, device, sequences, ...(engine && { engine }) });
+  return loadPart(spec, { checkpoint: new Checkpoint(spec.source) }, ALONE, extras, SILENT);
 }
 
 export function specOf(folder, more = {}) {
@@ -111,6 +116,7 @@ export function specOf(folder, more = {}) {
     source: sourceOf(folder),
     precision: 'f32',
     role: 'target',
+    engine: more.device && isPortable(more.device) ? 'onnx' : ENGINE,
     threads: 1,
     sequences: 4,
     cacheDir: CACHE,

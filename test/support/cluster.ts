@@ -10,12 +10,13 @@ export class Cluster {
   started = [];
   clients = [];
 
-  constructor(redisUrl, model, flags = [], env = {}) {
-    Object.assign(this, { common: ['--redis', redisUrl, '--model', model, ...flags], env });
+  /** `cwd` is the checkout whose build runs the roles; this one by default. */
+  constructor(redisUrl, model, flags = [], env = {}, cwd = undefined) {
+    Object.assign(this, { common: ['--redis', redisUrl, '--model', model, ...flags], env, cwd });
   }
 
   role(name, flags) {
-    const run = start([name, ...this.common, ...flags], { env: this.env });
+    const run = start([name, ...this.common, ...flags], { env: this.env, cwd: this.cwd });
     this.started.push(run);
     return run;
   }
@@ -72,4 +73,13 @@ export async function disturbed(stream, disturb) {
   expect(done).toBeDefined();
   await done;
   return result;
+}
+
+/** Starts a request, leaves it after its first tokens, and returns its id once it is paused. */
+export async function pausedRequest(client, request) {
+  const stream = client.stream(request);
+  const { requestId } = (await stream.next()).value;
+  await stream.return();
+  await until(async () => (await client.status(requestId)).state === 'paused');
+  return requestId;
 }

@@ -1,11 +1,11 @@
 import path from 'node:path';
 import { loadDrafters } from '../../src/drafting/load-drafter.js';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
-import { loadRunner } from '../../src/runtime/runner.js';
 import { SILENT } from '../../src/model/settings.js';
-import { DraftModel } from '../../src/runtime/speculators/draft-model.js';
 import { Speculator } from '../../src/model/speculator/speculator.js';
-import { CACHE, FIXTURES, readJson, sourceOf, specOf, TINY_VOCAB } from './checkpoints.js';
+import { loadRunner } from '../../src/runtime/runner.js';
+import { DraftModel } from '../../src/runtime/speculators/draft-model.js';
+import { CACHE, ENGINE, FIXTURES, readJson, sourceOf, specOf, TINY_VOCAB } from './checkpoints.js';
 import { range } from './random.js';
 
 /** The draft whose logits are compared: it starts after ORIGIN, and follows TEXT for DEPTH rows. */
@@ -16,16 +16,16 @@ export const storedSpeculator = (name) => path.join(FIXTURES, 'speculators', nam
 
 export function targetWith(model, folders, precision = 'f32') {
   const speculators = folders.map((folder) => ({ source: sourceOf(folder), precision }));
-  const spec = { source: sourceOf(model), precision, role: 'target', threads: 1, sequences: 4, cacheDir: CACHE };
-  return loadRunner({ ...spec, speculators }, SILENT);
+  return loadRunner(specOf(model, { precision, speculators }), SILENT);
 }
 
 export function trainedSpec(model, folder, { reader = false, precision = 'f32', name = 'trained' } = {}) {
   const target = { source: sourceOf(model), cacheDir: CACHE };
-  return { kind: 'speculator', name, source: sourceOf(folder), precision, target, threads: 1, reader };
+  return { kind: 'speculator', name, source: sourceOf(folder), precision, target, engine: ENGINE, threads: 1, reader };
 }
 
-export const draftersOf = (drafters, corpus) => loadDrafters({ drafters, context: { vocabSize: TINY_VOCAB }, corpus });
+export const draftersOf = (drafters, corpus) =>
+  loadDrafters({ drafters, engine: ENGINE, context: { vocabSize: TINY_VOCAB }, corpus });
 
 export function spdRunner(model, folder) {
   return loadRunner(specOf(folder, { role: 'drafter', draftsFor: sourceOf(model) }), SILENT);
@@ -52,12 +52,12 @@ export async function servedLogits(
   if (readJson(folder, 'config.json').kind === 'spd') return spdLogits(model, folder);
   const runner = await targetWith(model, [folder]);
   const speculator = new Speculator(sourceOf(folder), new Checkpoint(sourceOf(model)));
-  const drafter = await DraftModel.load(speculator, await speculator.weights('f32', CACHE), 1);
+  const drafter = await DraftModel.load(speculator, { engine: ENGINE, precision: 'f32', cacheDir: CACHE, threads: 1 });
   const [read, sequence] = [runner.model.newSequence(), drafter.newSequence(text.length)];
   await runner.model.pass([read.append(text).takeEntry()]);
   let rows;
   for (const last of [...earlier, origin]) {
-    const features = runner.encoders[0].encode(read, sequence.known, last + 1);
+    const features = runner.encoders[0].encode(read.along(), sequence.known, last + 1);
     for (const [index, view] of sequence.adopt(sequence.known, last + 1 - sequence.known).entries())
       view.set(features[index]);
     rows = drafter.block(sequence, text.slice(0, last + 2));

@@ -72,6 +72,16 @@ describe('the prefix cache', () => {
     expect(passes.flat().reduce((sum, rows) => sum + rows)).toBe(300 + 2 + 3 * 2);
   });
 
+  it('counts a shared prefix once against the KV cap, where the engine shares it', async () => {
+    const { model } = await runnerOf(folder);
+    const kvCacheBytes = 800 * model.bytesPerToken;
+    const { runner, add, finish, passes } = await bare({ kvCacheBytes, prefixCache: 4 });
+    for (const choice of range(4)) add(choice, sequenceOf(prompt(300, 1), 8, { choice }, `${choice}`));
+    await finish();
+    expect(Math.max(...passes.map(({ length }) => length))).toBe(model.capabilities.sharesPrefixes ? 4 : 2);
+    expect(runner.model.caches.peakBytes).toBeLessThanOrEqual(kvCacheBytes);
+  });
+
   it('is off at 0, and keeps no memory', async () => {
     const { runner, add, finish, cached } = await bare({ ...unlimited, prefixCache: 0 });
     for (const call of [0, 1]) add(call, sequenceOf(prompt(300, 1), 2));

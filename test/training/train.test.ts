@@ -6,7 +6,7 @@ import path from 'node:path';
 import { beforeAll, expect, it } from 'vitest';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { SILENT } from '../../src/model/settings.js';
-import { ensureWeights } from '../../src/model/weights/store.js';
+import { ensureWeights } from '../../src/runtime/onnx/weights.js';
 import { settle } from '../../src/services/options/option.js';
 import { jobOf } from '../../src/training/job.js';
 import { TRAIN_OPTIONS } from '../../src/training/options.js';

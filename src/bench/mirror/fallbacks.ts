@@ -1,15 +1,16 @@
 // Mirror-SD's Fig. 7, on a fixed trace: how often the token that ends a round is not among the early exit's best κ.
 // That is the fallback rate of the paper's own mode, if there were time to roll out every branch.
-import { ALONE } from '../../runtime/parallel/megatron.js';
-import { loadPart } from '../../runtime/parallel/load-part.js';
+
 import { findAdapter } from '../../coordinator/exit-plan.js';
 import { NEUTRAL_SAMPLING, rank } from '../../decoding/sampler.js';
 import { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { adapterLayers, type ExitSpec } from '../../model/exit/exit-design.js';
-import { ExitHead } from '../../runtime/speculators/exit-head.js';
-import type { RunnerSpec } from '../../runtime/runner-spec.js';
-import type { Model } from '../../runtime/model.js';
 import type { Reporter } from '../../model/settings.js';
+import type { Model } from '../../runtime/model.js';
+import { loadPart } from '../../runtime/parallel/load-part.js';
+import { ALONE } from '../../runtime/parallel/megatron.js';
+import type { RunnerSpec } from '../../runtime/runner-spec.js';
+import { ExitHead } from '../../runtime/speculators/exit-head.js';
 import type { Sample } from '../race.js';
 import { stepLengths } from './rounds.js';
 

@@ -1,5 +1,5 @@
 // Turns an edge client's `draft` into a drafter on this machine.
-import { chooseEngine } from '../../runtime/engines.js';
+
 import path from 'node:path';
 import {
   chooseDrafters,
@@ -16,6 +16,7 @@ import type { ModelSource } from '../../model/checkpoint/layout.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
 import { SILENT } from '../../model/settings.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
+import { chooseEngine } from '../../runtime/engines.js';
 import { deviceOf } from '../../services/affinity.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/environment.js';
 import type { OfferedDrafter } from '../../services/grpc/messages.js';
@@ -25,7 +26,16 @@ import { fetchDrafter } from './download.js';
 import type { EdgeClientOptions } from './types.js';
 import type { Uplink } from './uplink.js';
 
-const OPTIONS = only(STACK_OPTIONS, 'engine', 'draft', 'draftPrecision', 'draftThreads', 'draftDevice', 'corpus', 'cacheDir');
+const OPTIONS = only(
+  STACK_OPTIONS,
+  'engine',
+  'draft',
+  'draftPrecision',
+  'draftThreads',
+  'draftDevice',
+  'corpus',
+  'cacheDir',
+);
 
 export interface ChosenDrafter {
   readonly name: string;
@@ -95,7 +105,15 @@ export async function chooseDrafter(
   const threads = options.draftThreads ?? device.cores?.length ?? defaultThreads();
   const spec = await chooseDrafters({
     draft: offer && folders.drafter ? folders.drafter + name.slice(core.length) : name,
-    ...{ precision: options.draftPrecision, engine, threads, device, corpus: options.corpus, hub: hubSettings(), reporter },
+    ...{
+      precision: options.draftPrecision,
+      engine,
+      threads,
+      device,
+      corpus: options.corpus,
+      hub: hubSettings(),
+      reporter,
+    },
     target: { source, precision: 'f32', role: 'target', engine, threads, sequences: 1, cacheDir },
   });
   return {

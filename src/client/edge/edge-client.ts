@@ -1,7 +1,7 @@
 import { invalid, OutriderError } from '../../errors.js';
 import { readArchitecture } from '../../model/families/index.js';
-import { preparedProfile } from '../../runtime/runner-spec.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
+import { preparedProfile } from '../../runtime/runner-spec.js';
 import { abortable, Bell } from '../../services/async.js';
 import type { Offering } from '../../services/completion/request.js';
 import { CANCELLED, unary } from '../../services/grpc/calls.js';

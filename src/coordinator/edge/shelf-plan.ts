@@ -6,9 +6,9 @@ import { invalid } from '../../errors.js';
 import { withCheckpoint } from '../../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
-import type { SpeculatorSpec } from '../../runtime/runner-spec.js';
 import type { Reporter } from '../../model/settings.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
+import type { SpeculatorSpec } from '../../runtime/runner-spec.js';
 import { hubSettings } from '../../services/environment.js';
 import type { ShardedSpec } from '../../services/shards/connect.js';
 import { canFeed, type StackPlan } from '../stack-plan.js';
@@ -34,7 +34,15 @@ export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
 }
 
 async function named(draft: string, target: ShardedSpec, reporter: Reporter): Promise<Shelved[]> {
-  const choice = { draft, target, reporter, hub: hubSettings(), engine: target.engine, precision: undefined, threads: 1 };
+  const choice = {
+    draft,
+    target,
+    reporter,
+    hub: hubSettings(),
+    engine: target.engine,
+    precision: undefined,
+    threads: 1,
+  };
   const spec = (await chooseDrafters(choice)).drafters.at(-1);
   if (!spec) return [];
   if (spec.kind === 'speculator') return [shelve(spec.source)];

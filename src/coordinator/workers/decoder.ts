@@ -1,4 +1,3 @@
-import { arithmeticAt } from './placement.js';
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { prefixHashes } from '../../decoding/prefixes.js';
@@ -10,6 +9,7 @@ import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 import type { CatalogueShelf } from '../catalogue-shelf.js';
 import type { Seat } from '../stored-request.js';
+import { arithmeticAt } from './placement.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
 
@@ -96,12 +96,18 @@ export class Decoder {
     const { engine } = target.status?.target ?? {};
     const arithmetic = arithmeticAt(target);
     if (need.arithmetic && need.arithmetic !== arithmetic)
-      this.context.log.warn(`a request that was begun on ${need.arithmetic} goes on with ${arithmetic}, since no target of the first kind is left`);
+      this.context.log.warn(
+        `a request that was begun on ${need.arithmetic} goes on with ${arithmetic}, since no target of the first kind is left`,
+      );
     const arrived = () => target.incoming.delete(need) && pool.changed.ring();
     const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
     const drafting = new AbortController();
     try {
-      for await (const { attempt: _, ...response } of target.client.decode({ sequence, wait, logprobs }, trace, signal)) {
+      for await (const { attempt: _, ...response } of target.client.decode(
+        { sequence, wait, logprobs },
+        trace,
+        signal,
+      )) {
         arrived();
         if (response.steps.length > 0) yield { ...response, engine, arithmetic };
         // The target has admitted the sequence, so a drafter can attach to it.

@@ -1,6 +1,7 @@
 // Which target a sequence goes to: the one where it costs least, counted in prompt tokens to read.
-import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
+
 import { PREFIX_BLOCK } from '../../decoding/prefixes.js';
+import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type { TargetStatus } from '../../services/grpc/messages.js';
 import type { WorkerLink } from './worker-link.js';
 

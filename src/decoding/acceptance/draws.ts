@@ -1,9 +1,10 @@
 // The drafter's side of multi-candidate sampling. It samples from its best few tokens, and sends exactly that
 // distribution, since the target's residual is only right for the q that was really drawn from.
-import { exp } from '../portable-math.js';
+
 import { filterCutoff } from '../filters.js';
 import { drawIndex, type Uniforms } from '../noise.js';
 import { type History, penalise } from '../penalties.js';
+import { exp } from '../portable-math.js';
 import { rankLogits } from '../ranking.js';
 import type { Sampling } from '../sampler.js';
 

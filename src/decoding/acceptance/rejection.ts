@@ -1,10 +1,11 @@
 // "Multi-Candidate Speculative Decoding", Algorithms 1 and 2: try the drafter's draws in order, each
 // with the chance p/q, and take q off p after each refusal. One draw is classic speculative sampling. A drawn token
 // need not be a node of the tree: accepting one that is not just ends the round.
-import { exp } from '../portable-math.js';
+
 import { filterCutoff } from '../filters.js';
 import { drawIndex, type Uniforms, uniforms } from '../noise.js';
 import { penalise } from '../penalties.js';
+import { exp } from '../portable-math.js';
 import { rankLogits } from '../ranking.js';
 import { isGreedy, sample } from '../sampler.js';
 import type { Draws } from './draws.js';

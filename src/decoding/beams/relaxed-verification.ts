@@ -2,9 +2,10 @@
 // accepted with the chance p/q, and the residual makes up for too few. Algorithm 2 is mended: N are drawn, K must be
 // accepted, and each step starts afresh. To keep the list near the top, p and q are cut to a step's best 4K, and of
 // more than K that are accepted the best are kept, not a random K.
-import { exp } from '../portable-math.js';
+
 import { draw } from '../acceptance/draws.js';
 import type { Uniforms } from '../noise.js';
+import { exp } from '../portable-math.js';
 import type { Beam } from './search-space.js';
 
 export const relaxedShortlist = (width: number): number => 4 * width;

@@ -1,7 +1,8 @@
 // What a beam search may write, and where a sequence ends. The target and its drafter must agree on both.
-import { exp, log } from '../portable-math.js';
+
 import type { Guess } from '../candidate-tree.js';
 import { logSumExp } from '../logprobs.js';
+import { exp, log } from '../portable-math.js';
 import { rankLogits } from '../ranking.js';
 import type { Catalogue } from './catalogue.js';
 

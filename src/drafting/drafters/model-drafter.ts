@@ -1,10 +1,11 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
 // the same tokenizer. A speculator or n-gram lookup drafts for it in turn (../look-ahead.ts).
-import type { PassEntry } from '../../runtime/kv-cache.js';
+
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { type Path, PathMap } from '../../decoding/path-map.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { ROOT } from '../../decoding/token-tree.js';
+import type { PassEntry } from '../../runtime/kv-cache.js';
 import type { Runner } from '../../runtime/runner.js';
 import type { SequenceCache } from '../../runtime/sequence-cache.js';
 import type { Features } from '../../services/grpc/messages.js';

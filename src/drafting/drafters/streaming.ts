@@ -5,8 +5,8 @@
 import type { Guess } from '../../decoding/candidate-tree.js';
 import type { Path } from '../../decoding/path-map.js';
 import { rank } from '../../decoding/sampler.js';
-import type { Runner } from '../../runtime/runner.js';
 import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
+import type { Runner } from '../../runtime/runner.js';
 import type { DraftSequence, Expansion } from '../drafter.js';
 import { Guesser } from '../guesser.js';
 import { ModelDrafter } from './model-drafter.js';

@@ -35,6 +35,14 @@ function toFloats(buffer: ArrayBuffer, dtype: string): Float32Array {
   return dtype === 'I8' ? new Float32Array(new Int8Array(buffer)) : widen(new Uint16Array(buffer), dtype);
 }
 
+/** Only the exponent of an infinity or a NaN carries into the sign bit when one is added to it. */
+function areFinite(values: Float32Array): boolean {
+  const bits = new Int32Array(values.buffer);
+  let carries = 0;
+  for (let i = 0; i < bits.length; i++) carries |= (bits[i]! & 0x7f800000) + 0x00800000;
+  return carries >= 0;
+}
+
 export interface StoredTensor {
   readonly shape: readonly number[];
   /** Reads `count` values, starting at value `from`, as f32. */
@@ -84,9 +92,7 @@ export class SafetensorsFile {
     const read = (from: number, count: number) => {
       const { buffer } = this.bytes(this.dataStart + offsets[0] + from * width, count * width);
       const values = toFloats(buffer, dtype);
-      let sum = 0;
-      for (let i = 0; i < count; i++) sum += values[i]!;
-      if (!Number.isFinite(sum)) throw damaged(this.file, `${name} holds values that are not finite`);
+      if (!areFinite(values)) throw damaged(this.file, `${name} holds values that are not finite`);
       return values;
     };
     return { shape, read };
@@ -94,7 +100,9 @@ export class SafetensorsFile {
 
   /** The types of its floating-point matrices. */
   matrixTypes(): string[] {
-    return [...this.entries.values()].flatMap(({ dtype, shape }) => (shape.length === 2 && FLOATS.includes(dtype) ? dtype : []));
+    return [...this.entries.values()].flatMap(({ dtype, shape }) =>
+      shape.length === 2 && FLOATS.includes(dtype) ? dtype : [],
+    );
   }
 
   has(name: string): boolean {

@@ -30,7 +30,12 @@ interface Variant {
 }
 
 /** A block drafter's mask rows follow its anchor, which is the last row, and their states are made from that. */
-function withMasks<Value>(blocks: Blocks<Value>, token: Value, state: Value, width: number): [token: Value, state: Value] {
+function withMasks<Value>(
+  blocks: Blocks<Value>,
+  token: Value,
+  state: Value,
+  width: number,
+): [token: Value, state: Value] {
   const anchor = blocks.add(blocks.lastRow(state), blocks.linear('token_path', blocks.lastRow(token)));
   const ahead = blocks.reshape(blocks.linear('ahead', anchor), width);
   return [blocks.stack(token, blocks.stored('masks', width)), blocks.stack(state, ahead)];

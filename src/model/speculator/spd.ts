@@ -3,9 +3,9 @@
 import { OutriderError } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { ModelSource } from '../checkpoint/layout.js';
+import { Embedder } from '../embedder.js';
 import type { Architecture } from '../families/architecture.js';
 import { digest } from '../files.js';
-import { Embedder } from '../embedder.js';
 import type { Part } from '../part.js';
 import type { Parts } from './design.js';
 import { firstGuessOf, ownConfig } from './layout.js';

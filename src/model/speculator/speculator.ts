@@ -1,11 +1,11 @@
-import type { Design, Parts, SmallModel } from './design.js';
-import type { NetworkDefinition } from './blocks.js';
 import { OutriderError } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { weightsIdentity } from '../checkpoint/identity.js';
 import type { ModelSource } from '../checkpoint/layout.js';
 import type { Config } from '../families/config.js';
 import { digest } from '../files.js';
+import type { NetworkDefinition } from './blocks.js';
+import type { Design, Parts, SmallModel } from './design.js';
 import { PORTS } from './design.js';
 import { ownBlock, ownEagle, publishedEagle } from './eagle.js';
 import { firstGuessOf, ownConfig, readSpeculatorConfig, sharedFeaturesOf } from './layout.js';
@@ -82,7 +82,8 @@ export class Speculator implements SmallModel {
   readonly encoder: NetworkDefinition = (blocks) => {
     const count = this.design.states.length || 2 * this.target.architecture.layers.length;
     const inputs = Array.from({ length: count }, (_, index) => blocks.input(PORTS.input(index)));
-    for (const [index, feature] of this.design.encode(blocks, inputs).entries()) blocks.output(PORTS.feature(index), feature);
+    for (const [index, feature] of this.design.encode(blocks, inputs).entries())
+      blocks.output(PORTS.feature(index), feature);
   };
 
   /** One pass of the drafter. */

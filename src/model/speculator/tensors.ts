@@ -1,6 +1,6 @@
-import type { Heads } from '../families/architecture.js';
 import { INTEGERS } from '../checkpoint/safetensors.js';
 import { TensorFiles } from '../checkpoint/tensor-files.js';
+import type { Heads } from '../families/architecture.js';
 import { kvWidth } from '../families/architecture.js';
 import { damaged } from '../files.js';
 import { mapRows, storedMatrix } from '../weights/matrix.js';

@@ -1,7 +1,7 @@
-import type { EngineName } from '../settings.js';
-import type { Codecs } from '../formats/format.js';
 import { setImmediate } from 'node:timers/promises';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import type { Codecs } from '../formats/format.js';
+import type { EngineName } from '../settings.js';
 import { dot, type Matrix, mapRows, pickColumns, pickRows } from './matrix.js';
 import { type Linear, type Projection, projectionsOf } from './projections.js';
 import type { Smoothing } from './smoothing.js';
@@ -104,7 +104,16 @@ export async function convert(
     const matrices: Record<string, MatrixEntry> = {};
     for (const projection of projectionsOf(checkpoint, recipe.centresHead)) {
       const { name, matrix } = projection;
-      Object.assign(matrices, writeProjection(writer, recipe.codecs, projection, recipe.treatmentOf(projection), select?.(name, matrix) ?? {}));
+      Object.assign(
+        matrices,
+        writeProjection(
+          writer,
+          recipe.codecs,
+          projection,
+          recipe.treatmentOf(projection),
+          select?.(name, matrix) ?? {},
+        ),
+      );
       // Lets the lock's timer run.
       await setImmediate();
     }

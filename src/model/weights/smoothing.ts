@@ -1,14 +1,14 @@
 // Smoothing moves each channel's scale between the inputs and the weights, so that neither has outliers
-// (SmoothQuant, arXiv:2211.10438). It mends some models and harms others, so each projection takes
-// the strength, or none, that measures best on the model's own activations.
+// (SmoothQuant, arXiv:2211.10438). It is fitted to sample rows of the model's own activations.
 import { pow } from '../../decoding/portable-math.js';
 import type { LossyFormat } from '../formats/format.js';
-import { forEachRow, largestMagnitude, times } from './matrix.js';
+import { dot, forEachRow, largestMagnitude, times } from './matrix.js';
 import type { Projection } from './projections.js';
 
 const STRENGTHS = [0.25, 0.4, 0.55, 0.7, 0.85];
 const SAMPLED_RUNS = 8;
 const RUN_ROWS = 8;
+const BALANCED_ROWS = 128;
 /** With no norm to fold it into, smoothing costs a node, and must cut the error to this share. */
 const WORTH_A_NODE = 0.7;
 
@@ -16,8 +16,11 @@ const WORTH_A_NODE = 0.7;
 export interface Smoothing {
   readonly shift: Float32Array | undefined;
   readonly scale: Float32Array | undefined;
-  /** The mean square of each channel of that. */
-  readonly importance: Float32Array;
+  /** The mean square of each channel of that, for a format that weighs its errors. */
+  readonly importance?: Float32Array;
+}
+
+export interface MeasuredSmoothing extends Smoothing {
   /** The output's squared rounding error, as a share of its variance. */
   readonly error: number;
 }
@@ -72,25 +75,51 @@ function roundingError(
   return error;
 }
 
-/** `activations` are sample rows of the projection's input. */
+/** Each row gets scales of its own when it is rounded, so one huge row must not speak for all. */
+function toUnitLength(row: Float32Array): Float32Array {
+  const size = Math.sqrt(dot(row, row)) || 1;
+  return row.map((value) => value / size);
+}
+
+/** A norm with an offset can take the channels' means out for nothing. `inputs` are the activations without them. */
+function centredInputs(
+  { norm }: Projection,
+  activations: readonly Float32Array[],
+): { shift: Float32Array | undefined; inputs: Float32Array[] } {
+  const shift = norm?.offset && columnMeans(activations, 1);
+  const shifted = activations.map((row) => (shift ? row.map((value, i) => value - shift[i]!) : row));
+  return { shift, inputs: shifted.map(toUnitLength) };
+}
+
+/**
+ * For the native formats, which spread a block's rounding error evenly over its channels. The error of a product is then
+ * in proportion to the lengths of its two sides, and is least when each channel is equally large on both.
+ */
+export function balancingSmoothing(projection: Projection, activations: readonly Float32Array[]): Smoothing {
+  const { matrix } = projection;
+  const { shift, inputs } = centredInputs(projection, activations);
+  const weights = Array.from({ length: BALANCED_ROWS }, (_, at) =>
+    matrix.read(Math.floor((at * matrix.rows) / BALANCED_ROWS), 1),
+  );
+  const weightPowers = powers(weights.map(toUnitLength));
+  return { shift, scale: powers(inputs).map((power, i) => Math.sqrt(Math.sqrt(power / weightPowers[i]!))) };
+}
+
+/**
+ * For ONNX Runtime's formats. There smoothing mends some models and harms others, so each projection takes the strength,
+ * or none, that measures best.
+ */
 export function chooseSmoothing(
   projection: Projection,
   format: LossyFormat,
   activations: readonly Float32Array[],
-): Smoothing {
-  // A norm with an offset can take the channels' means out for nothing.
-  const shift = projection.norm?.offset && columnMeans(activations, 1);
-  const shifted = activations.map((row) => (shift ? row.map((value, i) => value - shift[i]!) : row));
-  // Each row gets a scale of its own when it is rounded, so one huge row must not speak for all.
-  const inputs = shifted.map((row) => {
-    const size = Math.sqrt(row.reduce((sum, value) => sum + value * value, 0)) || 1;
-    return row.map((value) => value / size);
-  });
+): MeasuredSmoothing {
+  const { shift, inputs } = centredInputs(projection, activations);
   const weights = sampleRows(projection);
   const [inputPowers, weightPowers] = [powers(inputs), powers(weights)];
   const variance = inputPowers.reduce((sum, power, i) => sum + power * weightPowers[i]!, 0);
 
-  const measure = (scale: Float32Array | undefined): Smoothing => {
+  const measure = (scale: Float32Array | undefined): MeasuredSmoothing => {
     const inverse = scale?.map((factor) => 1 / factor);
     const importance = inverse ? times(times(inputPowers, inverse), inverse) : inputPowers;
     const scaledInputs = inverse ? inputs.map((row) => times(row, inverse)) : inputs;

@@ -1,7 +1,8 @@
 // Converted weights on disk: one file of tensors, and a manifest that says where each is.
-import type { EngineName } from '../settings.js';
+
 import fs from 'node:fs';
 import path from 'node:path';
+import type { EngineName } from '../settings.js';
 
 export const WEIGHTS_FILE = 'weights.bin';
 const MANIFEST_FILE = 'manifest.json';

@@ -51,9 +51,23 @@ export interface Kernels extends LogitScans {
   /** Multiplies each row by the factors. */
   scale(values: Float32Array, factors: Float32Array): void;
   /** Layer norm if it `centres`, and otherwise RMS norm. */
-  normalise(x: Float32Array, gain: Float32Array, offset: Float32Array | undefined, epsilon: number, centres: boolean, output: Float32Array): void;
+  normalise(
+    x: Float32Array,
+    gain: Float32Array,
+    offset: Float32Array | undefined,
+    epsilon: number,
+    centres: boolean,
+    output: Float32Array,
+  ): void;
   /** RMS norm over some of each row's heads, in place. A head is as long as `gain`. */
-  normaliseHeads(x: Float32Array, width: number, firstHead: number, heads: number, gain: Float32Array, epsilon: number): void;
+  normaliseHeads(
+    x: Float32Array,
+    width: number,
+    firstHead: number,
+    heads: number,
+    gain: Float32Array,
+    epsilon: number,
+  ): void;
   /** `width` is the output's. If `gated`, a row of `x` is a gate and then what it gates. */
   activate(activation: number, x: Float32Array, width: number, gated: boolean, output: Float32Array): void;
   /** Turns each row's first `heads` heads, in place, by that row's cosines and sines. */

@@ -38,5 +38,11 @@ export function batchOf(entries: readonly PassEntry[], window: number): Batch {
     }
     pages.push(...cache.regions);
   }
-  return { rows, places, pages: Int32Array.from(pages), sights: Int32Array.from(sights), extras: Int32Array.from(extras) };
+  return {
+    rows,
+    places,
+    pages: Int32Array.from(pages),
+    sights: Int32Array.from(sights),
+    extras: Int32Array.from(extras),
+  };
 }

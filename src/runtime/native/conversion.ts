@@ -1,12 +1,11 @@
 // Converts a checkpoint for the kernels, in a stream: a few megabytes are read, packed and written at a time.
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
-import { block4, block8 } from '../../model/formats/blocks.js';
 import type { Codec } from '../../model/formats/format.js';
 import { wholeOf } from '../../model/part.js';
 import { isQuantised, type Precision } from '../../model/settings.js';
 import { convert, type Encoding, type Recipe } from '../../model/weights/convert.js';
 import { piecesOf } from '../../model/weights/matrix.js';
-import { chooseSmoothing } from '../../model/weights/smoothing.js';
+import { balancingSmoothing } from '../../model/weights/smoothing.js';
 import { ensureFolder, withScratchFolder } from '../../model/weights/store.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { type Activations, activationsIn, writeTexts } from '../calibration-texts.js';
@@ -43,12 +42,12 @@ export function formatOf(matrix: string, precision: Precision): NativeFormat {
   return precision === 'q4' && matrix === 'head' ? 'q8' : precision;
 }
 
-/**
- * The families with layer norm, GPT-2 and OPT, have a few channels that dwarf the others in every token, and plain
- * rounding ruins them. Smoothing mends that. It does not help the families with RMS norm, and can harm them.
- */
-function needsCalibration({ architecture }: Checkpoint): boolean {
-  return architecture.norm === 'layer';
+/** The families with layer norm, GPT-2 and OPT, have a few channels that dwarf the others in every token. */
+const hasLargeOutliers = ({ architecture }: Checkpoint) => architecture.norm === 'layer';
+
+/** Smoothing takes over half of the error out of 4 bits. In 8 bits, only large outliers leave enough error to mend. */
+function needsSmoothing(checkpoint: Checkpoint, format: NativeFormat): boolean {
+  return format === 'q4' || (format === 'q8' && hasLargeOutliers(checkpoint));
 }
 
 function recipeFor(kernels: Kernels, checkpoint: Checkpoint, precision: Precision, activations?: Activations): Recipe {
@@ -58,16 +57,20 @@ function recipeFor(kernels: Kernels, checkpoint: Checkpoint, precision: Precisio
     treatmentOf(projection) {
       // Widening a 16-bit checkpoint on disk would only double what a pass must read.
       const format = precision === 'f32' ? checkpoint.matrixType : formatOf(projection.name, precision);
-      const inputs = activations?.get(projection.name);
-      return inputs ? { format, smoothing: chooseSmoothing(projection, format === 'q4' ? block4 : block8, inputs) } : { format };
+      if (!activations || !needsSmoothing(checkpoint, format)) return { format };
+      return { format, smoothing: balancingSmoothing(projection, activations.get(projection.name)!) };
     },
   };
 }
 
-/** Plain q8 is near enough to show which channels are large, so a model never has to fit in memory unquantised. */
-function sampleActivations(kernels: Kernels, { checkpoint, folder }: Conversion): Promise<Activations> {
+/** A plainly rounded model is near enough to show which channels are large, so none has to fit in memory unquantised. */
+function sampleActivations(kernels: Kernels, { checkpoint, precision, folder }: Conversion): Promise<Activations> {
   return withScratchFolder(folder, async (scratch) => {
-    const weights = await convert(checkpoint, scratch, recipeFor(kernels, checkpoint, 'q8'));
+    const weights = await convert(
+      checkpoint,
+      scratch,
+      recipeFor(kernels, checkpoint, hasLargeOutliers(checkpoint) ? 'q8' : precision),
+    );
     const options = { sequences: CALIBRATION_TEXTS, exact: true, taps: true };
     const model = new NativeModel(wholeOf(checkpoint), weights, options, kernels);
     try {
@@ -83,8 +86,9 @@ export function ensureNativeWeights(kernels: Kernels, conversion: Conversion): P
   return ensureFolder(folder, async (scratch) => {
     const name = `${select ? 'a shard of ' : ''}${checkpoint.source.name}`;
     reporter.info(isQuantised(precision) ? `Quantising ${name} to ${precision}…` : `Converting ${name}…`);
-    const calibrates = isQuantised(precision) && needsCalibration(checkpoint);
-    const activations = calibrates ? await sampleActivations(kernels, conversion) : undefined;
+    const activations = needsSmoothing(checkpoint, precision)
+      ? await sampleActivations(kernels, conversion)
+      : undefined;
     await convert(checkpoint, scratch, recipeFor(kernels, checkpoint, precision, activations), select);
   });
 }

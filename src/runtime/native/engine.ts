@@ -13,7 +13,12 @@ export function openNativeEngine(spec: EngineSpec): InferenceEngine {
     name: 'native',
     modelWeights: (conversion) => ensureNativeWeights(kernels, conversion),
     smallModelWeights: (model, precision, folder) =>
-      ensureParts(folder, () => model.parts(), nativeEncoding(kernels), (matrix) => formatOf(matrix, precision)),
+      ensureParts(
+        folder,
+        () => model.parts(),
+        nativeEncoding(kernels),
+        (matrix) => formatOf(matrix, precision),
+      ),
     loadModel: async (part, weights, options) => new NativeModel(part, weights, options, kernels),
     loadNetwork: async (weights, definition) => loadNativeNetwork(weights, definition, kernels),
   };

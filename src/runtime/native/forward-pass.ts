@@ -38,7 +38,11 @@ export class NativeForwardPass implements ForwardPass {
     this.batch = batchOf(entries, window);
     const { rows } = this.batch;
     this.hidden = embedder.embed(rows);
-    if (positions.kind === 'rotary') this.rotations = rotationsOf(positions.frequencies, rows.map(({ position }) => position));
+    if (positions.kind === 'rotary')
+      this.rotations = rotationsOf(
+        positions.frequencies,
+        rows.map(({ position }) => position),
+      );
     this.buffers = {
       normed: uninitialised(rows.length * hiddenSize),
       qkv: uninitialised(rows.length * weights.linear('0.qkv').outputs),
@@ -85,7 +89,13 @@ export class NativeForwardPass implements ForwardPass {
     const { kernels, architecture: model } = this.decoder;
     const { up, activated } = this.buffers;
     this.project(`${layer}.up`, this.norm(`${layer}.up`), up);
-    kernels.activate(ACTIVATION_CODES[model.activation], up, model.mlpSize, model.layers[layer]!.up.length === 2, activated);
+    kernels.activate(
+      ACTIVATION_CODES[model.activation],
+      up,
+      model.mlpSize,
+      model.layers[layer]!.up.length === 2,
+      activated,
+    );
     this.project(`${layer}.down`, activated, this.hidden.update);
   }
 
@@ -96,9 +106,11 @@ export class NativeForwardPass implements ForwardPass {
     const normed = this.norm('head', model.layers.length);
     let count = 0;
     for (const [index, row] of this.batch.rows.entries())
-      if (row.logits) normed.copyWithin(count++ * model.hiddenSize, index * model.hiddenSize, (index + 1) * model.hiddenSize);
+      if (row.logits)
+        normed.copyWithin(count++ * model.hiddenSize, index * model.hiddenSize, (index + 1) * model.hiddenSize);
     const asking = normed.subarray(0, count * model.hiddenSize);
-    const projected = (name: string, x: Float32Array) => this.project(name, x, uninitialised(count * weights.linear(name).outputs));
+    const projected = (name: string, x: Float32Array) =>
+      this.project(name, x, uninitialised(count * weights.linear(name).outputs));
     const final = 'bridge' in matrices ? projected('bridge', asking) : asking;
     this.logits = projected('head', final);
     if ('head.mean' in matrices) kernels.addToRows(this.logits, projected('head.mean', final));
@@ -112,7 +124,14 @@ export class NativeForwardPass implements ForwardPass {
     kernels.add(residual, update);
     if (states.includes(layer)) keepState(this.entries, states.indexOf(layer), residual);
     const gain = weights.vector(`${projection}.gain`)!;
-    kernels.normalise(residual, gain, weights.vector(`${projection}.offset`), model.epsilon, model.norm === 'layer', normed);
+    kernels.normalise(
+      residual,
+      gain,
+      weights.vector(`${projection}.offset`),
+      model.epsilon,
+      model.norm === 'layer',
+      normed,
+    );
     return normed;
   }
 

@@ -65,7 +65,14 @@ class EagerBlocks extends Blocks<Rows> {
   norm(name: string, x: Rows, epsilon: number, kind: 'rms' | 'layer' = 'rms'): Rows {
     const { weights } = this;
     const normed = blank(countOf(x), x.width);
-    this.kernels.normalise(x.data, weights.vector(`${name}.gain`)!, weights.vector(`${name}.offset`), epsilon, kind === 'layer', normed.data);
+    this.kernels.normalise(
+      x.data,
+      weights.vector(`${name}.gain`)!,
+      weights.vector(`${name}.offset`),
+      epsilon,
+      kind === 'layer',
+      normed.data,
+    );
     return normed;
   }
 
@@ -82,7 +89,10 @@ class EagerBlocks extends Blocks<Rows> {
   }
 
   join(values: readonly Rows[]): Rows {
-    const joined = blank(countOf(values[0]!), values.reduce((sum, { width }) => sum + width, 0));
+    const joined = blank(
+      countOf(values[0]!),
+      values.reduce((sum, { width }) => sum + width, 0),
+    );
     for (let row = 0, at = 0; row < countOf(joined); row++) {
       for (const part of values) {
         joined.data.set(rowOf(part, row), at);
@@ -128,7 +138,13 @@ class EagerBlocks extends Blocks<Rows> {
   rotate({ name, frequencies }: Memory, x: Rows, heads: number): Rows {
     if (!frequencies) return x;
     const turned = copyOf(x);
-    this.kernels.rotate(turned.data, x.width, heads, this.input(PORTS.cos(name)).data, this.input(PORTS.sin(name)).data);
+    this.kernels.rotate(
+      turned.data,
+      x.width,
+      heads,
+      this.input(PORTS.cos(name)).data,
+      this.input(PORTS.sin(name)).data,
+    );
     return turned;
   }
 
@@ -152,7 +168,16 @@ class EagerBlocks extends Blocks<Rows> {
     const attended = blank(countOf(qkv), width);
     for (let group = 0; group * size < countOf(qkv); group++) {
       const own = (x: Rows) => rowOf(this.reshape(x, size * width), group);
-      this.kernels.attendDense(heads, heads, headSize, own(queries!), own(keys!), own(values!), undefined, own(attended));
+      this.kernels.attendDense(
+        heads,
+        heads,
+        headSize,
+        own(queries!),
+        own(keys!),
+        own(values!),
+        undefined,
+        own(attended),
+      );
     }
     return attended;
   }
@@ -167,7 +192,11 @@ class EagerBlocks extends Blocks<Rows> {
     return normed;
   }
 
-  private attend({ name, heads, kvHeads, headSize, tensor }: Memory, queries: Rows, mask: Float32Array | undefined): Rows {
+  private attend(
+    { name, heads, kvHeads, headSize, tensor }: Memory,
+    queries: Rows,
+    mask: Float32Array | undefined,
+  ): Rows {
     const keys = this.input(PORTS.cache(tensor)).data;
     const values = this.input(PORTS.cache(tensor + 1)).data;
     const attended = blank(countOf(queries), queries.width);

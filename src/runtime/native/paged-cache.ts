@@ -42,7 +42,8 @@ export class PagedCache extends KvCache {
 
   /** Where these slots are, for writing. */
   writablePlaces(slots: readonly number[]): Places {
-    if (slots.some((slot) => this.pageOf(slot).holders > 1)) throw new Error('a shared page of the KV cache cannot be written');
+    if (slots.some((slot) => this.pageOf(slot).holders > 1))
+      throw new Error('a shared page of the KV cache cannot be written');
     return this.placesOf(slots);
   }
 
@@ -50,7 +51,8 @@ export class PagedCache extends KvCache {
     const { tensors, extra } = this.shape;
     const width = extra[tensor - tensors] ?? this.shape.width;
     const values = new Float32Array(slots.length * width);
-    if (tensor < tensors) this.layout.kernels.readCache(this.layout.shape, tensor, this.placesOf(slots), values, width, 0);
+    if (tensor < tensors)
+      this.layout.kernels.readCache(this.layout.shape, tensor, this.placesOf(slots), values, width, 0);
     else for (const [row, slot] of slots.entries()) values.set(this.stateAt(tensor - tensors, slot), row * width);
     return values;
   }
@@ -96,7 +98,10 @@ export class PagedCache extends KvCache {
     const shared = copy.pages.length * PAGE_SLOTS;
     copy.slots = shared;
     copy.reserve(slots);
-    copy.copySlots(Array.from({ length: slots - shared }, (_, at): Move => [shared + at, shared + at]), this);
+    copy.copySlots(
+      Array.from({ length: slots - shared }, (_, at): Move => [shared + at, shared + at]),
+      this,
+    );
     return copy;
   }
 

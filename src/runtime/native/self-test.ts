@@ -7,7 +7,8 @@ type Result = [kernel: string, values: Float32Array | Float64Array | Uint8Array]
 /** Numbers between −2 and 2 that follow no pattern a kernel could depend on. */
 function sample(length: number): Float32Array {
   const values = new Float32Array(length);
-  for (let i = 0; i < length; i++) values[i] = Math.imul(Math.imul(i + length, 0x9e3779b1) >>> 7, 0x85ebca6b) / 0x40000000;
+  for (let i = 0; i < length; i++)
+    values[i] = Math.imul(Math.imul(i + length, 0x9e3779b1) >>> 7, 0x85ebca6b) / 0x40000000;
   return values;
 }
 
@@ -70,6 +71,7 @@ const resultsOf = (kernels: Kernels) => [...products(kernels), ...rowKernels(ker
 /** What the tuned kernels get wrong, if anything. */
 export function selfTest(tuned: Kernels, portable: Kernels): string | undefined {
   const expected = resultsOf(portable);
-  const differs = ([, { buffer }]: Result, at: number) => !Buffer.from(buffer).equals(Buffer.from(expected[at]![1].buffer));
+  const differs = ([, { buffer }]: Result, at: number) =>
+    !Buffer.from(buffer).equals(Buffer.from(expected[at]![1].buffer));
   return resultsOf(tuned).find(differs)?.[0];
 }

@@ -17,7 +17,9 @@ export interface NativeSupport {
 /** `forced` is the value of OUTRIDER_KERNELS. If it names an instruction set, anything less than that set is an error. */
 export function supportOf(load: () => Addon, forced: string | undefined): NativeSupport {
   if (forced && !INSTRUCTION_SETS.includes(forced))
-    throw invalid(`OUTRIDER_KERNELS must be one of ${INSTRUCTION_SETS.join(', ')}, not ${JSON.stringify(forced.slice(0, 60))}`);
+    throw invalid(
+      `OUTRIDER_KERNELS must be one of ${INSTRUCTION_SETS.join(', ')}, not ${JSON.stringify(forced.slice(0, 60))}`,
+    );
   const unusable = (shortcoming: string): NativeSupport => {
     if (forced) throw new OutriderError('FAILED_PRECONDITION', `cannot use OUTRIDER_KERNELS=${forced}: ${shortcoming}`);
     return { shortcoming };
@@ -30,7 +32,8 @@ export function supportOf(load: () => Addon, forced: string | undefined): Native
   }
   const available = addon.instructionSets();
   const instructionSet = forced || available[0]!;
-  if (!available.includes(instructionSet)) return unusable(`this processor lacks ${forced}, and runs ${available.join(', ')}`);
+  if (!available.includes(instructionSet))
+    return unusable(`this processor lacks ${forced}, and runs ${available.join(', ')}`);
   const usable = { addon, instructionSet };
   if (instructionSet === 'portable') {
     const needs = 'AVX2 on x86-64, or the dot-product extension on Arm';
@@ -38,7 +41,9 @@ export function supportOf(load: () => Addon, forced: string | undefined): Native
   }
   const fault = selfTest(addon.open(instructionSet, 1), addon.open('portable', 1));
   if (!fault) return { usable };
-  return unusable(`the ${instructionSet} kernels failed their self-test, in ${fault}; build them with another compiler, named in CXX`);
+  return unusable(
+    `the ${instructionSet} kernels failed their self-test, in ${fault}; build them with another compiler, named in CXX`,
+  );
 }
 
 function loadBuilt(): Addon {

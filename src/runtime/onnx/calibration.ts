@@ -1,11 +1,12 @@
 // Quantisation is calibrated on text that the f32 model writes itself, and checked on more of the same.
-import { CPU } from '../../model/device.js';
-import { wholeOf } from '../../model/part.js';
-import { OnnxModel } from './model.js';
-import { type Activations, activationsIn, writeTexts } from '../calibration-texts.js';
+
 import { klDivergence } from '../../decoding/logprobs.js';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
+import { CPU } from '../../model/device.js';
+import { wholeOf } from '../../model/part.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
+import { type Activations, activationsIn, writeTexts } from '../calibration-texts.js';
+import { OnnxModel } from './model.js';
 
 /** Half to fit on, half to check on. */
 const TEXTS = 8;
@@ -27,7 +28,10 @@ export async function calibrate(
   let activations: Activations;
   try {
     const texts = await writeTexts(model);
-    activations = await activationsIn(model, texts.filter((_, index) => index % 2 === 0));
+    activations = await activationsIn(
+      model,
+      texts.filter((_, index) => index % 2 === 0),
+    );
     for (const text of texts.filter((_, index) => index % 2 === 1))
       heldOut.push({ text, logits: (await model.read(text)).logits[0]! });
   } finally {

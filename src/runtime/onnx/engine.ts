@@ -30,8 +30,11 @@ export async function openOnnxEngine(spec: EngineSpec): Promise<InferenceEngine>
         : ensureWeights(checkpoint, precision, settings);
     },
     smallModelWeights: (model, precision, folder) =>
-      ensureParts(folder, () => model.parts(), ONNX_ENCODING, (matrix) =>
-        smallModelFormat(matrix, precision, blocksOnly || model.meetsOutliers(matrix)),
+      ensureParts(
+        folder,
+        () => model.parts(),
+        ONNX_ENCODING,
+        (matrix) => smallModelFormat(matrix, precision, blocksOnly || model.meetsOutliers(matrix)),
       ),
     loadModel: (part, weights, options) => OnnxModel.load(part, weights, options, threads, device),
     loadNetwork: (weights, definition) => loadOnnxNetwork(weights, definition, threads),

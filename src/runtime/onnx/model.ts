@@ -37,7 +37,13 @@ export class OnnxModel extends Model {
     this.pool = keepsCache(device) ? new DevicePool(2 * model.layers.length, kvWidth(model), this.caches) : undefined;
   }
 
-  static async load(part: Part, weights: StoredWeights, options: ModelOptions, threads: number, device: Device): Promise<Model> {
+  static async load(
+    part: Part,
+    weights: StoredWeights,
+    options: ModelOptions,
+    threads: number,
+    device: Device,
+  ): Promise<Model> {
     const model = new OnnxModel(part, weights, options, device);
     for (const stage of model.stages) {
       const graph = buildSegment(part.architecture, weights.manifest, model.shape, stage);
@@ -111,7 +117,11 @@ export class OnnxModel extends Model {
   }
 
   /** Takes the hidden states and the projections' inputs that a stage gave. */
-  private keepSideOutputs(entries: readonly PassEntry[], outputs: Record<string, Tensor>, taps: ForwardPass['taps']): void {
+  private keepSideOutputs(
+    entries: readonly PassEntry[],
+    outputs: Record<string, Tensor>,
+    taps: ForwardPass['taps'],
+  ): void {
     for (const [index, layer] of this.states.entries()) {
       const state = floats(outputs[PORTS.state(layer)]);
       if (state) keepState(entries, index, state);

@@ -141,7 +141,11 @@ function feedsOf(tensors: Record<string, NetworkTensor>): Feeds {
   return feeds;
 }
 
-export async function loadOnnxNetwork(weights: StoredWeights, define: NetworkDefinition, threads: number): Promise<Network> {
+export async function loadOnnxNetwork(
+  weights: StoredWeights,
+  define: NetworkDefinition,
+  threads: number,
+): Promise<Network> {
   const graph = new GraphBuilder(weights.manifest);
   define(new GraphBlocks(graph));
   const session = await Session.open(weights.folder, graph.serialise(), threads);

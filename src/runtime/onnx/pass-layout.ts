@@ -1,9 +1,9 @@
 // Turns the rows of a pass into the graph's index, mask and cache tensors. See graph/attention.ts.
 import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
-import { type GraphShape, PORTS } from './graph/ports.js';
-import { LANES, leavesLoneRow } from './exactness.js';
 import type { ContiguousCache } from '../contiguous-cache.js';
 import type { PassEntry, Row } from '../kv-cache.js';
+import { LANES, leavesLoneRow } from './exactness.js';
+import { type GraphShape, PORTS } from './graph/ports.js';
 import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 
 /** This engine's models make only contiguous caches. */

@@ -1,8 +1,9 @@
 // Turns the rows of a pass into the tensors of graph/portable.ts.
-import type { PassEntry, Row } from '../kv-cache.js';
+
 import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
-import { PORTS } from './graph/ports.js';
+import type { PassEntry, Row } from '../kv-cache.js';
 import type { DevicePool } from './device-pool.js';
+import { PORTS } from './graph/ports.js';
 import { type ContiguousEntry, type Layout, writeMask } from './pass-layout.js';
 import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 

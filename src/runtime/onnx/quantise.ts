@@ -1,10 +1,10 @@
 // What q8 and q4 mean for a given model: a format and a smoothing for each projection.
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { FORMATS, type FormatName } from '../../model/formats/index.js';
-import type { Calibration } from './calibration.js';
 import { convert, type Encoding, type Recipe, type Treatment } from '../../model/weights/convert.js';
 import type { Projection } from '../../model/weights/projections.js';
-import { chooseSmoothing } from '../../model/weights/smoothing.js';
+import { chooseSmoothing, type MeasuredSmoothing } from '../../model/weights/smoothing.js';
+import type { Calibration } from './calibration.js';
 
 /** Leaves room under 0.02 for text unlike the model's own. */
 const Q8_KL_BUDGET = 0.012;
@@ -23,13 +23,17 @@ export interface Quantised {
   readonly divergence: number;
 }
 
+interface MeasuredTreatment extends Treatment {
+  readonly smoothing: MeasuredSmoothing;
+}
+
 type Quantiser = (checkpoint: Checkpoint, folder: string, calibration: Calibration) => Promise<Quantised>;
 
 function treat(
   projection: Projection,
   format: Exclude<FormatName, 'f32' | 'f16'>,
   { activations }: Calibration,
-): Required<Treatment> {
+): MeasuredTreatment {
   return { format, smoothing: chooseSmoothing(projection, FORMATS[format], activations.get(projection.name)!) };
 }
 
@@ -50,7 +54,7 @@ async function tryOut(
 
 /** As much int8 as the budget allows; the projections that it hurts most get a scale for each block. */
 const q8: Quantiser = async (checkpoint, folder, calibration) => {
-  const coarse = new Map<string, Required<Treatment>>();
+  const coarse = new Map<string, MeasuredTreatment>();
   for (let step = 0; ; step++) {
     const worstFirst = [...coarse].sort(([, a], [, b]) => b.smoothing.error - a.smoothing.error).map(([name]) => name);
     const finer = new Set(worstFirst.slice(0, Math.ceil(FINER_SHARES[step]! * worstFirst.length)));

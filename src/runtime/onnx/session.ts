@@ -4,8 +4,8 @@ import path from 'node:path';
 import { messageOf, OutriderError } from '../../errors.js';
 import { CPU, type Device, NUMBERED, type Provider } from '../../model/device.js';
 import { digest, writeAtomically } from '../../model/files.js';
-import type { ElementType } from './graph/builder.js';
 import { type Binding, loadBinding } from './binding.js';
+import type { ElementType } from './graph/builder.js';
 
 export interface Tensor {
   /** One on a GPU has no data here. */

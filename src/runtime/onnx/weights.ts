@@ -22,12 +22,21 @@ export interface ConversionSettings {
   readonly reporter: Reporter;
 }
 
-async function build(checkpoint: Checkpoint, precision: Precision, folder: string, settings: ConversionSettings): Promise<void> {
+async function build(
+  checkpoint: Checkpoint,
+  precision: Precision,
+  folder: string,
+  settings: ConversionSettings,
+): Promise<void> {
   const { reporter, threads } = settings;
   const { name } = checkpoint.source;
   if (!isQuantised(precision)) {
     reporter.info(`Converting ${name}…`);
-    await convert(checkpoint, folder, onnxRecipe(() => ({ format: precision })));
+    await convert(
+      checkpoint,
+      folder,
+      onnxRecipe(() => ({ format: precision })),
+    );
     return;
   }
   const reference = await ensureWeights(checkpoint, 'f32', settings);
@@ -39,13 +48,21 @@ async function build(checkpoint: Checkpoint, precision: Precision, folder: strin
 }
 
 /** A checkpoint's cached weights, converted first if need be. In f32 and f16 that loads no runtime. */
-export function ensureWeights(checkpoint: Checkpoint, precision: Precision, settings: ConversionSettings): Promise<StoredWeights> {
+export function ensureWeights(
+  checkpoint: Checkpoint,
+  precision: Precision,
+  settings: ConversionSettings,
+): Promise<StoredWeights> {
   const folder = weightsFolder(settings.cacheDir, 'onnx', checkpoint, precision);
   return ensureFolder(folder, (scratch) => build(checkpoint, precision, scratch, settings));
 }
 
 /** Weights that were cached without theirs are quantised once more, aside. */
-async function treatmentsOf(checkpoint: Checkpoint, precision: Precision, settings: ConversionSettings): Promise<Map<string, Treatment>> {
+async function treatmentsOf(
+  checkpoint: Checkpoint,
+  precision: Precision,
+  settings: ConversionSettings,
+): Promise<Map<string, Treatment>> {
   const { folder } = await ensureWeights(checkpoint, precision, settings);
   const file = path.join(folder, TREATMENTS_FILE);
   const read = (): Map<string, Treatment> => v8.deserialize(fs.readFileSync(file));

@@ -11,4 +11,3 @@ export interface Collective {
   gather(values: Float32Array, rows: number): Promise<Float32Array>;
   end(): void;
 }
-

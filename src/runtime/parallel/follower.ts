@@ -1,8 +1,9 @@
 // A shard other than the first. It runs the leader's passes on its own slice, and does to its caches what the leader did.
-import type { Collective } from './collective.js';
+
 import { failureOf, OutriderError } from '../../errors.js';
 import type { KvCache } from '../kv-cache.js';
 import type { Model } from '../model.js';
+import type { Collective } from './collective.js';
 import { addInto } from './leader.js';
 import { type CacheChange, Inbox, type Message, type ShardLink, type ShardReport } from './link.js';
 import type { Place } from './megatron.js';

@@ -1,9 +1,9 @@
 // A group's first shard. It tells the others what to run, and every sum goes through it. The last shard is sent the sum
 // of the rest without being waited for, and adds its own, so two shards pay one crossing for an all-reduce, not two.
-import type { PassEntry } from '../kv-cache.js';
-import type { Collective } from './collective.js';
+
 import { OutriderError } from '../../errors.js';
-import type { CacheObserver, KvCache } from '../kv-cache.js';
+import type { CacheObserver, KvCache, PassEntry } from '../kv-cache.js';
+import type { Collective } from './collective.js';
 import { type CacheChange, Inbox, type ShardLink, type ShardReport } from './link.js';
 
 const HEARTBEAT_MS = 1000;

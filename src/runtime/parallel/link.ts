@@ -1,7 +1,8 @@
 // What passes between a group's first shard, its leader, and each of the others.
-import type { Row } from '../kv-cache.js';
+
 import { setImmediate } from 'node:timers/promises';
 import type { Failure } from '../../errors.js';
+import type { Row } from '../kv-cache.js';
 
 /** Caches go by the leader's numbers for them. */
 export type CacheChange =

@@ -3,10 +3,10 @@
 // that read them. The embeddings and the head are split by vocabulary.
 import { invalid } from '../../errors.js';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
-import { type Architecture, groupSize } from '../../model/families/architecture.js';
 import { checkpointEmbedder } from '../../model/embedder.js';
-import type { Selection } from '../../model/weights/convert.js';
+import { type Architecture, groupSize } from '../../model/families/architecture.js';
 import type { Part } from '../../model/part.js';
+import type { Selection } from '../../model/weights/convert.js';
 
 export interface Place {
   readonly rank: number;

@@ -1,8 +1,8 @@
-import { ContiguousCache } from '../contiguous-cache.js';
 import { kvWidth } from '../../model/families/architecture.js';
-import { type CacheMeter } from '../kv-cache.js';
-import { SCRATCH_SLOTS } from '../sequence-cache.js';
 import type { Design } from '../../model/speculator/design.js';
+import { ContiguousCache } from '../contiguous-cache.js';
+import type { CacheMeter } from '../kv-cache.js';
+import { SCRATCH_SLOTS } from '../sequence-cache.js';
 
 /** The drafter's own keys and values come first in its cache. */
 export const FIRST_FEATURE = 2;

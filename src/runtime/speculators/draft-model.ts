@@ -1,11 +1,11 @@
-import { loadNetwork, type NetworkSpec, rotationInputs } from './networks.js';
-import type { Network, NetworkTensor } from '../engine.js';
 import { kvWidth } from '../../model/families/architecture.js';
-import { CacheMeter } from '../kv-cache.js';
-import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { type Design, type Memory, PORTS } from '../../model/speculator/design.js';
-import { DraftCache, type DraftRow, FIRST_FEATURE } from './draft-cache.js';
 import type { Speculator } from '../../model/speculator/speculator.js';
+import type { StoredWeights } from '../../model/weights/weight-file.js';
+import type { Network, NetworkTensor } from '../engine.js';
+import { CacheMeter } from '../kv-cache.js';
+import { DraftCache, type DraftRow, FIRST_FEATURE } from './draft-cache.js';
+import { loadNetwork, type NetworkSpec, rotationInputs } from './networks.js';
 
 /** A pass's rows lie in consecutive slots from `slot`. The last `lineages.length` of them draft. Masks have no tokens. */
 interface Pass {
@@ -140,8 +140,10 @@ export class DraftModel {
     Object.assign(feeds, rotationInputs(memory, pass.positions.slice(-rows)));
     const [committed, end] = writtenBy === 'none' ? [known, known] : [absorbed, free];
     const oldest = Math.max(first, committed - window);
-    const slots = (index: number, from: number) =>
-      ({ data: cache.view(index, from, end), dims: [1, end - from, kvWidth(memory)] });
+    const slots = (index: number, from: number) => ({
+      data: cache.view(index, from, end),
+      dims: [1, end - from, kvWidth(memory)],
+    });
     for (const index of [memory.tensor, memory.tensor + 1]) {
       feeds[PORTS.cache(index)] = slots(index, oldest);
       if (writtenBy !== 'none') appended[PORTS.appended(index)] = slots(index, end - rows);

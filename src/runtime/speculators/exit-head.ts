@@ -1,12 +1,12 @@
-import type { NetworkDefinition } from '../../model/speculator/blocks.js';
-import { PORTS, type SmallModel } from '../../model/speculator/design.js';
-import { loadNetwork, type NetworkSpec } from './networks.js';
-import type { Network } from '../engine.js';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
+import { type ExitDesign, type ExitSpec, exitDesign } from '../../model/exit/exit-design.js';
+import type { NetworkDefinition } from '../../model/speculator/blocks.js';
 import { ContextTokens } from '../../model/speculator/context-tokens.js';
+import { PORTS, type SmallModel } from '../../model/speculator/design.js';
 import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
 import { allOf } from '../../model/speculator/tensors.js';
-import { type ExitDesign, type ExitSpec, exitDesign } from '../../model/exit/exit-design.js';
+import type { Network } from '../engine.js';
+import { loadNetwork, type NetworkSpec } from './networks.js';
 
 /** What the exit makes of one row. */
 export interface ExitRow {

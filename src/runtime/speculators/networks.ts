@@ -26,7 +26,10 @@ export async function loadNetwork(
 }
 
 /** The inputs that turn a memory's rows at these positions; none if it has no rotary positions. */
-export function rotationInputs({ name, frequencies }: Memory, positions: readonly number[]): Record<string, NetworkTensor> {
+export function rotationInputs(
+  { name, frequencies }: Memory,
+  positions: readonly number[],
+): Record<string, NetworkTensor> {
   if (!frequencies) return {};
   const { cos, sin } = rotationsOf(frequencies, positions);
   const dims = [1, positions.length, frequencies.length];

@@ -1,5 +1,5 @@
-import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
+import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type {
   DecodeResponse,
   FinishReason,

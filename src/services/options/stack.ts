@@ -1,9 +1,9 @@
 import { z } from 'zod';
 import { MAX_KAPPA } from '../../decoding/early-exit.js';
 import { POOL_SIZE, SPECTRA_PARTS } from '../../decoding/spectra/pool.js';
-import { COST_MODEL_NAMES } from '../../runtime/cost-models.js';
 import { DEVICE_PATTERN } from '../../model/device.js';
 import { ENGINES, PRECISIONS } from '../../model/settings.js';
+import { COST_MODEL_NAMES } from '../../runtime/cost-models.js';
 import { MAX_SHARDS } from '../shards/hello.js';
 import { listOf, oneOf, option, real, text, toggle, type Values, whole } from './option.js';
 

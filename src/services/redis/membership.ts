@@ -1,8 +1,9 @@
 // How a cluster's processes find each other: each keeps an entry fresh in one hash, and reads the others'.
-import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
+
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf, OutriderError } from '../../errors.js';
+import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import { endsWithin } from '../async.js';
 import type { Log } from '../telemetry/log.js';
 import type { RedisConnection } from './connection.js';

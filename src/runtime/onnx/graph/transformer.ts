@@ -1,15 +1,16 @@
 // The decoder's graph. Every sequence's rows are packed into one matrix for the projections. On the CPU, nodes are
 // few and fused on purpose: each costs microseconds, since the weights flush the processor's caches.
-import { multiply, PRODUCTS } from './products.js';
-import type { Segment } from '../../stages.js';
+
 import { isPortable, keepsCache } from '../../../model/device.js';
 import type { Architecture } from '../../../model/families/architecture.js';
 import type { Manifest } from '../../../model/weights/weight-file.js';
+import type { Segment } from '../../stages.js';
 import { activate } from './activation.js';
 import { attention } from './attention.js';
 import { GraphBuilder, type Value } from './builder.js';
 import { PORTABLE_ACTIVATIONS, PORTABLE_OPSET, portableAttention, rmsNorm } from './portable.js';
 import { type GraphShape, PORTS } from './ports.js';
+import { multiply, PRODUCTS } from './products.js';
 
 class Decoder {
   private residual: Value;
