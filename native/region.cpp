@@ -93,7 +93,10 @@ std::unique_ptr<Region> Region::allocate(size_t bytes) {
 
 Region::~Region() {
 #ifdef __SANITIZE_ADDRESS__
-  if (writable_) return delete[] data_;
+  if (writable_) {
+    delete[] data_;
+    return;
+  }
 #endif
   munmap(data_, bytes_);
 }

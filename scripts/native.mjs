@@ -106,7 +106,7 @@ export async function buildAddon({
   output,
   platform = HOST,
   flags = [],
-  translate = (flag) => flag,
+  translate = String,
   dlltool = ['dlltool'],
 }) {
   fs.mkdirSync(path.dirname(output), { recursive: true });

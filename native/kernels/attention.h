@@ -1,6 +1,6 @@
 // Attention over a paged KV cache, and over plain rows.
 //
-// A page holds keys and values as panels, so both of attention's products are the float matrix kernel. A query's scores
+// A page is laid out so that both of attention's products are the float matrix kernel. A query's scores
 // are put in the order of their positions before they are summed, and its values are added in that order too. So a
 // token gets the same bits in whichever slot it and its ancestors sit, and whichever queries run beside it.
 #pragma once
@@ -12,8 +12,8 @@ namespace outrider::INSTRUCTION_SET {
 /// The byte of a page at which one channel of one slot lies.
 template <Format kFormat>
 KERNEL_INLINE size_t placeOf(const CacheHead& head, size_t slot, bool isValue, size_t channel) {
-  const size_t key = channel * kBlock + slot;
-  const size_t value = (head.size + channel / kBlock * kBlock + slot) * kBlock + channel % kBlock;
+  const size_t key = (head.size + channel) * kBlock + slot;
+  const size_t value = slot * head.size + channel;
   return head.offset + floatBytes(kFormat) * (isValue ? value : key);
 }
 
@@ -26,7 +26,7 @@ KERNEL_INLINE void writeSlotAs(uint8_t* page, const CacheHead& head, size_t slot
       storeHalves(narrowed, clamp(loadFirst(row + at, count), -kLargestHalf, kLargestHalf));
     else store(narrowed, loadFirst(row + at, count));
     uint8_t* target = page + placeOf<kFormat>(head, slot, isValue, at);
-    if (isValue) memcpy(target, narrowed, sizeof narrowed);
+    if (isValue) memcpy(target, narrowed, count == kLanes ? sizeof narrowed : count * kBytes);
     else
       for (size_t lane = 0; lane < count; lane++)
         memcpy(target + lane * kBlock * kBytes, narrowed + lane * kBytes, kBytes);
@@ -54,7 +54,7 @@ KERNEL_INLINE void copySlotAs(const CacheHead& head, const uint8_t* sourcePage, 
             sourcePage + placeOf<kFormat>(head, source, isValue, channel), count * floatBytes(kFormat));
   };
   for (size_t channel = 0; channel < head.size; channel++) copy(false, channel, 1);
-  for (size_t channel = 0; channel < head.size; channel += kBlock) copy(true, channel, kBlock);
+  copy(true, 0, head.size);
 }
 
 inline void copySlot(const CacheHead& head, const uint8_t* sourcePage, size_t source, uint8_t* targetPage,
@@ -115,7 +115,9 @@ class PagedAttender {
   }
 
  private:
-  [[nodiscard]] const uint8_t* keysOf(size_t page) const { return task_.pages[page] + task_.head.offset; }
+  [[nodiscard]] const uint8_t* keysOf(size_t page) const {
+    return task_.pages[page] + placeOf<kFormat>(task_.head, 0, false, 0);
+  }
 
   [[nodiscard]] const uint8_t* valuesOf(size_t slot, size_t chunk) const {
     return task_.pages[slot / kBlock] + placeOf<kFormat>(task_.head, slot % kBlock, true, chunk * kBlock);
@@ -130,8 +132,9 @@ class PagedAttender {
     }
     for (size_t page = firstPage_; page < endPage_; page++) {
       const uint8_t* upcoming = page + 1 < endPage_ ? keysOf(page + 1) : valuesOf(firstPage_ * kBlock, 0);
-      addFloatProducts<kFormat>(keysOf(page), task_.head.size, tiling, {queries_.first, queries_.stride},
-                                scores_.from(0, page * kBlock), {reinterpret_cast<uintptr_t>(upcoming), kPlainWindow});
+      addFloatProducts<kFormat>({keysOf(page), panelBytes(kFormat, 1)}, task_.head.size, tiling,
+                                {queries_.first, queries_.stride}, scores_.from(0, page * kBlock),
+                                {reinterpret_cast<uintptr_t>(upcoming), kPlainWindow});
     }
   }
 
@@ -162,16 +165,17 @@ class PagedAttender {
       const size_t end = smaller(to, (slot / kBlock + 1) * kBlock);
       const Rows<const float> weights = {scores_[first] + weight + (slot - from), scores_.stride};
       for (size_t chunk = 0; chunk < chunks_; chunk++) {
-        const auto upcoming = reinterpret_cast<uintptr_t>(valuesOf(end < to ? end : slot, chunk));
-        addFloatProducts<kFormat>(valuesOf(slot, chunk), end - slot, tiling, weights,
-                                  mixed_.from(first, chunk * kBlock), {upcoming, kPlainWindow});
+        const auto upcoming =
+            reinterpret_cast<uintptr_t>(valuesOf(end < to ? end : slot, 0)) + chunk * panelBytes(kFormat, end - slot);
+        addFloatProducts<kFormat>({valuesOf(slot, chunk), task_.head.size * floatBytes(kFormat)}, end - slot, tiling,
+                                  weights, mixed_.from(first, chunk * kBlock), {upcoming, kPlainWindow});
       }
       slot = end;
     }
   }
 
   const PagedAttention& task_;
-  /// The panels of 32 channels that a head's values take.
+  /// The runs of 32 channels that cover a head. What the last one reads past the head's end is not used.
   size_t chunks_;
   size_t firstPage_ = SIZE_MAX;
   size_t endPage_ = 0;

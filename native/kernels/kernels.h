@@ -68,8 +68,9 @@ struct Norm {
   bool centres;
 };
 
-/// Where one head of one layer lies in every page of a KV cache. Its keys are a panel whose outputs are the 32 slots.
-/// Its values follow, as one panel for every 32 channels, whose inputs are the slots.
+/// Where one head of one layer lies in every page of a KV cache. It has a row of values for each of the 32 slots, and
+/// then its keys, as a panel whose outputs are the slots. Values are read 32 channels at a time, whatever the size of a
+/// head, which is safe because the keys follow them.
 struct CacheHead {
   /// f32 or f16.
   Format format;
@@ -77,9 +78,7 @@ struct CacheHead {
   size_t offset;
 };
 
-static constexpr size_t cacheHeadBytes(Format format, size_t headSize) {
-  return panelBytes(format, headSize) + blocksIn(headSize) * panelBytes(format, kBlock);
-}
+static constexpr size_t cacheHeadBytes(Format format, size_t headSize) { return 2 * panelBytes(format, headSize); }
 
 /// One query head of one row. It sees the slots from `from` up to `prefix`, and then the `extra` ones, which rise.
 struct Query {

@@ -7,7 +7,7 @@
 
 namespace outrider::INSTRUCTION_SET {
 
-/// Rows of floats, `stride` apart.
+/// Rows that are `stride` values apart.
 template <typename Value>
 struct Rows {
   Value* first;
@@ -23,10 +23,10 @@ struct Upcoming {
   size_t window;
 };
 
-/// For each input it prefetches `share` bytes.
+/// The panel has a row of 32 weights for each input. For each of those, this prefetches `share` bytes.
 template <Format kFormat, size_t kRows>
-__attribute__((noinline)) void addFloatTile(const uint8_t* panel, size_t inputs, Rows<const float> x, Rows<float> sums,
-                                            Upcoming upcoming, size_t share) {
+__attribute__((noinline)) void addFloatTile(Rows<const uint8_t> panel, size_t inputs, Rows<const float> x,
+                                            Rows<float> sums, Upcoming upcoming, size_t share) {
   constexpr size_t kVectors = tileVectors(kRows);
   constexpr size_t kWidth = kVectors * kLanes;
   constexpr size_t kBytes = floatBytes(kFormat);
@@ -36,8 +36,8 @@ __attribute__((noinline)) void addFloatTile(const uint8_t* panel, size_t inputs,
     UNROLL for (size_t row = 0; row < kRows; row++) {
       UNROLL for (size_t i = 0; i < kVectors; i++) totals[row][i] = load(sums[row] + strip + i * kLanes);
     }
-    const uint8_t* next = panel + strip * kBytes;
-    for (size_t input = 0; input < inputs; input++, next += kBlock * kBytes) {
+    const uint8_t* next = panel.first + strip * kBytes;
+    for (size_t input = 0; input < inputs; input++, next += panel.stride) {
       ahead.tick();
       Floats weights[kVectors];
       UNROLL for (size_t i = 0; i < kVectors; i++) weights[i] = loadWidened<kFormat>(next + i * kLanes * kBytes);
@@ -55,7 +55,7 @@ __attribute__((noinline)) void addFloatTile(const uint8_t* panel, size_t inputs,
 /// Adds the rows' products with a stretch of a panel to their sums. Meanwhile it prefetches as many bytes at
 /// `upcoming`.
 template <Format kFormat>
-KERNEL_INLINE void addFloatProducts(const uint8_t* panel, size_t inputs, const Tiling& tiling, Rows<const float> x,
+KERNEL_INLINE void addFloatProducts(Rows<const uint8_t> panel, size_t inputs, const Tiling& tiling, Rows<const float> x,
                                     Rows<float> sums, Upcoming upcoming) {
   const size_t share =
       static_cast<uint32_t>(panelBytes(kFormat, 1) + tiling.tiles - 1) / static_cast<uint32_t>(tiling.tiles);
@@ -76,7 +76,8 @@ void multiplyFloats(const PanelProduct& product) {
   for (size_t first = 0; first < product.inputs; first += kStretch) {
     const uint8_t* stretch = product.panel + panelBytes(kFormat, first);
     const size_t inputs = smaller(kStretch, product.inputs - first);
-    addFloatProducts<kFormat>(stretch, inputs, tiling, {product.floats + first, product.inputs}, {product.sums, kBlock},
+    addFloatProducts<kFormat>({stretch, panelBytes(kFormat, 1)}, inputs, tiling,
+                              {product.floats + first, product.inputs}, {product.sums, kBlock},
                               {reinterpret_cast<uintptr_t>(stretch) + kWeightWindow, kWeightWindow});
   }
 }

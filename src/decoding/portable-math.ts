@@ -4,7 +4,7 @@
 
 const bits = new DataView(new ArrayBuffer(8));
 const SMALLEST_NORMAL = 2.2250738585072014e-308;
-const TWO_TO_THE_64 = 18446744073709551616;
+const TWO_TO_THE_64 = Number(1n << 64n);
 /** Each pair sums to its constant. The first part is short enough for its multiples to be exact. */
 const LN2_PARTS = [0.6931471803691238, 1.9082149292705877e-10] as const;
 const HALF_PI_PARTS = [1.5707963267341256, 6.077100506506192e-11] as const;

@@ -111,7 +111,9 @@ it.runIf(CAN_PIN)('pins each worker, overlaps them, and counts hits and misses',
 it.runIf(CAN_PIN)('says what the auto schedule chose', async () => {
   const choice = async (...flags) =>
     /--schedule auto chose (.*)/.exec((await outrider(['generate', ...REQUEST, ...flags])).stderr)[1];
-  expect(await choice()).toMatch(/^(serial|mirror) \(threads: .* ms a token predicted, over (mirror|serial)/);
+  expect(await choice('--engine', 'onnx')).toMatch(
+    /^(serial|mirror) \(threads: .* ms a token predicted, over (mirror|serial)/,
+  );
   expect(await choice('--device', 'cpu:0', '--draft-device', 'cpu:1')).toMatch(/^mirror in the rounds where it pays/);
   expect(await choice('--device', 'cpu:0', '--draft-device', 'cpu:0')).toMatch(
     /^serial, since the two share one device/,

@@ -17,7 +17,7 @@ function promptFile(...lines) {
 
 it('prints the documented JSON, and the same text without it', async () => {
   const [line] = await generateJson(['the fox', ...common, '--draft', 'self', '--tree-size', 3]);
-  expect(Object.keys(line)).toEqual(['text', 'tokens', 'finishReason', 'promptTokens', 'seed', 'stats']);
+  expect(Object.keys(line)).toEqual(['text', 'tokens', 'finishReason', 'promptTokens', 'seed', 'engine', 'stats']);
   expect(Object.keys(line.stats)).toEqual(['rounds', 'drafted', 'accepted', 'firstTokenMs', 'decodeMs']);
   expect(line).toMatchObject({ finishReason: 'length', seed: 7, tokens: { length: 24 } });
   expect(line.stats.accepted).toBeGreaterThan(8);

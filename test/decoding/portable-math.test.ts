@@ -1,11 +1,12 @@
 import fc from 'fast-check';
 import { expect, it } from 'vitest';
-import * as portable from '../../src/decoding/portable-math.js';
+import { cos, exp, log, sin } from '../../src/decoding/portable-math.js';
 
+const portable = { cos, exp, log, sin };
 const between = (min, max) =>
   fc.oneof(
     fc.double({ min, max, noNaN: true }),
-    fc.nat(2 ** 30).map((n) => min + ((max - min) * n) / 2 ** 30),
+    fc.nat(2 ** 30).map((n) => min + (max - min) * (n / 2 ** 30)),
   );
 
 it.each([

@@ -60,7 +60,7 @@ describe.each(['eagle-gpt2', 'block-gpt2', 'moa0-llama', 'moa1-qwen3'])('%s', (n
     const featuresAlong = (along) => (from, to) => encoder.encode(cache.along(along), from, to);
     const begin = (tokens) => {
       const [sequence, count] = [{ ...sampled(1, 60), tokens }, tokens.length - 1];
-      drafter.receive(sequence, { position: 0, count, ...packBlocks(encoder.encode(cache, 0, count)) });
+      drafter.receive(sequence, { position: 0, count, ...packBlocks(encoder.encode(cache.along(), 0, count)) });
       return sequence;
     };
     const ask = async (sequence, below) => {

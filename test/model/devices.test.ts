@@ -73,9 +73,14 @@ describe('f16', () => {
     ]);
   });
 
-  it.each(['gpt2', 'qwen3'])('halves the weights of %s, and stays near f32', async (family) => {
+  // The native engine keeps a checkpoint's 16 bits under f32 too, so only ONNX Runtime halves Qwen3's.
+  it.each([
+    ['gpt2', 'native'],
+    ['gpt2', 'onnx'],
+    ['qwen3', 'onnx'],
+  ])('halves the weights of %s on %s, and stays near f32', async (family, engine) => {
     const folder = tiny(family);
-    const [half, full] = [await loadModel(folder, 'f16'), await loadModel(folder)];
+    const [half, full] = [await loadModel(folder, 'f16', { engine }), await loadModel(folder, 'f32', { engine })];
     const [ours, exact] = await Promise.all(
       [half, full].map((model) => model.read(randomTokens(20, TINY_VOCAB, 1), 1)),
     );

@@ -9,20 +9,18 @@ import { ROOT } from './processes.js';
 export const installed = (name) =>
   spawnSync('sh', ['-c', 'command -v "$0"', name], { encoding: 'utf8' }).stdout.trim() || undefined;
 
-/** A folder with conda-forge's package, whose program is `name`. It is for the host, or else for `platform`. */
-export async function condaPrefix(condaPackage, name, platform?) {
-  const prefix = path.join(ROOT, 'node_modules', '.cache', platform ? `${name}-${platform}` : condaPackage);
+/** The machine's own, or else conda-forge's. */
+export async function program(name, condaPackage = name) {
+  const own = installed(name);
+  if (own) return own;
+  const prefix = path.join(ROOT, 'node_modules', '.cache', condaPackage);
+  const fetched = path.join(prefix, 'bin', name);
   await withLock(prefix, async () => {
-    if (fs.existsSync(path.join(prefix, 'bin', name))) return;
+    if (fs.existsSync(fetched)) return;
     if (!installed('micromamba')) throw new Error(`the tests need ${name}, or micromamba to fetch it`);
     fs.rmSync(prefix, { recursive: true, force: true });
     const create = ['create', '--yes', '--prefix', prefix, '--override-channels', '-c', 'conda-forge', condaPackage];
-    await promisify(execFile)('micromamba', [...create, ...(platform ? ['--platform', platform] : [])]);
+    await promisify(execFile)('micromamba', create);
   });
-  return prefix;
-}
-
-/** The machine's own, or else conda-forge's. */
-export async function program(name, condaPackage = name) {
-  return installed(name) ?? path.join(await condaPrefix(condaPackage, name), 'bin', name);
+  return fetched;
 }

@@ -1,13 +1,14 @@
 // The NEON kernels, cross-compiled, under an Arm build of Node.js in qemu. JavaScript's arithmetic is Arm's there too.
+
 import fs from 'node:fs';
 import path from 'node:path';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { addonFile, buildAddon } from '../../../scripts/native.mjs';
 import { ADDON_FILE } from '../../../src/runtime/native/addon.js';
+import { armRoot } from '../../support/arm-root.js';
 import { fromHub, SMOLLM2, scratch } from '../../support/checkpoints.js';
 import { expectSameBits, generateWith, runCases, tinyJobs } from '../../support/native.js';
 import { ROOT } from '../../support/processes.js';
-import { condaPrefix } from '../../support/programs.js';
 import { THOROUGH, thoroughly } from '../../support/tiers.js';
 
 const SEEDS = 8;
@@ -24,13 +25,13 @@ describe.runIf(process.arch === 'x64')('on Arm', { timeout: 3_600_000 }, () => {
         filter: (file) => !file.includes('onnxruntime'),
       });
     fs.symlinkSync(path.join(ROOT, 'node_modules'), path.join(cwd, 'node_modules'));
-    const [prefix] = await Promise.all([
-      condaPrefix('nodejs=20', 'node', 'linux-aarch64'),
+    const [root] = await Promise.all([
+      armRoot(),
       buildAddon({ compiler: ['aarch64-linux-gnu-g++'], output: addon, platform: 'linux-arm64', flags: ['-Werror'] }),
     ]);
     onCpu = (cpu) => ({
       cwd,
-      node: ['qemu-aarch64', '-cpu', cpu, '-L', '/usr/aarch64-linux-gnu', path.join(prefix, 'bin', 'node')],
+      node: ['qemu-aarch64', '-cpu', cpu, '-L', root, path.join(root, 'usr', 'bin', 'node')],
     });
   }, 900_000);
 
