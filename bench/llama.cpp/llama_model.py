@@ -17,7 +17,8 @@ FLASH, NO_FLASH = llama.LLAMA_FLASH_ATTN_TYPE_ENABLED, llama.LLAMA_FLASH_ATTN_TY
 ATTENTION_KINDS = {"flash": [FLASH], "no-flash": [NO_FLASH]}
 FILE_TYPES = {"f16": llama.LLAMA_FTYPE_MOSTLY_F16, "q8": llama.LLAMA_FTYPE_MOSTLY_Q8_0, "q4": llama.LLAMA_FTYPE_MOSTLY_Q4_0}
 TRIAL_PROMPT = list(range(100, 400))
-TRIAL_BATCH, TRIAL_BATCH_PROMPT = 16, 100
+TRIAL_BATCH, TRIAL_BATCH_PROMPT = 16, 32
+TRIAL_STEPS = 8
 
 
 def model_file(settings: Settings, precision: str) -> Path:
@@ -77,12 +78,16 @@ class LlamaCpp:
         if len(contexts) == 1:
             return contexts[0]
         length = min(self.settings.context // 2, len(TRIAL_PROMPT) if batch == 1 else TRIAL_BATCH_PROMPT)
-        task = Task([token % self.vocab_size for token in TRIAL_PROMPT[:length]], min(16, length + 1), 0, 0)
+        prompt = [token % self.vocab_size for token in TRIAL_PROMPT[:length]]
+        for self.context in contexts:
+            for sequence in range(batch):
+                self.read(sequence, prompt, 1)
         best = [float("inf")] * len(contexts)
-        for _ in range(3 if batch == 1 else 2):
+        for step in range(min(TRIAL_STEPS, length)):
             for index, self.context in enumerate(contexts):
-                run = self.generate([task] * batch)[-1]
-                best[index] = min(best[index], run.last - run.first)
+                start = time.perf_counter()
+                self.decode([(sequence, length + step, prompt[step]) for sequence in range(batch)], batch)
+                best[index] = min(best[index], time.perf_counter() - start)
         fastest = contexts.pop(best.index(min(best)))
         for context in contexts:
             llama.llama_free(context)

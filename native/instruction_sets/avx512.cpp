@@ -4,6 +4,11 @@
 #ifdef OUTRIDER_EMULATE
 #include "../../test/native/emulated_avx512.h"
 #else
+#ifndef __clang__
+// GCC 12 takes the deliberately undefined vectors in its own AVX-512 header for mistakes.
+#pragma GCC diagnostic ignored "-Wuninitialized"
+#pragma GCC diagnostic ignored "-Wmaybe-uninitialized"
+#endif
 #include <immintrin.h>
 #endif
 

@@ -11,7 +11,7 @@
 
 namespace outrider::INSTRUCTION_SET {
 
-constexpr size_t kLanes = sizeof(Floats) / sizeof(float);
+constexpr size_t kLanes = sizeof(Floats) / sizeof(float);  // NOLINT(bugprone-sizeof-expression)
 constexpr size_t kVectorsInBlock = kBlock / kLanes;
 
 KERNEL_INLINE size_t smaller(size_t a, size_t b) { return a < b ? a : b; }

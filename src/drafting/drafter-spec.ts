@@ -166,7 +166,8 @@ const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[] | Promise<D
 ]);
 
 async function stored(choice: DraftChoice): Promise<DrafterSpec> {
-  const { draft, precision = 'q8', target } = choice;
+  // On the native engine a pass is bound by memory, so a model in q4 saves more time than it loses in guesses.
+  const { draft, precision = choice.engine === 'native' ? 'q4' : 'q8', target } = choice;
   const source = await findDrafter(draft, choice).catch((error) => {
     if (!(error instanceof OutriderError) || error.code !== 'NOT_FOUND' || SHIPPED_KINDS.includes(draft)) throw error;
     throw new OutriderError(

@@ -50,7 +50,7 @@ export const STACK_OPTIONS = {
   ),
   draftPrecision: option(
     oneOf(PRECISIONS),
-    "The draft model's precision; q8, or q4 for self beside a quantised target",
+    "The draft model's precision; q4 for a smaller model on the native engine and for self beside a quantised target, and otherwise q8",
   ),
   draftStreams: option(whole(0, 4), "How many of an spd drafter's lookahead streams to use; all if not given"),
   threads: option(whole(1, 256), "The target's threads, in each shard; one for each of its cores if not given"),
