@@ -28,6 +28,7 @@ export const serve = defineCommand({
     const fields = {
       model,
       precision,
+      engine: target.target?.engine,
       drafters: drafter?.drafters ?? [],
       edgeDrafters: stack.edgeDrafters,
       kvCacheTokens: target.target?.capacityTokens,
