@@ -5,7 +5,7 @@ import path from 'node:path';
 import type { Side } from '../decoding/routing/replay.js';
 import { invalid, OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
-import type { ModelSource } from '../model/checkpoint/layout.js';
+import { type ModelSource, TOKENIZER } from '../model/checkpoint/layout.js';
 import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
 import { type EngineName, isQuantised, type Precision } from '../model/settings.js';
@@ -165,6 +165,13 @@ const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[] | Promise<D
   ['auto', auto],
 ]);
 
+/** Siblings usually have the very same file, which spares a tenth of a warm start in building both tokenizers. */
+function shareTokenizer(a: ModelSource, b: ModelSource): boolean {
+  const files = [a, b].map(({ folder }) => path.join(folder, TOKENIZER));
+  if (files.every(fs.existsSync) && fs.readFileSync(files[0]!).equals(fs.readFileSync(files[1]!))) return true;
+  return new Tokenizer(a).matches(new Tokenizer(b));
+}
+
 async function stored(choice: DraftChoice): Promise<DrafterSpec> {
   // On the native engine a pass is bound by memory, so a model in q4 saves more time than it loses in guesses.
   const { draft, precision = choice.engine === 'native' ? 'q4' : 'q8', target } = choice;
@@ -178,7 +185,7 @@ async function stored(choice: DraftChoice): Promise<DrafterSpec> {
   if (isSpd(source)) return spd(source, choice);
   if (isSpeculator(source)) return trained(draft, source, false, choice);
   readArchitecture(source);
-  if (!new Tokenizer(source).matches(new Tokenizer(target.source))) {
+  if (!shareTokenizer(source, target.source)) {
     throw new OutriderError(
       'FAILED_PRECONDITION',
       `drafter ${draft} and target ${target.source.name} have different tokenizers`,

@@ -85,7 +85,7 @@ describe.runIf(THOROUGH)('the first release', { timeout: 900_000 }, () => {
       const finished = await oldClient.submit({ ...request, drafter: 'none' });
       await oldClient.collect(finished);
       const paused = await pausedRequest(oldClient, request);
-    const resumedEarly = await pausedRequest(oldClient, request);
+      const resumedEarly = await pausedRequest(oldClient, request);
 
       // While both kinds of target are there, the release's coordinator keeps to its own.
       await Promise.all([today.target(), today.drafter()]);
@@ -103,7 +103,7 @@ describe.runIf(THOROUGH)('the first release', { timeout: 900_000 }, () => {
       expect(through.tokens).toHaveLength(200);
       if (first === 'coordinators') {
         await untilWorkers(coordinator, 2, 2);
-      expect((await clientOf(coordinator).collect(resumedEarly))[0].tokens).toEqual(answer.tokens);
+        expect((await clientOf(coordinator).collect(resumedEarly))[0].tokens).toEqual(answer.tokens);
         await retire(oldTarget, oldDrafter);
       }
       await untilWorkers(coordinator, 1, 1);
