@@ -49,7 +49,9 @@ def replay(plan: Plan, guesses: list[tuple[bool, float]], draft_seconds: float, 
     """How long a plan would take over a text, given whether each guess at it is right, and how confident."""
     position, seconds = 0, 0.0
     while position < len(guesses):
-        chain = list(itertools.takewhile(lambda guess: guess[1] >= plan.bar, guesses[position : position + plan.length]))
+        chain = list(
+            itertools.takewhile(lambda guess: guess[1] >= plan.bar, guesses[position : position + plan.length])
+        )
         seconds += min(plan.length, len(chain) + 1) * draft_seconds + verify_seconds[len(chain)]
         position += 1 + len(list(itertools.takewhile(lambda guess: guess[0], chain)))
     return seconds
