@@ -43,12 +43,6 @@ KERNEL_INLINE void storeLowBytes(uint8_t* target, Words vector) {
   _mm_storel_epi64(reinterpret_cast<__m128i*>(target), joined);
 }
 
-KERNEL_INLINE Words splatWord(const void* source) {
-  uint32_t word = 0;
-  memcpy(&word, source, sizeof word);
-  return word + Words{};
-}
-
 // A lane's dot product is kept as two 16-bit sums, one for each half of the block. They may wrap around on the way.
 // The quantiser makes sure that each ends within range: see kernels/quantise.h.
 

@@ -49,12 +49,6 @@ KERNEL_INLINE void storeLowBytes(uint8_t* target, Words vector) {
   _mm_storeu_si128(reinterpret_cast<__m128i*>(target), _mm512_cvtepi32_epi8(as<__m512i>(vector)));
 }
 
-KERNEL_INLINE Words splatWord(const void* source) {
-  uint32_t word = 0;
-  memcpy(&word, source, sizeof word);
-  return word + Words{};
-}
-
 KERNEL_INLINE uint32_t dotStart(uint32_t zeroLevel, uint32_t firstHalf, uint32_t secondHalf) {
   return 0U - zeroLevel * (firstHalf + secondHalf);
 }

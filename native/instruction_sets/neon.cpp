@@ -43,12 +43,6 @@ KERNEL_INLINE void storeLowBytes(uint8_t* target, Words vector) {
   memcpy(target, &bytes, 4);
 }
 
-KERNEL_INLINE Words splatWord(const void* source) {
-  uint32_t word = 0;
-  memcpy(&word, source, sizeof word);
-  return word + Words{};
-}
-
 // SDOT takes signed weights. Those of q4 are small enough to pass for signed, and those of q8 are made so as they load.
 
 KERNEL_INLINE uint32_t dotStart(uint32_t zeroLevel, uint32_t firstHalf, uint32_t secondHalf) {

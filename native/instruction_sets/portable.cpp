@@ -40,13 +40,6 @@ KERNEL_INLINE void storeHalves(uint8_t* target, Floats vector) {
 
 KERNEL_INLINE void storeLowBytes(uint8_t* target, Words vector) { *target = static_cast<uint8_t>(vector); }
 
-/// The same four bytes in every lane.
-KERNEL_INLINE Words splatWord(const void* source) {
-  Words word = 0;
-  memcpy(&word, source, sizeof word);
-  return word;
-}
-
 /// What a block's dot products start from, given the weights' zero level and the sums of the inputs' two halves.
 KERNEL_INLINE uint32_t dotStart(uint32_t zeroLevel, uint32_t firstHalf, uint32_t secondHalf) {
   return 0U - zeroLevel * (firstHalf + secondHalf);

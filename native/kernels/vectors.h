@@ -29,6 +29,9 @@ KERNEL_INLINE void store(void* target, Vector vector) {
   memcpy(target, &vector, sizeof vector);
 }
 
+/// The same four bytes in every lane.
+KERNEL_INLINE Words splatWord(const void* source) { return load<uint32_t>(source) + Words{}; }
+
 /// Subtracting zero keeps the sign of a negative zero, which adding it would not.
 KERNEL_INLINE Floats splat(float value) { return value - Floats{}; }
 KERNEL_INLINE Floats maximum(Floats a, Floats b) { return a > b ? a : b; }

@@ -63,7 +63,6 @@ export interface Network {
 }
 
 export interface InferenceEngine {
-  readonly name: EngineName;
   /** Both of these convert the weights first, unless the folder has them. */
   modelWeights(conversion: Conversion): Promise<StoredWeights>;
   smallModelWeights(model: SmallModel, precision: Precision, folder: string): Promise<StoredWeights>;

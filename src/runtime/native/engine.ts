@@ -10,7 +10,6 @@ export function openNativeEngine(spec: EngineSpec): InferenceEngine {
   const kernels = kernelsOn(spec.threads);
   installLogitScans(kernels);
   return {
-    name: 'native',
     modelWeights: (conversion) => ensureNativeWeights(kernels, conversion),
     smallModelWeights: (model, precision, folder) =>
       ensureParts(

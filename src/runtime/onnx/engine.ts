@@ -22,7 +22,6 @@ export async function openOnnxEngine(spec: EngineSpec): Promise<InferenceEngine>
   // Only the CPU has the kernels of the quickest 8-bit format.
   const blocksOnly = device.provider !== 'cpu';
   return {
-    name: 'onnx',
     modelWeights({ checkpoint, precision, cacheDir, reporter, folder, select }) {
       const settings = { cacheDir, threads, reporter };
       return select || (blocksOnly && isQuantised(precision))
