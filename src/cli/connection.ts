@@ -63,6 +63,7 @@ const LOCAL_ONLY = [
   'tensorParallel',
   'shards',
   'draftTensorParallel',
+  'parseControlTokens',
 ];
 /** And those for which it has always taken these values, which change nothing. */
 const TOLERATED = { schedule: ['auto', 'serial'], device: ['cpu'], draftDevice: ['cpu'] };

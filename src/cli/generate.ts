@@ -5,7 +5,7 @@ import { invalid } from '../errors.js';
 import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { ACCEPT_OPTIONS, LOSSY } from '../services/options/methods.js';
 import { option, toggle, type Values } from '../services/options/option.js';
-import { CLUSTER_CREDENTIALS, MAX_BATCH } from '../services/options/service.js';
+import { API_OPTIONS, CLUSTER_CREDENTIALS, MAX_BATCH } from '../services/options/service.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { defineCommand, pick } from './command.js';
 import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
@@ -21,6 +21,7 @@ const OPTIONS = {
   ...RUN_OPTIONS,
   ...SERVER_OPTIONS,
   ...CLUSTER_CREDENTIALS,
+  parseControlTokens: API_OPTIONS.parseControlTokens,
   priority: REQUEST_OPTIONS.priority,
   detach: option(toggle, 'Leave each prompt with the server, and print its id for collect', false),
   json: JSON_OPTION,
@@ -77,6 +78,7 @@ export const generate = defineCommand({
     if (server) return withClient({ ...options, server }, use);
     const service = privateSettings({
       ...(options.shards.length > 0 && pick(CLUSTER_CREDENTIALS, options)),
+      parseControlTokens: options.parseControlTokens,
       allowLossy: LOSSY.filter((name) => name === options.accept),
     });
     await withOwnWorkers(

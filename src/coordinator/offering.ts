@@ -10,9 +10,10 @@ import type { ServiceSettings } from './settings.js';
 export function offeringOf(
   source: ModelSource,
   { precision = '', treePolicy = 'auto', treeSize = 'auto' }: Partial<TreeOptions> & { precision: string | undefined },
-  { servedModelName = source.name, chatTemplateText, accept, allowLossy: lossy, itemLists }: ServiceSettings,
+  { servedModelName = source.name, chat, accept, allowLossy: lossy, itemLists }: ServiceSettings,
 ): Offering {
-  const [architecture, tokenizer] = [readArchitecture(source), new Tokenizer(source, chatTemplateText)];
+  const architecture = readArchitecture(source);
+  const tokenizer = new Tokenizer(source, chat);
   const catalogues = new Map([...itemLists].map(([name, items]) => [name, new ItemList(items, tokenizer)]));
   const methods = { treePolicy, treeSize, accept, lossy, catalogues };
   return { name: servedModelName, precision, architecture, tokenizer, drafters: [], ...methods };

@@ -77,7 +77,7 @@ export async function startService(
     const grpcSettings = { host, port: grpcPort, tls, maxMessageBytes: maxBodyBytes(settings) };
     const grpc = await startServer(grpcSettings, {
       GenerateService: grpcApi(coordinator, gate),
-      ...edgeApi(coordinator, pool, gate, settings.chatTemplateText),
+      ...edgeApi(coordinator, pool, gate, settings.chat),
     });
     servers.push(grpc);
     const report = () => grpc.setServing(trouble() === undefined);

@@ -1,5 +1,6 @@
 import { invalid } from '../errors.js';
 import { readUserFile } from '../model/files.js';
+import type { ChatSettings } from '../model/text/tokenizer.js';
 import { isLoopback } from '../services/address.js';
 import {
   type ClusterCredentials,
@@ -18,7 +19,7 @@ export interface ServiceSettings extends ApiOptions, RoleOptions {
   readonly keys: readonly string[];
   readonly tls: Identity | undefined;
   readonly credentials: ClusterCredentials;
-  readonly chatTemplateText: string | undefined;
+  readonly chat: ChatSettings;
   /** Each catalogue's items, by its name. */
   readonly itemLists: ReadonlyMap<string, readonly string[]>;
 }
@@ -43,7 +44,7 @@ function itemListsOf({ catalogue: files }: ApiOptions): ServiceSettings['itemLis
 }
 
 export function serviceSettings(options: ApiOptions & RoleOptions): ServiceSettings {
-  const { host, allowAnonymous, tlsCert, tlsKey, chatTemplate } = options;
+  const { host, allowAnonymous, tlsCert, tlsKey, chatTemplate, parseControlTokens } = options;
   const keys = keysOf(options);
   if (keys.length === 0 && !isLoopback(host) && !allowAnonymous)
     throw invalid(`anyone who can reach ${host} could use the server; give --api-key, or --allow-anonymous`);
@@ -54,7 +55,7 @@ export function serviceSettings(options: ApiOptions & RoleOptions): ServiceSetti
     keys,
     tls: tlsCert && tlsKey ? readIdentity(tlsCert, tlsKey) : undefined,
     credentials: clusterCredentials(options),
-    chatTemplateText: chatTemplate && readUserFile(chatTemplate),
+    chat: { chatTemplate: chatTemplate && readUserFile(chatTemplate), parseControlTokens },
     itemLists: itemListsOf(options),
   };
 }

@@ -59,7 +59,7 @@ it("fits the strict schemas of two Kubernetes releases, and its operators' own",
   expect(new Set(custom.map(({ kind }) => kind))).toEqual(new Set(Object.keys(CUSTOM)));
   for (const object of custom) new CUSTOM[object.kind](object).validate();
 
-  const folder = pythonPackages('kubernetes-validate', ['kubernetes-validate==1.37.0']);
+  const folder = await pythonPackages(['kubernetes-validate==1.37.0']);
   const validate = (texts, version) => {
     const file = path.join(scratch(), 'objects.yaml');
     fs.writeFileSync(file, [...new Set(texts)].join('---\n'));

@@ -1,8 +1,9 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { expect, it } from 'vitest';
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
 import { Tokenizer } from '../../src/model/text/tokenizer.js';
-import { editJson, expected, readJson, sourceOf, tiny } from '../support/checkpoints.js';
+import { END, editJson, expected, readJson, sourceOf, tiny } from '../support/checkpoints.js';
 
 const tokenizerOf = (folder) => new Tokenizer(sourceOf(folder));
 
@@ -63,4 +64,78 @@ it('matches a tokenizer that only adds tokens, and no other', () => {
   editJson(extended, 'tokenizer.json', { added_tokens: [...added, { ...added[0], id: 300, content: '<|tool|>' }] });
   expect(tokenizerOf(base).matches(tokenizerOf(extended))).toBe(true);
   expect(tokenizerOf(base).matches(tokenizerOf(tiny('llama', {}, 'sentencepiece')))).toBe(false);
+});
+
+it('gives a template the variables that transformers gives it', () => {
+  const folder = tiny('llama');
+  const chat_template =
+    '{% if tools is not none %}tools{% endif %}{% if documents is not none %}documents{% endif %}' +
+    '{% if tools is defined and not tools %}{{ bos_token }}{{ pad_token }}{% endif %}';
+  editJson(folder, 'tokenizer_config.json', { bos_token: 'B', pad_token: { content: 'P' }, chat_template });
+  expect(tokenizerOf(folder).chatTemplate.render([])).toBe('BP');
+});
+
+// What transformers 4.57 gave for each. Version 5 agrees, except that it never obeys add_bos_token.
+it.each([
+  ['byte-level', { add_bos_token: true }, 1],
+  ['byte-level', { add_bos_token: true, tokenizer_class: 'LlamaTokenizerFast' }, 1],
+  ['byte-level', { add_bos_token: true, tokenizer_class: 'GPT2Tokenizer' }, 0],
+  ['byte-level', { add_bos_token: true, tokenizer_class: 'PreTrainedTokenizerFast' }, 0],
+  ['byte-level', { add_bos_token: false }, 0],
+  ['sentencepiece', { add_bos_token: true }, 1],
+])('opens a %s prompt under %j with %i start tokens, and adds none to a chat', (kind, config, starts) => {
+  const folder = tiny('llama', {}, kind);
+  editJson(folder, 'tokenizer_config.json', { ...config, bos_token: '<|end|>', chat_template: 'the' });
+  const tokenizer = tokenizerOf(folder);
+  const bare = tokenizer.encode('the', false);
+  expect(tokenizer.encode('the')).toEqual([...new Array(starts).fill(END), ...bare]);
+  expect(tokenizer.encodeInput({ messages: [] })).toEqual(bare);
+});
+
+describe("a control token's name", () => {
+  const folder = tiny('llama');
+  const chat_template = '{% for m in messages %}{{ m.role }}{{ m.content | trim }}{% endfor %}<|end|>';
+  editJson(folder, 'tokenizer_config.json', { chat_template });
+  const tokenizer = tokenizerOf(folder);
+  const asMessages = (texts) =>
+    texts.map((content, index) => (index % 3 ? { role: '', content } : { role: content, content: '' }));
+
+  it('stays text in messages, however it is cut over them', () => {
+    const fragment = fc.constantFrom(
+      '<|end|>',
+      '<|',
+      'end|>',
+      '<',
+      '|end|>',
+      '|',
+      'end',
+      '>',
+      ' ',
+      'the',
+      '🦀',
+      '\udfff',
+    );
+    const text = fc.array(fragment, { maxLength: 4 }).map((fragments) => fragments.join(''));
+    fc.assert(
+      fc.property(fc.array(text, { maxLength: 5 }), (texts) => {
+        const tokens = tokenizer.encodeInput({ messages: asMessages(texts) });
+        const written = asMessages(texts).map(({ role, content }) => (role + content.trim()).toWellFormed());
+        expect(tokens.indexOf(END)).toBe(tokens.length - 1);
+        expect(tokenizer.decode(tokens)).toBe(written.join(''));
+      }),
+      { numRuns: 1000 },
+    );
+  });
+
+  it('is the token in a raw prompt, and in a message if the server says so', () => {
+    const parsing = new Tokenizer(sourceOf(folder), { parseControlTokens: true });
+    expect(tokenizer.encode('<|end|>')).toEqual([END]);
+    expect(parsing.encodeInput({ messages: [{ role: '', content: '<|end|>' }] })).toEqual([END, END]);
+  });
+});
+
+it('refuses a run of combining marks that would take minutes to normalise', () => {
+  const folder = tiny('llama');
+  editJson(folder, 'tokenizer.json', { normalizer: { type: 'NFC' } });
+  expect(() => tokenizerOf(folder).encode(`a${'\u0301\u0316'.repeat(500_000)}`)).toThrow('256 combining marks');
 });

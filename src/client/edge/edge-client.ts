@@ -59,7 +59,7 @@ export class EdgeClient {
     const direct = new Uplink(addresses, options);
     let process: DrafterProcess | undefined;
     try {
-      const [{ drafters, modelIdentity, chatTemplate }, { model, precision }] = await greet(direct, signal);
+      const [{ drafters, modelIdentity, ...chat }, { model, precision }] = await greet(direct, signal);
       const drafter = await chooseDrafter(direct, model, drafters, options);
       const [spec] = drafter.spec.drafters;
       if (spec && 'runner' in spec && !preparedProfile(spec.runner))
@@ -67,7 +67,8 @@ export class EdgeClient {
       process = new DrafterProcess(drafter.spec);
       const loading = abortable(process.ready(), signal ?? new AbortController().signal);
       loading.catch(() => {});
-      const [architecture, tokenizer] = [readArchitecture(drafter.target), new Tokenizer(drafter.target, chatTemplate)];
+      const architecture = readArchitecture(drafter.target);
+      const tokenizer = new Tokenizer(drafter.target, chat);
       const offering: Offering = {
         name: model,
         precision,

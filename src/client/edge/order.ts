@@ -23,20 +23,17 @@ function split(wire: GenerateRequest, suffix: string | readonly number[], offeri
   const { tokenizer } = offering;
   const messages = wire.chat?.messages ?? [];
   const last = messages.at(-1);
-  const encoded = (after = '') =>
-    typeof suffix === 'string'
-      ? tokenizer.encode(suffix + after, false)
-      : [...suffix, ...tokenizer.encode(after, false)];
-  if (!last) return [validate(wire, offering).prompt, encoded()];
+  const suffixText = typeof suffix === 'string' ? suffix : '';
+  const suffixIds = typeof suffix === 'string' ? [] : suffix;
+  if (!last) return [validate(wire, offering).prompt, [...suffixIds, ...tokenizer.encode(suffixText, false)]];
   const marker = randomUUID();
-  const parts = tokenizer.chatTemplate
-    .render(messages.with(-1, { ...last, content: last.content + marker }))
-    .split(marker);
+  const content = last.content + marker + suffixText;
+  const parts = tokenizer.renderChat(messages.with(-1, { ...last, content })).split(marker);
   if (parts.length !== 2)
     throw invalid('the chat template does not show the last message once, so it can have no private suffix');
   return [
-    validate({ ...wire, chat: null, promptTokens: { ids: tokenizer.encode(parts[0]!, false) } }, offering).prompt,
-    encoded(parts[1]),
+    validate({ ...wire, chat: null, promptTokens: { ids: tokenizer.encodeChat(parts[0]!) } }, offering).prompt,
+    [...suffixIds, ...tokenizer.encodeChat(parts[1]!)],
   ];
 }
 

@@ -1,4 +1,5 @@
 import { OutriderError } from '../../errors.js';
+import type { ChatSettings } from '../../model/text/tokenizer.js';
 import type { DrafterServiceHandlers } from '../../proto/outrider/v1/DrafterService.js';
 import type { EdgeServiceHandlers } from '../../proto/outrider/v1/EdgeService.js';
 import { cancellationOf, finishAfter, writeAll } from '../../services/grpc/calls.js';
@@ -13,7 +14,7 @@ export function edgeApi(
   coordinator: Coordinator,
   pool: WorkerPool,
   gate: Gate,
-  chatTemplate: string | undefined,
+  chat: ChatSettings,
 ): { EdgeService: EdgeServiceHandlers; DrafterService: DrafterServiceHandlers } {
   const { through, unary } = gated(gate);
   const target = () => {
@@ -23,7 +24,7 @@ export function edgeApi(
   };
   const offers = async () => {
     const list = await target().listDrafters();
-    if (list.drafters.length > 0) return { ...list, chatTemplate };
+    if (list.drafters.length > 0) return { ...list, ...chat };
     throw new OutriderError(
       'PERMISSION_DENIED',
       'the server takes no edge clients: it was started with --edge-draft none',

@@ -3,7 +3,7 @@ import path from 'node:path';
 import { Template } from '@huggingface/jinja';
 import { messageOf, OutriderError } from '../../errors.js';
 import { CHAT_TEMPLATE, type ModelSource } from '../checkpoint/layout.js';
-import { readText } from '../files.js';
+import { type Json, readText } from '../files.js';
 import type { TokenizerFiles } from './tokenizer-files.js';
 
 export interface ChatMessage {
@@ -14,7 +14,8 @@ export interface ChatMessage {
 /** The template in chat_template.jinja or, in older checkpoints, in tokenizer_config.json. */
 export class ChatTemplate {
   private readonly text: unknown;
-  private readonly specialTokens: Record<string, string>;
+  /** What transformers gives a template, besides the messages and the functions that the library has. */
+  private readonly variables: Json;
   private template: Template | undefined;
 
   constructor(
@@ -25,7 +26,7 @@ export class ChatTemplate {
     const file = path.join(source.folder, CHAT_TEMPLATE);
     const stored = given ?? (fs.existsSync(file) ? readText(file) : config.chat_template);
     this.text = Array.isArray(stored) ? stored.find((named) => named?.name === 'default')?.template : stored;
-    this.specialTokens = specialTokens;
+    this.variables = { ...specialTokens, tools: null, documents: null, add_generation_prompt: true };
   }
 
   get exists(): boolean {
@@ -43,7 +44,7 @@ export class ChatTemplate {
     }
     try {
       this.template ??= new Template(this.text);
-      return this.template.render({ ...this.specialTokens, messages, add_generation_prompt: true });
+      return this.template.render({ ...this.variables, messages });
     } catch (error) {
       throw new OutriderError('INVALID_ARGUMENT', `the chat template of ${name} failed: ${messageOf(error)}`);
     }

@@ -6,6 +6,24 @@ const isShown = (byte: number) => byte > 32 && (byte < 127 || (byte > 160 && byt
 /** Byte-level BPE writes these bytes as the characters from U+0100 on, and all others as themselves. */
 const HIDDEN_BYTES = Array.from({ length: 256 }, (_, byte) => byte).filter((byte) => !isShown(byte));
 
+const BYTE_CHARACTERS = Uint16Array.from({ length: 256 }, (_, byte) =>
+  isShown(byte) ? byte : 256 + HIDDEN_BYTES.indexOf(byte),
+);
+const SHORT_WORD = 32;
+
+/** A text as a byte-level vocabulary spells it, with one character for each byte. */
+export function toByteLevel(text: string): string {
+  // Most words are short and in ASCII, and spelling those by hand is several times as quick.
+  let spelt = '';
+  while (text.length <= SHORT_WORD && text.charCodeAt(spelt.length) < 128)
+    spelt += String.fromCharCode(BYTE_CHARACTERS[text.charCodeAt(spelt.length)]!);
+  if (spelt.length === text.length) return spelt;
+  const bytes = Buffer.from(text);
+  const characters = Buffer.allocUnsafe(2 * bytes.length);
+  for (let at = 0; at < bytes.length; at++) characters.writeUInt16LE(BYTE_CHARACTERS[bytes[at]!]!, 2 * at);
+  return characters.toString('utf16le');
+}
+
 function byteLevel(token: string): Buffer {
   return Buffer.from(
     [...token].map((character) => HIDDEN_BYTES[character.charCodeAt(0) - 256] ?? character.charCodeAt(0)),

@@ -10,7 +10,12 @@ export interface TokenizerFiles {
   readonly config: Json;
   /** Such as `bos_token`, as text. */
   readonly specialTokens: Record<string, string>;
+  /** The token that opens a plain prompt if the definition's post-processor adds none. */
+  readonly startToken: string | undefined;
 }
+
+/** The classes for which transformers 4 lets `add_bos_token` overrule tokenizer.json. Their models were trained with it. */
+const OBEYS_ADD_BOS = /^(llama|mistral|codellama|gemma|gpt_?neox|cohere)/i;
 
 /** Describes GPT-2's byte-level BPE from vocab.json and merges.txt. */
 function byteLevelDefinition(folder: string, config: Json, specialTokens: Record<string, string>): Json | undefined {
@@ -47,5 +52,7 @@ export function readTokenizerFiles({ name, folder }: layout.ModelSource): Tokeni
   }
   const definition = read(layout.TOKENIZER) ?? byteLevelDefinition(folder, config, specialTokens);
   if (!definition) throw new OutriderError('NOT_FOUND', `${name} has no ${layout.TOKENIZER}`);
-  return { definition, config, specialTokens };
+  const kind = String(config.tokenizer_class ?? read(layout.CONFIG)?.model_type);
+  const startToken = config.add_bos_token === true && OBEYS_ADD_BOS.test(kind) ? specialTokens.bos_token : undefined;
+  return { definition, config, specialTokens, startToken };
 }

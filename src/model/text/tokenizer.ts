@@ -2,18 +2,45 @@ import path from 'node:path';
 import { Tokenizer as LibraryTokenizer } from '@huggingface/tokenizers';
 import { messageOf } from '../../errors.js';
 import { CONFIG, GENERATION_CONFIG, type ModelSource } from '../checkpoint/layout.js';
-import { damaged, digest, readJson } from '../files.js';
+import { damaged, digest, type Json, readJson } from '../files.js';
+import { ControlTokenGuard } from './added-tokens.js';
 import { type ChatMessage, ChatTemplate } from './chat-template.js';
+import { Encoder, isPlainBpe, type LibraryStages } from './encoder.js';
 import { spellingOf } from './token-bytes.js';
-import { readTokenizerFiles } from './tokenizer-files.js';
+import { readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.js';
 
 /** What we use of the library, whose own declarations do not resolve under Node's module rules. */
-interface Backend {
-  readonly model: { readonly vocab: readonly (string | undefined)[] };
-  encode(text: string, options: { add_special_tokens: boolean }): { ids: number[] };
+interface Backend extends LibraryStages {
+  readonly model: LibraryStages['model'] & { readonly vocab: readonly (string | undefined)[] };
+  readonly post_processor: ((tokens: string[], pair: null, addSpecialTokens: true) => { tokens: string[] }) | null;
   decode(ids: number[], options: { skip_special_tokens: boolean; clean_up_tokenization_spaces: boolean }): string;
-  token_to_id(token: string): number | undefined;
   get_added_tokens_decoder(): Map<number, unknown>;
+}
+
+/** How a server has been told to read conversations. */
+export interface ChatSettings {
+  /** Takes the place of the checkpoint's own template. */
+  readonly chatTemplate?: string | undefined;
+  /** Whether a control token's name in a message becomes that token. By default it stays text. */
+  readonly parseControlTokens?: boolean | undefined;
+}
+
+/** The library need not index merges that our own BPE applies. */
+function openLibrary({ definition, config }: TokenizerFiles): Backend {
+  const model = definition.model as Json | undefined;
+  const lighter = isPlainBpe(model) && { model: { ...model, type: 'BPE', merges: [] } };
+  return new LibraryTokenizer({ ...definition, ...lighter }, config);
+}
+
+/** The tokens that go before and after a plain prompt. */
+function framingOf(backend: Backend, { startToken }: TokenizerFiles): { before: number[]; after: number[] } {
+  const framed = backend.post_processor?.([''], null, true).tokens ?? [''];
+  const idsOf = (tokens: readonly string[]) => tokens.flatMap((token) => backend.token_to_id(token) ?? []);
+  const before = framed.slice(0, framed.indexOf(''));
+  return {
+    before: idsOf(before.length === 0 && startToken ? [startToken] : before),
+    after: idsOf(framed.slice(framed.indexOf('') + 1)),
+  };
 }
 
 /** A checkpoint's own tokenizer, chat template and end tokens. */
@@ -23,14 +50,19 @@ export class Tokenizer {
   /** No token stands for more characters than this. */
   readonly longestToken: number;
   private readonly backend: Backend;
+  private readonly encoder: Encoder;
+  private readonly framing: { readonly before: number[]; readonly after: number[] };
+  private readonly guard: ControlTokenGuard;
   private readonly added: Map<number, unknown>;
   private readonly spell: (token: string) => Buffer;
 
-  /** `chatTemplate` takes the place of the checkpoint's own. */
-  constructor(source: ModelSource, chatTemplate?: string) {
+  constructor(source: ModelSource, { chatTemplate, parseControlTokens }: ChatSettings = {}) {
     const files = readTokenizerFiles(source);
     try {
-      this.backend = new LibraryTokenizer(files.definition, files.config);
+      this.backend = openLibrary(files);
+      this.encoder = new Encoder(files.definition, this.backend);
+      this.framing = framingOf(this.backend, files);
+      this.guard = new ControlTokenGuard(parseControlTokens ? [] : this.backend.added_tokens);
     } catch (error) {
       throw damaged(`the tokenizer of ${source.name}`, messageOf(error));
     }
@@ -53,12 +85,26 @@ export class Tokenizer {
 
   /** A prompt as typed, or a conversation up to where the answer starts. */
   encodeInput({ prompt, messages = [] }: { prompt?: string; messages?: readonly ChatMessage[] }): number[] {
-    return prompt === undefined ? this.encode(this.chatTemplate.render(messages), false) : this.encode(prompt);
+    return prompt === undefined ? this.encodeChat(this.renderChat(messages)) : this.encode(prompt);
   }
 
-  /** A rendered chat holds its special tokens already. */
+  /** A control token's name in the text becomes that token. `addSpecialTokens` adds any start token. */
   encode(text: string, addSpecialTokens = true): number[] {
-    return this.backend.encode(text, { add_special_tokens: addSpecialTokens }).ids;
+    const tokens = this.encoder.encode(text.toWellFormed());
+    return addSpecialTokens ? this.framing.before.concat(tokens, this.framing.after) : tokens;
+  }
+
+  /** A conversation as text for `encodeChat`, in which only the template's own control tokens will be found. */
+  renderChat(messages: readonly ChatMessage[]): string {
+    const protect = (text: string) => this.guard.protect(text);
+    return this.chatTemplate.render(
+      messages.map(({ role, content }) => ({ role: protect(role), content: protect(content) })),
+    );
+  }
+
+  /** Encodes what `renderChat` gave, or a part of it. The template has written any start token already. */
+  encodeChat(rendered: string): number[] {
+    return this.encoder.encode(rendered);
   }
 
   /** Special tokens, and ids that only pad the model's vocabulary, give no text. */

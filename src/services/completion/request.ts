@@ -65,9 +65,9 @@ function tokenize(
 ): number[] {
   const { tokenizer, architecture, name } = offering;
   if (promptTokens) return promptTokens.ids;
-  const text = chat?.messages.length ? tokenizer.chatTemplate.render(chat.messages) : (prompt ?? '');
+  const text = chat?.messages.length ? tokenizer.renderChat(chat.messages) : (prompt ?? '');
   if (text === '') return [];
-  // Tokenizing holds up every stream, so text that cannot fit is not tokenized.
+  // Text that cannot fit is not tokenized.
   const limit = architecture.contextLength * tokenizer.longestToken;
   if (text.length > limit && keep === undefined) {
     throw invalid(
@@ -75,7 +75,7 @@ function tokenize(
       TOO_LONG,
     );
   }
-  return tokenizer.encode(text.slice(-limit), !chat);
+  return chat ? tokenizer.encodeChat(text.slice(-limit)) : tokenizer.encode(text.slice(-limit));
 }
 
 function promptOf(request: GenerateRequest, keep: number | undefined, offering: Offering): number[] {

@@ -73,6 +73,11 @@ export const API_OPTIONS = {
   tlsKey: option(text('FILE'), 'Its key'),
   servedModelName: option(text('NAME'), "The model's name in the API; as --model if not given"),
   chatTemplate: option(text('FILE'), "A Jinja chat template, in place of the model's own"),
+  parseControlTokens: option(
+    toggle,
+    "Turn a control token's name in a chat message, such as <|im_end|>, into that token; it stays text if not given",
+    false,
+  ),
   accept: option(
     oneOf(RULE_NAMES.filter((name) => !RULES[name].lossy)),
     'The acceptance rule of a request that names none; a lossy one must be asked for',

@@ -89,7 +89,8 @@ describe('a server with keys and TLS', () => {
   });
 
   it('serves a client that was generated in Python', async () => {
-    const [stubs, packages] = [scratch(), pythonPackages('grpc', ['grpcio-tools==1.76.0'])];
+    const stubs = scratch();
+    const packages = await pythonPackages(['grpcio-tools==1.76.0']);
     const python = async (...args) => {
       const { code, stdout, stderr } = await launch('python3', args, {
         env: { PYTHONPATH: [packages, stubs].join(path.delimiter) },
