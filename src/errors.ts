@@ -28,6 +28,14 @@ export interface ErrorDetails {
   readonly retryAfterSeconds?: number;
 }
 
+/** A message may quote its input, and must fit in a gRPC trailer. */
+const MAX_MESSAGE = 2000;
+
+function asOneLine(message: string): string {
+  const clipped = message.length > MAX_MESSAGE ? `${message.slice(0, MAX_MESSAGE)}…` : message;
+  return clipped.replace(/\s+/g, (space) => (space.includes('\n') ? ' ' : space)).toWellFormed();
+}
+
 /** The one error class. Its message is a single line, for the user, that names the cause. */
 export class OutriderError extends Error implements Failure {
   override readonly name = 'OutriderError';
@@ -37,7 +45,7 @@ export class OutriderError extends Error implements Failure {
     message: string,
     readonly details: ErrorDetails = {},
   ) {
-    super(message.replace(/\s*\n\s*/g, ' '));
+    super(asOneLine(message));
   }
 }
 

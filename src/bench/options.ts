@@ -69,11 +69,23 @@ export const BENCH_OPTIONS = {
   verify: option(listOf(oneOf(['strict', 'relaxed'])), 'For --beams: the verifications', ['strict']),
   draftSteps: option(listOf(draftSteps), 'For --beams: the steps to draft for each pass', ['auto']),
   catalogue: option(text('FILE'), 'For --beams: the valid items, one a line'),
-  load: option(listOf(oneOf(['streams', 'redis', 'prefix', 'soak'])), 'Run these load tests in place of the race', []),
+  load: option(
+    listOf(oneOf(['streams', 'redis', 'prefix', 'neighbour', 'soak'])),
+    'Run these load tests in place of the race',
+    [],
+  ),
   streams: option(listOf(whole(1, MAX_BATCH)), 'For --load streams: how many at once', [1, 4, 16, 32]),
   rounds: option(whole(1), 'For --load: how often the prompts are gone through', 1),
-  redis: { ...ROLE_OPTIONS.redis, help: 'For --load redis and soak: a Redis to use, under a cluster name of its own' },
+  redis: {
+    ...ROLE_OPTIONS.redis,
+    help: 'For --load redis, soak and optionally neighbour: a Redis to use, under a cluster name of its own',
+  },
   requests: option(whole(1), 'For --load soak: how many', 2000),
+  attackSeconds: option(
+    { ...whole(1), placeholder: 'SECONDS' },
+    'For --load neighbour: the least time to attack for',
+    60,
+  ),
   killEvery: option({ ...whole(1), placeholder: 'SECONDS' }, 'For --load soak: how often a worker is killed', 30),
 };
 

@@ -1,5 +1,6 @@
 import { Command, Option as Flag } from 'commander';
 import { flagOf, type Option, type Options, settle, type Values, variableOf } from '../services/options/option.js';
+import { parseWholeNumber } from '../services/seed.js';
 
 /** What was typed, besides the options' values. */
 export interface Invocation {
@@ -35,7 +36,8 @@ export function defaultOf({ fallback }: Option): string {
 
 /** Text that is not a number stays text, for the schema to refuse by name. */
 function parse({ numeric }: Option, text: string): unknown {
-  return numeric && text.trim() !== '' && !Number.isNaN(Number(text)) ? Number(text) : text;
+  if (!numeric || text.trim() === '' || Number.isNaN(Number(text))) return text;
+  return parseWholeNumber(text.trim()) ?? Number(text);
 }
 
 function fromVariable(option: Option, text: string): unknown {

@@ -12,7 +12,7 @@ import { STACK_OPTIONS } from '../services/options/stack.js';
 import { defineCommand, pick } from './command.js';
 import { clientOptionsOf, SERVER_OPTIONS } from './connection.js';
 import { describeChoice } from './outcome-text.js';
-import { inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
+import { generationOf, inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
 import { say, sketch, TERMINAL } from './terminal.js';
 
 const { engine, draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
@@ -86,7 +86,7 @@ export const edge = defineCommand({
     if (!server) throw invalid('edge needs --server HOST:PORT');
     const link = network === undefined ? undefined : new SimulatedLink(network);
     const shared = {
-      ...pick(GENERATION_OPTIONS, options),
+      ...generationOf(options),
       ...pick(TREE_OPTIONS, options),
       ...pick(EDGE_OPTIONS, options),
       priority,

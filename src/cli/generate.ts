@@ -2,7 +2,7 @@ import type { OutriderClient } from '../client/client.js';
 import type { Completion, Request } from '../client/types.js';
 import { privateSettings } from '../coordinator/settings.js';
 import { invalid } from '../errors.js';
-import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { ACCEPT_OPTIONS, LOSSY } from '../services/options/methods.js';
 import { option, toggle, type Values } from '../services/options/option.js';
 import { API_OPTIONS, CLUSTER_CREDENTIALS, MAX_BATCH } from '../services/options/service.js';
@@ -11,7 +11,7 @@ import { defineCommand, pick } from './command.js';
 import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
 import { describeChoice } from './outcome-text.js';
 import { atPlace } from './prompt-file.js';
-import { inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
+import { generationOf, inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from './prompt-run.js';
 import { say, TERMINAL } from './terminal.js';
 
 const OPTIONS = {
@@ -51,6 +51,19 @@ function summarise(completions: readonly Completion[], options: Options): void {
   else if (options.draft !== 'none' && !options.json) say(`It used ${describeChoice(completions)}`);
 }
 
+/** A chat model often ends a plain prompt's text at once, or goes on with the question in place of answering it. */
+async function suggestChat(
+  client: OutriderClient,
+  plain: readonly Completion[],
+  { json, prompts }: Options,
+): Promise<void> {
+  const isEmpty = plain.some(({ text, finishReason }) => finishReason === 'stop' && text.trim() === '');
+  const isTyped = plain.length > 0 && prompts === undefined && !json;
+  if (!(isEmpty || isTyped) || !(await client.describeModel().catch(() => undefined))?.chat) return;
+  const outcome = isEmpty ? 'ended the plain prompt at once' : 'continued the prompt as plain text';
+  say(`This is a chat model, and it ${outcome}. Add --chat to send the prompt as a message.`);
+}
+
 export const generate = defineCommand({
   name: 'generate',
   summary: 'Generate text, on workers of its own or on a server',
@@ -66,14 +79,17 @@ export const generate = defineCommand({
       ...(invocation.given('treeSize') && { treeSize }),
     };
     const requests = (await inputsOf(options, invocation.argument)).map(({ input, place }) => ({
-      request: { ...input, ...pick(GENERATION_OPTIONS, options), ...speculation, priority },
+      request: { ...input, ...generationOf(options), ...speculation, priority },
       place,
     }));
     const use = async (client: OutriderClient) => {
       if (server) await checkServer(client, options, invocation);
       if (detach) return submitAll(client, requests, options);
       const complete = (request: Request, onText: (text: string) => void) => client.generate(request, { onText });
-      summarise(await runAll(requests, options, complete), options);
+      const completions = await runAll(requests, options, complete);
+      summarise(completions, options);
+      const plain = completions.filter((_, index) => requests[index]!.request.prompt !== undefined);
+      await suggestChat(client, plain, options);
     };
     if (server) return withClient({ ...options, server }, use);
     const service = privateSettings({

@@ -1,4 +1,5 @@
 import type { Completion, Outcome, Output } from '../client/types.js';
+import { stringifyWithSeeds } from '../services/seed.js';
 
 /** Decoding speed: the first token belongs to the prefill. */
 export function tokensPerSecond({ tokens, stats }: Output & Outcome): number {
@@ -25,7 +26,19 @@ export function describeChoice(outcomes: readonly Outcome[]): string {
 
 /** A line of `--json`. */
 export function toJson(
-  { text, tokens, finishReason, promptTokens, seed, accept, engine, engineChanged, stats, logprobs }: Completion,
+  {
+    text,
+    tokens,
+    finishReason,
+    promptTokens,
+    seed,
+    exactSeed,
+    accept,
+    engine,
+    engineChanged,
+    stats,
+    logprobs,
+  }: Completion,
   withLogprobs: boolean,
   more: object = {},
 ): string {
@@ -36,11 +49,12 @@ export function toJson(
     finishReason,
     promptTokens,
     seed,
+    exactSeed,
     accept,
     engine,
     engineChanged,
     stats: { ...stats, firstTokenMs, decodeMs },
     ...more,
   };
-  return JSON.stringify(withLogprobs ? { ...line, logprobs } : line);
+  return stringifyWithSeeds(withLogprobs ? { ...line, logprobs } : line);
 }

@@ -1,10 +1,12 @@
 // What `generate` and its like share: reading prompts, running them and printing what comes back.
 import { text as readAll } from 'node:stream/consumers';
-import type { Completion, Input } from '../client/types.js';
+import type { Completion, GenerateOptions, Input } from '../client/types.js';
 import { invalid } from '../errors.js';
 import { Bell } from '../services/async.js';
 import { GENERATION_OPTIONS } from '../services/options/generation.js';
 import { option, toggle, type Values, whole } from '../services/options/option.js';
+import { seedFields } from '../services/seed.js';
+import { pick } from './command.js';
 import { toJson, tokensPerSecond } from './outcome-text.js';
 import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { say, stream } from './terminal.js';
@@ -22,6 +24,12 @@ export const RUN_OPTIONS = {
 export const JSON_OPTION = option(toggle, 'Print one line of JSON for each prompt, in input order', false);
 
 type Options = Values<typeof RUN_OPTIONS> & { readonly json: boolean };
+
+/** The options that decide a text, as the client library takes them. */
+export function generationOf(options: Options): GenerateOptions {
+  const { seed, ...rest } = pick(GENERATION_OPTIONS, options);
+  return { ...rest, ...seedFields(seed) };
+}
 
 /** It first refuses flags that do not go together. */
 export async function inputsOf(
@@ -90,5 +98,5 @@ export async function runAll<In, Out extends Completion>(
 export function saySpeed([only, ...others]: readonly Completion[], { json }: Options): void {
   if (!only || others.length > 0 || json) return;
   const speed = only.stats.decodeMs > 0 ? ` at ${tokensPerSecond(only).toFixed(1)} a second` : '';
-  say(`${only.tokens.length} tokens${speed}, seed ${only.seed}, finish reason ${only.finishReason}`);
+  say(`${only.tokens.length} tokens${speed}, seed ${only.exactSeed ?? only.seed}, finish reason ${only.finishReason}`);
 }

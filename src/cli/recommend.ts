@@ -9,7 +9,8 @@ import { SEARCH_OPTIONS } from '../services/options/methods.js';
 import { only, option, text } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
 import { readItems } from '../services/search/item-list.js';
-import { promptRequestOf, validateSearch } from '../services/search/search-request.js';
+import { ownItemsOf, promptRequestOf, validateSearch } from '../services/search/search-request.js';
+import { seedFields } from '../services/seed.js';
 import { defineCommand, pick } from './command.js';
 import { checkServer, SERVER_OPTIONS, withClient, withOwnWorkers } from './connection.js';
 import { atPlace, PROMPT_OPTIONS } from './prompt-file.js';
@@ -60,8 +61,9 @@ export const recommend = defineCommand({
           catalogue: serverCatalogue,
           items: file === undefined ? undefined : readItems(file).items,
         };
+    const { seed, ...searchOptions } = pick(SEARCH_OPTIONS, options);
     const requests = (await promptsOf(options, invocation.argument)).map(({ input, place }) => ({
-      request: { ...input, ...pick(SEARCH_OPTIONS, options), ...valid, priority },
+      request: { ...input, ...searchOptions, ...seedFields(seed), ...valid, priority },
       place,
     }));
 
@@ -74,9 +76,10 @@ export const recommend = defineCommand({
       }
     };
     if (server) return withClient({ ...options, server }, use);
-    const check = (request: (typeof requests)[number]['request'], offering: Offering) => {
+    const check = async (request: (typeof requests)[number]['request'], offering: Offering) => {
       const wire = toSearchWire(request);
-      return validateSearch(validate(promptRequestOf(wire), offering), wire, offering);
+      const valid = validate(promptRequestOf(wire), offering);
+      return validateSearch(valid, wire, offering, await ownItemsOf(valid, wire, offering));
     };
     await withOwnWorkers({ ...options, schedule: 'serial', service, maxBatch: 1 }, requests, use, check);
   },

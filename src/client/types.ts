@@ -12,18 +12,27 @@ export type Input =
   | { readonly messages: readonly ChatMessage[]; readonly prompt?: undefined; readonly promptTokens?: undefined }
   | { readonly promptTokens: readonly number[]; readonly prompt?: undefined; readonly messages?: undefined };
 
+export interface SeedOptions {
+  /** Fixes the text, whatever drafts it; random if not given. */
+  seed?: number | undefined;
+  /** In place of `seed`: any 64-bit seed, in decimal. */
+  exactSeed?: string | undefined;
+}
+
 export type GenerateOptions = Partial<
-  Omit<GenerationOptions, 'stop'> & TreeOptions & AcceptOptions & RequestOptions
-> & {
-  readonly stop?: readonly string[];
-  /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
-  readonly drafter?: string;
-};
+  Omit<GenerationOptions, 'stop' | 'seed'> & TreeOptions & AcceptOptions & RequestOptions
+> &
+  SeedOptions & {
+    readonly stop?: readonly string[];
+    /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
+    readonly drafter?: string;
+  };
 
 export type Request = Input & GenerateOptions;
 
 export type RecommendRequest = Input &
-  Partial<SearchOptions & Pick<RequestOptions, 'priority'>> & {
+  Partial<Omit<SearchOptions, 'seed'> & Pick<RequestOptions, 'priority'>> &
+  SeedOptions & {
     readonly drafter?: string;
     /** One of the server's catalogues. */
     readonly catalogue?: string | undefined;
@@ -69,6 +78,8 @@ export interface Outcome {
   readonly cachedTokens: number;
   /** Gives this text again, under the exact rule. */
   readonly seed: number;
+  /** The seed in decimal, if it is too large for `seed` to hold exactly. */
+  readonly exactSeed?: string;
   /** The acceptance rule, if it was another. */
   readonly accept?: string;
   /** What ran the target, such as `native/avx512` or `onnx/cpu`, if the server says. */

@@ -3,6 +3,7 @@ import type { GenerateRequest, Summary, RecommendRequest as WireSearch } from '.
 import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../services/options/methods.js';
 import { type Options, settle, type Values } from '../services/options/option.js';
+import { type SeedFields, seedFields, withWholeSeed } from '../services/seed.js';
 import { NO_TIME } from '../services/timing.js';
 import type { Input, Outcome, RecommendRequest, Request } from './types.js';
 
@@ -25,11 +26,14 @@ function inputOf(input: Input): WireInput | undefined {
 }
 
 /** Checks a request here too, since encoding it would silently drop a misspelt option or round a fraction. */
-function checked<Table extends Options>(table: Table, request: Input): Values<Table> & WireInput {
+function checked<Table extends Options & Pick<typeof GENERATION_OPTIONS, 'seed'>>(
+  table: Table,
+  request: Input & SeedFields,
+): Omit<Values<Table>, 'seed'> & SeedFields & WireInput {
   if (typeof request !== 'object' || !request)
     throw new OutriderError('INVALID_ARGUMENT', 'a request is an object, such as { prompt }');
   const unknown = Object.keys(request).find(
-    (name) => !(name in table || name === 'drafter' || INPUTS.some((input) => input === name)),
+    (name) => !(name in table || name === 'drafter' || name === 'exactSeed' || INPUTS.some((input) => input === name)),
   );
   if (unknown) throw new OutriderError('INVALID_ARGUMENT', `${unknown} is not an option`);
   const input = INPUTS.filter((name) => request[name] !== undefined).length === 1 ? inputOf(request) : undefined;
@@ -37,13 +41,16 @@ function checked<Table extends Options>(table: Table, request: Input): Values<Ta
     const forms = 'prompt (text), messages (each a role and text content) and promptTokens (ids)';
     throw new OutriderError('INVALID_ARGUMENT', `a request needs exactly one of ${forms}`);
   }
-  return { ...settle(table, request, (name) => name), ...input };
+  const { seed, ...options } = settle(table, withWholeSeed(request), (name) => name);
+  return { ...options, ...seedFields(seed), ...input };
 }
 
 export function toWire(request: Request): GenerateRequest {
   const options = checked(OPTIONS, request);
   const { treePolicy, treeSize, drafter } = request;
-  return { ...options, drafter, treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
+  // Half of a character can match no text, and would arrive as another character.
+  const stop = options.stop.filter((text) => text.isWellFormed());
+  return { ...options, stop, drafter, treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
 }
 
 export function toSearchWire(request: RecommendRequest): WireSearch {
@@ -53,12 +60,12 @@ export function toSearchWire(request: RecommendRequest): WireSearch {
 export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
   const { finishReason, promptTokens, cachedTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } =
     summary;
-  const { accept, relaxed, engine, engineChanged } = summary;
+  const { accept, relaxed, engine, engineChanged, exactSeed } = summary;
   return {
     finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
     promptTokens,
     cachedTokens,
-    seed,
+    ...(exactSeed ? { seed: Number(exactSeed), exactSeed } : { seed }),
     ...(accept && { accept }),
     ...(engine && { engine }),
     ...(engineChanged && { engineChanged }),

@@ -3,7 +3,7 @@ import { OutriderError } from '../errors.js';
 import { InProcessQueue } from '../services/queue/in-process-queue.js';
 import type { JobQueue } from '../services/queue/job-queue.js';
 import type { RedisConnection } from '../services/redis/connection.js';
-import { MemoryStore } from '../services/store/memory-store.js';
+import { MAX_SIZE, MemoryStore } from '../services/store/memory-store.js';
 import { RedisStore } from '../services/store/redis-store.js';
 import type { RequestStore } from '../services/store/request-store.js';
 import { CatalogueShelf } from './catalogue-shelf.js';
@@ -29,11 +29,12 @@ function charging(limiter: Pick<RateLimiterMemory, 'consume' | 'points'> | undef
   };
 }
 
-export function memoryBackend(perMinute: number | undefined): Backend {
+/** If the server has several keys, none may fill the store by itself. */
+export function memoryBackend(perMinute: number | undefined, keys = 0): Backend {
   const limiter = perMinute ? new RateLimiterMemory({ points: perMinute, duration: 60 }) : undefined;
   return {
     queue: new InProcessQueue(),
-    store: new MemoryStore(),
+    store: new MemoryStore(MAX_SIZE, keys > 1 ? MAX_SIZE / 2 : MAX_SIZE),
     catalogues: new CatalogueShelf(),
     redis: undefined,
     charge: charging(limiter),

@@ -2,17 +2,20 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { failureOf, messageOf, OutriderError } from '../errors.js';
 import { endsWithin } from '../services/async.js';
 import type { JobQueue, Lease } from '../services/queue/job-queue.js';
-import { requestOf } from '../services/store/request-store.js';
+import { describeJob, requestOf } from '../services/store/request-store.js';
 import { type Interruption, Run, type RunContext } from './run.js';
-import { parseRequest } from './stored-request.js';
 
 const RETRY_MS = 1000;
+/** While the targets are full, the queue is looked at this often for a request that should not wait for room. */
+const LOOK_MS = 100;
 /** With Redis down no job can be given back, and its lock will lapse. */
 const STOP_MS = 2000;
 
-/** Takes a job from the queue whenever a target has room, and runs it. The caller stops it. */
+/** Takes jobs from the queue as the scheduler admits them, and runs them. The caller stops it. */
 export class Dispatcher {
-  private readonly runs = new Map<Lease, { control: AbortController; ended?: Promise<void> }>();
+  private readonly runs = new Map<Lease, { control: AbortController; ended: Promise<void> }>();
+  /** The jobs whose sequences the scheduler does not count yet. Their keys get no other job meanwhile. */
+  private readonly starting = new Set<string>();
   private readonly stopped = new AbortController();
 
   constructor(
@@ -32,14 +35,16 @@ export class Dispatcher {
   }
 
   private async loop(): Promise<void> {
-    const { pool, log } = this.context;
+    const { pool, scheduler, log } = this.context;
     const { signal } = this.stopped;
-    while (await pool.changed.until(() => pool.room > 0, { signal })) {
+    while (await pool.changed.until(() => scheduler.room > 0 || scheduler.busy, { signal })) {
       try {
-        const lease = await this.queue.take();
+        const lease = await this.takeNext();
+        if (!lease)
+          await pool.changed.until(() => scheduler.room > 0 && this.starting.size === 0, { ms: LOOK_MS, signal });
         // Another coordinator may have used the room meanwhile.
-        if (signal.aborted || pool.room === 0) await lease?.giveBack();
-        else if (lease) await this.start(lease);
+        else if (signal.aborted || !scheduler.admits(describeJob(lease.job))) await lease.giveBack();
+        else this.start(lease);
       } catch (error) {
         if (signal.aborted) return;
         log.warn(`cannot take from the queue: ${messageOf(error)}`);
@@ -48,33 +53,50 @@ export class Dispatcher {
     }
   }
 
-  /** Returns once the job's sequences count against the room. */
-  private async start(lease: Lease): Promise<void> {
-    const run: { control: AbortController; ended?: Promise<void> } = { control: new AbortController() };
-    this.runs.set(lease, run);
+  /** The job that is most entitled to start, if it may start now. With room and an empty queue, it waits for one. */
+  private async takeNext(): Promise<Lease | undefined> {
+    const { scheduler } = this.context;
+    const jobs = await this.queue.list();
+    if (jobs.length === 0) return scheduler.room > 0 && this.starting.size === 0 ? this.queue.take() : undefined;
+    const startingOwners = [...this.starting].map((job) => describeJob(job).owner);
+    const best = scheduler.first(jobs.map(describeJob).filter(({ owner }) => !startingOwners.includes(owner)));
+    if (!best || !scheduler.admits(best)) return undefined;
+    return this.queue.take(best.job === jobs[0] ? undefined : best.job);
+  }
+
+  private start(lease: Lease): void {
+    const control = new AbortController();
     lease.lost.addEventListener('abort', () => this.interrupt('give-back', (other) => other === lease));
-    const claim = this.context.store.claim(lease.job, lease.token);
-    run.ended = this.see(lease, claim, run.control).finally(() => this.runs.delete(lease));
-    await claim;
+    this.starting.add(lease.job);
+    const started = () => this.starting.delete(lease.job) && this.context.pool.changed.ring();
+    const ended = this.see(lease, control, started).finally(() => this.runs.delete(lease));
+    this.runs.set(lease, { control, ended });
   }
 
   /** Sees a job through to its end, or back into the queue. */
-  private async see(
-    lease: Lease,
-    claim: ReturnType<RunContext['store']['claim']>,
-    control: AbortController,
-  ): Promise<void> {
+  private async see(lease: Lease, control: AbortController, started: () => void): Promise<void> {
     try {
-      const claimed = await claim;
-      if (claimed && lease.exhausted)
-        throw new OutriderError('UNAVAILABLE', 'too many coordinators died running the request');
-      if (claimed) await new Run(parseRequest(claimed.body), claimed.log, lease.token, control, this.context).toEnd();
+      const ended = (await this.claim(lease, control))?.toEnd();
+      started();
+      await ended;
     } catch (error) {
+      started();
       const interruption: Interruption | undefined = control.signal.reason;
       control.abort('halted');
       if (interruption === 'give-back' || (!interruption && !(await this.fail(lease, error)))) return lease.giveBack();
     }
     await lease.finish();
+  }
+
+  /** Undefined if this is no longer its request's job. */
+  private async claim({ job, token, exhausted }: Lease, control: AbortController): Promise<Run | undefined> {
+    const { store, requests } = this.context;
+    const claimed = await store.claim(job, token);
+    if (!claimed) return undefined;
+    if (exhausted) throw new OutriderError('UNAVAILABLE', 'too many coordinators died running the request');
+    const run = new Run(requests.parse(requestOf(job), claimed.body), token, control, this.context);
+    await run.catchUp(claimed.log);
+    return run;
   }
 
   /** False if the store would not take the news. */

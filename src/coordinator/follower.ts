@@ -3,20 +3,32 @@ import { abortable, Bell } from '../services/async.js';
 import type { Piece } from '../services/completion/completion.js';
 import { type Reading, START } from '../services/store/request-store.js';
 import type { Backend } from './backend.js';
+import { takeTurn } from './pacing.js';
 import type { StoredRequest } from './stored-request.js';
 import type { Transcript } from './transcript.js';
 
 /** After this long with no news a follower makes sure that its request is still stored and queued. */
 const CHECK_MS = 5000;
 
-/** Makes sure that a request is stored, with this log if it was not, and that it is queued or running unless it has ended. */
+/** A follower keeps this many characters of a log, to store it again if the store loses it. */
+const MAX_KEPT = 4e6;
+/** A smaller page is quick enough to read out of turn. */
+const SMALL_PAGE = 4096;
+
+/**
+ * Makes sure that a request is queued or running, unless it has ended. With a `log`, a request that is not in the store
+ * is stored with that.
+ */
 export async function activate(
   { store, queue }: Backend,
   request: StoredRequest,
-  log: readonly string[],
+  log?: readonly string[],
 ): Promise<void> {
-  const { id, keepMs, detached, priority } = request;
-  const job = await store.activate({ id, keepMs, detached, body: JSON.stringify(request) }, log);
+  const { id, owner, keepMs, detached, priority } = request;
+  const job = await store.activate(
+    { id, owner, priority, keepMs, detached, body: log && JSON.stringify(request) },
+    log ?? [],
+  );
   if (job) await queue.add(job, priority);
 }
 
@@ -25,19 +37,22 @@ export async function halt({ store, queue }: Backend, id: string, state: 'paused
   if (job) await queue.remove(job);
 }
 
-export function failureIn({ state, failure }: Reading): Failure | undefined {
+export function failureIn({ state, failure }: Pick<Reading, 'state' | 'failure'>): Failure | undefined {
   if (state === 'cancelled') return { code: 'CANCELLED', message: 'the request was cancelled' };
   return state === 'failed' ? JSON.parse(failure) : undefined;
 }
 
 /**
- * Reads a request's log for one client, whichever coordinator writes it. While it does, it keeps the request going:
+ * Reads a request's log for one client, a page at a time, whichever coordinator writes it. While it does, it keeps the request going:
  * it unpauses it, and if the store has lost it, stores it again with the log so far.
  */
 export class Follower {
   private readonly bell = new Bell();
   private news = false;
   private doubtful = false;
+  private cursor = START;
+  /** The start of the log, and how many characters have been read in all. */
+  private kept = { entries: [] as string[], size: 0 };
 
   constructor(
     private readonly backend: Backend,
@@ -54,31 +69,47 @@ export class Follower {
   async *pieces(signal: AbortSignal): AsyncGenerator<Piece> {
     const { backend, request, transcript } = this;
     const watch = backend.store.watch(request.id, this.wake);
-    let [cursor, log] = [START, [] as string[]];
     try {
       await abortable(watch.subscribed, signal);
       for (;;) {
         this.news = false;
-        const reading = await abortable(backend.store.read(request.id, cursor), signal);
+        const reading = await abortable(this.readPage(), signal);
         if (reading) {
-          if (reading.next.holder !== cursor.holder) log = [];
-          for (const entry of reading.entries) log.push(entry);
-          cursor = reading.next;
           yield* transcript.read(reading.entries);
           if (transcript.ended) return;
-          const failure = failureIn(reading);
+          const failure = !reading.more && failureIn(reading);
           if (failure) throw new OutriderError(failure.code, failure.message, { reason: `request_${reading.state}` });
         }
         if (!reading || reading.state === 'paused' || this.doubtful) {
           this.doubtful = false;
-          await abortable(activate(backend, request, log), signal);
+          await abortable(activate(backend, request, reading ? undefined : this.logToRestore()), signal);
         }
+        if (reading?.more) continue;
         if (!(await this.bell.until(() => this.news, { ms: CHECK_MS, signal }))) this.doubtful = true;
         signal.throwIfAborted();
       }
     } finally {
       watch.stop();
     }
+  }
+
+  private async readPage(): Promise<Reading | undefined> {
+    const reading = await this.backend.store.read(this.request.id, this.cursor);
+    if (!reading) return undefined;
+    const size = reading.entries.reduce((sum, { length }) => sum + length, 0);
+    if (reading.next.holder !== this.cursor.holder) this.kept = { entries: [], size: 0 };
+    this.cursor = reading.next;
+    // A request that has ended is seldom lost while it is read, and may have many readers.
+    this.kept.size += reading.state === 'completed' ? Infinity : size;
+    if (this.kept.size <= MAX_KEPT) this.kept.entries.push(...reading.entries);
+    if (size > SMALL_PAGE) await takeTurn(this.request.owner);
+    return reading;
+  }
+
+  /** Under the exact rule, whatever was not kept is generated again, and comes out the same. */
+  private logToRestore(): readonly string[] {
+    if (this.kept.size <= MAX_KEPT || !this.request.prompts[0]!.acceptance) return this.kept.entries;
+    throw new OutriderError('DATA_LOSS', `request ${this.request.id} expired or was lost while it was being read`);
   }
 
   private readonly wake = (): void => {

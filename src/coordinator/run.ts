@@ -2,21 +2,26 @@ import { setMaxListeners } from 'node:events';
 import { type Failure, failureOf } from '../errors.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 import { type Completion, progressOf } from '../services/completion/completion.js';
-import type { RequestStore } from '../services/store/request-store.js';
+import { ownerTag, pageOf, type RequestStore } from '../services/store/request-store.js';
 import type { Log } from '../services/telemetry/log.js';
 import { carrierOf, endSpan, startSpan, type TraceCarrier } from '../services/telemetry/tracing.js';
 import type { CatalogueShelf } from './catalogue-shelf.js';
 import type { Metrics } from './metrics.js';
+import { takeTurn } from './pacing.js';
+import type { RequestCache } from './request-cache.js';
 import type { Entry, StoredRequest } from './stored-request.js';
 import { Transcript } from './transcript.js';
 import { Decoder } from './workers/decoder.js';
+import type { SequenceScheduler } from './workers/sequence-scheduler.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
 export interface RunContext {
   readonly tokenizer: Tokenizer;
   readonly catalogues: CatalogueShelf;
   readonly pool: WorkerPool;
+  readonly scheduler: SequenceScheduler;
   readonly store: RequestStore;
+  readonly requests: RequestCache;
   readonly metrics: Metrics;
   readonly log: Log;
 }
@@ -27,21 +32,29 @@ export type Interruption = 'halted' | 'give-back';
 /** One coordinator's turn at a request. It decodes whatever the log lacks, and appends it. */
 export class Run {
   private readonly transcript: Transcript;
-  private written: number;
+  private written = 0;
   private writing = Promise.resolve();
 
   /** Aborting `control` with an Interruption ends the run. */
   constructor(
     private readonly request: StoredRequest,
-    log: readonly string[],
     private readonly holder: string,
     private readonly control: AbortController,
     private readonly context: RunContext,
   ) {
     this.transcript = new Transcript(request, context.tokenizer);
-    this.transcript.read(log);
-    this.written = log.length;
     setMaxListeners(0, control.signal);
+  }
+
+  /** Takes in what earlier runs have written. */
+  async catchUp(log: readonly string[]): Promise<void> {
+    while (this.written < log.length) {
+      await takeTurn(this.request.owner);
+      this.control.signal.throwIfAborted();
+      const page = pageOf(log, this.written);
+      this.transcript.read(page);
+      this.written += page.length;
+    }
   }
 
   /** Every completion is in line for a target by the time that this returns. Rejects if the run fails or is cut short. */
@@ -67,16 +80,19 @@ export class Run {
 
   private async complete(completion: Completion, choice: number, trace: TraceCarrier): Promise<void> {
     if (completion.summary) return;
-    const { pool, log, metrics, catalogues } = this.context;
-    const meter = metrics.meter(completion, this.request.createdAt);
+    const { pool, scheduler, log, metrics, catalogues } = this.context;
+    const { id, owner, priority, createdAt } = this.request;
+    const meter = metrics.meter(completion, createdAt);
     const decoder = new Decoder(completion, {
       pool,
+      scheduler,
+      claimant: { owner: ownerTag(owner), priority, request: id },
       log,
       trace,
       catalogues,
-      scope: this.request.owner,
+      scope: owner,
       onFailover: meter.failover,
-      onSeat: (seat) => this.append({ ...progressOf(completion.tokens.length, [], { choice }), seat }),
+      onSeat: (seat) => this.append({ ...progressOf(completion.length, [], { choice }), seat }),
     });
     try {
       for await (const response of decoder.decode(this.control.signal)) {
@@ -92,9 +108,10 @@ export class Run {
 
   /** The store refuses if it has lost entries, or if another coordinator has the job. The next claim settles either. */
   private append(entry: Entry): Promise<void> {
-    const [cursor, last] = [{ holder: this.holder, index: this.written++ }, this.transcript.ended];
+    const cursor = { holder: this.holder, index: this.written++ };
+    const { ended, generated } = this.transcript;
     this.writing = this.writing.then(async () => {
-      if (await this.context.store.append(this.request.id, cursor, JSON.stringify(entry), last)) return;
+      if (await this.context.store.append(this.request.id, cursor, JSON.stringify(entry), ended, generated)) return;
       this.control.abort('give-back' satisfies Interruption);
       this.control.signal.throwIfAborted();
     });

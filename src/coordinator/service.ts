@@ -9,16 +9,22 @@ import { startTracing } from '../services/telemetry/tracing.js';
 import { edgeApi } from './api/edge-api.js';
 import { Gate } from './api/gate.js';
 import { grpcApi } from './api/grpc-api.js';
+import { admitUploads, RAW_METHODS } from './api/grpc-uploads.js';
 import { overviewOf } from './api/overview.js';
 import { memoryBackend, redisBackend } from './backend.js';
 import { Coordinator } from './coordinator.js';
 import { Dispatcher } from './dispatcher.js';
+import { Intake } from './intake/intake.js';
 import { Metrics } from './metrics.js';
+import { RequestCache } from './request-cache.js';
 import { maxBodyBytes, type ServiceSettings } from './settings.js';
+import { SequenceScheduler } from './workers/sequence-scheduler.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
 /** How long the last messages get to leave. */
 const LINGER_MS = 500;
+/** The limit on a gRPC message that the intake does not read. An edge client's first one holds a whole context. */
+const DECODED_BYTES = { base: 65_536, perToken: 16 };
 
 export interface ServiceParts {
   readonly offering: Offering;
@@ -41,8 +47,9 @@ export async function startService(
   { offering, pool, log, cluster }: ServiceParts,
 ): Promise<Service> {
   const { host, grpcPort, tls, rateLimit } = settings;
-  // Most prompts end in a word. A command's own catalogue was tokenized as its prompts were checked.
-  for (const list of (settings.http && offering.catalogues?.values()) || []) await list.tokenized(true);
+  // No request should wait for this. A command's own catalogue was tokenized as its prompts were checked.
+  for (const list of (settings.http && offering.catalogues?.values()) || [])
+    for (const spaced of [true, false]) await list.tokenized(spaced);
   const flushTraces = await startTracing('coordinator');
   const member = cluster && { role: 'coordinator' as const, serves: cluster.serves, traits: cluster.traits };
   const membership = member && new Membership(cluster.redis, settings.cluster, member, log);
@@ -51,14 +58,19 @@ export async function startService(
   });
   const backend = cluster
     ? await redisBackend(cluster.redis, `${settings.cluster}:${cluster.traits.model}`, rateLimit)
-    : memoryBackend(rateLimit);
+    : memoryBackend(rateLimit, settings.keys.length);
   const metrics = new Metrics(offering.name, pool, backend.queue);
-  const coordinator = new Coordinator(offering, pool, backend, settings, log);
+  const scheduler = new SequenceScheduler(pool);
+  const requests = new RequestCache(backend.store);
+  const intake = new Intake(settings.maxBodyMb, log);
+  const coordinator = new Coordinator(offering, { pool, scheduler, backend, requests, intake, log }, settings);
   const dispatcher = new Dispatcher(backend.queue, {
     tokenizer: offering.tokenizer,
     catalogues: backend.catalogues,
     pool,
+    scheduler,
     store: backend.store,
+    requests,
     metrics,
     log,
   });
@@ -71,12 +83,21 @@ export async function startService(
     await coordinator.drain(graceMs);
     clearInterval(healthCheck);
     await Promise.all([dispatcher.stop(), membership?.leave(), ...servers.map((server) => server.stop(LINGER_MS))]);
+    intake.close();
     await flushTraces();
   };
   try {
-    const grpcSettings = { host, port: grpcPort, tls, maxMessageBytes: maxBodyBytes(settings) };
+    const grpcSettings = {
+      host,
+      port: grpcPort,
+      tls,
+      maxMessageBytes: maxBodyBytes(settings),
+      rawMethods: RAW_METHODS,
+      maxDecodedBytes: DECODED_BYTES.base + DECODED_BYTES.perToken * offering.architecture.contextLength,
+      interceptor: admitUploads(gate, intake),
+    };
     const grpc = await startServer(grpcSettings, {
-      GenerateService: grpcApi(coordinator, gate),
+      GenerateService: grpcApi(coordinator, gate, settings.sendTimeout),
       ...edgeApi(coordinator, pool, gate, settings.chat),
     });
     servers.push(grpc);
@@ -87,7 +108,7 @@ export async function startService(
     if (settings.http) {
       const { startHttpServer } = await import('./api/http-server.js');
       const overview = () => overviewOf(coordinator, pool, backend.queue);
-      const http = await startHttpServer(settings, { coordinator, gate, metrics, trouble, overview, log });
+      const http = await startHttpServer(settings, { coordinator, gate, intake, metrics, trouble, overview, log });
       servers.push(http);
       url = `${tls ? 'https' : 'http'}://${addressOf(host, http.port)}`;
     }

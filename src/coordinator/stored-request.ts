@@ -1,14 +1,21 @@
 // What the store holds. A later release must still read these; see test/fixtures/stored.
 import { randomBytes } from 'node:crypto';
+import { z } from 'zod';
 import { OutriderError } from '../errors.js';
+import { damaged, parseJsonObject } from '../model/files.js';
 import type { Progress } from '../services/completion/completion.js';
 import type { ValidRequest } from '../services/completion/request.js';
+import { MAX_COMPLETIONS } from '../services/options/generation.js';
 import type { TraceCarrier } from '../services/telemetry/tracing.js';
 
-/** 2 is 1 with beam search. Only a search is stored as 2, so that coordinators of both kinds can share the rest. */
-const REQUEST_VERSION = 2;
+/** Version 2 adds beam search, and 3 adds seeds of 2^53 or more. */
+const REQUEST_VERSION = 3;
 
-export const versionOf = (prompts: readonly ValidRequest[]): number => (prompts.some(({ search }) => search) ? 2 : 1);
+/** The oldest version that can hold the request, so that coordinators of earlier releases can share all that they know. */
+export function versionOf(prompts: readonly ValidRequest[]): number {
+  if (prompts.some(({ sampling }) => sampling.exactSeed)) return 3;
+  return prompts.some(({ search }) => search) ? 2 : 1;
+}
 
 /** A request's id starts with its kind, as in OpenAI's API. */
 export type RequestKind = 'cmpl' | 'chatcmpl';
@@ -46,11 +53,55 @@ export interface Entry extends Progress {
 export const newRequestId = (kind: RequestKind): string => `${kind}-${randomBytes(16).toString('hex')}`;
 export const isRequestId = (text: string): boolean => /^(chat)?cmpl-[\da-f]{32}$/.test(text);
 
+const count = z.int().min(0);
+/** It does not report on each element, since a prompt may have a million. */
+const TOKENS = z.custom((value) => Array.isArray(value) && value.every((id) => id === id >>> 0));
+
+/** These two check what a reader relies on, and let any further field pass. */
+const REQUEST = z.object({
+  ...{ id: z.string(), owner: z.string(), createdAt: count, keepMs: count, priority: z.int(), trace: z.object({}) },
+  n: count.min(1).max(MAX_COMPLETIONS),
+  prompts: z
+    .array(
+      z.object({
+        prompt: TOKENS,
+        maxLength: count,
+        stop: z.array(z.string()),
+        sampling: z.object({ seed: z.number(), minTokens: count, endTokens: TOKENS }),
+      }),
+    )
+    .min(1)
+    .max(MAX_COMPLETIONS),
+});
+const ENTRY = z.object({
+  ...{ choice: count, position: count, finishReason: z.string(), timing: z.object({}).nullish() },
+  steps: z.array(z.object({ tokens: TOKENS, logprobs: z.custom(Array.isArray), relaxed: TOKENS.optional() })),
+});
+
+function checked<T>(value: unknown, schema: z.ZodType, name: string): T {
+  const [issue] = schema.safeParse(value).error?.issues ?? [];
+  if (issue) throw damaged(name, `its ${issue.path.join('.')} is malformed`);
+  return value as T;
+}
+
 export function parseRequest(body: string): StoredRequest {
-  const request = JSON.parse(body);
-  if (request.version <= REQUEST_VERSION) return request;
+  const request = parseJsonObject(body, 'the stored request');
+  if (!Number.isInteger(request.version)) throw damaged('the stored request', 'it has no version');
+  if ((request.version as number) <= REQUEST_VERSION) return checked(request, REQUEST, 'the stored request');
   const cause = `the request was stored in format ${request.version}, and this coordinator reads up to ${REQUEST_VERSION}`;
   throw new OutriderError('FAILED_PRECONDITION', `${cause}; upgrade it`);
+}
+
+/** `choices` is how many the request has. */
+export function parseEntry(text: string, choices: number): Entry {
+  const name = "an entry of the request's log";
+  const entry = checked<Entry>(parseJsonObject(text, name), ENTRY, name);
+  if (entry.choice >= choices) throw damaged(name, `it is for choice ${entry.choice} of ${choices}`);
+  return entry;
+}
+
+export function promptTokensOf({ prompts }: StoredRequest): number {
+  return prompts.reduce((sum, { prompt }) => sum + prompt.length, 0);
 }
 
 /** Every completion, prompt by prompt. */

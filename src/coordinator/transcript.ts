@@ -1,18 +1,40 @@
 import type { Tokenizer } from '../model/text/tokenizer.js';
 import { Completion, type Piece } from '../services/completion/completion.js';
-import { choicesOf, type Entry, type Seat, type StoredRequest } from './stored-request.js';
+import { choicesOf, parseEntry, type Seat, type StoredRequest } from './stored-request.js';
 
-/** All of a request's completions, as its log tells them. */
+/** The choices from `from` up to, but not including, `to`. */
+export interface ChoiceRange {
+  readonly from: number;
+  readonly to: number;
+}
+
+export interface TranscriptOptions {
+  /** What the reader has of each choice already. */
+  readonly offsets?: readonly number[];
+  /** The only choices that are wanted. */
+  readonly choices?: ChoiceRange | undefined;
+  readonly onSeat?: (seat: Seat) => void;
+}
+
+/** Finding an entry's choice this way is far quicker than parsing it. A quote inside a string would be escaped. */
+const CHOICE = /"choice":(\d+)/;
+
+/** A request's completions, as its log tells them. */
 export class Transcript {
+  /** Those that are wanted, in order. */
   readonly completions: readonly Completion[];
+  private readonly first: number;
 
   constructor(
     request: StoredRequest,
     tokenizer: Pick<Tokenizer, 'decode'>,
-    offsets: readonly number[] = [],
-    private readonly onSeat?: (seat: Seat) => void,
+    private readonly options: TranscriptOptions = {},
   ) {
-    this.completions = choicesOf(request).map((choice, index) => new Completion(choice, tokenizer, offsets[index]));
+    const { offsets = [], choices } = options;
+    this.first = choices?.from ?? 0;
+    this.completions = choicesOf(request)
+      .slice(this.first, choices?.to)
+      .map((choice, index) => new Completion(choice, tokenizer, offsets[this.first + index]));
   }
 
   get ended(): boolean {
@@ -25,11 +47,13 @@ export class Transcript {
 
   /** What is new in these entries. */
   read(entries: readonly string[]): Piece[] {
+    const { choices, onSeat } = this.options;
     return entries
+      .filter((text) => !choices || this.completions[Number(CHOICE.exec(text)?.[1]) - this.first])
       .map((text) => {
-        const entry: Entry = JSON.parse(text);
-        if (entry.seat) this.onSeat?.(entry.seat);
-        return this.completions[entry.choice]!.take(entry);
+        const entry = parseEntry(text, this.first + this.completions.length);
+        if (entry.seat) onSeat?.(entry.seat);
+        return this.completions[entry.choice - this.first]!.take(entry);
       })
       .filter(({ tokens, summary }) => tokens.length > 0 || summary);
   }

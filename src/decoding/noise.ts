@@ -13,9 +13,27 @@ function mix(value: number): number {
   return bits ^ (bits >>> 16);
 }
 
-export function noiseKey(seed: number, choice: number, position: number): NoiseKey {
+/** What fixes one completion's noise. */
+export interface NoiseSource {
+  readonly seed: number;
+  /** The seed's decimal digits, if it is too large for `seed` to hold exactly. */
+  readonly exactSeed?: string | undefined;
+  readonly choice: number;
+}
+
+/** The low and the high 32 bits. */
+function halvesOf(seed: number | bigint): [number, number] {
+  if (typeof seed === 'number') return [seed | 0, Math.floor(seed / 2 ** 32) | 0];
+  return [Number(BigInt.asIntN(32, seed)), Number(BigInt.asIntN(32, seed >> 32n))];
+}
+
+export function noiseAt({ seed, exactSeed, choice }: NoiseSource, position: number): NoiseKey {
+  return noiseKey(exactSeed ? BigInt(exactSeed) : seed, choice, position);
+}
+
+export function noiseKey(seed: number | bigint, choice: number, position: number): NoiseKey {
   let [low, high] = [0x243f6a88, 0x13198a2e];
-  for (const word of [seed | 0, Math.floor(seed / 2 ** 32) | 0, choice, position]) {
+  for (const word of [...halvesOf(seed), choice, position]) {
     low = mix(low ^ word) + high;
     high = mix(high ^ mix(low));
   }
@@ -68,11 +86,11 @@ export function choiceFor(purpose: keyof typeof PURPOSES, choice: number): numbe
 }
 
 export function uniforms(
-  { seed, choice }: { readonly seed: number; readonly choice: number },
+  { seed, exactSeed, choice }: NoiseSource,
   position: number,
   purpose: keyof typeof PURPOSES,
 ): Uniforms {
-  const key = noiseKey(seed, choiceFor(purpose, choice), position);
+  const key = noiseAt({ seed, exactSeed, choice: choiceFor(purpose, choice) }, position);
   let counter = 0;
   return () => ((mix(hash(key, counter++)) >>> 0) + 0.5) / 2 ** 32;
 }

@@ -2,14 +2,11 @@
 // position, token) after penalties and filters. A drafter ranks its own logits the same way, and so
 // guesses the sampled token, not merely the likely one.
 import { type Filters, filterCutoff } from './filters.js';
-import { noiseKey } from './noise.js';
+import { type NoiseSource, noiseAt } from './noise.js';
 import { type History, type Penalties, penalise } from './penalties.js';
 import { type Ranking, rankLogits, rankNoised } from './ranking.js';
 
-export interface Sampling extends Filters, Penalties {
-  readonly seed: number;
-  readonly choice: number;
-}
+export interface Sampling extends Filters, Penalties, NoiseSource {}
 
 /** The model's own distribution, untouched. */
 export const NEUTRAL_SAMPLING: Sampling = {
@@ -34,7 +31,7 @@ export function isGreedy({ temperature }: Sampling): boolean {
 export function rank(logits: Float32Array, sampling: Sampling, history: History, width: number): Ranking {
   const penalised = penalise(logits, sampling, history);
   if (isGreedy(sampling)) return rankLogits(penalised, width);
-  const key = noiseKey(sampling.seed, sampling.choice, history.tokens.length + history.path.length);
+  const key = noiseAt(sampling, history.tokens.length + history.path.length);
   return rankNoised(penalised, width, key, sampling.temperature, filterCutoff(penalised, sampling));
 }
 

@@ -4,7 +4,7 @@ import { DrawChance } from '../decoding/acceptance/draw-chance.js';
 import type { Draws } from '../decoding/acceptance/draws.js';
 import { AcceptanceChance, type Contest, type Fit } from '../decoding/acceptance-chance.js';
 import type { Guess } from '../decoding/candidate-tree.js';
-import { gumbel, noiseKey } from '../decoding/noise.js';
+import { gumbel, noiseAt } from '../decoding/noise.js';
 import { PathMap } from '../decoding/path-map.js';
 import type { Ranking } from '../decoding/ranking.js';
 import { isGreedy, rank } from '../decoding/sampler.js';
@@ -46,7 +46,7 @@ export class Guesser {
     }
     const { tokens, promptLength, sampling } = sequence;
     const best = rank(logits, sampling, { tokens, promptLength, path }, Math.max(MIN_RANKED, width));
-    const key = noiseKey(sampling.seed, sampling.choice, tokens.length + path.length);
+    const key = noiseAt(sampling, tokens.length + path.length);
     const ranking = {
       ...best,
       noises: isGreedy(sampling) ? undefined : best.tokens.map((token) => gumbel(key, token)),

@@ -3,7 +3,7 @@
 // shared noise the likeliest token is often not the sampled one. Each kind's weight is fitted online, by EM.
 import type { Guess } from '../decoding/candidate-tree.js';
 import { logPartition } from '../decoding/logprobs.js';
-import { gumbel, noiseKey } from '../decoding/noise.js';
+import { gumbel, noiseAt } from '../decoding/noise.js';
 import { PathMap } from '../decoding/path-map.js';
 import type { Retrieved } from '../decoding/retrieval/hit-rates.js';
 import { isGreedy } from '../decoding/sampler.js';
@@ -51,7 +51,7 @@ export class Reader {
     const { sampling, tokens } = sequence;
     const [guess] = this.lookup.guess(sequence, path);
     if (!guess || isGreedy(sampling)) return guess;
-    const noise = gumbel(noiseKey(sampling.seed, sampling.choice, tokens.length + path.length), guess.token);
+    const noise = gumbel(noiseAt(sampling, tokens.length + path.length), guess.token);
     return { token: guess.token, chance: Math.exp((1 - 1 / guess.chance) * Math.exp(-noise)) };
   }
 

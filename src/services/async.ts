@@ -8,10 +8,10 @@ export function abortable<T>(work: Promise<T>, signal: AbortSignal): Promise<T> 
   });
 }
 
-/** Whether the work ends in time. It goes on if not. */
+/** Whether the work ends in time. It goes on if not. After a stall of this process, waiting input is read first. */
 export function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
   return new Promise((resolve, reject) => {
-    const timer = setTimeout(() => resolve(false), ms);
+    const timer = setTimeout(() => setImmediate(resolve, false), ms);
     void work.then(() => resolve(true), reject).finally(() => clearTimeout(timer));
   });
 }
@@ -23,6 +23,11 @@ export class Bell {
   readonly ring = (): void => {
     for (const wake of [...this.waiters]) wake();
   };
+
+  /** Calls the listener at every ring from now on, before any later waiter is woken. */
+  listen(listener: () => void): void {
+    this.waiters.add(listener);
+  }
 
   /** Checks at once and at each ring. Resolves with false if the time runs out or the signal aborts first. */
   until(holds: () => boolean, { ms, signal }: { ms?: number; signal?: AbortSignal } = {}): Promise<boolean> {

@@ -22,6 +22,8 @@ export class Child {
   onOutput: (output: unknown) => void = () => {};
   private readonly process: ChildProcess;
   private started = false;
+  /** Why it ends, if it has said so or we have killed it. */
+  private failure: OutriderError | undefined;
 
   constructor(role: string, entry: URL, settings: object, log: Log, serialization: SerializationType = 'json') {
     // Huge pages make reading the weights a few percent quicker, where the C library is glibc.
@@ -29,7 +31,6 @@ export class Child {
     // Standard output belongs to the results, so whatever a child prints goes to standard error.
     this.process = fork(entry, [], { stdio: ['ignore', 2, 2, 'ipc'], execArgv: V8_FLAGS, env, serialization });
     this.process.send(settings, () => {});
-    let failure: OutriderError | undefined;
     this.exited = new Promise((resolve) => {
       this.process.on('error', (error) =>
         resolve(new OutriderError('UNAVAILABLE', `cannot start the ${role}: ${error.message}`)),
@@ -37,7 +38,8 @@ export class Child {
       this.process.on('close', (code, signal) => {
         const hint = signal === 'SIGKILL' ? '; it may have run out of memory' : '';
         resolve(
-          failure ?? new OutriderError('UNAVAILABLE', `the ${role} died (${signal ?? `exit code ${code}`})${hint}`),
+          this.failure ??
+            new OutriderError('UNAVAILABLE', `the ${role} died (${signal ?? `exit code ${code}`})${hint}`),
         );
       });
     });
@@ -48,7 +50,7 @@ export class Child {
         else if ('warn' in message) log.warn(message.warn);
         else if ('ready' in message) resolve(message.ready);
         else if ('output' in message) this.onOutput(message.output);
-        else failure = new OutriderError(message.failure.code, message.failure.message);
+        else this.failure = new OutriderError(message.failure.code, message.failure.message);
       });
       this.exited.then(reject, reject);
     });
@@ -67,7 +69,10 @@ export class Child {
     await this.kill();
   }
 
-  async kill(): Promise<void> {
+  /** `cause` is what `exited` then gives, unless the process has died already. */
+  async kill(cause?: string): Promise<void> {
+    const isAlive = this.process.exitCode === null && this.process.signalCode === null;
+    if (cause && isAlive) this.failure ??= new OutriderError('UNAVAILABLE', cause);
     this.process.kill('SIGKILL');
     await this.exited;
   }

@@ -15,6 +15,8 @@ export function checkSequence(sequence: Sequence | null): CheckedSequence {
     const lengths = `prompt_length ${promptLength}, ${tokens.length} tokens, max_length ${maxLength}`;
     throw invalid(`the sequence needs a prompt and room to grow, but has ${lengths}`);
   }
+  if (sampling.exactSeed && !/^-?\d{1,20}$/.test(sampling.exactSeed))
+    throw invalid('exact_seed must be a whole number');
   const name = acceptance?.rule ?? 'exact';
   if (!isRule(name)) throw invalid(`this worker has no acceptance rule ${JSON.stringify(name.slice(0, 60))}`);
   const width = beamSearch?.width ?? 1;

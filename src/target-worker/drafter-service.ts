@@ -7,7 +7,8 @@ import type { Files, Piece } from '../model/checkpoint/excerpt.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import type { DrafterServiceHandlers } from '../proto/outrider/v1/DrafterService.js';
-import { cancellationOf, finishAfter, toStatus, writeAll } from '../services/grpc/calls.js';
+import { writeAll } from '../services/back-pressure.js';
+import { cancellationOf, finishAfter, toStatus } from '../services/grpc/calls.js';
 import type { FetchRequest, FetchResponse, ListDraftersResponse, OfferedFile } from '../services/grpc/messages.js';
 
 export interface ShelfSpec {

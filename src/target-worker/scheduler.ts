@@ -25,11 +25,24 @@ export function schedule(sequences: readonly TargetSequence[], deadlineMs: numbe
   const turns = ready.map((sequence) =>
     sequence.propose(Math.min(MAX_TREE_NODES, Math.floor(NODE_BUDGET / ready.length))),
   );
-  let rows = decoding.length > 0 ? PREFILL_ROWS.shared : PREFILL_ROWS.alone;
-  for (const sequence of reading) {
-    if (rows === 0) break;
-    const turn = sequence.prefill(rows);
-    rows -= turn.entry.rows.length;
+  return [...turns, ...prefill(reading, decoding.length > 0 ? PREFILL_ROWS.shared : PREFILL_ROWS.alone)];
+}
+
+/**
+ * Shares these rows among the prompts that are being read. Each API key's oldest gets an equal share, so one key's long
+ * prompts do not hold up another's. What is left over goes to the others, oldest first.
+ */
+function prefill(reading: readonly TargetSequence[], rows: number): Turn[] {
+  const unread = ({ tokens, cache }: TargetSequence) => tokens.length - cache.length;
+  const oldest = reading
+    .filter((sequence) => reading.find(({ scope }) => scope === sequence.scope) === sequence)
+    .sort((a, b) => unread(a) - unread(b));
+  const turns: Turn[] = [];
+  let left = rows;
+  for (const [index, sequence] of [...new Set([...oldest, ...reading])].entries()) {
+    if (left === 0) break;
+    const turn = sequence.prefill(Math.ceil(left / Math.max(1, oldest.length - index)));
+    left -= turn.entry.rows.length;
     turns.push(turn);
   }
   return turns;

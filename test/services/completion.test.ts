@@ -141,7 +141,7 @@ describe('a completion', () => {
     [{ promptTokens: { ids: [300] } }, 'token 300, outside the vocabulary'],
     [{ maxTokens: 0 }, 'max_tokens must be a whole number from 1'],
     [{ temperature: Number.NaN }, 'temperature must be a number from 0 to 100, not NaN'],
-    [{ topP: 0 }, 'top_p must be a number above 0'],
+    [{ topP: -0.1 }, 'top_p must be a number above 0'],
     [{ seed: 2 ** 53 }, 'seed must be'],
     [{ stop: [''] }, 'stop must be'],
     [{ minTokens: 9, maxTokens: 8 }, 'min_tokens must be at most max_tokens'],

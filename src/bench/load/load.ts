@@ -5,6 +5,7 @@ import type { BenchOptions } from '../options.js';
 import { type BenchInputs, type Setting, settingOf } from '../setting.js';
 import { type Columns, table } from '../table.js';
 import { measurePrefix, measureRedis, PREFIX_COLUMNS, REDIS_COLUMNS } from './latencies.js';
+import { measureNeighbour, NEIGHBOUR_COLUMNS } from './neighbour.js';
 import { SOAK_COLUMNS, soak } from './soak.js';
 import { measureStreams, STREAM_COLUMNS } from './streams.js';
 import type { Trial } from './trial.js';
@@ -21,6 +22,7 @@ const TESTS = {
   streams: test('Streams', STREAM_COLUMNS, measureStreams),
   redis: test('Redis', REDIS_COLUMNS, measureRedis),
   prefix: test('A cached prefix of 500 tokens', PREFIX_COLUMNS, measurePrefix),
+  neighbour: test('A hostile neighbour', NEIGHBOUR_COLUMNS, measureNeighbour),
   soak: test('Soak', SOAK_COLUMNS, soak),
 };
 

@@ -8,6 +8,7 @@ import { defaultThreads } from '../../services/environment.js';
 import { RedisConnection } from '../../services/redis/connection.js';
 import { RoleProcess } from '../role-process.js';
 import { type Columns, megabytes } from '../table.js';
+import { scrape } from './scrape.js';
 import { scratchCluster, type Trial, taskAt } from './trial.js';
 
 const CLIENTS = 24;
@@ -74,15 +75,6 @@ export async function play(
     outcome = way !== undefined && (error as { code?: string }).code === 'CANCELLED' ? 'cancelled' : 'lost';
   }
   return tokens.some((token, at) => token !== expected[at]) ? 'doubled' : outcome;
-}
-
-/** The sum of a metric's samples whose labels include this text. */
-async function scrape(url: string): Promise<(name: string, label?: string) => number> {
-  const lines = (await (await fetch(`${url}/metrics`)).text()).split('\n');
-  return (name, label = '') =>
-    lines
-      .filter((line) => line.startsWith(`outrider_${name}{`) && line.includes(label))
-      .reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0);
 }
 
 export async function soak(trial: Trial, precision: Precision): Promise<SoakFigures> {

@@ -30,8 +30,8 @@ export class EdgeText {
 
   /** The output so far, with or without the unverified tokens at its end. */
   written(doubtful: boolean): number[] {
-    const { tokens } = this.completion;
-    return tokens.slice(this.request.prompt.length, tokens.length - (doubtful ? 0 : (this.doubtful?.tokens ?? 0)));
+    const { output } = this.completion;
+    return output.slice(0, output.length - (doubtful ? 0 : (this.doubtful?.tokens ?? 0)));
   }
 
   /** With `correct`, these take the place of the unverified tokens at its end. */
@@ -71,7 +71,7 @@ export class EdgeText {
   }
 
   private take(tokens: readonly number[], reason: FinishReason | undefined): Pick<EdgeChunk, 'text' | 'tokens'> {
-    const { length } = this.completion.tokens;
+    const { length } = this.completion;
     const full = length + tokens.length >= this.request.maxLength;
     const finishReason = reason ?? (full ? 'FINISH_REASON_LENGTH' : 'FINISH_REASON_UNSPECIFIED');
     const piece = this.completion.take(progressOf(length, tokens, { finishReason }));

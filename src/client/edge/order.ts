@@ -67,7 +67,7 @@ export function orderOf(given: EdgeRequest, offering: Offering): Order {
       offline,
       request,
       isPrivate: false,
-      wire: { ...onlyIds(request.prompt), seed: request.sampling.seed },
+      wire: { ...onlyIds(request.prompt), seed: request.sampling.seed, exactSeed: request.sampling.exactSeed },
     };
   }
   if (wire.truncatePromptTokens !== undefined)

@@ -1,46 +1,65 @@
 import type { ServerWritableStream } from '@grpc/grpc-js';
-import { invalid } from '../../errors.js';
+import { failureOf } from '../../errors.js';
 import type { GenerateServiceHandlers } from '../../proto/outrider/v1/GenerateService.js';
+import { writeAll } from '../../services/back-pressure.js';
 import { cancellationOf, finish, toStatus } from '../../services/grpc/calls.js';
 import type { GenerateResponse, RequestState } from '../../services/grpc/messages.js';
 import { DURABLE_HEADER, FINAL_HEADER, REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
 import { metadataOf } from '../../services/grpc/security.js';
 import type { Caller, Coordinator } from '../coordinator.js';
+import type { RawRequest } from '../intake/prepare.js';
 import { recommend } from '../recommend.js';
 import type { StoredRequest } from '../stored-request.js';
 import type { Gate } from './gate.js';
 import { gated } from './gated.js';
+import type { Upload } from './upload.js';
 
-export function grpcApi(coordinator: Coordinator, gate: Gate): GenerateServiceHandlers {
+/** The encoder takes a 64-bit field as digits too, and only those are exact. */
+function withExactSeed(response: GenerateResponse): GenerateResponse {
+  const { summary } = response;
+  return summary?.exactSeed ? { ...response, summary: { ...summary, seed: summary.exactSeed as never } } : response;
+}
+
+/** `sendTimeout` is how many seconds a client may leave a stream unread. */
+export function grpcApi(coordinator: Coordinator, gate: Gate, sendTimeout: number): GenerateServiceHandlers {
   const { through, unary } = gated(gate);
   const trailers = () =>
     metadataOf(undefined, coordinator.draining && coordinator.durable ? {} : { [FINAL_HEADER]: 'true' });
+  /** These methods are among `RAW_METHODS`, so their requests have not been decoded. */
+  const prepare = (format: RawRequest['format'], upload: unknown, caller: Caller, left: AbortSignal) =>
+    (upload as Upload).consume((bytes) => coordinator.prepare(caller, { format, bytes }, left));
 
-  /** A slow reader is buffered for: a request's size is bounded. */
   const streaming =
     <In, Out>(
-      open: (request: In, caller: Caller) => Promise<[StoredRequest, number[]]>,
+      open: (request: In, caller: Caller, left: AbortSignal) => Promise<[StoredRequest, number[]]>,
       wrap: (response: GenerateResponse) => Out,
     ) =>
     (call: ServerWritableStream<In, Out>) => {
       const left = cancellationOf(call);
+      async function* responses(request: StoredRequest, offsets: readonly number[]) {
+        for await (const piece of coordinator.follow(request, offsets, left))
+          yield wrap(withExactSeed({ ...piece, requestId: request.id }));
+      }
       const stream = async (caller: Caller) => {
-        const [request, offsets] = await open(call.request, caller);
+        const [request, offsets] = await open(call.request, caller, left);
         const headers = { [REQUEST_ID_HEADER]: request.id, [DURABLE_HEADER]: String(coordinator.durable) };
         call.sendMetadata(metadataOf(undefined, headers));
-        for await (const piece of coordinator.follow(request, offsets, left))
-          call.write(wrap({ ...piece, requestId: request.id }));
+        await writeAll(call, responses(request, offsets), left, sendTimeout);
       };
       return through(call, stream).then(
         () => finish(call),
-        (failure) => call.emit('error', { ...toStatus(failure), metadata: trailers() }),
+        (failure) => {
+          // A client that was only slow to read can resume, and the client library does so after UNAVAILABLE.
+          if (failure.code === 'DEADLINE_EXCEEDED') finish(call, { ...failureOf(failure), code: 'UNAVAILABLE' });
+          else call.emit('error', { ...toStatus(failure), metadata: trailers() });
+        },
       );
     };
 
   return {
     Generate: streaming(
-      async (request, caller) => [
-        await coordinator.submit(caller, { kind: 'cmpl', prompts: [request], detached: false }),
+      async (upload, caller, left) => [
+        await coordinator.submit(caller, await prepare('Generate', upload, caller, left)),
         [],
       ],
       (response) => response,
@@ -48,14 +67,14 @@ export function grpcApi(coordinator: Coordinator, gate: Gate): GenerateServiceHa
     Resume: streaming(
       async ({ requestId, offsets }, caller) => {
         const request = await coordinator.find(caller, requestId);
-        coordinator.checkOffsets(request, offsets);
+        coordinator.checkResumption(request, offsets);
         return [request, offsets];
       },
       (response) => ({ response }),
     ),
-    Submit: unary(async ({ request }, caller) => {
-      if (!request) throw invalid('the request must be set');
-      return { requestId: (await coordinator.submit(caller, { kind: 'cmpl', prompts: [request], detached: true })).id };
+    Submit: unary(async (upload, caller, left) => {
+      const { id } = await coordinator.submit(caller, await prepare('Submit', upload, caller, left));
+      return { requestId: id };
     }),
     GetStatus: unary(async ({ requestId }, caller) => {
       const { state, ...rest } = await coordinator.status(await coordinator.find(caller, requestId));
@@ -65,11 +84,14 @@ export function grpcApi(coordinator: Coordinator, gate: Gate): GenerateServiceHa
       await coordinator.cancel(await coordinator.find(caller, requestId));
       return {};
     }),
-    Recommend: unary((request, caller, left) => recommend(coordinator, caller, request, left)),
+    Recommend: unary(async (upload, caller, left) =>
+      recommend(coordinator, caller, await prepare('Recommend', upload, caller, left), left),
+    ),
     DescribeModel: unary(async () => {
-      const { name, precision, architecture, drafters, lossy = [], catalogues } = coordinator.offering;
+      const { name, precision, architecture, tokenizer, drafters, lossy = [], catalogues } = coordinator.offering;
       const offers = { drafters: [...drafters], lossy: [...lossy], catalogues: [...(catalogues?.keys() ?? [])] };
-      return { model: name, precision, contextLength: architecture.contextLength, ...offers };
+      const chat = tokenizer.chatTemplate.exists || undefined;
+      return { model: name, precision, contextLength: architecture.contextLength, chat, ...offers };
     }),
   };
 }

@@ -1,7 +1,6 @@
 import type { AddressInfo } from 'node:net';
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
-import { invalid, OutriderError } from '../../errors.js';
-import { decodeText } from '../../model/files.js';
+import { OutriderError } from '../../errors.js';
 import type { Overview } from '../../page/wire.js';
 import { isPortInUse, listenFailure } from '../../services/address.js';
 import { endsWithin } from '../../services/async.js';
@@ -9,12 +8,15 @@ import type { RunningServer } from '../../services/grpc/server.js';
 import { PROBES, type Trouble } from '../../services/probes.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { Coordinator } from '../coordinator.js';
+import { type Intake, SMALL_BYTES } from '../intake/intake.js';
 import type { Metrics } from '../metrics.js';
 import { maxBodyBytes, type ServiceSettings } from '../settings.js';
 import type { Gate } from './gate.js';
+import { departureOf } from './http-answer.js';
 import { asOutriderError, openAiError } from './openai-error.js';
 import { addOpenAiRoutes, routeName } from './openai-routes.js';
 import { addPageRoutes, PAGE_FILES } from './page-routes.js';
+import { Upload } from './upload.js';
 
 const DEFAULT_PORT = 8000;
 /** How long a client may take to send its request. */
@@ -28,24 +30,16 @@ const OPEN_ROUTES = new Set([...Object.keys(PROBES), ...PAGE_FILES.keys()]);
 export interface HttpParts {
   readonly coordinator: Coordinator;
   readonly gate: Gate;
+  readonly intake: Intake;
   readonly metrics: Metrics;
   readonly trouble: Trouble;
   readonly overview: () => Promise<Overview>;
   readonly log: Log;
 }
 
-function parseBody(bytes: Buffer): unknown {
-  const text = decodeText(bytes, 'the body');
-  try {
-    return text === '' ? undefined : JSON.parse(text);
-  } catch (error) {
-    throw invalid(`the body is not valid JSON (${(error as Error).message})`);
-  }
-}
-
 function build(
   settings: ServiceSettings,
-  { coordinator, gate, metrics, trouble, overview }: HttpParts,
+  { coordinator, gate, intake, metrics, trouble, overview }: HttpParts,
 ): FastifyInstance {
   const bodyLimit = maxBodyBytes(settings);
   const refuse = (thrown: unknown, request: FastifyRequest, reply: FastifyReply) => {
@@ -69,12 +63,22 @@ function build(
   });
   // Only JSON, which a page on another site cannot make a browser send.
   app.removeAllContentTypeParsers();
-  app.addContentTypeParser('application/json', { parseAs: 'buffer' }, async (_: unknown, bytes: Buffer) =>
-    parseBody(bytes),
+  const uploads = new WeakMap<FastifyRequest, Upload>();
+  app.addContentTypeParser('application/json', { parseAs: 'buffer' }, async (request: FastifyRequest, bytes: Buffer) =>
+    Object.assign(uploads.get(request) ?? new Upload(), { bytes }),
   );
   // Before the body is read.
-  app.addHook('onRequest', async ({ routeOptions, headers }) => {
-    if (!OPEN_ROUTES.has(routeOptions.url ?? '')) gate.ownerOf(headers);
+  app.addHook('onRequest', async (request, reply) => {
+    const { routeOptions, headers } = request;
+    if (OPEN_ROUTES.has(routeOptions.url ?? '')) return;
+    const owner = gate.ownerOf(headers);
+    const size = headers['transfer-encoding'] ? bodyLimit : Number(headers['content-length'] ?? 0);
+    if (size <= SMALL_BYTES || size > bodyLimit) return;
+    const left = departureOf(reply);
+    const upload = new Upload(await intake.admitUpload(owner, left));
+    uploads.set(request, upload);
+    if (left.aborted) upload.drop();
+    left.addEventListener('abort', () => upload.drop());
   });
 
   for (const [url, probe] of Object.entries(PROBES)) {
@@ -88,7 +92,7 @@ function build(
   );
   app.get('/v1/overview', overview);
   addPageRoutes(app);
-  addOpenAiRoutes(app, coordinator, gate);
+  addOpenAiRoutes(app, coordinator, gate, settings);
   return app;
 }
 

@@ -7,6 +7,9 @@ const KINDS: Partial<Record<ErrorCode, [status: number, type: string]>> = {
   NOT_FOUND: [404, 'invalid_request_error'],
   // Not 409, which OpenAI's clients retry.
   CANCELLED: [410, 'invalid_request_error'],
+  // The request is stored in a later format, or is damaged, so asking again would not help.
+  FAILED_PRECONDITION: [422, 'invalid_request_error'],
+  DATA_LOSS: [422, 'invalid_request_error'],
   RESOURCE_EXHAUSTED: [429, 'rate_limit_error'],
   UNAVAILABLE: [503, 'server_error'],
 };

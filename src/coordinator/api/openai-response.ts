@@ -3,21 +3,8 @@ import { tokenName } from '../../model/text/token-bytes.js';
 import type { Piece } from '../../services/completion/completion.js';
 import type { Offering } from '../../services/completion/request.js';
 import type { Summary } from '../../services/grpc/messages.js';
-import type { StoredRequest } from '../stored-request.js';
+import { promptTokensOf, type StoredRequest } from '../stored-request.js';
 import { roundOf } from './inspected-round.js';
-
-function joined(choice: number, pieces: readonly Piece[]): Piece {
-  return {
-    choice,
-    text: pieces.map(({ text }) => text).join(''),
-    tokens: pieces.flatMap(({ tokens }) => tokens),
-    logprobs: pieces.flatMap(({ logprobs }) => logprobs),
-    starts: pieces.flatMap(({ starts }) => starts),
-    steps: pieces.flatMap(({ steps = [] }) => steps),
-    summary: pieces.at(-1)?.summary ?? null,
-    offset: pieces.at(-1)?.offset ?? 0,
-  };
-}
 
 /** Words one request's answer, whole or as a stream's chunks. */
 export class OpenAiResponse {
@@ -35,6 +22,11 @@ export class OpenAiResponse {
     this.offsets = Array.from({ length: request.n * request.prompts.length }, (_, choice) => offsets[choice] ?? 0);
   }
 
+  /** How many completions the request has. */
+  get choices(): number {
+    return this.offsets.length;
+  }
+
   /** Where a client that has every chunk so far would resume. */
   get position(): string {
     return this.offsets.join();
@@ -43,7 +35,8 @@ export class OpenAiResponse {
   chunk(piece: Piece): object {
     const role = this.offsets[piece.choice] === 0 ? { role: 'assistant' } : {};
     const content = this.chat ? { delta: { ...role, content: piece.text } } : { text: piece.text };
-    return { ...this.envelope(true), choices: [{ ...this.take(piece), ...content, offset: piece.offset }] };
+    this.note(piece);
+    return { ...this.envelope(true), choices: [{ ...this.fieldsOf(piece), ...content, offset: piece.offset }] };
   }
 
   /** After the last chunk. */
@@ -51,18 +44,22 @@ export class OpenAiResponse {
     return { ...this.envelope(true), choices: [], usage: this.usage() };
   }
 
+  /** `pieces` has all of each choice as one piece, and `note` has seen their parts. */
   whole(pieces: readonly Piece[]): object {
-    const choices = this.offsets.map((_, index) => {
-      const piece = joined(
-        index,
-        pieces.filter(({ choice }) => choice === index),
-      );
-      const content = this.chat
-        ? { message: { role: 'assistant', content: piece.text, refusal: null } }
-        : { text: piece.text };
-      return { ...this.take(piece), ...content };
-    });
-    return { ...this.envelope(false), choices, usage: this.usage() };
+    return { ...this.envelope(false), choices: pieces.map((piece) => this.choice(piece)), usage: this.usage() };
+  }
+
+  /** One of the `choices` of a whole answer. */
+  choice(piece: Piece): object {
+    const { text } = piece;
+    const content = this.chat ? { message: { role: 'assistant', content: text, refusal: null } } : { text };
+    return { ...this.fieldsOf(piece), ...content };
+  }
+
+  /** Counts a piece towards the usage. */
+  note({ choice, summary, offset }: Piece): void {
+    this.offsets[choice] = Math.max(this.offsets[choice]!, offset);
+    if (summary) this.summaries.set(choice, summary);
   }
 
   private envelope(streamed: boolean): object {
@@ -71,10 +68,8 @@ export class OpenAiResponse {
     return { id, object, created: Math.floor(createdAt / 1000), model: this.offering.name };
   }
 
-  private take(piece: Piece): object {
-    const { choice, summary, offset } = piece;
-    this.offsets[choice] = Math.max(this.offsets[choice]!, offset);
-    if (summary) this.summaries.set(choice, summary);
+  private fieldsOf(piece: Piece): object {
+    const { choice, summary } = piece;
     const reason = summary && (summary.finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length');
     const asked = this.request.prompts[0]!.logprobs !== undefined;
     const logprobs = asked ? (this.chat ? this.chatLogprobs(piece) : this.textLogprobs(piece)) : null;
@@ -87,6 +82,7 @@ export class OpenAiResponse {
       logprobs,
       finish_reason: reason,
       ...(summary && { seed: summary.seed }),
+      ...(summary?.exactSeed && { exact_seed: summary.exactSeed }),
       ...rule,
       ...inspected,
     };
@@ -118,9 +114,9 @@ export class OpenAiResponse {
   }
 
   /** Of the whole request. An ended completion's offset is one more than its tokens. */
-  private usage(): object {
+  usage(): object {
     const { prompts, n } = this.request;
-    const prompt = prompts.reduce((sum, { prompt: { length } }) => sum + length, 0);
+    const prompt = promptTokensOf(this.request);
     const cached = prompts.reduce((sum, _, index) => sum + (this.summaries.get(index * n)?.cachedTokens ?? 0), 0);
     const completion = this.offsets.reduce((sum, offset) => sum + offset - 1, 0);
     return {

@@ -2,6 +2,9 @@ import { invalid } from '../../errors.js';
 import { Completion, progressOf } from '../../services/completion/completion.js';
 import type { Offering, ValidRequest } from '../../services/completion/request.js';
 
+/** A reader makes text from a whole entry at once, so none is long. */
+const ENTRY_TOKENS = 256;
+
 /** The log of a request that goes on from output that its client has already. */
 export function openingLog(request: ValidRequest, written: readonly number[], offering: Offering): string[] {
   if (written.length === 0) return [];
@@ -11,9 +14,13 @@ export function openingLog(request: ValidRequest, written: readonly number[], of
     throw invalid(`${written.length} tokens are written, and the request ends at ${maxLength - prompt.length}`);
   if (written.some((token) => token >= vocabSize))
     throw invalid(`a written token is outside the vocabulary of ${vocabSize}`);
-  const [completion, entry] = [new Completion(request, offering.tokenizer), progressOf(prompt.length, written)];
-  completion.take(entry);
+  const entries = Array.from({ length: Math.ceil(written.length / ENTRY_TOKENS) }, (_, index) => {
+    const from = index * ENTRY_TOKENS;
+    return progressOf(prompt.length + from, written.slice(from, from + ENTRY_TOKENS));
+  });
+  const completion = new Completion(request, offering.tokenizer);
+  for (const entry of entries) completion.take(entry);
   if (completion.summary || completion.generated < written.length)
     throw invalid('the written tokens hold an end token or a stop string');
-  return [JSON.stringify(entry)];
+  return entries.map((entry) => JSON.stringify(entry));
 }

@@ -4,11 +4,14 @@ import { invalid, OutriderError } from '../../errors.js';
 import { Bell } from '../../services/async.js';
 import { cancellationOf } from '../../services/grpc/calls.js';
 import type { ListDraftersResponse, Start, VerifyRequest, VerifyResponse } from '../../services/grpc/messages.js';
+import { v1 } from '../../services/grpc/protos.js';
 import type { Caller, Coordinator } from '../coordinator.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
 import { Relay } from './relay.js';
 
 const START_MS = 30_000;
+/** The target does not wait for a slow client, so its messages are buffered, up to this many. */
+const MAX_UNREAD = 4096;
 
 type Call = ServerDuplexStream<VerifyRequest, VerifyResponse>;
 
@@ -58,22 +61,28 @@ export async function runSession(call: Call, caller: Caller, context: SessionCon
       (old) => coordinator.cancel(old),
       () => {},
     );
-  const prompts = [{ ...start.request!, drafter: 'none', accept: 'exact' }];
-  const request = await coordinator.submit(caller, {
-    kind: 'cmpl',
-    prompts,
-    detached: false,
-    edge: { lockStep, written },
-  });
+  const asked = { ...start.request!, drafter: 'none', accept: 'exact' };
+  const bytes = v1.GenerateService.service.Generate.requestSerialize(asked);
+  const prepared = await coordinator.prepare(
+    caller,
+    { format: 'Generate', bytes, edge: { lockStep, written } },
+    signal,
+  );
+  const request = await coordinator.submit(caller, prepared);
   const joined = new Relay(request.prompts[0]!.prompt.length + written.length, speculator, {
     pool,
-    write: (response) => call.write(response as VerifyResponse),
+    write(response) {
+      if (call.writableLength < MAX_UNREAD) call.write(response as VerifyResponse);
+      else control.abort(new OutriderError('UNAVAILABLE', `the client has left ${MAX_UNREAD} messages unread`));
+    },
     fail: (error) => control.abort(error),
   });
   relay = joined;
   try {
     joined.send({ requestId: request.id });
-    for await (const piece of coordinator.follow(request, [written.length], signal, (seat) => joined.attach(seat)))
+    for await (const piece of coordinator.follow(request, [written.length], signal, {
+      onSeat: (seat) => joined.attach(seat),
+    }))
       joined.report(piece);
   } finally {
     joined.close();

@@ -1,15 +1,17 @@
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isRule, RULES } from '../../decoding/acceptance/index.js';
 import { prefixHashes } from '../../decoding/prefixes.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
 import type { Completion, Progress } from '../../services/completion/completion.js';
 import type { Sequence } from '../../services/grpc/messages.js';
-import { checkSequence, mostTokensOf } from '../../services/sequence.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 import type { CatalogueShelf } from '../catalogue-shelf.js';
 import type { Seat } from '../stored-request.js';
-import { arithmeticAt } from './placement.js';
+import type { Claimant } from './fair-share.js';
+import { arithmeticAt, type Need } from './placement.js';
+import type { Place, SequenceScheduler } from './sequence-scheduler.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
 
@@ -27,6 +29,8 @@ type Report = Omit<Progress, 'choice'>;
 
 export interface DecodeContext {
   readonly pool: WorkerPool;
+  readonly scheduler: SequenceScheduler;
+  readonly claimant: Claimant;
   readonly log: Log;
   /** Whose cached prefixes it may use. */
   readonly scope: string;
@@ -37,7 +41,10 @@ export interface DecodeContext {
   onSeat(seat: Seat): Promise<void>;
 }
 
-/** Gets one completion decoded, on another target if one fails, and drafted for by another worker if that does. */
+/**
+ * Gets one completion decoded, and drafted for. If its target fails or it is preempted, it goes on from its tokens in a
+ * new attempt. If its draft worker fails, another takes over.
+ */
 export class Decoder {
   private readonly id = randomUUID();
 
@@ -49,26 +56,49 @@ export class Decoder {
   /** Yields until the completion has ended. The caller hands it each response before it asks for the next. */
   async *decode(signal: AbortSignal): AsyncGenerator<Report> {
     const { completion } = this;
+    const { scheduler, claimant } = this.context;
     for (let attempt = 1, fruitless = 0; !completion.summary; attempt++) {
       const before = completion.generated;
+      const place = await scheduler.place(claimant, this.need(), signal);
       try {
-        yield* this.attempt(attempt, signal);
+        yield* this.attempt(attempt, place, signal);
       } catch (error) {
         const { code, message } = failureOf(error);
+        if (place.preempted.aborted && !signal.aborted) continue;
         if (signal.aborted || code !== 'UNAVAILABLE') throw error;
         fruitless = completion.generated > before ? 0 : fruitless + 1;
         if (fruitless === MAX_FRUITLESS_ATTEMPTS)
           throw new OutriderError('UNAVAILABLE', `target workers failed ${fruitless} times in a row: ${message}`);
         this.context.onFailover();
+      } finally {
+        place.free();
       }
     }
   }
 
-  private async *attempt(attempt: number, signal: AbortSignal): AsyncGenerator<Report> {
+  private need(): Need {
+    const { request, output, length, arithmetic } = this.completion;
+    const rule = request.acceptance?.rule ?? 'exact';
+    const { scope } = this.context;
+    let hashes: number[] | undefined;
+    return {
+      calibrated: isRule(rule) && RULES[rule].calibrated,
+      arithmetic,
+      length,
+      maxLength: length + (request.search?.width ?? 1) * (request.maxLength - length),
+      // Many sequences may wait, and only the one at the head of the line needs these.
+      get hashes() {
+        hashes ??= prefixHashes(scope, request.prompt.concat(output));
+        return hashes;
+      },
+    };
+  }
+
+  private async *attempt(attempt: number, place: Place, stopped: AbortSignal): AsyncGenerator<Report> {
     const { pool, scope, trace, catalogues } = this.context;
     const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search } =
       this.completion.request;
-    const tokens = [...this.completion.tokens];
+    const tokens = prompt.concat(this.completion.output);
     const catalogue = search?.catalogue
       ? await catalogues.get(search.catalogue)
       : Buffer.from(search?.items ?? '', 'base64');
@@ -84,35 +114,32 @@ export class Decoder {
       acceptance,
       beamSearch: search && { ...search, catalogue },
     };
-    const calibrated = checkSequence(sequence).rule.calibrated;
-    const need = {
-      calibrated,
-      arithmetic: this.completion.arithmetic,
-      length: tokens.length,
-      maxLength: mostTokensOf(sequence),
-      hashes: prefixHashes(scope, tokens),
-    };
-    const target = await pool.place(need, signal);
+    const { target } = place;
     const { engine } = target.status?.target ?? {};
     const arithmetic = arithmeticAt(target);
-    if (need.arithmetic && need.arithmetic !== arithmetic)
+    const begunOn = this.completion.arithmetic;
+    if (begunOn && begunOn !== arithmetic)
       this.context.log.warn(
-        `a request that was begun on ${need.arithmetic} goes on with ${arithmetic}, since no target of the first kind is left`,
+        `a request that was begun on ${begunOn} goes on with ${arithmetic}, since no target of the first kind is left`,
       );
-    const arrived = () => target.incoming.delete(need) && pool.changed.ring();
     const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
-    const drafting = new AbortController();
+    const ended = new AbortController();
+    const { signal } = ended;
+    for (const cause of [stopped, place.preempted]) {
+      cause.addEventListener('abort', () => ended.abort(), { signal });
+      if (cause.aborted) ended.abort();
+    }
     try {
       for await (const { attempt: _, ...response } of target.client.decode(
         { sequence, wait, logprobs },
         trace,
         signal,
       )) {
-        arrived();
+        place.arrived();
         if (response.steps.length > 0) yield { ...response, engine, arithmetic };
         // The target has admitted the sequence, so a drafter can attach to it.
         else if (edge) await this.context.onSeat({ target: target.address, sequence: this.id, attempt });
-        else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, drafting.signal).catch(() => {});
+        else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, signal).catch(() => {});
         if (this.completion.summary) return;
       }
       throw new OutriderError('UNAVAILABLE', 'it ended the stream early');
@@ -122,8 +149,7 @@ export class Decoder {
       target.drop(failure.message);
       throw new OutriderError('UNAVAILABLE', failure.message);
     } finally {
-      arrived();
-      drafting.abort();
+      ended.abort();
     }
   }
 

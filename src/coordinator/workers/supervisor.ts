@@ -1,5 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { messageOf } from '../../errors.js';
+import { endsWithin } from '../../services/async.js';
 import { Child } from '../../services/child-process.js';
 import type { WorkerRole } from '../../services/redis/membership.js';
 import type { Log } from '../../services/telemetry/log.js';
@@ -9,6 +10,9 @@ import type { WorkerPool } from './worker-pool.js';
 
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 10_000;
+/** How long a worker whose connection is lost gets to exit, and then to answer a new one. */
+const EXIT_MS = 100;
+const ANSWER_MS = 3000;
 
 /** Keeps one local worker running, and in the pool. One that stops answering is replaced. The caller stops it. */
 export class Supervisor {
@@ -39,15 +43,52 @@ export class Supervisor {
     this.child = child;
     const [address, pool] = await Promise.all([child.ready, this.pool]);
     const link = pool.add(address);
-    const lost = new AbortController();
-    void link.lost.then(async (cause) => {
-      lost.abort(new Error(`cannot use the ${this.role}: ${cause}`));
-      if (!this.stopped) await child.kill();
-    });
-    await pool.changed.until(() => link.status !== undefined, { signal: lost.signal });
-    lost.signal.throwIfAborted();
+    const failure = await this.firstReport(link, pool);
+    const connected = failure === undefined ? link : await this.reconnect(child, address, pool, failure);
+    if (!connected) throw await child.exited;
     void child.exited.then((cause) => this.restart(cause, FIRST_BACKOFF_MS));
-    return link;
+    void this.keepConnected(child, connected, pool);
+    return connected;
+  }
+
+  /** Undefined once the worker has reported; otherwise why it has not. */
+  private async firstReport(link: WorkerLink, pool: WorkerPool, ms?: number): Promise<string | undefined> {
+    const lost = new AbortController();
+    void link.lost.then((cause) => lost.abort(cause));
+    if (await pool.changed.until(() => link.status !== undefined, { signal: lost.signal, ms })) return undefined;
+    link.drop('it does not answer');
+    return link.lost;
+  }
+
+  private async keepConnected(child: Child, first: WorkerLink, pool: WorkerPool): Promise<void> {
+    for (let link: WorkerLink | undefined = first; link; ) {
+      link = await this.reconnect(child, link.address, pool, await link.lost);
+      if (link) this.link = Promise.resolve(link);
+    }
+  }
+
+  /**
+   * A lost connection may be our own fault, as when we have stalled and missed the worker's pings. So the worker is killed
+   * only if it does not answer a new connection while we are running. Undefined if it is gone.
+   */
+  private async reconnect(
+    child: Child,
+    address: string,
+    pool: WorkerPool,
+    cause: string,
+  ): Promise<WorkerLink | undefined> {
+    // A worker that has died is about to be reported as such.
+    while (!(await endsWithin(child.exited, EXIT_MS)) && !this.stopped) {
+      const start = performance.now();
+      const link = pool.add(address);
+      if ((await this.firstReport(link, pool, ANSWER_MS)) === undefined) {
+        this.log.info(`connected to the ${this.role} again`);
+        return link;
+      }
+      if (this.stopped || pool.stalls.stalledSince(start)) continue;
+      await child.kill(`the ${this.role} stopped answering (${cause}), and was killed`);
+    }
+    return undefined;
   }
 
   private restart(cause: unknown, backoffMs: number): void {

@@ -1,19 +1,19 @@
-import { invalid } from '../../errors.js';
 import { Bell } from '../../services/async.js';
 import type { ClusterCredentials } from '../../services/credentials.js';
 import type { Log } from '../../services/telemetry/log.js';
+import { StallMonitor } from '../stall-monitor.js';
 import { arithmeticAt, choose, type Need, roomOf } from './placement.js';
 import { WorkerLink } from './worker-link.js';
 
 /** The workers that a coordinator knows, however it learnt of them. The caller closes it. */
 export class WorkerPool {
-  /** Rings at every report, and when a worker is lost. */
+  /** Rings at every report, when a worker is lost, and when sequences come and go. */
   readonly changed = new Bell();
   /** Every drafter that has been on offer, so that a draft worker's restart refuses no request. */
   readonly drafters = new Set<string>();
   private readonly links = new Map<string, WorkerLink>();
-  /** Sequences that are waiting for a target, oldest first. */
-  private readonly line = new Set<Need>();
+  /** Tells whether a worker's silence may be our own fault. */
+  readonly stalls: StallMonitor;
   private lastComplaint = '';
   private closed = false;
 
@@ -22,7 +22,9 @@ export class WorkerPool {
     private readonly log: Log,
     /** What its draft workers are asked to follow. */
     readonly schedule = 'auto',
-  ) {}
+  ) {
+    this.stalls = new StallMonitor(log);
+  }
 
   /** Those that are reporting. */
   get workers(): WorkerLink[] {
@@ -34,9 +36,9 @@ export class WorkerPool {
     return this.workers.filter(({ status }) => status!.target && !status!.draining);
   }
 
-  /** How many more sequences could start now. */
-  get room(): number {
-    return Math.max(0, this.targets.reduce((sum, worker) => sum + roomOf(worker), 0) - this.line.size);
+  /** How many more sequences the targets would take. */
+  get freePlaces(): number {
+    return this.targets.reduce((sum, worker) => sum + roomOf(worker), 0);
   }
 
   /** The longest sequence that some target has the KV memory for; Infinity while there is no target. */
@@ -66,28 +68,6 @@ export class WorkerPool {
     return link;
   }
 
-  /** Waits its turn for a target with room. The need stays in that target's `incoming` until the caller removes it. */
-  async place(need: Need, signal: AbortSignal): Promise<WorkerLink> {
-    this.line.add(need);
-    try {
-      const pick = () => (this.line.values().next().value === need ? this.targetFor(need) : undefined);
-      for (;;) {
-        await this.changed.until(() => pick() !== undefined || need.maxLength > this.capacityTokens, { signal });
-        signal.throwIfAborted();
-        if (need.maxLength > this.capacityTokens)
-          throw invalid(
-            `the request may reach ${need.maxLength} tokens, and the KV cache holds ${this.capacityTokens}`,
-          );
-        const target = pick();
-        target?.incoming.add(need);
-        if (target) return target;
-      }
-    } finally {
-      this.line.delete(need);
-      this.changed.ring();
-    }
-  }
-
   /** The least busy draft worker that has this drafter, or any for `auto`. */
   drafter(name: string): WorkerLink | undefined {
     return this.workers
@@ -97,11 +77,12 @@ export class WorkerPool {
 
   close(): void {
     this.closed = true;
+    this.stalls.stop();
     for (const link of this.links.values()) link.drop('the coordinator is stopping');
   }
 
-  /** A text does not move to other arithmetic while a worker that may have its own has yet to report. */
-  private targetFor(need: Need): WorkerLink | undefined {
+  /** Undefined if none has room. A text does not move to other arithmetic while a worker has yet to report its own. */
+  targetFor(need: Need): WorkerLink | undefined {
     const target = choose(this.targets, need);
     const moves = target && need.arithmetic && arithmeticAt(target) !== need.arithmetic;
     return moves && this.workers.length < this.links.size ? undefined : target;

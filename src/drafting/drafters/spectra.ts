@@ -93,7 +93,7 @@ export class SpectraDrafter implements Drafter {
   private stateOf(sequence: DraftSequence): State {
     if (!this.states.has(sequence)) {
       const { seed = sequence.sampling.seed, without } = this.settings;
-      const uniform = uniforms({ ...sequence.sampling, seed }, 0, 'draft');
+      const uniform = uniforms({ seed, choice: sequence.sampling.choice }, 0, 'draft');
       this.states.set(sequence, {
         pool: new Pool(sequence.tokens, without !== 'sub-ngrams', uniform),
         guessed: new PathMap(),

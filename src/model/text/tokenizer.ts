@@ -56,7 +56,11 @@ export class Tokenizer {
   private readonly added: Map<number, unknown>;
   private readonly spell: (token: string) => Buffer;
 
-  constructor(source: ModelSource, { chatTemplate, parseControlTokens }: ChatSettings = {}) {
+  constructor(
+    readonly source: ModelSource,
+    readonly settings: ChatSettings = {},
+  ) {
+    const { chatTemplate, parseControlTokens } = settings;
     const files = readTokenizerFiles(source);
     try {
       this.backend = openLibrary(files);

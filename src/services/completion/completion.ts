@@ -1,3 +1,4 @@
+import { OutriderError } from '../../errors.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
 import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type {
@@ -65,8 +66,8 @@ export interface Round {
 
 /** One completion's output. It takes the target's steps token by token, so text, ids, logprobs and counts all end together. */
 export class Completion {
-  /** The prompt and the output so far: all that a new attempt needs. */
-  readonly tokens: number[];
+  /** The tokens so far. A request's completions share their prompt, which may be long, so it is not copied here. */
+  readonly output: number[] = [];
   /** Set once it has ended. */
   summary: Summary | undefined;
   /** How the target that wrote the last tokens rounds; undefined until one has written any. */
@@ -86,13 +87,17 @@ export class Completion {
     tokenizer: Pick<Tokenizer, 'decode'>,
     private readonly offset = 0,
   ) {
-    this.tokens = [...request.prompt];
     this.detokenizer = new Detokenizer(tokenizer, request.prompt);
     this.scanner = new StopScanner(request.stop);
   }
 
   get generated(): number {
-    return this.tokens.length - this.request.prompt.length;
+    return this.output.length;
+  }
+
+  /** Of the prompt and the output together. */
+  get length(): number {
+    return this.request.prompt.length + this.output.length;
   }
 
   /** A token that it has already is passed over, so an attempt may repeat an earlier one. The last piece has a summary. */
@@ -111,8 +116,12 @@ export class Completion {
       ...(search && { search }),
     };
     if (this.summary) return piece;
-    let known = this.tokens.length - progress.position;
-    if (known < 0) throw new Error(`the target sent position ${progress.position} in place of ${this.tokens.length}`);
+    let known = this.length - progress.position;
+    if (known < 0)
+      throw new OutriderError(
+        'DATA_LOSS',
+        `tokens are missing: position ${progress.position} came in place of ${this.length}`,
+      );
     if (this.generated === 0) this.counts.cachedTokens = cachedTokens;
     if (known === 0) this.timing = addTimings(this.timing, timing ?? NO_TIME);
     // Progress with no timing is a client's own tokens.
@@ -148,7 +157,7 @@ export class Completion {
     for (let index = from; index < tokens.length; index++) {
       const token = tokens[index]!;
       if (this.scanner.stopped || sampling.endTokens.includes(token)) break;
-      this.tokens.push(token);
+      this.output.push(token);
       round.tokens++;
       if (index < accepted) round.accepted++;
       if (relaxed.includes(index)) round.relaxed++;
@@ -178,6 +187,7 @@ export class Completion {
       finishReason,
       promptTokens: prompt.length,
       seed: sampling.seed,
+      ...(sampling.exactSeed && { exactSeed: sampling.exactSeed }),
       accept: acceptance?.rule ?? '',
       roundsByDrafter,
       timing: this.timing,

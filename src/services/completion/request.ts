@@ -17,6 +17,7 @@ import { ACCEPT_OPTIONS, widthsOf } from '../options/methods.js';
 import { fieldOf, settle } from '../options/option.js';
 import type { ItemList } from '../search/item-list.js';
 import type { StoredSearch } from '../search/search-request.js';
+import { type SeedFields, seedFields, withWholeSeed } from '../seed.js';
 
 /** What requests are checked against. */
 export interface Offering extends TreeOptions {
@@ -37,7 +38,7 @@ export interface ValidRequest extends TreeOptions {
   readonly prompt: number[];
   /** Prompt included. */
   readonly maxLength: number;
-  readonly sampling: Required<Sampling> & { readonly endTokens: number[] };
+  readonly sampling: Required<Omit<Sampling, 'exactSeed'>> & SeedFields & { readonly endTokens: number[] };
   readonly stop: readonly string[];
   readonly logprobs: number | undefined;
   /** Undefined for plain decoding. */
@@ -58,6 +59,13 @@ export interface ValidRequest extends TreeOptions {
 export const UNLIMITED = 2 ** 31 - 1;
 export const TOO_LONG = { reason: 'context_length_exceeded' };
 
+const MAX_MESSAGES = 4096;
+
+export function checkMessageCount({ length }: readonly unknown[]): void {
+  if (length > MAX_MESSAGES)
+    throw invalid(`a conversation may have ${MAX_MESSAGES} messages, not ${length}`, { param: 'messages' });
+}
+
 function tokenize(
   { prompt, chat, promptTokens }: GenerateRequest,
   keep: number | undefined,
@@ -65,6 +73,7 @@ function tokenize(
 ): number[] {
   const { tokenizer, architecture, name } = offering;
   if (promptTokens) return promptTokens.ids;
+  checkMessageCount(chat?.messages ?? []);
   const text = chat?.messages.length ? tokenizer.renderChat(chat.messages) : (prompt ?? '');
   if (text === '') return [];
   // Text that cannot fit is not tokenized.
@@ -149,7 +158,7 @@ function maxLengthOf(promptLength: number, maxTokens: number, offering: Offering
 export function validate(request: GenerateRequest, offering: Offering): ValidRequest {
   const { maxTokens, seed, stop, ignoreEos, logprobs, truncatePromptTokens, ...shaping } = settle(
     GENERATION_OPTIONS,
-    request,
+    withWholeSeed(request),
     fieldOf,
   );
   if (shaping.minTokens > maxTokens)
@@ -165,7 +174,7 @@ export function validate(request: GenerateRequest, offering: Offering): ValidReq
     maxLength: maxLengthOf(prompt.length, maxTokens, offering),
     sampling: {
       ...shaping,
-      seed: seed ?? randomInt(2 ** 47),
+      ...seedFields(seed ?? randomInt(2 ** 47)),
       choice: 0,
       logitBias: biasOf(request, offering),
       topK: Math.max(0, shaping.topK),

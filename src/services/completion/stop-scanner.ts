@@ -2,8 +2,12 @@
 export class StopScanner {
   stopped = false;
   private held = '';
+  private readonly stops: readonly string[];
 
-  constructor(private readonly stops: readonly string[]) {}
+  /** Text comes in whole characters, so a stop string with half of one never matches. */
+  constructor(stops: readonly string[]) {
+    this.stops = stops.filter((stop) => stop.isWellFormed());
+  }
 
   /** The text that is now safe to show. A stop string that ends in `text` counts only if `armed`. */
   push(text: string, armed: boolean): string {

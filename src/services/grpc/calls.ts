@@ -1,6 +1,4 @@
 // gRPC calls as promises and async iterables, with OutriderError on both sides.
-import { once } from 'node:events';
-import type { Writable } from 'node:stream';
 import * as grpc from '@grpc/grpc-js';
 import { type ErrorCode, type Failure, failureOf, OutriderError } from '../../errors.js';
 
@@ -71,14 +69,6 @@ export function cancellationOf(call: { on(event: 'cancelled', listener: () => vo
   const controller = new AbortController();
   call.on('cancelled', () => controller.abort(new OutriderError(CANCELLED.code, CANCELLED.message)));
   return controller.signal;
-}
-
-/** Writes no faster than the caller reads. */
-export async function writeAll<T>(call: Writable, messages: AsyncIterable<T>, left: AbortSignal): Promise<void> {
-  for await (const message of messages) {
-    left.throwIfAborted();
-    if (!call.write(message)) await once(call, 'drain', { signal: left }).catch(() => left.throwIfAborted());
-  }
 }
 
 /** Ends a server's stream, with an error if there is one. */

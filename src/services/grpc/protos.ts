@@ -1,22 +1,26 @@
 import { fileURLToPath } from 'node:url';
 import { type ChannelOptions, loadPackageDefinition } from '@grpc/grpc-js';
-import { loadSync } from '@grpc/proto-loader';
+import { loadSync, type PackageDefinition } from '@grpc/proto-loader';
 import type { ProtoGrpcType as Channel } from '../../proto/channel.js';
 import type { ProtoGrpcType as Edge } from '../../proto/edge.js';
 import type { ProtoGrpcType as Generate } from '../../proto/generate.js';
 import type { ProtoGrpcType as Worker } from '../../proto/worker.js';
 
+/** `longs` is what 64-bit fields are decoded as. */
+export const loadDefinitions = (longs: NumberConstructor | StringConstructor): PackageDefinition =>
+  loadSync(
+    ['generate', 'channel', 'worker', 'edge'].map((name) => `outrider/v1/${name}.proto`),
+    {
+      includeDirs: [fileURLToPath(new URL('../../../proto', import.meta.url))],
+      longs,
+      enums: String,
+      defaults: true,
+      oneofs: true,
+    },
+  );
+
 /** The options must match those with which scripts/setup.mjs generates the types. */
-export const definitions = loadSync(
-  ['generate', 'channel', 'worker', 'edge'].map((name) => `outrider/v1/${name}.proto`),
-  {
-    includeDirs: [fileURLToPath(new URL('../../../proto', import.meta.url))],
-    longs: Number,
-    enums: String,
-    defaults: true,
-    oneofs: true,
-  },
-);
+export const definitions = loadDefinitions(Number);
 
 /** Each service's client class, which also holds its definition. */
 export const v1 = (loadPackageDefinition(definitions) as unknown as Generate & Channel & Worker & Edge).outrider.v1;

@@ -1,9 +1,10 @@
 import * as grpc from '@grpc/grpc-js';
 import { HealthImplementation } from 'grpc-health-check';
-import { failureOf } from '../../errors.js';
+import { failureOf, OutriderError } from '../../errors.js';
 import { addressOf, listenFailure } from '../address.js';
 import type { Identity } from '../credentials.js';
 import { byteCounter, finish, toStatus } from './calls.js';
+import { decodeRequest, type Method } from './decoding.js';
 import { TRANSPORT, v1 } from './protos.js';
 import { addReflection } from './reflection.js';
 import { serverCredentials } from './security.js';
@@ -24,6 +25,12 @@ export interface ServerSettings {
   readonly port: number;
   readonly tls?: (Identity & { ca?: string }) | undefined;
   readonly maxMessageBytes?: number;
+  /** The paths of the methods whose handlers decode their own requests. */
+  readonly rawMethods?: readonly string[];
+  /** A lower limit for the messages that are decoded here. */
+  readonly maxDecodedBytes?: number;
+  /** It sees each call before the handlers do. */
+  readonly interceptor?: grpc.ServerInterceptor;
   /** Throws to refuse a call. Health and reflection are open to all. */
   readonly guard?: (metadata: grpc.Metadata) => void;
   /** The sizes of the token channel's messages are added to this. */
@@ -57,29 +64,54 @@ function guarded(handler: Handler, guard: ServerSettings['guard']): Handler {
   };
 }
 
-function definitionOf(name: ServiceName, bytes: ServerSettings['channelBytes']): grpc.ServiceDefinition {
-  if (name !== 'TokenChannelService' || !bytes) return v1[name].service;
-  const { Exchange } = v1[name].service;
-  const counted = byteCounter(bytes);
-  return {
-    Exchange: {
-      ...Exchange,
-      requestDeserialize: (message) => Exchange.requestDeserialize(counted('up', message)),
-      responseSerialize: (message) => counted('down', Exchange.responseSerialize(message)),
+/** The library would answer a decoder's exception with INTERNAL, so the error is returned in place of the message. */
+function decodeOrRefusal(method: Method, bytes: Buffer, { maxDecodedBytes = Infinity }: ServerSettings): unknown {
+  if (bytes.length > maxDecodedBytes)
+    return new OutriderError('RESOURCE_EXHAUSTED', `the message is over this call's limit of ${maxDecodedBytes} bytes`);
+  try {
+    return decodeRequest(method, bytes);
+  } catch (error) {
+    return error;
+  }
+}
+
+/** Ends a call whose message `decodeOrRefusal` has refused. */
+const refuseUndecoded: grpc.ServerInterceptor = (_, call) =>
+  new grpc.ServerInterceptingCall(call, {
+    start: (listen) =>
+      listen({
+        onReceiveMessage: (message, next) =>
+          message instanceof OutriderError ? call.sendStatus(toStatus(message)) : next(message),
+      }),
+  });
+
+function definitionOf(name: ServiceName, settings: ServerSettings): grpc.ServiceDefinition {
+  const counted = byteCounter((name === 'TokenChannelService' && settings.channelBytes) || { up: 0, down: 0 });
+  const methods = Object.entries(v1[name].service).map(([key, method]) => [
+    key,
+    {
+      ...method,
+      requestDeserialize: (bytes: Buffer) =>
+        settings.rawMethods?.includes(method.path)
+          ? bytes
+          : decodeOrRefusal(method as unknown as Method, counted('up', bytes), settings),
+      responseSerialize: (message: unknown) => counted('down', method.responseSerialize(message)),
     },
-  };
+  ]);
+  return Object.fromEntries(methods);
 }
 
 /** Serves these services, with health and reflection. */
 export async function startServer(settings: ServerSettings, services: Services): Promise<RunningServer> {
-  const { host, port, tls, maxMessageBytes, guard, channelBytes } = settings;
+  const { host, port, tls, maxMessageBytes, guard, interceptor } = settings;
   const server = new grpc.Server({
     ...TRANSPORT,
+    interceptors: interceptor ? [refuseUndecoded, interceptor] : [refuseUndecoded],
     ...(maxMessageBytes && { 'grpc.max_receive_message_length': maxMessageBytes }),
   });
   for (const [name, handlers] of Object.entries(services)) {
     const methods = Object.entries(handlers).map(([method, handler]) => [method, guarded(handler as Handler, guard)]);
-    server.addService(definitionOf(name as ServiceName, channelBytes), Object.fromEntries(methods));
+    server.addService(definitionOf(name as ServiceName, settings), Object.fromEntries(methods));
   }
   const names = Object.keys(services).map((name) => `outrider.v1.${name}`);
   const health = new HealthImplementation();

@@ -2,7 +2,8 @@ import { z } from 'zod';
 import { TREE_POLICIES, type TreePolicyName } from '../../decoding/policies/index.js';
 import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
 import { MAX_PRIORITY } from '../queue/job-queue.js';
-import { oneOf, option, orAuto, real, text, toggle, type Values, whole } from './option.js';
+import { MAX_SEED, MIN_SEED } from '../seed.js';
+import { atMost, oneOf, option, orAuto, real, text, toggle, type Values, whole } from './option.js';
 
 const MAX_STOPS = 16;
 const MAX_STOP_LENGTH = 256;
@@ -11,18 +12,24 @@ const MAX_BIASES = 1024;
 export const MAX_COMPLETIONS = 128;
 
 const penalty = real(z.number().min(-2).max(2), 'from -2 to 2');
+const seed = {
+  ...whole(0),
+  schema: z.union([z.int(), z.bigint().min(MIN_SEED).max(MAX_SEED)]),
+  expected: `a whole number from ${MIN_SEED} to ${MAX_SEED}`,
+};
 const stops = {
   ...text('TEXT'),
-  schema: z.array(z.string().min(1).max(MAX_STOP_LENGTH)).max(MAX_STOPS),
+  schema: atMost(MAX_STOPS, z.array(z.string().min(1).max(MAX_STOP_LENGTH))),
   kind: 'repeated' as const,
   expected: `a list of at most ${MAX_STOPS} strings of 1 to ${MAX_STOP_LENGTH} characters`,
 };
 
 const biases = {
   ...text('JSON'),
-  schema: z
-    .record(z.string().regex(/^(0|[1-9]\d{0,8})$/), z.number().min(-100).max(100))
-    .refine((map) => Object.keys(map).length <= MAX_BIASES) as z.ZodType<Readonly<Record<number, number>>>,
+  schema: atMost(
+    MAX_BIASES,
+    z.record(z.string().regex(/^(0|[1-9]\d{0,8})$/), z.number().min(-100).max(100)),
+  ) as z.ZodType<Readonly<Record<number, number>>>,
   expected: `a map of at most ${MAX_BIASES} token ids to numbers from -100 to 100`,
 };
 
@@ -30,7 +37,7 @@ const biases = {
 export const REQUEST_OPTIONS = {
   n: option(whole(1, MAX_COMPLETIONS), 'How many completions', 1),
   logitBias: option(biases, "Added to these tokens' logits", {}),
-  priority: option(whole(-MAX_PRIORITY, MAX_PRIORITY), 'Lower ones leave the queue first', 0),
+  priority: option(whole(-MAX_PRIORITY, MAX_PRIORITY), "Among one key's requests, lower ones start first", 0),
 };
 
 /** What decides a request's text. */
@@ -40,7 +47,7 @@ export const GENERATION_OPTIONS = {
   temperature: option(real(z.number().min(0).max(100), 'from 0 to 100'), 'Randomness; 0 is greedy', 1),
   topK: option(whole(-1), 'Sample among this many likeliest tokens; 0 or -1 for all', 0),
   topP: option(
-    real(z.number().gt(0).max(1), 'above 0 and at most 1'),
+    real(z.number().min(0).max(1), 'from 0 to 1'),
     'Sample among the fewest tokens that hold this much probability',
     1,
   ),
@@ -56,10 +63,7 @@ export const GENERATION_OPTIONS = {
   ),
   presencePenalty: option(penalty, 'Taken from the logit of each token in the output so far', 0),
   frequencyPenalty: option(penalty, "Taken from a token's logit for each time that it is in the output", 0),
-  seed: option(
-    whole(-Number.MAX_SAFE_INTEGER, Number.MAX_SAFE_INTEGER),
-    'Fixes the text, whatever drafts it; random if not given',
-  ),
+  seed: option(seed, 'Fixes the text, whatever drafts it; random if not given'),
   stop: option(stops, 'End the text before this string; may be repeated', []),
   ignoreEos: option(toggle, 'Go on past end tokens', false),
   logprobs: option(whole(0, 20), "Report each token's log-probability, and this many alternatives; needs --json"),

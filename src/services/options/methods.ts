@@ -57,11 +57,14 @@ export const SEARCH_OPTIONS = {
   draftBeams: option(whole(1, MAX_DRAFTED_BEAMS), "The drafter's beams; a quarter more than the target's if not given"),
 };
 
+const isTextList = (value: unknown) =>
+  Array.isArray(value) && value.length > 0 && value.every((item) => typeof item === 'string');
+
 /** How the APIs hold a search to a catalogue. */
 export const CATALOGUE_OPTIONS = {
   catalogue: option(text('NAME'), "One of the server's"),
   items: option(
-    { ...text('TEXT'), schema: z.array(z.string()).min(1), expected: 'a list of at least one text' },
+    { ...text('TEXT'), schema: z.custom<string[]>(isTextList), expected: 'a list of at least one text' },
     "One of the request's own",
     [],
   ),

@@ -58,6 +58,13 @@ export function orAuto(type: Type<number>): Type<number | 'auto'> {
   return { ...type, schema, expected: `auto or ${type.expected}`, placeholder: `${type.placeholder}|auto` };
 }
 
+/** Counts a list's or a map's entries before `schema` looks at any, since it reports on each one that is wrong. */
+export function atMost<T>(entries: number, schema: z.ZodType<T>): z.ZodType<T> {
+  const sizeOf = (value: unknown) =>
+    Array.isArray(value) ? value.length : typeof value === 'object' && value ? Object.keys(value).length : 0;
+  return z.custom((value) => sizeOf(value) <= entries).pipe(schema);
+}
+
 export function listOf<T>(type: Type<T>): Type<T[]> {
   return { ...type, schema: z.array(type.schema), kind: 'list' };
 }

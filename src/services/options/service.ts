@@ -99,6 +99,12 @@ export const API_OPTIONS = {
   resumeTtl: option(seconds(1), 'How long a request is kept after it ends or its client leaves', 300),
   resultTtl: option(seconds(1), 'How long a detached request is kept after it ends', 86400),
   outageTimeout: option(seconds(1), 'How long a client is kept waiting with no target worker, or no Redis', 60),
+  keepaliveSeconds: option(
+    { ...real(z.number().min(0.01).max(3600), 'from 0.01 to 3600'), placeholder: 'SECONDS' },
+    'How often an HTTP stream gets a comment, so that proxies keep it open',
+    15,
+  ),
+  sendTimeout: option(seconds(1), 'How long a client may leave its answer unread before it is disconnected', 60),
   logPrompts: option(toggle, 'Put prompts in the log', false),
 };
 

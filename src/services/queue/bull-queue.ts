@@ -2,7 +2,7 @@ import { randomUUID } from 'node:crypto';
 import { Queue, Worker } from 'bullmq';
 import { endsWithin } from '../async.js';
 import type { RedisConnection } from '../redis/connection.js';
-import { type JobQueue, type Lease, MAX_PRIORITY, TAKE_WAIT_MS } from './job-queue.js';
+import { type JobQueue, type Lease, MAX_LISTED, MAX_PRIORITY, TAKE_WAIT_MS } from './job-queue.js';
 
 /**
  * A dead coordinator's jobs move after the lock and up to two checks: about 6 s, where the defaults take up to a minute.
@@ -45,7 +45,14 @@ export class BullQueue implements JobQueue {
     return this.queue.getJobCountByTypes('waiting', 'prioritized');
   }
 
-  async take(): Promise<Lease | undefined> {
+  async list(): Promise<string[]> {
+    return (await this.queue.getRanges(['waiting', 'prioritized'], 0, MAX_LISTED - 1, true)).slice(0, MAX_LISTED);
+  }
+
+  async take(preferred?: string): Promise<Lease | undefined> {
+    // BullMQ hands out only the first job, so this one is moved to the front. It may have gone meanwhile.
+    const wanted = preferred === undefined ? undefined : await this.queue.getJob(preferred);
+    await wanted?.changePriority({ priority: 0, lifo: true }).catch(() => {});
     const token = randomUUID();
     const taken = await this.worker.getNextJob(token);
     if (!taken) return undefined;

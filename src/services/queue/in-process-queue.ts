@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { Bell } from '../async.js';
-import { type JobQueue, type Lease, TAKE_WAIT_MS } from './job-queue.js';
+import { type JobQueue, type Lease, MAX_LISTED, TAKE_WAIT_MS } from './job-queue.js';
 
 /** The queue of a coordinator that has no Redis. */
 export class InProcessQueue implements JobQueue {
@@ -22,9 +22,19 @@ export class InProcessQueue implements JobQueue {
     return this.waiting.length;
   }
 
-  async take(): Promise<Lease | undefined> {
+  async list(): Promise<string[]> {
+    return this.waiting.slice(0, MAX_LISTED).map(({ job }) => job);
+  }
+
+  async take(preferred?: string): Promise<Lease | undefined> {
     await this.bell.until(() => this.waiting.length > 0, { ms: TAKE_WAIT_MS, signal: this.closed.signal });
-    const next = this.waiting.shift();
+    const [next] = this.waiting.splice(
+      Math.max(
+        0,
+        this.waiting.findIndex(({ job }) => job === preferred),
+      ),
+      1,
+    );
     if (!next) return undefined;
     const { job, priority } = next;
     this.taken.add(job);

@@ -24,11 +24,14 @@ export interface JobQueue {
   remove(job: string): Promise<void>;
   /** How many are waiting. */
   depth(): Promise<number>;
-  /** Waits up to about a second for one. Only one call may be under way. */
-  take(): Promise<Lease | undefined>;
+  /** The first `MAX_LISTED` that are waiting, in order. */
+  list(): Promise<string[]>;
+  /** Takes `preferred` if that is waiting, or else the first, waiting up to about a second. Only one call may be under way. */
+  take(preferred?: string): Promise<Lease | undefined>;
   close(): Promise<void>;
 }
 
+export const MAX_LISTED = 4096;
 export const MAX_PRIORITY = 100;
 export const TAKE_WAIT_MS = 1000;
 

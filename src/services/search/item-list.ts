@@ -13,13 +13,23 @@ export const MAX_ITEM_CHARACTERS = 1000;
 /** Tokenizing holds up every stream, so it pauses after this many items. */
 const STRIDE = 200;
 
+/** Plain data, so that it can pass between threads. */
 export interface TokenizedItems {
-  readonly packed: Buffer;
+  readonly packed: Uint8Array;
   /** A digest of that. */
   readonly key: string;
   /** In tokens. */
   readonly longest: number;
-  textOf(tokens: readonly number[]): string;
+  /** In the packed order. */
+  readonly texts: readonly string[];
+}
+
+const indexes = new WeakMap<TokenizedItems, Catalogue>();
+
+/** The item that has these tokens, as it was written. */
+export function itemText(items: TokenizedItems, tokens: readonly number[]): string {
+  if (!indexes.has(items)) indexes.set(items, new Catalogue(items.packed));
+  return items.texts[indexes.get(items)!.indexOf(tokens)!]!;
 }
 
 /** A file has an item a line, and gives the catalogue its name, less the extension. */
@@ -63,11 +73,10 @@ export class ItemList {
       if (all.push({ text, tokens }) % STRIDE === 0) await breathe();
     }
     const sorted = sortItems(all);
-    const packed = Buffer.from(packItems(sorted.map(({ tokens }) => tokens)).buffer);
+    const packed = packItems(sorted.map(({ tokens }) => tokens));
     if (packed.length > MAX_PACKED_BYTES)
       throw invalid(`the catalogue has ${packed.length / 4} tokens, and the limit is ${MAX_PACKED_BYTES / 4}`);
-    const [index, texts] = [new Catalogue(packed), sorted.map(({ text }) => text)];
     const longest = sorted.reduce((most, { tokens }) => Math.max(most, tokens.length), 0);
-    return { packed, key: digest(packed), longest, textOf: (tokens) => texts[index.indexOf(tokens)!]! };
+    return { packed, key: digest(packed), longest, texts: sorted.map(({ text }) => text) };
   }
 }

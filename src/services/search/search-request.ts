@@ -5,6 +5,7 @@ import { checkAllowed, type Offering, TOO_LONG, type ValidRequest } from '../com
 import type { BeamSearch, GenerateRequest, RecommendRequest } from '../grpc/messages.js';
 import { DEFAULT_BEAM_TOKENS, SEARCH_OPTIONS } from '../options/methods.js';
 import { fieldOf, settle } from '../options/option.js';
+import { withWholeSeed } from '../seed.js';
 import { ItemList, MAX_ITEM_CHARACTERS, MAX_REQUEST_ITEMS, type TokenizedItems } from './item-list.js';
 
 export interface StoredSearch extends Omit<BeamSearch, 'catalogue'> {
@@ -20,29 +21,39 @@ const TAKES_NO_SPACE = /(^|\s|(^|\s)["']|[([{“‘«])$/;
 
 /** The part that `validate` checks. */
 export function promptRequestOf(request: RecommendRequest): GenerateRequest {
-  const { prompt, chat, promptTokens, ignoreEos, seed, drafter, truncatePromptTokens, priority } = request;
-  const given = { prompt, chat, promptTokens, ignoreEos, seed, drafter, truncatePromptTokens, priority };
+  const { prompt, chat, promptTokens, ignoreEos, seed, exactSeed, drafter, truncatePromptTokens, priority } = request;
+  const given = { prompt, chat, promptTokens, ignoreEos, seed, exactSeed, drafter, truncatePromptTokens, priority };
   return { ...given, maxTokens: 1, stop: [], logitBias: {}, accept: 'exact', treeSize: -1 };
 }
 
-function listOf(
-  { catalogue: name, items }: RecommendRequest,
-  { catalogues, tokenizer }: Offering,
-): ItemList | undefined {
-  if (name !== undefined && items.length > 0) throw invalid('give catalogue or items, not both', { param: 'items' });
-  if (name !== undefined && !catalogues?.has(name)) {
-    const known = catalogues?.size ? `its catalogues are ${[...catalogues.keys()].join(', ')}` : 'it has none';
-    const message = `the server has no catalogue ${JSON.stringify(name.slice(0, 60))}; ${known}`;
-    throw new OutriderError('NOT_FOUND', message, { param: 'catalogue' });
-  }
-  if (name !== undefined) return catalogues!.get(name);
+/** Whether an item that follows the prompt needs a space before it. */
+function endsInWord({ prompt }: ValidRequest, { tokenizer }: Offering): boolean {
+  return !TAKES_NO_SPACE.test(tokenizer.decode(prompt.slice(-ENDING_TOKENS)));
+}
+
+function catalogueOf(name: string, { catalogues }: Offering): ItemList {
+  const list = catalogues?.get(name);
+  if (list) return list;
+  const known = catalogues?.size ? `its catalogues are ${[...catalogues.keys()].join(', ')}` : 'it has none';
+  const message = `the server has no catalogue ${JSON.stringify(name.slice(0, 60))}; ${known}`;
+  throw new OutriderError('NOT_FOUND', message, { param: 'catalogue' });
+}
+
+/** Checks and tokenizes the request's own items, if it has any. */
+export async function ownItemsOf(
+  valid: ValidRequest,
+  { catalogue, items }: RecommendRequest,
+  offering: Offering,
+): Promise<TokenizedItems | undefined> {
+  if (items.length === 0) return undefined;
+  if (catalogue !== undefined) throw invalid('give catalogue or items, not both', { param: 'items' });
   if (items.length > MAX_REQUEST_ITEMS) {
     const advice = 'the server must load a larger catalogue itself, with --catalogue';
     throw invalid(`a request may have ${MAX_REQUEST_ITEMS} items, not ${items.length}; ${advice}`, { param: 'items' });
   }
   const unfit = items.findIndex((item) => item.trim() === '' || item.length > MAX_ITEM_CHARACTERS);
   if (unfit >= 0) throw invalid(`items[${unfit}] must have 1 to ${MAX_ITEM_CHARACTERS} characters`, { param: 'items' });
-  return items.length > 0 ? new ItemList(items, tokenizer) : undefined;
+  return new ItemList(items, offering.tokenizer).tokenized(endsInWord(valid, offering));
 }
 
 function lengthOf(given: number | undefined, items: TokenizedItems | undefined, room: number): number {
@@ -55,27 +66,34 @@ function lengthOf(given: number | undefined, items: TokenizedItems | undefined, 
   return items.longest;
 }
 
-/** `valid` is what `validate` made of the prompt. */
+/** `valid` is what `validate` made of the prompt, and `ownItems` what `ownItemsOf` made of the request's items. */
 export async function validateSearch(
   valid: ValidRequest,
   request: RecommendRequest,
   offering: Offering,
+  ownItems: TokenizedItems | undefined,
 ): Promise<{ request: ValidRequest; items: TokenizedItems | undefined }> {
-  const { beams: width, maxTokens, verify, draftSteps, draftBeams } = settle(SEARCH_OPTIONS, request, fieldOf);
+  const {
+    beams: width,
+    maxTokens,
+    verify,
+    draftSteps,
+    draftBeams,
+  } = settle(SEARCH_OPTIONS, withWholeSeed(request), fieldOf);
   if (verify === 'relaxed') checkAllowed('verify', verify, offering);
   if ((draftBeams ?? width) < width)
     throw invalid(`draft_beams must be at least beams, ${width}, not ${draftBeams}`, { param: 'draft_beams' });
   const { prompt } = valid;
-  const items = await listOf(request, offering)?.tokenized(
-    !TAKES_NO_SPACE.test(offering.tokenizer.decode(prompt.slice(-ENDING_TOKENS))),
-  );
+  const { catalogue: name } = request;
+  const items =
+    name === undefined ? ownItems : await catalogueOf(name, offering).tokenized(endsInWord(valid, offering));
   const length = lengthOf(maxTokens, items, offering.architecture.contextLength - prompt.length);
   if (width * length > MAX_BEAM_TOKENS)
     throw invalid(`${width} beams of ${length} tokens come to over ${MAX_BEAM_TOKENS}, which is the limit`, {
       param: 'beams',
     });
   const held =
-    request.catalogue === undefined ? { items: items?.packed.toString('base64') } : { catalogue: items!.key };
+    name === undefined ? { items: items && Buffer.from(items.packed).toString('base64') } : { catalogue: items!.key };
   const search = { width, relaxed: verify === 'relaxed', draftSteps, draftBeams, ...held };
   const drafter = draftSteps === 0 ? undefined : valid.drafter;
   return { items, request: { ...valid, maxLength: prompt.length + length, drafter, search } };

@@ -5,16 +5,23 @@ import {
   type Halt,
   type NewRequest,
   newJob,
+  pageOf,
   type Reading,
+  type RequestProgress,
   type RequestState,
   type RequestStore,
   requestOf,
 } from './request-store.js';
 
 /** Past this many characters the oldest idle requests go early, unless they are detached. */
-const MAX_SIZE = 256e6;
+export const MAX_SIZE = 256e6;
+/** Requests that are running may pass a limit by this factor. Then the next one to write fails. */
+const OVERRUN = 1.25;
 
 interface Entry extends NewRequest {
+  readonly body: string;
+  readonly owner: string;
+  tokens: number | undefined;
   state: RequestState;
   failure: string;
   job: string | undefined;
@@ -31,16 +38,20 @@ export class MemoryStore implements RequestStore {
   private readonly changes = new EventEmitter().setMaxListeners(0);
   private readonly halts: ((job: string) => void)[] = [];
   private size = 0;
+  private readonly sizeByOwner = new Map<string, number>();
 
-  constructor(private readonly maxSize = MAX_SIZE) {}
+  constructor(
+    private readonly maxSize = MAX_SIZE,
+    private readonly maxSizePerKey = maxSize,
+  ) {}
 
   async activate(request: NewRequest, log: readonly string[]): Promise<string | undefined> {
     const entry = this.requests.get(request.id) ?? this.insert(request, log);
-    if (entry.state === 'paused') {
+    if (entry?.state === 'paused') {
       clearTimeout(entry.expiry);
-      Object.assign(entry, { state: 'queued', job: newJob(request.id) });
+      Object.assign(entry, { state: 'queued', job: newJob(request) });
     }
-    return entry.job;
+    return entry?.job;
   }
 
   async body(id: string): Promise<string | undefined> {
@@ -51,8 +62,15 @@ export class MemoryStore implements RequestStore {
     const entry = this.requests.get(id);
     if (!entry) return undefined;
     const { state, failure, holder, log } = entry;
-    const entries = log.slice(holder === cursor.holder ? cursor.index : 0);
-    return { state, failure, entries, next: { holder, index: log.length } };
+    const from = holder === cursor.holder ? cursor.index : 0;
+    const entries = pageOf(log, from);
+    const index = Math.min(log.length, from + entries.length);
+    return { state, failure, entries, next: { holder, index }, more: index < log.length };
+  }
+
+  async progress(id: string): Promise<RequestProgress | undefined> {
+    const entry = this.requests.get(id);
+    return entry && { state: entry.state, failure: entry.failure, tokens: entry.tokens };
   }
 
   async claim(job: string, holder: string): Promise<{ body: string; log: readonly string[] } | undefined> {
@@ -62,11 +80,13 @@ export class MemoryStore implements RequestStore {
     return { body: entry.body, log: [...entry.log] };
   }
 
-  async append(id: string, { holder, index }: Cursor, text: string, last: boolean): Promise<boolean> {
+  async append(id: string, { holder, index }: Cursor, text: string, last: boolean, tokens?: number): Promise<boolean> {
     const entry = this.requests.get(id);
     if (entry?.state !== 'running' || entry.holder !== holder || entry.log.length !== index) return false;
+    this.makeRoom(entry.owner, OVERRUN);
     entry.log.push(text);
-    this.size += text.length;
+    entry.tokens = tokens;
+    this.count(entry, text.length);
     if (last) this.rest(entry, 'completed');
     this.changes.emit(id);
     return true;
@@ -92,18 +112,35 @@ export class MemoryStore implements RequestStore {
     this.halts.push(listener);
   }
 
-  private insert(request: NewRequest, log: readonly string[]): Entry {
-    for (const entry of this.requests.values()) {
-      if (this.size < this.maxSize) break;
-      if (!entry.job && !entry.detached) this.drop(entry);
-    }
-    if (this.size >= this.maxSize)
-      throw new OutriderError('RESOURCE_EXHAUSTED', `stored requests fill their ${this.maxSize / 1e6} MB; try later`);
+  private insert({ body, owner = '', ...request }: NewRequest, log: readonly string[]): Entry | undefined {
+    if (body === undefined) return undefined;
+    this.makeRoom(owner, 1);
     const idle = { state: 'paused', failure: '', job: undefined, holder: '', expiry: undefined } as const;
-    const entry: Entry = { ...request, ...idle, log: [...log] };
+    const entry: Entry = { ...request, ...idle, body, owner, log: [...log], tokens: log.length > 0 ? undefined : 0 };
     this.requests.set(request.id, entry);
-    this.size += sizeOf(entry);
+    this.count(entry, sizeOf(entry));
     return entry;
+  }
+
+  /** Drops idle requests until the key, and then the store, is under its limit. Throws if either stays `slack` times over. */
+  private makeRoom(owner: string, slack: number): void {
+    const limits = [
+      { whose: "the key's ", most: this.maxSizePerKey, size: () => this.sizeByOwner.get(owner) ?? 0, only: owner },
+      { whose: '', most: this.maxSize, size: () => this.size },
+    ];
+    for (const { whose, most, size, only } of this.maxSizePerKey < this.maxSize ? limits : limits.slice(1)) {
+      for (const entry of this.requests.values()) {
+        if (size() < most) break;
+        if (!entry.job && !entry.detached && (only ?? entry.owner) === entry.owner) this.drop(entry);
+      }
+      if (size() >= slack * most)
+        throw new OutriderError('RESOURCE_EXHAUSTED', `${whose}stored requests fill their ${most / 1e6} MB; try later`);
+    }
+  }
+
+  private count({ owner }: Entry, change: number): void {
+    this.size += change;
+    this.sizeByOwner.set(owner, (this.sizeByOwner.get(owner) ?? 0) + change);
   }
 
   private rest(entry: Entry, state: RequestState): void {
@@ -114,6 +151,6 @@ export class MemoryStore implements RequestStore {
   private drop(entry: Entry): void {
     clearTimeout(entry.expiry);
     this.requests.delete(entry.id);
-    this.size -= sizeOf(entry);
+    this.count(entry, -sizeOf(entry));
   }
 }

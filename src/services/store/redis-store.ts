@@ -1,4 +1,5 @@
-// A request is a hash (body, keep, state, job, holder, failure) and a list, its log. Each step is one script.
+// A request is a hash (body, keep, state, job, holder, failure, tokens, counted) and a list, its log. `tokens` holds
+// only while `counted` is the log's length. Each step is one script.
 import type { RedisConnection } from '../redis/connection.js';
 import {
   type Cursor,
@@ -6,7 +7,9 @@ import {
   MAX_LIFE_MS,
   type NewRequest,
   newJob,
+  PAGE_SIZE,
   type Reading,
+  type RequestProgress,
   type RequestState,
   type RequestStore,
   requestOf,
@@ -29,6 +32,7 @@ end
 const SCRIPTS = {
   activate: `
     if not state then
+      if ARGV[2] == '' then return false end
       redis.call('HSET', request, 'body', ARGV[2], 'keep', ARGV[3])
       redis.call('DEL', log)
       for at = 4, #ARGV do redis.call('RPUSH', log, ARGV[at]) end
@@ -40,8 +44,21 @@ const SCRIPTS = {
     return ARGV[1]`,
   read: `
     if not state then return false end
-    local from = (holder or '') == ARGV[1] and ARGV[2] or 0
-    return {state, failure or '', holder or '', redis.call('LLEN', log), redis.call('LRANGE', log, from, -1)}`,
+    local index = (holder or '') == ARGV[1] and tonumber(ARGV[2]) or 0
+    local length, entries, size = redis.call('LLEN', log), {}, 0
+    while index < length and size < ${PAGE_SIZE} do
+      for _, entry in ipairs(redis.call('LRANGE', log, index, index + 15)) do
+        if size >= ${PAGE_SIZE} then break end
+        entries[#entries + 1] = entry
+        size, index = size + #entry, index + 1
+      end
+    end
+    return {state, failure or '', holder or '', math.min(index, length), length, entries}`,
+  progress: `
+    if not state then return false end
+    local tokens, counted = unpack(redis.call('HMGET', request, 'tokens', 'counted'))
+    local current = tonumber(counted or 0) == redis.call('LLEN', log)
+    return {state, failure or '', current and (tokens or '0') or ''}`,
   claim: `
     if job ~= ARGV[1] then return false end
     redis.call('HSET', request, 'state', 'running', 'holder', ARGV[2])
@@ -49,6 +66,7 @@ const SCRIPTS = {
   append: `
     if state ~= 'running' or holder ~= ARGV[1] or redis.call('LLEN', log) ~= tonumber(ARGV[2]) then return 0 end
     if redis.call('RPUSH', log, ARGV[3]) == 1 then expire(${MAX_LIFE_MS}) end
+    redis.call('HSET', request, 'tokens', ARGV[5], 'counted', ARGV[2] + 1)
     if ARGV[4] == '1' then rest('completed') end
     redis.call('PUBLISH', request, '')
     return 1`,
@@ -76,8 +94,9 @@ export class RedisStore implements RequestStore {
     );
   }
 
-  activate({ id, body, keepMs }: NewRequest, log: readonly string[]): Promise<string | undefined> {
-    return this.run('activate', id, [newJob(id), body, keepMs, ...log]);
+  activate(request: NewRequest, log: readonly string[]): Promise<string | undefined> {
+    const { id, body = '', keepMs } = request;
+    return this.run('activate', id, [newJob(request), body, keepMs, ...log]);
   }
 
   async body(id: string): Promise<string | undefined> {
@@ -85,11 +104,16 @@ export class RedisStore implements RequestStore {
   }
 
   async read(id: string, cursor: Cursor): Promise<Reading | undefined> {
-    type Reply = [RequestState, string, string, number, string[]];
+    type Reply = [RequestState, string, string, number, number, string[]];
     const reply = await this.run<Reply>('read', id, [cursor.holder, cursor.index]);
     if (!reply) return undefined;
-    const [state, failure, holder, index, entries] = reply;
-    return { state, failure, entries, next: { holder, index } };
+    const [state, failure, holder, index, length, entries] = reply;
+    return { state, failure, entries, next: { holder, index }, more: index < length };
+  }
+
+  async progress(id: string): Promise<RequestProgress | undefined> {
+    const reply = await this.run<[RequestState, string, string]>('progress', id, []);
+    return reply && { state: reply[0], failure: reply[1], tokens: reply[2] === '' ? undefined : Number(reply[2]) };
   }
 
   async claim(job: string, holder: string): Promise<{ body: string; log: readonly string[] } | undefined> {
@@ -97,8 +121,8 @@ export class RedisStore implements RequestStore {
     return reply && { body: reply[0], log: reply[1] };
   }
 
-  async append(id: string, { holder, index }: Cursor, entry: string, last: boolean): Promise<boolean> {
-    return (await this.run('append', id, [holder, index, entry, Number(last)])) === 1;
+  async append(id: string, { holder, index }: Cursor, entry: string, last: boolean, tokens?: number): Promise<boolean> {
+    return (await this.run('append', id, [holder, index, entry, Number(last), tokens ?? ''])) === 1;
   }
 
   halt(id: string, { state, failure = '', job = '' }: Halt): Promise<string | undefined> {

@@ -7,7 +7,11 @@ export const MAX_LIFE_MS = 7 * 24 * 3600_000;
 
 export interface NewRequest {
   readonly id: string;
-  readonly body: string;
+  /** Without it, a request that the store has lost stays lost. */
+  readonly body?: string | undefined;
+  /** The fingerprint of its API key, if the server has keys. */
+  readonly owner?: string;
+  readonly priority?: number;
   /** How long it is kept once it has paused or ended. */
   readonly keepMs: number;
   /** Whether it may not be dropped early to make room. */
@@ -27,9 +31,27 @@ export interface Reading {
   readonly state: RequestState;
   /** Set if it failed. */
   readonly failure: string;
-  /** From the cursor on or, if the holder has changed, from the start. */
+  /** One page, from the cursor on or, if the holder has changed, from the start. */
   readonly entries: readonly string[];
   readonly next: Cursor;
+  /** Whether the log goes on after this page. */
+  readonly more: boolean;
+}
+
+/** A page of a log ends with the entry that brings it to this many characters. */
+export const PAGE_SIZE = 32_768;
+
+/** The page of a log that starts at this entry. */
+export function pageOf(log: readonly string[], from: number): string[] {
+  let end = from;
+  for (let size = 0; end < log.length && size < PAGE_SIZE; end++) size += log[end]!.length;
+  return log.slice(from, end);
+}
+
+/** How far a request has come. */
+export interface RequestProgress extends Pick<Reading, 'state' | 'failure'> {
+  /** Of all its completions. Undefined if the last entry came with no count, as those of the first release did. */
+  readonly tokens: number | undefined;
 }
 
 export interface Halt {
@@ -48,10 +70,15 @@ export interface RequestStore {
   activate(request: NewRequest, log: readonly string[]): Promise<string | undefined>;
   body(id: string): Promise<string | undefined>;
   read(id: string, cursor: Cursor): Promise<Reading | undefined>;
+  /** It reads none of the log. */
+  progress(id: string): Promise<RequestProgress | undefined>;
   /** Undefined if this is no longer its request's job. */
   claim(job: string, holder: string): Promise<{ body: string; log: readonly string[] } | undefined>;
-  /** False unless the request is running, with this holder and `index` entries. The last entry completes it. */
-  append(id: string, cursor: Cursor, entry: string, last: boolean): Promise<boolean>;
+  /**
+   * False unless the request is running, with this holder and `index` entries. The last entry completes it. `tokens` is
+   * how many the log then holds.
+   */
+  append(id: string, cursor: Cursor, entry: string, last: boolean, tokens?: number): Promise<boolean>;
   /** Returns the job that it stopped, if there was one. A request that has ended stays as it is. */
   halt(id: string, halt: Halt): Promise<string | undefined>;
   /** The listener hears of every change once `subscribed` has resolved, unless the connection is lost. */
@@ -60,5 +87,18 @@ export interface RequestStore {
   onHalt(listener: (job: string) => void): void;
 }
 
-export const newJob = (id: string): string => `${id}.${randomBytes(4).toString('hex')}`;
+/** Enough of a key's fingerprint to tell it from the server's other keys. */
+export const ownerTag = (owner: string): string => owner.slice(0, 12);
+
+/** A job's name has its request's key and priority in it, so that a queue can be put in order from the names alone. */
+export function newJob({ id, owner = '', priority = 0 }: NewRequest): string {
+  return `${id}.${randomBytes(4).toString('hex')}_${ownerTag(owner)}_${priority}`;
+}
+
 export const requestOf = (job: string): string => job.slice(0, job.lastIndexOf('.'));
+
+/** `owner` is a tag. The first release's names have neither that nor a priority. */
+export function describeJob(job: string): { job: string; request: string; owner: string; priority: number } {
+  const [, owner = '', priority = '0'] = job.slice(job.lastIndexOf('.')).split('_');
+  return { job, request: requestOf(job), owner, priority: Number(priority) };
+}

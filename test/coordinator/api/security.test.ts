@@ -208,7 +208,13 @@ describe('between workers', () => {
       codes = await Promise.all([...trees.map((tree) => endOf(tree)), endOf(Buffer.of(255, 255)), endOf({}, 'wrong')]);
     });
     channel.close();
-    expect(codes).toEqual(['INVALID_ARGUMENT', 'INVALID_ARGUMENT', 'INVALID_ARGUMENT', 'INTERNAL', 'UNAUTHENTICATED']);
+    expect(codes).toEqual([
+      'INVALID_ARGUMENT',
+      'INVALID_ARGUMENT',
+      'INVALID_ARGUMENT',
+      'INVALID_ARGUMENT',
+      'UNAUTHENTICATED',
+    ]);
     expect(tokens).toEqual((await client.generate({ ...long, drafter: 'none' })).tokens);
     expect(coordinator.stderr).not.toContain('"level":40');
   });

@@ -1,0 +1,75 @@
+// Sends a request's answer over HTTP, whole or streamed, no faster than the client reads it.
+import type { ServerResponse } from 'node:http';
+import type { FastifyReply } from 'fastify';
+import { failureOf, OutriderError } from '../../errors.js';
+import { writeAll } from '../../services/back-pressure.js';
+import { REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
+import type { ApiOptions } from '../../services/options/service.js';
+import type { Coordinator } from '../coordinator.js';
+import type { StoredRequest } from '../stored-request.js';
+import { EVENT_STREAM_HEADERS, type EventSettings, errorEvent, eventsOf, keepAlive } from './event-stream.js';
+import { OpenAiResponse } from './openai-response.js';
+import { type PieceSource, wholeAnswer } from './whole-answer.js';
+
+const JSON_HEADERS = { 'content-type': 'application/json; charset=utf-8' };
+
+export type AnswerTimes = Pick<ApiOptions, 'keepaliveSeconds' | 'sendTimeout'>;
+
+/** How a client wants an answer. */
+export interface Delivery extends EventSettings {
+  readonly stream: boolean;
+  /** Where it is resuming from. */
+  readonly offsets: readonly number[];
+}
+
+/** Aborts when the response has ended, or its client has gone. */
+export function departureOf({ raw }: FastifyReply): AbortSignal {
+  const left = new AbortController();
+  const abort = () => left.abort(new OutriderError('CANCELLED', 'the client has left'));
+  if (raw.destroyed || raw.socket?.destroyed) abort();
+  raw.on('close', abort);
+  return left.signal;
+}
+
+/** A client that does not read even the end loses its connection. */
+function end(raw: ServerResponse, last: string, { sendTimeout }: AnswerTimes): void {
+  const timer = setTimeout(() => raw.destroy(), 1000 * sendTimeout).unref();
+  raw.once('close', () => clearTimeout(timer));
+  if (raw.destroyed) clearTimeout(timer);
+  raw.end(last);
+}
+
+/** An error after the headers have gone is thrown too, so that it is counted. */
+export async function sendAnswer(
+  coordinator: Coordinator,
+  request: StoredRequest,
+  delivery: Delivery,
+  reply: FastifyReply,
+  times: AnswerTimes,
+): Promise<void> {
+  const left = departureOf(reply);
+  const response = new OpenAiResponse(request, coordinator.offering, delivery.offsets);
+  const read: PieceSource = (choices) => coordinator.follow(request, delivery.offsets, left, { choices });
+  reply.header(REQUEST_ID_HEADER, request.id);
+  const body = delivery.stream ? eventsOf(read(), response, delivery) : await wholeAnswer(response, read);
+
+  const { raw } = reply.hijack();
+  const headers = { ...(delivery.stream ? EVENT_STREAM_HEADERS : JSON_HEADERS), [REQUEST_ID_HEADER]: request.id };
+  if (typeof body === 'string') {
+    raw.writeHead(200, { ...headers, 'content-length': Buffer.byteLength(body) });
+    return end(raw, body, times);
+  }
+  raw.writeHead(200, headers).flushHeaders();
+  const stopKeepalive = delivery.stream ? keepAlive(raw, times.keepaliveSeconds, delivery) : undefined;
+  try {
+    await writeAll(raw, body, left, times.sendTimeout);
+    end(raw, '', times);
+  } catch (error) {
+    // Only a stream has a way to say why it ends, and only to a client that still reads.
+    if (delivery.stream && failureOf(error).code !== 'DEADLINE_EXCEEDED') end(raw, errorEvent(error), times);
+    else raw.destroy();
+    throw error;
+  } finally {
+    stopKeepalive?.();
+  }
+}

@@ -1,0 +1,79 @@
+import { once } from 'node:events';
+import { Worker } from 'node:worker_threads';
+import { type ErrorDetails, type Failure, invalid, OutriderError } from '../../errors.js';
+import type { Tokenizer } from '../../model/text/tokenizer.js';
+import { endsWithin } from '../../services/async.js';
+import type { Offering } from '../../services/completion/request.js';
+import { FairSemaphore } from '../../services/fair-semaphore.js';
+import type { PreparedRequest, RawRequest } from './prepare.js';
+
+/** Found from the package's root, so that it is the built file even when this one runs as TypeScript. */
+const ENTRY = new URL('../../../dist/coordinator/intake/thread-main.js', import.meta.url);
+/** The time and the heap that one request may take. Real ones need far less, unless a chat template is very slow. */
+const DEADLINE_SECONDS = { base: 20, perMb: 2 };
+const HEAP_MB = { base: 256, perMb: 24, young: 8 };
+
+export type ThreadSettings = Pick<Tokenizer, 'source' | 'settings'>;
+
+export interface ThreadJob {
+  readonly raw: RawRequest;
+  readonly offering: Omit<Offering, 'tokenizer' | 'catalogues'>;
+}
+
+export type ThreadReply = { prepared: PreparedRequest } | { failure: Failure; details: ErrorDetails };
+
+/** A thread that prepares requests one at a time, for the keys in turn. It starts when first needed. The caller closes it. */
+export class IntakeThread {
+  private readonly turns = new FairSemaphore(1);
+  private worker: Worker | undefined;
+
+  /** `maxMb` is the size of the largest request that it will get. */
+  constructor(private readonly maxMb: number) {}
+
+  /** A request whose client leaves while it waits is dropped. */
+  async prepare(owner: string, raw: RawRequest, offering: Offering, left: AbortSignal): Promise<PreparedRequest> {
+    const { tokenizer, catalogues: _, ...cloneable } = offering;
+    const release = await this.turns.acquire(owner, left);
+    try {
+      const reply = await this.run({ raw, offering: cloneable }, tokenizer);
+      if ('prepared' in reply) return reply.prepared;
+      throw new OutriderError(reply.failure.code, reply.failure.message, reply.details);
+    } finally {
+      release();
+    }
+  }
+
+  close(): void {
+    void this.worker?.terminate();
+    this.worker = undefined;
+  }
+
+  private async run(job: ThreadJob, tokenizer: Tokenizer): Promise<ThreadReply> {
+    this.worker ??= this.start(tokenizer);
+    const seconds = Math.round(DEADLINE_SECONDS.base + (DEADLINE_SECONDS.perMb * job.raw.bytes.length) / 1e6);
+    const answered = once(this.worker, 'message');
+    this.worker.postMessage(job);
+    try {
+      if (await endsWithin(answered, 1000 * seconds)) return (await answered)[0];
+      throw invalid(`reading the request took over ${seconds} s, which is the limit for its size`);
+    } catch (error) {
+      this.close();
+      if ((error as NodeJS.ErrnoException).code !== 'ERR_WORKER_OUT_OF_MEMORY') throw error;
+      throw invalid(`reading the request took over ${this.heapMb} MB of memory, which is the limit`);
+    }
+  }
+
+  private get heapMb(): number {
+    return Math.round(HEAP_MB.base + HEAP_MB.perMb * this.maxMb);
+  }
+
+  private start({ source, settings }: Tokenizer): Worker {
+    const worker = new Worker(ENTRY, {
+      workerData: { source, settings } satisfies ThreadSettings,
+      resourceLimits: { maxOldGenerationSizeMb: this.heapMb, maxYoungGenerationSizeMb: HEAP_MB.young },
+    });
+    // The request under way reports the error.
+    worker.on('error', () => this.worker === worker && this.close()).unref();
+    return worker;
+  }
+}

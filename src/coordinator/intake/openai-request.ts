@@ -1,0 +1,144 @@
+// OpenAI's request bodies, as our own requests.
+import { z } from 'zod';
+import { invalid, OutriderError } from '../../errors.js';
+import type { Json } from '../../model/files.js';
+import { UNLIMITED } from '../../services/completion/request.js';
+import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
+import {
+  AUTO_TREE_SIZE,
+  GENERATION_OPTIONS,
+  REQUEST_OPTIONS,
+  TREE_OPTIONS,
+} from '../../services/options/generation.js';
+import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../services/options/methods.js';
+import { fieldOf, type Options, option, settle, text, toggle, whole } from '../../services/options/option.js';
+import { promptRequestOf } from '../../services/search/search-request.js';
+import { seedFields } from '../../services/seed.js';
+import type { RequestKind } from '../stored-request.js';
+import { BODY_RULES, SpareFields, STREAM_OPTION_RULES } from './openai-fields.js';
+import { chatInput, promptInputs } from './openai-input.js';
+import type { ParsedRequest } from './parsed-request.js';
+
+const SHARED = {
+  ...GENERATION_OPTIONS,
+  ...TREE_OPTIONS,
+  ...ACCEPT_OPTIONS,
+  ...REQUEST_OPTIONS,
+  model: option(text(''), ''),
+  drafter: option(text(''), ''),
+  stream: option(toggle, '', false),
+  streamOptions: option(
+    {
+      ...toggle,
+      schema: z.looseObject({ include_usage: z.boolean().nullish() }),
+      expected: 'an object whose include_usage is true or false',
+    },
+    '',
+  ),
+  background: option(toggle, '', false),
+  inspect: option(toggle, '', false),
+  maxCompletionTokens: option(whole(1), ''),
+};
+
+const TEXT = { ...SHARED, maxTokens: { ...SHARED.maxTokens, fallback: 16 } };
+const CHAT = {
+  ...SHARED,
+  maxTokens: { ...SHARED.maxTokens, fallback: UNLIMITED },
+  logprobs: option(toggle, '', false),
+  topLogprobs: option(SHARED.logprobs, ''),
+};
+
+const SEARCH = {
+  ...SEARCH_OPTIONS,
+  ...CATALOGUE_OPTIONS,
+  ...{ model: SHARED.model, drafter: SHARED.drafter, priority: SHARED.priority },
+};
+
+export function checkModel(asked: string | undefined, served: string): void {
+  if (asked === undefined || asked === served) return;
+  const message = `model ${JSON.stringify(asked.slice(0, 200))} is not served here; the model is ${served}`;
+  throw new OutriderError('NOT_FOUND', message, { param: 'model', reason: 'model_not_found' });
+}
+
+/** An option of another route would change the answer, so it is refused unless it asks for nothing. */
+const OTHER_ROUTES = Object.entries({ ...SEARCH, ...CHAT }).map(([name, { kind }]) => [
+  fieldOf(name),
+  kind === 'switch' ? [false] : name === 'n' ? [1] : [],
+]);
+const RULES = { ...BODY_RULES, unsupported: { ...BODY_RULES.unsupported, ...Object.fromEntries(OTHER_ROUTES) } };
+
+/** OpenAI's `stop` may be one string. An empty one stops nothing. */
+function stopList(stop: unknown): unknown {
+  const list = typeof stop === 'string' ? [stop] : stop;
+  return Array.isArray(list) ? list.filter((each) => each !== '') : list;
+}
+
+/** The body's options by our names: as given, and checked with the defaults filled in. Null stands for not given. */
+function optionsOf<Table extends Options>(table: Table, body: Json, spare: SpareFields) {
+  const given: Json = {};
+  const rest = { ...body };
+  for (const name of Object.keys(table)) {
+    const value = body[fieldOf(name)] ?? undefined;
+    given[name] = name === 'stop' ? stopList(value) : value;
+    delete rest[fieldOf(name)];
+  }
+  // Keeping the best n of n is keeping them all.
+  if (rest.best_of === body.n) delete rest.best_of;
+  spare.check(rest, RULES);
+  return { given, values: settle(table, given, fieldOf) };
+}
+
+function textRequest({ prompt, ...body }: Json, spare: SpareFields) {
+  return { inputs: promptInputs(prompt), ...optionsOf(TEXT, body, spare) };
+}
+
+function chatRequest({ messages, ...body }: Json, spare: SpareFields) {
+  const inputs = [chatInput(messages, spare)];
+  const { given, values } = optionsOf(CHAT, body, spare);
+  const { logprobs, topLogprobs } = values;
+  if (topLogprobs && !logprobs) throw invalid('top_logprobs needs logprobs to be true', { param: 'top_logprobs' });
+  return { given, inputs, values: { ...values, logprobs: logprobs ? (topLogprobs ?? 0) : undefined } };
+}
+
+export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: string): ParsedRequest {
+  const spare = new SpareFields();
+  const { given, values, inputs } = kind === 'cmpl' ? textRequest(body, spare) : chatRequest(body, spare);
+  const { model, stream, streamOptions, background, inspect, seed, maxCompletionTokens, ...options } = values;
+  checkModel(model, servedModel);
+  const maxTokens = maxCompletionTokens ?? options.maxTokens;
+  if ((given.maxTokens ?? maxTokens) !== maxTokens)
+    throw invalid('max_tokens and max_completion_tokens differ; give one', { param: 'max_tokens' });
+  if (streamOptions && !stream) throw invalid('stream_options needs stream to be true', { param: 'stream_options' });
+  if (stream && background)
+    throw invalid('a background request is streamed when it is collected, not now', { param: 'stream' });
+  const { include_usage: includeUsage, ...otherStreamOptions } = streamOptions ?? {};
+  spare.check(otherStreamOptions, STREAM_OPTION_RULES, 'stream_options.');
+  // Unless the request sets them, the tree options are the server's.
+  const { treePolicy, treeSize } = given as { treePolicy?: string; treeSize?: number | 'auto' };
+  const tree = { treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
+  const shared = { ...options, ...seedFields(seed), ...tree, maxTokens };
+  return {
+    kind,
+    prompts: inputs.map((input): GenerateRequest => ({ ...shared, ...input })),
+    detached: background,
+    inspect,
+    stream,
+    includeUsage: includeUsage ?? false,
+    unknownFields: [...spare.unknown],
+  };
+}
+
+/** Our own route, in the same manner. */
+export function parseRecommendRequest(body: Json, servedModel: string): ParsedRequest {
+  const spare = new SpareFields();
+  const { prompt = null, messages = null, ...rest } = body;
+  const inputs = [
+    ...(prompt === null ? [] : promptInputs(prompt)),
+    ...(messages === null ? [] : [chatInput(messages, spare)]),
+  ];
+  if (inputs.length !== 1) throw invalid('give one prompt, or messages', { param: 'prompt' });
+  const { model, seed, ...options } = optionsOf(SEARCH, rest, spare).values;
+  checkModel(model, servedModel);
+  const search: RecommendRequest = { ...options, ...seedFields(seed), ...inputs[0] };
+  return { kind: 'cmpl', prompts: [promptRequestOf(search)], search, unknownFields: [...spare.unknown] };
+}

@@ -1,0 +1,78 @@
+// From a request's bytes to what can be stored: parsing, checking, templating and tokenizing. It reads no state of the
+// coordinator, so it runs the same on the event loop and on an intake thread.
+import { invalid } from '../../errors.js';
+import { type Offering, type ValidRequest, validate } from '../../services/completion/request.js';
+import { decodeRequest } from '../../services/grpc/decoding.js';
+import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
+import { v1 } from '../../services/grpc/protos.js';
+import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../../services/options/generation.js';
+import { fieldOf, only, settle } from '../../services/options/option.js';
+import type { TokenizedItems } from '../../services/search/item-list.js';
+import { ownItemsOf, promptRequestOf } from '../../services/search/search-request.js';
+import { openingLog } from '../edge/opening-log.js';
+import { parseJsonBody } from './json-body.js';
+import { parseOpenAiRequest, parseRecommendRequest } from './openai-request.js';
+import type { ParsedRequest } from './parsed-request.js';
+
+const { Generate, Submit, Recommend } = v1.GenerateService.service;
+
+/** How each way of asking is parsed. `model` is the name that is served. */
+const PARSERS = {
+  completion: (bytes, model) => parseOpenAiRequest('cmpl', parseJsonBody(bytes), model),
+  chat: (bytes, model) => parseOpenAiRequest('chatcmpl', parseJsonBody(bytes), model),
+  recommendation: (bytes, model) => parseRecommendRequest(parseJsonBody(bytes), model),
+  Generate: (bytes) => ({ kind: 'cmpl', prompts: [decodeRequest<GenerateRequest>(Generate, bytes)] }),
+  Submit(bytes) {
+    const { request } = decodeRequest<{ request: GenerateRequest | null }>(Submit, bytes);
+    if (!request) throw invalid('the request must be set');
+    return { kind: 'cmpl', prompts: [request], detached: true };
+  },
+  Recommend(bytes) {
+    const search = decodeRequest<RecommendRequest>(Recommend, bytes);
+    return { kind: 'cmpl', prompts: [promptRequestOf(search)], search };
+  },
+} satisfies Record<string, (bytes: Buffer, model: string) => ParsedRequest>;
+
+/** A request as it arrived. */
+export interface RawRequest {
+  /** An HTTP route's name, or a gRPC method's. */
+  readonly format: keyof typeof PARSERS;
+  readonly bytes: Uint8Array;
+  /** For one completion that its client drafts for. `written` is the output that it goes on from. */
+  readonly edge?: { readonly lockStep: boolean; readonly written: readonly number[] };
+}
+
+/** A request that has passed every check that needs only the model. */
+export interface PreparedRequest extends Omit<ParsedRequest, 'prompts'> {
+  readonly prompts: readonly ValidRequest[];
+  readonly n: number;
+  readonly priority: number;
+  /** The entries that its log opens with. */
+  readonly log: readonly string[];
+  /** A search's own catalogue, if it has one. `search` then no longer holds the items or the prompt. */
+  readonly items?: TokenizedItems | undefined;
+}
+
+export function parseRaw({ format, bytes }: RawRequest, model: string): ParsedRequest {
+  return PARSERS[format](Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length), model);
+}
+
+export async function prepare(
+  parsed: ParsedRequest,
+  { edge }: RawRequest,
+  offering: Offering,
+): Promise<PreparedRequest> {
+  const { n, priority } = settle(only(REQUEST_OPTIONS, 'n', 'priority'), parsed.prompts[0]!, fieldOf);
+  const completions = n * parsed.prompts.length;
+  if (completions > MAX_COMPLETIONS)
+    throw invalid(`a request may ask for ${MAX_COMPLETIONS} completions, not ${completions}`, { param: 'n' });
+  const prompts = parsed.prompts.map((prompt) => ({
+    ...validate(prompt, offering),
+    ...(parsed.inspect && { inspect: true }),
+    ...(edge && { edge: { lockStep: edge.lockStep } }),
+  }));
+  const log = edge ? openingLog(prompts[0]!, edge.written, offering) : [];
+  const items = parsed.search && (await ownItemsOf(prompts[0]!, parsed.search, offering));
+  const search = parsed.search && { ...parsed.search, prompt: undefined, chat: null, promptTokens: null, items: [] };
+  return { ...parsed, prompts, n, priority, log, search, items };
+}

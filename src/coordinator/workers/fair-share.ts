@@ -1,0 +1,82 @@
+// The order in which sequences get places on the targets. API keys share the places equally. Within a key a better
+// priority goes first, and requests of one priority share equally in turn, so a request for many completions does not
+// hold up the ones behind it.
+
+/** Who wants a place. */
+export interface Claimant {
+  /** Stands for the API key. */
+  readonly owner: string;
+  readonly priority: number;
+  readonly request: string;
+}
+
+function adjust(counts: Map<string, number>, name: string, change: number): void {
+  const count = (counts.get(name) ?? 0) + change;
+  if (count > 0) counts.set(name, count);
+  else counts.delete(name);
+}
+
+/** Knows which sequences wait and which run, and so who is next. It does no I/O. */
+export class FairShare<Entry extends Claimant> {
+  /** Oldest first, as `running` is. */
+  readonly waiting = new Set<Entry>();
+  readonly running = new Set<Entry>();
+  private readonly runningByOwner = new Map<string, number>();
+  private readonly runningByRequest = new Map<string, number>();
+  /** For each key, the value of `starts` when it last got a place. */
+  private readonly lastStart = new Map<string, number>();
+  private starts = 0;
+
+  /** The waiting entry that should get the next place. */
+  get next(): Entry | undefined {
+    return this.first(this.waiting);
+  }
+
+  /** The claimant that should be served first. Of equals it is the earliest. */
+  first<Each extends Claimant>(claimants: Iterable<Each>): Each | undefined {
+    let best: Each | undefined;
+    for (const each of claimants) if (!best || this.goesBefore(each, best)) best = each;
+    return best;
+  }
+
+  goesBefore(a: Claimant, b: Claimant): boolean {
+    const difference = (counts: Map<string, number>, field: 'owner' | 'request') =>
+      (counts.get(a[field]) ?? 0) - (counts.get(b[field]) ?? 0);
+    const order =
+      difference(this.runningByOwner, 'owner') ||
+      difference(this.lastStart, 'owner') ||
+      a.priority - b.priority ||
+      difference(this.runningByRequest, 'request');
+    return order < 0;
+  }
+
+  /**
+   * The running entry that should give this claimant its place, if any: the newest of the worst priority, of the key
+   * with the most. That key must be two ahead, or the two would only trade the place back and forth.
+   */
+  victimFor({ owner }: Claimant): Entry | undefined {
+    const most = Math.max(0, ...this.runningByOwner.values());
+    if (most < (this.runningByOwner.get(owner) ?? 0) + 2) return undefined;
+    return [...this.running]
+      .filter((entry) => this.runningByOwner.get(entry.owner) === most)
+      .reduce((worst, entry) => (entry.priority >= worst.priority ? entry : worst));
+  }
+
+  start(entry: Entry): void {
+    this.waiting.delete(entry);
+    this.running.add(entry);
+    this.count(entry, 1);
+    this.lastStart.set(entry.owner, ++this.starts);
+  }
+
+  /** Whether it is waiting or running. */
+  remove(entry: Entry): void {
+    this.waiting.delete(entry);
+    if (this.running.delete(entry)) this.count(entry, -1);
+  }
+
+  private count({ owner, request }: Entry, change: number): void {
+    adjust(this.runningByOwner, owner, change);
+    adjust(this.runningByRequest, request, change);
+  }
+}

@@ -1,0 +1,37 @@
+// A seed is any 64-bit integer, signed or not. A JavaScript number holds only 53 bits, so a larger one travels as two
+// fields: `seed`, rounded, and `exactSeed`, its decimal digits. Options and checks see one value, a number or a bigint.
+
+export const MIN_SEED = -(2n ** 63n);
+export const MAX_SEED = 2n ** 64n - 1n;
+
+export interface SeedFields {
+  readonly seed?: number | undefined;
+  /** Set only if `seed` is rounded. */
+  readonly exactSeed?: string | undefined;
+}
+
+/** Whole decimal digits as a number where that is exact, and otherwise as a bigint. Undefined for other text. */
+export function parseWholeNumber(text: string): number | bigint | undefined {
+  if (!/^[+-]?\d{1,30}$/.test(text)) return undefined;
+  return Number.isSafeInteger(Number(text)) ? Number(text) : BigInt(text);
+}
+
+export function seedFields(seed: number | bigint): SeedFields & { readonly seed: number };
+export function seedFields(seed: number | bigint | undefined): SeedFields;
+export function seedFields(seed: number | bigint | undefined): SeedFields {
+  if (seed === undefined) return { seed };
+  return Number.isSafeInteger(Number(seed)) ? { seed: Number(seed) } : { seed: Number(seed), exactSeed: String(seed) };
+}
+
+/** The request with its seed as one value. Text that is no number is left in its place, to be refused by name. */
+export function withWholeSeed<Request extends SeedFields>(
+  request: Request,
+): Omit<Request, 'seed'> & { seed?: unknown } {
+  const { exactSeed } = request;
+  return exactSeed === undefined ? request : { ...request, seed: parseWholeNumber(String(exactSeed)) ?? exactSeed };
+}
+
+/** As `JSON.stringify`, but a `seed` that is followed by its exact digits, in either spelling, is written with those. */
+export function stringifyWithSeeds(value: unknown): string {
+  return JSON.stringify(value).replace(/"seed":[-\d]+(,"exact(?:_s|S)eed":"(-?\d+)")/g, '"seed":$2$1');
+}
