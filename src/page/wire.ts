@@ -1,5 +1,8 @@
 // The JSON that the page reads, beyond OpenAI's. The coordinator writes it from these same types.
 
+/** The page's files come with this header, whose value is new each time that a coordinator starts. */
+export const INSTANCE_HEADER = 'x-outrider-instance';
+
 /** A device's work, in milliseconds from when the target admitted the sequence. */
 export interface Stretch {
   readonly kind: string;
@@ -10,6 +13,8 @@ export interface Stretch {
 export interface Token {
   readonly id: number;
   readonly text: string;
+  /** The UTF-8 bytes that the token stands for, which may begin or end inside a character. An earlier release sends none. */
+  readonly bytes?: readonly number[];
 }
 
 export interface TreeNode extends Token {
@@ -46,6 +51,8 @@ export interface Overview {
   readonly drafters: readonly string[];
   /** Whether the model has a chat template. */
   readonly chat: boolean;
+  /** How many tokens the model can hold, prompt and answer together. */
+  readonly context_length: number;
   readonly trouble: string | null;
   /** Null while Redis does not answer. */
   readonly waiting: number | null;

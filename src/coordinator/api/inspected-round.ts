@@ -23,12 +23,13 @@ export function roundOf({ step, output }: InspectedStep, tokenizer: Tokenizer): 
   const detail = step.detail ?? NO_DETAIL;
   const path: (number | undefined)[] = [];
   for (const token of tokens.slice(0, accepted)) path.push(childOf(detail, path.at(-1) ?? ROOT, token));
+  const spelled = (id: number) => ({ id, bytes: [...tokenizer.bytesOf(id)] });
   return {
-    tokens: output.map(({ index, text }) => ({ id: tokens[index]!, text, drafted: index < accepted })),
+    tokens: output.map(({ index, text }) => ({ ...spelled(tokens[index]!), text, drafted: index < accepted })),
     drafter: drafter || null,
     rendezvous: rendezvous === 'RENDEZVOUS_UNSPECIFIED' ? null : RENDEZVOUS[rendezvous],
     tree: detail.tokens.map((id, node) => ({
-      id,
+      ...spelled(id),
       text: tokenName(tokenizer.bytesOf(id)),
       parent: detail.parents[node]!,
       accepted: path.includes(node),

@@ -17,9 +17,10 @@ function healthOf({ address, status }: WorkerLink): WorkerHealth {
 /** What is served, and how its workers are. */
 export async function overviewOf(coordinator: Coordinator, pool: WorkerPool, queue: JobQueue): Promise<Overview> {
   const waiting = await depthOf(queue);
-  const { name, precision, drafters, tokenizer } = coordinator.offering;
+  const { name, precision, drafters, tokenizer, architecture } = coordinator.offering;
   return {
     ...{ model: name, precision, drafters, chat: tokenizer.chatTemplate.exists },
+    context_length: architecture.contextLength,
     trouble: coordinator.trouble ?? null,
     waiting: Number.isNaN(waiting) ? null : waiting,
     workers: pool.workers.map(healthOf),

@@ -1,7 +1,9 @@
 // Serves the page, which the build puts in one folder.
+import { randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
 import type { FastifyInstance } from 'fastify';
+import { INSTANCE_HEADER } from '../../page/wire.js';
 
 const FOLDER = new URL('../../../dist/page/', import.meta.url);
 const TYPES: Record<string, string> = {
@@ -30,8 +32,11 @@ export const PAGE_FILES: ReadonlyMap<string, string> = new Map(
 );
 
 export function addPageRoutes(app: FastifyInstance): void {
+  // These routes need no key, so even a page whose key is refused can tell that the server has restarted.
+  const headers = { ...HEADERS, [INSTANCE_HEADER]: randomUUID() };
   for (const [url, name] of PAGE_FILES) {
-    const [body, type] = [fs.readFileSync(new URL(name, FOLDER)), `${TYPES[path.extname(name)]}; charset=utf-8`];
-    app.get(url, { exposeHeadRoute: true }, (_, reply) => reply.headers(HEADERS).type(type).send(body));
+    const body = fs.readFileSync(new URL(name, FOLDER));
+    const type = `${TYPES[path.extname(name)]}; charset=utf-8`;
+    app.get(url, { exposeHeadRoute: true }, (_, reply) => reply.headers(headers).type(type).send(body));
   }
 }

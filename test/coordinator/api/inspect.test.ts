@@ -37,11 +37,21 @@ it('shows rounds whose accepted paths are the text, and changes nothing else', a
   expect(tokensOf(resumed.choices[0].rounds)).toEqual(tokensOf(rounds).slice(7));
 });
 
+it('gives the bytes of each token and node, also where they are only part of a character', async () => {
+  const { rounds, logprobs } = (await openai.completions.create({ ...request, inspect: true, logprobs: 0 })).choices[0];
+  const bytesOf = (name) =>
+    name.startsWith('bytes:') ? [...Buffer.from(name.slice(6).replaceAll('\\x', ''), 'hex')] : [...Buffer.from(name)];
+  expect(logprobs.tokens.some((name) => name.startsWith('bytes:'))).toBe(true);
+  expect(tokensOf(rounds).map(({ bytes }) => bytes)).toEqual(logprobs.tokens.map(bytesOf));
+  const nodes = rounds.flatMap(({ tree }) => tree);
+  expect(nodes.map(({ bytes }) => bytes)).toEqual(nodes.map(({ text }) => bytesOf(text)));
+});
+
 it("serves the page's files to anyone, and the overview only to a key", async () => {
   const statusOf = async (path) => (await fetch(server.url + path)).status;
   const paths = ['/', '/page/main.js', '/page/wire.d.ts', '/page/..%2Fcli%2Fmain.js', '/v1/overview'];
   expect(await Promise.all(paths.map(statusOf))).toEqual([200, 200, 401, 401, 401]);
   const { workers, ...overview } = await openai.get('/overview');
-  expect(overview).toMatchObject({ precision: 'f32', chat: false, trouble: null, waiting: 0 });
+  expect(overview).toMatchObject({ precision: 'f32', chat: false, context_length: 320, trouble: null, waiting: 0 });
   expect(workers.map(({ role, device }) => `${role} ${device}`).sort()).toEqual(['draft cpu', 'target cpu']);
 });
