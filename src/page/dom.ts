@@ -15,9 +15,24 @@ export function find<Type extends HTMLElement = HTMLElement>(selector: string, w
   return within.querySelector<Type>(selector)!;
 }
 
+/** A form's field that index.html has, by its name. */
+export function field<Type extends HTMLElement = HTMLInputElement>(name: string): Type {
+  return find<Type>(`[name=${name}]`);
+}
+
+/** A new copy of the element in one of index.html's templates. */
+export function fromTemplate(selector: string): HTMLElement {
+  return document.importNode(find<HTMLTemplateElement>(selector).content.firstElementChild as HTMLElement, true);
+}
+
+/** Whether a key belongs to an input method that is composing text. Safari marks the last such key only by its code. */
+export const isComposing = (event: KeyboardEvent): boolean => event.isComposing || event.keyCode === 229;
+
 /** Leaves the same text alone, so that a selection survives and a screen reader does not repeat it. */
 export function setText(element: HTMLElement, text: string): void {
   if (element.textContent !== text) element.textContent = text;
 }
 
-export const count = (number: number, noun: string): string => `${number} ${noun}${number === 1 ? '' : 's'}`;
+export function count(number: number, noun: string, plural = `${noun}s`): string {
+  return `${number} ${number === 1 ? noun : plural}`;
+}

@@ -38,8 +38,14 @@ export class Health {
     this.setState(trouble);
   }
 
-  /** Nothing is known of the workers. */
+  /** Drops the workers of a server that has been replaced, which would otherwise be listed as gone. */
+  forgetWorkers(): void {
+    this.seen.clear();
+  }
+
+  /** Shows why the server gave no overview, in place of its model and workers. */
   fail(cause: string): void {
+    setText(find('#model'), '');
     find('#workers').replaceChildren();
     setText(find('#queue'), '');
     this.setState(cause);

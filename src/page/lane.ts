@@ -1,16 +1,6 @@
-import { count, find, make, setText } from './dom.js';
+import { paint } from './colours.js';
+import { count, find, fromTemplate, make, setText } from './dom.js';
 import type { Round } from './wire.js';
-
-const COLOURS = 5;
-const TARGET = 'target';
-/** In the order first seen, so that a drafter keeps its colour. */
-const drafters: string[] = [];
-
-/** The class that colours what this drafter wrote. */
-export function colourOf(drafter: string): string {
-  if (!drafters.includes(drafter)) drafters.push(drafter);
-  return `drafted colour-${drafters.indexOf(drafter) % COLOURS}`;
-}
 
 /** Rounds as they came, in milliseconds from the first. */
 export interface Arrival {
@@ -18,25 +8,45 @@ export interface Arrival {
   readonly atMs: number;
 }
 
-/** One answer: its text, coloured by source, and its figures. */
+/** Who a token came from: a drafter's name, or null for the target. */
+type Source = string | null;
+
+const creditOf = (source: Source): string =>
+  source === null ? 'written by the target' : `guessed by the drafter “${source}”`;
+
+function drawToken(text: string, source: Source): HTMLElement {
+  const span = make('span', 'token', text);
+  return source === null ? span : paint(span, source);
+}
+
+/** One run of an answer: its text, coloured by source, and its figures. */
 export class Lane {
+  readonly element = fromTemplate('#lane-template');
   arrivals: Arrival[] = [];
   rounds: Round[] = [];
-  private readonly text: HTMLElement;
+  private readonly body = find('.text', this.element);
+  private readonly tokensBySource = new Map<Source, number>();
 
-  constructor(
-    readonly element: HTMLElement,
-    onPick?: (round: number) => void,
-  ) {
-    this.text = find('.text', element);
-    this.text.addEventListener('click', ({ target }) => {
+  /** `onPick` gets the index of the round whose token was clicked. */
+  constructor(name: string, onPick: (lane: Lane, round: number) => void) {
+    setText(find('.name', this.element), name);
+    this.body.addEventListener('click', ({ target }) => {
       const round = (target as Element).closest('.round');
-      if (round) onPick?.([...this.text.children].indexOf(round));
+      // A drag that selects text also ends in a click.
+      if (round && !getSelection()?.toString()) onPick(this, [...this.body.children].indexOf(round));
     });
   }
 
-  get tokens(): number[] {
+  get tokenIds(): number[] {
     return this.rounds.flatMap(({ tokens }) => tokens.map(({ id }) => id));
+  }
+
+  get text(): string {
+    return this.body.textContent ?? '';
+  }
+
+  get direction(): string {
+    return getComputedStyle(this.body).direction;
   }
 
   /** Tokens a second after the first arrival, by this browser's clock. Undefined until there is a second. */
@@ -49,50 +59,44 @@ export class Lane {
   clear(): void {
     this.arrivals = [];
     this.rounds = [];
-    this.text.replaceChildren();
+    this.tokensBySource.clear();
+    this.body.replaceChildren();
     this.describe();
   }
 
   add(arrival: Arrival): void {
-    const { text } = this;
-    const following = text.scrollTop + text.clientHeight >= text.scrollHeight - 8;
     this.arrivals.push(arrival);
     this.rounds.push(...arrival.rounds);
     for (const { tokens, drafter } of arrival.rounds) {
-      const spans = tokens.map((token) => {
-        const span = make('span', `token ${token.drafted ? colourOf(drafter!) : ''}`, token.text);
-        return Object.assign(span, { title: token.drafted ? `Drafted by ${drafter}` : 'Written by the target' });
+      const spans = tokens.map(({ text, drafted }) => {
+        const source = drafted ? drafter : null;
+        this.tokensBySource.set(source, (this.tokensBySource.get(source) ?? 0) + 1);
+        return Object.assign(drawToken(text, source), { title: `This token was ${creditOf(source)}.` });
       });
-      text.append(make('span', 'round', ...spans));
+      this.body.append(make('span', 'round', ...spans));
     }
-    if (following) text.scrollTop = text.scrollHeight;
     this.describe();
   }
 
-  /** Outlines a round's tokens. With `reveal` the text scrolls to them, and the page does not. */
-  mark(round: number, reveal: boolean): void {
-    const { text } = this;
-    const span = text.children[round] as HTMLElement;
-    if (span.classList.contains('picked')) return;
-    text.querySelector('.picked')?.classList.remove('picked');
-    span.classList.add('picked');
-    const top = span.offsetTop - text.scrollTop;
-    if (reveal && (top < 0 || top + span.offsetHeight > text.clientHeight))
-      text.scrollTop += top - text.clientHeight / 2;
+  /**
+   * The element that shows a round's text. A character belongs to the token that completes it,
+   * so a round that only begins one is shown by the next round that has text.
+   */
+  elementOf(round: number): Element {
+    const own = this.body.children[round]!;
+    let shown: Element | null = own;
+    while (shown?.textContent === '') shown = shown.nextElementSibling;
+    return shown ?? own;
   }
 
   private describe(): void {
     const { rounds, speed, element } = this;
-    const sources = new Map<string | null, number>();
-    for (const { tokens, drafter } of rounds)
-      for (const source of tokens.map(({ drafted }) => (drafted ? drafter : null)))
-        sources.set(source, (sources.get(source) ?? 0) + 1);
-    const entries = [...sources].map(([source, tokens]) =>
-      make('li', '', make('span', `token ${source === null ? '' : colourOf(source)}`, source ?? TARGET), ` ${tokens}`),
+    const entries = [...this.tokensBySource].map(([source, tokens]) =>
+      make('li', '', drawToken(count(tokens, 'token'), source), ` ${creditOf(source)}`),
     );
     find('.legend', element).replaceChildren(...entries);
     setText(find('.speed', element), speed ? `${speed.toFixed(1)} tokens/s` : '');
-    const passes = `${count(this.tokens.length, 'token')} in ${rounds.length} ${rounds.length === 1 ? 'pass' : 'passes'}`;
+    const passes = `${count(this.tokenIds.length, 'token')} in ${count(rounds.length, 'pass', 'passes')}`;
     setText(find('.passes', element), rounds.length > 0 ? passes : '');
   }
 }

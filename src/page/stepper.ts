@@ -5,50 +5,92 @@ import { drawKey, drawTree } from './tree.js';
 import type { Round } from './wire.js';
 
 const RENDEZVOUS = {
-  hit: ' The tree was drafted during the pass before.',
-  late: ' The tree was begun during the pass before.',
-  miss: ' The drafter had guessed the last verdict wrong, and drafted afresh.',
+  hit: ' The guesses were made during the pass before.',
+  late: ' The guesses were begun during the pass before.',
+  miss: ' The drafter had worked ahead from a wrong guess, and had to start again.',
 };
+const STEPS: Record<string, number> = { ArrowLeft: -1, ArrowRight: 1 };
+/** Elements that have their own use for the arrow keys. */
+const USES_ARROWS = 'input, textarea, select, #tree';
 
 function summaryOf({ tree, drafter, rendezvous }: Round): string {
-  if (tree.length === 0) return 'No draft: the target wrote one token.';
+  if (tree.length === 0) return 'No guesses in this round: the target wrote one token.';
   const accepted = tree.filter((node) => node.accepted).length;
-  return `${drafter} drafted ${count(tree.length, 'token')}, and the target accepted ${accepted}.${rendezvous ? RENDEZVOUS[rendezvous] : ''}`;
+  const timing = rendezvous ? RENDEZVOUS[rendezvous] : '';
+  return `The drafter “${drafter}” guessed ${count(tree.length, 'token')}, and the target accepted ${accepted}.${timing}`;
 }
 
-/** Steps through a lane's rounds. It follows the newest until the user picks one. */
+/** Steps through one lane's rounds. It follows the newest until the user picks one. */
 export class Stepper {
+  private readonly panel = find('#rounds');
   private readonly slider = find<HTMLInputElement>('#round');
+  private lane: Lane | undefined;
   private picked: number | undefined;
+  /** The text of the round that is shown, which is outlined. */
+  private outlined: Element | undefined;
 
-  constructor(private readonly lane: Lane) {
+  constructor() {
     this.slider.addEventListener('input', () => this.pick(this.slider.valueAsNumber - 1));
     find('#previous').addEventListener('click', () => this.pick(this.index - 1));
     find('#next').addEventListener('click', () => this.pick(this.index + 1));
+    find('#back').addEventListener('click', () => this.outlined?.scrollIntoView({ block: 'center' }));
+    document.addEventListener('keydown', ({ key, target, altKey, ctrlKey, metaKey, shiftKey }) => {
+      if (altKey || ctrlKey || metaKey || shiftKey || (target as Element).closest(USES_ARROWS)) return;
+      if (STEPS[key]) this.pick(this.index + STEPS[key]);
+    });
   }
 
   private get index(): number {
-    return Math.min(this.picked ?? Infinity, this.lane.rounds.length - 1);
+    return Math.min(this.picked ?? Infinity, (this.lane?.rounds.length ?? 0) - 1);
   }
 
-  /** With no round, it follows the newest again. */
-  pick(round?: number): void {
-    this.picked = round === undefined ? undefined : Math.max(0, round);
+  /** Shows this lane's newest round, as rounds come. With no lane, the panel is emptied. */
+  follow(lane: Lane | undefined): void {
+    this.lane = lane;
+    this.picked = undefined;
     this.draw();
+  }
+
+  /** Shows a round that the user chose in the text, brings it into view, and gives the slider the keyboard. */
+  open(lane: Lane, round: number): void {
+    this.lane = lane;
+    this.pick(round);
+    this.slider.focus({ preventScroll: true });
+    const fits = this.panel.offsetHeight <= innerHeight;
+    this.panel.scrollIntoView({ block: fits ? 'nearest' : 'start' });
   }
 
   draw(): void {
     const { index, slider, lane } = this;
-    const round = lane.rounds[index];
-    find('#rounds').classList.toggle('empty', !round);
+    const round = lane?.rounds[index];
+    this.panel.classList.toggle('empty', !round);
+    this.outlined?.classList.remove('picked');
+    this.outlined = round && lane.elementOf(index);
+    this.outlined?.classList.add('picked');
+    setText(find('#position'), round ? `${index + 1} of ${lane.rounds.length}` : '');
     if (!round) return;
     Object.assign(slider, { max: lane.rounds.length, value: index + 1 });
-    setText(find('#position'), `${index + 1} of ${lane.rounds.length}`);
     find('#summary').ariaLive = this.picked === undefined ? 'off' : 'polite';
     setText(find('#summary'), summaryOf(round));
-    find('#tree').replaceChildren(drawTree(round, lane.rounds[index - 1]?.tokens.at(-1)?.text ?? '…'));
+    find('#tree').dir = lane.direction;
+    find('#tree').replaceChildren(drawTree(lane.rounds, index));
     find('#tree-key').replaceChildren(drawKey(round));
+    find('#fragments').hidden = !find('#tree').querySelector('.fragment');
     find('#timeline').replaceChildren(...drawTimeline(lane.rounds, index));
-    lane.mark(index, this.picked !== undefined);
+  }
+
+  private pick(round: number): void {
+    this.picked = Math.max(0, round);
+    this.draw();
+    this.revealText();
+  }
+
+  /** Scrolls the conversation to the outlined text. The page stays where it is, so the round stays in view. */
+  private revealText(): void {
+    if (!this.outlined) return;
+    const pane = find('#conversation');
+    const frame = pane.getBoundingClientRect();
+    const text = this.outlined.getBoundingClientRect();
+    if (text.top < frame.top || text.bottom > frame.bottom) pane.scrollTop += text.top - frame.top - frame.height / 2;
   }
 }

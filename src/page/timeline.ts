@@ -6,12 +6,12 @@ const SHOWN = 5;
 const DEVICES = { target: 'Target', drafter: 'Drafter' } as const;
 const KINDS: Record<string, string> = {
   prefill: 'reading the prompt',
-  prefix: 'verifying',
-  suffix: 'verifying',
+  prefix: 'checking and writing',
+  suffix: 'checking and writing',
   exit: 'early exit',
   commit: 'sampling',
-  draft: 'drafting',
-  rollout: 'drafting ahead',
+  draft: 'guessing',
+  rollout: 'guessing ahead',
 };
 
 const endOf = (round: Round | undefined) => round?.timeline.target.at(-1)?.end_ms ?? 0;
@@ -19,7 +19,8 @@ const endOf = (round: Round | undefined) => round?.timeline.target.at(-1)?.end_m
 /** The run of rounds around this one that share a clock. It starts again when a sequence moves to another target. */
 function attemptAround(rounds: readonly Round[], index: number): [number, number] {
   const starts = (at: number) => at === 0 || at === rounds.length || endOf(rounds[at]) < endOf(rounds[at - 1]);
-  let [first, end] = [index, index + 1];
+  let first = index;
+  let end = index + 1;
   while (!starts(first)) first--;
   while (!starts(end)) end++;
   return [first, end];
@@ -28,9 +29,11 @@ function attemptAround(rounds: readonly Round[], index: number): [number, number
 /** What each device did around one round, to scale. A round lasts from the verdict before it to its own. */
 export function drawTimeline(all: readonly Round[], picked: number): HTMLElement[] {
   const [first, end] = attemptAround(all, picked);
-  const [rounds, index] = [all.slice(first, end), picked - first];
+  const rounds = all.slice(first, end);
+  const index = picked - first;
   const from = Math.max(0, Math.min(index - (SHOWN >> 1), rounds.length - SHOWN));
-  const [startMs, endMs] = [endOf(rounds[from - 1]), endOf(rounds.slice(from, from + SHOWN).at(-1))];
+  const startMs = endOf(rounds[from - 1]);
+  const endMs = endOf(rounds.slice(from, from + SHOWN).at(-1));
   if (endMs <= startMs) return [];
   const clipped = (start: number, stop: number) => Math.max(0, Math.min(stop, endMs) - Math.max(start, startMs));
   const lengthOf = ({ start_ms, end_ms }: Stretch) => clipped(start_ms, end_ms);
@@ -45,7 +48,9 @@ export function drawTimeline(all: readonly Round[], picked: number): HTMLElement
   const tracks = Object.entries(DEVICES).flatMap(([device, name]) => {
     const shown = rounds.flatMap(({ timeline }) => timeline[device as keyof typeof DEVICES]).filter(lengthOf);
     const bars = shown.map(({ kind, start_ms, end_ms }) => {
-      const [meaning, className] = Object.hasOwn(KINDS, kind) ? [KINDS[kind]!, `bar ${kind}`] : [kind, 'bar'];
+      const known = Object.hasOwn(KINDS, kind);
+      const meaning = known ? KINDS[kind]! : kind;
+      const className = known ? `bar ${kind}` : 'bar';
       kinds.set(meaning, className);
       const title = `${meaning}, ${(end_ms - start_ms).toFixed(1)} ms`;
       return Object.assign(placed(className, start_ms, end_ms), { title });

@@ -1,45 +1,91 @@
+import { bytesOf, CONTEXT_BYTES, type Fragment, splitToken, visible } from './characters.js';
+import { paint } from './colours.js';
 import { make } from './dom.js';
-import { colourOf } from './lane.js';
-import type { Round } from './wire.js';
+import type { Round, Token } from './wire.js';
 
 const ROOT = -1;
+/** What each style of node means, by its class. */
+const MEANINGS = {
+  root: 'the text so far',
+  accepted: 'accepted guess',
+  rejected: 'rejected guess',
+  own: 'written by the target',
+} as const;
 
-/** White space has to show in a node. */
-const visible = (text: string) => text.replaceAll(' ', '·').replaceAll('\n', '↵').replaceAll('\t', '→') || '∅';
+type NodeKind = keyof typeof MEANINGS;
 
-function item(text: string, className: string, meaning: string, children: HTMLElement[] = []): HTMLElement {
-  const node = make('span', `node ${className}`, make('bdi', '', visible(text)));
-  const label = make('span', 'unseen', ` (${meaning})`);
-  return make(
-    'li',
-    '',
-    Object.assign(node, { title: meaning }),
-    label,
-    children.length ? make('ul', '', ...children) : '',
-  );
+interface Branch {
+  readonly kind: NodeKind;
+  readonly bytes: readonly number[];
+  /** The answer's own path comes first. */
+  readonly children: readonly Branch[];
 }
 
-/** A round's draft as nested lists, hung from the text before it. The accepted path comes first, and ends in the target's token. */
-export function drawTree({ tree, tokens, drafter }: Round, root: string): HTMLElement {
+const tokensOf = (rounds: readonly Round[]): Token[] => rounds.flatMap(({ tokens }) => tokens);
+
+/** A round's guesses as branches. The accepted path ends in the target's own token. */
+function branchesOf({ tree, tokens }: Round): Branch[] {
   const own = tokens.find(({ drafted }) => !drafted);
-  const end = tree.findLastIndex(({ accepted }) => accepted);
-  const childrenOf = (parent: number): HTMLElement[] => {
-    const drafts = [...tree.entries()]
+  const lastAccepted = tree.findLastIndex(({ accepted }) => accepted);
+  const childrenOf = (parent: number): Branch[] => {
+    const guesses = [...tree.entries()]
       .filter(([, node]) => node.parent === parent)
       .sort(([, a], [, b]) => Number(b.accepted) - Number(a.accepted))
-      .map(([index, { text, accepted }]) =>
-        item(text, accepted ? colourOf(drafter!) : 'rejected', accepted ? 'accepted' : 'rejected', childrenOf(index)),
+      .map(
+        ([index, node]): Branch => ({
+          kind: node.accepted ? 'accepted' : 'rejected',
+          bytes: bytesOf(node),
+          children: childrenOf(index),
+        }),
       );
-    return parent === end && own ? [item(own.text, 'own', "the target's own"), ...drafts] : drafts;
+    if (parent !== lastAccepted || !own) return guesses;
+    return [{ kind: 'own', bytes: bytesOf(own), children: [] }, ...guesses];
   };
-  return make('ul', 'tree', item(root, 'root', 'the text so far', childrenOf(ROOT)));
+  return childrenOf(ROOT);
+}
+
+/** The bytes after a node, along its first children. `later` is how the answer goes on after this round. */
+function bytesAfter({ kind, children: [child] }: Branch, later: readonly number[]): readonly number[] {
+  if (child) return [...child.bytes, ...bytesAfter(child, later)].slice(0, CONTEXT_BYTES);
+  return kind === 'rejected' ? [] : later;
+}
+
+function drawPart(part: string | Fragment): HTMLElement {
+  if (typeof part === 'string') return make('bdi', '', visible(part));
+  const character = make('bdi', '', part.character === undefined ? '?' : visible(part.character));
+  return Object.assign(make('span', 'fragment', character, ' ', make('small', '', part.place)), { dir: 'ltr' });
+}
+
+function drawNode(kind: NodeKind, drafter: string | null, ...label: (Node | string)[]): HTMLElement {
+  const node = Object.assign(make('span', `node ${kind}`, ...label), { title: MEANINGS[kind] });
+  return kind === 'accepted' ? paint(node, drafter!) : node;
+}
+
+/** One round's guesses as nested lists, hung from the token before them. */
+export function drawTree(rounds: readonly Round[], index: number): HTMLElement {
+  const round = rounds[index]!;
+  // Every round has a token, so this many rounds on either side hold the rest of any character.
+  const earlier = tokensOf(rounds.slice(Math.max(0, index - 1 - CONTEXT_BYTES), index)).map(bytesOf);
+  const later = tokensOf(rounds.slice(index + 1, index + 1 + CONTEXT_BYTES)).flatMap(bytesOf);
+  const draw = (branch: Branch, before: readonly number[]): HTMLElement => {
+    const { kind, bytes, children } = branch;
+    const parts = splitToken(before, bytes, bytesAfter(branch, later)).map(drawPart);
+    const blank = make('small', '', kind === 'root' && index === 0 ? 'prompt' : 'no text');
+    const path = [...before, ...bytes].slice(-CONTEXT_BYTES);
+    return make(
+      'li',
+      '',
+      drawNode(kind, round.drafter, ...(parts.length > 0 ? parts : [blank])),
+      make('span', 'unseen', ` (${MEANINGS[kind]})`),
+      children.length > 0 ? make('ul', '', ...children.map((child) => draw(child, path))) : '',
+    );
+  };
+  const root: Branch = { kind: 'root', bytes: earlier.pop() ?? [], children: branchesOf(round) };
+  return make('ul', 'tree', draw(root, earlier.flat()));
 }
 
 /** What the nodes' styles mean. */
 export function drawKey({ drafter }: Round): HTMLElement {
-  const styles = { accepted: drafter && colourOf(drafter), rejected: drafter && 'rejected', "the target's own": 'own' };
-  const keys = Object.entries(styles).map(([meaning, style]) =>
-    style ? make('li', '', make('span', `node ${style}`, meaning)) : '',
-  );
-  return make('ul', 'legend', ...keys);
+  const kinds: NodeKind[] = drafter ? ['accepted', 'rejected', 'own'] : ['own'];
+  return make('ul', 'legend', ...kinds.map((kind) => make('li', '', drawNode(kind, drafter, MEANINGS[kind]))));
 }

@@ -1,0 +1,57 @@
+import { find } from './dom.js';
+import type { Message } from './server.js';
+import type { Turn } from './turn.js';
+
+/** Within this many pixels of its end, the conversation counts as scrolled to the end. */
+const SLACK_PX = 8;
+
+/** The turns on the page. It stays scrolled to the newest text, unless the user has scrolled back. */
+export class Conversation {
+  private turns: readonly Turn[] = [];
+  private readonly pane = find('#conversation');
+  private readonly list = find('#turns');
+  private following = true;
+
+  constructor() {
+    const { pane } = this;
+    let lastTop = 0;
+    pane.addEventListener('scroll', () => {
+      if (pane.scrollTop + pane.clientHeight >= pane.scrollHeight - SLACK_PX) this.following = true;
+      else if (pane.scrollTop < lastTop) this.following = false;
+      lastTop = pane.scrollTop;
+    });
+    const observer = new ResizeObserver(() => {
+      if (this.following) pane.scrollTop = pane.scrollHeight;
+    });
+    observer.observe(pane);
+    observer.observe(this.list);
+  }
+
+  get all(): readonly Turn[] {
+    return this.turns;
+  }
+
+  get last(): Turn | undefined {
+    return this.turns.at(-1);
+  }
+
+  /** Shows these turns in place of the present ones. The last one's lanes get the ids `drafted` and `plain`. */
+  show(turns: readonly Turn[]): void {
+    this.last?.drafted.element.removeAttribute('id');
+    this.last?.plain.element.removeAttribute('id');
+    this.turns = turns;
+    this.last?.drafted.element.setAttribute('id', 'drafted');
+    this.last?.plain.element.setAttribute('id', 'plain');
+    this.list.replaceChildren(...turns.map(({ element }) => element));
+    this.following = true;
+  }
+}
+
+/** The messages of a chat request that follows these turns. An answer that was cut off is sent as far as it came. */
+export function messagesOf(turns: readonly Turn[], text: string): Message[] {
+  const history = turns.flatMap((turn): Message[] => [
+    { role: 'user', content: turn.text },
+    { role: 'assistant', content: turn.drafted.text },
+  ]);
+  return [...history, { role: 'user', content: text }];
+}

@@ -1,0 +1,34 @@
+// Words for why an answer ended, or was refused, and for what the user can do about it.
+import { count } from './dom.js';
+import type { Lane } from './lane.js';
+import { type CompletionRequest, type Finish, TooLong } from './server.js';
+
+/** Why an answer that the server finished ends where it does. */
+export function explainFinish({ reason }: Finish, request: CompletionRequest, lane: Lane, context: number): string {
+  const chat = 'messages' in request;
+  if (reason === 'stop') {
+    if (lane.text.trim() !== '') return 'Done: the model ended the text itself, with its end token.';
+    const advice = chat ? 'Try other words, or another seed.' : 'Try a prompt that stops in the middle of a sentence.';
+    return `The answer is empty: the model wrote its end token before any text. ${advice}`;
+  }
+  if (lane.tokenIds.length >= request.max_tokens)
+    return `Cut off at the token limit of ${request.max_tokens}. For more, raise it under Settings.`;
+  const advice = chat ? 'Start a new conversation to go on.' : 'A shorter prompt leaves more room.';
+  return `Cut off: the model's context of ${count(context, 'token')} is full. ${advice}`;
+}
+
+/** Why an answer that was stopped, or that failed on the way, is incomplete. */
+export function explainInterruption(error: Error, signal: AbortSignal): string {
+  return signal.aborted ? 'Stopped before the end.' : `Cut off: ${error.message}.`;
+}
+
+/** The error, with what to do about it if the request was too long. */
+export function withAdvice(error: Error, request: CompletionRequest): Error {
+  if (!(error instanceof TooLong)) return error;
+  const advice =
+    'messages' in request && request.messages.length > 1
+      ? 'The conversation has outgrown the context. Start a new conversation, and send your message there'
+      : 'Shorten the text, and send it again';
+  const alternative = error.message.includes('max_tokens') ? ', or lower the token limit under Settings' : '';
+  return new Error(`${error.message}. ${advice}${alternative}`);
+}
