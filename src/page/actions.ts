@@ -94,7 +94,7 @@ export class Actions {
     const input = wantsChat() ? { messages: messagesOf(history, text) } : { prompt: text };
     const turn = new Turn(text, { ...readSettings(), ...input }, overview, this.stepper);
     this.show([...history, turn]);
-    find('#request').scrollIntoView({ block: 'nearest' });
+    find('#exchange').scrollIntoView({ block: 'nearest' });
     try {
       const ending = await turn.answer(this.server.key, signal);
       if (!racing) return ending;

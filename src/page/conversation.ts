@@ -1,6 +1,7 @@
-import { find } from './dom.js';
+import { find, setText } from './dom.js';
 import type { Message } from './server.js';
 import type { Turn } from './turn.js';
+import type { Overview } from './wire.js';
 
 /** Within this many pixels of its end, the conversation counts as scrolled to the end. */
 const SLACK_PX = 8;
@@ -9,7 +10,6 @@ const SLACK_PX = 8;
 export class Conversation {
   private turns: readonly Turn[] = [];
   private readonly pane = find('#conversation');
-  private readonly list = find('#turns');
   private following = true;
 
   constructor() {
@@ -24,7 +24,7 @@ export class Conversation {
       if (this.following) pane.scrollTop = pane.scrollHeight;
     });
     observer.observe(pane);
-    observer.observe(this.list);
+    observer.observe(find('#transcript'));
   }
 
   get all(): readonly Turn[] {
@@ -42,8 +42,18 @@ export class Conversation {
     this.turns = turns;
     this.last?.drafted.element.setAttribute('id', 'drafted');
     this.last?.plain.element.setAttribute('id', 'plain');
-    this.list.replaceChildren(...turns.map(({ element }) => element));
+    find('#turns').replaceChildren(...turns.map(({ element }) => element));
     this.following = true;
+    setText(find('#new-model'), '');
+  }
+
+  /** If the model is no longer the one that gave the last answer, this says what becomes of the conversation. */
+  noteServed({ model, chat }: Overview): void {
+    const changed = this.last?.isChat && (this.last.server.model !== model || !chat);
+    const consequence = chat
+      ? 'It will see the turns above, unless you start a new conversation.'
+      : 'It has no chat template, so it will not see the turns above.';
+    setText(find('#new-model'), changed ? `The model is now ${model}. ${consequence}` : '');
   }
 }
 

@@ -1,6 +1,7 @@
+import { bytesOf, CONTEXT_BYTES, splitToken } from './characters.js';
 import { paint } from './colours.js';
 import { count, find, fromTemplate, make, setText } from './dom.js';
-import type { Round } from './wire.js';
+import type { Round, Token } from './wire.js';
 
 /** Rounds as they came, in milliseconds from the first. */
 export interface Arrival {
@@ -14,9 +15,22 @@ type Source = string | null;
 const creditOf = (source: Source): string =>
   source === null ? 'written by the target' : `guessed by the drafter “${source}”`;
 
-function drawToken(text: string, source: Source): HTMLElement {
+function inColourOf(source: Source, text: string): HTMLElement {
   const span = make('span', 'token', text);
   return source === null ? span : paint(span, source);
+}
+
+/** `before` holds the bytes that come just before the token, which may have begun its first character. */
+function drawToken(token: Token, source: Source, before: readonly number[]): HTMLElement {
+  const span = inColourOf(source, token.text);
+  const parts = splitToken(before, bytesOf(token), []);
+  const first = parts[0];
+  const last = parts.at(-1);
+  span.title = `This token was ${creditOf(source)}.`;
+  if (typeof first === 'object' && first.character)
+    span.title += ` It holds only part of ${first.character}: ${first.place}.`;
+  span.classList.toggle('incomplete', typeof last === 'object' && !last.character);
+  return span;
 }
 
 /** One run of an answer: its text, coloured by source, and its figures. */
@@ -26,6 +40,7 @@ export class Lane {
   rounds: Round[] = [];
   private readonly body = find('.text', this.element);
   private readonly tokensBySource = new Map<Source, number>();
+  private lastBytes: readonly number[] = [];
 
   /** `onPick` gets the index of the round whose token was clicked. */
   constructor(name: string, onPick: (lane: Lane, round: number) => void) {
@@ -60,6 +75,7 @@ export class Lane {
     this.arrivals = [];
     this.rounds = [];
     this.tokensBySource.clear();
+    this.lastBytes = [];
     this.body.replaceChildren();
     this.describe();
   }
@@ -68,10 +84,12 @@ export class Lane {
     this.arrivals.push(arrival);
     this.rounds.push(...arrival.rounds);
     for (const { tokens, drafter } of arrival.rounds) {
-      const spans = tokens.map(({ text, drafted }) => {
-        const source = drafted ? drafter : null;
+      const spans = tokens.map((token) => {
+        const source = token.drafted ? drafter : null;
+        const span = drawToken(token, source, this.lastBytes);
         this.tokensBySource.set(source, (this.tokensBySource.get(source) ?? 0) + 1);
-        return Object.assign(drawToken(text, source), { title: `This token was ${creditOf(source)}.` });
+        this.lastBytes = [...this.lastBytes, ...bytesOf(token)].slice(-CONTEXT_BYTES);
+        return span;
       });
       this.body.append(make('span', 'round', ...spans));
     }
@@ -83,16 +101,15 @@ export class Lane {
    * so a round that only begins one is shown by the next round that has text.
    */
   elementOf(round: number): Element {
-    const own = this.body.children[round]!;
-    let shown: Element | null = own;
-    while (shown?.textContent === '') shown = shown.nextElementSibling;
-    return shown ?? own;
+    let shown = this.body.children[round]!;
+    while (shown.textContent === '' && shown.nextElementSibling) shown = shown.nextElementSibling;
+    return shown;
   }
 
   private describe(): void {
     const { rounds, speed, element } = this;
     const entries = [...this.tokensBySource].map(([source, tokens]) =>
-      make('li', '', drawToken(count(tokens, 'token'), source), ` ${creditOf(source)}`),
+      make('li', '', inColourOf(source, count(tokens, 'token')), ` ${creditOf(source)}`),
     );
     find('.legend', element).replaceChildren(...entries);
     setText(find('.speed', element), speed ? `${speed.toFixed(1)} tokens/s` : '');

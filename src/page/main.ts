@@ -17,6 +17,7 @@ const health = new Health();
 
 const tasks = new Tasks((busy) => {
   find('#stop').ariaDisabled = String(!busy);
+  find('#conversation').ariaBusy = String(busy);
   find('#retry').hidden = !conversation.last;
   find('#replay').hidden = !conversation.last?.verdict;
 });
@@ -31,6 +32,7 @@ const server = new ServerWatch({
     health.show(overview);
     offerSettings(overview);
     composer.setMode(wantsChat());
+    conversation.noteServed(overview);
     find('#no-drafter').hidden = overview.drafters.length > 0;
   },
   onFailure(error) {

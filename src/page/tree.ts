@@ -52,7 +52,8 @@ function bytesAfter({ kind, children: [child] }: Branch, later: readonly number[
 
 function drawPart(part: string | Fragment): HTMLElement {
   if (typeof part === 'string') return make('bdi', '', visible(part));
-  const character = make('bdi', '', part.character === undefined ? '?' : visible(part.character));
+  const character =
+    part.character === undefined ? make('small', '', 'unfinished character') : make('bdi', '', visible(part.character));
   return Object.assign(make('span', 'fragment', character, ' ', make('small', '', part.place)), { dir: 'ltr' });
 }
 
