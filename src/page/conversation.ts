@@ -1,10 +1,7 @@
-import { find, setText } from './dom.js';
+import { find, isScrolledToEnd, setText } from './dom.js';
 import type { Message } from './server.js';
 import type { Turn } from './turn.js';
 import type { Overview } from './wire.js';
-
-/** Within this many pixels of its end, the conversation counts as scrolled to the end. */
-const SLACK_PX = 8;
 
 /** The turns on the page. It stays scrolled to the newest text, unless the user has scrolled back. */
 export class Conversation {
@@ -16,7 +13,7 @@ export class Conversation {
     const { pane } = this;
     let lastTop = 0;
     pane.addEventListener('scroll', () => {
-      if (pane.scrollTop + pane.clientHeight >= pane.scrollHeight - SLACK_PX) this.following = true;
+      if (isScrolledToEnd(pane)) this.following = true;
       else if (pane.scrollTop < lastTop) this.following = false;
       lastTop = pane.scrollTop;
     });

@@ -28,6 +28,10 @@ export function fromTemplate(selector: string): HTMLElement {
 /** Whether a key belongs to an input method that is composing text. Safari marks the last such key only by its code. */
 export const isComposing = (event: KeyboardEvent): boolean => event.isComposing || event.keyCode === 229;
 
+/** Whether a scrolling element shows its end, give or take a few pixels. */
+export const isScrolledToEnd = ({ scrollTop, clientHeight, scrollHeight }: Element): boolean =>
+  scrollTop + clientHeight >= scrollHeight - 8;
+
 /** Leaves the same text alone, so that a selection survives and a screen reader does not repeat it. */
 export function setText(element: HTMLElement, text: string): void {
   if (element.textContent !== text) element.textContent = text;

@@ -1,6 +1,6 @@
 import { bytesOf, CONTEXT_BYTES, splitToken } from './characters.js';
 import { paint } from './colours.js';
-import { count, find, fromTemplate, make, setText } from './dom.js';
+import { count, find, fromTemplate, isScrolledToEnd, make, setText } from './dom.js';
 import type { Round, Token } from './wire.js';
 
 /** Rounds as they came, in milliseconds from the first. */
@@ -71,6 +71,14 @@ export class Lane {
     return ms && later.length > 0 ? (1000 * later.length) / ms : undefined;
   }
 
+  /** Shows the lane as one side of a race: named, and with its text in a low frame, so that both sides stay in view. */
+  enterRace(): void {
+    this.element.hidden = false;
+    this.element.classList.add('racing');
+    this.body.tabIndex = 0;
+    this.body.scrollTop = this.body.scrollHeight;
+  }
+
   clear(): void {
     this.arrivals = [];
     this.rounds = [];
@@ -81,6 +89,7 @@ export class Lane {
   }
 
   add(arrival: Arrival): void {
+    const following = isScrolledToEnd(this.body);
     this.arrivals.push(arrival);
     this.rounds.push(...arrival.rounds);
     for (const { tokens, drafter } of arrival.rounds) {
@@ -93,6 +102,7 @@ export class Lane {
       });
       this.body.append(make('span', 'round', ...spans));
     }
+    if (following) this.body.scrollTop = this.body.scrollHeight;
     this.describe();
   }
 

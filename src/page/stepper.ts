@@ -88,9 +88,11 @@ export class Stepper {
   /** Scrolls the conversation to the outlined text. The page stays where it is, so the round stays in view. */
   private revealText(): void {
     if (!this.outlined) return;
-    const pane = find('#conversation');
-    const frame = pane.getBoundingClientRect();
-    const text = this.outlined.getBoundingClientRect();
-    if (text.top < frame.top || text.bottom > frame.bottom) pane.scrollTop += text.top - frame.top - frame.height / 2;
+    // In a race the text scrolls too, inside the conversation.
+    for (const pane of [this.outlined.parentElement!, find('#conversation')]) {
+      const frame = pane.getBoundingClientRect();
+      const text = this.outlined.getBoundingClientRect();
+      if (text.top < frame.top || text.bottom > frame.bottom) pane.scrollTop += text.top - frame.top - frame.height / 2;
+    }
   }
 }

@@ -64,7 +64,9 @@ export class Turn {
     this.verdict = undefined;
     this.write('.verdict', '');
     plain.clear();
-    plain.element.hidden = false;
+    // The plain lane goes first, since it narrows the other, whose text then wraps anew.
+    plain.enterRace();
+    drafted.enterRace();
     this.stepper.follow(drafted);
     try {
       await this.record(plain, { ...request, seed: this.finish!.seed, drafter: 'none' }, key, signal);

@@ -46,7 +46,9 @@ describe.runIf(CHROMIUM)('the page', () => {
     expect(await tab.text('#error')).toBe('');
     expect(await tab.texts('option')).toEqual(['auto']);
     expect(await tab.texts('#workers li')).toEqual([expect.stringMatching(/^Target ready/)]);
-    for (const _ of [1, 2]) await tab.press('#generate');
+    // The second continuation replaces the first.
+    await tab.press('#generate');
+    await tab.press('#generate');
     expect(tab.requests.at(-1)).toMatchObject({ path: '/v1/completions', prompt: 'Once upon', drafter: 'auto' });
     expect(await tab.texts('.answerer')).toEqual(['talker', 'writer']);
     expect(await tab.typed()).toBe('Once upon');

@@ -202,6 +202,18 @@ describe.runIf(CHROMIUM)('the page', () => {
     ]);
   });
 
+  it("keeps the newest text of both a long race's answers in view", async () => {
+    const tab = await open();
+    await tab.answerWith(streamOf(Array.from({ length: 60 }, () => guessed('ngram', ' some words that wrap'))));
+    await tab.fill({ prompt: 'Hello' });
+    for (const button of ['#race', '#replay']) {
+      await tab.press(button);
+      for (const lane of ['#drafted', '#plain']) expect(await tab.inView(`${lane} .round:last-child`), lane).toBe(true);
+    }
+    await tab.page.click('.inspect');
+    expect(await tab.inView('#drafted .round:first-child')).toBe(true);
+  });
+
   it('gives each of many drafters its own colour', async () => {
     const tab = await open();
     await tab.answerWith(streamOf(Array.from({ length: 40 }, (_, index) => guessed(`drafter ${index}`, 'x'))));
