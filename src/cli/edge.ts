@@ -5,7 +5,7 @@ import { invalid } from '../errors.js';
 import { deviceOf, pinTo } from '../services/affinity.js';
 import { SimulatedLink } from '../services/link/simulated-link.js';
 import { EDGE_OPTIONS, LINK_TIMEOUT } from '../services/options/edge.js';
-import { GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
+import { REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
 import { EXACT_ONLY } from '../services/options/methods.js';
 import { option, text, type Values, whole } from '../services/options/option.js';
 import { STACK_OPTIONS } from '../services/options/stack.js';
