@@ -1,5 +1,6 @@
 // Whether a target gets an early exit, where, and with which adapter.
-import { shippedFor } from '../drafting/find-speculator.js';
+import fs from 'node:fs';
+import { refuseUntrained, SHIPPED_KINDS, shippedFor } from '../drafting/find-speculator.js';
 import type { Guide } from '../drafting/rollouts.js';
 import { invalid } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
@@ -23,6 +24,10 @@ export async function findAdapter(
 ): Promise<ModelSource | undefined> {
   if (name === 'none') return undefined;
   if (name === 'auto') return shippedFor(target, ['exit'])[0];
+  const advice = '--exit-adapter takes auto, none or a folder from outrider train --drafter exit';
+  refuseUntrained(name, advice);
+  if (SHIPPED_KINDS.includes(name) && !fs.existsSync(name))
+    throw invalid(`${name} is a drafter, not an adapter; ${advice}`);
   return resolveModel(name, hubSettings(), reporter, { isOtherKind: isSpeculator });
 }
 

@@ -3,17 +3,24 @@ import type { ScheduleSpec } from '../drafting/draft-loop.js';
 import { chooseDrafters, type DraftingSpec, speculatorsOf } from '../drafting/drafter-spec.js';
 import { findSpeculator, readsCache, shippedFor } from '../drafting/find-speculator.js';
 import { invalid } from '../errors.js';
-import { type CalibrationSpec, cachedCalibration, isMissing, readCalibration } from '../model/arc/calibration-file.js';
+import {
+  type CalibrationSpec,
+  cachedCalibration,
+  needsCalibrating,
+  readCalibration,
+} from '../model/arc/calibration-file.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
+import { warnOfUntiedHead } from '../model/checkpoint/stored-head.js';
 import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
 import type { Reporter } from '../model/settings.js';
 import { arithmeticOf, chooseEngine } from '../runtime/engines.js';
 import { checkShardCount } from '../runtime/parallel/megatron.js';
 import { exportsCache, type KvLimits, preparedProfile, type RunnerSpec } from '../runtime/runner-spec.js';
+import { reportDamagedNetworks } from '../runtime/speculators/cached-networks.js';
 import { deviceOf } from '../services/affinity.js';
 import { Child } from '../services/child-process.js';
 import type { ClusterCredentials } from '../services/credentials.js';
@@ -84,6 +91,7 @@ export async function planStack(
       : undefined;
   const threads = options.threads ?? threadsOn(device, remote ? 1 : shards);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
+  warnOfUntiedHead(source, cacheDir, reporter);
   const target = {
     source,
     precision,
@@ -105,14 +113,18 @@ export async function planStack(
       (draftDevice.cores ? undefined : options.threads) ??
       threadsOn(draftDevice, draftTensorParallel),
   });
+  const speculators = speculatorsOf(drafting);
+  const exit = await planExit(options, source, reporter);
+  // On one engine the target shares the speculators' weights with the drafters, whose plan has looked at them.
+  reportDamagedNetworks({ ...target, exit, speculators: engine === draftEngine ? [] : speculators }, reporter);
   const competes = draftDevice.provider === 'cpu' && !draftDevice.cores;
   return {
     target: {
       ...target,
       remote,
       costModel: options.costModel,
-      speculators: speculatorsOf(drafting),
-      exit: await planExit(options, source, reporter),
+      speculators,
+      exit,
       calibration: options.calibration === undefined ? undefined : planCalibration(options.calibration, target),
     },
     drafting: { ...drafting, schedule, kappa, competes, guide: guideOf(options) },
@@ -138,14 +150,16 @@ export async function withSpeculators(
   const unfit = sources.find((source) => !fits(source));
   if (unfit)
     throw invalid(`--speculator ${unfit.name} reads keys and values, which are out of reach in shards and on WebGPU`);
-  return { ...target, speculators: sources.map((source) => ({ source, precision: 'q8' })) };
+  const speculators = sources.map((source) => ({ source, precision: 'q8' as const }));
+  reportDamagedNetworks({ ...target, speculators, exit: undefined }, reporter);
+  return { ...target, speculators };
 }
 
 /** The models that still need converting, timing or calibrating. */
 export function unprepared({ target, drafting }: Partial<StackPlan>): RunnerSpec[] {
   const drafters = drafting?.drafters.flatMap((spec) => ('runner' in spec ? [spec.runner] : [])) ?? [];
   return [...(target ? [target] : []), ...drafters].filter(
-    (spec) => !preparedProfile(spec) || (spec.calibration && isMissing(spec.calibration)),
+    (spec) => !preparedProfile(spec) || (spec.calibration && needsCalibrating(spec.calibration)),
   );
 }
 

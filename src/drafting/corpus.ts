@@ -18,8 +18,12 @@ const MAX_CORPUS_TOKENS = 50_000_000;
 const HEADER = z.object({
   model: z.string(),
   tokenizer: z.string(),
-  tokens: z.int().min(0),
-  suffixes: z.int().min(0),
+  // Each text adds one more token, which ends it.
+  tokens: z
+    .int()
+    .min(0)
+    .max(4 * MAX_CORPUS_TOKENS),
+  suffixes: z.int().min(0).max(MAX_CORPUS_TOKENS),
   sha256: z.string(),
 });
 
@@ -75,6 +79,7 @@ function readHeader(file: string): z.infer<typeof HEADER> & { bytes: number } {
   if (!startsAsCorpus(start)) throw invalid(`${file} is not a corpus; make one from it with outrider corpus build`);
   const bytes = start.indexOf('\n') + 1;
   const fields = parseJsonObject(start.subarray(0, bytes).toString(), file);
+  if (typeof fields.version !== 'number') throw damaged(file, 'its header is malformed');
   if (fields.version !== VERSION) {
     const problem = `is of version ${fields.version}, and this Outrider reads up to ${VERSION}`;
     throw new OutriderError('UNIMPLEMENTED', `corpus ${file} ${problem}; upgrade it`);
@@ -96,9 +101,20 @@ export function checkCorpus(file: string, target: ModelSource, tokenizer: Tokeni
   );
 }
 
+/** The checksum does not cover the header, which says where the tokens end and the suffix array starts. */
+function isIndexOf(tokens: Int32Array, order: Int32Array): boolean {
+  let suffixes = 0;
+  for (let at = 0; at + 1 < tokens.length; at++) if (tokens[at]! >= 0 && tokens[at + 1]! >= 0) suffixes++;
+  const isEnded = tokens.length === 0 || tokens.at(-1) === END_OF_TEXT;
+  return isEnded && suffixes === order.length && order.every((at) => at >= 0 && at + 1 < tokens.length);
+}
+
 export function readCorpus(file: string): SuffixArray {
   const header = readHeader(file);
   const body = new Uint8Array(fs.readFileSync(file).subarray(header.bytes));
   if (sha256(body) !== header.sha256) throw damaged(file, 'its checksum is wrong');
-  return new SuffixArray(new Int32Array(body.buffer, 0, header.tokens), new Int32Array(body.buffer, 4 * header.tokens));
+  const tokens = new Int32Array(body.buffer, 0, header.tokens);
+  const order = new Int32Array(body.buffer, 4 * header.tokens);
+  if (!isIndexOf(tokens, order)) throw damaged(file, 'its index does not fit its tokens');
+  return new SuffixArray(tokens, order);
 }

@@ -6,6 +6,7 @@ import type { Side } from '../decoding/routing/replay.js';
 import { invalid, OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import { type ModelSource, TOKENIZER } from '../model/checkpoint/layout.js';
+import { warnOfUntiedHead } from '../model/checkpoint/stored-head.js';
 import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
 import { type EngineName, isQuantised, type Precision } from '../model/settings.js';
@@ -15,8 +16,19 @@ import { Tokenizer } from '../model/text/tokenizer.js';
 import { capabilitiesOf } from '../runtime/engine.js';
 import { checkShardCount } from '../runtime/parallel/megatron.js';
 import { exportsCache, type RunnerSpec, type SpeculatorSpec } from '../runtime/runner-spec.js';
+import { reportDamagedNetworks } from '../runtime/speculators/cached-networks.js';
 import { checkCorpus } from './corpus.js';
 import type { DrafterContext } from './drafter.js';
+import {
+  BUILT_IN_DRAFTERS,
+  type BuiltInDrafter,
+  isBuiltIn,
+  isCombined,
+  isModule,
+  STACKED,
+  WITH_READER,
+  withoutReader,
+} from './drafter-names.js';
 import type { SpectraSettings } from './drafters/spectra.js';
 import type { Route } from './drafters/whiflash.js';
 import {
@@ -80,11 +92,7 @@ export interface DraftChoice extends Search {
   readonly target: RunnerSpec;
 }
 
-export const [STACKED, WITH_READER] = ['self+', '+reader'];
-
-export const isModule = (draft: string): boolean => /\.[cm]?js$/.test(draft);
-export const withoutReader = (draft: string): string =>
-  draft.endsWith(WITH_READER) ? draft.slice(0, -WITH_READER.length) : draft;
+export { isModule, STACKED, WITH_READER, withoutReader };
 
 function runnerOf(source: ModelSource, precision: Precision, choice: DraftChoice): RunnerSpec {
   const { engine, threads, device, shards, target } = choice;
@@ -156,14 +164,14 @@ async function auto(choice: DraftChoice): Promise<DrafterSpec[]> {
   return [spectra, { kind: 'ngram' }, ...(isQuantised(precision) ? [] : [self(choice)]), ...routed, ...shipped];
 }
 
-const NAMED = new Map<string, (choice: DraftChoice) => DrafterSpec[] | Promise<DrafterSpec[]>>([
-  ['none', () => []],
-  ['ngram', () => [{ kind: 'ngram' }]],
-  ['spectra', ({ spectra }) => [{ kind: 'spectra', ...spectra }]],
-  ['self', (choice) => [self(choice)]],
-  ['whiflash', async (choice) => [{ kind: 'ngram' }, await whiflash(choice)]],
-  ['auto', auto],
-]);
+const BUILT_IN: Record<BuiltInDrafter, (choice: DraftChoice) => DrafterSpec[] | Promise<DrafterSpec[]>> = {
+  none: () => [],
+  ngram: () => [{ kind: 'ngram' }],
+  spectra: ({ spectra }) => [{ kind: 'spectra', ...spectra }],
+  self: (choice) => [self(choice)],
+  whiflash: async (choice) => [{ kind: 'ngram' }, await whiflash(choice)],
+  auto,
+};
 
 /** Siblings usually have the very same file, which spares a tenth of a warm start in building both tokenizers. */
 function shareTokenizer(a: ModelSource, b: ModelSource): boolean {
@@ -179,7 +187,7 @@ async function stored(choice: DraftChoice): Promise<DrafterSpec> {
     if (!(error instanceof OutriderError) || error.code !== 'NOT_FOUND' || SHIPPED_KINDS.includes(draft)) throw error;
     throw new OutriderError(
       'NOT_FOUND',
-      `the drafter is not one of ${[...NAMED.keys()].join(', ')}, and ${error.message}`,
+      `the drafter is not one of ${BUILT_IN_DRAFTERS.join(', ')}, and ${error.message}`,
     );
   });
   if (isSpd(source)) return spd(source, choice);
@@ -191,6 +199,7 @@ async function stored(choice: DraftChoice): Promise<DrafterSpec> {
       `drafter ${draft} and target ${target.source.name} have different tokenizers`,
     );
   }
+  warnOfUntiedHead(source, target.cacheDir, choice.reporter);
   return { kind: 'model', name: draft, runner: modelOf(source, precision, choice) };
 }
 
@@ -200,7 +209,7 @@ async function combined(choice: DraftChoice): Promise<DrafterSpec[]> {
   const [stacked, reader] = [name.startsWith(STACKED), name.endsWith(WITH_READER)];
   const core = withoutReader(name).slice(stacked ? STACKED.length : 0);
   if (core === 'whiflash' && !stacked) throw invalid("whiflash's drafters have +reader already; give --draft whiflash");
-  if (core === '' || NAMED.has(core))
+  if (core === '' || isBuiltIn(core))
     throw invalid(`--draft ${name} must name a trained drafter, as eagle+reader does`);
   const speculator = trained(name, await findSpeculator(core, choice), reader, choice);
   const drafter = stacked ? { ...self(choice), name, helper: speculator } : speculator;
@@ -214,14 +223,28 @@ async function draftersOf(choice: DraftChoice): Promise<DrafterSpec[]> {
     if (!fs.existsSync(draft)) throw new OutriderError('NOT_FOUND', `drafter module ${draft} was not found`);
     return [{ kind: 'module', file: path.resolve(draft) }];
   }
-  if ((draft.startsWith(STACKED) || draft.endsWith(WITH_READER)) && !fs.existsSync(draft)) return combined(choice);
-  return NAMED.get(draft)?.(choice) ?? [await stored(choice)];
+  if (isCombined(draft) && !fs.existsSync(draft)) return combined(choice);
+  return isBuiltIn(draft) ? BUILT_IN[draft](choice) : [await stored(choice)];
+}
+
+/** The speculators that a drafter runs. */
+function trainedParts(spec: DrafterSpec): TrainedSpec[] {
+  if (spec.kind === 'whiflash') return [spec.eagle, spec.block];
+  if (spec.kind === 'speculator') return [spec];
+  return 'helper' in spec && spec.helper ? [spec.helper] : [];
+}
+
+function distinct(specs: readonly SpeculatorSpec[]): SpeculatorSpec[] {
+  return [...new Map(specs.map(({ source, precision }) => [source.folder, { source, precision }])).values()];
 }
 
 export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec> {
   const { source } = choice.target;
   const context = { folder: source.folder, vocabSize: readArchitecture(source).vocabSize };
   const drafters = await draftersOf(choice);
+  const { cacheDir } = choice.target;
+  const speculators = distinct(drafters.flatMap(trainedParts));
+  reportDamagedNetworks({ source, cacheDir, engine: choice.engine, speculators }, choice.reporter);
   const routing = choice.router?.file ?? choice.router?.threshold;
   if (routing !== undefined && drafters.length > 0 && !drafters.some(({ kind }) => kind === 'whiflash'))
     choice.reporter.info(
@@ -234,9 +257,5 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
 
 /** Those whose features the target must make. */
 export function speculatorsOf({ drafters }: DraftingSpec): SpeculatorSpec[] {
-  const specs = drafters.flatMap((spec) => {
-    if (spec.kind === 'whiflash') return spec.eagle;
-    return 'helper' in spec ? (spec.helper ?? []) : 'source' in spec ? spec : [];
-  });
-  return [...new Map(specs.map(({ source, precision }) => [source.folder, { source, precision }])).values()];
+  return distinct(drafters.flatMap((spec) => (spec.kind === 'whiflash' ? [spec.eagle] : trainedParts(spec))));
 }

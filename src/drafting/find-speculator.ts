@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { OutriderError } from '../errors.js';
+import { invalid, OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
@@ -11,6 +11,7 @@ import type { HubSettings, Reporter } from '../model/settings.js';
 import { isSpeculator, isTrainedFor, readSpeculatorConfig } from '../model/speculator/layout.js';
 import { SpdDrafter } from '../model/speculator/spd.js';
 import { Speculator } from '../model/speculator/speculator.js';
+import { isBuiltIn, isCombined, isModule } from './drafter-names.js';
 
 /** Weakest first. */
 export const SHIPPED_KINDS = ['moa', 'block', 'eagle'];
@@ -57,13 +58,28 @@ export async function findDrafter(name: string, { target, hub, reporter }: Searc
   return source;
 }
 
-export async function findSpeculator(name: string, search: Search): Promise<ModelSource> {
+/**
+ * Throws for a form of `--draft` that is given where only something trained will do, and would otherwise be looked for
+ * on the hub. `advice` says what to give in its place.
+ */
+export function refuseUntrained(name: string, advice: string): void {
+  if (fs.existsSync(name) && fs.statSync(name).isDirectory()) return;
+  if (isBuiltIn(name)) throw invalid(`${name} is a built-in choice for --draft, with no trained weights; ${advice}`);
+  if (isCombined(name)) throw invalid(`${name} combines drafters, which only --draft can do; ${advice}`);
+  if (isModule(name)) throw invalid(`${name} is a drafter module, with no trained weights; ${advice}`);
+}
+
+/** As `findDrafter`, for something that `outrider train` or another trainer made. `advice` says what to give otherwise. */
+export async function findTrained(name: string, search: Search, advice: string): Promise<ModelSource> {
+  refuseUntrained(name, advice);
   const source = await findDrafter(name, search);
-  if (isSpd(source))
-    throw new OutriderError(
-      'INVALID_ARGUMENT',
-      `${name} reads tokens alone, so it takes no self+, +reader or --speculator`,
-    );
-  if (isSpeculator(source)) return source;
-  throw new OutriderError('INVALID_ARGUMENT', `${name} is not a speculator, such as outrider train makes`);
+  if (!isSpeculator(source)) throw invalid(`${name} is not a speculator, such as outrider train makes; ${advice}`);
+  return source;
+}
+
+/** A trained drafter that reads the target's features. */
+export async function findSpeculator(name: string, search: Search): Promise<ModelSource> {
+  const source = await findTrained(name, search, `give ${SHIPPED_KINDS.join(', ')} or a trained drafter's folder`);
+  if (isSpd(source)) throw invalid(`${name} reads tokens alone, so it takes no self+, +reader or --speculator`);
+  return source;
 }

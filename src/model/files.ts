@@ -2,6 +2,7 @@ import { createHash, randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
 import { messageOf, OutriderError } from '../errors.js';
+import { isDiskFull, writeError } from './disk.js';
 
 export type Json = Record<string, unknown>;
 
@@ -54,6 +55,15 @@ export function damaged(file: string, cause: string): OutriderError {
   return new OutriderError('DATA_LOSS', `${file} is damaged: ${cause}`);
 }
 
+/** A value from a file, as JSON that is short enough for a message, whatever its size and depth. */
+export function showValue(value: unknown): string {
+  try {
+    return (JSON.stringify(value) ?? 'missing').slice(0, 80);
+  } catch {
+    return 'a deeply nested value';
+  }
+}
+
 export function parseJsonObject(text: string, file: string): Json {
   let value: unknown;
   try {
@@ -67,31 +77,45 @@ export function parseJsonObject(text: string, file: string): Json {
 
 /** Undefined if there is no such file. */
 export function readJson(file: string): Json | undefined {
-  return fs.existsSync(file) ? parseJsonObject(readText(file), file) : undefined;
+  return fs.existsSync(file) ? parseJsonObject(readUserFile(file), file) : undefined;
 }
 
-/** As `mkdir -p`. Node's own recursive form never returns where a folder cannot exist, such as under /proc. */
-export function makeFolder(folder: string): void {
+/**
+ * As `mkdir -p`. Node's own recursive form never returns where a folder cannot exist, such as under /proc.
+ * `advice` tells the user how to choose another disk, if this one is full.
+ */
+export function makeFolder(folder: string, advice?: string): void {
   if (fs.existsSync(folder)) return;
-  if (path.dirname(folder) !== folder) makeFolder(path.dirname(folder));
+  if (path.dirname(folder) !== folder) makeFolder(path.dirname(folder), advice);
   try {
     fs.mkdirSync(folder);
   } catch (error) {
+    if (isDiskFull(error)) throw writeError(folder, error, advice);
     const { code } = error as NodeJS.ErrnoException;
     if (code !== 'EEXIST')
       throw new OutriderError('FAILED_PRECONDITION', `cannot make the cache folder ${folder} (${code})`);
   }
 }
 
-/** Readers see the whole file or none of it. */
-export function writeAtomically(file: string, data: string | Uint8Array): void {
-  makeFolder(path.dirname(file));
+/** Readers see the whole file or none of it. `advice` is as for `makeFolder`. */
+export function writeAtomically(file: string, data: string | Uint8Array, advice?: string): void {
+  makeFolder(path.dirname(file), advice);
   const temporary = `${file}.${randomUUID()}.tmp`;
   try {
     fs.writeFileSync(temporary, data, { flush: true });
     fs.renameSync(temporary, file);
-  } finally {
-    fs.rmSync(temporary, { force: true });
+  } catch (error) {
+    if (fs.existsSync(temporary)) fs.rmSync(temporary);
+    throw writeError(file, error, advice);
+  }
+}
+
+/** Writes a note that only saves time later, so a read-only or full disk is no error. */
+export function writeIfPossible(file: string, text: string): void {
+  try {
+    writeAtomically(file, text);
+  } catch {
+    // The work that the note would have saved is done again.
   }
 }
 

@@ -4,8 +4,15 @@ export interface HubSettings {
   readonly cacheDir: string;
   readonly token?: string | undefined;
   readonly offline: boolean;
-  /** How long the hub may stay silent. */
+  /** How long the hub may stay silent during a download. */
   readonly timeoutMs: number;
+  /** How long the hub may take to describe a file. */
+  readonly metadataTimeoutMs: number;
+  /** Whether a snapshot's files are links to its blobs. Otherwise they are the files themselves. */
+  readonly usesSymlinks: boolean;
+  readonly showsProgress: boolean;
+  /** Waits before another try. A test gives one that does not sleep. */
+  readonly sleep?: (ms: number) => Promise<void>;
   /** Whether the environment names a proxy. */
   readonly proxied: boolean;
 }
@@ -13,6 +20,8 @@ export interface HubSettings {
 /** Tells the user about slow work. */
 export interface Reporter {
   info(message: string): void;
+  /** Without it, warnings go to `info`. */
+  warn?(message: string): void;
   /** Called repeatedly; the last call for a label has `bytes` equal to `total`. */
   progress(label: string, bytes: number, total: number): void;
 }

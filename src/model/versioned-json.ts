@@ -2,7 +2,8 @@
 import fs from 'node:fs';
 import type { z } from 'zod';
 import { invalid, OutriderError } from '../errors.js';
-import { damaged, parseJsonObject, readUserFile, writeAtomically } from './files.js';
+import { damaged, parseJsonObject, readUserFile, showValue, writeAtomically } from './files.js';
+import { seal } from './sealed-json.js';
 
 export interface StoredFormat {
   readonly name: string;
@@ -13,7 +14,7 @@ export interface StoredFormat {
 }
 
 export function writeVersioned(file: string, { name, version }: StoredFormat, fields: object): void {
-  writeAtomically(file, `${JSON.stringify({ format: name, version, ...fields })}\n`);
+  writeAtomically(file, `${JSON.stringify(seal({ format: name, version, ...fields }))}\n`);
 }
 
 export function readVersioned<T>(
@@ -23,6 +24,7 @@ export function readVersioned<T>(
 ): T {
   const stored = parseJsonObject(readUserFile(file), file);
   if (stored.format !== name) throw invalid(`${file} is not a ${noun}; make one with outrider ${command}`);
+  if (typeof stored.version !== 'number') throw damaged(file, `its version is ${showValue(stored.version)}`);
   if (stored.version !== version) {
     const problem = `is of version ${stored.version}, and this Outrider reads up to ${version}`;
     throw new OutriderError('UNIMPLEMENTED', `${noun} ${file} ${problem}; upgrade it`);

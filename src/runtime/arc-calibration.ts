@@ -1,5 +1,6 @@
 // ARC-Decode's calibration (Algorithm 1). The model writes texts, and at each position a few of its likeliest tokens are
 // put in place of the first, to measure how far each shifts the next step. The shift is over the whole vocabulary.
+import fs from 'node:fs';
 import { draw } from '../decoding/acceptance/draws.js';
 import {
   boundOf,
@@ -17,7 +18,7 @@ import { ROOT } from '../decoding/token-tree.js';
 import {
   CALIBRATION_TOKENS,
   type CalibrationSpec,
-  isMissing,
+  needsCalibrating,
   readCalibration,
   writeCalibration,
 } from '../model/arc/calibration-file.js';
@@ -25,6 +26,7 @@ import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import type { Reporter } from '../model/settings.js';
 import { tableOf } from '../model/speculator/own.js';
 import { plainOpenings } from '../model/text/openings.js';
+import { reportRebuild } from '../model/weights/store.js';
 import type { Model } from './model.js';
 import type { SequenceCache } from './sequence-cache.js';
 
@@ -129,7 +131,8 @@ export async function loadShiftBound(
   checkpoint: Checkpoint,
   reporter: Reporter,
 ): Promise<ShiftBound> {
-  if (isMissing(spec)) {
+  if (needsCalibrating(spec)) {
+    if (fs.existsSync(spec.file)) reportRebuild(`${spec.file} is damaged`, reporter);
     reporter.info(`Calibrating ARC-Decode for ${checkpoint.source.name}…`);
     await calibrate(spec.file, { model, checkpoint });
   }

@@ -65,7 +65,12 @@ export interface Network {
 export interface InferenceEngine {
   /** Both of these convert the weights first, unless the folder has them. */
   modelWeights(conversion: Conversion): Promise<StoredWeights>;
-  smallModelWeights(model: SmallModel, precision: Precision, folder: string): Promise<StoredWeights>;
+  smallModelWeights(
+    model: SmallModel,
+    precision: Precision,
+    folder: string,
+    reporter: Reporter,
+  ): Promise<StoredWeights>;
   loadModel(part: Part, weights: StoredWeights, options: ModelOptions): Promise<Model>;
   /** A network always runs on the CPU. */
   loadNetwork(weights: StoredWeights, definition: NetworkDefinition): Promise<Network>;

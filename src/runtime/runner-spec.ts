@@ -8,18 +8,17 @@ import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { CPU, isPortable } from '../model/device.js';
 import type { ExitSpec } from '../model/exit/exit-design.js';
-import { digest, readJson } from '../model/files.js';
+import { digest } from '../model/files.js';
 import { isQuantised, type Precision } from '../model/settings.js';
 import { SpdDrafter } from '../model/speculator/spd.js';
+import { faultsIn } from '../model/weights/inspect.js';
 import { checkTensors } from '../model/weights/projections.js';
-import { readWeights } from '../model/weights/weight-file.js';
 import { weightsFolder } from '../model/weights/weights-folder.js';
 import type { CostModelName } from './cost-models.js';
 import { capabilitiesOf, type EngineSpec } from './engine.js';
 import { labelOf } from './engines.js';
 import { ALONE } from './parallel/megatron.js';
-
-export const PROFILE_VERSION = 1;
+import { readProfile } from './profile-file.js';
 
 export interface RunnerSpec extends EngineSpec {
   readonly source: ModelSource;
@@ -94,23 +93,16 @@ export function profileFile(folder: string, spec: RunnerSpec): string {
   return path.join(folder, `latency-${digest(JSON.stringify(shards > 1 ? [...conditions, shards] : conditions))}.json`);
 }
 
-/** Undefined if it is missing, damaged or of another version. */
-export function readProfile(file: string): LatencyProfile | undefined {
-  try {
-    const stored = readJson(file);
-    return stored?.version === PROFILE_VERSION ? (stored.profile as LatencyProfile) : undefined;
-  } catch {
-    return undefined;
-  }
-}
-
 /** Undefined unless the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
 export function preparedProfile(spec: RunnerSpec): LatencyProfile | undefined {
   const closers: (() => void)[] = [];
   try {
     const { checkpoint, spd } = openSources(spec, (close) => closers.unshift(close));
-    const folder = partFolder(spec, spd ?? checkpoint, { rank: 0, count: spd?.tracks ?? spec.shards ?? 1 });
-    if (readWeights(folder)) return readProfile(profileFile(folder, spec));
+    const count = spd?.tracks ?? spec.shards ?? 1;
+    const folders = Array.from({ length: count }, (_, rank) => partFolder(spec, spd ?? checkpoint, { rank, count }));
+    const profile = readProfile(profileFile(folders[0]!, spec));
+    // A shard that runs on another host has no folder here, which is no fault.
+    if (profile && folders.every((folder) => faultsIn(folder).length === 0)) return profile;
     checkTensors(checkpoint);
     return undefined;
   } finally {

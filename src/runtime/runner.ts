@@ -1,9 +1,10 @@
+import fs from 'node:fs';
 import type { ShiftBound } from '../decoding/acceptance/shift-bound.js';
 import type { LatencyModel } from '../decoding/latency-model.js';
-import { writeAtomically } from '../model/files.js';
 import type { Precision, Reporter } from '../model/settings.js';
 import type { SpdDrafter } from '../model/speculator/spd.js';
 import { Speculator } from '../model/speculator/speculator.js';
+import { reportRebuild } from '../model/weights/store.js';
 import { loadShiftBound } from './arc-calibration.js';
 import { latencyModelOf } from './cost-models.js';
 import { arithmeticOf, labelOf } from './engines.js';
@@ -12,15 +13,9 @@ import { Follower } from './parallel/follower.js';
 import { Leader } from './parallel/leader.js';
 import { linkInMemory, type ShardLink } from './parallel/link.js';
 import { loadPart } from './parallel/load-part.js';
+import { readProfile, writeProfile } from './profile-file.js';
 import { profileLatency } from './profiling.js';
-import {
-  openSources,
-  PROFILE_VERSION,
-  profileFile,
-  type RunnerSpec,
-  readProfile,
-  type Sources,
-} from './runner-spec.js';
+import { openSources, profileFile, type RunnerSpec, type Sources } from './runner-spec.js';
 import { Encoder } from './speculators/encoder.js';
 import { ExitHead } from './speculators/exit-head.js';
 
@@ -97,9 +92,10 @@ export async function loadRunner(spec: RunnerSpec, reporter: Reporter, connect?:
     const file = profileFile(model.weights.folder, spec);
     let profile = readProfile(file);
     if (!profile) {
+      if (fs.existsSync(file)) reportRebuild(`${file} is damaged`, reporter);
       reporter.info(`Timing ${source.name} in ${precision} (threads: ${spec.threads}) on this machine…`);
       profile = await profileLatency(model);
-      writeAtomically(file, JSON.stringify({ version: PROFILE_VERSION, engine: labelOf(spec), profile }));
+      writeProfile(file, labelOf(spec), profile);
     }
     const shiftBound = spec.calibration && (await loadShiftBound(spec.calibration, model, checkpoint, reporter));
     return {

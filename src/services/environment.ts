@@ -3,10 +3,12 @@ import fs from 'node:fs';
 import os from 'node:os';
 import path from 'node:path';
 import type { HubSettings } from '../model/settings.js';
+import { expandPath } from './expand-path.js';
 
 type Environment = NodeJS.ProcessEnv;
 
 const MAX_DEFAULT_THREADS = 16;
+const DEFAULT_TIMEOUT_MS = 30_000;
 const MAX_TIMEOUT_MS = 600_000;
 
 function readIfThere(file: string): string | undefined {
@@ -62,15 +64,32 @@ export function defaultKvCacheBytes(): number {
   return memoryLimitBytes() / 4;
 }
 
-/** Reads the same variables as Hugging Face's own clients. */
+const isOn = (value = ''): boolean => /^(1|on|yes|true)$/i.test(value);
+const cleanToken = (value = ''): string | undefined => value.replace(/[\r\n]/g, '').trim() || undefined;
+
+function timeoutMs(seconds: string | undefined): number | undefined {
+  return Number(seconds) > 0 ? Math.min(MAX_TIMEOUT_MS, Math.ceil(1000 * Number(seconds))) : undefined;
+}
+
+function hubToken(env: Environment, home: string): string | undefined {
+  if (isOn(env.HF_HUB_DISABLE_IMPLICIT_TOKEN)) return undefined;
+  const file = expandPath(env.HF_TOKEN_PATH || path.join(home, 'token'), env);
+  return cleanToken(env.HF_TOKEN || env.HUGGING_FACE_HUB_TOKEN) ?? cleanToken(readIfThere(file));
+}
+
+/** Reads the same variables as huggingface_hub, in the same order. An empty one counts as not set. */
 export function hubSettings(env: Environment = process.env): HubSettings {
-  const home = env.HF_HOME || path.join(userCache(env), 'huggingface');
+  const home = expandPath(env.HF_HOME || path.join(userCache(env), 'huggingface'), env);
+  const downloadTimeoutMs = timeoutMs(env.HF_HUB_DOWNLOAD_TIMEOUT) ?? DEFAULT_TIMEOUT_MS;
   return {
     endpoint: (env.HF_ENDPOINT || 'https://huggingface.co').replace(/\/+$/, ''),
-    cacheDir: path.resolve(env.HF_HUB_CACHE || env.HUGGINGFACE_HUB_CACHE || path.join(home, 'hub')),
-    token: env.HF_TOKEN?.trim() || readIfThere(env.HF_TOKEN_PATH || path.join(home, 'token')),
-    offline: /^(1|on|yes|true)$/i.test(env.HF_HUB_OFFLINE ?? env.TRANSFORMERS_OFFLINE ?? ''),
-    timeoutMs: Math.min(MAX_TIMEOUT_MS, 1000 * (Number(env.HF_HUB_DOWNLOAD_TIMEOUT) || 30)),
+    cacheDir: path.resolve(expandPath(env.HF_HUB_CACHE || env.HUGGINGFACE_HUB_CACHE || path.join(home, 'hub'), env)),
+    token: hubToken(env, home),
+    offline: isOn(env.HF_HUB_OFFLINE || env.TRANSFORMERS_OFFLINE),
+    timeoutMs: downloadTimeoutMs,
+    metadataTimeoutMs: timeoutMs(env.HF_HUB_ETAG_TIMEOUT) ?? downloadTimeoutMs,
+    usesSymlinks: !isOn(env.HF_HUB_DISABLE_SYMLINKS),
+    showsProgress: !isOn(env.HF_HUB_DISABLE_PROGRESS_BARS),
     proxied: Boolean(env.HTTPS_PROXY || env.https_proxy || env.HTTP_PROXY || env.http_proxy),
   };
 }

@@ -5,7 +5,7 @@ import path from 'node:path';
 import readline from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { OutriderError } from '../errors.js';
-import { digest } from '../model/files.js';
+import { digest, writeAtomically } from '../model/files.js';
 import { withLock } from '../model/lock.js';
 import type { Reporter } from '../model/settings.js';
 
@@ -54,8 +54,8 @@ export async function ensurePython(venv: string, reporter: Reporter): Promise<st
     if (!fs.existsSync(python) || !fs.existsSync(path.join(path.dirname(python), WINDOWS ? 'pip.exe' : 'pip')))
       await run('training needs Python 3.10 or later, with venv', WINDOWS ? 'python' : 'python3', ['-m', 'venv', venv]);
     const install = ['-m', 'pip', 'install', '--quiet', '--no-input', '--requirement', REQUIREMENTS];
-    await run('cannot install PyTorch', python, install);
-    fs.writeFileSync(ready, '');
+    await run(`cannot install PyTorch in ${venv}`, python, install);
+    writeAtomically(ready, '');
   });
   return python;
 }

@@ -1,12 +1,13 @@
 // The speculator that `outrider train --from` trains further.
 import fs from 'node:fs';
 import path from 'node:path';
-import { SHIPPED_KINDS, shippedFor } from '../drafting/find-speculator.js';
+import { refuseUntrained, SHIPPED_KINDS, shippedFor } from '../drafting/find-speculator.js';
 import { invalid, OutriderError } from '../errors.js';
 import { weightsIdentity } from '../model/checkpoint/identity.js';
 import { type ModelSource, WEIGHTS } from '../model/checkpoint/layout.js';
 import { digest } from '../model/files.js';
-import { isTrainedFor, readSpeculatorConfig, sharedFeaturesOf } from '../model/speculator/layout.js';
+import { isTrainedFor, readSpeculatorConfig, sharedFeaturesOf, targetNameOf } from '../model/speculator/layout.js';
+import { refuseUnfinishedTraining } from '../model/speculator/training-folder.js';
 import { fieldOf, flagOf } from '../services/options/option.js';
 import { growsTrees, type TrainOptions } from './options.js';
 
@@ -31,14 +32,16 @@ export function startingPoint(
 ): StartingPoint | undefined {
   const { from, drafter, objective } = options;
   if (from === undefined) return undefined;
+  refuseUntrained(from, `--from takes ${SHIPPED_KINDS.join(', ')} or a folder from outrider train`);
   const [shipped] = SHIPPED_KINDS.includes(from) && !fs.existsSync(from) ? shippedFor(target.source, [from]) : [];
   const folder = shipped?.folder ?? path.resolve(from);
+  refuseUnfinishedTraining({ name: `--from ${from}`, folder });
   const weights = path.join(folder, WEIGHTS);
   const found = fs.existsSync(weights) ? readSpeculatorConfig({ name: from, folder }) : undefined;
   if (found?.layout !== 'own') throw invalid(`--from ${from} is not a folder that outrider train has finished`);
   const { config } = found;
   if (!isTrainedFor(config, target.identity)) {
-    const problem = `--from ${from} was trained for ${config.section('target')?.get('name')}`;
+    const problem = `--from ${from} was trained for ${targetNameOf(config)}`;
     throw new OutriderError('FAILED_PRECONDITION', `${problem}, and ${target.source.name} has other weights`);
   }
   const kind = config.get('kind');

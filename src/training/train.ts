@@ -4,9 +4,11 @@ import { invalid } from '../errors.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { CONFIG, WEIGHTS } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
+import { warnOfUntiedHead } from '../model/checkpoint/stored-head.js';
 import { writeAtomically } from '../model/files.js';
 import { withLock } from '../model/lock.js';
 import type { Reporter } from '../model/settings.js';
+import { WORK_FOLDER } from '../model/speculator/training-folder.js';
 import { ensureWeights } from '../runtime/onnx/weights.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';
 import { jobOf } from './job.js';
@@ -14,19 +16,16 @@ import type { TrainingInputs } from './openings.js';
 import type { TrainOptions } from './options.js';
 import { ensurePython, runTrainer } from './python.js';
 
-/** In the speculator's folder, until it is whole: the samples and the last checkpoint. */
-const WORK = 'unfinished';
-
 /** Nothing of the user's is overwritten, and no run's progress is thrown away. */
 function checkFolder(out: string, identity?: string): void {
   if (!fs.existsSync(out)) return;
   if (!fs.statSync(out).isDirectory()) throw invalid(`${out} is a file; give another --out`);
   const names = fs.readdirSync(out);
-  const ours = [WORK, ...(names.includes(WORK) ? [WEIGHTS, `${CONFIG}.partial`] : [])];
+  const ours = [WORK_FOLDER, ...(names.includes(WORK_FOLDER) ? [WEIGHTS, `${CONFIG}.partial`] : [])];
   if (names.some((name) => !ours.some((start) => name.startsWith(start))))
     throw invalid(`${out} is not empty; give another --out`);
-  const file = path.join(out, WORK, 'identity');
-  const hasProgress = fs.existsSync(path.join(out, WORK, 'checkpoint.pt'));
+  const file = path.join(out, WORK_FOLDER, 'identity');
+  const hasProgress = fs.existsSync(path.join(out, WORK_FOLDER, 'checkpoint.pt'));
   if (identity && hasProgress && fs.readFileSync(file, 'utf8') !== identity)
     throw invalid(
       `${out} holds an unfinished run of another model, drafter, objective, seed or text; delete it, or give another --out`,
@@ -40,12 +39,13 @@ export async function trainSpeculator(
   reporter: Reporter,
 ): Promise<string> {
   const { out = `trained-${options.drafter}`, threads = defaultThreads() } = options;
-  const [work, cacheDir] = [path.resolve(out, WORK), path.resolve(options.cacheDir ?? defaultCacheDir())];
+  const [work, cacheDir] = [path.resolve(out, WORK_FOLDER), path.resolve(options.cacheDir ?? defaultCacheDir())];
   checkFolder(out);
   const target = new Checkpoint(await resolveModel(options.model, hubSettings(), reporter));
   try {
     const { identity, fields } = jobOf(options, inputs, target);
     checkFolder(out, identity);
+    warnOfUntiedHead(target.source, cacheDir, reporter);
     const python = await ensurePython(path.resolve(options.venv ?? path.join(cacheDir, 'python')), reporter);
     const converted = (await ensureWeights(target, 'f32', { cacheDir, threads, reporter })).folder;
     if (fs.existsSync(`${work}.lock`)) reporter.info(`Waiting for any other run in ${out} to end…`);

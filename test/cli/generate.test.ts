@@ -71,7 +71,7 @@ describe('one clear line and a non-zero exit', () => {
   let hub;
   beforeAll(async () => {
     hub = await mockHub(tiny('gpt2'));
-    hub.cutAfter = 4000;
+    hub.corrupt = true;
   });
   afterAll(() => hub.close());
 
@@ -81,7 +81,7 @@ describe('one clear line and a non-zero exit', () => {
 
   it.each([
     ['a wrong model name', ['x', '--model', 'acme/nothing'], 'acme/nothing was not found'],
-    ['a cut-off download', ['x', '--model', 'acme/model'], 'cut off at 4000 of'],
+    ['a damaged download', ['x', '--model', 'acme/model'], 'does not match its checksum'],
     ['a damaged checkpoint', ['x', '--model', cutOff], 'model.safetensors is damaged'],
     [
       'a checkpoint that does not fit its config',

@@ -1,7 +1,7 @@
 import path from 'node:path';
 import { expect, it } from 'vitest';
 import { writeAtomically } from '../../src/model/files.js';
-import { coresInQuota } from '../../src/services/environment.js';
+import { coresInQuota, hubSettings } from '../../src/services/environment.js';
 import { scratch } from '../support/checkpoints.js';
 
 const version1 = (quota) => ({ 'cpu/cpu.cfs_quota_us': quota, 'cpu/cpu.cfs_period_us': '100000' });
@@ -19,4 +19,31 @@ it.each([
   const root = scratch();
   for (const [name, text] of Object.entries(files)) writeAtomically(path.join(root, name), `${text}\n`);
   expect(coresInQuota(root, membership)).toBe(cores);
+});
+
+it.each([
+  [{ HF_HOME: '~/hf' }, { cacheDir: '/home/ada/hf/hub' }],
+  [{ HF_HOME: '~ada/hf', USER: 'ada' }, { cacheDir: '/home/ada/hf/hub' }],
+  [{ HF_HOME: `$DATA/\${NAME}s/$UNSET`, DATA: '/data', NAME: 'model' }, { cacheDir: '/data/models/$UNSET/hub' }],
+  [{ XDG_CACHE_HOME: '~/cache' }, { cacheDir: '/home/ada/cache/huggingface/hub' }],
+  [{ HF_HUB_CACHE: '~', HUGGINGFACE_HUB_CACHE: '/old' }, { cacheDir: '/home/ada' }],
+  [{ HUGGINGFACE_HUB_CACHE: '$HOME/a~b' }, { cacheDir: '/home/ada/a~b' }],
+  [{ HF_TOKEN: '', HUGGING_FACE_HUB_TOKEN: ' old\r\n' }, { token: 'old' }],
+  [{ HF_TOKEN: 'new', HUGGING_FACE_HUB_TOKEN: 'old' }, { token: 'new' }],
+  [{ HF_TOKEN: 'new', HF_HUB_DISABLE_IMPLICIT_TOKEN: 'yes' }, { token: undefined }],
+  [{ HF_HUB_OFFLINE: '', TRANSFORMERS_OFFLINE: 'ON' }, { offline: true }],
+  [{ HF_HUB_OFFLINE: '0', TRANSFORMERS_OFFLINE: '1' }, { offline: false }],
+  [
+    { HF_HUB_ETAG_TIMEOUT: '3', HF_HUB_DOWNLOAD_TIMEOUT: '-1' },
+    { metadataTimeoutMs: 3000, timeoutMs: 30_000 },
+  ],
+  [{ HF_HUB_DISABLE_PROGRESS_BARS: 'true' }, { showsProgress: false }],
+])('reads %j as huggingface_hub does', (env, settings) => {
+  expect(hubSettings({ HOME: '/home/ada', HF_TOKEN_PATH: '~/none', ...env })).toMatchObject(settings);
+});
+
+it.each([{ HF_HOME: '~/hf' }, { HF_TOKEN_PATH: '$HOME/hf/token' }])('finds the token file with %j', (env) => {
+  const home = scratch();
+  writeAtomically(path.join(home, 'hf', 'token'), 'stored\n');
+  expect(hubSettings({ HOME: home, ...env }).token).toBe('stored');
 });

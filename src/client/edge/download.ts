@@ -3,7 +3,8 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { messageOf, OutriderError } from '../../errors.js';
+import { OutriderError } from '../../errors.js';
+import { checkRoom, MOVE_CACHE, writeError } from '../../model/disk.js';
 import { digest, makeFolder, sha256Of, sizeOf } from '../../model/files.js';
 import { withLock } from '../../model/lock.js';
 import type { Reporter } from '../../model/settings.js';
@@ -32,7 +33,7 @@ function append(file: string, data: Uint8Array): void {
   try {
     fs.appendFileSync(file, data);
   } catch (error) {
-    throw new OutriderError('FAILED_PRECONDITION', `cannot save the drafter: ${messageOf(error)}`);
+    throw writeError(file, error, MOVE_CACHE);
   }
 }
 
@@ -61,7 +62,12 @@ async function fetchRest(partial: string, { name, bytes, sha256 }: OfferedFile, 
 
 async function ensureFile(file: string, offered: OfferedFile, download: Download): Promise<void> {
   if (await isWhole(file, offered)) return;
+  if (fs.existsSync(file)) {
+    download.reporter.info(`${file} is damaged: it does not match the server's checksum. Downloading it again…`);
+    fs.rmSync(file);
+  }
   const partial = `${file}.partial`;
+  checkRoom(path.dirname(file), offered.bytes - sizeOf(partial), `downloading ${download.drafter}`, MOVE_CACHE);
   // What an earlier try left may be what is wrong, so that earns a second try from the start.
   for (let tries = sizeOf(partial) > 0 ? 2 : 1; tries > 0; tries--) {
     await fetchRest(partial, offered, download);
@@ -82,7 +88,7 @@ async function ensureFolder(files: readonly OfferedFile[], download: Download): 
     FOLDER,
     digest(JSON.stringify(files.map(({ name, sha256 }) => [name, sha256]))),
   );
-  makeFolder(folder);
+  makeFolder(folder, MOVE_CACHE);
   await withLock(folder, async () => {
     for (const file of files) await ensureFile(path.join(folder, file.name), file, download);
   });

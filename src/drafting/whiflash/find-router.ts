@@ -7,7 +7,7 @@ import type { ModelSource } from '../../model/checkpoint/layout.js';
 import { readArchitecture } from '../../model/families/index.js';
 import { readSpeculatorConfig, sharedFeaturesOf } from '../../model/speculator/layout.js';
 import type { Route } from '../drafters/whiflash.js';
-import { findSpeculator, type Search, SHIPPED_KINDS, shippedFor } from '../find-speculator.js';
+import { findTrained, type Search, SHIPPED_KINDS, shippedFor } from '../find-speculator.js';
 import { readRouter } from './router-file.js';
 
 export interface RouterChoice {
@@ -20,11 +20,12 @@ export type Pair = Record<Side, ModelSource>;
 
 export async function findPair(names: Readonly<Record<Side, string>>, search: Search): Promise<Pair> {
   const find = async (side: Side) => {
-    const source = await findSpeculator(names[side], search);
+    const advice = `--${side} takes ${side}, or a folder from outrider train --drafter ${side}`;
+    const source = await findTrained(names[side], search, advice);
     const kind = readSpeculatorConfig(source)!.config.get('kind') ?? 'published EAGLE-3';
     if (kind === side) return source;
     const wanted = side === 'eagle' ? 'an eagle from outrider train' : 'a block';
-    throw invalid(`${names[side]} is of the kind ${kind}, and the router needs ${wanted} there`);
+    throw invalid(`${names[side]} is of the kind ${kind}, and the router needs ${wanted} there; ${advice}`);
   };
   const [eagle, block] = [await find('eagle'), await find('block')];
   if (sharedFeaturesOf(readSpeculatorConfig(block)!.config) === weightsIdentity(eagle)) return { eagle, block };

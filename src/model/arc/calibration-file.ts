@@ -1,11 +1,12 @@
 // ARC-Decode's constants for one model, as JSON. This loads no runtime.
-import fs from 'node:fs';
 import path from 'node:path';
 import { z } from 'zod';
 import type { ShiftConstants } from '../../decoding/acceptance/shift-bound.js';
 import { OutriderError } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { valuesIdentity } from '../checkpoint/identity.js';
+import { readJson } from '../files.js';
+import { hasBrokenSeal } from '../sealed-json.js';
 import { readVersioned, type StoredFormat, writeVersioned } from '../versioned-json.js';
 
 export const CALIBRATION_FORMAT: StoredFormat = {
@@ -29,16 +30,27 @@ const FIELDS = z.object({
 
 export interface CalibrationSpec {
   readonly file: string;
-  /** Whether it is to be made if it is missing. */
+  /** Whether it is to be made if it is missing or damaged. */
   readonly automatic: boolean;
 }
 
 /** The one that is used unless another is named. */
 export function cachedCalibration(cacheDir: string, target: Checkpoint): string {
-  return path.join(cacheDir, 'calibrations', `${valuesIdentity(target)}.json`);
+  // The first release calibrated such a model without its stored head.
+  const suffix = target.storesTiedHead ? '-stored-head' : '';
+  return path.join(cacheDir, 'calibrations', `${valuesIdentity(target)}${suffix}.json`);
 }
 
-export const isMissing = ({ file, automatic }: CalibrationSpec): boolean => automatic && !fs.existsSync(file);
+/** Whether the calibration is the cache's own, and is missing or damaged. A file that the user names may be edited. */
+export function needsCalibrating({ file, automatic }: CalibrationSpec): boolean {
+  if (!automatic) return false;
+  try {
+    readVersioned(file, CALIBRATION_FORMAT, FIELDS);
+    return hasBrokenSeal(readJson(file)!);
+  } catch {
+    return true;
+  }
+}
 
 /** `record` says how it was made, and is not read back. */
 export function writeCalibration(file: string, target: Checkpoint, constants: ShiftConstants, record: object): void {

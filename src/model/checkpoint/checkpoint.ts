@@ -1,13 +1,18 @@
 import path from 'node:path';
 import type { Architecture } from '../families/architecture.js';
 import { readArchitecture } from '../families/index.js';
-import { readJson } from '../files.js';
+import { digest, readJson } from '../files.js';
 import { EXCERPT, type ModelSource } from './layout.js';
 import { TensorFiles } from './tensor-files.js';
+
+/** What every family calls an output head that is not tied to the embeddings. */
+const STORED_HEAD = 'lm_head';
 
 /** A language model's architecture and tensors. The caller closes it. */
 export class Checkpoint extends TensorFiles {
   readonly architecture: Architecture;
+  /** Whether the config ties the head, and the weights hold one all the same. That one is used: see stored-head.ts. */
+  readonly storesTiedHead: boolean;
   /** If it is an excerpt, the `valuesIdentity` of the whole. */
   excerptOf: string | undefined;
 
@@ -16,7 +21,13 @@ export class Checkpoint extends TensorFiles {
     const identity = readJson(path.join(source.folder, EXCERPT))?.identity;
     super(source);
     this.excerptOf = typeof identity === 'string' ? identity : undefined;
-    this.architecture = architecture;
+    this.storesTiedHead = architecture.head === architecture.embedding && this.hasValues(`${STORED_HEAD}.weight`);
+    this.architecture = this.storesTiedHead ? { ...architecture, head: STORED_HEAD } : architecture;
+  }
+
+  /** The first release converted without a stored head, and what it cached for such a checkpoint must not be found. */
+  override get fingerprint(): string {
+    return this.storesTiedHead ? digest(`${super.fingerprint} ${STORED_HEAD}`) : super.fingerprint;
   }
 }
 

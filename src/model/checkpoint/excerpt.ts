@@ -4,6 +4,7 @@ import { Checkpoint } from './checkpoint.js';
 import { valuesIdentity } from './identity.js';
 import { EXCERPT, type ModelSource, WEIGHTS } from './layout.js';
 import type { StoredTensor } from './safetensors.js';
+import { headEqualsEmbeddings } from './stored-head.js';
 
 const PIECE_VALUES = 2 ** 17;
 
@@ -25,6 +26,12 @@ class Recorder extends Checkpoint {
     const tensor = super.tensor(name, shape, types);
     this.used.set(name, tensor);
     return tensor;
+  }
+
+  /** Leaves out a stored head that only copies the embeddings. Comparing them records the embeddings in its place. */
+  dropCopiedHead(): void {
+    const head = `${this.architecture.head}.weight`;
+    if (this.storesTiedHead && this.used.has(head) && headEqualsEmbeddings(this)) this.used.delete(head);
   }
 }
 
@@ -48,6 +55,7 @@ export function excerptOf(source: ModelSource, use: (checkpoint: Checkpoint) => 
   checkpoint.excerptOf = identity;
   checkpoint.used.clear();
   use(checkpoint);
+  checkpoint.dropCopiedHead();
   const entries: Record<string, object> = {};
   let end = 0;
   const body = [...checkpoint.used].flatMap(([name, tensor]) => {

@@ -3,49 +3,64 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { OutriderError } from '../../errors.js';
-import { makeFolder, writeAtomically } from '../files.js';
+import { checkRoom, isWritable, MOVE_HUB_CACHE, writeError } from '../disk.js';
+import { makeFolder, writeIfPossible } from '../files.js';
 import { withLock } from '../lock.js';
 import type { HubSettings, Reporter } from '../settings.js';
-import { download, locate } from './hub-client.js';
+import { isDamagedBlob, isDamagedDownload, markChecked } from './hub-blob.js';
+import { type AbsentFile, isPlainName, locate, locateOnce, type RemoteFile } from './hub-client.js';
+import { bytesToCome, downloadTo } from './hub-download.js';
 import { CONFIG } from './layout.js';
 
 /** With a copy in the cache, a slow hub should not hold up the start. */
 const CACHED_TIMEOUT_MS = 1500;
 /** Asking costs a tenth of a warm start, so an answer is trusted for this long. */
 const FRESH_MS = 10 * 60_000;
-const PROGRESS_FROM_BYTES = 5_000_000;
+
+const rootOf = (hub: HubSettings, id: string): string => path.join(hub.cacheDir, `models--${id.replace('/', '--')}`);
+const refOf = (hub: HubSettings, id: string): string => path.join(rootOf(hub, id), 'refs', 'main');
+
+/** The commit that the cache holds as the newest, if it holds one. */
+export function cachedCommit(hub: HubSettings, id: string): string | undefined {
+  const ref = refOf(hub, id);
+  const commit = fs.existsSync(ref) ? fs.readFileSync(ref, 'utf8').trim() : '';
+  return isPlainName(commit) ? commit : undefined;
+}
 
 export class HubRepository {
+  private readonly root: string;
+  private commit = '';
+  /** Whether the hub has just named the commit as its newest. */
+  private confirmed = false;
+  private offline: boolean;
+
   private constructor(
     private readonly hub: HubSettings,
-    private readonly id: string,
-    private readonly root: string,
-    private readonly commit: string,
-    /** Whether the hub has just named this commit as its newest. */
-    private readonly confirmed: boolean,
-  ) {}
+    readonly id: string,
+    private readonly reporter: Reporter,
+    /** While this is set the hub is asked briefly, and its first failure leaves us with what the cache has. */
+    private reliesOnCache: boolean,
+  ) {
+    this.root = rootOf(hub, id);
+    this.offline = hub.offline;
+  }
 
-  /** Opens the hub's newest commit or, if the hub cannot be asked, the cached one. */
-  static async open(hub: HubSettings, id: string): Promise<HubRepository> {
-    const root = path.join(hub.cacheDir, `models--${id.replace('/', '--')}`);
-    const ref = path.join(root, 'refs', 'main');
-    const cached = fs.existsSync(ref) ? fs.readFileSync(ref, 'utf8').trim() : undefined;
-    if (cached && Date.now() - fs.statSync(ref).mtimeMs < FRESH_MS)
-      return new HubRepository(hub, id, root, cached, false);
-    try {
-      if (hub.offline)
-        throw new OutriderError('NOT_FOUND', `model ${id} is not a folder or in the cache, and HF_HUB_OFFLINE is set`);
-      const config = await locate(cached ? { ...hub, timeoutMs: CACHED_TIMEOUT_MS } : hub, id, 'main', CONFIG);
-      if (!config)
-        throw new OutriderError(
-          'NOT_FOUND',
-          `model ${id} was not found: it is neither a folder nor a model on the hub`,
-        );
-      return new HubRepository(hub, id, root, config.commit, true);
-    } catch (error) {
-      if (!cached) throw error;
-      return new HubRepository({ ...hub, offline: true }, id, root, cached, false);
-    }
+  /** Opens the hub's newest commit. It waits out failures that may pass, and throws any other. */
+  static async openNewest(hub: HubSettings, id: string, reporter: Reporter): Promise<HubRepository> {
+    if (hub.offline)
+      throw new OutriderError('NOT_FOUND', `model ${id} is not a folder or in the cache, and HF_HUB_OFFLINE is set`);
+    const repository = new HubRepository(hub, id, reporter, false);
+    await repository.moveToNewest();
+    if (repository.confirmed) return repository;
+    throw new OutriderError('NOT_FOUND', `model ${id} was not found: it is neither a folder nor a model on the hub`);
+  }
+
+  /** Opens the cached commit, unless the hub promptly names a newer one. */
+  static async openCached(hub: HubSettings, id: string, commit: string, reporter: Reporter): Promise<HubRepository> {
+    const repository = new HubRepository(hub, id, reporter, true);
+    repository.commit = commit;
+    if (Date.now() - fs.statSync(refOf(hub, id)).mtimeMs >= FRESH_MS) await repository.moveToNewest();
+    return repository;
   }
 
   get folder(): string {
@@ -57,46 +72,108 @@ export class HubRepository {
   }
 
   /** Puts a file in the folder, and says whether there is one. */
-  async fetch(name: string, reporter: Reporter): Promise<boolean> {
-    const absent = path.join(this.root, '.no_exist', this.commit, name);
+  async fetch(name: string): Promise<boolean> {
     if (this.has(name)) return true;
-    if (this.hub.offline || fs.existsSync(absent)) return false;
-    const remote = await locate(this.hub, this.id, this.commit, name);
-    if (!remote) {
-      writeAtomically(absent, '');
-      return false;
+    const remote = await this.find(name);
+    if (remote) await this.store(name, remote);
+    return remote !== undefined;
+  }
+
+  /**
+   * Puts files of weights in the folder, and returns the name of the first that cannot be had, if there is one. Damaged
+   * ones are fetched again, and the disk is checked for all of them before the first is downloaded.
+   */
+  async fetchWeights(names: readonly string[]): Promise<string | undefined> {
+    const wanted = new Map<string, RemoteFile>();
+    for (const name of names) {
+      if (this.has(name) && !(await this.needsReplacing(name))) continue;
+      const remote = await this.find(name);
+      if (!remote) return name;
+      wanted.set(name, remote);
     }
-    const blob = path.join(this.root, 'blobs', remote.etag);
-    const label = `${this.id}/${name}`;
-    const onBytes = (bytes: number) =>
-      remote.size >= PROGRESS_FROM_BYTES && reporter.progress(label, bytes, remote.size);
-    await withLock(blob, async () => {
-      if (this.has(name)) return;
-      if (!fs.existsSync(blob)) await download(this.hub, remote, blob, label, onBytes);
-      this.link(name, blob);
-    });
-    return true;
+    const bytes = [...wanted.values()].reduce((sum, remote) => sum + bytesToCome(remote, this.blobOf(remote)), 0);
+    checkRoom(this.hub.cacheDir, bytes, `downloading ${this.id}`, MOVE_HUB_CACHE);
+    for (const [name, remote] of wanted) await this.store(name, remote);
+    return undefined;
   }
 
   /** Makes this the commit for offline use. Call it once every file is in, so a failed update leaves the old one working. */
   markCurrent(): void {
-    try {
-      if (this.confirmed) writeAtomically(path.join(this.root, 'refs', 'main'), this.commit);
-    } catch (error) {
-      // A cache that is whole already may be read-only.
-      if (!['EROFS', 'EACCES'].includes((error as NodeJS.ErrnoException).code ?? '')) throw error;
+    if (this.confirmed) writeIfPossible(refOf(this.hub, this.id), this.commit);
+  }
+
+  private async moveToNewest(): Promise<void> {
+    const config = await this.ask('main', CONFIG);
+    if (!config?.found) {
+      this.offline = true;
+      return;
     }
+    this.reliesOnCache &&= config.commit === this.commit;
+    this.commit = config.commit;
+    this.confirmed = true;
+  }
+
+  /** Undefined if the hub is not to be asked, or fails while we rely on the cache. */
+  private async ask(revision: string, name: string): Promise<RemoteFile | AbsentFile | undefined> {
+    if (this.offline) return undefined;
+    const address = { id: this.id, revision, name };
+    if (!this.reliesOnCache) return locate(this.hub, address, this.reporter);
+    return locateOnce({ ...this.hub, metadataTimeoutMs: CACHED_TIMEOUT_MS }, address).catch(() => {
+      this.offline = true;
+      return undefined;
+    });
+  }
+
+  /** As huggingface_hub does, it notes a file's absence for good only if the hub itself names the commit that lacks it. */
+  private async find(name: string): Promise<RemoteFile | undefined> {
+    const noteOfAbsence = (commit: string): string => path.join(this.root, '.no_exist', commit, name);
+    if (this.reliesOnCache && fs.existsSync(noteOfAbsence(this.commit))) return undefined;
+    const answer = await this.ask(this.commit, name);
+    if (answer?.found) return answer;
+    if (answer?.commit) writeIfPossible(noteOfAbsence(answer.commit), '');
+    return undefined;
+  }
+
+  /** A read-only cache could keep no record of the check, so its weights are checked only when they are converted. */
+  private async needsReplacing(name: string): Promise<boolean> {
+    return isWritable(this.root) && isDamagedDownload(path.join(this.folder, name));
+  }
+
+  private blobOf({ etag }: RemoteFile): string {
+    return path.join(this.root, 'blobs', etag);
+  }
+
+  private async store(name: string, remote: RemoteFile): Promise<void> {
+    const { hub, reporter } = this;
+    const blob = this.blobOf(remote);
+    const label = `${this.id}/${name}`;
+    const storeOnce = async (): Promise<void> => {
+      if (fs.existsSync(blob) && (await isDamagedBlob(blob))) {
+        reporter.info(`${blob} is damaged: it does not match its SHA-256. Downloading ${label} again…`);
+        fs.rmSync(blob);
+      }
+      // Without symbolic links the blob has been moved into the snapshot.
+      if (this.has(name) && !(await this.needsReplacing(name))) return;
+      if (!fs.existsSync(blob)) {
+        await downloadTo(blob, { hub, remote, label, reporter });
+        markChecked(blob);
+      }
+      this.link(name, blob);
+    };
+    await withLock(blob, storeOnce, MOVE_HUB_CACHE).catch((error) => {
+      throw writeError(blob, error, MOVE_HUB_CACHE);
+    });
   }
 
   private link(name: string, blob: string): void {
     const file = path.join(this.folder, name);
-    makeFolder(this.folder);
+    makeFolder(this.folder, MOVE_HUB_CACHE);
     fs.rmSync(file, { force: true });
     try {
-      fs.symlinkSync(path.relative(this.folder, blob), file);
+      if (this.hub.usesSymlinks) fs.symlinkSync(path.relative(this.folder, blob), file);
     } catch {
       // Windows allows symbolic links only in developer mode.
-      fs.renameSync(blob, file);
     }
+    if (!this.has(name)) fs.renameSync(blob, file);
   }
 }

@@ -1,7 +1,7 @@
 // The files of a Hugging Face checkpoint.
 import fs from 'node:fs';
 import path from 'node:path';
-import { damaged, isJsonObject, readJson } from '../files.js';
+import { damaged, isJsonObject, readJson, showValue } from '../files.js';
 
 /** A model that is on this machine. */
 export interface ModelSource {
@@ -49,6 +49,6 @@ export function shardNames(folder: string): string[] {
   if (!isJsonObject(index.weight_map)) throw damaged(file, 'it has no weight_map');
   return [...new Set(Object.values(index.weight_map))].map((name) => {
     if (typeof name === 'string' && /^\w[\w.-]*$/.test(name)) return name;
-    throw damaged(file, `${JSON.stringify(name)} is not the name of a file beside it`);
+    throw damaged(file, `${showValue(name)} is not the name of a file beside it`);
   });
 }

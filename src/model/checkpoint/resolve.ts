@@ -1,9 +1,11 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import { OutriderError } from '../../errors.js';
+import { invalid, OutriderError } from '../../errors.js';
 import { readArchitecture } from '../families/index.js';
 import type { HubSettings, Reporter } from '../settings.js';
-import { HubRepository } from './hub-repository.js';
+import { isSpeculator } from '../speculator/layout.js';
+import { refuseUnfinishedTraining } from '../speculator/training-folder.js';
+import { cachedCommit, HubRepository } from './hub-repository.js';
 import type { ModelSource } from './layout.js';
 import * as layout from './layout.js';
 
@@ -16,23 +18,65 @@ interface Wanted {
   readonly isOtherKind?: (source: ModelSource) => boolean;
 }
 
-async function fetchModel(id: string, hub: HubSettings, reporter: Reporter, wanted: Wanted): Promise<ModelSource> {
-  const repository = await HubRepository.open(hub, id);
-  const source = { name: id, folder: repository.folder };
-  const fetch = (name: string) => repository.fetch(name, reporter);
-  await fetch(layout.CONFIG);
+function refuseSpeculator(source: ModelSource): void {
+  if (!isSpeculator(source)) return;
+  const advice = 'give its target as --model, and this as --draft (or as --exit-adapter, if it is one)';
+  throw invalid(`${source.name} was trained to draft for another model, and cannot run alone; ${advice}`);
+}
+
+async function fetchTokenizer(repository: HubRepository): Promise<boolean> {
+  const fetchAll = (names: readonly string[]) => Promise.all(names.map((name) => repository.fetch(name)));
+  await fetchAll(SMALL_FILES);
+  if (await repository.fetch(layout.TOKENIZER)) return true;
+  return (await fetchAll([layout.VOCABULARY, layout.MERGES])).every(Boolean);
+}
+
+/** Returns the name of a file that is lacking, if one is. */
+async function fetchWeights(repository: HubRepository): Promise<string | undefined> {
+  const isKnownToBeSharded = repository.has(layout.WEIGHT_INDEX) && !repository.has(layout.WEIGHTS);
+  const lacking = isKnownToBeSharded ? layout.WEIGHTS : await repository.fetchWeights([layout.WEIGHTS]);
+  if (!lacking) return undefined;
+  if (repository.has(layout.WEIGHTS) || !(await repository.fetch(layout.WEIGHT_INDEX))) return lacking;
+  return repository.fetchWeights(layout.shardNames(repository.folder));
+}
+
+/** Fetches what is wanted of one commit. Returns the name of a file that the model needs and still lacks, if there is one. */
+async function fetchFiles(repository: HubRepository, wanted: Wanted): Promise<string | undefined> {
+  const source = { name: repository.id, folder: repository.folder };
+  if (!(await repository.fetch(layout.CONFIG))) return layout.CONFIG;
   if (!wanted.isOtherKind?.(source)) {
     // An unsupported model is refused before its weights are downloaded.
+    refuseSpeculator(source);
     readArchitecture(source);
-    await Promise.all(SMALL_FILES.map(fetch));
-    if (!(await fetch(layout.TOKENIZER))) await Promise.all([layout.VOCABULARY, layout.MERGES].map(fetch));
+    if (!(await fetchTokenizer(repository))) return layout.TOKENIZER;
   }
-  if (wanted.weights === false) return source;
-  if (!(await fetch(layout.WEIGHTS)) && (await fetch(layout.WEIGHT_INDEX))) {
-    for (const shard of layout.shardNames(source.folder)) await fetch(shard);
-  }
-  repository.markCurrent();
-  return source;
+  if (wanted.weights === false) return undefined;
+  const lacking = await fetchWeights(repository);
+  if (!lacking) repository.markCurrent();
+  return lacking;
+}
+
+async function fetchNewest(id: string, hub: HubSettings, reporter: Reporter, wanted: Wanted): Promise<ModelSource> {
+  const newest = await HubRepository.openNewest(hub, id, reporter);
+  const lacking = await fetchFiles(newest, wanted);
+  if (!lacking) return { name: id, folder: newest.folder };
+  const advice = lacking === layout.WEIGHTS ? '; weights must be in safetensors files' : '';
+  throw new OutriderError('NOT_FOUND', `${id} has no ${lacking}${advice}`);
+}
+
+/** A whole copy in the cache serves whatever the hub answers. With only part of one, the hub's failure is the cause to report. */
+async function fetchModel(id: string, hub: HubSettings, reporter: Reporter, wanted: Wanted): Promise<ModelSource> {
+  const commit = cachedCommit(hub, id);
+  if (!commit) return fetchNewest(id, hub, reporter, wanted);
+  const cached = await HubRepository.openCached(hub, id, commit, reporter);
+  const lacking = await fetchFiles(cached, wanted);
+  if (!lacking) return { name: id, folder: cached.folder };
+  const gap = `${lacking} is ${cached.has(lacking) ? 'damaged in' : 'missing from'} ${cached.folder}`;
+  if (hub.offline) throw new OutriderError('NOT_FOUND', `cannot use ${id}: ${gap}, and HF_HUB_OFFLINE is set`);
+  return fetchNewest(id, hub, reporter, wanted).catch((error) => {
+    const isHubFailure = error instanceof OutriderError && ['UNAVAILABLE', 'PERMISSION_DENIED'].includes(error.code);
+    throw isHubFailure ? new OutriderError(error.code, `${error.message} (${gap})`) : error;
+  });
 }
 
 /** Finds a folder, or brings a hub model into the cache. A folder wins over a hub id of the same name. */
@@ -42,8 +86,13 @@ export async function resolveModel(
   reporter: Reporter,
   wanted: Wanted = {},
 ): Promise<ModelSource> {
-  const found = fs.statSync(name, { throwIfNoEntry: false });
-  if (found?.isDirectory()) return { name, folder: path.resolve(name) };
+  const found = fs.existsSync(name) ? fs.statSync(name) : undefined;
+  if (found?.isDirectory()) {
+    const source = { name, folder: path.resolve(name) };
+    refuseUnfinishedTraining(source);
+    if (!wanted.isOtherKind?.(source)) refuseSpeculator(source);
+    return source;
+  }
   if (found) throw new OutriderError('INVALID_ARGUMENT', `model ${name} is a file; give the checkpoint's folder`);
   if (HUB_ID.test(name)) return fetchModel(name, hub, reporter, wanted);
   throw new OutriderError(

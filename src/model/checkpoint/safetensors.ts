@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { OutriderError } from '../../errors.js';
-import { damaged, isJsonObject, parseJsonObject } from '../files.js';
+import { damaged, isJsonObject, parseJsonObject, userFileError } from '../files.js';
 
 const MAX_HEADER_BYTES = 100_000_000;
 const MAX_READ_BYTES = 2 ** 30;
@@ -68,12 +68,16 @@ export class SafetensorsFile {
   private dataStart = 0;
 
   constructor(readonly file: string) {
-    this.descriptor = fs.openSync(file, 'r');
+    try {
+      this.descriptor = fs.openSync(file, 'r');
+    } catch (error) {
+      throw userFileError(file, error);
+    }
     try {
       this.readHeader();
     } catch (error) {
       this.close();
-      throw error;
+      throw userFileError(file, error);
     }
   }
 
@@ -90,6 +94,8 @@ export class SafetensorsFile {
       throw damaged(this.file, `the size of ${name} does not match its shape`);
     }
     const read = (from: number, count: number) => {
+      if ((from + count) * width > offsets[1] - offsets[0])
+        throw damaged(this.file, `${name} has fewer than ${from + count} values`);
       const { buffer } = this.bytes(this.dataStart + offsets[0] + from * width, count * width);
       const values = toFloats(buffer, dtype);
       if (!areFinite(values)) throw damaged(this.file, `${name} holds values that are not finite`);
@@ -109,6 +115,10 @@ export class SafetensorsFile {
     return this.entries.has(name);
   }
 
+  hasValues(name: string): boolean {
+    return this.entries.get(name)?.shape.includes(0) === false;
+  }
+
   close(): void {
     fs.closeSync(this.descriptor);
   }
@@ -119,6 +129,7 @@ export class SafetensorsFile {
     if (start.toString() === 'version ') throw damaged(this.file, 'it is a Git LFS pointer; run "git lfs pull"');
     const length = Number(start.readBigUInt64LE());
     if (length > MAX_HEADER_BYTES) throw damaged(this.file, 'it does not start with a safetensors header');
+    if (8 + length > size) throw damaged(this.file, `it is cut off before byte ${8 + length}`);
     const { __metadata__, ...header } = parseJsonObject(new TextDecoder().decode(this.bytes(8, length)), this.file);
     this.dataStart = 8 + length;
     let end = this.dataStart;

@@ -7,8 +7,7 @@ import { SafetensorsFile, type StoredTensor } from './safetensors.js';
 
 /** The tensors in a folder's safetensors files. The caller closes it. */
 export class TensorFiles {
-  /** Changes when the config or a weight file does. */
-  readonly fingerprint: string;
+  private readonly filesDigest: string;
   private readonly files: SafetensorsFile[] = [];
 
   constructor(readonly source: ModelSource) {
@@ -22,13 +21,18 @@ export class TensorFiles {
       const { size, mtimeMs } = fs.statSync(real);
       return [real, size, mtimeMs];
     });
-    this.fingerprint = digest(JSON.stringify(identities));
+    this.filesDigest = digest(JSON.stringify(identities));
     try {
       for (const file of names) this.files.push(new SafetensorsFile(path.join(folder, file)));
     } catch (error) {
       this.close();
       throw error;
     }
+  }
+
+  /** Changes when the config or a weight file does. */
+  get fingerprint(): string {
+    return this.filesDigest;
   }
 
   /** Finds a tensor and checks its shape. A base model is saved without its outer module's name, so that may be missing. */
@@ -53,6 +57,11 @@ export class TensorFiles {
 
   has(name: string): boolean {
     return this.files.some((file) => file.has(name));
+  }
+
+  /** As `has`, but false for the empty placeholder that some trainers save for a shared tensor. */
+  hasValues(name: string): boolean {
+    return this.files.some((file) => file.hasValues(name));
   }
 
   vector(name: string, length: number): Float32Array {

@@ -1,5 +1,5 @@
 import { OutriderError } from '../../errors.js';
-import { isJsonObject, type Json } from '../files.js';
+import { isJsonObject, type Json, showValue } from '../files.js';
 import type { Activation } from './architecture.js';
 
 const ACTIVATIONS = new Map<unknown, Activation>([
@@ -11,6 +11,9 @@ const ACTIVATIONS = new Map<unknown, Activation>([
   ['gelu_fast', 'gelu-tanh'],
   ['gelu_pytorch_tanh', 'gelu-tanh'],
 ]);
+
+/** Far more layers, heads or channels in a head than any model has. Each takes memory before any tensor is looked at. */
+const MAX_SMALL_COUNT = 4096;
 
 /** Typed access to config.json, whose errors name the model, the field and the value. Null counts as absent. */
 export class Config {
@@ -37,7 +40,7 @@ export class Config {
 
   number(field: string, fallback?: number): number {
     const value = this.get(field) ?? fallback;
-    if (typeof value !== 'number' || value <= 0) throw this.invalid(field, 'a positive number');
+    if (typeof value !== 'number' || value <= 0 || value === Infinity) throw this.invalid(field, 'a positive number');
     return value;
   }
 
@@ -47,9 +50,16 @@ export class Config {
     return value;
   }
 
-  /** A count that must divide `total`. */
-  divisor(field: string, total: number, fallback?: number): number {
+  /** A count of things that are each described in memory, such as layers. */
+  smallCount(field: string, fallback?: number): number {
     const value = this.count(field, fallback);
+    if (value > MAX_SMALL_COUNT) throw this.invalid(field, `at most ${MAX_SMALL_COUNT}`);
+    return value;
+  }
+
+  /** A small count that must divide `total`. */
+  divisor(field: string, total: number, fallback?: number): number {
+    const value = this.smallCount(field, fallback);
     if (total % value !== 0) throw this.invalid(field, `a divisor of ${total}`);
     return value;
   }
@@ -82,12 +92,12 @@ export class Config {
   }
 
   unsupported(field: string, advice = ''): OutriderError {
-    const value = JSON.stringify(this.get(field) ?? null).slice(0, 80);
+    const value = showValue(this.get(field) ?? null);
     return new OutriderError('UNIMPLEMENTED', `${this.model}: ${field} ${value} is not supported${advice}`);
   }
 
   private invalid(field: string, expected: string): OutriderError {
-    const value = JSON.stringify(this.get(field)) ?? 'missing';
+    const value = showValue(this.get(field));
     return new OutriderError(
       'DATA_LOSS',
       `${this.model}: ${field} in config.json must be ${expected}, but is ${value}`,

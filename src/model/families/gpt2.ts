@@ -21,7 +21,7 @@ export function gpt2(config: Config): Architecture {
     bias: { qkv: true, out: true, mlp: true },
     transposed: true,
     embedding: 'transformer.wte',
-    layers: Array.from({ length: config.count('n_layer', 12) }, (_, index) => {
+    layers: Array.from({ length: config.smallCount('n_layer', 12) }, (_, index) => {
       const layer = `transformer.h.${index}`;
       return {
         attentionNorm: `${layer}.ln_1`,

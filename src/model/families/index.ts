@@ -22,7 +22,7 @@ export function readArchitecture({ name, folder }: ModelSource): Architecture {
   if (!family) throw config.unsupported('model_type', `; the families are ${[...FAMILIES.keys()].join(', ')}`);
   config.only({ quantization_config: undefined, is_causal: true });
   const classes = config.get('architectures');
-  if (Array.isArray(classes) && classes.some((name) => /For(?!CausalLM)[A-Z]/.test(name))) {
+  if (Array.isArray(classes) && classes.some((name) => typeof name === 'string' && /For(?!CausalLM)[A-Z]/.test(name))) {
     throw config.unsupported('architectures', '; it must be a causal language model');
   }
   return family(config);

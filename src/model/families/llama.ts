@@ -5,8 +5,8 @@ import { rotaryFrequencies } from './rotary.js';
 
 export function llama(config: Config, defaultHeadSize?: number): Architecture {
   const hiddenSize = config.count('hidden_size');
-  const heads = config.count('num_attention_heads');
-  const headSize = config.count('head_dim', defaultHeadSize ?? hiddenSize / heads);
+  const heads = config.smallCount('num_attention_heads');
+  const headSize = config.smallCount('head_dim', defaultHeadSize ?? hiddenSize / heads);
   const attentionBias = config.flag('attention_bias', false);
   return {
     hiddenSize,
@@ -24,7 +24,7 @@ export function llama(config: Config, defaultHeadSize?: number): Architecture {
     bias: { qkv: attentionBias, out: attentionBias, mlp: config.flag('mlp_bias', false) },
     transposed: false,
     embedding: 'model.embed_tokens',
-    layers: Array.from({ length: config.count('num_hidden_layers') }, (_, index) => {
+    layers: Array.from({ length: config.smallCount('num_hidden_layers') }, (_, index) => {
       const layer = `model.layers.${index}`;
       return {
         attentionNorm: `${layer}.input_layernorm`,

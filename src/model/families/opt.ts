@@ -27,7 +27,7 @@ export function opt(config: Config): Architecture {
     bias: { qkv: bias, out: bias, mlp: bias },
     transposed: false,
     embedding: 'model.decoder.embed_tokens',
-    layers: Array.from({ length: config.count('num_hidden_layers') }, (_, index) => {
+    layers: Array.from({ length: config.smallCount('num_hidden_layers') }, (_, index) => {
       const layer = `model.decoder.layers.${index}`;
       return {
         attentionNorm: `${layer}.self_attn_layer_norm`,

@@ -125,7 +125,7 @@ export function ownEagle(sources: Sources, masks = 0): Design {
 }
 
 export function ownBlock(sources: Sources): Design {
-  const size = sources.config.count('block_size');
+  const size = sources.config.smallCount('block_size');
   if (size < 3) throw sources.config.unsupported('block_size');
   return ownEagle(sources, size - 2);
 }

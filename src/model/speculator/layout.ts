@@ -32,7 +32,8 @@ export function readSpeculatorConfig({ name, folder }: ModelSource): SpeculatorC
     return { layout: 'speculators', config };
   }
   const classes = [config.get('architectures')].flat();
-  const isEagle3 = classes.some((name) => /eagle3/i.test(String(name))) || config.mentions('draft_vocab_size');
+  const isEagle3 =
+    classes.some((name) => typeof name === 'string' && /eagle3/i.test(name)) || config.mentions('draft_vocab_size');
   return isEagle3 ? { layout: 'specforge', config } : undefined;
 }
 
@@ -45,6 +46,12 @@ export function isTrainedFor(config: Config | undefined, identity: string): bool
   return config?.section('target')?.get('identity') === identity;
 }
 
+/** The name of the model that one of our own was trained for. */
+export function targetNameOf(config: Config): string {
+  const name = config.section('target')?.get('name');
+  return typeof name === 'string' ? name : 'another model';
+}
+
 /** The config of a folder that `outrider train` wrote for this very target. */
 export function ownConfig(source: ModelSource, target: Checkpoint): Config {
   const { layout, config } = readSpeculatorConfig(source) ?? {};
@@ -53,7 +60,7 @@ export function ownConfig(source: ModelSource, target: Checkpoint): Config {
   if (isTrainedFor(config, valuesIdentity(target))) return config;
   throw new OutriderError(
     'FAILED_PRECONDITION',
-    `speculator ${source.name} was trained for ${config.section('target')?.get('name')}, and ${target.source.name} has other weights; make one for it with outrider train`,
+    `speculator ${source.name} was trained for ${targetNameOf(config)}, and ${target.source.name} has other weights; make one for it with outrider train`,
   );
 }
 

@@ -20,7 +20,7 @@ export function tableOf(target: Checkpoint, table: 'embedding' | 'head'): Matrix
 }
 
 export function ownAttention(config: Config): AttentionShape {
-  const [heads, headSize] = [config.count('num_attention_heads'), config.count('head_dim')];
+  const [heads, headSize] = [config.smallCount('num_attention_heads'), config.smallCount('head_dim')];
   return {
     heads,
     headSize,

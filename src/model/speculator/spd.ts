@@ -32,14 +32,14 @@ export class SpdDrafter {
     this.tensors = new SpeculatorTensors(source);
     try {
       const { frequencies = [], ...attention } = ownAttention(config);
-      const layers = config.count('num_hidden_layers');
+      const layers = config.smallCount('num_hidden_layers');
       if (layers % 2 === 1 || attention.heads !== attention.kvHeads)
         throw new OutriderError(
           'DATA_LOSS',
           `${source.name} is damaged: its layers and heads do not make two segments`,
         );
-      this.tracks = config.count('tracks');
-      this.streams = config.get('streams') === 0 ? 0 : config.count('streams');
+      this.tracks = config.smallCount('tracks');
+      this.streams = config.get('streams') === 0 ? 0 : config.smallCount('streams');
       this.firstGuess = firstGuessOf(config);
       this.fingerprint = digest(this.tensors.fingerprint + target.fingerprint);
       this.head = tiedHead({ config, tensors: this.tensors, target });

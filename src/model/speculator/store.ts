@@ -1,4 +1,6 @@
+import type { Reporter } from '../settings.js';
 import type { Encoding } from '../weights/convert.js';
+import { matrixBytes } from '../weights/size.js';
 import { ensureFolder } from '../weights/store.js';
 import { type MatrixEntry, type StoredWeights, WeightWriter } from '../weights/weight-file.js';
 import type { Parts } from './design.js';
@@ -9,8 +11,14 @@ export function ensureParts(
   parts: () => Parts,
   { engine, codecs }: Encoding,
   formatOf: (matrix: string) => string,
+  reporter: Reporter,
 ): Promise<StoredWeights> {
-  return ensureFolder(folder, async (scratch) => {
+  const bytes = (): number =>
+    Object.entries(parts().matrices).reduce(
+      (sum, [name, { matrix }]) => sum + matrixBytes(formatOf(name), matrix.rows, matrix.columns),
+      0,
+    );
+  const write = async (scratch: string): Promise<void> => {
     const writer = new WeightWriter(scratch, engine);
     try {
       const { matrices, vectors } = parts();
@@ -25,5 +33,6 @@ export function ensureParts(
     } finally {
       writer.close();
     }
-  });
+  };
+  return ensureFolder(folder, { reporter, bytes, write });
 }

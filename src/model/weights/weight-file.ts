@@ -2,10 +2,12 @@
 
 import fs from 'node:fs';
 import path from 'node:path';
+import { seal } from '../sealed-json.js';
 import type { EngineName } from '../settings.js';
+import { type Checksums, takeChecksums } from './checksums.js';
 
 export const WEIGHTS_FILE = 'weights.bin';
-const MANIFEST_FILE = 'manifest.json';
+export const MANIFEST_FILE = 'manifest.json';
 /**
  * The version of each engine's converted weights. Raise one when the same checkpoint would convert differently, or the
  * engine would round differently. Other versions are rebuilt, never read.
@@ -37,22 +39,14 @@ export interface Manifest {
   readonly tensors: Readonly<Record<string, TensorEntry>>;
   /** By projection. */
   readonly matrices: Readonly<Record<string, MatrixEntry>>;
+  /** The checksums of the weights, and the checksum of the manifest's other fields. The first release wrote neither. */
+  readonly checksums?: Checksums;
+  readonly checksum?: string;
 }
 
 export interface StoredWeights {
   readonly folder: string;
   readonly manifest: Manifest;
-}
-
-/** Undefined unless the folder holds whole weights of this version. */
-export function readWeights(folder: string): StoredWeights | undefined {
-  try {
-    const manifest: Manifest = JSON.parse(fs.readFileSync(path.join(folder, MANIFEST_FILE), 'utf8'));
-    const whole = fs.statSync(path.join(folder, WEIGHTS_FILE)).size === manifest.bytes;
-    return whole && manifest.version === WEIGHTS_VERSIONS[manifest.engine ?? 'onnx'] ? { folder, manifest } : undefined;
-  } catch {
-    return undefined;
-  }
 }
 
 /** Writes weights into a folder, a piece at a time. The caller closes it. */
@@ -94,7 +88,8 @@ export class WeightWriter {
   finish(matrices: Manifest['matrices']): StoredWeights {
     fs.fsyncSync(this.descriptor);
     const { engine, bytes, tensors } = this;
-    const manifest = { engine, version: WEIGHTS_VERSIONS[engine], bytes, tensors, matrices };
+    const checksums = takeChecksums(path.join(this.folder, WEIGHTS_FILE));
+    const manifest = seal({ engine, version: WEIGHTS_VERSIONS[engine], bytes, tensors, matrices, checksums });
     fs.writeFileSync(path.join(this.folder, MANIFEST_FILE), JSON.stringify(manifest), { flush: true });
     return { folder: this.folder, manifest };
   }

@@ -5,6 +5,7 @@ import { wholeOf } from '../../model/part.js';
 import { isQuantised, type Precision } from '../../model/settings.js';
 import { convert, type Encoding, type Recipe } from '../../model/weights/convert.js';
 import { piecesOf } from '../../model/weights/matrix.js';
+import { convertedBytes } from '../../model/weights/size.js';
 import { balancingSmoothing } from '../../model/weights/smoothing.js';
 import { ensureFolder, withScratchFolder } from '../../model/weights/store.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
@@ -50,13 +51,22 @@ function needsSmoothing(checkpoint: Checkpoint, format: NativeFormat): boolean {
   return format === 'q4' || (format === 'q8' && hasLargeOutliers(checkpoint));
 }
 
+/** Widening a 16-bit checkpoint on disk would only double what a pass must read. */
+function storedFormat(checkpoint: Checkpoint, matrix: string, precision: Precision): NativeFormat {
+  return precision === 'f32' ? checkpoint.matrixType : formatOf(matrix, precision);
+}
+
+/** The precision of the plainly rounded copy that calibration runs. */
+function samplingPrecision({ checkpoint, precision }: Conversion): Precision {
+  return hasLargeOutliers(checkpoint) ? 'q8' : precision;
+}
+
 function recipeFor(kernels: Kernels, checkpoint: Checkpoint, precision: Precision, activations?: Activations): Recipe {
   return {
     ...nativeEncoding(kernels),
     centresHead: isQuantised(precision),
     treatmentOf(projection) {
-      // Widening a 16-bit checkpoint on disk would only double what a pass must read.
-      const format = precision === 'f32' ? checkpoint.matrixType : formatOf(projection.name, precision);
+      const format = storedFormat(checkpoint, projection.name, precision);
       if (!activations || !needsSmoothing(checkpoint, format)) return { format };
       return { format, smoothing: balancingSmoothing(projection, activations.get(projection.name)!) };
     },
@@ -64,13 +74,10 @@ function recipeFor(kernels: Kernels, checkpoint: Checkpoint, precision: Precisio
 }
 
 /** A plainly rounded model is near enough to show which channels are large, so none has to fit in memory unquantised. */
-function sampleActivations(kernels: Kernels, { checkpoint, precision, folder }: Conversion): Promise<Activations> {
+function sampleActivations(kernels: Kernels, conversion: Conversion): Promise<Activations> {
+  const { checkpoint, folder } = conversion;
   return withScratchFolder(folder, async (scratch) => {
-    const weights = await convert(
-      checkpoint,
-      scratch,
-      recipeFor(kernels, checkpoint, hasLargeOutliers(checkpoint) ? 'q8' : precision),
-    );
+    const weights = await convert(checkpoint, scratch, recipeFor(kernels, checkpoint, samplingPrecision(conversion)));
     const options = { sequences: CALIBRATION_TEXTS, exact: true, taps: true };
     const model = new NativeModel(wholeOf(checkpoint), weights, options, kernels);
     try {
@@ -81,14 +88,23 @@ function sampleActivations(kernels: Kernels, { checkpoint, precision, folder }: 
   });
 }
 
+/** Calibration's copy is of the whole model, so it is at least as large as the result, and is removed before that is written. */
+function peakBytes(conversion: Conversion): number {
+  const { checkpoint, precision, select } = conversion;
+  return needsSmoothing(checkpoint, precision)
+    ? convertedBytes(checkpoint, (name) => formatOf(name, samplingPrecision(conversion)))
+    : convertedBytes(checkpoint, (name) => storedFormat(checkpoint, name, precision), select);
+}
+
 export function ensureNativeWeights(kernels: Kernels, conversion: Conversion): Promise<StoredWeights> {
   const { checkpoint, precision, folder, select, reporter } = conversion;
-  return ensureFolder(folder, async (scratch) => {
+  const write = async (scratch: string): Promise<void> => {
     const name = `${select ? 'a shard of ' : ''}${checkpoint.source.name}`;
     reporter.info(isQuantised(precision) ? `Quantising ${name} to ${precision}…` : `Converting ${name}…`);
     const activations = needsSmoothing(checkpoint, precision)
       ? await sampleActivations(kernels, conversion)
       : undefined;
     await convert(checkpoint, scratch, recipeFor(kernels, checkpoint, precision, activations), select);
-  });
+  };
+  return ensureFolder(folder, { source: checkpoint.source, reporter, bytes: () => peakBytes(conversion), write });
 }

@@ -11,12 +11,13 @@ export function openNativeEngine(spec: EngineSpec): InferenceEngine {
   installLogitScans(kernels);
   return {
     modelWeights: (conversion) => ensureNativeWeights(kernels, conversion),
-    smallModelWeights: (model, precision, folder) =>
+    smallModelWeights: (model, precision, folder, reporter) =>
       ensureParts(
         folder,
         () => model.parts(),
         nativeEncoding(kernels),
         (matrix) => formatOf(matrix, precision),
+        reporter,
       ),
     loadModel: async (part, weights, options) => new NativeModel(part, weights, options, kernels),
     loadNetwork: async (weights, definition) => loadNativeNetwork(weights, definition, kernels),

@@ -28,12 +28,13 @@ export async function openOnnxEngine(spec: EngineSpec): Promise<InferenceEngine>
         ? ensureVariant(checkpoint, precision, settings, { folder, select, blocksOnly })
         : ensureWeights(checkpoint, precision, settings);
     },
-    smallModelWeights: (model, precision, folder) =>
+    smallModelWeights: (model, precision, folder, reporter) =>
       ensureParts(
         folder,
         () => model.parts(),
         ONNX_ENCODING,
         (matrix) => smallModelFormat(matrix, precision, blocksOnly || model.meetsOutliers(matrix)),
+        reporter,
       ),
     loadModel: (part, weights, options) => OnnxModel.load(part, weights, options, threads, device),
     loadNetwork: (weights, definition) => loadOnnxNetwork(weights, definition, threads),

@@ -1,9 +1,7 @@
 // A graph, loaded on a device.
-import fs from 'node:fs';
-import path from 'node:path';
 import { messageOf, OutriderError } from '../../errors.js';
 import { CPU, type Device, NUMBERED, type Provider } from '../../model/device.js';
-import { digest, writeAtomically } from '../../model/files.js';
+import { saveGraph } from '../../model/weights/graph-file.js';
 import { type Binding, loadBinding } from './binding.js';
 import type { ElementType } from './graph/builder.js';
 
@@ -43,7 +41,7 @@ export class Session {
   private constructor(private readonly native: Binding.InferenceSession) {}
 
   /**
-   * The graph is saved in `folder`, beside its weights. Its file is named for its content, so a stale one is never read.
+   * The graph is saved in `folder`, beside its weights.
    * The outputs named in `onDevice` stay in the GPU's memory, and the caller disposes of them.
    */
   static async open(
@@ -53,8 +51,7 @@ export class Session {
     device = CPU,
     onDevice: readonly string[] = [],
   ): Promise<Session> {
-    const file = path.join(folder, `graph-${digest(graph)}.onnx`);
-    if (!fs.existsSync(file) || !fs.readFileSync(file).equals(graph)) writeAtomically(file, graph);
+    const file = saveGraph(folder, graph);
     const native = new (loadBinding().InferenceSession)();
     const onCpu = device.provider === 'cpu';
     const session = {

@@ -1,20 +1,21 @@
 // A language model's weights for ONNX Runtime: whole, as a shard, or for another device than the CPU.
 import fs from 'node:fs';
 import path from 'node:path';
-import v8 from 'node:v8';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
-import { writeAtomically } from '../../model/files.js';
 import { withLock } from '../../model/lock.js';
 import { isQuantised, type Precision, type Reporter } from '../../model/settings.js';
 import { convert, type Selection, type Treatment } from '../../model/weights/convert.js';
-import { ensureFolder, withScratchFolder } from '../../model/weights/store.js';
+import { inspectWeights } from '../../model/weights/inspect.js';
+import { convertedBytes } from '../../model/weights/size.js';
+import { ensureFolder, reportRebuild, withScratchFolder } from '../../model/weights/store.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { weightsFolder } from '../../model/weights/weights-folder.js';
 import { calibrate } from './calibration.js';
 import { onnxRecipe, QUANTISERS } from './quantise.js';
+import { readTreatments, TREATMENTS_FILE, writeTreatments } from './treatments-file.js';
 
-/** Beside quantised weights: how each projection was treated, so that shards are quantised as the whole was. */
-const TREATMENTS_FILE = 'treatments.bin';
+/** The format that most matrices of each precision take. */
+const USUAL_FORMATS: Record<Precision, string> = { f32: 'f32', f16: 'f16', q8: 'int8', q4: 'block4' };
 
 export interface ConversionSettings {
   readonly cacheDir: string;
@@ -43,8 +44,16 @@ async function build(
   reporter.info(`Quantising ${name} to ${precision}…`);
   const calibration = await calibrate(checkpoint, reference, threads);
   const { treatments, divergence } = await QUANTISERS[precision](checkpoint, folder, calibration);
-  writeAtomically(path.join(folder, TREATMENTS_FILE), v8.serialize(treatments));
+  writeTreatments(path.join(folder, TREATMENTS_FILE), treatments);
   reporter.info(`Its KL divergence from f32 is ${divergence.toFixed(4)} on its own text.`);
+}
+
+/** Quantising also needs the model in f32, unless the cache has that already. */
+function bytesToBuild(checkpoint: Checkpoint, precision: Precision, cacheDir: string): number {
+  const bytes = convertedBytes(checkpoint, () => USUAL_FORMATS[precision]);
+  if (!isQuantised(precision) || inspectWeights(weightsFolder(cacheDir, 'onnx', checkpoint, 'f32')).weights)
+    return bytes;
+  return bytes + convertedBytes(checkpoint, () => 'f32');
 }
 
 /** A checkpoint's cached weights, converted first if need be. In f32 and f16 that loads no runtime. */
@@ -54,10 +63,15 @@ export function ensureWeights(
   settings: ConversionSettings,
 ): Promise<StoredWeights> {
   const folder = weightsFolder(settings.cacheDir, 'onnx', checkpoint, precision);
-  return ensureFolder(folder, (scratch) => build(checkpoint, precision, scratch, settings));
+  return ensureFolder(folder, {
+    source: checkpoint.source,
+    reporter: settings.reporter,
+    bytes: () => bytesToBuild(checkpoint, precision, settings.cacheDir),
+    write: (scratch) => build(checkpoint, precision, scratch, settings),
+  });
 }
 
-/** Weights that were cached without theirs are quantised once more, aside. */
+/** If the cached treatments are missing or damaged, the model is quantised once more, aside, to find them. */
 async function treatmentsOf(
   checkpoint: Checkpoint,
   precision: Precision,
@@ -65,17 +79,15 @@ async function treatmentsOf(
 ): Promise<Map<string, Treatment>> {
   const { folder } = await ensureWeights(checkpoint, precision, settings);
   const file = path.join(folder, TREATMENTS_FILE);
-  const read = (): Map<string, Treatment> => v8.deserialize(fs.readFileSync(file));
   return withLock(folder, async () => {
-    try {
-      return read();
-    } catch {
-      return withScratchFolder(folder, async (scratch) => {
-        await build(checkpoint, precision, scratch, settings);
-        fs.renameSync(path.join(scratch, TREATMENTS_FILE), file);
-        return read();
-      });
-    }
+    const cached = readTreatments(file);
+    if (cached) return cached;
+    reportRebuild(`${file} is damaged or missing`, settings.reporter);
+    return withScratchFolder(folder, async (scratch) => {
+      await build(checkpoint, precision, scratch, settings);
+      fs.renameSync(path.join(scratch, TREATMENTS_FILE), file);
+      return readTreatments(file)!;
+    });
   });
 }
 
@@ -94,7 +106,7 @@ export function ensureVariant(
   settings: ConversionSettings,
   { folder, select, blocksOnly }: Variant,
 ): Promise<StoredWeights> {
-  return ensureFolder(folder, async (scratch) => {
+  const write = async (scratch: string): Promise<void> => {
     const plain = isQuantised(precision) ? undefined : { format: precision };
     const treatments = plain ? undefined : await treatmentsOf(checkpoint, precision, settings);
     settings.reporter.info(`Converting ${select ? 'a shard of ' : ''}${checkpoint.source.name}…`);
@@ -103,5 +115,11 @@ export function ensureVariant(
       return blocksOnly && treatment.format === 'int8' ? { ...treatment, format: 'block8' } : treatment;
     });
     await convert(checkpoint, scratch, recipe, select);
+  };
+  return ensureFolder(folder, {
+    source: checkpoint.source,
+    reporter: settings.reporter,
+    bytes: () => convertedBytes(checkpoint, () => USUAL_FORMATS[precision], select),
+    write,
   });
 }

@@ -25,7 +25,7 @@ export async function loadPart(
       parts: () => allOf(spd.partsOf(place.rank), place.rank === 0 ? { matrices: { head: spd.head.linear() } } : {}),
       meetsOutliers: () => false,
     };
-    return engine.loadModel(spd.part, await engine.smallModelWeights(track, precision, folder), options);
+    return engine.loadModel(spd.part, await engine.smallModelWeights(track, precision, folder, reporter), options);
   }
   const select = place.count > 1 ? megatronSelection(checkpoint.architecture, place) : undefined;
   const weights = await engine.modelWeights({ checkpoint, precision, cacheDir, folder, select, reporter });

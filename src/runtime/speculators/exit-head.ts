@@ -6,6 +6,7 @@ import { PORTS, type SmallModel } from '../../model/speculator/design.js';
 import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
 import { allOf } from '../../model/speculator/tensors.js';
 import type { Network } from '../engine.js';
+import { EXIT_PRECISION } from './cached-networks.js';
 import { loadNetwork, type NetworkSpec } from './networks.js';
 
 /** What the exit makes of one row. */
@@ -40,7 +41,7 @@ export class ExitHead {
       blocks.output(PORTS.final, final);
       blocks.output(PORTS.logits, blocks.linear('head', final));
     };
-    const { network } = await loadNetwork(model, definition, { ...how, precision: 'q8' });
+    const { network } = await loadNetwork(model, definition, { ...how, precision: EXIT_PRECISION });
     return new ExitHead(spec.layer, design, network, target);
   }
 

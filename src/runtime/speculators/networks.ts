@@ -1,6 +1,6 @@
 // What the encoder, the draft model and the early exit share.
 import { rotationsOf } from '../../model/embedder.js';
-import type { Precision } from '../../model/settings.js';
+import { type Precision, SILENT } from '../../model/settings.js';
 import type { NetworkDefinition } from '../../model/speculator/blocks.js';
 import { type Memory, PORTS, type SmallModel } from '../../model/speculator/design.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
@@ -14,14 +14,15 @@ export interface NetworkSpec extends Omit<EngineSpec, 'device'> {
   readonly cacheDir: string;
 }
 
-/** Converts the weights first if need be. */
+/** Converts the weights first if need be. The plan has told the user of any damage: see `reportDamagedNetworks`. */
 export async function loadNetwork(
   model: SmallModel,
   definition: NetworkDefinition,
   { engine: name, threads, precision, cacheDir }: NetworkSpec,
 ): Promise<{ network: Network; weights: StoredWeights }> {
   const engine = await openEngine({ engine: name, threads });
-  const weights = await engine.smallModelWeights(model, precision, weightsFolder(cacheDir, name, model, precision));
+  const folder = weightsFolder(cacheDir, name, model, precision);
+  const weights = await engine.smallModelWeights(model, precision, folder, SILENT);
   return { network: await engine.loadNetwork(weights, definition), weights };
 }
 

@@ -1,0 +1,30 @@
+// About how much of the disk converted weights take, known before any are read.
+import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import type { Selection } from './convert.js';
+import { projectionsOf } from './projections.js';
+
+/** For the formats of both engines, with the scales of those that have one for every 32 weights. */
+const BYTES_PER_WEIGHT: Record<string, number> = {
+  f32: 4,
+  f16: 2,
+  bf16: 2,
+  q8: 34 / 32,
+  q4: 18 / 32,
+  int8: 1,
+  block8: 36 / 32,
+  block4: 20 / 32,
+};
+
+export function matrixBytes(format: string, rows: number, columns: number): number {
+  return Math.ceil(rows * columns * BYTES_PER_WEIGHT[format]!);
+}
+
+/** The bytes of a model's matrices, or of a shard's share of them. `formatOf` is given each projection's name. */
+export function convertedBytes(checkpoint: Checkpoint, formatOf: (name: string) => string, select?: Selection): number {
+  let bytes = 0;
+  for (const { name, matrix } of projectionsOf(checkpoint, false)) {
+    const { rows, columns } = select?.(name, matrix) ?? {};
+    bytes += matrixBytes(formatOf(name), rows?.length ?? matrix.rows, columns?.length ?? matrix.columns);
+  }
+  return bytes;
+}

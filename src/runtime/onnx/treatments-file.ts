@@ -1,0 +1,26 @@
+// How each projection of a quantised model was treated. It is kept beside the weights, so that shards are quantised
+// as the whole was. The file is V8's serialisation of the map, and then the digest of that.
+import fs from 'node:fs';
+import v8 from 'node:v8';
+import { MOVE_CACHE } from '../../model/disk.js';
+import { digest, writeAtomically } from '../../model/files.js';
+import type { Treatment } from '../../model/weights/convert.js';
+
+export const TREATMENTS_FILE = 'treatments.bin';
+const DIGEST_BYTES = digest('').length;
+
+export function writeTreatments(file: string, treatments: Map<string, Treatment>): void {
+  const body = v8.serialize(treatments);
+  writeAtomically(file, Buffer.concat([body, Buffer.from(digest(body))]), MOVE_CACHE);
+}
+
+/** Undefined if the file is missing or damaged, or is from a newer Node.js. */
+export function readTreatments(file: string): Map<string, Treatment> | undefined {
+  try {
+    const bytes = fs.readFileSync(file);
+    const body = bytes.subarray(0, -DIGEST_BYTES);
+    return digest(body) === bytes.subarray(-DIGEST_BYTES).toString() ? v8.deserialize(body) : undefined;
+  } catch {
+    return undefined;
+  }
+}
