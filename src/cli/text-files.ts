@@ -1,24 +1,25 @@
 import { invalid } from '../errors.js';
-import { readUserFile } from '../model/files.js';
+import { isJsonObject } from '../model/files.js';
 import { listOf, option, text } from '../services/options/option.js';
-import { isJsonLines, linesOf, parseLine } from './json-lines.js';
+import { type FileRecord, readRecordFile } from './record-file.js';
 
 export const TEXTS = option(
   listOf(text('FILE')),
-  'JSON Lines with text, such as generate --json writes; or plain text, each file one text',
+  'JSON Lines or a JSON array with text, such as generate --json writes; CSV or TSV with a text column; or plain text, each file one text',
   [],
 );
 
+function textsOf({ value, place, noun }: FileRecord): string[] {
+  if (isJsonObject(value) && typeof value.text === 'string') return [value.text];
+  if (noun === 'a row') return [];
+  throw invalid(`${place}: ${noun} needs "text"`);
+}
+
+/** A table's empty cells are skipped, and a table with no `text` column is one text, as any plain file is. */
 export function readTexts(files: readonly string[]): string[] {
   return files.flatMap((file) => {
-    const content = readUserFile(file);
-    const lines = linesOf(file, content);
-    if (lines[0] && !isJsonLines(file, lines[0], ['text'])) return [content.trim()];
-    const texts = lines.map((line) => {
-      const value = parseLine(line)?.text;
-      if (typeof value !== 'string') throw invalid(`${line.place}: a line needs "text"`);
-      return value;
-    });
+    const { content, records } = readRecordFile(file, ['text']);
+    const texts = records?.flatMap(textsOf) ?? [content.trim()];
     if (texts.every((value) => value.trim() === '')) throw invalid(`${file} holds no text`);
     return texts;
   });
