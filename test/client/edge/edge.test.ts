@@ -13,6 +13,7 @@ import { certificates } from '../../support/certificates.js';
 import { editJson, randomLlama, scratch, sourceOf, tiny } from '../../support/checkpoints.js';
 import { metric, untilMetric } from '../../support/cluster.js';
 import { disturbedEdge, edgeTo, wiretap } from '../../support/edge.js';
+import { listener } from '../../support/faults.js';
 import { descendants, outrider, serve } from '../../support/processes.js';
 import { storedSpeculator } from '../../support/speculators.js';
 
@@ -276,9 +277,10 @@ describe('a private suffix', () => {
 describe("a drafter's files", () => {
   it('are fetched once, checked, mended and taken up where they stopped', async () => {
     const [tap, cacheDir] = [await wiretap(servers.llama.address), scratch()];
+    const reporter = listener();
     const fetched = async () => {
       tap.down = 0;
-      await (await edgeTo(tap.address, { draft: moa0, cacheDir })).close();
+      await (await edgeTo(tap.address, { draft: moa0, cacheDir, reporter })).close();
       return tap.down;
     };
     const all = await fetched();
@@ -295,6 +297,7 @@ describe("a drafter's files", () => {
     fs.writeFileSync(weights, Buffer.from(whole).fill(0, 500, 510));
     fs.writeFileSync(`${weights}.partial`, whole.subarray(0, -5000));
     expect((await fetched()) - none).toSatisfy((bytes) => bytes > 4900 && bytes < 6000);
+    expect(reporter.said).toEqual([expect.stringContaining(`${weights} is damaged`)]);
     expect(fs.readFileSync(weights).equals(whole)).toBe(true);
   });
 
