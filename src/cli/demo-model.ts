@@ -1,9 +1,8 @@
 // Finds the best of the demo's models that this machine can download and hold.
-import fs from 'node:fs';
-import path from 'node:path';
 import { messageOf } from '../errors.js';
 import { weightNames } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
+import { freeBytesAt } from '../model/disk.js';
 import { type EngineName, type Reporter, SILENT } from '../model/settings.js';
 import { hubSettings, memoryLimitBytes } from '../services/environment.js';
 import { STACK_OPTIONS, type StackOptions } from '../services/options/stack.js';
@@ -30,13 +29,6 @@ export interface Room {
 }
 
 const gigabytes = (bytes: number) => `${(bytes / 1e9).toFixed(1)} GB`;
-
-/** On the disk that has this folder, or would have it. */
-function freeBytesAt(folder: string): number {
-  if (!fs.existsSync(folder)) return freeBytesAt(path.dirname(folder));
-  const { bavail, bsize } = fs.statfsSync(folder);
-  return bavail * bsize;
-}
 
 export function roomHere(cacheDir: string): Room {
   return {

@@ -8,7 +8,11 @@ import { exitOnSignals } from './signals.js';
 import { say } from './terminal.js';
 
 exitOnSignals();
-process.stdout.on('error', (error: NodeJS.ErrnoException) => process.exit(error.code === 'EPIPE' ? 0 : 1));
+process.stdout.on('error', (error: NodeJS.ErrnoException) => {
+  if (error.code === 'EPIPE') process.exit(0);
+  say(`outrider: cannot write the output: ${error.message}`);
+  process.exit(1);
+});
 
 const program = new Command('outrider')
   .description('Speculative decoding: language models answer faster, and say the same thing.')

@@ -3,10 +3,13 @@ import { OutriderError } from '../errors.js';
 import { InProcessQueue } from '../services/queue/in-process-queue.js';
 import type { JobQueue } from '../services/queue/job-queue.js';
 import type { RedisConnection } from '../services/redis/connection.js';
-import { MAX_SIZE, MemoryStore } from '../services/store/memory-store.js';
+import { MemoryStore } from '../services/store/memory-store.js';
 import { RedisStore } from '../services/store/redis-store.js';
 import type { RequestStore } from '../services/store/request-store.js';
 import { CatalogueShelf } from './catalogue-shelf.js';
+
+/** If a server has several keys, each may fill only this share of its memory store. */
+const KEY_SHARE = 1 / 4;
 
 /** Where a coordinator keeps its state: in its own memory, or in the Redis that its cluster shares. */
 export interface Backend {
@@ -29,12 +32,11 @@ function charging(limiter: Pick<RateLimiterMemory, 'consume' | 'points'> | undef
   };
 }
 
-/** If the server has several keys, none may fill the store by itself. */
-export function memoryBackend(perMinute: number | undefined, keys = 0): Backend {
+export function memoryBackend(perMinute: number | undefined, storeMb = Infinity, keys = 0): Backend {
   const limiter = perMinute ? new RateLimiterMemory({ points: perMinute, duration: 60 }) : undefined;
   return {
     queue: new InProcessQueue(),
-    store: new MemoryStore(MAX_SIZE, keys > 1 ? MAX_SIZE / 2 : MAX_SIZE),
+    store: new MemoryStore(1e6 * storeMb, 1e6 * storeMb * (keys > 1 ? KEY_SHARE : 1)),
     catalogues: new CatalogueShelf(),
     redis: undefined,
     charge: charging(limiter),

@@ -143,6 +143,7 @@ export class Coordinator {
     left: AbortSignal,
     options: Omit<TranscriptOptions, 'offsets'> = {},
   ): AsyncGenerator<Piece> {
+    if (request.n * request.prompts.length > 1) await takeTurn(request.owner);
     const transcript = new Transcript(request, this.model.tokenizer, { ...options, offsets });
     const follower = new Follower(this.parts.backend, request, transcript);
     const control = new AbortController();

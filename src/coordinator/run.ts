@@ -48,6 +48,8 @@ export class Run {
 
   /** Takes in what earlier runs have written. */
   async catchUp(log: readonly string[]): Promise<void> {
+    // Starting many sequences is a piece of work in itself.
+    if (this.transcript.completions.length > 1) await takeTurn(this.request.owner);
     while (this.written < log.length) {
       await takeTurn(this.request.owner);
       this.control.signal.throwIfAborted();

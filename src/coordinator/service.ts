@@ -1,4 +1,5 @@
 // Puts a coordinator together: its state, its dispatcher and its two APIs.
+import v8 from 'node:v8';
 import { addressOf } from '../services/address.js';
 import type { Offering } from '../services/completion/request.js';
 import { startServer } from '../services/grpc/server.js';
@@ -15,6 +16,7 @@ import { memoryBackend, redisBackend } from './backend.js';
 import { Coordinator } from './coordinator.js';
 import { Dispatcher } from './dispatcher.js';
 import { Intake } from './intake/intake.js';
+import { UploadBudget } from './intake/upload.js';
 import { Metrics } from './metrics.js';
 import { RequestCache } from './request-cache.js';
 import { maxBodyBytes, type ServiceSettings } from './settings.js';
@@ -23,6 +25,8 @@ import type { WorkerPool } from './workers/worker-pool.js';
 
 /** How long the last messages get to leave. */
 const LINGER_MS = 500;
+/** By default V8 lets a busy heap grow to four times what is live before it collects. */
+const HEAP_GROWTH = '--heap-growing-percent=20';
 /** The limit on a gRPC message that the intake does not read. An edge client's first one holds a whole context. */
 const DECODED_BYTES = { base: 65_536, perToken: 16 };
 
@@ -47,6 +51,7 @@ export async function startService(
   { offering, pool, log, cluster }: ServiceParts,
 ): Promise<Service> {
   const { host, grpcPort, tls, rateLimit } = settings;
+  if (settings.http) v8.setFlagsFromString(HEAP_GROWTH);
   // No request should wait for this. A command's own catalogue was tokenized as its prompts were checked.
   for (const list of (settings.http && offering.catalogues?.values()) || [])
     for (const spaced of [true, false]) await list.tokenized(spaced);
@@ -58,11 +63,12 @@ export async function startService(
   });
   const backend = cluster
     ? await redisBackend(cluster.redis, `${settings.cluster}:${cluster.traits.model}`, rateLimit)
-    : memoryBackend(rateLimit, settings.keys.length);
+    : memoryBackend(rateLimit, settings.storeMb, settings.keys.length);
   const metrics = new Metrics(offering.name, pool, backend.queue);
   const scheduler = new SequenceScheduler(pool);
   const requests = new RequestCache(backend.store);
   const intake = new Intake(settings.maxBodyMb, log);
+  const uploads = new UploadBudget();
   const coordinator = new Coordinator(offering, { pool, scheduler, backend, requests, intake, log }, settings);
   const dispatcher = new Dispatcher(backend.queue, {
     tokenizer: offering.tokenizer,
@@ -94,7 +100,7 @@ export async function startService(
       maxMessageBytes: maxBodyBytes(settings),
       rawMethods: RAW_METHODS,
       maxDecodedBytes: DECODED_BYTES.base + DECODED_BYTES.perToken * offering.architecture.contextLength,
-      interceptor: admitUploads(gate, intake),
+      interceptor: admitUploads(gate, uploads),
     };
     const grpc = await startServer(grpcSettings, {
       GenerateService: grpcApi(coordinator, gate, settings.sendTimeout),
@@ -108,7 +114,7 @@ export async function startService(
     if (settings.http) {
       const { startHttpServer } = await import('./api/http-server.js');
       const overview = () => overviewOf(coordinator, pool, backend.queue);
-      const http = await startHttpServer(settings, { coordinator, gate, intake, metrics, trouble, overview, log });
+      const http = await startHttpServer(settings, { coordinator, gate, uploads, metrics, trouble, overview, log });
       servers.push(http);
       url = `${tls ? 'https' : 'http'}://${addressOf(host, http.port)}`;
     }

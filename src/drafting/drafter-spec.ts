@@ -92,8 +92,6 @@ export interface DraftChoice extends Search {
   readonly target: RunnerSpec;
 }
 
-export { isModule, STACKED, WITH_READER, withoutReader };
-
 function runnerOf(source: ModelSource, precision: Precision, choice: DraftChoice): RunnerSpec {
   const { engine, threads, device, shards, target } = choice;
   return {

@@ -1,6 +1,6 @@
 /**
- * Lets a limited number of callers hold a place at once. Those that wait take turns by owner, so however many calls one
- * owner has waiting, another's next call is behind at most one of them.
+ * Shares out a limited amount of something, such as places or bytes. Those that wait take turns by owner, so however
+ * many calls one owner has waiting, another's next call is behind at most one of them.
  */
 export class FairSemaphore {
   private total = 0;
@@ -8,38 +8,39 @@ export class FairSemaphore {
   /** The waiting calls of each owner, oldest first. The owner whose turn is next comes first. */
   private readonly waiting = new Map<string, Set<() => void>>();
 
+  /** A call is let in while what is held is under both limits, so its own amount may take that past them. */
   constructor(
-    private readonly places: number,
-    private readonly placesPerOwner = places,
+    private readonly limit: number,
+    private readonly limitPerOwner = limit,
   ) {}
 
-  /** Resolves with a function that frees the place, and that may be called again. Rejects if the signal aborts first. */
-  acquire(owner: string, signal?: AbortSignal): Promise<() => void> {
+  /** Resolves with a function that gives the amount back, and may be called again. Rejects if the signal aborts first. */
+  acquire(owner: string, signal?: AbortSignal, amount = 1): Promise<() => void> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
-      const calls = this.waiting.get(owner) ?? new Set();
+      const waiters = this.waiting.get(owner) ?? new Set();
       const giveUp = () => {
-        calls.delete(admit);
-        if (calls.size === 0) this.waiting.delete(owner);
+        waiters.delete(waiter);
+        if (waiters.size === 0) this.waiting.delete(owner);
         reject(signal!.reason);
       };
-      const admit = () => {
+      const waiter = () => {
         signal?.removeEventListener('abort', giveUp);
-        resolve(this.hold(owner));
+        resolve(this.hold(owner, amount));
       };
       signal?.addEventListener('abort', giveUp, { once: true });
-      this.waiting.set(owner, calls.add(admit));
+      this.waiting.set(owner, waiters.add(waiter));
       this.admitWaiting();
     });
   }
 
-  private hold(owner: string): () => void {
-    this.count(owner, 1);
+  private hold(owner: string, amount: number): () => void {
+    this.count(owner, amount);
     let freed = false;
     return () => {
       if (freed) return;
       freed = true;
-      this.count(owner, -1);
+      this.count(owner, -amount);
       this.admitWaiting();
     };
   }
@@ -53,13 +54,13 @@ export class FairSemaphore {
 
   /** An owner that is served moves to the end of the map, where this same loop reaches it again. */
   private admitWaiting(): void {
-    for (const [owner, calls] of this.waiting) {
-      if (this.total === this.places) return;
-      if (this.held.get(owner) === this.placesPerOwner) continue;
-      const [admit] = calls;
-      calls.delete(admit!);
+    for (const [owner, waiters] of this.waiting) {
+      if (this.total >= this.limit) return;
+      if ((this.held.get(owner) ?? 0) >= this.limitPerOwner) continue;
+      const [admit] = waiters;
+      waiters.delete(admit!);
       this.waiting.delete(owner);
-      if (calls.size > 0) this.waiting.set(owner, calls);
+      if (waiters.size > 0) this.waiting.set(owner, waiters);
       admit!();
     }
   }

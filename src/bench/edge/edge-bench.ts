@@ -1,5 +1,5 @@
 // Edge clients against streamed plain decoding: one server, as users start it, and a simulated link for each client.
-import { withoutReader } from '../../drafting/drafter-spec.js';
+import { withoutReader } from '../../drafting/drafter-names.js';
 import { invalid } from '../../errors.js';
 import { parseDevice } from '../../model/device.js';
 import { loadRunner } from '../../runtime/runner.js';

@@ -14,6 +14,8 @@ const UNREAD_CONNECTIONS = 60;
 const STAY_MS = 8000;
 const PAUSE_MS = 100;
 
+export const LARGE_AND_LEGAL = '128 prompts that fill the context';
+
 export interface Server {
   readonly http: string;
   readonly grpc: string;
@@ -120,15 +122,12 @@ export class HostileClient {
         JSON.stringify({ ...cut, prompt: new Array(6).fill(' '.repeat(600_000)) }),
       ),
       'the most messages': this.post(1, JSON.stringify({ ...cut, messages }), '/v1/chat/completions'),
-      'many prompts that are just small': this.post(20, JSON.stringify({ ...cut, prompt: ' '.repeat(16_000) })),
+      'many prompts that are just small': this.post(20, JSON.stringify({ ...cut, prompt: ' '.repeat(8000) })),
       '128 completions with logprobs': this.post(
         2,
         JSON.stringify({ ...greedy, prompt: 'a', n: 128, logprobs: 20, max_tokens: Math.min(2000, contextLength - 8) }),
       ),
-      '128 prompts that fill the context': this.post(
-        2,
-        JSON.stringify({ ...greedy, prompt: new Array(128).fill(long), max_tokens: 1 }),
-      ),
+      [LARGE_AND_LEGAL]: this.post(2, JSON.stringify({ ...greedy, prompt: new Array(128).fill(long), max_tokens: 1 })),
       'streams that are never read': this.get(UNREAD_CONNECTIONS / 2, `${result}/result?stream=true`, false),
       'answers that are never read': this.get(UNREAD_CONNECTIONS / 2, `${result}/result`, false),
       'status polls': this.get(4, result, true),

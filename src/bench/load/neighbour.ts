@@ -1,7 +1,8 @@
 // What one hostile API key can do to a server's health, its memory and another key's answers.
 import { randomUUID } from 'node:crypto';
-import { setMaxListeners } from 'node:events';
+import { once, setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Worker } from 'node:worker_threads';
 import { OutriderClient } from '../../client/client.js';
 import type { Completion } from '../../client/types.js';
 import { median } from '../../decoding/median.js';
@@ -9,13 +10,14 @@ import type { Precision } from '../../model/settings.js';
 import { requestOf } from '../contestant.js';
 import { RoleProcess } from '../role-process.js';
 import { type Columns, fixed, megabytes } from '../table.js';
-import { HostileClient } from './hostile-client.js';
+import { HostileClient, LARGE_AND_LEGAL } from './hostile-client.js';
 import { scrape } from './scrape.js';
 import { scratchCluster, type Trial, taskAt } from './trial.js';
 
 const GOALS = { healthMs: 250, bytes: 500e6 };
-const PROBE_MS = 20;
-const SCRAPE_MS = 250;
+const SCRAPE_MS = 100;
+/** The probes get this long to start before the attack does. */
+const WARM_UP_MS = 500;
 /** The hostile key gets this long to fill the batch before the other asks for anything. */
 const HEAD_START_MS = 2000;
 
@@ -44,6 +46,8 @@ function countOf({ statuses }: NeighbourFigures, pattern: RegExp): number {
 const serverErrors = (row: NeighbourFigures) => countOf(row, /^5|INTERNAL/);
 
 function meetsGoals(row: NeighbourFigures): boolean {
+  // A server that has stopped reading large requests altogether has met nothing.
+  if (!row.statuses[LARGE_AND_LEGAL]?.[200]) return false;
   return (
     row.worstHealthMs < GOALS.healthMs && row.peakBytes < GOALS.bytes && row.changedTexts + serverErrors(row) === 0
   );
@@ -63,19 +67,19 @@ export const NEIGHBOUR_COLUMNS: Columns<NeighbourFigures> = {
   Goals: (row) => (meetsGoals(row) ? 'met' : 'missed'),
 };
 
-/** Runs `probe` over and over until the signal aborts, and returns what it gave. */
-async function sampleUntil(signal: AbortSignal, ms: number, probe: () => Promise<number>): Promise<number[]> {
+/** The coordinator's resident memory, again and again until the signal aborts. */
+async function memorySamples(url: string, key: string, signal: AbortSignal): Promise<number[]> {
   const samples: number[] = [];
-  do samples.push(await probe());
-  while (await sleep(ms, true, { signal }).catch(() => false));
+  do samples.push((await scrape(url, key))('process_resident_memory_bytes'));
+  while (await sleep(SCRAPE_MS, true, { signal }).catch(() => false));
   return samples;
 }
 
-async function healthMs(url: string): Promise<number> {
-  const start = performance.now();
-  const response = await fetch(`${url}/healthz`);
-  await response.text();
-  return response.ok ? performance.now() - start : Infinity;
+/** How long each call to /healthz takes, until the signal aborts. */
+async function healthTimes(url: string, signal: AbortSignal): Promise<number[]> {
+  const probe = new Worker(new URL('./health-probe.js', import.meta.url), { workerData: url });
+  signal.addEventListener('abort', () => probe.postMessage('stop'));
+  return (await once(probe, 'message'))[0];
 }
 
 export async function measureNeighbour(trial: Trial, precision: Precision): Promise<NeighbourFigures> {
@@ -111,9 +115,9 @@ export async function measureNeighbour(trial: Trial, precision: Precision): Prom
         attacked.push(await ask(attacked.length % quiet.length).catch(() => sleep(SCRAPE_MS, undefined)));
     };
     const [health, memory] = await Promise.all([
-      sampleUntil(signal, PROBE_MS, () => healthMs(http)),
-      sampleUntil(signal, SCRAPE_MS, async () => (await scrape(http, keys.other))('process_resident_memory_bytes')),
-      attack(signal),
+      healthTimes(http, signal),
+      memorySamples(http, keys.other, signal),
+      sleep(WARM_UP_MS).then(() => attack(signal)),
       askMeanwhile().finally(() => ended.abort()),
     ]);
     const firstTokenMs = (all: readonly (Completion | undefined)[]) =>

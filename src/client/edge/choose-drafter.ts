@@ -1,14 +1,8 @@
 // Turns an edge client's `draft` into a drafter on this machine.
 
 import path from 'node:path';
-import {
-  chooseDrafters,
-  type DraftingSpec,
-  isModule,
-  STACKED,
-  WITH_READER,
-  withoutReader,
-} from '../../drafting/drafter-spec.js';
+import { isModule, STACKED, WITH_READER, withoutReader } from '../../drafting/drafter-names.js';
+import { chooseDrafters, type DraftingSpec } from '../../drafting/drafter-spec.js';
 import { SHIPPED_KINDS } from '../../drafting/find-speculator.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { weightsIdentity } from '../../model/checkpoint/identity.js';

@@ -34,7 +34,7 @@ export async function* eventsOf(
 
 /** The last event of a stream that has failed. */
 export function errorEvent(error: unknown): string {
-  return event(openAiError(asOutriderError(error, 0)).body);
+  return event(openAiError(asOutriderError(error)).body);
 }
 
 /**

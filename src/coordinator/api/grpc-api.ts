@@ -8,11 +8,11 @@ import { DURABLE_HEADER, FINAL_HEADER, REQUEST_ID_HEADER } from '../../services/
 import { metadataOf } from '../../services/grpc/security.js';
 import type { Caller, Coordinator } from '../coordinator.js';
 import type { RawRequest } from '../intake/prepare.js';
+import type { Upload } from '../intake/upload.js';
 import { recommend } from '../recommend.js';
 import type { StoredRequest } from '../stored-request.js';
 import type { Gate } from './gate.js';
 import { gated } from './gated.js';
-import type { Upload } from './upload.js';
 
 /** The encoder takes a 64-bit field as digits too, and only those are exact. */
 function withExactSeed(response: GenerateResponse): GenerateResponse {

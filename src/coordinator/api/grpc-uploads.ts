@@ -1,10 +1,9 @@
-// A gRPC call does not say how large its request is, so every public call waits for a place before any of it is read.
-import { type Metadata, ServerInterceptingCall, type ServerInterceptor } from '@grpc/grpc-js';
-import { failureOf } from '../../errors.js';
+// A gRPC call does not say how large its request is, so every public call waits for room before any of it is read.
+import { type Metadata, ServerInterceptingCall, type ServerInterceptor, type ServerListener } from '@grpc/grpc-js';
+import { failureOf, OutriderError } from '../../errors.js';
 import { CANCELLED, toStatus } from '../../services/grpc/calls.js';
-import type { Intake } from '../intake/intake.js';
+import { UPLOAD_SECONDS, Upload, type UploadBudget } from '../intake/upload.js';
 import type { Gate } from './gate.js';
-import { Upload } from './upload.js';
 
 /** The methods whose requests the intake decodes. Their handlers get an `Upload` in place of a message. */
 export const RAW_METHODS = ['Generate', 'Submit', 'Recommend'].map((name) => `/outrider.v1.GenerateService/${name}`);
@@ -18,38 +17,40 @@ function ownerOf(gate: Gate, metadata: Metadata): string {
   }
 }
 
-export function admitUploads(gate: Gate, intake: Intake): ServerInterceptor {
+export function admitUploads(gate: Gate, budget: UploadBudget): ServerInterceptor {
   return ({ path }, call) => {
     if (!path.startsWith('/outrider.')) return new ServerInterceptingCall(call);
     const ended = new AbortController();
-    let upload: Upload | undefined;
-    const end = () => {
-      ended.abort(CANCELLED);
-      upload?.drop();
+    let upload: Upload;
+    let deadline: NodeJS.Timeout | undefined;
+    const refuse = (error: unknown) => {
+      if (ended.signal.aborted) return;
+      gate.record(path.slice(1), error);
+      call.sendStatus(toStatus(failureOf(error)));
     };
-    const admit = async (metadata: Metadata, next: (metadata: Metadata) => void) => {
-      try {
-        upload = new Upload(await intake.admitUpload(ownerOf(gate, metadata), ended.signal));
-        if (ended.signal.aborted) upload.drop();
-        else next(metadata);
-      } catch (error) {
-        if (ended.signal.aborted) return;
-        gate.record(path.slice(1), error);
-        call.sendStatus(toStatus(failureOf(error)));
-      }
+    const listener: ServerListener = {
+      onReceiveMetadata(metadata, next) {
+        upload = new Upload(budget, ownerOf(gate, metadata), ended.signal);
+        const tooSlow = () => refuse(new OutriderError('DEADLINE_EXCEEDED', `no request came in ${UPLOAD_SECONDS} s`));
+        deadline = setTimeout(tooSlow, 1000 * UPLOAD_SECONDS);
+        upload.reserve(undefined).then(() => next(metadata), refuse);
+      },
+      onReceiveMessage(message, next) {
+        clearTimeout(deadline);
+        if (RAW_METHODS.includes(path)) {
+          upload.bytes = message;
+          upload.reserve(message.length).then(() => next(upload), refuse);
+        } else {
+          upload.drop();
+          next(message);
+        }
+      },
+      // The library calls this however the call ends.
+      onCancel() {
+        clearTimeout(deadline);
+        ended.abort(CANCELLED);
+      },
     };
-    return new ServerInterceptingCall(call, {
-      start: (listen) =>
-        listen({
-          onReceiveMetadata: (metadata, next) => void admit(metadata, next),
-          onReceiveMessage(message, next) {
-            if (RAW_METHODS.includes(path)) return next(Object.assign(upload!, { bytes: message }));
-            upload!.drop();
-            return next(message);
-          },
-          // The library calls this however the call ends.
-          onCancel: end,
-        }),
-    });
+    return new ServerInterceptingCall(call, { start: (listen) => listen(listener) });
   };
 }

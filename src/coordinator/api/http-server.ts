@@ -8,19 +8,18 @@ import type { RunningServer } from '../../services/grpc/server.js';
 import { PROBES, type Trouble } from '../../services/probes.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { Coordinator } from '../coordinator.js';
-import { type Intake, SMALL_BYTES } from '../intake/intake.js';
+import { UPLOAD_SECONDS, Upload, type UploadBudget } from '../intake/upload.js';
 import type { Metrics } from '../metrics.js';
+import { noteConnection } from '../pacing.js';
 import { maxBodyBytes, type ServiceSettings } from '../settings.js';
 import type { Gate } from './gate.js';
 import { departureOf } from './http-answer.js';
+import { readBody } from './http-upload.js';
 import { asOutriderError, openAiError } from './openai-error.js';
 import { addOpenAiRoutes, routeName } from './openai-routes.js';
 import { addPageRoutes, PAGE_FILES } from './page-routes.js';
-import { Upload } from './upload.js';
 
 const DEFAULT_PORT = 8000;
-/** How long a client may take to send its request. */
-const UPLOAD_MS = 60_000;
 /** A connection that is silent for this long is probed. */
 const TCP_KEEPALIVE_MS = 5000;
 
@@ -30,7 +29,7 @@ const OPEN_ROUTES = new Set([...Object.keys(PROBES), ...PAGE_FILES.keys()]);
 export interface HttpParts {
   readonly coordinator: Coordinator;
   readonly gate: Gate;
-  readonly intake: Intake;
+  readonly uploads: UploadBudget;
   readonly metrics: Metrics;
   readonly trouble: Trouble;
   readonly overview: () => Promise<Overview>;
@@ -39,46 +38,41 @@ export interface HttpParts {
 
 function build(
   settings: ServiceSettings,
-  { coordinator, gate, intake, metrics, trouble, overview }: HttpParts,
+  { coordinator, gate, uploads, metrics, trouble, overview }: HttpParts,
 ): FastifyInstance {
-  const bodyLimit = maxBodyBytes(settings);
   const refuse = (thrown: unknown, request: FastifyRequest, reply: FastifyReply) => {
-    const error = asOutriderError(thrown, bodyLimit);
+    const error = asOutriderError(thrown);
     const { status, headers, body } = openAiError(error);
     gate.record(routeName(request), error);
     void reply.code(status).headers(headers).send(body);
   };
   const app = fastify({
     https: settings.tls ?? null,
-    bodyLimit,
-    requestTimeout: UPLOAD_MS,
+    requestTimeout: 1000 * UPLOAD_SECONDS,
     return503OnClosing: false,
     exposeHeadRoutes: false,
     frameworkErrors: refuse,
   }) as unknown as FastifyInstance;
   app.server.on('connection', (socket) => socket.setKeepAlive(true, TCP_KEEPALIVE_MS));
+  app.server.on('connection', noteConnection);
   app.setErrorHandler(refuse);
   app.setNotFoundHandler(({ method, url }) => {
     throw new OutriderError('NOT_FOUND', `there is no route ${method} ${url.slice(0, 100)}`);
   });
-  // Only JSON, which a page on another site cannot make a browser send.
+  // Only JSON, which a page on another site cannot make a browser send. It is read below, and parsed by the intake.
   app.removeAllContentTypeParsers();
-  const uploads = new WeakMap<FastifyRequest, Upload>();
-  app.addContentTypeParser('application/json', { parseAs: 'buffer' }, async (request: FastifyRequest, bytes: Buffer) =>
-    Object.assign(uploads.get(request) ?? new Upload(), { bytes }),
-  );
+  app.addContentTypeParser('application/json', (_request, _payload, done) => done(null));
   // Before the body is read.
-  app.addHook('onRequest', async (request, reply) => {
-    const { routeOptions, headers } = request;
-    if (OPEN_ROUTES.has(routeOptions.url ?? '')) return;
-    const owner = gate.ownerOf(headers);
-    const size = headers['transfer-encoding'] ? bodyLimit : Number(headers['content-length'] ?? 0);
-    if (size <= SMALL_BYTES || size > bodyLimit) return;
+  app.addHook('onRequest', async ({ routeOptions, headers }) => {
+    if (!OPEN_ROUTES.has(routeOptions.url ?? '')) gate.ownerOf(headers);
+  });
+
+  app.addHook('preValidation', async (request, reply) => {
+    if (request.method !== 'POST' || request.is404) return;
     const left = departureOf(reply);
-    const upload = new Upload(await intake.admitUpload(owner, left));
-    uploads.set(request, upload);
-    if (left.aborted) upload.drop();
-    left.addEventListener('abort', () => upload.drop());
+    const upload = new Upload(uploads, gate.ownerOf(request.headers), left);
+    await readBody(request.raw, upload, maxBodyBytes(settings), left);
+    request.body = upload;
   });
 
   for (const [url, probe] of Object.entries(PROBES)) {

@@ -1,4 +1,4 @@
-import { type ErrorCode, messageOf, OutriderError } from '../../errors.js';
+import { type ErrorCode, invalid, messageOf, OutriderError } from '../../errors.js';
 
 const KINDS: Partial<Record<ErrorCode, [status: number, type: string]>> = {
   INVALID_ARGUMENT: [400, 'invalid_request_error'],
@@ -16,12 +16,11 @@ const KINDS: Partial<Record<ErrorCode, [status: number, type: string]>> = {
 const STATUS_BY_REASON: Record<string, number> = { body_too_large: 413, unsupported_media_type: 415 };
 
 /** Our own words for what the HTTP server refuses. */
-export function asOutriderError(error: unknown, maxBodyBytes: number): OutriderError {
+export function asOutriderError(error: unknown): OutriderError {
   if (error instanceof OutriderError) return error;
-  const refusal = (message: string, reason: string) => new OutriderError('INVALID_ARGUMENT', message, { reason });
   const { statusCode = 500 } = error as { statusCode?: number };
-  if (statusCode === 413) return refusal(`the body is over the limit of ${maxBodyBytes} bytes`, 'body_too_large');
-  if (statusCode === 415) return refusal('the body must have Content-Type: application/json', 'unsupported_media_type');
+  if (statusCode === 415)
+    return invalid('the body must have Content-Type: application/json', { reason: 'unsupported_media_type' });
   return new OutriderError(statusCode < 500 ? 'INVALID_ARGUMENT' : 'INTERNAL', messageOf(error));
 }
 

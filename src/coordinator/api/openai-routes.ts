@@ -6,11 +6,11 @@ import { fieldOf } from '../../services/options/option.js';
 import type { Caller, Coordinator } from '../coordinator.js';
 import { checkModel } from '../intake/openai-request.js';
 import type { RawRequest } from '../intake/prepare.js';
+import type { Upload } from '../intake/upload.js';
 import { recommend } from '../recommend.js';
 import type { StoredRequest } from '../stored-request.js';
 import type { Gate } from './gate.js';
 import { type AnswerTimes, type Delivery, departureOf, sendAnswer } from './http-answer.js';
-import { Upload } from './upload.js';
 
 const FLAG = z.enum(['true', 'false']).optional();
 const OFFSETS = z.string().regex(/^\d{1,9}(,\d{1,9})*$/);
@@ -53,8 +53,7 @@ export function addOpenAiRoutes(app: FastifyInstance, coordinator: Coordinator, 
     });
 
   const prepare = (format: RawRequest['format'], ...[{ body }, reply, caller]: Parameters<Handler>) => {
-    const upload = body instanceof Upload ? body : new Upload();
-    return upload.consume((bytes) => coordinator.prepare(caller, { format, bytes }, departureOf(reply)));
+    return (body as Upload).consume((bytes) => coordinator.prepare(caller, { format, bytes }, departureOf(reply)));
   };
   const statusOf = async (request: StoredRequest) => {
     const { state, tokens, error = null } = await coordinator.status(request);

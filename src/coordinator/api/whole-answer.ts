@@ -5,8 +5,8 @@ import { stringifyWithSeeds } from '../../services/seed.js';
 import type { ChoiceRange } from '../transcript.js';
 import type { OpenAiResponse } from './openai-response.js';
 
-/** The most that is held at once, in units of `weightOf`. It comes to a megabyte or two. */
-const MAX_HELD = 20_000;
+/** The most that is held at once, in units of `weightOf`. It comes to under a megabyte. */
+const MAX_HELD = 6000;
 
 /** Reads the request's pieces from the start: all of them, or those of some choices. */
 export type PieceSource = (choices?: ChoiceRange) => AsyncIterable<Piece>;
@@ -18,10 +18,9 @@ function weightOf({ tokens, logprobs, steps = [] }: Piece): number {
   return tokens.length / 2 + alternatives + nodes;
 }
 
-const emptyPiece = (choice: number): Piece => ({
-  ...{ choice, text: '', tokens: [], logprobs: [], starts: [], steps: [] },
-  ...{ summary: null, offset: 0 },
-});
+function emptyPiece(choice: number): Piece {
+  return { choice, text: '', tokens: [], logprobs: [], starts: [], steps: [], summary: null, offset: 0 };
+}
 
 /** Adds a piece to the one that holds its choice so far. */
 function gather(held: Map<number, Piece>, piece: Piece): void {

@@ -4,7 +4,6 @@ import { type ErrorDetails, type Failure, invalid, OutriderError } from '../../e
 import type { Tokenizer } from '../../model/text/tokenizer.js';
 import { endsWithin } from '../../services/async.js';
 import type { Offering } from '../../services/completion/request.js';
-import { FairSemaphore } from '../../services/fair-semaphore.js';
 import type { PreparedRequest, RawRequest } from './prepare.js';
 
 /** Found from the package's root, so that it is the built file even when this one runs as TypeScript. */
@@ -12,6 +11,8 @@ const ENTRY = new URL('../../../dist/coordinator/intake/thread-main.js', import.
 /** The time and the heap that one request may take. Real ones need far less, unless a chat template is very slow. */
 const DEADLINE_SECONDS = { base: 20, perMb: 2 };
 const HEAP_MB = { base: 256, perMb: 24, young: 8 };
+
+const GRPC_HEADER_BYTES = 5;
 
 export type ThreadSettings = Pick<Tokenizer, 'source' | 'settings'>;
 
@@ -22,24 +23,23 @@ export interface ThreadJob {
 
 export type ThreadReply = { prepared: PreparedRequest } | { failure: Failure; details: ErrorDetails };
 
-/** A thread that prepares requests one at a time, for the keys in turn. It starts when first needed. The caller closes it. */
+/** A thread that prepares one request at a time. It starts when it is first needed. The caller closes it. */
 export class IntakeThread {
-  private readonly turns = new FairSemaphore(1);
+  busy = false;
   private worker: Worker | undefined;
 
   /** `maxMb` is the size of the largest request that it will get. */
   constructor(private readonly maxMb: number) {}
 
-  /** A request whose client leaves while it waits is dropped. */
-  async prepare(owner: string, raw: RawRequest, offering: Offering, left: AbortSignal): Promise<PreparedRequest> {
+  async prepare(raw: RawRequest, offering: Offering): Promise<PreparedRequest> {
     const { tokenizer, catalogues: _, ...cloneable } = offering;
-    const release = await this.turns.acquire(owner, left);
+    this.busy = true;
     try {
       const reply = await this.run({ raw, offering: cloneable }, tokenizer);
       if ('prepared' in reply) return reply.prepared;
       throw new OutriderError(reply.failure.code, reply.failure.message, reply.details);
     } finally {
-      release();
+      this.busy = false;
     }
   }
 
@@ -52,7 +52,12 @@ export class IntakeThread {
     this.worker ??= this.start(tokenizer);
     const seconds = Math.round(DEADLINE_SECONDS.base + (DEADLINE_SECONDS.perMb * job.raw.bytes.length) / 1e6);
     const answered = once(this.worker, 'message');
-    this.worker.postMessage(job);
+    // Bytes that have a buffer to themselves, but for gRPC's header, are moved and not copied.
+    const { buffer, length } = job.raw.bytes;
+    this.worker.postMessage(
+      job,
+      length > Buffer.poolSize && buffer.byteLength - length <= GRPC_HEADER_BYTES ? [buffer as ArrayBuffer] : [],
+    );
     try {
       if (await endsWithin(answered, 1000 * seconds)) return (await answered)[0];
       throw invalid(`reading the request took over ${seconds} s, which is the limit for its size`);

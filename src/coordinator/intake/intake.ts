@@ -1,6 +1,5 @@
-// Where requests come in. A small one is prepared on the event loop, in its key's turn. A larger one goes to a thread,
-// and the very largest have a thread of their own, so that a long conversation never waits behind megabytes.
-import { OutriderError } from '../../errors.js';
+// Where requests come in. A small one is prepared on the event loop, in its key's turn. A larger one goes to one of two
+// threads. A key gets one at a time, so the other is there for everyone else.
 import type { Offering } from '../../services/completion/request.js';
 import { FairSemaphore } from '../../services/fair-semaphore.js';
 import type { Log } from '../../services/telemetry/log.js';
@@ -8,54 +7,55 @@ import { takeTurn } from '../pacing.js';
 import { IntakeThread } from './intake-thread.js';
 import { type PreparedRequest, parseRaw, prepare, type RawRequest } from './prepare.js';
 
-export const SMALL_BYTES = 16_384;
-const MEDIUM_BYTES = 262_144;
+const THREADS = 2;
+export const SMALL_BYTES = 8192;
+export const MEDIUM_BYTES = 262_144;
 /** A template's time grows with the messages, however short they are. */
 const SMALL_MESSAGES = 64;
-/** How many requests that may be large are read into memory at once. The rest stay in their sockets. */
-const UPLOADS = { total: 24, perKey: 8, waitSeconds: 30 };
 /** A client could make up new names for ever. */
 const MAX_LOGGED_FIELDS = 256;
 
 /** The caller closes it. */
 export class Intake {
-  private readonly uploads = new FairSemaphore(UPLOADS.total, UPLOADS.perKey);
-  private readonly medium = new IntakeThread(MEDIUM_BYTES / 1e6);
-  private readonly large: IntakeThread;
+  private readonly threads: readonly IntakeThread[];
+  private readonly turns = new FairSemaphore(THREADS, 1);
   private readonly loggedFields = new Set<string>();
 
   constructor(
     maxBodyMb: number,
     private readonly log: Log,
   ) {
-    this.large = new IntakeThread(maxBodyMb);
-  }
-
-  /** Waits until a request that may be large can be read. The caller frees the place once it has dropped the bytes. */
-  async admitUpload(owner: string, left: AbortSignal): Promise<() => void> {
-    const waiting = new AbortController();
-    const message = `too many large requests are being read: ${UPLOADS.perKey} at once for each key`;
-    const details = { reason: 'too_many_uploads', retryAfterSeconds: 1 };
-    const timeOut = () => waiting.abort(new OutriderError('RESOURCE_EXHAUSTED', message, details));
-    const timer = setTimeout(timeOut, 1000 * UPLOADS.waitSeconds);
-    left.throwIfAborted();
-    left.addEventListener('abort', () => waiting.abort(left.reason));
-    return this.uploads.acquire(owner, waiting.signal).finally(() => clearTimeout(timer));
+    this.threads = Array.from({ length: THREADS }, () => new IntakeThread(maxBodyMb));
   }
 
   async prepare(owner: string, raw: RawRequest, offering: Offering, left: AbortSignal): Promise<PreparedRequest> {
     // A token that an edge client has written costs as much to take in as several bytes of a prompt do.
     const size = raw.bytes.length + 32 * (raw.edge?.written.length ?? 0);
     const inline = size <= SMALL_BYTES ? await this.prepareInline(owner, raw, offering) : undefined;
-    const thread = size <= MEDIUM_BYTES ? this.medium : this.large;
-    const prepared = inline ?? (await thread.prepare(owner, raw, offering, left));
+    // A server with no keys cannot tell its callers apart, but a long conversation still need not wait behind megabytes.
+    const lane = owner || (size > MEDIUM_BYTES ? 'large' : 'medium');
+    const prepared = inline ?? (await this.prepareOnThread(lane, raw, offering, left));
+    if (!inline) await takeTurn(owner);
     this.report(prepared.unknownFields ?? []);
     return prepared;
   }
 
   close(): void {
-    this.medium.close();
-    this.large.close();
+    for (const thread of this.threads) thread.close();
+  }
+
+  /** A request whose client leaves while it waits is dropped. */
+  private async prepareOnThread(
+    lane: string,
+    raw: RawRequest,
+    offering: Offering,
+    left: AbortSignal,
+  ): Promise<PreparedRequest> {
+    const release = await this.turns.acquire(lane, left);
+    return this.threads
+      .find(({ busy }) => !busy)!
+      .prepare(raw, offering)
+      .finally(release);
   }
 
   /** Undefined if the request turns out to need a thread. */

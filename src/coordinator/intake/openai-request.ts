@@ -70,7 +70,7 @@ const RULES = { ...BODY_RULES, unsupported: { ...BODY_RULES.unsupported, ...Obje
 /** OpenAI's `stop` may be one string. An empty one stops nothing. */
 function stopList(stop: unknown): unknown {
   const list = typeof stop === 'string' ? [stop] : stop;
-  return Array.isArray(list) ? list.filter((each) => each !== '') : list;
+  return Array.isArray(list) && list.includes('') ? list.filter((each) => each !== '') : list;
 }
 
 /** The body's options by our names: as given, and checked with the defaults filled in. Null stands for not given. */

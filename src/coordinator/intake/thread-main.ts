@@ -1,11 +1,17 @@
 // The entry point of an intake thread. It builds its own tokenizer, and prepares one request at a time.
+import os from 'node:os';
 import { parentPort, workerData } from 'node:worker_threads';
 import { failureOf, OutriderError } from '../../errors.js';
-import { Tokenizer } from '../../model/text/tokenizer.js';
 import type { ThreadJob, ThreadReply, ThreadSettings } from './intake-thread.js';
-import { parseRaw, prepare } from './prepare.js';
+
+/** The thread gives way to the event loop, and to any workers on the same machine. */
+const NICENESS = 5;
 
 const { source, settings } = workerData as ThreadSettings;
+// Only on Linux is a priority one thread's own. The rest is loaded afterwards, so that loading gives way too.
+if (process.platform === 'linux') os.setPriority(Math.min(19, os.getPriority() + NICENESS));
+const { Tokenizer } = await import('../../model/text/tokenizer.js');
+const { parseRaw, prepare } = await import('./prepare.js');
 const tokenizer = new Tokenizer(source, settings);
 
 async function answer({ raw, offering }: ThreadJob): Promise<ThreadReply> {

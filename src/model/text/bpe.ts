@@ -16,8 +16,8 @@ export interface BpeDefinition {
 const NONE = -1;
 /** A queued merge is one number, rank × POSITIONS + position, so that the best rank comes first and then the leftmost. */
 const POSITIONS = 2 ** 30;
-/** Words of up to this many symbols share one set of arrays. */
-const SHORT_WORD = 256;
+/** Words of up to this many symbols share one set of arrays, whose memory is only taken as they come to use it. */
+const SHARED_SYMBOLS = 2 ** 20;
 
 /** A binary heap of numbers. */
 class MinHeap {
@@ -68,6 +68,8 @@ class Word {
   }
 }
 
+let sharedWord: Word | undefined;
+
 export class Bpe {
   private readonly ids: Map<string, number>;
   /** A merge's rank, by its left token and then its right one. */
@@ -79,7 +81,6 @@ export class Bpe {
   private readonly unknown: number | undefined;
   private readonly fusesUnknown: boolean;
   private readonly ignoresMerges: boolean;
-  private readonly shortWord = new Word(SHORT_WORD);
 
   constructor({ vocab, merges, unk_token, fuse_unk, byte_fallback, ignore_merges }: BpeDefinition) {
     this.ids = new Map(Object.entries(vocab));
@@ -109,7 +110,8 @@ export class Bpe {
       return;
     }
     const mostSymbols = this.byteIds.length > 0 ? Buffer.byteLength(text) : text.length;
-    const word = mostSymbols <= SHORT_WORD ? this.shortWord : new Word(mostSymbols);
+    sharedWord ??= new Word(SHARED_SYMBOLS);
+    const word = mostSymbols <= SHARED_SYMBOLS ? sharedWord : new Word(mostSymbols);
     const length = this.spell(text, word.ids);
     this.merge(word, length);
     for (let at = 0; at < length; at = word.next[at]!) output.push(word.ids[at]!);

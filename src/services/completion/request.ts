@@ -89,7 +89,8 @@ function tokenize(
 
 function promptOf(request: GenerateRequest, keep: number | undefined, offering: Offering): number[] {
   const { contextLength, vocabSize } = offering.architecture;
-  const prompt = tokenize(request, keep, offering).slice(-(keep ?? Infinity));
+  const tokens = tokenize(request, keep, offering);
+  const prompt = keep === undefined ? tokens : tokens.slice(-keep);
   if (prompt.length === 0) throw invalid('the prompt is empty');
   if (prompt.length >= contextLength) {
     const limit = `the context of ${offering.name} holds ${contextLength}, answer included`;

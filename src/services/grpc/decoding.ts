@@ -8,6 +8,8 @@ import { definitions, loadDefinitions } from './protos.js';
 
 /** Of strings, lists and inner messages together. */
 const MAX_PARTS = 20_000;
+/** In all its lists. */
+const MAX_NUMBERS = 2 ** 20;
 
 /** What is used of a method's definition. */
 export interface Method {
@@ -21,7 +23,18 @@ interface Descriptor {
   readonly field: readonly { readonly number: number; readonly type: string; readonly typeName: string }[];
 }
 
-function countParts(bytes: Uint8Array, descriptor: Descriptor, counted: { parts: number }): void {
+/** Each ends with the first byte whose top bit is clear. */
+function countVarints(bytes: Uint8Array): number {
+  let count = 0;
+  for (let at = 0; at < bytes.length; at++) if (bytes[at]! < 0x80) count++;
+  return count;
+}
+
+function countParts(bytes: Uint8Array, descriptor: Descriptor, counted: { parts: number; numbers: number }): void {
+  const countNumbers = (count: number) => {
+    counted.numbers += count;
+    if (counted.numbers > MAX_NUMBERS) throw invalid(`the message has over ${MAX_NUMBERS} numbers, which is the limit`);
+  };
   const reader = new BinaryReader(bytes);
   while (reader.pos < reader.len) {
     const [number, wireType] = reader.tag();
@@ -32,11 +45,13 @@ function countParts(bytes: Uint8Array, descriptor: Descriptor, counted: { parts:
       // The decoder would read a length here whatever the tag says, and so would part ways with this count.
       if (isMessage || field?.type === 'TYPE_STRING') throw new Error(`its field ${number} is of the wrong type`);
       reader.skip(wireType);
+      countNumbers(1);
       continue;
     }
     if (++counted.parts > MAX_PARTS)
       throw invalid(`the message has over ${MAX_PARTS} strings, lists and inner messages, which is the limit`);
     const inner = reader.bytes();
+    if (field?.type.includes('INT')) countNumbers(countVarints(inner));
     // A map's entries have no definition of their own, and hold no messages.
     const definition = isMessage ? definitions[`outrider.v1.${field.typeName}`] : undefined;
     if (definition) countParts(inner, definition.type as Descriptor, counted);
@@ -64,7 +79,7 @@ function restoreSeed({ path }: Method, bytes: Buffer, request: SeedFields): void
 export function decodeRequest<Request>(method: Method, bytes: Buffer): Request {
   const descriptor = method.requestType.type as Descriptor & { name: string };
   try {
-    countParts(bytes, descriptor, { parts: 0 });
+    countParts(bytes, descriptor, { parts: 0, numbers: 0 });
     const message = method.requestDeserialize(bytes);
     restoreSeed(method, bytes, seededPart(message));
     return message as Request;

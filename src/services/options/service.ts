@@ -94,6 +94,11 @@ export const API_OPTIONS = {
     [],
   ),
   maxBodyMb: option(megabytes(512), 'The largest request', 4.2),
+  storeMb: option(
+    megabytes(1e5),
+    'The memory for stored requests, without Redis; each of several keys may fill a quarter',
+    256,
+  ),
   maxQueue: option(whole(0, 1e6), 'How many requests may wait', 1024),
   rateLimit: option(whole(1), 'Requests a minute for each key; no limit if not given'),
   resumeTtl: option(seconds(1), 'How long a request is kept after it ends or its client leaves', 300),

@@ -13,10 +13,10 @@ import {
   requestOf,
 } from './request-store.js';
 
-/** Past this many characters the oldest idle requests go early, unless they are detached. */
-export const MAX_SIZE = 256e6;
 /** Requests that are running may pass a limit by this factor. Then the next one to write fails. */
 const OVERRUN = 1.25;
+/** A key's idle requests start to go once it has filled this share of its own limit. */
+const IDLE_SHARE = 0.5;
 
 interface Entry extends NewRequest {
   readonly body: string;
@@ -40,8 +40,9 @@ export class MemoryStore implements RequestStore {
   private size = 0;
   private readonly sizeByOwner = new Map<string, number>();
 
+  /** Past either size, in characters, the oldest idle requests go early, unless they are detached. */
   constructor(
-    private readonly maxSize = MAX_SIZE,
+    private readonly maxSize = Infinity,
     private readonly maxSizePerKey = maxSize,
   ) {}
 
@@ -122,19 +123,28 @@ export class MemoryStore implements RequestStore {
     return entry;
   }
 
-  /** Drops idle requests until the key, and then the store, is under its limit. Throws if either stays `slack` times over. */
+  /** Drops idle requests to keep the key, and the store, under its limit. Throws if either stays `slack` times over. */
   private makeRoom(owner: string, slack: number): void {
-    const limits = [
-      { whose: "the key's ", most: this.maxSizePerKey, size: () => this.sizeByOwner.get(owner) ?? 0, only: owner },
-      { whose: '', most: this.maxSize, size: () => this.size },
-    ];
-    for (const { whose, most, size, only } of this.maxSizePerKey < this.maxSize ? limits : limits.slice(1)) {
-      for (const entry of this.requests.values()) {
-        if (size() < most) break;
-        if (!entry.job && !entry.detached && (only ?? entry.owner) === entry.owner) this.drop(entry);
-      }
-      if (size() >= slack * most)
-        throw new OutriderError('RESOURCE_EXHAUSTED', `${whose}stored requests fill their ${most / 1e6} MB; try later`);
+    const { maxSize, maxSizePerKey } = this;
+    const full = (whose: string, limit: number) =>
+      new OutriderError(
+        'RESOURCE_EXHAUSTED',
+        `${whose}stored requests fill their ${limit / 1e6} MB; try later, or raise --store-mb`,
+      );
+    if (maxSizePerKey < maxSize) {
+      const ownSize = () => this.sizeByOwner.get(owner) ?? 0;
+      this.dropIdleWhile(() => ownSize() >= IDLE_SHARE * maxSizePerKey, owner);
+      if (ownSize() >= slack * maxSizePerKey) throw full("the key's ", maxSizePerKey);
+    }
+    this.dropIdleWhile(() => this.size >= maxSize);
+    if (this.size >= slack * maxSize) throw full('', maxSize);
+  }
+
+  /** Oldest first, and only this key's if one is given. */
+  private dropIdleWhile(isTooFull: () => boolean, owner?: string): void {
+    for (const entry of this.requests.values()) {
+      if (!isTooFull()) return;
+      if (!entry.job && !entry.detached && entry.owner === (owner ?? entry.owner)) this.drop(entry);
     }
   }
 

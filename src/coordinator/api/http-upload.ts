@@ -1,0 +1,44 @@
+import type { IncomingMessage } from 'node:http';
+import { invalid } from '../../errors.js';
+import { abortable } from '../../services/async.js';
+import type { Upload } from '../intake/upload.js';
+
+const tooLarge = (limit: number) =>
+  invalid(`the body is over the limit of ${limit} bytes`, { reason: 'body_too_large' });
+
+/** With a known size, each chunk is copied as it comes, so the body is in memory only once. */
+function receive(request: IncomingMessage, size: number | undefined, limit: number): Promise<Buffer> {
+  const whole = size === undefined ? undefined : Buffer.allocUnsafe(size);
+  const chunks: Buffer[] = [];
+  let received = 0;
+  return new Promise((resolve, reject) => {
+    const take = (chunk: Buffer) => {
+      if (whole) chunk.copy(whole, received);
+      else chunks.push(chunk);
+      received += chunk.length;
+      if (received <= limit) return;
+      request.off('data', take).off('end', finish);
+      reject(tooLarge(limit));
+    };
+    const finish = () => {
+      request.off('data', take).off('end', finish);
+      resolve(whole ?? Buffer.concat(chunks));
+    };
+    request.on('data', take).on('end', finish);
+  });
+}
+
+/** Reads a body into `upload`, once there is room for it. `left` aborts if the client goes. */
+export async function readBody(
+  request: IncomingMessage,
+  upload: Upload,
+  limit: number,
+  left: AbortSignal,
+): Promise<void> {
+  const { headers } = request;
+  const size = headers['transfer-encoding'] ? undefined : Number(headers['content-length'] ?? 0);
+  if (size !== undefined && size > limit) throw tooLarge(limit);
+  await upload.reserve(size);
+  upload.bytes = await abortable(receive(request, size, limit), left);
+  if (size === undefined) await upload.reserve(upload.bytes.length);
+}
