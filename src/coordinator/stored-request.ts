@@ -55,27 +55,39 @@ export const isRequestId = (text: string): boolean => /^(chat)?cmpl-[\da-f]{32}$
 
 const count = z.int().min(0);
 /** It does not report on each element, since a prompt may have a million. */
-const TOKENS = z.custom((value) => Array.isArray(value) && value.every((id) => id === id >>> 0));
+const TOKENS = z.custom((value) => Array.isArray(value) && value.every((id) => Number.isInteger(id) && id >= 0));
 
-/** These two check what a reader relies on, and let any further field pass. */
+/** These check what a reader relies on, and let any further field pass. */
+const PROMPT = z.object({
+  prompt: TOKENS,
+  maxLength: count,
+  stop: z.array(z.string()),
+  sampling: z.object({ seed: z.number(), exactSeed: z.string().optional(), minTokens: count, endTokens: TOKENS }),
+});
 const REQUEST = z.object({
-  ...{ id: z.string(), owner: z.string(), createdAt: count, keepMs: count, priority: z.int(), trace: z.object({}) },
+  id: z.string(),
+  owner: z.string(),
+  createdAt: count,
+  keepMs: count,
+  priority: z.int(),
+  trace: z.record(z.string(), z.string()),
   n: count.min(1).max(MAX_COMPLETIONS),
-  prompts: z
-    .array(
-      z.object({
-        prompt: TOKENS,
-        maxLength: count,
-        stop: z.array(z.string()),
-        sampling: z.object({ seed: z.number(), minTokens: count, endTokens: TOKENS }),
-      }),
-    )
-    .min(1)
-    .max(MAX_COMPLETIONS),
+  prompts: z.array(PROMPT).min(1).max(MAX_COMPLETIONS),
+});
+const STEP = z.object({
+  tokens: TOKENS,
+  drafted: count,
+  accepted: count,
+  drafter: z.string(),
+  logprobs: z.custom((value) => Array.isArray(value) && value.every((each) => Array.isArray(each?.top))),
+  relaxed: TOKENS.optional(),
 });
 const ENTRY = z.object({
-  ...{ choice: count, position: count, finishReason: z.string(), timing: z.object({}).nullish() },
-  steps: z.array(z.object({ tokens: TOKENS, logprobs: z.custom(Array.isArray), relaxed: TOKENS.optional() })),
+  choice: count,
+  position: count,
+  finishReason: z.string(),
+  timing: z.record(z.string(), z.number().nullable()).nullish(),
+  steps: z.array(STEP),
 });
 
 function checked<T>(value: unknown, schema: z.ZodType, name: string): T {

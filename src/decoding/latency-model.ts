@@ -35,13 +35,15 @@ const LEARNING_RATE = 0.15;
 /** How much more of an error is put down to the further rows than their share of the time. */
 const EXTRA_WEIGHT = 4;
 
+const noDrift = () => ({ base: new RunningMean(1, LEARNING_RATE), extra: new RunningMean(1, LEARNING_RATE) });
+
 /**
  * A pass's time has two parts that drift apart: reading the weights and the cache once, which other work
  * on the machine slows by taking memory bandwidth, and the further rows, which are arithmetic.
  */
 export class LatencyModel {
-  private readonly baseDrift = new RunningMean(1, LEARNING_RATE);
-  private readonly extraDrift = new RunningMean(1, LEARNING_RATE);
+  /** A batch errs in ways of its own, which must not stop a lone sequence from drafting once the load has passed. */
+  private readonly drifts = { lone: noDrift(), batched: noDrift() };
 
   constructor(
     private readonly profile: LatencyProfile,
@@ -51,7 +53,8 @@ export class LatencyModel {
   /** One sequence's share of a pass over `batch` sequences like it. */
   shareMs({ rows, context }: Load, batch: number): number {
     const { base, extra } = this.calibrated([{ rows, context }], batch);
-    return (base * this.baseDrift.value + extra * this.extraDrift.value) / batch;
+    const drift = this.driftOf(batch);
+    return (base * drift.base.value + extra * drift.extra.value) / batch;
   }
 
   prefillMs({ rows, context }: Load): number {
@@ -62,17 +65,22 @@ export class LatencyModel {
   /** Learns from a pass. One stalled pass says little about the next, so it counts as at most twice too slow. */
   observe(loads: readonly Load[], ms: number): void {
     const { base, extra } = this.calibrated(loads, 1);
-    const [baseDrift, extraDrift] = [this.baseDrift.value, this.extraDrift.value];
+    const drift = this.driftOf(loads.length);
+    const baseDrift = drift.base.value;
+    const extraDrift = drift.extra.value;
     const predicted = base * baseDrift + extra * extraDrift;
     if (this.drift === 'none') return;
     if (this.drift === 'whole') {
-      for (const drift of [this.baseDrift, this.extraDrift])
-        drift.observe(Math.min(ms, 2 * predicted) / (base + extra));
+      for (const part of [drift.base, drift.extra]) part.observe(Math.min(ms, 2 * predicted) / (base + extra));
       return;
     }
     const error = Math.min(ms - predicted, predicted) / (base ** 2 + EXTRA_WEIGHT * extra ** 2);
-    this.baseDrift.observe(Math.max(0, baseDrift + error * base));
-    this.extraDrift.observe(Math.max(0, extraDrift + error * EXTRA_WEIGHT * extra));
+    drift.base.observe(Math.max(0, baseDrift + error * base));
+    drift.extra.observe(Math.max(0, extraDrift + error * EXTRA_WEIGHT * extra));
+  }
+
+  private driftOf(batch: number): ReturnType<typeof noDrift> {
+    return Math.round(batch) > 1 ? this.drifts.batched : this.drifts.lone;
   }
 
   private calibrated(loads: readonly Load[], copies: number): { base: number; extra: number } {

@@ -18,8 +18,28 @@ export class Allowance {
     this.balance = Math.max(-MAX_DEBT, Math.min(MAX_BALANCE, this.balance + gain + tokens * TOLERATED_LOSS));
   }
 
-  /** How many tokens to rest for; 0 to draft. */
-  get rest(): number {
-    return this.balance >= 0 ? 0 : Math.max(MIN_REST, Math.ceil(-this.balance / TOLERATED_LOSS));
+  /**
+   * How many tokens a sequence should rest for; 0 to draft. They are credited at once, as far as the sequence has tokens
+   * `remaining`, because the target says nothing more of a sequence that ends while it rests.
+   */
+  takeRest(remaining: number): number {
+    if (this.balance >= 0) return 0;
+    const tokens = Math.max(MIN_REST, Math.ceil(-this.balance / TOLERATED_LOSS));
+    this.settle(Math.min(tokens, remaining), 0);
+    return tokens;
+  }
+}
+
+/** Drafts pay less in a larger batch, so what was lost under load says nothing of a lone sequence. Each has its own account. */
+export class Allowances {
+  private readonly accounts: (Allowance | undefined)[] = [];
+
+  /** Batches of 1, 2 to 4, 5 to 16 and so on share an account. */
+  of(batch: number): Allowance {
+    const size = Math.ceil(Math.log2(Math.max(1, batch)) / 2);
+    // After a spell of far heavier load, an account starts afresh.
+    this.accounts.fill(undefined, 0, Math.max(0, size - 1));
+    this.accounts[size] ??= new Allowance();
+    return this.accounts[size];
   }
 }

@@ -6,7 +6,7 @@ import { verifyMsOf } from '../decoding/tree-sizing.js';
 import type { Costs, Origin, Proposal, Verdict, Verifying } from '../services/grpc/messages.js';
 import type { CheckedSequence } from '../services/sequence.js';
 import { WorkLog } from '../services/timeline.js';
-import type { Allowance } from './allowance.js';
+import type { Allowance, Allowances } from './allowance.js';
 import type { Drafter, DraftSequence } from './drafter.js';
 import { drawing, needsDraws, unbiased } from './drawing.js';
 import { blankProposal, FeatureOrders, type Job, type SendUp } from './job.js';
@@ -28,7 +28,7 @@ export interface JobSpec extends Pick<Situation, 'drafters' | 'policy' | 'treeSi
 /** What all of a loop's jobs share. */
 export interface JobContext {
   readonly router: Router;
-  readonly allowance: Allowance;
+  readonly allowances: Allowances;
   blendOf(drafter: Drafter): ExitBlend;
   batch(): number;
   /** How many of the batch share a drafter's pass, on average. */
@@ -57,7 +57,7 @@ export class DraftJob implements Job {
   private costs: Costs | undefined;
   private spent = { passMs: 0, otherMs: 0, ownMs: 0 };
   /** The proposal that awaits its verdict, and what it costs beyond a plain round, in plain rounds. */
-  private pending: { draft?: Draft | undefined; cost: number } | undefined;
+  private pending: { draft: Draft | undefined; cost: number; allowance: Allowance } | undefined;
 
   constructor(
     private readonly spec: JobSpec,
@@ -77,7 +77,7 @@ export class DraftJob implements Job {
 
   /** Drops any round under way: it was for a position that has passed. */
   hear({ tokens, costs, features, probed, entropy }: Verdict): void {
-    const { router, allowance } = this.context;
+    const { router } = this.context;
     this.costs = costs ?? this.costs;
     if (tokens.length === 0) {
       this.warming = this.spec.sharesCores ? undefined : router.favourite(this.situation());
@@ -94,11 +94,11 @@ export class DraftJob implements Job {
     this.spent = { passMs: 0, otherMs: 0, ownMs: 0 };
     this.origin = !found ? 'ORIGIN_UNSPECIFIED' : found.begun ? 'ORIGIN_RESUMED' : 'ORIGIN_FRESH';
     this.charge(0, performance.now() - start);
-    const rest = this.spec.treeSize === undefined ? allowance.rest : 0;
+    const remaining = this.sequence.maxLength - this.sequence.tokens.length;
+    const rest = this.spec.treeSize === undefined && !found?.offered ? this.allowance.takeRest(remaining) : 0;
     if (found?.offered) {
       this.await(found.offered, router.overlap(this.situation(), found.offered));
     } else if (rest > 0) {
-      this.pending = { cost: 0 };
       this.rest(rest);
     } else {
       const round = router.round(this.situation());
@@ -135,7 +135,7 @@ export class DraftJob implements Job {
   }
 
   private commit(tokens: readonly number[]): void {
-    const { router, allowance } = this.context;
+    const { router } = this.context;
     const { sequence, spec, pending } = this;
     const from = sequence.tokens.length;
     for (const token of tokens) sequence.tokens.push(token);
@@ -148,7 +148,7 @@ export class DraftJob implements Job {
     if (pending?.draft) router.learn(this.situation(), pending.draft, tokens);
     if (pending && spec.treeSize === undefined) {
       const accepted = pending.draft?.nodes.filter(({ path }) => path.every((token, depth) => token === tokens[depth]));
-      allowance.settle(tokens.length, (accepted?.length ?? 0) - pending.cost);
+      pending.allowance.settle(tokens.length, (accepted?.length ?? 0) - pending.cost);
     }
   }
 
@@ -179,7 +179,7 @@ export class DraftJob implements Job {
     const { verifyMs, channelMs } = this.costs!;
     const cost =
       (this.spent.ownMs + channelMs + verifyMsOf(verifyMs, (draft?.nodes.length ?? 0) + probeRows)) / verifyMs[0]! - 1;
-    this.pending = { draft, cost };
+    this.pending = { draft, cost, allowance: this.allowance };
     const latest = growth?.drafter ?? draft?.drafter;
     if (latest?.cost) this.incumbent = latest;
     if (!draft || !growth) return;
@@ -195,6 +195,10 @@ export class DraftJob implements Job {
   private answersOf(drafter: Drafter): Answers {
     if (!this.heard.has(drafter)) this.heard.set(drafter, { drafter, guesses: new PathMap() });
     return this.heard.get(drafter)!;
+  }
+
+  private get allowance(): Allowance {
+    return this.context.allowances.of(this.context.batch());
   }
 
   private get kappa(): number {

@@ -7,7 +7,7 @@ import { type Failure, failureOf, OutriderError } from '../errors.js';
 import type { Engine, EngineHost, EngineStatus } from '../services/engine.js';
 import type { DraftRequest, ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import { checkSequence } from '../services/sequence.js';
-import { Allowance } from './allowance.js';
+import { Allowances } from './allowance.js';
 import { type BeamContext, BeamJob } from './beam-job.js';
 import { BeamPlanner } from './beam-planner.js';
 import { DraftJob, type JobContext, type JobSpec } from './draft-job.js';
@@ -52,7 +52,7 @@ export class DraftLoop implements Engine<DraftInput> {
   private unsent = false;
   private readonly context: JobContext & BeamContext = {
     router: new Router(),
-    allowance: new Allowance(),
+    allowances: new Allowances(),
     blendOf: (drafter) => this.blends.get(drafter) ?? this.blends.set(drafter, new ExitBlend()).get(drafter)!,
     plannerOf: (drafter, ...widths) => {
       const key = `${widths} ${drafter.name}`;

@@ -62,3 +62,11 @@ it.runIf(THOROUGH)('soaks a cluster while it kills workers', async () => {
   expect(row).toMatchObject({ completed: 600 - row.cancelled, lost: 0, doubled: 0, leftOver: 0 });
   expect(Math.min(row.kills, row.cancelled)).toBeGreaterThan(0);
 });
+
+it.runIf(THOROUGH)('attacks a server with one key, and compares the texts of another', async () => {
+  const [row] = (await load('--load', 'neighbour', '--attack-seconds', 10, '--draft', 'none')).tests.neighbour;
+  expect(row.changedTexts).toBe(0);
+  expect(Object.values(row.statuses).flatMap(Object.keys).join()).not.toMatch(/\b5\d\d|INTERNAL/);
+  expect(Object.keys(row.statuses['nested lists'])).toEqual(['400']);
+  expect(Math.min(row.texts, row.peakBytes, row.worstHealthMs)).toBeGreaterThan(0);
+});

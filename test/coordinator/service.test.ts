@@ -170,6 +170,8 @@ describe('interruptions', () => {
     expect([signalled, tokens]).toEqual([true, plain.tokens]);
     if (role === 'draft-worker' && signal === 'SIGSTOP') process.kill(pid, 'SIGCONT');
     else await until(() => ![undefined, pid].includes(workerOf(process.pid, role)));
+    const cause = signal === 'SIGKILL' ? `the ${role} died (SIGKILL)` : `the ${role} stopped answering`;
+    if (role === 'target-worker') expect(context.warnings.findLast((line) => line.includes('again'))).toContain(cause);
     await freed();
     expect((await context.client.generate({ ...request, maxTokens: 8 })).stats.drafted).toBeGreaterThan(0);
   });

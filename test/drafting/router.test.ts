@@ -1,5 +1,6 @@
 // The target's costs are fixed here, so that what is chosen does not depend on the machine.
-import { beforeAll, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
+import { DraftLoop } from '../../src/drafting/draft-loop.js';
 import { NgramDrafter } from '../../src/drafting/drafters/ngram.js';
 import { Router } from '../../src/drafting/router.js';
 import { randomLlama, runnerOf } from '../support/checkpoints.js';
@@ -108,4 +109,49 @@ it('spares the target the round trips to n-gram lookup until the text repeats it
   expect(fresh.up.length).toBeLessThan(190);
   const looping = await run([new NgramDrafter()], sequenceOf([1, 2, 3], 380, { frequencyPenalty: -2 }));
   expect(380 / looping.steps.length).toBeGreaterThan(3);
+});
+
+describe('after drafting has lost time', () => {
+  const costs = { verifyMs: [10, 12, 14, 16, 18], channelMs: 1 };
+  const wrong = drafterFrom(() => [{ token: 1, chance: 0.99 }]);
+
+  /** Plays the target for these 64-token sequences, with every draft wrong. Returns how many nodes each was sent. */
+  async function play(loop, sent, count) {
+    const sequences = Array.from({ length: count }, () => ({ handle: sent.handles++, left: 64, nodes: 0 }));
+    for (const { handle } of sequences)
+      loop.receive({
+        type: 'draft',
+        handle,
+        request: { sequence: sequenceOf([5], 64), drafter: 'auto', treePolicy: 'auto' },
+      });
+    while (sequences.some(({ left }) => left > 0)) {
+      for (const sequence of sequences.filter(({ left }) => left > 0)) {
+        const { handle } = sequence;
+        const proposal = sent.proposals.get(handle);
+        const tokens = new Array(Math.max(1, proposal?.rest ?? 0)).fill(7);
+        sequence.nodes += proposal?.tokens.length ?? 0;
+        sequence.left -= tokens.length;
+        loop.receive({
+          type: 'exchange',
+          message: sequence.left > 0 ? { handle, verdict: { tokens, costs } } : { handle, closed: {} },
+        });
+      }
+      while ((await loop.step()) === 0);
+    }
+    return sequences.map(({ nodes }) => nodes);
+  }
+
+  it.each([16, 2, 1])('drafts again within two short requests, after %i at once', async (burst) => {
+    const sent = { handles: 0, proposals: new Map() };
+    const loop = new DraftLoop(
+      [wrong],
+      ({ message }) => message?.proposal && sent.proposals.set(message.handle, message.proposal),
+    );
+    const during = await play(loop, sent, burst);
+    // Four nodes in every round would be about 250.
+    expect(Math.max(...during)).toBeLessThan(100);
+    const after = [];
+    for (let request = 0; request < 8; request++) after.push(...(await play(loop, sent, 1)));
+    expect(after.map((nodes) => (nodes > 0 ? 'drafted' : 'rested')).join()).not.toMatch(/rested,rested/);
+  });
 });

@@ -48,6 +48,30 @@ describe.each([
     expect(order).toEqual(['urgent', 'a', 'b', 'late']);
   });
 
+  it('lists its jobs in order, and hands out a preferred one first', async () => {
+    for (const [job, priority] of Object.entries({ a: 0, b: 0, urgent: -1, c: 5 })) await queue.add(job, priority);
+    await (await queue.take()).giveBack();
+    expect(await queue.list()).toEqual(['urgent', 'a', 'b', 'c']);
+    expect([(await queue.take('c')).job, (await queue.take('gone')).job]).toEqual(['c', 'urgent']);
+    expect(await queue.list()).toEqual(['a', 'b']);
+  });
+
+  it('gives a long log in pages, and its count of tokens without it', async () => {
+    const log = Array.from({ length: 100 }, (_, index) => String(index).padEnd(1000));
+    await store.claim(await store.activate(named('r'), log), 'holder');
+    const pages = [await store.read('r', START)];
+    while (pages.at(-1).more) pages.push(await store.read('r', pages.at(-1).next));
+    expect(pages.map(({ entries }) => entries.length)).toEqual([33, 33, 33, 1]);
+    expect(pages.flatMap(({ entries }) => entries)).toEqual(log);
+    expect((await store.progress('r')).tokens).toBeUndefined();
+    await store.append('r', { holder: 'holder', index: 100 }, 'last', true, 12);
+    expect(await store.progress('r')).toEqual({ state: 'completed', failure: '', tokens: 12 });
+    expect([await store.activate(named('lost', { body: undefined }), []), await store.progress('lost')]).toEqual([
+      undefined,
+      undefined,
+    ]);
+  });
+
   it('takes entries from the last holder only, in order, and rereads the log when the holder changes', async () => {
     const job = await store.activate(named('r'), []);
     const append = (holder, index, entry, last = false) => store.append('r', { holder, index }, entry, last);
@@ -107,4 +131,19 @@ it('makes room in memory at the cost of idle requests, but never of a detached o
   await expect(add('too many', false)).rejects.toMatchObject({ code: 'RESOURCE_EXHAUSTED' });
   const kept = await Promise.all(['detached', 'idle', 'waiting', 'new'].map((id) => store.body(id)));
   expect(kept.map(Boolean)).toEqual([true, false, true, true]);
+});
+
+it("keeps one key's requests from filling the memory store, or from pushing out another's", async () => {
+  const store = new MemoryStore(100, 40);
+  const add = (id, owner) => store.activate(named(id, { owner, body: '0123456789' }), []);
+  await add('modest', 'b');
+  await store.halt('modest', { state: 'paused' });
+  const jobs = [];
+  for (const id of ['1', '2', '3', '4']) jobs.push(await add(id, 'a'));
+  await expect(add('5', 'a')).rejects.toThrow("the key's stored requests");
+  await store.claim(jobs[0], 'holder');
+  const append = (index) => store.append('1', { holder: 'holder', index }, '0123456789', false);
+  await append(0);
+  await expect(append(1)).rejects.toMatchObject({ code: 'RESOURCE_EXHAUSTED' });
+  expect([await add('more', 'b'), await store.body('modest')].map(Boolean)).toEqual([true, true]);
 });

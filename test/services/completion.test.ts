@@ -3,6 +3,7 @@ import { describe, expect, it } from 'vitest';
 import { readArchitecture } from '../../src/model/families/index.js';
 import { Tokenizer } from '../../src/model/text/tokenizer.js';
 import { Completion } from '../../src/services/completion/completion.js';
+import { Detokenizer } from '../../src/services/completion/detokenizer.js';
 import { validate } from '../../src/services/completion/request.js';
 import { END, sourceOf, tiny } from '../support/checkpoints.js';
 
@@ -44,6 +45,29 @@ describe.each(['byte-level', 'sentencepiece'])('with a %s tokenizer', (kind) => 
   const offering = offeringOf(kind);
   const encode = (text) => offering.tokenizer.encode(text, false);
   const lead = kind === 'sentencepiece' ? ' ' : '';
+
+  it('does not stop at half of a character', () => {
+    const tokens = encode('a🦀b');
+    for (const half of ['\ud83e', '\udd80', 'a\ud83e'])
+      expect(complete(offering, { stop: [half] }, tokens, 1).text).toBe(`${lead}a🦀b`);
+  });
+
+  it.each([
+    ['broken bytes', () => encode('🦀').at(-1), '\uFFFD'],
+    ['special tokens', () => END, ''],
+  ])('takes a long run of %s in linear time', (_, tokenOf, each) => {
+    let decoded = 0;
+    const counting = {
+      decode(tokens) {
+        decoded += tokens.length;
+        return offering.tokenizer.decode(tokens);
+      },
+    };
+    const detokenizer = new Detokenizer(counting, encode('the'));
+    const tokens = [...new Array(2000).fill(tokenOf()), ...encode('the🦀')];
+    expect(tokens.map((token) => detokenizer.push(token)).join('')).toBe(`${each.repeat(2000)}${lead}the🦀`);
+    expect(decoded).toBeLessThan(50 * tokens.length);
+  });
 
   it('streams Korean, Chinese and emoji in whole characters', () => {
     const texts = fc
@@ -141,7 +165,7 @@ describe('a completion', () => {
     [{ promptTokens: { ids: [300] } }, 'token 300, outside the vocabulary'],
     [{ maxTokens: 0 }, 'max_tokens must be a whole number from 1'],
     [{ temperature: Number.NaN }, 'temperature must be a number from 0 to 100, not NaN'],
-    [{ topP: -0.1 }, 'top_p must be a number above 0'],
+    [{ topP: -0.1 }, 'top_p must be a number from 0 to 1'],
     [{ seed: 2 ** 53 }, 'seed must be'],
     [{ stop: [''] }, 'stop must be'],
     [{ minTokens: 9, maxTokens: 8 }, 'min_tokens must be at most max_tokens'],

@@ -142,3 +142,11 @@ it.each(['f32', 'q8'])(
     expect(Math.min(...Object.values(seen)), JSON.stringify(seen)).toBeGreaterThan(0);
   },
 );
+
+it("shares a pass's prompt rows between API keys, so that a short prompt does not wait for another key's long ones", async () => {
+  const { passes, add, engine } = await bare();
+  for (const call of [0, 1]) add(call, { ...sequenceOf(prompt(600, call), 1), cacheScope: 'greedy' });
+  add(2, { ...sequenceOf(prompt(20, 2), 1), cacheScope: 'modest' });
+  await engine.step();
+  expect(passes).toEqual([[20, 236]]);
+});

@@ -59,7 +59,7 @@ export class Decoder {
     const { scheduler, claimant } = this.context;
     for (let attempt = 1, fruitless = 0; !completion.summary; attempt++) {
       const before = completion.generated;
-      const place = await scheduler.place(claimant, this.need(), signal);
+      const place = await scheduler.place({ ...claimant, interrupted: attempt > 1 }, this.need(), signal);
       try {
         yield* this.attempt(attempt, place, signal);
       } catch (error) {

@@ -8,6 +8,8 @@ export interface Claimant {
   readonly owner: string;
   readonly priority: number;
   readonly request: string;
+  /** Whether it has had a place and lost it. It then goes before its equals, while its prefix may still be cached. */
+  readonly interrupted?: boolean;
 }
 
 function adjust(counts: Map<string, number>, name: string, change: number): void {
@@ -46,7 +48,8 @@ export class FairShare<Entry extends Claimant> {
       difference(this.runningByOwner, 'owner') ||
       difference(this.lastStart, 'owner') ||
       a.priority - b.priority ||
-      difference(this.runningByRequest, 'request');
+      difference(this.runningByRequest, 'request') ||
+      Number(b.interrupted ?? false) - Number(a.interrupted ?? false);
     return order < 0;
   }
 
