@@ -10,6 +10,9 @@ const LONG = [
   'cli/devices',
   'generate',
   'security',
+  'heavy-use',
+  'stall',
+  'changing-server',
   'page',
   'load',
 ];

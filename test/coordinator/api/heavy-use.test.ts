@@ -162,6 +162,8 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
       );
       const stub = new v1.GenerateService(server.address, credentials.createInsecure());
       const unread = stub.Resume({ requestId: id }, metadataOf('greedy')).on('error', () => {});
+      // The library pushes back only once it has been asked for a message.
+      await once(unread, 'readable');
       await until(() => timeOuts() === 3);
       for (const response of responses) await expect(response.toArray()).rejects.toThrow('aborted');
       await expect(unread.toArray()).rejects.toThrow('has read nothing');
