@@ -37,7 +37,7 @@ export class Dispatcher {
   private async loop(): Promise<void> {
     const { pool, scheduler, log } = this.context;
     const { signal } = this.stopped;
-    while (await pool.changed.until(() => scheduler.room > 0 || scheduler.busy, { signal })) {
+    while (await pool.changed.until(() => pool.targets.length > 0, { signal })) {
       try {
         const lease = await this.takeNext();
         if (!lease)

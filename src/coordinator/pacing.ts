@@ -1,13 +1,17 @@
 // A coordinator has one thread for all its callers. A piece of work that takes milliseconds is harmless, but a thousand
-// that become ready together would run back to back. So each waits for a turn of the event loop to itself.
+// that become ready together would run back to back. So each waits for its turn, and sockets are served between turns.
 import { setImmediate as nextIteration } from 'node:timers/promises';
 import { FairSemaphore } from '../services/fair-semaphore.js';
 
+/** Turns follow each other directly until they have taken this long. */
+const SLICE_MS = 4;
 /** A flood of connections delays a turn by no more than this. */
 const MAX_DELAY_MS = 200;
 
 const eventLoop = new FairSemaphore(1);
 let connections = 0;
+/** When the first turn since the loop last came round began. */
+let sliceStart: number | undefined;
 
 /**
  * Node.js accepts one connection each time round its loop. With a turn in each, a health check behind a burst of
@@ -17,17 +21,28 @@ export function noteConnection(): void {
   connections++;
 }
 
+/** Runs once the turn's holder has gone as far as it can without waiting. */
 async function endTurn(release: () => void): Promise<void> {
-  const start = performance.now();
-  let seen: number;
-  do {
-    seen = connections;
-    await nextIteration();
-  } while (connections !== seen && performance.now() - start < MAX_DELAY_MS);
+  const now = performance.now();
+  if (sliceStart !== undefined && now - sliceStart >= SLICE_MS) {
+    let seen: number;
+    do {
+      seen = connections;
+      await nextIteration();
+    } while (connections !== seen && performance.now() - now < MAX_DELAY_MS);
+  }
   release();
 }
 
-/** Resolves when it is this key's turn, which lasts until the caller next waits. Sockets are served between turns. */
+/** Resolves when it is this key's turn, which lasts until the caller next waits. */
 export async function takeTurn(owner: string): Promise<void> {
-  void endTurn(await eventLoop.acquire(owner));
+  const release = await eventLoop.acquire(owner);
+  if (sliceStart === undefined) {
+    sliceStart = performance.now();
+    setImmediate(() => {
+      sliceStart = undefined;
+    });
+  }
+  // A tick that is queued from a promise's callback runs after all other such callbacks.
+  process.nextTick(endTurn, release);
 }

@@ -2,7 +2,7 @@ import { setMaxListeners } from 'node:events';
 import { type Failure, failureOf } from '../errors.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 import { type Completion, progressOf } from '../services/completion/completion.js';
-import { ownerTag, pageOf, type RequestStore } from '../services/store/request-store.js';
+import { ownerTag, type RequestStore } from '../services/store/request-store.js';
 import type { Log } from '../services/telemetry/log.js';
 import { carrierOf, endSpan, startSpan, type TraceCarrier } from '../services/telemetry/tracing.js';
 import type { CatalogueShelf } from './catalogue-shelf.js';
@@ -46,16 +46,19 @@ export class Run {
     setMaxListeners(0, control.signal);
   }
 
-  /** Takes in what earlier runs have written. */
-  async catchUp(log: readonly string[]): Promise<void> {
+  /** Takes in what earlier runs have written, from the log's first page on. */
+  async catchUp(firstPage: readonly string[]): Promise<void> {
+    const { id, owner } = this.request;
     // Starting many sequences is a piece of work in itself.
-    if (this.transcript.completions.length > 1) await takeTurn(this.request.owner);
-    while (this.written < log.length) {
-      await takeTurn(this.request.owner);
-      this.control.signal.throwIfAborted();
-      const page = pageOf(log, this.written);
+    if (this.transcript.completions.length > 1) await takeTurn(owner);
+    for (let page = firstPage; page.length > 0; ) {
+      await takeTurn(owner);
       this.transcript.read(page);
       this.written += page.length;
+      const reading = await this.context.store.read(id, { holder: this.holder, index: this.written });
+      if (reading?.next.holder !== this.holder) this.control.abort('give-back' satisfies Interruption);
+      this.control.signal.throwIfAborted();
+      page = reading!.entries;
     }
   }
 

@@ -5,10 +5,16 @@ import { listenFailure } from './address.js';
 /** Says why a process should get no traffic, if it should not. */
 export type Trouble = () => string | undefined;
 
-/** The health routes of every role, as a status and a body. */
-export const PROBES: Record<string, (trouble: Trouble) => [number, object]> = {
+type Probe = (trouble: Trouble) => [status: number, body: object];
+
+const ready: Probe = (trouble) =>
+  trouble() ? [503, { status: 'unready', reason: trouble() }] : [200, { status: 'ok' }];
+
+/** The health routes of every role. `/health` is vLLM's name, which load tools ask for before they start. */
+export const PROBES: Record<string, Probe> = {
   '/healthz': () => [200, { status: 'ok' }],
-  '/readyz': (trouble) => (trouble() ? [503, { status: 'unready', reason: trouble() }] : [200, { status: 'ok' }]),
+  '/readyz': ready,
+  '/health': ready,
 };
 
 /** For a worker, which has no other HTTP routes. The caller closes it. */

@@ -4,6 +4,8 @@ import { GROWTH_SLOTS } from '../runtime/kv-cache.js';
 import type { Model } from '../runtime/model.js';
 import type { KvLimits } from '../runtime/runner-spec.js';
 import type { TargetStatus } from '../services/grpc/messages.js';
+import { ownerTag } from '../services/store/request-store.js';
+import { countByKey, nextToPreempt, nextToStart } from './key-shares.js';
 import { bestSource, type CachedText, overlap, PrefixCache } from './prefix-cache.js';
 import type { TargetSequence } from './target-sequence.js';
 
@@ -21,7 +23,10 @@ function slotsOf(sequences: readonly TargetSequence[], prefixes: Iterable<Cached
   return holders.reduce((sum, { slots }) => sum + slots, 0) - repeats * GROWTH_SLOTS;
 }
 
-/** Holds KV memory under its cap. Cached prefixes give way first; then new sequences wait, and the newest is preempted. */
+/**
+ * Chooses the sequences that run, and holds their KV memory under its cap. Cached prefixes give way first; then new
+ * sequences wait, and the newest of the API key with the most is preempted.
+ */
 export class KvBudget {
   /** A sequence is waiting for memory. */
   short = false;
@@ -46,16 +51,13 @@ export class KvBudget {
   /** Of these sequences, oldest first, the ones that run in the next pass. Each has the memory for it. */
   arrange(sequences: readonly TargetSequence[]): TargetSequence[] {
     const running = sequences.filter(({ running }) => running);
-    while (slotsOf(running) > this.capacity) {
-      running.pop()!.preempt();
-      this.preemptions++;
-    }
+    while (slotsOf(running) > this.capacity) this.preempt(nextToPreempt(running)!, running);
     this.short = false;
-    for (const sequence of sequences) {
-      if (sequence.running || running.length === this.model.maxSequences) continue;
-      const left = this.capacity - slotsOf(running) - sequence.slots + this.slotsShared(sequence, running);
-      this.short ||= running.length > 0 && left < HEADROOM * (running.length + 1);
-      if (this.short) break;
+    const waiting = sequences.filter(({ running }) => !running);
+    while (waiting.length > 0) {
+      const sequence = nextToStart(waiting, running);
+      if (!this.makeRoom(sequence, running)) break;
+      waiting.splice(waiting.indexOf(sequence), 1);
       if (this.start(sequence, running)) running.push(sequence);
     }
 
@@ -79,8 +81,33 @@ export class KvBudget {
       usedTokens: slotsOf(sequences.filter(({ running }) => running)),
       shortOfMemory: this.short,
       preemptions: this.preemptions,
+      sequencesByKey: Object.fromEntries([...countByKey(sequences)].map(([scope, count]) => [ownerTag(scope), count])),
       prefixes: [...new Set(texts.flatMap(({ hashes }) => hashes))],
     };
+  }
+
+  /** Whether the sequence has a place and memory, once any key that has more than its share has given some up. */
+  private makeRoom(sequence: TargetSequence, running: TargetSequence[]): boolean {
+    for (;;) {
+      const isFull = running.length === this.model.maxSequences;
+      const left = () => this.capacity - slotsOf(running) - sequence.slots + this.slotsShared(sequence, running);
+      this.short = !isFull && running.length > 0 && left() < HEADROOM * (running.length + 1);
+      if (!isFull && !this.short) return true;
+      const victim = nextToPreempt(running, sequence);
+      if (!victim) return false;
+      // With only its place wanted, what it has read can wait for it among the cached prefixes.
+      if (isFull && this.model.capabilities.sharesPrefixes && victim.cache.length >= PREFIX_BLOCK) {
+        const { scope, tokens, hashes, cache, mostSlots } = victim;
+        this.prefixes.add({ scope, tokens, hashes, cache: cache.fork(cache.length, mostSlots) });
+      }
+      this.preempt(victim, running);
+    }
+  }
+
+  private preempt(sequence: TargetSequence, running: TargetSequence[]): void {
+    running.splice(running.indexOf(sequence), 1);
+    sequence.preempt();
+    this.preemptions++;
   }
 
   private freeSlots(running: readonly TargetSequence[]): number {

@@ -103,7 +103,7 @@ describe('one clear line and a non-zero exit', () => {
       `drafter ${foreign} and target ${model} have different tokenizers`,
     ],
     ['an unknown drafter', ['x', ...common, '--draft', 'egale'], 'not one of none, ngram, spectra, self'],
-    ['a bad value', ['x', '--top-p', '1,5'], '--top-p must be a number above 0 and at most 1, not "1,5"'],
+    ['a bad value', ['x', '--top-p', '1,5'], '--top-p must be a number from 0 to 1, not "1,5"'],
     ['an unknown flag', ['x', '--max-token', '3'], 'Did you mean --max-tokens?'],
     ['a chat with no template', ['x', '--chat', '--model', tiny('gpt2')], 'has no chat template'],
   ])('for %s', async (_, args, cause) => {

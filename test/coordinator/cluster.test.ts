@@ -240,6 +240,7 @@ describe('Redis', () => {
     const { coordinator, client } = await begin();
     await expectUndisturbed(client, restart);
     const crowd = Promise.all(new Array(20).fill({ ...request, maxTokens: 60 }).map((one) => client.generate(one)));
+    await untilMetric(coordinator, 'num_requests_running', 16);
     await untilMetric(coordinator, 'num_requests_waiting', 4);
     await redis.kill();
     await expect(client.generate(request)).rejects.toThrow('Redis does not answer');

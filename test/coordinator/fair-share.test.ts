@@ -14,7 +14,7 @@ function shareOf(...requests) {
 /** The requests that get these many places. With `alone`, each sequence ends before the next starts. */
 function order(share, places, alone = false) {
   return range(places).map(() => {
-    const { next } = share;
+    const next = share.first(share.waiting);
     share.start(next);
     if (alone) share.remove(next);
     return next.request;
@@ -36,13 +36,6 @@ it("orders a key's sequences by priority, and shares between its requests of one
     'a2',
     'a1',
   ]);
-});
-
-it('preempts the least urgent sequence of the key with the most, but never to trade places', () => {
-  const share = shareOf(['a1', 1, 5], ['a2', 2], ['b1', 2]);
-  order(share, 5);
-  expect(share.victimFor({ owner: 'c' }).request).toBe('a1');
-  expect([share.victimFor({ owner: 'b' }), share.victimFor({ owner: 'a' })]).toEqual([undefined, undefined]);
 });
 
 it("lets a semaphore's owners take turns, keeps each under its limit, and forgets a waiter that gives up", async () => {

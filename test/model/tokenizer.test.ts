@@ -2,8 +2,11 @@ import fs from 'node:fs';
 import path from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
+import { resolveModel } from '../../src/model/checkpoint/resolve.js';
+import { SILENT } from '../../src/model/settings.js';
 import { Tokenizer } from '../../src/model/text/tokenizer.js';
-import { END, editJson, expected, readJson, sourceOf, tiny } from '../support/checkpoints.js';
+import { hubSettings } from '../../src/services/environment.js';
+import { END, editJson, expected, GPT2, readJson, sourceOf, tiny } from '../support/checkpoints.js';
 
 const tokenizerOf = (folder) => new Tokenizer(sourceOf(folder));
 
@@ -75,6 +78,12 @@ it('gives a template the variables that transformers gives it', () => {
   expect(tokenizerOf(folder).chatTemplate.render([])).toBe('BP');
 });
 
+it("gives a template the special tokens of GPT-2's class, which its config does not name", async () => {
+  const source = await resolveModel(GPT2, hubSettings(), SILENT, { weights: false });
+  const { chatTemplate } = new Tokenizer(source, { chatTemplate: '{{ eos_token }}{{ pad_token }}' });
+  expect(chatTemplate.render([])).toBe('<|endoftext|>');
+});
+
 // What transformers 4.57 gave for each. Version 5 agrees, except that it never obeys add_bos_token.
 it.each([
   ['byte-level', { add_bos_token: true }, 1],
@@ -125,6 +134,14 @@ describe("a control token's name", () => {
       }),
       { numRuns: 1000 },
     );
+  });
+
+  it('stays text in a name, and through tojson', () => {
+    const filtering = new Tokenizer(sourceOf(folder), {
+      chatTemplate: '{{ messages[0].name }}{{ messages[0].content | tojson }}',
+    });
+    const tokens = filtering.encodeInput({ messages: [{ role: 'user', name: '<|end|>', content: '<|end|>' }] });
+    expect(filtering.decode(tokens)).toBe('<|end|>"<|end|>"');
   });
 
   it('is the token in a raw prompt, and in a message if the server says so', () => {

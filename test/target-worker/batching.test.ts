@@ -150,3 +150,31 @@ it("shares a pass's prompt rows between API keys, so that a short prompt does no
   await engine.step();
   expect(passes).toEqual([[20, 236]]);
 });
+
+it.each([
+  ['places', unlimited],
+  ['KV memory', { prefixCache: 4, kvSlots: 700 }],
+])(
+  "starts another key's sequence at once when one key has all the %s, and changes no text",
+  async (_, { kvSlots, ...limits }) => {
+    const { model } = await runnerOf(folder);
+    const { add, engine, finish, outputs } = await bare({ kvCacheBytes: kvSlots * model.bytesPerToken, ...limits });
+    const sequences = range(7).map((call) => ({
+      ...sequenceOf(prompt(120, call), 30),
+      cacheScope: call < 6 ? 'greedy' : 'modest',
+    }));
+    const tokensOf = (call) =>
+      outputs
+        .filter((output) => output.call === call)
+        .flatMap(({ response }) => response.steps.flatMap(({ tokens }) => tokens));
+    for (const call of range(6)) add(call, sequences[call]);
+    for (const _ of range(10)) await engine.step();
+    add(6, sequences[6]);
+    for (const _ of range(4)) await engine.step();
+    expect(tokensOf(6).length).toBeGreaterThan(0);
+    expect(engine.status().target).toMatchObject({ preemptions: 1, sequencesByKey: { greedy: 6, modest: 1 } });
+    await finish();
+    for (const [call, sequence] of sequences.entries())
+      expect(tokensOf(call)).toEqual(await decodePlainly(model, sequence));
+  },
+);

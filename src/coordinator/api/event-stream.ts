@@ -24,9 +24,12 @@ export async function* eventsOf(
   response: OpenAiResponse,
   { includeUsage, withIds }: EventSettings,
 ): AsyncGenerator<string> {
+  const chunkEvent = (chunk: object) =>
+    event({ ...chunk, ...(includeUsage && { usage: null }) }, withIds ? response.position : undefined);
   for await (const piece of pieces) {
-    const chunk = { ...response.chunk(piece), ...(includeUsage && { usage: null }) };
-    yield event(chunk, withIds ? response.position : undefined);
+    const opening = response.opening(piece);
+    if (opening) yield chunkEvent(opening);
+    yield chunkEvent(response.chunk(piece));
   }
   if (includeUsage) yield event(response.usageChunk());
   yield 'data: [DONE]\n\n';

@@ -36,6 +36,10 @@ export async function readBody(
   left: AbortSignal,
 ): Promise<void> {
   const { headers } = request;
+  if ((headers['content-encoding'] ?? 'identity') !== 'identity')
+    throw invalid('the body must not be compressed; send it with no Content-Encoding', {
+      reason: 'unsupported_media_type',
+    });
   const size = headers['transfer-encoding'] ? undefined : Number(headers['content-length'] ?? 0);
   if (size !== undefined && size > limit) throw tooLarge(limit);
   await upload.reserve(size);

@@ -1,6 +1,6 @@
 // A request's pieces, in the shapes of OpenAI's completions and chat completions.
 import { tokenName } from '../../model/text/token-bytes.js';
-import type { Piece } from '../../services/completion/completion.js';
+import { emptyPiece, type Piece } from '../../services/completion/completion.js';
 import type { Offering } from '../../services/completion/request.js';
 import type { Summary } from '../../services/grpc/messages.js';
 import { promptTokensOf, type StoredRequest } from '../stored-request.js';
@@ -10,6 +10,7 @@ import { roundOf } from './inspected-round.js';
 export class OpenAiResponse {
   private readonly chat: boolean;
   private readonly offsets: number[];
+  private readonly opened = new Set<number>();
   private readonly summaries = new Map<number, Summary>();
 
   /** `offsets` are where the client is resuming from. */
@@ -32,9 +33,19 @@ export class OpenAiResponse {
     return this.offsets.join();
   }
 
+  /**
+   * What goes before a piece's chunk, if anything does. OpenAI's Python client counts the logprobs of a choice's first
+   * chunk twice, so a chat with logprobs opens each choice with an empty one, as OpenAI's own server does.
+   */
+  opening({ choice, logprobs }: Piece): object | undefined {
+    if (!this.chat || logprobs.length === 0 || !this.isUnopened(choice)) return undefined;
+    return this.chunk(emptyPiece(choice));
+  }
+
   chunk(piece: Piece): object {
-    const role = this.offsets[piece.choice] === 0 ? { role: 'assistant' } : {};
+    const role = this.isUnopened(piece.choice) ? { role: 'assistant' } : {};
     const content = this.chat ? { delta: { ...role, content: piece.text } } : { text: piece.text };
+    this.opened.add(piece.choice);
     this.note(piece);
     return { ...this.envelope(true), choices: [{ ...this.fieldsOf(piece), ...content, offset: piece.offset }] };
   }
@@ -60,6 +71,10 @@ export class OpenAiResponse {
   note({ choice, summary, offset }: Piece): void {
     this.offsets[choice] = Math.max(this.offsets[choice]!, offset);
     if (summary) this.summaries.set(choice, summary);
+  }
+
+  private isUnopened(choice: number): boolean {
+    return this.offsets[choice] === 0 && !this.opened.has(choice);
   }
 
   private envelope(streamed: boolean): object {

@@ -1,6 +1,6 @@
 // An answer that is not streamed. Its status depends on how the request ends, so nothing is sent until then. A large one
 // is not held in memory meanwhile: it is written by reading the request's log again, a few choices at a time.
-import type { Piece } from '../../services/completion/completion.js';
+import { emptyPiece, type Piece } from '../../services/completion/completion.js';
 import { stringifyWithSeeds } from '../../services/seed.js';
 import type { ChoiceRange } from '../transcript.js';
 import type { OpenAiResponse } from './openai-response.js';
@@ -16,10 +16,6 @@ function weightOf({ tokens, logprobs, steps = [] }: Piece): number {
   const alternatives = logprobs.reduce((sum, { top }) => sum + 1 + top.length, 0);
   const nodes = steps.reduce((sum, { step }) => sum + 16 + (step.detail?.tokens.length ?? 0), 0);
   return tokens.length / 2 + alternatives + nodes;
-}
-
-function emptyPiece(choice: number): Piece {
-  return { choice, text: '', tokens: [], logprobs: [], starts: [], steps: [], summary: null, offset: 0 };
 }
 
 /** Adds a piece to the one that holds its choice so far. */

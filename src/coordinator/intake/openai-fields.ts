@@ -68,7 +68,7 @@ export const BODY_RULES: FieldRules = {
 
 export const MESSAGE_RULES: FieldRules = {
   unsupported: { audio: [], function_call: [], tool_calls: [[]] },
-  harmless: ['annotations', 'name', 'parsed'],
+  harmless: ['annotations', 'parsed'],
 };
 
 export const STREAM_OPTION_RULES: FieldRules = { unsupported: {}, harmless: ['include_obfuscation'] };

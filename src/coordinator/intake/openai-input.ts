@@ -33,14 +33,15 @@ function textOfPart(part: unknown): unknown {
 
 function messageOf(message: unknown, param: string, spare: SpareFields): ChatMessage {
   if (!isJsonObject(message)) throw invalid(`${param} must be an object with a role and content`, { param });
-  const { role: name, content, refusal, ...rest } = message;
-  const role = ROLES.get(name);
+  const { role: givenRole, name, content, refusal, ...rest } = message;
+  const role = ROLES.get(givenRole);
   if (!role) throw invalid(`${param}.role must be one of ${[...ROLES.keys()].join(', ')}`, { param: `${param}.role` });
   spare.check(rest, MESSAGE_RULES, `${param}.`);
   // An assistant may have refused, or have said nothing.
   const said = role === 'assistant' ? (content ?? refusal ?? '') : content;
   const texts = Array.isArray(said) ? said.map(textOfPart) : [said];
-  if (texts.every((text) => typeof text === 'string')) return { role, content: texts.join('\n') };
+  if (texts.every((text) => typeof text === 'string'))
+    return { role, content: texts.join('\n'), ...(typeof name === 'string' && { name }) };
   throw invalid(`${param}.content must be text, or parts of type text`, { param: `${param}.content` });
 }
 

@@ -84,6 +84,8 @@ function optionsOf<Table extends Options>(table: Table, body: Json, spare: Spare
   }
   // Keeping the best n of n is keeping them all.
   if (rest.best_of === body.n) delete rest.best_of;
+  // Tools that may not be called ask for nothing.
+  if (rest.tool_choice === 'none') delete rest.tools;
   spare.check(rest, RULES);
   return { given, values: settle(table, given, fieldOf) };
 }

@@ -42,7 +42,7 @@ export interface DecodeContext {
 }
 
 /**
- * Gets one completion decoded, and drafted for. If its target fails or it is preempted, it goes on from its tokens in a
+ * Gets one completion decoded, and drafted for. If its target fails, it goes on from its tokens in a
  * new attempt. If its draft worker fails, another takes over.
  */
 export class Decoder {
@@ -64,7 +64,6 @@ export class Decoder {
         yield* this.attempt(attempt, place, signal);
       } catch (error) {
         const { code, message } = failureOf(error);
-        if (place.preempted.aborted && !signal.aborted) continue;
         if (signal.aborted || code !== 'UNAVAILABLE') throw error;
         fruitless = completion.generated > before ? 0 : fruitless + 1;
         if (fruitless === MAX_FRUITLESS_ATTEMPTS)
@@ -79,9 +78,10 @@ export class Decoder {
   private need(): Need {
     const { request, output, length, arithmetic } = this.completion;
     const rule = request.acceptance?.rule ?? 'exact';
-    const { scope } = this.context;
+    const { scope, claimant } = this.context;
     let hashes: number[] | undefined;
     return {
+      owner: claimant.owner,
       calibrated: isRule(rule) && RULES[rule].calibrated,
       arithmetic,
       length,
@@ -94,7 +94,7 @@ export class Decoder {
     };
   }
 
-  private async *attempt(attempt: number, place: Place, stopped: AbortSignal): AsyncGenerator<Report> {
+  private async *attempt(attempt: number, place: Place, signal: AbortSignal): AsyncGenerator<Report> {
     const { pool, scope, trace, catalogues } = this.context;
     const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search } =
       this.completion.request;
@@ -123,12 +123,7 @@ export class Decoder {
         `a request that was begun on ${begunOn} goes on with ${arithmetic}, since no target of the first kind is left`,
       );
     const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
-    const ended = new AbortController();
-    const { signal } = ended;
-    for (const cause of [stopped, place.preempted]) {
-      cause.addEventListener('abort', () => ended.abort(), { signal });
-      if (cause.aborted) ended.abort();
-    }
+    const drafting = new AbortController();
     try {
       for await (const { attempt: _, ...response } of target.client.decode(
         { sequence, wait, logprobs },
@@ -139,7 +134,7 @@ export class Decoder {
         if (response.steps.length > 0) yield { ...response, engine, arithmetic };
         // The target has admitted the sequence, so a drafter can attach to it.
         else if (edge) await this.context.onSeat({ target: target.address, sequence: this.id, attempt });
-        else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, signal).catch(() => {});
+        else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, drafting.signal).catch(() => {});
         if (this.completion.summary) return;
       }
       throw new OutriderError('UNAVAILABLE', 'it ended the stream early');
@@ -149,7 +144,7 @@ export class Decoder {
       target.drop(failure.message);
       throw new OutriderError('UNAVAILABLE', failure.message);
     } finally {
-      ended.abort();
+      drafting.abort();
     }
   }
 

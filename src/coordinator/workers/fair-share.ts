@@ -8,7 +8,7 @@ export interface Claimant {
   readonly owner: string;
   readonly priority: number;
   readonly request: string;
-  /** Whether it has had a place and lost it. It then goes before its equals, while its prefix may still be cached. */
+  /** Whether it has had a place on a target that failed. It then goes before its equals, since its client is part way. */
   readonly interrupted?: boolean;
 }
 
@@ -20,7 +20,7 @@ function adjust(counts: Map<string, number>, name: string, change: number): void
 
 /** Knows which sequences wait and which run, and so who is next. It does no I/O. */
 export class FairShare<Entry extends Claimant> {
-  /** Oldest first, as `running` is. */
+  /** Oldest first. */
   readonly waiting = new Set<Entry>();
   readonly running = new Set<Entry>();
   private readonly runningByOwner = new Map<string, number>();
@@ -28,11 +28,6 @@ export class FairShare<Entry extends Claimant> {
   /** For each key, the value of `starts` when it last got a place. */
   private readonly lastStart = new Map<string, number>();
   private starts = 0;
-
-  /** The waiting entry that should get the next place. */
-  get next(): Entry | undefined {
-    return this.first(this.waiting);
-  }
 
   /** The claimant that should be served first. Of equals it is the earliest. */
   first<Each extends Claimant>(claimants: Iterable<Each>): Each | undefined {
@@ -51,18 +46,6 @@ export class FairShare<Entry extends Claimant> {
       difference(this.runningByRequest, 'request') ||
       Number(b.interrupted ?? false) - Number(a.interrupted ?? false);
     return order < 0;
-  }
-
-  /**
-   * The running entry that should give this claimant its place, if any: the newest of the worst priority, of the key
-   * with the most. That key must be two ahead, or the two would only trade the place back and forth.
-   */
-  victimFor({ owner }: Claimant): Entry | undefined {
-    const most = Math.max(0, ...this.runningByOwner.values());
-    if (most < (this.runningByOwner.get(owner) ?? 0) + 2) return undefined;
-    return [...this.running]
-      .filter((entry) => this.runningByOwner.get(entry.owner) === most)
-      .reduce((worst, entry) => (entry.priority >= worst.priority ? entry : worst));
   }
 
   start(entry: Entry): void {

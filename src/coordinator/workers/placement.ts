@@ -14,6 +14,8 @@ const WAITING_TOKENS = 1e6;
 
 /** What a sequence asks of a target. */
 export interface Need {
+  /** The tag of its API key. */
+  readonly owner?: string;
   readonly length: number;
   readonly maxLength: number;
   /** Of its prefixes. */
@@ -29,6 +31,14 @@ export type Candidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'>;
 export function roomOf({ status, incoming }: Candidate): number {
   if (!status?.target || status.draining || status.target.shortOfMemory) return 0;
   return Math.max(0, status.target.maxBatch - status.sequences - incoming.size);
+}
+
+/** Whether it would preempt another key's sequence for one of this key's, since that key has at least two more there. */
+export function yieldsTo({ status, incoming }: Candidate, owner = ''): boolean {
+  if (!status?.target || status.draining) return false;
+  const { sequencesByKey: counts = {} } = status.target;
+  const own = (counts[owner] ?? 0) + [...incoming].filter((need) => need.owner === owner).length;
+  return Object.values(counts).some((count) => count >= own + 2);
 }
 
 function costOf({ status, prefixes, incoming }: Candidate, { length, hashes }: Need): number {
@@ -52,13 +62,16 @@ function preferring<Worker>(workers: readonly Worker[], suits: (worker: Worker) 
 }
 
 /**
- * Undefined if none has room. If it needs a calibration that none has, any will do, and will say so. A text that has been
+ * Undefined if none has room, or would make it. If it needs a calibration that none has, any will do, and will say so. A text that has been
  * begun waits for a target that would write the same, as long as there is one.
  */
 export function choose<Worker extends Candidate>(workers: readonly Worker[], need: Need): Worker | undefined {
   const able = preferring(workers, ({ status }) => need.calibrated && status?.target?.calibrated);
-  return preferring(able, (worker) => arithmeticAt(worker) === need.arithmetic)
-    .filter((worker) => roomOf(worker) > 0 && worker.status!.target!.capacityTokens >= need.maxLength)
+  const willing = preferring(able, (worker) => arithmeticAt(worker) === need.arithmetic).filter(
+    (worker) =>
+      (roomOf(worker) > 0 || yieldsTo(worker, need.owner)) && worker.status!.target!.capacityTokens >= need.maxLength,
+  );
+  return preferring(willing, roomOf)
     .map((worker) => ({ worker, cost: costOf(worker, need) }))
     .sort((a, b) => a.cost - b.cost)[0]?.worker;
 }

@@ -1,17 +1,12 @@
 import { invalid } from '../../errors.js';
 import { type Claimant, FairShare } from './fair-share.js';
-import type { Need } from './placement.js';
+import { type Need, yieldsTo } from './placement.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
-
-/** A target frees a preempted sequence's place only between passes, so no other is preempted for this long. */
-const PREEMPTION_MS = 3000;
 
 /** A sequence's place on a target. Its holder frees it. */
 export interface Place {
   readonly target: WorkerLink;
-  /** Aborts when another key's sequence is to have the place. The holder then stops, and asks again. */
-  readonly preempted: AbortSignal;
   /** To be called once the target counts the sequence in its own status. */
   arrived(): void;
   free(): void;
@@ -19,7 +14,6 @@ export interface Place {
 
 interface Entry extends Claimant {
   readonly need: Need;
-  readonly preemption: AbortController;
   grant(target: WorkerLink): void;
   refuse(error: unknown): void;
 }
@@ -27,7 +21,7 @@ interface Entry extends Claimant {
 /** Gives this coordinator's sequences their places on the pool's targets, in the order that `FairShare` sets. */
 export class SequenceScheduler {
   private readonly share = new FairShare<Entry>();
-  private preemptedAt = -Infinity;
+  private ringing = false;
 
   constructor(private readonly pool: WorkerPool) {
     pool.changed.listen(() => this.fill());
@@ -38,21 +32,21 @@ export class SequenceScheduler {
     return Math.max(0, this.pool.freePlaces - this.share.waiting.size);
   }
 
-  /** Whether it has sequences that a queued request might go before. */
-  get busy(): boolean {
-    return this.share.running.size + this.share.waiting.size > 0;
-  }
-
   /** The claimant that should be served first. */
   first<Each extends Claimant>(claimants: Iterable<Each>): Each | undefined {
     return this.share.first(claimants);
   }
 
-  /** Whether a queued request should start now: there is room, or it would be the next to get a place. */
+  /** Whether a queued request should start now: there is room, a target would make it, or it would be next in line. */
   admits(claimant: Claimant): boolean {
     if (this.room > 0) return true;
-    const { next } = this.share;
-    return next ? this.share.goesBefore(claimant, next) : this.share.victimFor(claimant) !== undefined;
+    const waiting = [...this.share.waiting];
+    const next = this.first(waiting);
+    if (next && this.share.goesBefore(claimant, next)) return true;
+    const { owner } = claimant;
+    return (
+      waiting.every((entry) => entry.owner !== owner) && this.pool.targets.some((target) => yieldsTo(target, owner))
+    );
   }
 
   /** Waits for a target with room. */
@@ -63,7 +57,6 @@ export class SequenceScheduler {
       const entry: Entry = {
         ...claimant,
         need,
-        preemption: new AbortController(),
         grant: (target) => {
           signal.removeEventListener('abort', leave);
           resolve(this.occupy(entry, target));
@@ -80,8 +73,6 @@ export class SequenceScheduler {
       this.ringSoon();
     });
   }
-
-  private ringing = false;
 
   /** A request's completions come and go together, and one look at the line does for all of them. */
   private ringSoon(): void {
@@ -104,33 +95,23 @@ export class SequenceScheduler {
       arrived();
       this.ringSoon();
     };
-    return { target, preempted: entry.preemption.signal, arrived, free };
+    return { target, arrived, free };
   }
 
+  /** A key whose next sequence must wait does not hold up the others, for which a target may make room. */
   private fill(): void {
-    for (let entry = this.share.next; entry; entry = this.share.next) {
-      const { maxLength } = entry.need;
+    let line = [...this.share.waiting];
+    for (let entry = this.first(line); entry; entry = this.first(line)) {
+      const { owner, need } = entry;
       const { capacityTokens } = this.pool;
-      if (maxLength > capacityTokens) {
-        entry.refuse(invalid(`the request may reach ${maxLength} tokens, and the KV cache holds ${capacityTokens}`));
-        continue;
-      }
-      const target = this.pool.targetFor(entry.need);
-      if (!target) {
-        this.preemptFor(entry);
-        return;
-      }
-      this.preemptedAt = -Infinity;
-      entry.grant(target);
+      const target = this.pool.targetFor(need);
+      if (target) entry.grant(target);
+      else if (need.maxLength > capacityTokens)
+        entry.refuse(
+          invalid(`the request may reach ${need.maxLength} tokens, and the KV cache holds ${capacityTokens}`),
+        );
+      else line = line.filter((other) => other.owner !== owner);
+      line = line.filter((other) => other !== entry);
     }
-  }
-
-  private preemptFor(entry: Entry): void {
-    // Sequences on a draining target free no place that another could take.
-    if (this.pool.targets.length === 0 || performance.now() - this.preemptedAt < PREEMPTION_MS) return;
-    const victim = this.share.victimFor(entry);
-    if (!victim) return;
-    this.preemptedAt = performance.now();
-    victim.preemption.abort();
   }
 }

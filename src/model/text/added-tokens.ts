@@ -15,9 +15,11 @@ export interface AddedToken {
   readonly single_word: boolean;
 }
 
-/** Put inside a control token's name, this keeps it from being found. It is half a character, so no proper text has it. */
-const GUARD = '\uDFFF';
-const GUARDS = /\uDFFF/gu;
+/**
+ * Put inside a control token's name, this keeps it from being found. Unicode sets the character aside for a program's own
+ * use, and a template's filters, such as `tojson`, leave it as it is.
+ */
+const GUARD = '\uFDD0';
 const WORD_CHARACTER = '[\\p{Alphabetic}\\p{M}\\p{Nd}\\p{Pc}]';
 const SPACE = /\p{White_Space}/u;
 
@@ -69,7 +71,7 @@ export class ControlTokenGuard {
 
   /** A name that is only begun at the text's end is guarded too, since the next message could finish it. */
   protect(text: string): string {
-    const guarded = text.toWellFormed().replace(this.starts, `$&${GUARD}`);
+    const guarded = text.toWellFormed().replaceAll(GUARD, '\uFFFD').replace(this.starts, `$&${GUARD}`);
     const trimmed = guarded.trimEnd();
     const begun = (name: string) => {
       for (let at = name.indexOf(trimmed.at(-1)!); at >= 0; at = name.indexOf(trimmed.at(-1)!, at + 1))
@@ -81,5 +83,5 @@ export class ControlTokenGuard {
 }
 
 export function withoutGuards(text: string): string {
-  return text.replace(GUARDS, '');
+  return text.replaceAll(GUARD, '');
 }

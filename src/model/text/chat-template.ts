@@ -9,6 +9,8 @@ import type { TokenizerFiles } from './tokenizer-files.js';
 export interface ChatMessage {
   readonly role: string;
   readonly content: string;
+  /** Who is speaking. Few templates show it. */
+  readonly name?: string;
 }
 
 /** The template in chat_template.jinja or, in older checkpoints, in tokenizer_config.json. */
@@ -20,13 +22,13 @@ export class ChatTemplate {
 
   constructor(
     private readonly source: ModelSource,
-    { config, specialTokens }: TokenizerFiles,
+    { config, namedTokens }: TokenizerFiles,
     given?: string,
   ) {
     const file = path.join(source.folder, CHAT_TEMPLATE);
     const stored = given ?? (fs.existsSync(file) ? readText(file) : config.chat_template);
     this.text = Array.isArray(stored) ? stored.find((named) => named?.name === 'default')?.template : stored;
-    this.variables = { ...specialTokens, tools: null, documents: null, add_generation_prompt: true };
+    this.variables = { ...namedTokens, tools: null, documents: null, add_generation_prompt: true };
   }
 
   get exists(): boolean {

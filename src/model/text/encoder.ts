@@ -64,8 +64,8 @@ export class Encoder {
       });
   }
 
-  /** The text's own tokens, with none added at its ends. It may hold the guards of a `ControlTokenGuard`. */
-  encode(text: string): number[] {
+  /** The text's own tokens, with none added at its ends. If `guarded`, it has been through a `ControlTokenGuard`. */
+  encode(text: string, guarded = false): number[] {
     if (this.reordersMarks) checkMarks(text);
     const output: number[] = [];
     const emit = (word: string) => this.encodeWord(word, output);
@@ -73,7 +73,7 @@ export class Encoder {
       const parts = typeof section === 'number' ? [section] : this.normalisedTokens.split(this.normalise(section));
       for (const part of parts) {
         if (typeof part === 'number') output.push(part);
-        else this.preTokenize(withoutGuards(part).toWellFormed(), output.length === 0, emit);
+        else this.preTokenize(guarded ? withoutGuards(part) : part, output.length === 0, emit);
       }
     }
     return output;

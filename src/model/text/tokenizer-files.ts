@@ -10,12 +10,29 @@ export interface TokenizerFiles {
   readonly config: Json;
   /** Such as `bos_token`, as text. */
   readonly specialTokens: Record<string, string>;
+  /** Those, and the ones that the tokenizer's class has when its config does not mention them. */
+  readonly namedTokens: Record<string, string>;
   /** The token that opens a plain prompt if the definition's post-processor adds none. */
   readonly startToken: string | undefined;
 }
 
 /** The classes for which transformers 4 lets `add_bos_token` overrule tokenizer.json. Their models were trained with it. */
 const OBEYS_ADD_BOS = /^(llama|mistral|codellama|gemma|gpt_?neox|cohere)/i;
+
+const END_OF_TEXT = '<|endoftext|>';
+/** The special tokens of transformers' classes, by the start of a class's name or of a model's type. */
+const CLASS_TOKENS: [kind: RegExp, tokens: Record<string, string>][] = [
+  [/^gpt2/i, { bos_token: END_OF_TEXT, eos_token: END_OF_TEXT, unk_token: END_OF_TEXT }],
+  [/^qwen/i, { eos_token: END_OF_TEXT, unk_token: END_OF_TEXT, pad_token: END_OF_TEXT }],
+  [/^(llama|mistral)/i, { bos_token: '<s>', eos_token: '</s>', unk_token: '<unk>' }],
+];
+
+/** A class's token counts only if the config is silent about it and the tokenizer has it. */
+function classTokens(kind: string, config: Json, { added_tokens: added }: Json): Record<string, string> {
+  const tokens = Object.entries(CLASS_TOKENS.find(([pattern]) => pattern.test(kind))?.[1] ?? {});
+  const exists = (content: string) => Array.isArray(added) && added.some((token) => token?.content === content);
+  return Object.fromEntries(tokens.filter(([field, content]) => !(field in config) && exists(content)));
+}
 
 /** Describes GPT-2's byte-level BPE from vocab.json and merges.txt. */
 function byteLevelDefinition(folder: string, config: Json, specialTokens: Record<string, string>): Json | undefined {
@@ -53,6 +70,7 @@ export function readTokenizerFiles({ name, folder }: layout.ModelSource): Tokeni
   const definition = read(layout.TOKENIZER) ?? byteLevelDefinition(folder, config, specialTokens);
   if (!definition) throw new OutriderError('NOT_FOUND', `${name} has no ${layout.TOKENIZER}`);
   const kind = String(config.tokenizer_class ?? read(layout.CONFIG)?.model_type);
-  const startToken = config.add_bos_token === true && OBEYS_ADD_BOS.test(kind) ? specialTokens.bos_token : undefined;
-  return { definition, config, specialTokens, startToken };
+  const namedTokens = { ...classTokens(kind, config, definition), ...specialTokens };
+  const startToken = config.add_bos_token === true && OBEYS_ADD_BOS.test(kind) ? namedTokens.bos_token : undefined;
+  return { definition, config, specialTokens, namedTokens, startToken };
 }

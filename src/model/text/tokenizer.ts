@@ -101,14 +101,17 @@ export class Tokenizer {
   /** A conversation as text for `encodeChat`, in which only the template's own control tokens will be found. */
   renderChat(messages: readonly ChatMessage[]): string {
     const protect = (text: string) => this.guard.protect(text);
-    return this.chatTemplate.render(
-      messages.map(({ role, content }) => ({ role: protect(role), content: protect(content) })),
-    );
+    const turns = messages.map(({ role, content, name }) => ({
+      role: protect(role),
+      content: protect(content),
+      ...(name && { name: protect(String(name)) }),
+    }));
+    return this.chatTemplate.render(turns);
   }
 
   /** Encodes what `renderChat` gave, or a part of it. The template has written any start token already. */
   encodeChat(rendered: string): number[] {
-    return this.encoder.encode(rendered);
+    return this.encoder.encode(rendered.toWellFormed(), true);
   }
 
   /** Special tokens, and ids that only pad the model's vocabulary, give no text. */

@@ -48,6 +48,10 @@ export interface Piece extends Omit<GenerateResponse, 'requestId'> {
   readonly search?: SearchResult;
 }
 
+export function emptyPiece(choice: number): Piece {
+  return { choice, text: '', tokens: [], logprobs: [], starts: [], steps: [], summary: null, offset: 0 };
+}
+
 export interface InspectedStep {
   readonly step: Step;
   /** Those of its tokens that are in the piece: where each is in the step, and the text that it completes. */

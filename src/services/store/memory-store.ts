@@ -78,7 +78,7 @@ export class MemoryStore implements RequestStore {
     const entry = this.requests.get(requestOf(job));
     if (entry?.job !== job) return undefined;
     Object.assign(entry, { state: 'running', holder });
-    return { body: entry.body, log: [...entry.log] };
+    return { body: entry.body, log: pageOf(entry.log, 0) };
   }
 
   async append(id: string, { holder, index }: Cursor, text: string, last: boolean, tokens?: number): Promise<boolean> {
@@ -140,11 +140,12 @@ export class MemoryStore implements RequestStore {
     if (this.size >= slack * maxSize) throw full('', maxSize);
   }
 
-  /** Oldest first, and only this key's if one is given. */
+  /** Oldest first, and only this key's if one is given. One that is being read is not idle. */
   private dropIdleWhile(isTooFull: () => boolean, owner?: string): void {
     for (const entry of this.requests.values()) {
       if (!isTooFull()) return;
-      if (!entry.job && !entry.detached && entry.owner === (owner ?? entry.owner)) this.drop(entry);
+      const isIdle = !entry.job && !entry.detached && this.changes.listenerCount(entry.id) === 0;
+      if (isIdle && entry.owner === (owner ?? entry.owner)) this.drop(entry);
     }
   }
 

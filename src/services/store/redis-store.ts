@@ -22,6 +22,17 @@ local function expire(ms)
   redis.call('PEXPIRE', request, ms)
   redis.call('PEXPIRE', log, ms)
 end
+local function page(index)
+  local length, entries, size = redis.call('LLEN', log), {}, 0
+  while index < length and size < ${PAGE_SIZE} do
+    for _, entry in ipairs(redis.call('LRANGE', log, index, index + 15)) do
+      if size >= ${PAGE_SIZE} then break end
+      entries[#entries + 1] = entry
+      size, index = size + #entry, index + 1
+    end
+  end
+  return entries, math.min(index, length), length
+end
 local function rest(as)
   redis.call('HSET', request, 'state', as)
   redis.call('HDEL', request, 'job')
@@ -44,16 +55,8 @@ const SCRIPTS = {
     return ARGV[1]`,
   read: `
     if not state then return false end
-    local index = (holder or '') == ARGV[1] and tonumber(ARGV[2]) or 0
-    local length, entries, size = redis.call('LLEN', log), {}, 0
-    while index < length and size < ${PAGE_SIZE} do
-      for _, entry in ipairs(redis.call('LRANGE', log, index, index + 15)) do
-        if size >= ${PAGE_SIZE} then break end
-        entries[#entries + 1] = entry
-        size, index = size + #entry, index + 1
-      end
-    end
-    return {state, failure or '', holder or '', math.min(index, length), length, entries}`,
+    local entries, index, length = page((holder or '') == ARGV[1] and tonumber(ARGV[2]) or 0)
+    return {state, failure or '', holder or '', index, length, entries}`,
   progress: `
     if not state then return false end
     local tokens, counted = unpack(redis.call('HMGET', request, 'tokens', 'counted'))
@@ -62,7 +65,7 @@ const SCRIPTS = {
   claim: `
     if job ~= ARGV[1] then return false end
     redis.call('HSET', request, 'state', 'running', 'holder', ARGV[2])
-    return {redis.call('HGET', request, 'body'), redis.call('LRANGE', log, 0, -1)}`,
+    return {redis.call('HGET', request, 'body'), (page(0))}`,
   append: `
     if state ~= 'running' or holder ~= ARGV[1] or redis.call('LLEN', log) ~= tonumber(ARGV[2]) then return 0 end
     if redis.call('RPUSH', log, ARGV[3]) == 1 then expire(${MAX_LIFE_MS}) end

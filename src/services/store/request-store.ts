@@ -72,7 +72,7 @@ export interface RequestStore {
   read(id: string, cursor: Cursor): Promise<Reading | undefined>;
   /** It reads none of the log. */
   progress(id: string): Promise<RequestProgress | undefined>;
-  /** Undefined if this is no longer its request's job. */
+  /** Undefined if this is no longer its request's job. `log` is only the first page. */
   claim(job: string, holder: string): Promise<{ body: string; log: readonly string[] } | undefined>;
   /**
    * False unless the request is running, with this holder and `index` entries. The last entry completes it. `tokens` is

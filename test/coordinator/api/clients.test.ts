@@ -59,7 +59,7 @@ describe('a stream with keepalives', () => {
       await runPython('test/coordinator/api/openai_client.py', ['openai==3.76.1'], [server.url, completion, chat]),
     ).toEqual({
       ...{ completion: text, withIds: text, resumed: text },
-      ...{ chat: answer.text, tokens: 16, seed: '9223372036854775807' },
+      ...{ chat: answer.text, logprobs: [3, 3], tokens: 16, seed: '9223372036854775807' },
     });
   });
 
@@ -105,6 +105,7 @@ describe('fields that cannot change the answer', () => {
       safety_identifier: 's',
       prompt_cache_key: 'k',
     },
+    { tool_choice: 'none', tools: [{ type: 'function', function: { name: 'f' } }] },
     { tool_choice: 'auto', tools: [], parallel_tool_calls: true, response_format: { type: 'text' } },
     { prediction: { type: 'content', content: 'the' }, stop: ['', '\ud83e'], best_of: 1 },
     {
@@ -205,6 +206,10 @@ it("keeps a control token's name as text in a message, and parses it in a raw pr
     '--json',
   ];
   expect(JSON.parse((await outrider([...own, '--parse-control-tokens'])).stdout).promptTokens).toBe(4);
+});
+
+it('answers /health, as load tools expect', async () => {
+  expect((await fetch(`${server.url}/health`)).status).toBe(200);
 });
 
 it('suggests --chat for a plain prompt to a chat model', async () => {
