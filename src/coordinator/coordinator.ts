@@ -10,7 +10,7 @@ import { activate, Follower, failureIn, halt } from './follower.js';
 import type { Intake } from './intake/intake.js';
 import type { PreparedRequest, RawRequest } from './intake/prepare.js';
 import { KeyLimits } from './key-limits.js';
-import { takeTurn } from './pacing.js';
+import { takeBacklogTurn, takeTurn } from './pacing.js';
 import type { RequestCache } from './request-cache.js';
 import type { ServiceSettings } from './settings.js';
 import { isRequestId, newRequestId, promptTokensOf, type StoredRequest, versionOf } from './stored-request.js';
@@ -194,7 +194,7 @@ export class Coordinator {
     const transcript = new Transcript(request, this.model.tokenizer);
     for (let cursor = START; ; ) {
       const reading = await this.promptly(this.parts.backend.store.read(request.id, cursor));
-      await takeTurn(request.owner);
+      await takeBacklogTurn(request.owner);
       transcript.read(reading?.entries ?? []);
       if (!reading?.more) return transcript.generated;
       cursor = reading.next;

@@ -3,7 +3,7 @@ import { abortable, Bell } from '../services/async.js';
 import type { Piece } from '../services/completion/completion.js';
 import { type Reading, START } from '../services/store/request-store.js';
 import type { Backend } from './backend.js';
-import { takeTurn } from './pacing.js';
+import { takeBacklogTurn, takeTurn } from './pacing.js';
 import type { StoredRequest } from './stored-request.js';
 import type { Transcript } from './transcript.js';
 
@@ -102,7 +102,8 @@ export class Follower {
     // A request that has ended is seldom lost while it is read, and may have many readers.
     this.kept.size += reading.state === 'completed' ? Infinity : size;
     if (this.kept.size <= MAX_KEPT) this.kept.entries.push(...reading.entries);
-    if (size > SMALL_PAGE) await takeTurn(this.request.owner);
+    if (reading.more) await takeBacklogTurn(this.request.owner);
+    else if (size > SMALL_PAGE) await takeTurn(this.request.owner);
     return reading;
   }
 

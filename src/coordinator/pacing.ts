@@ -46,3 +46,8 @@ export async function takeTurn(owner: string): Promise<void> {
   // A tick that is queued from a promise's callback runs after all other such callbacks.
   process.nextTick(endTurn, release);
 }
+
+/** A turn for reading old pages of a log. Those have a line of their own, so the key's new requests do not wait behind them. */
+export function takeBacklogTurn(owner: string): Promise<void> {
+  return takeTurn(`${owner} backlog`);
+}

@@ -7,7 +7,7 @@ import type { Log } from '../services/telemetry/log.js';
 import { carrierOf, endSpan, startSpan, type TraceCarrier } from '../services/telemetry/tracing.js';
 import type { CatalogueShelf } from './catalogue-shelf.js';
 import type { Metrics } from './metrics.js';
-import { takeTurn } from './pacing.js';
+import { takeBacklogTurn, takeTurn } from './pacing.js';
 import type { RequestCache } from './request-cache.js';
 import type { Entry, StoredRequest } from './stored-request.js';
 import { Transcript } from './transcript.js';
@@ -52,7 +52,7 @@ export class Run {
     // Starting many sequences is a piece of work in itself.
     if (this.transcript.completions.length > 1) await takeTurn(owner);
     for (let page = firstPage; page.length > 0; ) {
-      await takeTurn(owner);
+      await takeBacklogTurn(owner);
       this.transcript.read(page);
       this.written += page.length;
       const reading = await this.context.store.read(id, { holder: this.holder, index: this.written });

@@ -10,7 +10,7 @@ import type { Log } from '../../services/telemetry/log.js';
 import type { Coordinator } from '../coordinator.js';
 import { UPLOAD_SECONDS, Upload, type UploadBudget } from '../intake/upload.js';
 import type { Metrics } from '../metrics.js';
-import { noteConnection } from '../pacing.js';
+import { noteConnection, takeTurn } from '../pacing.js';
 import { maxBodyBytes, type ServiceSettings } from '../settings.js';
 import type { Gate } from './gate.js';
 import { departureOf } from './http-answer.js';
@@ -62,9 +62,9 @@ function build(
   // Only JSON, which a page on another site cannot make a browser send. It is read below, and parsed by the intake.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('application/json', (_request, _payload, done) => done(null));
-  // Before the body is read.
+  // Before the body is read. Only the probes and the page's files are served out of turn.
   app.addHook('onRequest', async ({ routeOptions, headers }) => {
-    if (!OPEN_ROUTES.has(routeOptions.url ?? '')) gate.ownerOf(headers);
+    if (!OPEN_ROUTES.has(routeOptions.url ?? '')) await takeTurn(gate.ownerOf(headers));
   });
 
   app.addHook('preValidation', async (request, reply) => {
