@@ -22,7 +22,9 @@ def as_dicts(stream):
 with_ids = {"extra_headers": {"Accept": "text/event-stream"}}
 chunks = as_dicts(client.chat.completions.create(**chat, **own, stream=True, stream_options={"include_usage": True}))
 detached = client.completions.create(**completion, extra_body={"ignore_eos": True, "background": True})
-resumed = client.get(f"/requests/{detached.id}/result?stream=true", cast_to=object, stream=True, stream_cls=Stream[object])
+resumed = client.get(
+    f"/requests/{detached.id}/result?stream=true", cast_to=object, stream=True, stream_cls=Stream[object]
+)
 with client.chat.completions.stream(**{**chat, "max_tokens": 3}, **own, n=2, logprobs=True) as helper:
     gathered = helper.until_done().current_completion_snapshot
 result = {
