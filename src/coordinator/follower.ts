@@ -9,7 +9,6 @@ import type { Transcript } from './transcript.js';
 
 /** After this long with no news a follower makes sure that its request is still stored and queued. */
 const CHECK_MS = 5000;
-
 /** A follower keeps this many characters of a log, to store it again if the store loses it. */
 const MAX_KEPT = 4e6;
 /** A smaller page is quick enough to read out of turn. */
@@ -43,8 +42,8 @@ export function failureIn({ state, failure }: Pick<Reading, 'state' | 'failure'>
 }
 
 /**
- * Reads a request's log for one client, a page at a time, whichever coordinator writes it. While it does, it keeps the request going:
- * it unpauses it, and if the store has lost it, stores it again with the log so far.
+ * Reads a request's log for one client, a page at a time, whichever coordinator writes it. While it does, it keeps the
+ * request going: it unpauses it, and if the store has lost it, stores it again with the log so far.
  */
 export class Follower {
   private readonly bell = new Bell();

@@ -47,7 +47,7 @@ export async function takeTurn(owner: string): Promise<void> {
   process.nextTick(endTurn, release);
 }
 
-/** A turn for reading old pages of a log. Those have a line of their own, so the key's new requests do not wait behind them. */
+/** A turn for old pages of a log. Those have their own line, so the key's new requests do not wait behind them. */
 export function takeBacklogTurn(owner: string): Promise<void> {
   return takeTurn(`${owner} backlog`);
 }

@@ -8,7 +8,9 @@ import { IntakeThread } from './intake-thread.js';
 import { type PreparedRequest, parseRaw, prepare, type RawRequest } from './prepare.js';
 
 const THREADS = 2;
+/** A request of up to this size is prepared on the event loop. */
 export const SMALL_BYTES = 8192;
+/** One of up to this size, such as a long conversation, does not share a line with larger ones. */
 export const MEDIUM_BYTES = 262_144;
 /** A template's time grows with the messages, however short they are. */
 const SMALL_MESSAGES = 64;

@@ -22,7 +22,7 @@ function adjust(counts: Map<string, number>, name: string, change: number): void
 export class FairShare<Entry extends Claimant> {
   /** Oldest first. */
   readonly waiting = new Set<Entry>();
-  readonly running = new Set<Entry>();
+  private readonly running = new Set<Entry>();
   private readonly runningByOwner = new Map<string, number>();
   private readonly runningByRequest = new Map<string, number>();
   /** For each key, the value of `starts` when it last got a place. */
@@ -55,7 +55,7 @@ export class FairShare<Entry extends Claimant> {
     this.lastStart.set(entry.owner, ++this.starts);
   }
 
-  /** Whether it is waiting or running. */
+  /** Forgets an entry, whether it is waiting or running. */
   remove(entry: Entry): void {
     this.waiting.delete(entry);
     if (this.running.delete(entry)) this.count(entry, -1);

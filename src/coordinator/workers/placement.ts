@@ -25,12 +25,13 @@ export interface Need {
   readonly arithmetic?: string | undefined;
 }
 
-export type Candidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'>;
+export type Candidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'> & Partial<Pick<WorkerLink, 'placed'>>;
 
 /** How many more sequences it would take now. */
-export function roomOf({ status, incoming }: Candidate): number {
+export function roomOf({ status, incoming, placed = 0 }: Candidate): number {
   if (!status?.target || status.draining || status.target.shortOfMemory) return 0;
-  return Math.max(0, status.target.maxBatch - status.sequences - incoming.size);
+  // A sequence's first answer can be read before the status that counts it, so our own count is a floor.
+  return Math.max(0, status.target.maxBatch - Math.max(placed, status.sequences + incoming.size));
 }
 
 /** Whether it would preempt another key's sequence for one of this key's, since that key has at least two more there. */
@@ -62,8 +63,8 @@ function preferring<Worker>(workers: readonly Worker[], suits: (worker: Worker) 
 }
 
 /**
- * Undefined if none has room, or would make it. If it needs a calibration that none has, any will do, and will say so. A text that has been
- * begun waits for a target that would write the same, as long as there is one.
+ * Undefined if none has room, or would make it. If it needs a calibration that none has, any will do, and will say so.
+ * A text that has been begun waits for a target that would write the same, as long as there is one.
  */
 export function choose<Worker extends Candidate>(workers: readonly Worker[], need: Need): Worker | undefined {
   const able = preferring(workers, ({ status }) => need.calibrated && status?.target?.calibrated);

@@ -4,7 +4,7 @@ import { type Need, yieldsTo } from './placement.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
 
-/** A sequence's place on a target. Its holder frees it. */
+/** A sequence's place on a target. Its holder frees it, once. */
 export interface Place {
   readonly target: WorkerLink;
   /** To be called once the target counts the sequence in its own status. */
@@ -87,11 +87,13 @@ export class SequenceScheduler {
   private occupy(entry: Entry, target: WorkerLink): Place {
     this.share.start(entry);
     target.incoming.add(entry.need);
+    target.placed++;
     const arrived = () => {
       if (target.incoming.delete(entry.need)) this.ringSoon();
     };
     const free = () => {
       this.share.remove(entry);
+      target.placed--;
       arrived();
       this.ringSoon();
     };

@@ -86,6 +86,8 @@ export class Supervisor {
         return link;
       }
       if (this.stopped || pool.stalls.stalledSince(start)) continue;
+      // A refused connection may mean that it is still exiting, and then its own cause is the true one.
+      if (await endsWithin(child.exited, Math.max(0, start + ANSWER_MS - performance.now()))) break;
       await child.kill(`the ${this.role} stopped answering (${cause}), and was killed`);
     }
     return undefined;

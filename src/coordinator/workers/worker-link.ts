@@ -16,6 +16,8 @@ export class WorkerLink {
   prefixes = new Set<number>();
   /** Sequences that are on their way to it, and not yet in its status. */
   readonly incoming = new Set<Need>();
+  /** How many of this coordinator's sequences it has, or has on their way. */
+  placed = 0;
   /** Resolves with the cause. */
   readonly lost: Promise<string>;
   private readonly dropped = new AbortController();

@@ -59,6 +59,7 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
   const headers = { authorization: 'Bearer greedy' };
   const untilGauge = (name, value, label = '') =>
     until(async () => (await metric(server, name, label, headers)) === value);
+  const untilFull = () => until(async () => (await metric(server, 'worker_sequences', '"target"', headers)) >= 4);
   const post = (route, body, more) =>
     fetch(`${server.url}/v1/${route}`, {
       method: 'POST',
@@ -73,7 +74,7 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
     it("serves another key while one fills the batch and the queue at the best priority, and changes neither's text", async () => {
       const expected = await greedy.generateAll({ ...endless, n: 4, maxTokens: 60, drafter: 'none' });
       const ids = [await greedy.submit({ ...endless, n: 128, priority: -100 })];
-      await untilGauge('worker_sequences', 4, '"target"');
+      await untilFull();
       const fill = () =>
         greedy.submit({ ...endless, priority: -100 }).then(
           (id) => !ids.push(id),
@@ -99,7 +100,7 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
       "starts a key's later request, of priority %i, before the rest of its 128 completions",
       async (priority) => {
         const id = await greedy.submit({ ...endless, n: 128, maxTokens: 20 });
-        await untilGauge('worker_sequences', 4, '"target"');
+        await untilFull();
         await greedy.generate({ ...short, priority });
         expect((await greedy.status(id)).state).toBe('running');
         await greedy.cancel(id);
