@@ -2,6 +2,7 @@
 import { OutriderError } from '../errors.js';
 import type { JobQueue } from '../services/queue/job-queue.js';
 import { describeJob, ownerTag } from '../services/store/request-store.js';
+import { Tally } from '../services/tally.js';
 import { promptTokensOf, type StoredRequest } from './stored-request.js';
 
 /** An open answer holds its prompts and its buffers in memory. Its buffers count as this many tokens. */
@@ -10,26 +11,6 @@ const MIN_OPEN_ANSWERS = 2048;
 
 const refusal = (message: string, reason: string) =>
   new OutriderError('RESOURCE_EXHAUSTED', message, { reason, retryAfterSeconds: 1 });
-
-/** Keeps a number for each key, which work adds to while it lasts. */
-class Tally {
-  total = 0;
-  private readonly byOwner = new Map<string, number>();
-
-  of(owner: string): number {
-    return this.byOwner.get(owner) ?? 0;
-  }
-
-  /** Returns a function that takes the amount off again. */
-  add(owner: string, amount: number): () => void {
-    const change = (by: number) => {
-      this.total += by;
-      this.byOwner.set(owner, this.of(owner) + by);
-    };
-    change(amount);
-    return () => change(-amount);
-  }
-}
 
 export class KeyLimits {
   private readonly enqueuing = new Tally();
@@ -51,7 +32,7 @@ export class KeyLimits {
    */
   async withQueuePlace(owner: string, room: number, enqueue: () => Promise<void>): Promise<void> {
     const ahead = { all: this.enqueuing.total, own: this.enqueuing.of(owner) };
-    const done = this.enqueuing.add(owner, 1);
+    const done = this.enqueuing.hold(owner, 1);
     try {
       const isFull = (await this.queue.depth()) + ahead.all >= this.maxQueue + room;
       if (isFull && (this.keys < 2 || (await this.waitingOf(owner)) + ahead.own >= this.maxQueue / this.keys))
@@ -71,7 +52,7 @@ export class KeyLimits {
 
   /** Counts an answer until the returned function is called. */
   openAnswer(request: StoredRequest): () => void {
-    return this.openTokens.add(request.owner, Math.max(TOKENS_PER_ANSWER, promptTokensOf(request)));
+    return this.openTokens.hold(request.owner, Math.max(TOKENS_PER_ANSWER, promptTokensOf(request)));
   }
 
   /** The queue lists only its front, so any that are not listed may be this key's. */

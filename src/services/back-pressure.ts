@@ -15,7 +15,7 @@ function write(stream: Writable, message: unknown, left: AbortSignal): Promise<u
  */
 export async function writeAll<T>(
   stream: Writable,
-  messages: AsyncIterable<T> | Iterable<T>,
+  messages: AsyncIterable<T>,
   left: AbortSignal,
   patienceSeconds?: number,
 ): Promise<void> {

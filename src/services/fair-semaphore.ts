@@ -1,10 +1,11 @@
+import { Tally } from './tally.js';
+
 /**
  * Shares out a limited amount of something, such as places or bytes. Those that wait take turns by owner, so however
  * many calls one owner has waiting, another's next call is behind at most one of them.
  */
 export class FairSemaphore {
-  private total = 0;
-  private readonly held = new Map<string, number>();
+  private readonly held = new Tally();
   /** The waiting calls of each owner, oldest first. The owner whose turn is next comes first. */
   private readonly waiting = new Map<string, Set<() => void>>();
 
@@ -35,28 +36,18 @@ export class FairSemaphore {
   }
 
   private hold(owner: string, amount: number): () => void {
-    this.count(owner, amount);
-    let freed = false;
+    const giveBack = this.held.hold(owner, amount);
     return () => {
-      if (freed) return;
-      freed = true;
-      this.count(owner, -amount);
+      giveBack();
       this.admitWaiting();
     };
-  }
-
-  private count(owner: string, change: number): void {
-    const held = (this.held.get(owner) ?? 0) + change;
-    this.total += change;
-    if (held > 0) this.held.set(owner, held);
-    else this.held.delete(owner);
   }
 
   /** An owner that is served moves to the end of the map, where this same loop reaches it again. */
   private admitWaiting(): void {
     for (const [owner, waiters] of this.waiting) {
-      if (this.total >= this.limit) return;
-      if ((this.held.get(owner) ?? 0) >= this.limitPerOwner) continue;
+      if (this.held.total >= this.limit) return;
+      if (this.held.of(owner) >= this.limitPerOwner) continue;
       const [admit] = waiters;
       waiters.delete(admit!);
       this.waiting.delete(owner);

@@ -20,7 +20,7 @@ function weightOf({ tokens, logprobs, steps = [] }: Piece): number {
 
 /** Adds a piece to the one that holds its choice so far. */
 function gather(held: Map<number, Piece>, piece: Piece): void {
-  const whole = held.get(piece.choice) ?? emptyPiece(piece.choice);
+  const whole = held.get(piece.choice)!;
   for (const field of ['tokens', 'logprobs', 'starts', 'steps'] as const)
     for (const item of piece[field] ?? []) (whole[field] as unknown[]).push(item);
   held.set(piece.choice, { ...whole, text: whole.text + piece.text, summary: piece.summary, offset: piece.offset });

@@ -1,6 +1,7 @@
 // The order in which sequences get places on the targets. API keys share the places equally. Within a key a better
 // priority goes first, and requests of one priority share equally in turn, so a request for many completions does not
 // hold up the ones behind it.
+import { Tally } from '../../services/tally.js';
 
 /** Who wants a place. */
 export interface Claimant {
@@ -12,19 +13,13 @@ export interface Claimant {
   readonly interrupted?: boolean;
 }
 
-function adjust(counts: Map<string, number>, name: string, change: number): void {
-  const count = (counts.get(name) ?? 0) + change;
-  if (count > 0) counts.set(name, count);
-  else counts.delete(name);
-}
-
 /** Knows which sequences wait and which run, and so who is next. It does no I/O. */
 export class FairShare<Entry extends Claimant> {
   /** Oldest first. */
   readonly waiting = new Set<Entry>();
   private readonly running = new Set<Entry>();
-  private readonly runningByOwner = new Map<string, number>();
-  private readonly runningByRequest = new Map<string, number>();
+  private readonly runningByOwner = new Tally();
+  private readonly runningByRequest = new Tally();
   /** For each key, the value of `starts` when it last got a place. */
   private readonly lastStart = new Map<string, number>();
   private starts = 0;
@@ -37,11 +32,11 @@ export class FairShare<Entry extends Claimant> {
   }
 
   goesBefore(a: Claimant, b: Claimant): boolean {
-    const difference = (counts: Map<string, number>, field: 'owner' | 'request') =>
-      (counts.get(a[field]) ?? 0) - (counts.get(b[field]) ?? 0);
+    const difference = (tally: Tally, field: 'owner' | 'request') => tally.of(a[field]) - tally.of(b[field]);
+    const lastStartOf = ({ owner }: Claimant) => this.lastStart.get(owner) ?? 0;
     const order =
       difference(this.runningByOwner, 'owner') ||
-      difference(this.lastStart, 'owner') ||
+      lastStartOf(a) - lastStartOf(b) ||
       a.priority - b.priority ||
       difference(this.runningByRequest, 'request') ||
       Number(b.interrupted ?? false) - Number(a.interrupted ?? false);
@@ -62,7 +57,7 @@ export class FairShare<Entry extends Claimant> {
   }
 
   private count({ owner, request }: Entry, change: number): void {
-    adjust(this.runningByOwner, owner, change);
-    adjust(this.runningByRequest, request, change);
+    this.runningByOwner.add(owner, change);
+    this.runningByRequest.add(request, change);
   }
 }

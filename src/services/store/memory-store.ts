@@ -1,5 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { OutriderError } from '../../errors.js';
+import { Tally } from '../tally.js';
 import {
   type Cursor,
   type Halt,
@@ -37,8 +38,8 @@ export class MemoryStore implements RequestStore {
   private readonly requests = new Map<string, Entry>();
   private readonly changes = new EventEmitter().setMaxListeners(0);
   private readonly halts: ((job: string) => void)[] = [];
-  private size = 0;
-  private readonly sizeByOwner = new Map<string, number>();
+  /** In characters, by key. */
+  private readonly sizes = new Tally();
 
   /** Past either size, in characters, the oldest idle requests go early, unless they are detached. */
   constructor(
@@ -87,7 +88,7 @@ export class MemoryStore implements RequestStore {
     this.makeRoom(entry.owner, OVERRUN);
     entry.log.push(text);
     entry.tokens = tokens;
-    this.count(entry, text.length);
+    this.sizes.add(entry.owner, text.length);
     if (last) this.rest(entry, 'completed');
     this.changes.emit(id);
     return true;
@@ -119,7 +120,7 @@ export class MemoryStore implements RequestStore {
     const idle = { state: 'paused', failure: '', job: undefined, holder: '', expiry: undefined } as const;
     const entry: Entry = { ...request, ...idle, body, owner, log: [...log], tokens: log.length > 0 ? undefined : 0 };
     this.requests.set(request.id, entry);
-    this.count(entry, sizeOf(entry));
+    this.sizes.add(entry.owner, sizeOf(entry));
     return entry;
   }
 
@@ -132,12 +133,12 @@ export class MemoryStore implements RequestStore {
         `${whose}stored requests fill their ${limit / 1e6} MB; try later, or raise --store-mb`,
       );
     if (maxSizePerKey < maxSize) {
-      const ownSize = () => this.sizeByOwner.get(owner) ?? 0;
+      const ownSize = () => this.sizes.of(owner);
       this.dropIdleWhile(() => ownSize() >= IDLE_SHARE * maxSizePerKey, owner);
       if (ownSize() >= slack * maxSizePerKey) throw full("the key's ", maxSizePerKey);
     }
-    this.dropIdleWhile(() => this.size >= maxSize);
-    if (this.size >= slack * maxSize) throw full('', maxSize);
+    this.dropIdleWhile(() => this.sizes.total >= maxSize);
+    if (this.sizes.total >= slack * maxSize) throw full('', maxSize);
   }
 
   /** Oldest first, and only this key's if one is given. One that is being read is not idle. */
@@ -149,11 +150,6 @@ export class MemoryStore implements RequestStore {
     }
   }
 
-  private count({ owner }: Entry, change: number): void {
-    this.size += change;
-    this.sizeByOwner.set(owner, (this.sizeByOwner.get(owner) ?? 0) + change);
-  }
-
   private rest(entry: Entry, state: RequestState): void {
     clearTimeout(entry.expiry);
     Object.assign(entry, { state, job: undefined, expiry: setTimeout(() => this.drop(entry), entry.keepMs).unref() });
@@ -162,6 +158,6 @@ export class MemoryStore implements RequestStore {
   private drop(entry: Entry): void {
     clearTimeout(entry.expiry);
     this.requests.delete(entry.id);
-    this.count(entry, -sizeOf(entry));
+    this.sizes.add(entry.owner, -sizeOf(entry));
   }
 }
