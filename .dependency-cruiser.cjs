@@ -1,30 +1,47 @@
-// Imports point down this list only, and folders on one line never import each other.
-const layers = [
-  ['cli', 'bench', 'training'],
-  ['coordinator', 'draft-worker', 'target-worker', 'shard', 'client'],
-  ['drafting'],
-  ['services'],
-  ['runtime'],
-  ['model'],
-  ['decoding'],
-  ['proto', 'page'],
-];
+// The import rule. In each table, a folder may import only those on the lines below its own.
+const LAYERS = {
+  src: [
+    ['cli'],
+    ['bench', 'training'],
+    ['launch'],
+    ['coordinator', 'draft-worker', 'target-worker', 'client'],
+    ['drafting'],
+    ['worker', 'runner'],
+    ['sharding'],
+    ['requests'],
+    ['services'],
+    ['options'],
+    ['runtime'],
+    ['model'],
+    ['decoding', 'concurrency'],
+    ['proto', 'page'],
+  ],
+  'src/coordinator': [['api'], ['edge'], ['requests'], ['intake', 'workers'], ['state']],
+  'src/target-worker': [['loop'], ['memory'], ['sequences'], ['channel']],
+  'src/drafting': [['setup'], ['drafters', 'edge'], ['loop'], ['routing', 'corpus']],
+};
 
-const inAny = (folders) => `^src/(${folders.join('|')})/`;
+const inAny = (root, folders) => `^${root}/(${folders.join('|')})/`;
 
-const layering = layers.flatMap((layer, index) =>
-  layer.map((folder) => {
-    // The command line runs the benchmark and the training.
-    const beside = layer.filter((other) => other !== folder && folder !== 'cli');
-    const forbidden = [...layers.slice(0, index).flat(), ...beside];
-    return { name: `${folder}-imports-down`, from: { path: inAny([folder]) }, to: { path: inAny(forbidden) } };
-  }),
-);
+function rulesFor([root, layers]) {
+  const importsDown = layers.flatMap((layer, index) =>
+    layer.map((folder) => {
+      const forbidden = [...layers.slice(0, index).flat(), ...layer.filter((other) => other !== folder)];
+      return {
+        name: `${root}/${folder}-imports-down`,
+        from: { path: inAny(root, [folder]) },
+        to: { path: inAny(root, forbidden) },
+      };
+    }),
+  );
+  const unlisted = { path: `^${root}/.+/`, pathNot: inAny(root, layers.flat()) };
+  return [...importsDown, { name: `${root}-has-no-unlisted-folder`, from: unlisted, to: {} }];
+}
 
 const rules = [
-  ...layering,
-  { name: 'no-unlisted-folder', from: { path: '^src/.+/', pathNot: inAny(layers.flat()) }, to: {} },
-  { name: 'no-cycles', from: {}, to: { circular: true, viaOnly: { dependencyTypesNot: ['type-only'] } } },
+  ...Object.entries(LAYERS).flatMap(rulesFor),
+  // Imports of types count too. The generated protobuf types are left out.
+  { name: 'no-cycles', from: { pathNot: '^src/proto/' }, to: { circular: true } },
   { name: 'decoding-is-pure', from: { path: '^src/decoding/' }, to: { pathNot: '^src/decoding/' } },
   { name: 'page-stands-alone', from: { path: '^src/page/' }, to: { pathNot: '^src/page/' } },
   { name: 'one-runtime-importer', from: { pathNot: '^src/runtime/onnx/binding' }, to: { path: 'onnxruntime' } },
@@ -35,7 +52,7 @@ const rules = [
     // These choose an engine, list devices, turn telemetry off, convert for the trainer, and measure the memory.
     from: {
       pathNot:
-        '^src/(runtime/(native/|onnx/|engines)|cli/devices|services/engine-thread|training/train|bench/pass-costs)',
+        '^src/(runtime/(native/|onnx/|engines)|cli/commands/devices|worker/loop-thread|training/train|bench/pass-costs)',
     },
     to: { path: '^src/runtime/(native|onnx)/' },
   },

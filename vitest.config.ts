@@ -4,9 +4,9 @@ import { BaseSequencer, type TestSpecification } from 'vitest/node';
 /** Longest first, so that the pool does not end on one of them alone. */
 const LONG = [
   'cluster',
-  'real-models',
+  'logits',
   'package',
-  'coordinator/shards',
+  'e2e/sharding/shards',
   'cli/devices',
   'generate',
   'security',
@@ -17,12 +17,14 @@ const LONG = [
   'load',
 ];
 /** It keeps every core busy, and its threads spin if they must share one. */
-const ALONE = 'test/cli/gpt2.test.ts';
+const ALONE = 'test/real-models/cli/gpt2.test.ts';
 /** The tests of what an engine does. They run on the native engine with the rest, and then again on ONNX Runtime. */
 const BOTH_ENGINES = [
-  'test/model/{families,pass,real-models,reload,shards,speculator}.test.ts',
-  'test/target-worker/{batching,beams,mirror,same-text}.test.ts',
-  'test/drafting/{drafters,speculator,streaming}.test.ts',
+  'test/real-models/model/logits.test.ts',
+  'test/integration/{model/families,sharding/shards}.test.ts',
+  'test/integration/runtime/{pass,reload,speculator}.test.ts',
+  'test/integration/target-worker/{batching,beams,mirror,same-text}.test.ts',
+  'test/integration/drafting/{drafters,speculator,streaming}.test.ts',
 ];
 
 class LongFirst extends BaseSequencer {

@@ -2,13 +2,13 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../client/client.js';
 import type { Recommendations, RecommendRequest } from '../client/types.js';
-import { type LocalStack, startLocalStack } from '../coordinator/local-stack.js';
 import { privateSettings } from '../coordinator/settings.js';
+import { type LocalStack, startLocalStack } from '../launch/local-stack.js';
 import type { Log } from '../services/telemetry/log.js';
 import { plainStack } from './configurations.js';
 import type { BenchOptions } from './options.js';
 import { SETTLE_MS } from './race.js';
-import { type BenchInputs, type Setting, settingOf } from './setting.js';
+import { type BenchInputs, type BenchSetup, settingOf } from './setup.js';
 import { type Columns, fixed, table } from './table.js';
 
 interface Searcher {
@@ -34,7 +34,7 @@ export interface BeamFigures {
   readonly sameLists: number;
 }
 
-export type BeamReport = Setting['heading'] & { readonly prompts: number; readonly rows: BeamFigures[] };
+export type BeamReport = BenchSetup['heading'] & { readonly prompts: number; readonly rows: BeamFigures[] };
 
 function figuresOf(own: readonly Timed[], plain: readonly Timed[]): Omit<BeamFigures, 'beams' | 'name'> {
   const mean = (all: readonly Timed[], of: (found: Timed, index: number) => number) =>

@@ -1,4 +1,4 @@
-import { planStack } from '../coordinator/stack-plan.js';
+import { planStack } from '../launch/stack-plan.js';
 import type { Log } from '../services/telemetry/log.js';
 import { configurations, plainStack } from './configurations.js';
 import type { Contestant } from './contestant.js';
@@ -10,15 +10,15 @@ import type { BenchOptions } from './options.js';
 import { ownContestant } from './own-contestant.js';
 import { race } from './race.js';
 import type { Report } from './report.js';
-import { type BenchInputs, settingOf } from './setting.js';
+import { type BenchInputs, settingOf } from './setup.js';
 import { summarise } from './summary.js';
-import type { Variant } from './variant.js';
+import type { BenchVariant } from './variant.js';
 
 export async function runBench(
   options: BenchOptions,
   inputs: BenchInputs,
   reporter: Log,
-  variants: readonly Variant[] = [],
+  variants: readonly BenchVariant[] = [],
 ): Promise<Report> {
   const { maxTokens: count, seed } = options;
   const precisions = [...new Set(options.precision)];
@@ -44,7 +44,7 @@ export async function runBench(
         contestants.push(await ownContestant({ ...stack, timeline: alone && drafted }, reporter, baseline));
         if (alone && drafted && stack.schedule === 'mirror') mirrored ??= contestants.at(-1);
       }
-      const keyOf = ({ stack }: Variant) => JSON.stringify(stack);
+      const keyOf = ({ stack }: BenchVariant) => JSON.stringify(stack);
       for (const key of new Set(variants.map(keyOf))) {
         const own = variants.filter((variant) => keyOf(variant) === key);
         const stack = { ...plainStack(options, precision), draft: 'auto', ...own[0]!.stack };

@@ -1,13 +1,14 @@
 // The stacks that the options' lists stand for.
-import type { LocalStackOptions } from '../coordinator/local-stack.js';
-import { invalid } from '../errors.js';
-import type { Precision } from '../model/settings.js';
-import type { TreeOptions } from '../services/options/generation.js';
-import type { StackOptions } from '../services/options/stack.js';
-import type { BenchOptions } from './options.js';
-import type { Method } from './variant.js';
 
-export type Configuration = LocalStackOptions & StackOptions & TreeOptions & Pick<Method, 'accept'>;
+import { invalid } from '../errors.js';
+import type { LocalStackOptions } from '../launch/local-stack.js';
+import type { Precision } from '../model/settings.js';
+import type { TreeOptions } from '../options/generation.js';
+import type { StackOptions } from '../options/stack.js';
+import type { BenchOptions } from './options.js';
+import type { RequestMethod } from './variant.js';
+
+export type Configuration = LocalStackOptions & StackOptions & TreeOptions & Pick<RequestMethod, 'accept'>;
 
 type Changes = Partial<Configuration>;
 

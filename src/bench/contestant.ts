@@ -1,7 +1,7 @@
 import type { Request, Timing } from '../client/types.js';
 import type { Precision } from '../model/settings.js';
 import type { Activity } from '../services/grpc/messages.js';
-import type { Method } from './variant.js';
+import type { RequestMethod } from './variant.js';
 
 export interface Timelines {
   readonly target: readonly Activity[];
@@ -21,7 +21,7 @@ export function requestOf({ prompt, count, temperature, seed, endTokens }: Task)
   return { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: !endTokens };
 }
 
-export interface Run {
+export interface MeasuredRun {
   readonly tokens: readonly number[];
   readonly rounds: number;
   readonly relaxed?: number;
@@ -50,15 +50,29 @@ export interface Contestant {
   readonly concurrency: number;
   /** It is compared with plain decoding on this device, or over this link. A peer has none, and is compared with the first. */
   readonly device?: string;
-  readonly method?: Method;
+  readonly method?: RequestMethod;
   /** If it runs at only one. */
   readonly temperature?: number | undefined;
   /** Starts them all at once. */
-  run(tasks: readonly Task[]): Promise<Run[]>;
+  run(tasks: readonly Task[]): Promise<MeasuredRun[]>;
   /** The logits after each of the last `count` tokens, packed. Only one contestant of an engine and precision has this. */
   logits?(tokens: readonly number[], count: number): Promise<Float32Array>;
   /** Of its last run. */
   timelines?(): Promise<Timelines>;
   memory(): Promise<ProcessMemory[]>;
   stop(): Promise<void>;
+}
+
+/** Of a relaxed token that was not the target's likeliest. */
+export interface Shift {
+  readonly shift: number;
+  readonly bound: number;
+  /** What the bound had to be under. */
+  readonly budget: number;
+}
+
+export interface Scored {
+  /** The mean over its tokens, at temperature 1. */
+  readonly logLikelihood?: number;
+  readonly shifts?: readonly Shift[];
 }

@@ -1,11 +1,11 @@
 import { klDivergence } from '../decoding/logprobs.js';
 import type { Contestant } from './contestant.js';
-import type { Sample } from './race.js';
+import type { RaceResult } from './race.js';
 
 /** Each engine's mean KL divergence from our f32, over the tokens that our f32 generated at the last temperature. */
 export async function measureFidelity(
   contestants: readonly Contestant[],
-  samples: readonly Sample[],
+  samples: readonly RaceResult[],
 ): Promise<Map<Contestant, number>> {
   const reference = contestants.find(({ kind, precision }) => kind === 'plain' && precision === 'f32')!;
   const texts = samples.filter(

@@ -1,11 +1,11 @@
 import { RULE_NAMES } from '../decoding/acceptance/index.js';
 import { MAX_DRAFTED_STEPS } from '../decoding/beams/search-space.js';
 import { PRECISIONS } from '../model/settings.js';
-import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
-import { SEARCH_OPTIONS } from '../services/options/methods.js';
-import { listOf, oneOf, option, orAuto, text, toggle, type Values, whole } from '../services/options/option.js';
-import { MAX_BATCH, ROLE_OPTIONS } from '../services/options/service.js';
-import { STACK_OPTIONS } from '../services/options/stack.js';
+import { GENERATION_OPTIONS, TREE_OPTIONS } from '../options/generation.js';
+import { SEARCH_OPTIONS } from '../options/methods.js';
+import { listOf, oneOf, option, orAuto, text, toggle, type Values, whole } from '../options/option.js';
+import { MAX_BATCH, ROLE_OPTIONS } from '../options/service.js';
+import { STACK_OPTIONS } from '../options/stack.js';
 import { PEERS, type PeerName } from './peer-contestant.js';
 
 const draftSteps = orAuto(whole(0, MAX_DRAFTED_STEPS));

@@ -1,14 +1,14 @@
 import { setImmediate, setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../client/client.js';
-import { startLocalStack } from '../coordinator/local-stack.js';
 import { privateSettings } from '../coordinator/settings.js';
-import { planStack } from '../coordinator/stack-plan.js';
-import { loadRunner, type Runner } from '../runtime/runner.js';
-import { LOSSY } from '../services/options/methods.js';
+import { startLocalStack } from '../launch/local-stack.js';
+import { planStack } from '../launch/stack-plan.js';
+import { LOSSY } from '../options/methods.js';
+import { loadRunner, type Runner } from '../runner/runner.js';
 import type { Log } from '../services/telemetry/log.js';
 import type { Configuration } from './configurations.js';
 import { type Contestant, requestOf, type Timelines } from './contestant.js';
-import type { Method, Variant } from './variant.js';
+import type { BenchVariant, RequestMethod } from './variant.js';
 
 /** How often to ask whether the workers have gone idle. */
 const POLL_MS = 5;
@@ -46,7 +46,7 @@ function nameOf(options: Configuration): string {
 
 interface OwnContestant extends Contestant {
   /** Another contestant on the same workers. Stopping it does nothing. */
-  variant(variant: Variant): Contestant;
+  variant(variant: BenchVariant): Contestant;
 }
 
 /** Outrider as users run it: a coordinator, worker processes and the client, over gRPC. */
@@ -75,13 +75,13 @@ export async function ownContestant(
     for (let filled = 0; cache.length < tokens.length; await setImmediate()) {
       const chunk = tokens.slice(cache.length, cache.length + LOGIT_CHUNK_ROWS);
       const wanted = cache.length + chunk.length - (tokens.length - count);
-      for (const row of (await model.pass([cache.append(chunk, wanted).takeEntry()])).logits[0]!)
+      for (const row of (await model.pass([cache.append(chunk, wanted).takeInput()])).logits[0]!)
         packed.set(row, filled++ * row.length);
     }
     cache.free();
     return packed;
   };
-  const using = (method: Method): Pick<Contestant, 'method' | 'run'> => ({
+  const using = (method: RequestMethod): Pick<Contestant, 'method' | 'run'> => ({
     method,
     run: (tasks) =>
       Promise.all(

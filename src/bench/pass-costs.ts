@@ -1,20 +1,20 @@
 // What a pass of the target costs by its rows, and how near one row comes to the speed of the memory.
 
 import path from 'node:path';
-import { planStack } from '../coordinator/stack-plan.js';
 import { median } from '../decoding/median.js';
 import { invalid } from '../errors.js';
+import { planStack } from '../launch/stack-plan.js';
 import { readArchitecture } from '../model/families/index.js';
 import type { Precision, Reporter } from '../model/settings.js';
 import { WEIGHTS_FILE } from '../model/weights/weight-file.js';
+import { loadRunner } from '../runner/runner.js';
 import type { Model } from '../runtime/model.js';
 import { kernelsOn, nativeSupport } from '../runtime/native/support.js';
 import { filledCache, siblingRows } from '../runtime/profiling.js';
-import { loadRunner } from '../runtime/runner.js';
 import type { RunnerSpec } from '../runtime/runner-spec.js';
 import { plainStack } from './configurations.js';
 import type { BenchOptions } from './options.js';
-import { machineOf } from './setting.js';
+import { machineOf } from './setup.js';
 import { type Columns, fixed, table } from './table.js';
 
 const SWEEPS = 11;

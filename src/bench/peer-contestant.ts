@@ -7,8 +7,8 @@ import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { OutriderError } from '../errors.js';
 import { PRECISIONS, type Precision } from '../model/settings.js';
-import { flagOf } from '../services/options/option.js';
-import type { Contestant, Run } from './contestant.js';
+import { flagOf } from '../options/option.js';
+import type { Contestant, MeasuredRun } from './contestant.js';
 
 const ROOT = fileURLToPath(new URL('../../bench', import.meta.url));
 const transformers = { script: 'hf-transformers/transformers_peer.py', precisions: ['f32'], batches: false } as const;
@@ -71,7 +71,7 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
   let peakBytes = 0;
   let label: string = name;
 
-  const ask = async (request: object): Promise<Run[]> => {
+  const ask = async (request: object): Promise<MeasuredRun[]> => {
     child.stdin.write(`${JSON.stringify(request)}\n`);
     const { value, done } = await lines.next();
     if (done) {

@@ -1,13 +1,12 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Contestant, Run, Task, Timelines } from './contestant.js';
-import type { Scored } from './likelihood.js';
+import type { Contestant, MeasuredRun, Scored, Task, Timelines } from './contestant.js';
 import type { BenchPrompt } from './workload.js';
 
 /** Some engines' threads spin for a while after their last pass. */
 export const SETTLE_MS = 30;
 const WARM_UP_TOKENS = 48;
 
-export interface Course {
+export interface RaceSettings {
   readonly prompts: readonly BenchPrompt[];
   readonly temperatures: readonly number[];
   readonly count: number;
@@ -16,14 +15,14 @@ export interface Course {
   readonly endTokens?: readonly number[] | undefined;
 }
 
-interface TimedRun extends Run {
+interface TimedRun extends MeasuredRun {
   readonly seed: number;
   /** Its share of the wall clock, prefill included. */
   readonly wallMs: number;
   readonly timelines?: Timelines | undefined;
 }
 
-export interface Sample extends TimedRun, Scored {
+export interface RaceResult extends TimedRun, Scored {
   readonly contestant: Contestant;
   readonly prompt: BenchPrompt;
   readonly temperature: number;
@@ -45,9 +44,9 @@ async function takeTurn(contestant: Contestant, tasks: readonly Task[]): Promise
 /** Every contestant runs a prompt before any runs the next, and the order rotates, so a slow spell falls on all alike. */
 export async function race(
   contestants: readonly Contestant[],
-  course: Course,
+  course: RaceSettings,
   onProgress: (done: number) => void,
-): Promise<Sample[]> {
+): Promise<RaceResult[]> {
   const { prompts, temperatures, count, seed, endTokens } = course;
   for (const contestant of contestants) {
     // A fixed prompt that is not the file's, so that no drafter has seen what it is timed on.
@@ -57,7 +56,7 @@ export async function race(
   }
   const order = [...contestants];
   const stride = Math.max(...contestants.map(({ concurrency }) => concurrency));
-  const samples: Sample[] = [];
+  const samples: RaceResult[] = [];
   for (let from = 0; from < prompts.length; from += stride) {
     const group = prompts.slice(from, from + stride);
     for (const temperature of temperatures) {

@@ -1,7 +1,7 @@
 import type { ProcessMemory } from './contestant.js';
 import { fallbackText, mirrorText, projectionText } from './mirror/drawing.js';
 import type { FallbackCurve } from './mirror/fallbacks.js';
-import type { Projection } from './mirror/projection.js';
+import type { SpeedProjection } from './mirror/projection.js';
 import { type Figures, LOOPING_FROM, type Section } from './summary.js';
 import { type Columns, fixed, megabytes, table } from './table.js';
 
@@ -21,7 +21,7 @@ export interface Report {
   readonly footprints: readonly Footprint[];
   /** With the mirror schedule. */
   readonly fallbacks?: readonly FallbackCurve[];
-  readonly projection?: readonly Projection[];
+  readonly projection?: readonly SpeedProjection[];
 }
 
 const NAME: Columns<Pick<Figures, 'name' | 'precision'>> = {

@@ -3,7 +3,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { OutriderError } from '../errors.js';
-import { variableOf } from '../services/options/option.js';
+import { variableOf } from '../options/option.js';
 
 const COMMAND = fileURLToPath(new URL('../cli/main.js', import.meta.url));
 

@@ -1,10 +1,9 @@
 import type { Timing } from '../client/types.js';
 import { median } from '../decoding/median.js';
-import { addTimings, NO_TIME } from '../services/timing.js';
-import type { Contestant } from './contestant.js';
-import type { Shift } from './likelihood.js';
+import { addTimings, NO_TIME } from '../requests/timing.js';
+import type { Contestant, Shift } from './contestant.js';
 import { type MirrorFigures, mirrorFigures } from './mirror/rounds.js';
-import type { Sample } from './race.js';
+import type { RaceResult } from './race.js';
 import { selfRepetition } from './self-repetition.js';
 
 /** A text counts as looping, or as mostly copied, from this self-repetition on. */
@@ -62,10 +61,11 @@ export interface Section {
   readonly categories: Record<string, Figures[]>;
 }
 
-const total = (samples: readonly Sample[], of: (sample: Sample) => number) =>
+const total = (samples: readonly RaceResult[], of: (sample: RaceResult) => number) =>
   samples.reduce((sum, sample) => sum + of(sample), 0);
-const decoded = (samples: readonly Sample[]) => total(samples, ({ tokens }) => Math.max(0, tokens.length - 1));
-const speed = (samples: readonly Sample[]) => (1000 * decoded(samples)) / total(samples, ({ decodeMs }) => decodeMs);
+const decoded = (samples: readonly RaceResult[]) => total(samples, ({ tokens }) => Math.max(0, tokens.length - 1));
+const speed = (samples: readonly RaceResult[]) =>
+  (1000 * decoded(samples)) / total(samples, ({ decodeMs }) => decodeMs);
 
 function coverageOf(shifts: readonly Shift[]): Coverage | undefined {
   const mean = (of: (each: Shift) => number | boolean) =>
@@ -79,7 +79,11 @@ function coverageOf(shifts: readonly Shift[]): Coverage | undefined {
   };
 }
 
-function figuresOf(contestant: Contestant, contestants: readonly Contestant[], everyone: readonly Sample[]): Figures {
+function figuresOf(
+  contestant: Contestant,
+  contestants: readonly Contestant[],
+  everyone: readonly RaceResult[],
+): Figures {
   const { name, precision, kind, device } = contestant;
   const own = everyone.filter((sample) => sample.contestant === contestant);
   const baseline = contestants.find(
@@ -133,10 +137,10 @@ function figuresOf(contestant: Contestant, contestants: readonly Contestant[], e
 }
 
 /** The samples must be in the race's order, in which every contestant meets the prompts in the same order. */
-export function summarise(contestants: readonly Contestant[], samples: readonly Sample[]): Section[] {
+export function summarise(contestants: readonly Contestant[], samples: readonly RaceResult[]): Section[] {
   return [...new Set(samples.map(({ temperature }) => temperature))].map((temperature) => {
     const section = samples.filter((sample) => sample.temperature === temperature);
-    const table = (subset: readonly Sample[]) =>
+    const table = (subset: readonly RaceResult[]) =>
       contestants
         .filter((contestant) => subset.some((sample) => sample.contestant === contestant))
         .map((contestant) => figuresOf(contestant, contestants, subset));

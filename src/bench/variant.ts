@@ -1,10 +1,10 @@
 // A configuration that a file names, for races that are not every combination of some lists.
 import { invalid } from '../errors.js';
 import { isJsonObject } from '../model/files.js';
-import { GENERATION_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
-import { ACCEPT_OPTIONS } from '../services/options/methods.js';
-import { flagOf, type Options, only, option, settle, text, type Values } from '../services/options/option.js';
-import { STACK_OPTIONS } from '../services/options/stack.js';
+import { GENERATION_OPTIONS, TREE_OPTIONS } from '../options/generation.js';
+import { ACCEPT_OPTIONS } from '../options/methods.js';
+import { flagOf, type Options, only, option, settle, text, type Values } from '../options/option.js';
+import { STACK_OPTIONS } from '../options/stack.js';
 
 const STACK = {
   ...only(STACK_OPTIONS, 'engine', 'draft', 'draftPrecision', 'corpus', 'spectraPool', 'spectraWithout'),
@@ -14,16 +14,16 @@ const METHOD = { ...TREE_OPTIONS, ...ACCEPT_OPTIONS };
 const OWN = { name: option(text(''), ''), temperature: GENERATION_OPTIONS.temperature };
 
 /** What a contestant asks for in each request. */
-export type Method = Partial<Values<typeof METHOD>>;
+export type RequestMethod = Partial<Values<typeof METHOD>>;
 
-export interface Variant extends Partial<Values<typeof OWN>> {
+export interface BenchVariant extends Partial<Values<typeof OWN>> {
   /** Variants with the same share their workers. */
   readonly stack: Partial<Values<typeof STACK>>;
-  readonly method: Method;
+  readonly method: RequestMethod;
 }
 
 /** A line has options by their flags' names, without the dashes in front. */
-export function parseVariant(line: unknown, place: string): Variant {
+export function parseVariant(line: unknown, place: string): BenchVariant {
   if (!isJsonObject(line)) throw invalid(`${place}: a line must be an object`);
   const keyOf = (name: string) => flagOf(name).slice(2);
   const keys = Object.keys({ ...OWN, ...STACK, ...METHOD }).map(keyOf);

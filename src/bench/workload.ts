@@ -7,7 +7,7 @@ export interface BenchPrompt {
   readonly tokens: readonly number[];
 }
 
-export interface Selection {
+export interface PromptSelection {
   /** Empty for all. */
   readonly categories: readonly string[];
   /** Take the first of each category, and every this-many-th after it. */
@@ -37,7 +37,7 @@ function ofLengths(prompts: readonly BenchPrompt[], lengths: readonly number[]):
 export function selectPrompts(
   all: readonly { input: Input; category: string }[],
   tokenizer: Tokenizer,
-  { categories, every, lengths, maxLength }: Selection,
+  { categories, every, lengths, maxLength }: PromptSelection,
 ): BenchPrompt[] {
   const unknown = categories.find((name) => !all.some(({ category }) => category === name));
   if (unknown !== undefined) throw new OutriderError('INVALID_ARGUMENT', `no prompt has the category ${unknown}`);

@@ -1,6 +1,6 @@
 import { Command, Option as Flag } from 'commander';
-import { flagOf, type Option, type Options, settle, type Values, variableOf } from '../services/options/option.js';
-import { parseWholeNumber } from '../services/seed.js';
+import { flagOf, type Option, type Options, settle, type Values, variableOf } from '../options/option.js';
+import { parseWholeNumber } from '../options/seed.js';
 
 /** What was typed, besides the options' values. */
 export interface Invocation {

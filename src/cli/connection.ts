@@ -2,14 +2,14 @@ import path from 'node:path';
 import type { OutriderClient } from '../client/client.js';
 import type { ClientOptions, Request } from '../client/types.js';
 import { toWire } from '../client/wire.js';
-import { type LocalStackOptions, startLocalStack } from '../coordinator/local-stack.js';
 import { invalid } from '../errors.js';
-import { type Offering, validate } from '../services/completion/request.js';
-import { readCertificates } from '../services/credentials.js';
-import { flagOf, option, text, toggle, type Values } from '../services/options/option.js';
-import type { StackOptions } from '../services/options/stack.js';
+import { type LocalStackOptions, startLocalStack } from '../launch/local-stack.js';
+import { flagOf, option, text, toggle, type Values } from '../options/option.js';
+import type { StackOptions } from '../options/stack.js';
+import { type ServedModel, validate } from '../requests/validation.js';
+import { readCertificates } from '../services/network/credentials.js';
 import type { Invocation } from './command.js';
-import { atPlace } from './prompt-file.js';
+import { atPlace } from './files/prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
 export interface PlacedRequest<Asked = Request> {
@@ -91,7 +91,7 @@ export async function withOwnWorkers<Asked extends Request>(
   options: LocalStackOptions,
   requests: readonly PlacedRequest<Asked>[],
   use: (client: OutriderClient) => Promise<void>,
-  check = (request: Asked, offering: Offering): unknown => validate(toWire(request), offering),
+  check = (request: Asked, offering: ServedModel): unknown => validate(toWire(request), offering),
 ): Promise<void> {
   const stack = await startLocalStack(options, TERMINAL, async (offering) => {
     for (const { request, place } of requests) {

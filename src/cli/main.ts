@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { Command } from 'commander';
 import { failureOf } from '../errors.js';
 import { toCommander } from './command.js';
-import { COMMANDS } from './commands.js';
+import { COMMANDS } from './commands/index.js';
 import { exitOnSignals } from './signals.js';
 import { say } from './terminal.js';
 

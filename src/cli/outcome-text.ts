@@ -1,5 +1,5 @@
 import type { Completion, Outcome, Output } from '../client/types.js';
-import { stringifyWithSeeds } from '../services/seed.js';
+import { stringifyWithSeeds } from '../options/seed.js';
 
 /** Decoding speed: the first token belongs to the prefill. */
 export function tokensPerSecond({ tokens, stats }: Output & Outcome): number {

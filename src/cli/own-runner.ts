@@ -1,14 +1,14 @@
-import { planStack } from '../coordinator/stack-plan.js';
 import { invalid } from '../errors.js';
+import { planStack } from '../launch/stack-plan.js';
 import { readArchitecture } from '../model/families/index.js';
 import { plainOpenings } from '../model/text/openings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
-import type { Runner } from '../runtime/runner.js';
+import { only, type Values } from '../options/option.js';
+import { STACK_OPTIONS } from '../options/stack.js';
+import type { RunnerWithAddOns, TargetSpec } from '../runner/add-ons.js';
 import type { RunnerSpec } from '../runtime/runner-spec.js';
-import { only, type Values } from '../services/options/option.js';
-import { STACK_OPTIONS } from '../services/options/stack.js';
 import { pick } from './command.js';
-import { type PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
+import { type PROMPT_OPTIONS, readPrompts } from './files/prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
 /** For a command that runs the target in its own process. */
@@ -34,7 +34,9 @@ export function openingsFrom(
   return { prompts, room };
 }
 
-export async function withRunner<T>(spec: RunnerSpec, use: (runner: Runner) => Promise<T>): Promise<T> {
-  const runner = await (await import('../runtime/runner.js')).loadRunner(spec, TERMINAL);
-  return use(runner).finally(runner.release);
+/** Loads the target in this process for the length of `use`. */
+export async function withRunner<T>(spec: TargetSpec, use: (target: RunnerWithAddOns) => Promise<T>): Promise<T> {
+  const { loadWithAddOns } = await import('../runner/add-ons.js');
+  const target = await loadWithAddOns(spec, TERMINAL);
+  return use(target).finally(target.runner.release);
 }

@@ -1,14 +1,14 @@
 // What `generate` and its like share: reading prompts, running them and printing what comes back.
 import { text as readAll } from 'node:stream/consumers';
 import type { Completion, GenerateOptions, Input } from '../client/types.js';
+import { Notifier } from '../concurrency/async.js';
 import { invalid } from '../errors.js';
-import { Bell } from '../services/async.js';
-import { GENERATION_OPTIONS } from '../services/options/generation.js';
-import { option, toggle, type Values, whole } from '../services/options/option.js';
-import { seedFields } from '../services/seed.js';
+import { GENERATION_OPTIONS } from '../options/generation.js';
+import { option, toggle, type Values, whole } from '../options/option.js';
+import { seedFields } from '../options/seed.js';
 import { pick } from './command.js';
+import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './files/prompt-file.js';
 import { toJson, tokensPerSecond } from './outcome-text.js';
-import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './prompt-file.js';
 import { say, stream } from './terminal.js';
 
 export const PROMPT_ARGUMENT = [
@@ -64,7 +64,7 @@ export async function runAll<In, Out extends Completion>(
   fieldsOf: (completion: Out) => object = () => ({}),
 ): Promise<Out[]> {
   const streaming = !options.json && (options.concurrency === 1 || requests.length === 1);
-  const ended = new Bell();
+  const ended = new Notifier();
   let running = 0;
   const printed: Out[] = [];
   let printing = Promise.resolve();

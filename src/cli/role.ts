@@ -1,10 +1,10 @@
 // What the long-running commands share.
 import type { Service } from '../coordinator/service.js';
 import { invalid } from '../errors.js';
-import { isLoopback } from '../services/address.js';
-import { type ClusterCredentials, clusterCredentials, isGuarded } from '../services/credentials.js';
-import { option, text } from '../services/options/option.js';
-import type { RoleOptions } from '../services/options/service.js';
+import { option, text } from '../options/option.js';
+import type { RoleOptions } from '../options/service.js';
+import { isLoopback } from '../services/network/address.js';
+import { type ClusterCredentials, clusterCredentials, isGuarded } from '../services/network/credentials.js';
 import type { Log } from '../services/telemetry/log.js';
 import { nextSignal } from './signals.js';
 

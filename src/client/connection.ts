@@ -1,10 +1,10 @@
 import { type ChannelOptions, credentials, type CallOptions as GrpcCallOptions, type Metadata } from '@grpc/grpc-js';
 import { invalid, messageOf, OutriderError } from '../errors.js';
 import type { GenerateServiceClient } from '../proto/outrider/v1/GenerateService.js';
-import { isLoopback, parseAddress } from '../services/address.js';
-import { checkSecret } from '../services/credentials.js';
 import { INTERNAL_TRANSPORT, TRANSPORT, v1 } from '../services/grpc/protos.js';
 import { metadataOf } from '../services/grpc/security.js';
+import { isLoopback, parseAddress } from '../services/network/address.js';
+import { checkSecret } from '../services/network/credentials.js';
 import type { CallOptions, ClientOptions } from './types.js';
 
 /** A server that is back should be found within a stream's time to resume. */
@@ -23,9 +23,12 @@ export interface Endpoint {
 }
 
 /** How to reach an address: by way of another, or with further options. */
-export type Route = (address: string) => { readonly via?: string | undefined; readonly options: ChannelOptions };
+export type ConnectionRoute = (address: string) => {
+  readonly via?: string | undefined;
+  readonly options: ChannelOptions;
+};
 
-function dial(address: string, { tls }: ClientOptions, route: Route | undefined): Endpoint {
+function dial(address: string, { tls }: ClientOptions, route: ConnectionRoute | undefined): Endpoint {
   const { host } = parseAddress(address);
   const { via, options: more } = route?.(address) ?? {};
   const ca = typeof tls === 'object' ? Buffer.from(tls.ca) : null;
@@ -40,7 +43,7 @@ export class Connection {
   private readonly endpoints: Endpoint[];
   private readonly apiKey: string | undefined;
 
-  constructor(addresses: readonly string[], options: ClientOptions, route?: Route) {
+  constructor(addresses: readonly string[], options: ClientOptions, route?: ConnectionRoute) {
     if (addresses.length === 0) throw invalid('a client needs at least one address');
     this.apiKey = options.apiKey && checkSecret(options.apiKey, 'the API key');
     this.endpoints = addresses.map((address) => dial(address, options, route));

@@ -1,8 +1,8 @@
 import type { ChatMessage } from '../model/text/chat-template.js';
+import type { GenerationOptions, RequestOptions, TreeOptions } from '../options/generation.js';
+import type { AcceptOptions, SearchOptions } from '../options/methods.js';
+import type { RequestState } from '../requests/request-state.js';
 import type { Recommendation, SearchStats, Timing, TokenLogprobs } from '../services/grpc/messages.js';
-import type { GenerationOptions, RequestOptions, TreeOptions } from '../services/options/generation.js';
-import type { AcceptOptions, SearchOptions } from '../services/options/methods.js';
-import type { RequestState } from '../services/store/request-store.js';
 
 export type { ChatMessage, Recommendation, SearchStats, Timing, TokenLogprobs };
 

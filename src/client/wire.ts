@@ -1,10 +1,10 @@
 import { OutriderError } from '../errors.js';
+import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../options/generation.js';
+import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../options/methods.js';
+import { type Options, settle, type Values } from '../options/option.js';
+import { type SeedFields, seedFields, withWholeSeed } from '../options/seed.js';
+import { NO_TIME } from '../requests/timing.js';
 import type { GenerateRequest, Summary, RecommendRequest as WireSearch } from '../services/grpc/messages.js';
-import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../services/options/generation.js';
-import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../services/options/methods.js';
-import { type Options, settle, type Values } from '../services/options/option.js';
-import { type SeedFields, seedFields, withWholeSeed } from '../services/seed.js';
-import { NO_TIME } from '../services/timing.js';
 import type { Input, Outcome, RecommendRequest, Request } from './types.js';
 
 const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...ACCEPT_OPTIONS, ...REQUEST_OPTIONS };

@@ -1,8 +1,8 @@
 // Prometheus metrics, under vLLM's names where it has one.
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { Completion, Progress, Round } from '../services/completion/completion.js';
+import type { CompletionBuilder, RoundCounts, TargetProgress } from '../requests/completion/completion-builder.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
-import { depthOf, type JobQueue } from '../services/queue/job-queue.js';
+import { depthOf, type JobQueue } from './state/queue/job-queue.js';
 import { kvUsageOf } from './workers/placement.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
@@ -10,10 +10,10 @@ const SECONDS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.25, 0.5, 0.75, 1,
 const TOKENS = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 50_000];
 
 /** Measures one completion while this coordinator runs it. */
-export interface Meter {
-  round(round: Round): void;
+export interface CompletionMeter {
+  round(round: RoundCounts): void;
   /** After the rounds of one report. */
-  reported(progress: Progress): void;
+  reported(progress: TargetProgress): void;
   failover(): void;
   stop(): void;
 }
@@ -120,7 +120,7 @@ export class Metrics {
     this.errors.inc({ code });
   }
 
-  meter(completion: Completion, createdAt: number): Meter {
+  meter(completion: CompletionBuilder, createdAt: number): CompletionMeter {
     const promptLength = completion.request.prompt.length;
     const fresh = completion.generated === 0;
     let first: { at: number; generated: number } | undefined;
@@ -153,7 +153,7 @@ export class Metrics {
     this.prefixHits.inc(cachedTokens);
   }
 
-  private count({ tokens, drafted, accepted, relaxed, rendezvous = 'RENDEZVOUS_UNSPECIFIED' }: Round): void {
+  private count({ tokens, drafted, accepted, relaxed, rendezvous = 'RENDEZVOUS_UNSPECIFIED' }: RoundCounts): void {
     if (rendezvous !== 'RENDEZVOUS_UNSPECIFIED')
       this.mirrorRounds.inc({ outcome: rendezvous.split('_')[1]!.toLowerCase() });
     this.generated.inc(tokens);

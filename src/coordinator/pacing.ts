@@ -1,7 +1,7 @@
 // A coordinator has one thread for all its callers. A piece of work that takes milliseconds is harmless, but a thousand
 // that become ready together would run back to back. So each waits for its turn, and sockets are served between turns.
 import { setImmediate as nextIteration } from 'node:timers/promises';
-import { FairSemaphore } from '../services/fair-semaphore.js';
+import { FairSemaphore } from '../concurrency/fair-semaphore.js';
 
 /** Turns follow each other directly until they have taken this long. */
 const SLICE_MS = 4;

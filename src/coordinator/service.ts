@@ -1,25 +1,25 @@
 // Puts a coordinator together: its state, its dispatcher and its two APIs.
 import v8 from 'node:v8';
-import { addressOf } from '../services/address.js';
-import type { Offering } from '../services/completion/request.js';
+import type { ServedModel } from '../requests/validation.js';
 import { startServer } from '../services/grpc/server.js';
+import { addressOf } from '../services/network/address.js';
 import type { RedisConnection } from '../services/redis/connection.js';
 import { type Member, Membership } from '../services/redis/membership.js';
 import type { Log } from '../services/telemetry/log.js';
 import { startTracing } from '../services/telemetry/tracing.js';
 import { edgeApi } from './api/edge-api.js';
-import { Gate } from './api/gate.js';
+import { ApiGate } from './api/gate.js';
 import { grpcApi } from './api/grpc-api.js';
 import { admitUploads, RAW_METHODS } from './api/grpc-uploads.js';
 import { overviewOf } from './api/overview.js';
-import { memoryBackend, redisBackend } from './backend.js';
-import { Coordinator } from './coordinator.js';
-import { Dispatcher } from './dispatcher.js';
 import { Intake } from './intake/intake.js';
 import { UploadBudget } from './intake/upload.js';
 import { Metrics } from './metrics.js';
-import { RequestCache } from './request-cache.js';
+import { Coordinator } from './requests/coordinator.js';
+import { Dispatcher } from './requests/dispatcher.js';
+import { RequestCache } from './requests/request-cache.js';
 import { maxBodyBytes, type ServiceSettings } from './settings.js';
+import { memoryBackend, redisBackend } from './state/backend.js';
 import { SequenceScheduler } from './workers/sequence-scheduler.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
@@ -31,7 +31,7 @@ const HEAP_GROWTH = '--heap-growing-percent=20';
 const DECODED_BYTES = { base: 65_536, perToken: 16 };
 
 export interface ServiceParts {
-  readonly offering: Offering;
+  readonly servedModel: ServedModel;
   readonly pool: WorkerPool;
   readonly log: Log;
   /** The cluster's Redis, which the caller closes, and what this coordinator serves. */
@@ -48,7 +48,7 @@ export interface Service {
 
 export async function startService(
   settings: ServiceSettings,
-  { offering, pool, log, cluster }: ServiceParts,
+  { servedModel: offering, pool, log, cluster }: ServiceParts,
 ): Promise<Service> {
   const { host, grpcPort, tls, rateLimit } = settings;
   if (settings.http) v8.setFlagsFromString(HEAP_GROWTH);
@@ -80,7 +80,7 @@ export async function startService(
     metrics,
     log,
   });
-  const gate = new Gate(settings.keys, metrics, log);
+  const gate = new ApiGate(settings.keys, metrics, log);
   const trouble = () => coordinator.trouble;
 
   const servers: { stop(graceMs: number): Promise<void> }[] = [];

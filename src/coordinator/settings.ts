@@ -1,23 +1,23 @@
 import { invalid } from '../errors.js';
 import { readUserFile } from '../model/files.js';
 import type { ChatSettings } from '../model/text/tokenizer.js';
-import { isLoopback } from '../services/address.js';
+import { settle } from '../options/option.js';
+import { API_OPTIONS, type ApiOptions, ROLE_OPTIONS, type RoleOptions } from '../options/service.js';
+import { readItems } from '../requests/search/item-list.js';
+import { isLoopback } from '../services/network/address.js';
 import {
   type ClusterCredentials,
   checkSecret,
   clusterCredentials,
-  type Identity,
   readIdentity,
-} from '../services/credentials.js';
-import { settle } from '../services/options/option.js';
-import { API_OPTIONS, type ApiOptions, ROLE_OPTIONS, type RoleOptions } from '../services/options/service.js';
-import { readItems } from '../services/search/item-list.js';
+  type TlsIdentity,
+} from '../services/network/credentials.js';
 
 /** A coordinator's options, with the files that they name read and checked. */
 export interface ServiceSettings extends ApiOptions, RoleOptions {
   readonly http: boolean;
   readonly keys: readonly string[];
-  readonly tls: Identity | undefined;
+  readonly tls: TlsIdentity | undefined;
   readonly credentials: ClusterCredentials;
   readonly chat: ChatSettings;
   /** Each catalogue's items, by its name. */

@@ -9,12 +9,12 @@ const RATES = { sharpness: 0.02, doubt: 0.002, rest: 0.03 };
 const MAX_STEP = 0.15;
 
 /** Scores, best first, and under sampling the Gumbel noise in each. */
-export interface Contest {
+export interface NoisedScores {
   readonly scores: readonly number[];
   readonly noises?: readonly number[] | undefined;
 }
 
-export interface Fit {
+export interface ChanceFit {
   readonly sharpness: number;
   /** What a unit of noise takes from a guess's log-odds. */
   readonly doubt: number;
@@ -23,19 +23,19 @@ export interface Fit {
 }
 
 export class AcceptanceChance {
-  private readonly fit: Record<keyof Fit, number>;
+  private readonly fit: Record<keyof ChanceFit, number>;
 
-  constructor(start: Fit) {
+  constructor(start: ChanceFit) {
     this.fit = { ...start };
   }
 
   /** The chance of each guess. */
-  chances(contest: Contest): number[] {
+  chances(contest: NoisedScores): number[] {
     return this.shares(contest).slice(0, -1);
   }
 
   /** Learns that the guess at `index` was right; -1 if none was. */
-  observe(contest: Contest, index: number): void {
+  observe(contest: NoisedScores, index: number): void {
     const [{ fit }, { scores, noises = [] }, shares] = [this, contest, this.shares(contest)];
     if (scores.length === 0) return;
     const surprise = (feature: (at: number) => number) =>
@@ -48,7 +48,7 @@ export class AcceptanceChance {
 
   /** Observes each committed token whose position was ranked. */
   learn(
-    rankings: PathMap<Ranking & Contest>,
+    rankings: PathMap<Ranking & NoisedScores>,
     committed: readonly number[],
     keyOf = (path: readonly number[]) => path,
   ): void {
@@ -59,7 +59,7 @@ export class AcceptanceChance {
   }
 
   /** Each guess's, and then the rest's. */
-  private shares({ scores, noises }: Contest): number[] {
+  private shares({ scores, noises }: NoisedScores): number[] {
     const { sharpness, doubt, rest } = this.fit;
     const odds = scores.map((score) => Math.exp(sharpness * (score - scores[0]!)));
     const weights = odds.map((each, at) => each * Math.exp(-doubt * (noises?.[at] ?? 0)));

@@ -9,35 +9,35 @@ export interface Guess {
   readonly draws?: Draws;
 }
 
-export interface Candidate {
-  readonly parent: Candidate | undefined;
+export interface CandidateNode {
+  readonly parent: CandidateNode | undefined;
   /** The tokens from the root to here. */
   readonly path: readonly number[];
   /** The chance that the whole path is accepted: the product of its guesses' chances. */
   readonly score: number;
   /** Best first; undefined until the drafter has been asked. */
-  children?: Candidate[];
+  children?: CandidateNode[];
   /** If its children were sampled. */
   draws?: Draws | undefined;
 }
 
 /** Everything that a drafter has guessed in one round. A tree policy grows it and picks from it. */
 export class CandidateTree {
-  readonly root: Candidate = { parent: undefined, path: [], score: 1 };
+  readonly root: CandidateNode = { parent: undefined, path: [], score: 1 };
   /** All but the root, best first. The sort is stable, so a parent precedes a child of equal score. */
-  readonly ranked: Candidate[] = [];
+  readonly ranked: CandidateNode[] = [];
   /** Those that the drafter has been asked about, in the order of asking. */
-  readonly expanded: Candidate[] = [];
+  readonly expanded: CandidateNode[] = [];
 
   /** No path gets longer than `maxDepth`. */
   constructor(readonly maxDepth: number) {}
 
-  canExpand(node: Candidate): boolean {
+  canExpand(node: CandidateNode): boolean {
     return node.children === undefined && node.path.length < this.maxDepth;
   }
 
   /** The nodes among the best `count`, and the root, that can still be expanded; best first. */
-  frontier(count: number): Candidate[] {
+  frontier(count: number): CandidateNode[] {
     return [this.root, ...this.ranked.slice(0, count)].filter((node) => this.canExpand(node));
   }
 
@@ -45,7 +45,7 @@ export class CandidateTree {
     return scoresOf(this.ranked.slice(0, count));
   }
 
-  expand(parent: Candidate, guesses: readonly Guess[]): void {
+  expand(parent: CandidateNode, guesses: readonly Guess[]): void {
     this.expanded.push(parent);
     parent.draws = guesses[0]?.draws;
     parent.children = guesses
@@ -60,7 +60,7 @@ export class CandidateTree {
   }
 
   /** The child with this token. If it is new, it can have only the chance that its siblings leave. */
-  graft(parent: Candidate, { token, chance }: Guess): Candidate {
+  graft(parent: CandidateNode, { token, chance }: Guess): CandidateNode {
     const siblings = parent.children ?? [];
     const known = siblings.find(({ path }) => path.at(-1) === token);
     if (known) return known;
@@ -73,20 +73,20 @@ export class CandidateTree {
   }
 }
 
-export function byScore(a: Candidate, b: Candidate): number {
+export function byScore(a: CandidateNode, b: CandidateNode): number {
   return b.score - a.score;
 }
 
-export function scoresOf(nodes: readonly Candidate[]): number[] {
+export function scoresOf(nodes: readonly CandidateNode[]): number[] {
   return nodes.map((node) => node.score);
 }
 
-export function totalScore(nodes: readonly Candidate[]): number {
+export function totalScore(nodes: readonly CandidateNode[]): number {
   return nodes.reduce((sum, node) => sum + node.score, 0);
 }
 
 /** Each node's parent must be the root or an earlier node. */
-export function toTokenTree(nodes: readonly Candidate[]): TokenTree {
+export function toTokenTree(nodes: readonly CandidateNode[]): TokenTree {
   return {
     tokens: nodes.map((node) => node.path.at(-1)!),
     parents: nodes.map((node) => (node.path.length === 1 ? ROOT : nodes.indexOf(node.parent!))),

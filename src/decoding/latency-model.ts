@@ -16,7 +16,7 @@ export interface LatencyProfile {
 }
 
 /** One sequence's share of a pass. */
-export interface Load {
+export interface PassLoad {
   readonly rows: number;
   readonly context: number;
 }
@@ -51,19 +51,19 @@ export class LatencyModel {
   ) {}
 
   /** One sequence's share of a pass over `batch` sequences like it. */
-  shareMs({ rows, context }: Load, batch: number): number {
+  shareMs({ rows, context }: PassLoad, batch: number): number {
     const { base, extra } = this.calibrated([{ rows, context }], batch);
     const drift = this.driftOf(batch);
     return (base * drift.base.value + extra * drift.extra.value) / batch;
   }
 
-  prefillMs({ rows, context }: Load): number {
+  prefillMs({ rows, context }: PassLoad): number {
     const attention = (context + rows / 2) * valueAt(this.profile.contextMs, rows);
     return rows * this.profile.prefillRowMs + attention;
   }
 
   /** Learns from a pass. One stalled pass says little about the next, so it counts as at most twice too slow. */
-  observe(loads: readonly Load[], ms: number): void {
+  observe(loads: readonly PassLoad[], ms: number): void {
     const { base, extra } = this.calibrated(loads, 1);
     const drift = this.driftOf(loads.length);
     const baseDrift = drift.base.value;
@@ -83,7 +83,7 @@ export class LatencyModel {
     return Math.round(batch) > 1 ? this.drifts.batched : this.drifts.lone;
   }
 
-  private calibrated(loads: readonly Load[], copies: number): { base: number; extra: number } {
+  private calibrated(loads: readonly PassLoad[], copies: number): { base: number; extra: number } {
     const { passMs, contextMs } = this.profile;
     let [total, base, attention] = [0, valueAt(passMs, 1), 0];
     for (const { rows, context } of loads) {

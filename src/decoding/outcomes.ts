@@ -8,24 +8,27 @@ const UNKNOWN_CHANCE = 0.5;
 /** For one that the guesses leave out. */
 const UNLISTED_CHANCE = 0.05;
 
-export interface Outcome {
+export interface PossibleVerdict {
   /** What the verdict would commit. */
   readonly path: readonly number[];
   readonly chance: number;
 }
 
-export interface Prospects {
+export interface VerdictForecast {
   /** Likeliest first. */
-  readonly outcomes: Outcome[];
+  readonly outcomes: PossibleVerdict[];
   /** The chance that the target gets to the root, and to each node. */
-  readonly reached: Outcome[];
+  readonly reached: PossibleVerdict[];
 }
 
 /** `guessesAt` gives what may follow the root, as 0, or a node, counted from 1. */
-export function prospectsOf(tree: TokenTree, guessesAt: (place: number) => readonly Guess[] | undefined): Prospects {
+export function prospectsOf(
+  tree: TokenTree,
+  guessesAt: (place: number) => readonly Guess[] | undefined,
+): VerdictForecast {
   const paths = pathsOf(tree);
   const guesses = paths.map((_, place) => guessesAt(place));
-  const reached: Outcome[] = [{ path: [], chance: 1 }];
+  const reached: PossibleVerdict[] = [{ path: [], chance: 1 }];
   for (const [node, token] of tree.tokens.entries()) {
     const above = tree.parents[node]! + 1;
     const step = guesses[above]

@@ -1,6 +1,6 @@
 // Mixture of Attentions' wire format (Zimmer et al., 2025, §4.2): three bytes for a token, and one more for a node's
 // place. Here that byte counts back to the parent, across messages, so that a tree can be sent as it grows.
-import type { Candidate } from './candidate-tree.js';
+import type { CandidateNode } from './candidate-tree.js';
 import { PathMap } from './path-map.js';
 import { MAX_TREE_NODES } from './token-tree.js';
 
@@ -73,7 +73,7 @@ export class TreePacker {
   /** Each node's parent must be the root, an earlier node or one that the target has. */
   pack(
     base: number,
-    nodes: readonly Candidate[],
+    nodes: readonly CandidateNode[],
     withChances: boolean,
   ): PackedNodes & Record<'nodes' | 'chances', Buffer> {
     const bytes = Buffer.alloc(NODE_BYTES * nodes.length);

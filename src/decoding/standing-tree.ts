@@ -1,6 +1,6 @@
 // The target's side of packed trees. A distant drafter cannot know where the target will be when its nodes arrive, so
 // it sends those for several futures, and the target, which knows, picks the ones that pay before each pass.
-import { byScore, type Candidate, scoresOf, toTokenTree } from './candidate-tree.js';
+import { byScore, type CandidateNode, scoresOf, toTokenTree } from './candidate-tree.js';
 import { type PackedNodes, REACH, unpackNodes } from './packed-tree.js';
 import type { TokenTree } from './token-tree.js';
 import { fastestSize, type VerifyCosts } from './tree-sizing.js';
@@ -35,9 +35,9 @@ export class StandingTree {
 
   /** What to verify after these committed tokens, best first. They may only grow. */
   after(tokens: readonly number[], verifyMs: VerifyCosts): TokenTree {
-    const root: Candidate = { parent: undefined, path: [], score: 1 };
-    const places = new Map<Node, Candidate>();
-    const ranked: Candidate[] = [];
+    const root: CandidateNode = { parent: undefined, path: [], score: 1 };
+    const places = new Map<Node, CandidateNode>();
+    const ranked: CandidateNode[] = [];
     for (const node of this.nodes) {
       const { token, position, chance, parent } = node;
       if (parent && position <= tokens.length) {

@@ -1,10 +1,10 @@
 import type { ClientDuplexStream } from '@grpc/grpc-js';
 import { type Failure, OutriderError } from '../errors.js';
-import type { ClusterCredentials } from '../services/credentials.js';
 import { fromStatus } from '../services/grpc/calls.js';
 import type { ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import { v1 } from '../services/grpc/protos.js';
 import { dialling, metadataOf } from '../services/grpc/security.js';
+import type { ClusterCredentials } from '../services/network/credentials.js';
 
 export type ChannelStream = ClientDuplexStream<ExchangeRequest, ExchangeResponse>;
 

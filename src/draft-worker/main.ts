@@ -1,4 +1,4 @@
-import { runChildWorker } from '../services/worker.js';
+import { runChildWorker } from '../worker/start-worker.js';
 import { DRAFT_WORKER } from './program.js';
 
 runChildWorker(DRAFT_WORKER);

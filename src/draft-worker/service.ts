@@ -1,20 +1,17 @@
 import type { sendUnaryData } from '@grpc/grpc-js';
-import type { DraftInput, DraftOutput } from '../drafting/draft-loop.js';
+import type { DraftInput, DraftOutput } from '../drafting/loop/draft-loop.js';
 import type { Failure } from '../errors.js';
 import type { DraftWorkerServiceHandlers } from '../proto/outrider/v1/DraftWorkerService.js';
-import { isOwnAddress } from '../services/address.js';
-import type { ClusterCredentials } from '../services/credentials.js';
-import type { EngineThread } from '../services/engine-thread.js';
 import { toStatus } from '../services/grpc/calls.js';
 import type { Services } from '../services/grpc/server.js';
+import { isOwnAddress } from '../services/network/address.js';
+import type { ClusterCredentials } from '../services/network/credentials.js';
 import { endSpan, type Span, startSpan } from '../services/telemetry/tracing.js';
+import type { LoopThread } from '../worker/loop-thread.js';
 import { ChannelDialer, type ChannelStream } from './channel-dialer.js';
 
 /** Joins the drafting loop to the coordinator's calls and to each target's token channel. */
-export function draftServices(
-  engine: EngineThread<DraftInput, DraftOutput>,
-  credentials: ClusterCredentials,
-): Services {
+export function draftServices(engine: LoopThread<DraftInput, DraftOutput>, credentials: ClusterCredentials): Services {
   const calls = new Map<
     number,
     { stream: ChannelStream; respond: sendUnaryData<object>; span: Span; proposals: number }

@@ -4,4 +4,6 @@ export type { Guess } from '../decoding/candidate-tree.js';
 export type { History } from '../decoding/penalties.js';
 export type { Ranking } from '../decoding/ranking.js';
 export { rank, type Sampling } from '../decoding/sampler.js';
+export type * from './capabilities.js';
+export type * from './draft-sequence.js';
 export type * from './drafter.js';

@@ -1,10 +1,12 @@
 // The drafting of one tree, as a generator that asks for passes.
-import { type Candidate, CandidateTree, type Guess, scoresOf } from '../decoding/candidate-tree.js';
+
+import { type CandidateNode, CandidateTree, type Guess, scoresOf } from '../decoding/candidate-tree.js';
 import type { Path, PathMap } from '../decoding/path-map.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
 import { withRetrievedPaths } from '../decoding/retrieval/retrieved-paths.js';
 import { mostProfitableSize } from '../decoding/tree-sizing.js';
-import type { Drafter, DraftSequence } from './drafter.js';
+import type { DraftSequence } from './draft-sequence.js';
+import type { Drafter } from './drafter.js';
 
 const SIZED_WIDTH = 4;
 const MAX_WIDTH = 16;
@@ -13,14 +15,14 @@ export interface Draft {
   readonly drafter: Drafter;
   readonly tree: CandidateTree;
   /** What to propose, best first. */
-  readonly nodes: readonly Candidate[];
+  readonly nodes: readonly CandidateNode[];
   readonly passes: number;
   /** The tokens that the round would commit at the rate that was forecast for a chain. */
   readonly promised?: number;
 }
 
 /** One pass that a round needs. It resumes with the guesses after each of these nodes. */
-export interface Ask {
+export interface PassRequest {
   readonly drafter: Drafter;
   /** Their paths start at the last committed token. */
   readonly nodes: readonly { readonly path: Path; readonly score: number }[];
@@ -29,10 +31,10 @@ export interface Ask {
   soFar?(): Draft | undefined;
 }
 
-export type Round = Generator<Ask, Draft | undefined, readonly (readonly Guess[])[]>;
+export type DraftRound = Generator<PassRequest, Draft | undefined, readonly (readonly Guess[])[]>;
 
 /** How a tree is to be grown. */
-export interface Growth {
+export interface GrowthSettings {
   readonly sequence: DraftSequence;
   readonly policy: TreePolicy;
   readonly drafter: Drafter;
@@ -54,9 +56,9 @@ export function trimmed(draft: Draft, { prices }: TreeBudget): Draft {
 
 /** The tree hangs from the end of `assumed`. */
 export function* grow(
-  { sequence, policy, drafter, budget }: Growth,
+  { sequence, policy, drafter, budget }: GrowthSettings,
   assumed: Path = [],
-): Generator<Ask, Draft, readonly (readonly Guess[])[]> {
+): Generator<PassRequest, Draft, readonly (readonly Guess[])[]> {
   // The target adds a token of its own after the deepest node.
   const tree = new CandidateTree(sequence.maxLength - sequence.tokens.length - assumed.length - 1);
   const size = budget.prices ? budget.prices.verifyMs.length - 1 : budget.size;
@@ -77,13 +79,13 @@ export function* grow(
 }
 
 /** What one drafter has answered. */
-export interface Answers {
+export interface DrafterAnswers {
   readonly drafter: Drafter;
   readonly guesses: PathMap<readonly Guess[]>;
 }
 
 /** Runs a round on what is known, as far as that goes, and asks only for the rest. The caller enters what it is told. */
-export function* recalling(round: Round, { drafter, guesses }: Answers): Round {
+export function* recalling(round: DraftRound, { drafter, guesses }: DrafterAnswers): DraftRound {
   let next = round.next();
   while (!next.done) {
     const ask = next.value;

@@ -3,7 +3,7 @@ import type { Checkpoint } from './checkpoint/checkpoint.js';
 import { checkpointEmbedder, type Embedder } from './embedder.js';
 import type { Architecture } from './families/architecture.js';
 
-export interface Part {
+export interface ModelPart {
   /** With this part's own share of the heads and of the MLP. */
   readonly architecture: Architecture;
   readonly embedder: Embedder;
@@ -11,6 +11,6 @@ export interface Part {
   readonly split?: 'megatron' | 'tracks';
 }
 
-export function wholeOf(checkpoint: Checkpoint): Part {
+export function wholeOf(checkpoint: Checkpoint): ModelPart {
   return { architecture: checkpoint.architecture, embedder: checkpointEmbedder(checkpoint) };
 }

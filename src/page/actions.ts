@@ -1,3 +1,4 @@
+import { ChatTurn } from './chat-turn.js';
 import type { Composer } from './composer.js';
 import { type Conversation, messagesOf } from './conversation.js';
 import { find } from './dom.js';
@@ -6,7 +7,6 @@ import type { ServerWatch } from './server-watch.js';
 import { readSettings, wantsChat } from './settings.js';
 import type { Stepper } from './stepper.js';
 import type { Tasks } from './tasks.js';
-import { Turn } from './turn.js';
 import type { Overview } from './wire.js';
 
 const GENERATING = 'Generating…';
@@ -83,7 +83,7 @@ export class Actions {
   /** Adds a turn after the earlier ones. If no answer comes, the conversation is left as it was. */
   private async ask(
     text: string,
-    earlier: readonly Turn[],
+    earlier: readonly ChatTurn[],
     overview: Overview,
     racing: boolean,
     signal: AbortSignal,
@@ -92,7 +92,7 @@ export class Actions {
     // A continuation stands alone, so it lasts only until the next turn.
     const history = earlier.filter(({ isChat }) => isChat);
     const input = wantsChat() ? { messages: messagesOf(history, text) } : { prompt: text };
-    const turn = new Turn(text, { ...readSettings(), ...input }, overview, this.stepper);
+    const turn = new ChatTurn(text, { ...readSettings(), ...input }, overview, this.stepper);
     this.show([...history, turn]);
     find('#exchange').scrollIntoView({ block: 'nearest' });
     try {
@@ -105,7 +105,7 @@ export class Actions {
     }
   }
 
-  private show(turns: readonly Turn[]): void {
+  private show(turns: readonly ChatTurn[]): void {
     this.conversation.show(turns);
     this.stepper.follow(turns.at(-1)?.drafted);
   }

@@ -1,11 +1,11 @@
+import type { ChatTurn } from './chat-turn.js';
 import { find, isScrolledToEnd, setText } from './dom.js';
-import type { Message } from './server.js';
-import type { Turn } from './turn.js';
+import type { ConversationMessage } from './server.js';
 import type { Overview } from './wire.js';
 
 /** The turns on the page. It stays scrolled to the newest text, unless the user has scrolled back. */
 export class Conversation {
-  private turns: readonly Turn[] = [];
+  private turns: readonly ChatTurn[] = [];
   private readonly pane = find('#conversation');
   private following = true;
 
@@ -24,16 +24,16 @@ export class Conversation {
     observer.observe(find('#transcript'));
   }
 
-  get all(): readonly Turn[] {
+  get all(): readonly ChatTurn[] {
     return this.turns;
   }
 
-  get last(): Turn | undefined {
+  get last(): ChatTurn | undefined {
     return this.turns.at(-1);
   }
 
   /** Shows these turns in place of the present ones. The last one's lanes get the ids `drafted` and `plain`. */
-  show(turns: readonly Turn[]): void {
+  show(turns: readonly ChatTurn[]): void {
     this.last?.drafted.element.removeAttribute('id');
     this.last?.plain.element.removeAttribute('id');
     this.turns = turns;
@@ -55,8 +55,8 @@ export class Conversation {
 }
 
 /** The messages of a chat request that follows these turns. An answer that was cut off is sent as far as it came. */
-export function messagesOf(turns: readonly Turn[], text: string): Message[] {
-  const history = turns.flatMap((turn): Message[] => [
+export function messagesOf(turns: readonly ChatTurn[], text: string): ConversationMessage[] {
+  const history = turns.flatMap((turn): ConversationMessage[] => [
     { role: 'user', content: turn.text },
     { role: 'assistant', content: turn.drafted.text },
   ]);

@@ -1,10 +1,16 @@
 // Words for why an answer ended, or was refused, and for what the user can do about it.
+
+import type { AnswerView } from './answer-view.js';
 import { count } from './dom.js';
-import type { Lane } from './lane.js';
-import { type CompletionRequest, type Finish, TooLong } from './server.js';
+import { type AnswerEnding, type CompletionRequest, TooLong } from './server.js';
 
 /** Why an answer that the server finished ends where it does. */
-export function explainFinish({ reason }: Finish, request: CompletionRequest, lane: Lane, context: number): string {
+export function explainFinish(
+  { reason }: AnswerEnding,
+  request: CompletionRequest,
+  lane: AnswerView,
+  context: number,
+): string {
   const chat = 'messages' in request;
   if (reason === 'stop') {
     if (lane.text.trim() !== '') return 'Done: the model ended the text itself, with its end token.';

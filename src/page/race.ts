@@ -1,8 +1,8 @@
 // A race's two answers run one after the other: at once they would share the target's passes, and tie.
-import type { Lane } from './lane.js';
+import type { AnswerView } from './answer-view.js';
 
 /** Plays lanes again side by side, each at the pace that it came. If it is cut short, the rest comes at once. */
-export async function replay(lanes: readonly Lane[], signal: AbortSignal, onRounds: () => void): Promise<void> {
+export async function replay(lanes: readonly AnswerView[], signal: AbortSignal, onRounds: () => void): Promise<void> {
   const script = lanes
     .flatMap((lane) => lane.arrivals.map((arrival) => ({ lane, arrival })))
     .sort((a, b) => a.arrival.atMs - b.arrival.atMs);
@@ -20,7 +20,7 @@ export async function replay(lanes: readonly Lane[], signal: AbortSignal, onRoun
   for (const lane of lanes) lane.element.style.minHeight = '';
 }
 
-export function verdictOf(drafted: Lane, plain: Lane): string {
+export function verdictOf(drafted: AnswerView, plain: AnswerView): string {
   const text = drafted.tokenIds.join() === plain.tokenIds.join() ? 'The same text' : 'The texts differ';
   if (!drafted.speed || !plain.speed) return `${text}, too short to time.`;
   return `${text}, at ${(drafted.speed / plain.speed).toFixed(2)} times the speed of plain decoding in this run.`;

@@ -1,11 +1,11 @@
 // Calls to the coordinator. Paths are relative, so the page works under a proxy's prefix.
-import { INSTANCE_HEADER, type Overview, type Round } from './wire.js';
+import { INSTANCE_HEADER, type InspectedRound, type Overview } from './wire.js';
 
 /** How long the server may take to describe itself before it counts as unreachable. */
 const PATIENCE_MS = 5000;
 const SENDABLE_KEY = /^[!-~]*$/;
 
-export interface Message {
+export interface ConversationMessage {
   readonly role: 'user' | 'assistant';
   readonly content: string;
 }
@@ -19,10 +19,11 @@ export interface Settings {
   readonly seed: string | undefined;
 }
 
-export type CompletionRequest = Settings & ({ readonly prompt: string } | { readonly messages: readonly Message[] });
+export type CompletionRequest = Settings &
+  ({ readonly prompt: string } | { readonly messages: readonly ConversationMessage[] });
 
 /** How the server ended an answer. */
-export interface Finish {
+export interface AnswerEnding {
   readonly reason: 'stop' | 'length';
   /** The seed that gives this answer again, in decimal digits. */
   readonly seed: string;
@@ -87,15 +88,15 @@ export async function complete(
   request: CompletionRequest,
   key: string,
   signal: AbortSignal,
-  onRounds: (rounds: readonly Round[]) => void,
-): Promise<Finish> {
+  onRounds: (rounds: readonly InspectedRound[]) => void,
+): Promise<AnswerEnding> {
   const response = await call('messages' in request ? 'v1/chat/completions' : 'v1/completions', key, {
     method: 'POST',
     headers: { 'content-type': 'application/json' },
     body: bodyOf(request),
     signal,
   });
-  let finish: Finish | undefined;
+  let finish: AnswerEnding | undefined;
   for await (const data of eventsOf(response)) {
     if (data === '[DONE]') continue;
     const { error, choices } = JSON.parse(data);

@@ -1,8 +1,8 @@
+import type { AnswerView } from './answer-view.js';
 import { count, find, setText } from './dom.js';
-import type { Lane } from './lane.js';
 import { drawTimeline } from './timeline.js';
 import { drawKey, drawTree } from './tree.js';
-import type { Round } from './wire.js';
+import type { InspectedRound } from './wire.js';
 
 const RENDEZVOUS = {
   hit: ' The guesses were made during the pass before.',
@@ -13,7 +13,7 @@ const STEPS: Record<string, number> = { ArrowLeft: -1, ArrowRight: 1 };
 /** Elements that have their own use for the arrow keys. */
 const USES_ARROWS = 'input, textarea, select, #tree';
 
-function summaryOf({ tree, drafter, rendezvous }: Round): string {
+function summaryOf({ tree, drafter, rendezvous }: InspectedRound): string {
   if (tree.length === 0) return 'No guesses in this round: the target wrote one token.';
   const accepted = tree.filter((node) => node.accepted).length;
   const timing = rendezvous ? RENDEZVOUS[rendezvous] : '';
@@ -24,7 +24,7 @@ function summaryOf({ tree, drafter, rendezvous }: Round): string {
 export class Stepper {
   private readonly panel = find('#rounds');
   private readonly slider = find<HTMLInputElement>('#round');
-  private lane: Lane | undefined;
+  private lane: AnswerView | undefined;
   private picked: number | undefined;
   /** The text of the round that is shown, which is outlined. */
   private outlined: Element | undefined;
@@ -45,14 +45,14 @@ export class Stepper {
   }
 
   /** Shows this lane's newest round, as rounds come. With no lane, the panel is emptied. */
-  follow(lane: Lane | undefined): void {
+  follow(lane: AnswerView | undefined): void {
     this.lane = lane;
     this.picked = undefined;
     this.draw();
   }
 
   /** Shows a round that the user chose in the text, brings it into view, and gives the slider the keyboard. */
-  open(lane: Lane, round: number): void {
+  open(lane: AnswerView, round: number): void {
     this.lane = lane;
     this.pick(round);
     this.slider.focus({ preventScroll: true });

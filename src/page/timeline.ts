@@ -1,5 +1,5 @@
 import { make } from './dom.js';
-import type { Round, Stretch } from './wire.js';
+import type { InspectedRound, WorkSpan } from './wire.js';
 
 /** How many rounds show around the chosen one. */
 const SHOWN = 5;
@@ -14,10 +14,10 @@ const KINDS: Record<string, string> = {
   rollout: 'guessing ahead',
 };
 
-const endOf = (round: Round | undefined) => round?.timeline.target.at(-1)?.end_ms ?? 0;
+const endOf = (round: InspectedRound | undefined) => round?.timeline.target.at(-1)?.end_ms ?? 0;
 
 /** The run of rounds around this one that share a clock. It starts again when a sequence moves to another target. */
-function attemptAround(rounds: readonly Round[], index: number): [number, number] {
+function attemptAround(rounds: readonly InspectedRound[], index: number): [number, number] {
   const starts = (at: number) => at === 0 || at === rounds.length || endOf(rounds[at]) < endOf(rounds[at - 1]);
   let first = index;
   let end = index + 1;
@@ -27,7 +27,7 @@ function attemptAround(rounds: readonly Round[], index: number): [number, number
 }
 
 /** What each device did around one round, to scale. A round lasts from the verdict before it to its own. */
-export function drawTimeline(all: readonly Round[], picked: number): HTMLElement[] {
+export function drawTimeline(all: readonly InspectedRound[], picked: number): HTMLElement[] {
   const [first, end] = attemptAround(all, picked);
   const rounds = all.slice(first, end);
   const index = picked - first;
@@ -36,7 +36,7 @@ export function drawTimeline(all: readonly Round[], picked: number): HTMLElement
   const endMs = endOf(rounds.slice(from, from + SHOWN).at(-1));
   if (endMs <= startMs) return [];
   const clipped = (start: number, stop: number) => Math.max(0, Math.min(stop, endMs) - Math.max(start, startMs));
-  const lengthOf = ({ start_ms, end_ms }: Stretch) => clipped(start_ms, end_ms);
+  const lengthOf = ({ start_ms, end_ms }: WorkSpan) => clipped(start_ms, end_ms);
   const placed = (className: string, start: number, stop: number) => {
     const bar = make('span', className);
     bar.style.left = `${(100 * Math.max(0, start - startMs)) / (endMs - startMs)}%`;

@@ -1,7 +1,7 @@
 import { bytesOf, CONTEXT_BYTES, type Fragment, splitToken, visible } from './characters.js';
 import { paint } from './colours.js';
 import { make } from './dom.js';
-import type { Round, Token } from './wire.js';
+import type { InspectedRound, Token } from './wire.js';
 
 const ROOT = -1;
 /** What each style of node means, by its class. */
@@ -21,10 +21,10 @@ interface Branch {
   readonly children: readonly Branch[];
 }
 
-const tokensOf = (rounds: readonly Round[]): Token[] => rounds.flatMap(({ tokens }) => tokens);
+const tokensOf = (rounds: readonly InspectedRound[]): Token[] => rounds.flatMap(({ tokens }) => tokens);
 
 /** A round's guesses as branches. The accepted path ends in the target's own token. */
-function branchesOf({ tree, tokens }: Round): Branch[] {
+function branchesOf({ tree, tokens }: InspectedRound): Branch[] {
   const own = tokens.find(({ drafted }) => !drafted);
   const lastAccepted = tree.findLastIndex(({ accepted }) => accepted);
   const childrenOf = (parent: number): Branch[] => {
@@ -63,7 +63,7 @@ function drawNode(kind: NodeKind, drafter: string | null, ...label: (Node | stri
 }
 
 /** One round's guesses as nested lists, hung from the token before them. */
-export function drawTree(rounds: readonly Round[], index: number): HTMLElement {
+export function drawTree(rounds: readonly InspectedRound[], index: number): HTMLElement {
   const round = rounds[index]!;
   // Every round has a token, so this many rounds on either side hold the rest of any character.
   const earlier = tokensOf(rounds.slice(Math.max(0, index - 1 - CONTEXT_BYTES), index)).map(bytesOf);
@@ -86,7 +86,7 @@ export function drawTree(rounds: readonly Round[], index: number): HTMLElement {
 }
 
 /** What the nodes' styles mean. */
-export function drawKey({ drafter }: Round): HTMLElement {
+export function drawKey({ drafter }: InspectedRound): HTMLElement {
   const kinds: NodeKind[] = drafter ? ['accepted', 'rejected', 'own'] : ['own'];
   return make('ul', 'legend', ...kinds.map((kind) => make('li', '', drawNode(kind, drafter, MEANINGS[kind]))));
 }

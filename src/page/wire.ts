@@ -4,7 +4,7 @@
 export const INSTANCE_HEADER = 'x-outrider-instance';
 
 /** A device's work, in milliseconds from when the target admitted the sequence. */
-export interface Stretch {
+export interface WorkSpan {
   readonly kind: string;
   readonly start_ms: number;
   readonly end_ms: number;
@@ -24,12 +24,12 @@ export interface TreeNode extends Token {
 }
 
 /** One pass of the target. */
-export interface Round {
+export interface InspectedRound {
   readonly tokens: readonly (Token & { readonly drafted: boolean })[];
   readonly drafter: string | null;
   readonly rendezvous: 'hit' | 'late' | 'miss' | null;
   readonly tree: readonly TreeNode[];
-  readonly timeline: Readonly<Record<'target' | 'drafter', readonly Stretch[]>>;
+  readonly timeline: Readonly<Record<'target' | 'drafter', readonly WorkSpan[]>>;
 }
 
 export interface WorkerHealth {

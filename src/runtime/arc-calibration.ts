@@ -68,7 +68,7 @@ export async function logitsAfter(
 ): Promise<Float32Array[]> {
   cache.dense = true;
   for (const token of tokens) cache.branch(ROOT, token);
-  return (await model.pass([cache.takeEntry()])).logits[0]!;
+  return (await model.pass([cache.takeInput()])).logits[0]!;
 }
 
 async function substitutionsIn(
@@ -80,7 +80,7 @@ async function substitutionsIn(
   const [tokens, sampling] = [[...prompt], { ...NEUTRAL_SAMPLING, temperature: TEMPERATURE, seed }];
   const [cache, uniform] = [model.newSequence(), uniforms(sampling, 0, 'draft')];
   const pairs: Substitution[] = [];
-  let logits = (await model.pass([cache.append(tokens, 1).takeEntry()])).logits[0]![0]!;
+  let logits = (await model.pass([cache.append(tokens, 1).takeInput()])).logits[0]![0]!;
   while (tokens.length < Math.min(prompt.length + count, model.architecture.contextLength)) {
     const [likeliest, ...rest] = rankLogits(logits, AMONG).tokens as [number, ...number[]];
     const others = draw(

@@ -18,7 +18,7 @@ export async function writeTexts(model: Model): Promise<number[][]> {
   const sequences = texts.map(() => model.newSequence());
   while (texts[0]!.length < Math.min(TEXT_TOKENS, contextLength)) {
     const { logits } = await model.pass(
-      sequences.map((sequence, index) => sequence.append(texts[index]!.slice(-1), 1).takeEntry()),
+      sequences.map((sequence, index) => sequence.append(texts[index]!.slice(-1), 1).takeInput()),
     );
     for (const [seed, tokens] of texts.entries()) {
       tokens.push(sample(logits[seed]![0]!, { ...NEUTRAL_SAMPLING, seed }, { tokens, promptLength: 1, path: [] }));

@@ -4,7 +4,7 @@ import { type Machine, rooflineProfile, type Workload } from '../decoding/roofli
 import { CPU } from '../model/device.js';
 import { type Architecture, kvWidth } from '../model/families/architecture.js';
 import type { Precision } from '../model/settings.js';
-import type { RunnerSpec } from './runner-spec.js';
+import type { EngineSpec } from './engine.js';
 
 const COST_MODELS = {
   measured: { drift: 'parts' },
@@ -27,7 +27,11 @@ function workloadOf(model: Architecture, precision: Precision): Workload {
   return { ...model, ...widths, layers: layers.length, gated: layers[0]!.up.length === 2 };
 }
 
-export function latencyModelOf(spec: RunnerSpec, model: Architecture, measured: LatencyProfile): LatencyModel {
+export function latencyModelOf(
+  spec: EngineSpec & { readonly precision: Precision; readonly costModel?: CostModelName | undefined },
+  model: Architecture,
+  measured: LatencyProfile,
+): LatencyModel {
   const { costModel = 'measured', precision, threads, device = CPU } = spec;
   const form = COST_MODELS[costModel];
   if (!('roofline' in form)) return new LatencyModel(measured, form.drift);

@@ -1,13 +1,14 @@
 // The line between the engines and everything else. Nothing above it sees a session, a graph, a kernel or a cache's memory.
+
 import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { CPU, type Device, isPortable, keepsCache } from '../model/device.js';
-import type { Part } from '../model/part.js';
+import type { ModelPart } from '../model/part.js';
 import type { EngineName, Precision, Reporter } from '../model/settings.js';
 import type { NetworkDefinition } from '../model/speculator/blocks.js';
 import type { SmallModel } from '../model/speculator/design.js';
-import type { Selection } from '../model/weights/convert.js';
+import type { WeightSelection } from '../model/weights/convert.js';
 import type { StoredWeights } from '../model/weights/weight-file.js';
-import type { Model, ModelOptions } from './model.js';
+import type { Capabilities, Model, ModelOptions } from './model.js';
 
 /** Which engine runs a model, and on what. */
 export interface EngineSpec {
@@ -19,15 +20,6 @@ export interface EngineSpec {
 
 /** How the targets of the first release round, and any that does not say. See `arithmeticOf`. */
 export const ONNX_ARITHMETIC = 'onnx-1';
-
-export interface Capabilities {
-  /** Whether all of a cache's keys and values are in this process's memory, to be read or written. */
-  readonly exportsCache: boolean;
-  /** Whether a forked cache shares its prefix's memory, in place of copying it. */
-  readonly sharesPrefixes: boolean;
-  /** Whether a speculator can draft there. */
-  readonly runsSpeculators: boolean;
-}
 
 /** What a model will be able to do. This loads no engine, so plans can ask it. */
 export function capabilitiesOf({ engine, device = CPU }: Omit<EngineSpec, 'threads'>, shards = 1): Capabilities {
@@ -45,7 +37,7 @@ export interface Conversion {
   readonly cacheDir: string;
   readonly folder: string;
   /** For a shard. */
-  readonly select?: Selection | undefined;
+  readonly select?: WeightSelection | undefined;
   readonly reporter: Reporter;
 }
 
@@ -71,7 +63,7 @@ export interface InferenceEngine {
     folder: string,
     reporter: Reporter,
   ): Promise<StoredWeights>;
-  loadModel(part: Part, weights: StoredWeights, options: ModelOptions): Promise<Model>;
+  loadModel(part: ModelPart, weights: StoredWeights, options: ModelOptions): Promise<Model>;
   /** A network always runs on the CPU. */
   loadNetwork(weights: StoredWeights, definition: NetworkDefinition): Promise<Network>;
 }

@@ -119,7 +119,7 @@ export interface Row {
 }
 
 /** One sequence's share of a pass: at least one row. Unused slots between its rows are overwritten. */
-export interface PassEntry {
+export interface PassInput {
   readonly cache: KvCache;
   readonly rows: readonly Row[];
 }

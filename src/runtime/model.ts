@@ -1,13 +1,21 @@
 // A decoder as everything above the runtime sees it, whichever engine runs it.
 import type { HiddenState } from '../model/embedder.js';
 import type { Architecture } from '../model/families/architecture.js';
-import type { Part } from '../model/part.js';
+import type { ModelPart } from '../model/part.js';
 import type { StoredWeights } from '../model/weights/weight-file.js';
-import type { Capabilities } from './engine.js';
-import { CacheMeter, type KvCache, type PassEntry } from './kv-cache.js';
-import type { Collective } from './parallel/collective.js';
-import { type Placement, SCRATCH_SLOTS, SequenceCache } from './sequence-cache.js';
+import type { Collective } from './collective.js';
+import { CacheMeter, type KvCache, type PassInput } from './kv-cache.js';
+import { SCRATCH_SLOTS, SequenceCache, type SlotPlacement } from './sequence-cache.js';
 import { type Stage, stagesOf } from './stages.js';
+
+export interface Capabilities {
+  /** Whether all of a cache's keys and values are in this process's memory, to be read or written. */
+  readonly exportsCache: boolean;
+  /** Whether a forked cache shares its prefix's memory, in place of copying it. */
+  readonly sharesPrefixes: boolean;
+  /** Whether a speculator can draft there. */
+  readonly runsSpeculators: boolean;
+}
 
 export interface ModelOptions {
   /** The most sequences in one pass. */
@@ -25,7 +33,7 @@ export interface ModelOptions {
 }
 
 /** The hidden state before `layer`, for every row of the pass. A hook may change it. */
-export interface Cut extends HiddenState {
+export interface LayerState extends HiddenState {
   readonly layer: number;
 }
 
@@ -59,7 +67,7 @@ export abstract class Model {
   private readonly group: Collective | undefined;
 
   protected constructor(
-    protected readonly part: Part,
+    protected readonly part: ModelPart,
     readonly weights: StoredWeights,
     readonly capabilities: Capabilities,
     { sequences, states = [], cuts = [], group }: ModelOptions,
@@ -76,10 +84,10 @@ export abstract class Model {
   abstract get bytesPerToken(): number;
   abstract newCache(maxSlots: number): KvCache;
   abstract release(): void;
-  protected abstract begin(entries: readonly PassEntry[]): ForwardPass;
+  protected abstract begin(entries: readonly PassInput[]): ForwardPass;
 
   /** Where a tree's nodes may sit. By default each takes the first free slot. */
-  protected get placement(): Placement {
+  protected get placement(): SlotPlacement {
     return (_, first) => first;
   }
 
@@ -89,7 +97,7 @@ export abstract class Model {
   }
 
   /** Runs the rows of several sequences at once, and writes their keys and values into their caches. */
-  async pass(entries: readonly PassEntry[], hook?: (cut: Cut) => Promise<void>): Promise<PassResult> {
+  async pass(entries: readonly PassInput[], hook?: (cut: LayerState) => Promise<void>): Promise<PassResult> {
     const { group } = this;
     const forward = this.begin(entries);
     let start = performance.now();
@@ -111,10 +119,10 @@ export abstract class Model {
   /** One pass over a whole text, with the logits after each of its last `logits` tokens. */
   async read(tokens: readonly number[], logits = tokens.length): Promise<PassResult> {
     const sequence = this.newSequence(tokens.length);
-    return this.pass([sequence.append(tokens, logits).takeEntry()]).finally(() => sequence.free());
+    return this.pass([sequence.append(tokens, logits).takeInput()]).finally(() => sequence.free());
   }
 
-  private async logitsByEntry(entries: readonly PassEntry[], padded: Float32Array): Promise<Float32Array[][]> {
+  private async logitsByEntry(entries: readonly PassInput[], padded: Float32Array): Promise<Float32Array[][]> {
     const asking = entries.map(({ rows }) => rows.filter((row) => row.logits));
     const count = asking.flat().length;
     const own = padded.subarray(0, count * this.weights.manifest.matrices.head!.rows);
@@ -126,7 +134,7 @@ export abstract class Model {
 }
 
 /** Writes a hidden state of all of a pass's rows into their caches. `index` is its place in the model's list. */
-export function keepState(entries: readonly PassEntry[], index: number, state: Float32Array): void {
+export function keepState(entries: readonly PassInput[], index: number, state: Float32Array): void {
   let offset = 0;
   for (const { cache, rows } of entries) {
     const slots = rows.map(({ slot }) => slot);

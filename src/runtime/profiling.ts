@@ -23,8 +23,8 @@ const arbitraryTokens = ({ architecture }: Model, count: number) =>
 export async function filledCache(model: Model, length: number): Promise<KvCache> {
   const sequence = model.newSequence(length);
   for (let done = 0; done < length; done += PREFILL_ROWS)
-    await model.pass([sequence.append(arbitraryTokens(model, Math.min(PREFILL_ROWS, length - done))).takeEntry()]);
-  return sequence.takeEntry().cache;
+    await model.pass([sequence.append(arbitraryTokens(model, Math.min(PREFILL_ROWS, length - done))).takeInput()]);
+  return sequence.takeInput().cache;
 }
 
 /** Siblings in the slots after the context, which cost the same as any tree. */

@@ -3,21 +3,19 @@
 import os from 'node:os';
 import path from 'node:path';
 import type { LatencyProfile } from '../decoding/latency-model.js';
-import type { CalibrationSpec } from '../model/arc/calibration-file.js';
 import { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { CPU, isPortable } from '../model/device.js';
-import type { ExitSpec } from '../model/exit/exit-design.js';
 import { digest } from '../model/files.js';
 import { isQuantised, type Precision } from '../model/settings.js';
-import { SpdDrafter } from '../model/speculator/spd.js';
+import { SpdCheckpoint } from '../model/speculator/spd.js';
 import { faultsIn } from '../model/weights/inspect.js';
 import { checkTensors } from '../model/weights/projections.js';
 import { weightsFolder } from '../model/weights/weights-folder.js';
+import { UNSHARDED } from './collective.js';
 import type { CostModelName } from './cost-models.js';
 import { capabilitiesOf, type EngineSpec } from './engine.js';
 import { labelOf } from './engines.js';
-import { ALONE } from './parallel/megatron.js';
 import { readProfile } from './profile-file.js';
 
 export interface RunnerSpec extends EngineSpec {
@@ -30,20 +28,9 @@ export interface RunnerSpec extends EngineSpec {
   /** The most sequences in one pass. */
   readonly sequences: number;
   readonly cacheDir: string;
-  /** Those that it makes features for. */
-  readonly speculators?: readonly SpeculatorSpec[];
-  readonly exit?: ExitSpec | undefined;
   readonly costModel?: CostModelName | undefined;
-  /** For ARC-Decode. */
-  readonly calibration?: CalibrationSpec | undefined;
   /** The target, if the source is an SPD drafter, which shares its embeddings and head. */
   readonly draftsFor?: ModelSource | undefined;
-}
-
-/** A trained drafter, part of which runs in the target. */
-export interface SpeculatorSpec {
-  readonly source: ModelSource;
-  readonly precision: Precision;
 }
 
 export interface KvLimits {
@@ -54,18 +41,20 @@ export interface KvLimits {
 }
 
 /** What a runner's weights are read from. With an SPD drafter, the checkpoint is its target's. */
-export interface Sources {
+export interface WeightSources {
   readonly checkpoint: Checkpoint;
-  readonly spd?: SpdDrafter | undefined;
+  readonly spd?: SpdCheckpoint | undefined;
+  /** Set if the model always runs as this many shards, as an SPD drafter's tracks do. */
+  readonly fixedShards?: number | undefined;
 }
 
 /** `onClose` is given what must be closed. */
-export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: () => void) => void): Sources {
+export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: () => void) => void): WeightSources {
   const checkpoint = new Checkpoint(draftsFor ?? source);
   onClose(() => checkpoint.close());
-  const spd = draftsFor && new SpdDrafter(source, checkpoint);
+  const spd = draftsFor && new SpdCheckpoint(source, checkpoint);
   if (spd) onClose(() => spd.close());
-  return { checkpoint, spd };
+  return { checkpoint, spd, fixedShards: spd?.tracks };
 }
 
 export function needsExactness({ role, precision }: RunnerSpec): boolean {
@@ -78,7 +67,7 @@ export function exportsCache(spec: RunnerSpec): boolean {
 }
 
 /** Where one shard's weights are cached. */
-export function partFolder(spec: RunnerSpec, source: { fingerprint: string }, { rank, count } = ALONE): string {
+export function partFolder(spec: RunnerSpec, source: { fingerprint: string }, { rank, count } = UNSHARDED): string {
   const { cacheDir, engine, precision, device = CPU } = spec;
   const blocks = device.provider !== 'cpu' && isQuantised(precision) ? '-blocks' : '';
   return `${weightsFolder(cacheDir, engine, source, precision)}${blocks}${count > 1 ? `-${rank}-of-${count}` : ''}`;
@@ -97,8 +86,8 @@ export function profileFile(folder: string, spec: RunnerSpec): string {
 export function preparedProfile(spec: RunnerSpec): LatencyProfile | undefined {
   const closers: (() => void)[] = [];
   try {
-    const { checkpoint, spd } = openSources(spec, (close) => closers.unshift(close));
-    const count = spd?.tracks ?? spec.shards ?? 1;
+    const { checkpoint, spd, fixedShards } = openSources(spec, (close) => closers.unshift(close));
+    const count = fixedShards ?? spec.shards ?? 1;
     const folders = Array.from({ length: count }, (_, rank) => partFolder(spec, spd ?? checkpoint, { rank, count }));
     const profile = readProfile(profileFile(folders[0]!, spec));
     // A shard that runs on another host has no folder here, which is no fault.

@@ -1,11 +1,11 @@
 import { ROOT } from '../decoding/token-tree.js';
-import type { KvCache, Move, PassEntry, Row } from './kv-cache.js';
+import type { KvCache, Move, PassInput, Row } from './kv-cache.js';
 
 /** How many slots past the committed tokens a draft may use. */
 export const SCRATCH_SLOTS = 1024;
 
 /** The slot, from `first` on, for a token at `position`; undefined if it can have none. */
-export type Placement = (position: number, first: number) => number | undefined;
+export type SlotPlacement = (position: number, first: number) => number | undefined;
 
 /** Copies of what a model keeps of a text's positions, a row for each. */
 export interface CachedRows {
@@ -38,7 +38,7 @@ export class SequenceCache {
 
   constructor(
     private readonly cache: KvCache,
-    private readonly place: Placement,
+    private readonly place: SlotPlacement,
     private committed = 0,
   ) {
     this.firstFree = committed;
@@ -120,7 +120,7 @@ export class SequenceCache {
     return nodes;
   }
 
-  takeEntry(): PassEntry {
+  takeInput(): PassInput {
     const rows = this.queued;
     this.queued = [];
     this.queuedSlots.clear();
@@ -207,7 +207,7 @@ export class SequenceCache {
       moves.push([slot, this.nodes[node]!.slot]);
     }
     this.cache.move(moves);
-    this.takeEntry();
+    this.takeInput();
   }
 
   private dropTree(): void {

@@ -1,5 +1,5 @@
 // Where a pass stops: to meet the other shards, or for its hook.
-import type { Part } from '../model/part.js';
+import type { ModelPart } from '../model/part.js';
 
 /** The blocks from `from` up to `to`. Block 2l is layer l's attention, and the next its MLP. */
 export interface Segment {
@@ -17,7 +17,7 @@ export interface Stage extends Segment {
   readonly cut: number | undefined;
 }
 
-export function stagesOf({ architecture, split }: Part, cuts: readonly number[], hasHead: boolean): Stage[] {
+export function stagesOf({ architecture, split }: ModelPart, cuts: readonly number[], hasHead: boolean): Stage[] {
   const blocks = 2 * architecture.layers.length;
   const everyBlock = Array.from({ length: blocks }, (_, block) => block + 1);
   const ends = split ? { megatron: everyBlock, tracks: [blocks / 2, blocks] }[split] : cuts.map((layer) => 2 * layer);

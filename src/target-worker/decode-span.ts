@@ -1,7 +1,7 @@
 import type { Failure } from '../errors.js';
+import { addTimings, NO_TIME } from '../requests/timing.js';
 import type { DecodeResponse } from '../services/grpc/messages.js';
 import { endSpan, type Span, startSpan } from '../services/telemetry/tracing.js';
-import { addTimings, NO_TIME } from '../services/timing.js';
 
 const MIRROR_COUNTS = {
   RENDEZVOUS_UNSPECIFIED: undefined,

@@ -1,25 +1,25 @@
 // Serves the files of the drafters that edge clients may download.
 import { createHash } from 'node:crypto';
 import { setImmediate as breathe } from 'node:timers/promises';
-import type { Shelved } from '../drafting/edge/bundle.js';
+import { writeAll } from '../concurrency/back-pressure.js';
+import type { DownloadableDrafter } from '../drafting/edge/bundle.js';
 import { failureOf, OutriderError } from '../errors.js';
-import type { Files, Piece } from '../model/checkpoint/excerpt.js';
+import type { ExcerptFiles, FileRange } from '../model/checkpoint/excerpt.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import type { DrafterServiceHandlers } from '../proto/outrider/v1/DrafterService.js';
-import { writeAll } from '../services/back-pressure.js';
 import { cancellationOf, finishAfter, toStatus } from '../services/grpc/calls.js';
 import type { FetchRequest, FetchResponse, ListDraftersResponse, OfferedFile } from '../services/grpc/messages.js';
 
-export interface ShelfSpec {
+export interface DownloadsSpec {
   readonly source: ModelSource;
-  readonly shelf?: readonly Shelved[];
+  readonly downloads?: readonly DownloadableDrafter[];
 }
 
-type SummedFile = OfferedFile & { readonly pieces: readonly Piece[] };
+type SummedFile = OfferedFile & { readonly pieces: readonly FileRange[] };
 
 /** This thread also carries the token channel, so it reads a piece at a time. */
-async function* read(pieces: readonly Piece[], offset = 0): AsyncGenerator<Uint8Array> {
+async function* read(pieces: readonly FileRange[], offset = 0): AsyncGenerator<Uint8Array> {
   let skip = offset;
   for (const piece of pieces) {
     if (skip < piece.bytes) yield await breathe(piece.read().subarray(Math.max(0, skip)));
@@ -27,7 +27,7 @@ async function* read(pieces: readonly Piece[], offset = 0): AsyncGenerator<Uint8
   }
 }
 
-async function summed(files: Files): Promise<SummedFile[]> {
+async function summed(files: ExcerptFiles): Promise<SummedFile[]> {
   const all: SummedFile[] = [];
   for (const [name, pieces] of Object.entries(files)) {
     const hash = createHash('sha256');
@@ -37,19 +37,19 @@ async function summed(files: Files): Promise<SummedFile[]> {
   return all;
 }
 
-export function drafterService({ source, shelf = [] }: ShelfSpec): DrafterServiceHandlers {
+export function drafterService({ source, downloads = [] }: DownloadsSpec): DrafterServiceHandlers {
   const bundles = new Map<string, Promise<Record<'target' | 'drafter', SummedFile[]>>>();
   let list: ListDraftersResponse | undefined;
 
-  const open = async (shelved: Shelved) => {
-    const { target, drafter } = (await import('../drafting/edge/bundle.js')).bundleOf(shelved, source);
+  const open = async (offered: DownloadableDrafter) => {
+    const { target, drafter } = (await import('../drafting/edge/bundle.js')).bundleOf(offered, source);
     return { target: await summed(target), drafter: await summed(drafter) };
   };
   const bundleNamed = async (name: string) => {
-    const shelved = shelf.find((each) => each.name === name);
-    if (!shelved)
+    const offered = downloads.find((each) => each.name === name);
+    if (!offered)
       throw new OutriderError('NOT_FOUND', `the drafter ${JSON.stringify(name.slice(0, 60))} is not on offer`);
-    if (!bundles.has(name)) bundles.set(name, open(shelved));
+    if (!bundles.has(name)) bundles.set(name, open(offered));
     return bundles.get(name)!;
   };
   async function* parts({ drafter, sha256, offset }: FetchRequest): AsyncGenerator<FetchResponse> {
@@ -63,7 +63,7 @@ export function drafterService({ source, shelf = [] }: ShelfSpec): DrafterServic
     ListDrafters(_, respond) {
       list ??= {
         modelIdentity: modelIdentity(source),
-        drafters: shelf.map((each) => ({
+        drafters: downloads.map((each) => ({
           name: each.name,
           speculator: each.kind === 'speculator' ? weightsIdentity(each.source) : '',
         })),

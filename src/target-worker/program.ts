@@ -1,8 +1,8 @@
-import type { WorkerProgram } from '../services/worker.js';
-import type { TargetInput, TargetOutput } from './target-engine.js';
+import type { WorkerProgram } from '../worker/start-worker.js';
+import type { TargetInput, TargetOutput } from './loop/target-loop.js';
 
 export const TARGET_WORKER: WorkerProgram<TargetInput, TargetOutput> = {
   role: 'target-worker',
-  engineEntry: new URL('./engine-main.js', import.meta.url),
+  loopEntry: new URL('./loop-main.js', import.meta.url),
   importServices: async () => (await import('./service.js')).targetServices,
 };

@@ -2,18 +2,18 @@ import type { ServerDuplexStream, ServerWritableStream } from '@grpc/grpc-js';
 import type { Failure } from '../errors.js';
 import type { TargetWorkerServiceHandlers } from '../proto/outrider/v1/TargetWorkerService.js';
 import type { TokenChannelServiceHandlers } from '../proto/outrider/v1/TokenChannelService.js';
-import type { ClusterCredentials } from '../services/credentials.js';
-import type { EngineThread } from '../services/engine-thread.js';
 import { CANCELLED, finish } from '../services/grpc/calls.js';
 import type { DecodeRequest, DecodeResponse, ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import type { Services } from '../services/grpc/server.js';
+import type { ClusterCredentials } from '../services/network/credentials.js';
+import type { LoopThread } from '../worker/loop-thread.js';
 import { DecodeSpan } from './decode-span.js';
-import { drafterService, type ShelfSpec } from './drafter-service.js';
-import type { TargetInput, TargetOutput } from './target-engine.js';
+import { type DownloadsSpec, drafterService } from './drafter-service.js';
+import type { TargetInput, TargetOutput } from './loop/target-loop.js';
 
 /** Carries calls to the engine and its answers back. An answer for a call that has ended is dropped. */
 export function targetServices(
-  engine: EngineThread<TargetInput, TargetOutput>,
+  engine: LoopThread<TargetInput, TargetOutput>,
   _: ClusterCredentials,
   spec: object,
 ): Services {
@@ -68,5 +68,5 @@ export function targetServices(
       }
     },
   };
-  return { TargetWorkerService, TokenChannelService, DrafterService: drafterService(spec as ShelfSpec) };
+  return { TargetWorkerService, TokenChannelService, DrafterService: drafterService(spec as DownloadsSpec) };
 }

@@ -16,13 +16,13 @@ const [MIN_TEXT_TOKENS, TEXT_TOKENS] = [64, 256];
 /** A step's few trees give a noisy gradient, which at the usual rate undoes earlier training. */
 const RATES = { usual: 0.0015, trees: 0.0003 };
 
-export interface Job {
+export interface TrainingJob {
   /** Of all that a run's samples and weights depend on. Only a run of the same may go on from them. */
   readonly identity: string;
   readonly fields: object;
 }
 
-export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Checkpoint): Job {
+export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Checkpoint): TrainingJob {
   const { drafter, tli, tracks, streams, seed, minutes, steps = null, device, diskGb } = options;
   const { objective, beams, alignment } = options;
   const blocks = { block_size: options.blockSize, block_losses: options.blockLoss };

@@ -1,6 +1,6 @@
 import { z } from 'zod';
-import { listOf, oneOf, option, real, text, type Values, whole } from '../services/options/option.js';
-import { STACK_OPTIONS } from '../services/options/stack.js';
+import { listOf, oneOf, option, real, text, type Values, whole } from '../options/option.js';
+import { STACK_OPTIONS } from '../options/stack.js';
 
 const device = {
   ...text('DEVICE'),

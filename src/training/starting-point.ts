@@ -1,14 +1,16 @@
 // The speculator that `outrider train --from` trains further.
+
 import fs from 'node:fs';
 import path from 'node:path';
-import { refuseUntrained, SHIPPED_KINDS, shippedFor } from '../drafting/find-speculator.js';
+import { SHIPPED_KINDS, shippedFor } from '../drafting/find-speculator.js';
+import { refuseUntrained } from '../drafting/setup/find-trained.js';
 import { invalid, OutriderError } from '../errors.js';
 import { weightsIdentity } from '../model/checkpoint/identity.js';
 import { type ModelSource, WEIGHTS } from '../model/checkpoint/layout.js';
 import { digest } from '../model/files.js';
 import { isTrainedFor, readSpeculatorConfig, sharedFeaturesOf, targetNameOf } from '../model/speculator/layout.js';
 import { refuseUnfinishedTraining } from '../model/speculator/training-folder.js';
-import { fieldOf, flagOf } from '../services/options/option.js';
+import { fieldOf, flagOf } from '../options/option.js';
 import { growsTrees, type TrainOptions } from './options.js';
 
 /** A speculator's config has those of these that its kind takes. */

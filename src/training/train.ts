@@ -10,7 +10,7 @@ import { withLock } from '../model/lock.js';
 import type { Reporter } from '../model/settings.js';
 import { WORK_FOLDER } from '../model/speculator/training-folder.js';
 import { ensureWeights } from '../runtime/onnx/weights.js';
-import { defaultCacheDir, defaultThreads, hubSettings } from '../services/environment.js';
+import { defaultCacheDir, defaultThreads, hubSettings } from '../services/process/environment.js';
 import { jobOf } from './job.js';
 import type { TrainingInputs } from './openings.js';
 import type { TrainOptions } from './options.js';

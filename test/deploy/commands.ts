@@ -1,5 +1,5 @@
-import { COMMANDS } from '../../src/cli/commands.js';
-import { flagOf, settle, variableOf } from '../../src/services/options/option.js';
+import { COMMANDS } from '../../src/cli/commands/index.js';
+import { flagOf, settle, variableOf } from '../../src/options/option.js';
 
 /** What is wrong with a container's flags and variables, if anything. A misspelt variable would pass unnoticed. */
 export function settingsFault([command, ...args], env) {

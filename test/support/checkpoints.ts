@@ -4,10 +4,11 @@ import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { resolveModel } from '../../src/model/checkpoint/resolve.js';
 import { isPortable } from '../../src/model/device.js';
 import { SILENT } from '../../src/model/settings.js';
-import { loadPart } from '../../src/runtime/parallel/load-part.js';
-import { ALONE } from '../../src/runtime/parallel/megatron.js';
-import { loadRunner } from '../../src/runtime/runner.js';
-import { defaultThreads, hubSettings } from '../../src/services/environment.js';
+import { loadWithAddOns } from '../../src/runner/add-ons.js';
+import { loadRunner } from '../../src/runner/runner.js';
+import { UNSHARDED } from '../../src/runtime/collective.js';
+import { defaultThreads, hubSettings } from '../../src/services/process/environment.js';
+import { loadPart } from '../../src/sharding/load-part.js';
 import { range, seeded } from './random.js';
 
 export const FIXTURES = path.join(import.meta.dirname, '..', 'fixtures');
@@ -108,7 +109,7 @@ export function randomLlama({
 export async function loadModel(folder, precision = 'f32', options = {}) {
   const { threads = Math.min(2, defaultThreads()), device, engine, sequences = 4, ...extras } = options;
   const spec = specOf(folder, { precision, threads, device, sequences, ...(engine && { engine }) });
-  return loadPart(spec, { checkpoint: new Checkpoint(spec.source) }, ALONE, extras, SILENT);
+  return loadPart(spec, { checkpoint: new Checkpoint(spec.source) }, UNSHARDED, extras, SILENT);
 }
 
 export function specOf(folder, more = {}) {
@@ -126,6 +127,12 @@ export function specOf(folder, more = {}) {
 
 export function runnerOf(folder, precision = 'f32', role = 'target', sequences = 4) {
   return loadRunner(specOf(folder, { precision, role, sequences }), SILENT);
+}
+
+/** A runner that carries its add-ons, as `targetOf` takes it. */
+export async function runnerWithAddOns(spec) {
+  const { runner, addOns } = await loadWithAddOns(spec, SILENT);
+  return { ...runner, addOns };
 }
 
 export function largestDifference(a, b) {

@@ -1,7 +1,9 @@
-// The real target engine and drafting loop, joined in memory in place of gRPC.
+// The real target loop and drafting loop, joined in memory in place of gRPC.
 import { NEUTRAL_SAMPLING, sample } from '../../src/decoding/sampler.js';
-import { DraftLoop } from '../../src/drafting/draft-loop.js';
-import { TargetEngine } from '../../src/target-worker/target-engine.js';
+import { DraftLoop } from '../../src/drafting/loop/draft-loop.js';
+import { TargetLoop } from '../../src/target-worker/loop/target-loop.js';
+
+export const targetOf = (runner) => ({ runner, addOns: runner.addOns ?? { encoders: [] } });
 
 export function sequenceOf(prompt, count, sampling = {}, id = 'a') {
   const settled = { ...NEUTRAL_SAMPLING, ...sampling };
@@ -25,7 +27,7 @@ export async function decodePlainly(model, { tokens: prompt, promptLength, maxLe
   const tokens = [...prompt];
   const cache = model.newSequence();
   do {
-    const { logits } = await model.pass([cache.append(tokens.slice(cache.length), 1).takeEntry()]);
+    const { logits } = await model.pass([cache.append(tokens.slice(cache.length), 1).takeInput()]);
     tokens.push(sample(logits[0][0], sampling, { tokens, promptLength, path: [] }));
   } while (tokens.length < maxLength && !sampling.endTokens.includes(tokens.at(-1)));
   cache.free();
@@ -59,8 +61,8 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
   let turn = 0;
   const post = ({ message }, deliver) =>
     wire.push({ message, deliver, due: Math.max(wire.at(-1)?.due ?? 0, turn + lag()) });
-  const target = new TargetEngine(
-    runner,
+  const target = new TargetLoop(
+    targetOf(runner),
     (output) => {
       if (output.failure) throw new Error(output.failure.message);
       if (output.type === 'exchange') {
@@ -76,7 +78,7 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
       results[output.call].cachedTokens = output.response.cachedTokens;
     },
     limits,
-    { flush: () => onFlush?.(lastDown), timeline: options.timeline },
+    { flush: () => onFlush?.(lastDown), recorder: options.timeline },
   );
   const loop = new DraftLoop(
     drafters,
@@ -87,9 +89,9 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
       post(output, () => target.receive({ ...output, stream: 0 }));
     },
     overlap,
-    { flush() {}, timeline: options.drafts },
+    { flush() {}, recorder: options.drafts },
   );
-  jobs.forEach(({ sequence, logprobs, treePolicy = 'auto', treeSize, candidates }, call) => {
+  jobs.forEach(({ sequence, logprobs, drafter = 'auto', treePolicy = 'auto', treeSize, candidates }, call) => {
     target.receive({
       type: 'decode',
       call,
@@ -99,7 +101,7 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
       loop.receive({
         type: 'draft',
         handle: call,
-        request: { sequence, drafter: 'auto', treePolicy, treeSize, candidates },
+        request: { sequence, drafter, treePolicy, treeSize, candidates },
       });
   });
   const deliver = (may = () => true) => {

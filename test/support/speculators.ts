@@ -1,11 +1,12 @@
 import path from 'node:path';
-import { loadDrafters } from '../../src/drafting/load-drafter.js';
+import { loadDrafters } from '../../src/drafting/setup/load-drafters.js';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { SILENT } from '../../src/model/settings.js';
+import { SpdCheckpoint } from '../../src/model/speculator/spd.js';
 import { Speculator } from '../../src/model/speculator/speculator.js';
-import { loadRunner } from '../../src/runtime/runner.js';
+import { loadRunner } from '../../src/runner/runner.js';
 import { DraftModel } from '../../src/runtime/speculators/draft-model.js';
-import { CACHE, ENGINE, FIXTURES, readJson, sourceOf, specOf, TINY_VOCAB } from './checkpoints.js';
+import { CACHE, ENGINE, FIXTURES, readJson, runnerWithAddOns, sourceOf, specOf, TINY_VOCAB } from './checkpoints.js';
 import { range } from './random.js';
 
 /** The draft whose logits are compared: it starts after ORIGIN, and follows TEXT for DEPTH rows. */
@@ -16,19 +17,22 @@ export const storedSpeculator = (name) => path.join(FIXTURES, 'speculators', nam
 
 export function targetWith(model, folders, precision = 'f32') {
   const speculators = folders.map((folder) => ({ source: sourceOf(folder), precision }));
-  return loadRunner(specOf(model, { precision, speculators }), SILENT);
+  return runnerWithAddOns(specOf(model, { precision, speculators }));
 }
 
 export function trainedSpec(model, folder, { reader = false, precision = 'f32', name = 'trained' } = {}) {
   const target = { source: sourceOf(model), cacheDir: CACHE };
-  return { kind: 'speculator', name, source: sourceOf(folder), precision, target, engine: ENGINE, threads: 1, reader };
+  return { name, source: sourceOf(folder), precision, target, engine: ENGINE, threads: 1, reader };
 }
+
+export const speculatorSpec = (trained) => ({ kind: 'speculator', name: trained.name, speculators: [trained] });
 
 export const draftersOf = (drafters, corpus) =>
   loadDrafters({ drafters, engine: ENGINE, context: { vocabSize: TINY_VOCAB }, corpus });
 
-export function spdRunner(model, folder) {
-  return loadRunner(specOf(folder, { role: 'drafter', draftsFor: sourceOf(model) }), SILENT);
+export async function spdRunner(model, folder) {
+  const runner = await loadRunner(specOf(folder, { role: 'drafter', draftsFor: sourceOf(model) }), SILENT);
+  return { ...runner, spd: new SpdCheckpoint(sourceOf(folder), runner.checkpoint) };
 }
 
 /** An SPD drafter's rows of that draft, and then those of the lookahead streams at its first. */
@@ -38,7 +42,7 @@ async function spdLogits(model, folder) {
   const streams = range(runner.spd.streams).map((stream) => TEXT[ORIGIN + 1] + (stream + 1) * TINY_VOCAB);
   for (const chain of [TEXT.slice(ORIGIN + 2, ORIGIN + 1 + DEPTH), streams])
     chain.reduce((parent, token) => cache.branch(parent, token), -1);
-  const [rows] = (await runner.model.pass([cache.takeEntry()])).logits;
+  const [rows] = (await runner.model.pass([cache.takeInput()])).logits;
   runner.release();
   return rows.map((row) => [...row]);
 }
@@ -54,10 +58,10 @@ export async function servedLogits(
   const speculator = new Speculator(sourceOf(folder), new Checkpoint(sourceOf(model)));
   const drafter = await DraftModel.load(speculator, { engine: ENGINE, precision: 'f32', cacheDir: CACHE, threads: 1 });
   const [read, sequence] = [runner.model.newSequence(), drafter.newSequence(text.length)];
-  await runner.model.pass([read.append(text).takeEntry()]);
+  await runner.model.pass([read.append(text).takeInput()]);
   let rows;
   for (const last of [...earlier, origin]) {
-    const features = runner.encoders[0].encode(read.along(), sequence.known, last + 1);
+    const features = runner.addOns.encoders[0].encode(read.along(), sequence.known, last + 1);
     for (const [index, view] of sequence.adopt(sequence.known, last + 1 - sequence.known).entries())
       view.set(features[index]);
     rows = drafter.block(sequence, text.slice(0, last + 2));

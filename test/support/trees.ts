@@ -15,7 +15,7 @@ export async function checkTrees(model, cases, tolerance, reference = model) {
   for (const [lane, { length, shape }] of cases.entries()) {
     const prompt = randomTokens(length, TINY_VOCAB, lane + length);
     const cache = model.newSequence();
-    if (length > 1) await model.pass([cache.append(prompt.slice(0, -1)).takeEntry()]);
+    if (length > 1) await model.pass([cache.append(prompt.slice(0, -1)).takeInput()]);
     cache.append(prompt.slice(-1), 1);
     const paths = [[]];
     for (const [index, choice] of shape.entries()) {
@@ -24,7 +24,7 @@ export async function checkTrees(model, cases, tolerance, reference = model) {
     }
     lanes.push({ prompt, cache, paths });
   }
-  const { logits } = await model.pass(lanes.map(({ cache }) => cache.takeEntry()));
+  const { logits } = await model.pass(lanes.map(({ cache }) => cache.takeInput()));
   const compare = async (row, tokens) => {
     expect(largestDifference(row, (await reference.read(tokens, 1)).logits[0][0])).toBeLessThanOrEqual(tolerance);
   };
@@ -33,7 +33,7 @@ export async function checkTrees(model, cases, tolerance, reference = model) {
     cache.keep(paths.at(-1));
     const fork = cache.fork(cache.length);
     cache.free();
-    await compare((await model.pass([fork.append([9], 1).takeEntry()])).logits[0][0], [...prompt, ...paths.at(-1), 9]);
+    await compare((await model.pass([fork.append([9], 1).takeInput()])).logits[0][0], [...prompt, ...paths.at(-1), 9]);
     fork.free();
   }
   expect(model.caches.bytes).toBe(0);

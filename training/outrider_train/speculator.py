@@ -1,4 +1,4 @@
-"""The speculator folder. docs/training.md describes the format."""
+"""The speculator folder. docs/methods/training.md describes the format."""
 
 import json
 from pathlib import Path

@@ -8,7 +8,7 @@ import { type Contestant, requestOf, type Task } from '../contestant.js';
 import type { BenchOptions } from '../options.js';
 
 /** One server, and what its clients are given. */
-export interface Field {
+export interface EdgeServer {
   readonly address: string;
   readonly precision: Precision;
   readonly options: BenchOptions;
@@ -16,7 +16,7 @@ export interface Field {
 }
 
 /** An edge client, and the link that it has to itself. */
-export interface Edge {
+export interface LinkedClient {
   readonly draft: string;
   readonly network: string;
   readonly link: SimulatedLink;
@@ -24,9 +24,9 @@ export interface Edge {
 }
 
 function contestant(
-  { precision }: Field,
+  { precision }: EdgeServer,
   traits: Pick<Contestant, 'name' | 'kind' | 'stop'>,
-  { network, link }: Pick<Edge, 'network' | 'link'>,
+  { network, link }: Pick<LinkedClient, 'network' | 'link'>,
   generate: (task: Task) => Promise<Completion>,
 ): Contestant {
   const run = async (task: Task) => {
@@ -46,7 +46,7 @@ function contestant(
 }
 
 /** What a user would do without an edge client: stream the server's plain decoding over the same link. */
-export async function streamingContestant(field: Field, network: string): Promise<Contestant> {
+export async function streamingContestant(field: EdgeServer, network: string): Promise<Contestant> {
   const link = new SimulatedLink(network);
   const client = new OutriderClient(await link.open(field.address));
   const stop = async () => {
@@ -58,7 +58,11 @@ export async function streamingContestant(field: Field, network: string): Promis
   );
 }
 
-export async function connectEdge({ address, options, log }: Field, draft: string, network: string): Promise<Edge> {
+export async function connectEdge(
+  { address, options, log }: EdgeServer,
+  draft: string,
+  network: string,
+): Promise<LinkedClient> {
   const link = new SimulatedLink(network);
   const { draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = options;
   const settings = { draft, draftPrecision, draftThreads, draftDevice: draftDevice[0], corpus, cacheDir };
@@ -66,7 +70,7 @@ export async function connectEdge({ address, options, log }: Field, draft: strin
 }
 
 /** The default mode, then lock-step with each of the tree options. They share the client, which the first one closes. */
-export function edgeContestants(field: Field, edge: Edge): Contestant[] {
+export function edgeContestants(field: EdgeServer, edge: LinkedClient): Contestant[] {
   const { draft, client, link } = edge;
   const stop = () => client.close().finally(() => link.close());
   const modes = field.options.treePolicy.flatMap((treePolicy) =>

@@ -1,19 +1,19 @@
 // Edge clients against streamed plain decoding: one server, as users start it, and a simulated link for each client.
-import { withoutReader } from '../../drafting/drafter-names.js';
+import { withoutReader } from '../../drafting/setup/drafter-names.js';
 import { invalid } from '../../errors.js';
 import { parseDevice } from '../../model/device.js';
-import { loadRunner } from '../../runtime/runner.js';
-import { pinTo } from '../../services/affinity.js';
+import { loadRunner } from '../../runner/runner.js';
 import { parseProfile } from '../../services/link/profile.js';
+import { pinTo } from '../../services/process/affinity.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { Contestant } from '../contestant.js';
 import type { BenchOptions } from '../options.js';
 import { race } from '../race.js';
 import { RoleProcess } from '../role-process.js';
-import { type BenchInputs, settingOf } from '../setting.js';
-import { connectEdge, type Edge, edgeContestants, streamingContestant } from './contestants.js';
+import { type BenchInputs, settingOf } from '../setup.js';
+import { connectEdge, edgeContestants, type LinkedClient, streamingContestant } from './contestants.js';
 import {
-  type Finish,
+  type FinishedTexts,
   finishAlone,
   finishedByTarget,
   type OfflineFigures,
@@ -60,8 +60,8 @@ export async function runEdgeBench(options: BenchOptions, inputs: BenchInputs, l
   const server = startServer(options, drafts);
   const [contestants, edges, finishes, outages] = [
     [] as Contestant[],
-    [] as Edge[],
-    [] as Finish[],
+    [] as LinkedClient[],
+    [] as FinishedTexts[],
     [] as OutageFigures[],
   ];
   let links: EdgeReport['links'];

@@ -1,23 +1,23 @@
 // Mixture of Attentions' Table 4, with the target's log-likelihood in place of a benchmark's score.
 import { logprobsOf } from '../../decoding/logprobs.js';
 import { median } from '../../decoding/median.js';
-import type { Runner } from '../../runtime/runner.js';
+import type { Runner } from '../../runner/runner.js';
 import { requestOf } from '../contestant.js';
-import type { Sample } from '../race.js';
+import type { RaceResult } from '../race.js';
 import { selfRepetition } from '../self-repetition.js';
-import type { Edge } from './contestants.js';
+import type { LinkedClient } from './contestants.js';
 
 /** Real outages take seconds, so they are tried on this many prompts. */
 const OUTAGES = { prompts: 2, ms: 2500 };
 
 /** Texts that were finished after the first few of plain decoding's tokens. */
-export interface Finish {
+export interface FinishedTexts {
   readonly after: number;
   readonly drafter: string;
-  readonly texts: readonly { readonly sample: Sample; readonly rest: readonly number[] }[];
+  readonly texts: readonly { readonly sample: RaceResult; readonly rest: readonly number[] }[];
 }
 
-export interface OfflineFigures extends Omit<Finish, 'texts'> {
+export interface OfflineFigures extends Omit<FinishedTexts, 'texts'> {
   /** Under the target, for each token after the cut. */
   readonly logLikelihood: number;
   /** The median. A loop is likely, and no good. */
@@ -31,7 +31,7 @@ export interface OutageFigures {
   readonly changedTexts: number;
 }
 
-const taskOf = ({ prompt, tokens, temperature, seed }: Sample) => ({
+const taskOf = ({ prompt, tokens, temperature, seed }: RaceResult) => ({
   prompt: prompt.tokens,
   count: tokens.length,
   temperature,
@@ -39,8 +39,12 @@ const taskOf = ({ prompt, tokens, temperature, seed }: Sample) => ({
 });
 
 /** With the last token before the cut as a private suffix, a drafter has just what it would have if the link fell there. */
-export async function finishAlone({ client, draft }: Edge, plain: readonly Sample[], after: number): Promise<Finish> {
-  const texts: Finish['texts'][number][] = [];
+export async function finishAlone(
+  { client, draft }: LinkedClient,
+  plain: readonly RaceResult[],
+  after: number,
+): Promise<FinishedTexts> {
+  const texts: FinishedTexts['texts'][number][] = [];
   for (const sample of plain) {
     const [task, known] = [taskOf(sample), sample.tokens.slice(0, after)];
     const request = requestOf({ ...task, prompt: [...task.prompt, ...known.slice(0, -1)], count: task.count - after });
@@ -49,11 +53,11 @@ export async function finishAlone({ client, draft }: Edge, plain: readonly Sampl
   return { after, drafter: draft, texts };
 }
 
-export function finishedByTarget(plain: readonly Sample[], after: number): Finish {
+export function finishedByTarget(plain: readonly RaceResult[], after: number): FinishedTexts {
   return { after, drafter: 'no outage', texts: plain.map((sample) => ({ sample, rest: sample.tokens.slice(after) })) };
 }
 
-export async function score({ model }: Runner, { texts, ...finish }: Finish): Promise<OfflineFigures> {
+export async function score({ model }: Runner, { texts, ...finish }: FinishedTexts): Promise<OfflineFigures> {
   let [sum, count] = [0, 0];
   const repetition: number[] = [];
   for (const { sample, rest } of texts) {
@@ -68,8 +72,8 @@ export async function score({ model }: Runner, { texts, ...finish }: Finish): Pr
 
 /** Cuts the link after this many tokens, and restores it. The text should be as if nothing had happened. */
 export async function tryOutages(
-  { client, link, draft }: Edge,
-  plain: readonly Sample[],
+  { client, link, draft }: LinkedClient,
+  plain: readonly RaceResult[],
   after: number,
 ): Promise<OutageFigures[]> {
   const figures: OutageFigures[] = [];

@@ -1,6 +1,6 @@
 import type { Contestant } from '../contestant.js';
-import type { Sample } from '../race.js';
-import type { Setting } from '../setting.js';
+import type { RaceResult } from '../race.js';
+import type { BenchSetup } from '../setup.js';
 import { type Figures, summarise } from '../summary.js';
 import { type Columns, fixed, table } from '../table.js';
 import type { OfflineFigures, OutageFigures } from './offline.js';
@@ -13,7 +13,7 @@ export interface LinkFigures extends Figures {
   readonly bytesDown: number;
 }
 
-export type EdgeReport = Setting['heading'] & {
+export type EdgeReport = BenchSetup['heading'] & {
   readonly links: readonly {
     readonly network: string;
     readonly temperature: number;
@@ -24,7 +24,7 @@ export type EdgeReport = Setting['heading'] & {
   readonly outages: readonly OutageFigures[];
 };
 
-export function linkSections(all: readonly Contestant[], samples: readonly Sample[]): EdgeReport['links'] {
+export function linkSections(all: readonly Contestant[], samples: readonly RaceResult[]): EdgeReport['links'] {
   return [...new Set(all.map(({ device }) => device!))].flatMap((network) => {
     const contestants = all.filter(({ device }) => device === network);
     const sections = summarise(
@@ -36,7 +36,7 @@ export function linkSections(all: readonly Contestant[], samples: readonly Sampl
         const own = samples.filter(
           (sample) => sample.contestant === contestants[index] && sample.temperature === temperature,
         );
-        const sum = (of: (sample: Sample) => number) => own.reduce((total, sample) => total + of(sample), 0);
+        const sum = (of: (sample: RaceResult) => number) => own.reduce((total, sample) => total + of(sample), 0);
         const passes = sum(({ rounds }) => rounds);
         const [bytesUp, bytesDown] = [sum(({ bytes }) => bytes!.up) / passes, sum(({ bytes }) => bytes!.down) / passes];
         return { ...each, passes: passes / own.length, bytesUp, bytesDown };

@@ -4,9 +4,9 @@ import { median } from '../../decoding/median.js';
 import { invalid } from '../../errors.js';
 import type { Precision } from '../../model/settings.js';
 import { plainStack } from '../configurations.js';
-import type { Contestant, Run, Task } from '../contestant.js';
+import type { Contestant, MeasuredRun, Task } from '../contestant.js';
 import { type Columns, fixed } from '../table.js';
-import { scratchCluster, type Trial, taskAt, withContestants } from './trial.js';
+import { type LoadTrial, scratchCluster, taskAt, withContestants } from './trial.js';
 
 /** Short, so that the prefill's noise does not hide a few milliseconds. */
 const SHORT_PROMPT = 8;
@@ -43,17 +43,17 @@ export const PREFIX_COLUMNS: Columns<PrefixFigures> = {
 };
 
 /** Runs each task on both, taking turns to go first. */
-async function pairs([a, b]: readonly Contestant[], tasks: readonly Task[]): Promise<[Run, Run][]> {
-  const results: [Run, Run][] = [];
+async function pairs([a, b]: readonly Contestant[], tasks: readonly Task[]): Promise<[MeasuredRun, MeasuredRun][]> {
+  const results: [MeasuredRun, MeasuredRun][] = [];
   for (const [index, task] of tasks.entries()) {
     const [first, second] = index % 2 ? [b!, a!] : [a!, b!];
-    const runs: [Run, Run] = [(await first.run([task]))[0]!, (await second.run([task]))[0]!];
+    const runs: [MeasuredRun, MeasuredRun] = [(await first.run([task]))[0]!, (await second.run([task]))[0]!];
     results.push(index % 2 ? [runs[1], runs[0]] : runs);
   }
   return results;
 }
 
-export function measureRedis(trial: Trial, precision: Precision): Promise<RedisFigures> {
+export function measureRedis(trial: LoadTrial, precision: Precision): Promise<RedisFigures> {
   const { options, prompts } = trial;
   const plain = plainStack(options, precision);
   const service = privateSettings({ redis: options.redis, cluster: scratchCluster() });
@@ -76,7 +76,7 @@ export function measureRedis(trial: Trial, precision: Precision): Promise<RedisF
   });
 }
 
-export function measurePrefix(trial: Trial, precision: Precision): Promise<PrefixFigures[]> {
+export function measurePrefix(trial: LoadTrial, precision: Precision): Promise<PrefixFigures[]> {
   const { options, prompts } = trial;
   const text = prompts.flatMap(({ tokens }) => tokens);
   if (text.length < 2 * PREFIXES_A_ROUND * options.rounds)

@@ -2,18 +2,18 @@ import { invalid } from '../../errors.js';
 import type { Precision } from '../../model/settings.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { BenchOptions } from '../options.js';
-import { type BenchInputs, type Setting, settingOf } from '../setting.js';
+import { type BenchInputs, type BenchSetup, settingOf } from '../setup.js';
 import { type Columns, table } from '../table.js';
 import { measurePrefix, measureRedis, PREFIX_COLUMNS, REDIS_COLUMNS } from './latencies.js';
 import { measureNeighbour, NEIGHBOUR_COLUMNS } from './neighbour.js';
 import { SOAK_COLUMNS, soak } from './soak.js';
 import { measureStreams, STREAM_COLUMNS } from './streams.js';
-import type { Trial } from './trial.js';
+import type { LoadTrial } from './trial.js';
 
 function test<Row>(
   title: string,
   columns: Columns<Row>,
-  run: (trial: Trial, precision: Precision) => Promise<Row | Row[]>,
+  run: (trial: LoadTrial, precision: Precision) => Promise<Row | Row[]>,
 ) {
   return { run, section: (rows: readonly unknown[]) => `## ${title}\n\n${table(columns, rows as Row[])}` };
 }
@@ -26,7 +26,7 @@ const TESTS = {
   soak: test('Soak', SOAK_COLUMNS, soak),
 };
 
-export type LoadReport = Setting['heading'] & { readonly tests: Partial<Record<keyof typeof TESTS, unknown[]>> };
+export type LoadReport = BenchSetup['heading'] & { readonly tests: Partial<Record<keyof typeof TESTS, unknown[]>> };
 
 export async function runLoad(options: BenchOptions, inputs: BenchInputs, log: Log): Promise<LoadReport> {
   const needy = options.load.find((name) => name === 'redis' || name === 'soak');

@@ -12,7 +12,7 @@ import { RoleProcess } from '../role-process.js';
 import { type Columns, fixed, megabytes } from '../table.js';
 import { HostileClient, LARGE_AND_LEGAL } from './hostile-client.js';
 import { scrape } from './scrape.js';
-import { scratchCluster, type Trial, taskAt } from './trial.js';
+import { type LoadTrial, scratchCluster, taskAt } from './trial.js';
 
 const GOALS = { healthMs: 250, bytes: 500e6 };
 const SCRAPE_MS = 100;
@@ -82,7 +82,7 @@ async function healthTimes(url: string, signal: AbortSignal): Promise<number[]> 
   return (await once(probe, 'message'))[0];
 }
 
-export async function measureNeighbour(trial: Trial, precision: Precision): Promise<NeighbourFigures> {
+export async function measureNeighbour(trial: LoadTrial, precision: Precision): Promise<NeighbourFigures> {
   const { options, prompts, log } = trial;
   const { model, cacheDir, threads, redis, draft, attackSeconds } = options;
   const keys = { hostile: randomUUID(), other: randomUUID() };

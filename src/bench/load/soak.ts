@@ -4,12 +4,12 @@ import { OutriderClient } from '../../client/client.js';
 import type { Request } from '../../client/types.js';
 import { median } from '../../decoding/median.js';
 import type { Precision } from '../../model/settings.js';
-import { defaultThreads } from '../../services/environment.js';
+import { defaultThreads } from '../../services/process/environment.js';
 import { RedisConnection } from '../../services/redis/connection.js';
 import { RoleProcess } from '../role-process.js';
 import { type Columns, megabytes } from '../table.js';
 import { scrape } from './scrape.js';
-import { scratchCluster, type Trial, taskAt } from './trial.js';
+import { type LoadTrial, scratchCluster, taskAt } from './trial.js';
 
 const CLIENTS = 24;
 /** Requests repeat after this many, so that each has an undisturbed run to be compared with. */
@@ -77,7 +77,7 @@ export async function play(
   return tokens.some((token, at) => token !== expected[at]) ? 'doubled' : outcome;
 }
 
-export async function soak(trial: Trial, precision: Precision): Promise<SoakFigures> {
+export async function soak(trial: LoadTrial, precision: Precision): Promise<SoakFigures> {
   const { options, log } = trial;
   const { model, cacheDir, requests, threads = Math.ceil(defaultThreads() / 2) } = options;
   const shared = { model, precision, cacheDir, threads, redis: options.redis, cluster: scratchCluster() };

@@ -3,10 +3,10 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { median } from '../../decoding/median.js';
 import type { Precision } from '../../model/settings.js';
 import { plainStack } from '../configurations.js';
-import type { Contestant, Run } from '../contestant.js';
+import type { Contestant, MeasuredRun } from '../contestant.js';
 import { SETTLE_MS } from '../race.js';
 import { type Columns, fixed } from '../table.js';
-import { type Trial, taskAt, withContestants } from './trial.js';
+import { type LoadTrial, taskAt, withContestants } from './trial.js';
 
 export interface StreamFigures {
   readonly name: string;
@@ -40,7 +40,7 @@ export const STREAM_COLUMNS: Columns<StreamFigures> = {
 
 interface Tally {
   wallMs: number;
-  readonly runs: Run[];
+  readonly runs: MeasuredRun[];
 }
 
 /** The prompts in waves of each size, ordered so that every size is spread over the whole run. */
@@ -52,7 +52,8 @@ export function wavesOf(total: number, sizes: readonly number[]): { from: number
 }
 
 function figuresOf(tallies: Map<Contestant, Map<number, Tally>>, sizes: readonly number[]): StreamFigures[] {
-  const sum = (runs: readonly Run[], part: (run: Run) => number) => runs.reduce((total, run) => total + part(run), 0);
+  const sum = (runs: readonly MeasuredRun[], part: (run: MeasuredRun) => number) =>
+    runs.reduce((total, run) => total + part(run), 0);
   const speed = ({ runs, wallMs }: Tally) => (1000 * sum(runs, ({ tokens }) => tokens.length)) / wallMs;
   const plain = [...tallies.values()][0]!;
   const fewest = plain.get(sizes[0]!)!;
@@ -75,7 +76,7 @@ function figuresOf(tallies: Map<Contestant, Map<number, Tally>>, sizes: readonly
   );
 }
 
-export function measureStreams(trial: Trial, precision: Precision): Promise<StreamFigures[]> {
+export function measureStreams(trial: LoadTrial, precision: Precision): Promise<StreamFigures[]> {
   const { options, prompts, log } = trial;
   const sizes = [...new Set(options.streams)].sort((a, b) => a - b);
   const maxBatch = sizes.at(-1)!;
@@ -86,7 +87,7 @@ export function measureStreams(trial: Trial, precision: Precision): Promise<Stre
   }));
   return withContestants(trial, stacks, async (contestants) => {
     await trial.addPeers(contestants, precision, maxBatch);
-    const blank = () => new Map(sizes.map((size) => [size, { wallMs: 0, runs: [] as Run[] }]));
+    const blank = () => new Map(sizes.map((size) => [size, { wallMs: 0, runs: [] as MeasuredRun[] }]));
     const tallies = new Map(contestants.map((contestant) => [contestant, blank()]));
     const total = maxBatch * Math.max(1, Math.floor((options.rounds * prompts.length) / maxBatch));
     for (const { from, size } of wavesOf(total, sizes)) {

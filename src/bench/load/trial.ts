@@ -5,9 +5,9 @@ import type { Configuration } from '../configurations.js';
 import type { Contestant, Task } from '../contestant.js';
 import type { BenchOptions } from '../options.js';
 import { ownContestant } from '../own-contestant.js';
-import type { Setting } from '../setting.js';
+import type { BenchSetup } from '../setup.js';
 
-export interface Trial extends Setting {
+export interface LoadTrial extends BenchSetup {
   readonly options: BenchOptions;
   readonly log: Log;
 }
@@ -15,7 +15,7 @@ export interface Trial extends Setting {
 export const scratchCluster = (): string => `bench-${randomUUID().slice(0, 8)}`;
 
 /** The prompts in a ring, each turn with a seed of its own, at the last of the temperatures. */
-export function taskAt({ prompts, options }: Trial, index: number): Task {
+export function taskAt({ prompts, options }: LoadTrial, index: number): Task {
   const { maxTokens: count, seed, temperature } = options;
   return {
     prompt: prompts[index % prompts.length]!.tokens,
@@ -27,7 +27,7 @@ export function taskAt({ prompts, options }: Trial, index: number): Task {
 
 /** Starts these stacks, one at a time, and warms them up. `use` may add to the list; all are stopped after it. */
 export async function withContestants<T>(
-  trial: Trial,
+  trial: LoadTrial,
   stacks: readonly Configuration[],
   use: (contestants: Contestant[]) => Promise<T>,
 ): Promise<T> {

@@ -3,7 +3,7 @@ import type { Activity } from '../../services/grpc/messages.js';
 import type { Figures } from '../summary.js';
 import { type Columns, fixed, table } from '../table.js';
 import { type FallbackCurve, KAPPAS } from './fallbacks.js';
-import { ASSUMPTIONS, type Projection } from './projection.js';
+import { ASSUMPTIONS, type SpeedProjection } from './projection.js';
 import type { TimedRound } from './rounds.js';
 
 const [WIDTH, BAR_CELLS] = [90, 10];
@@ -73,8 +73,8 @@ export function fallbackText(curves: readonly FallbackCurve[]): string[] {
   ];
 }
 
-export function projectionText(rows: readonly Projection[]): string[] {
-  const columns: Columns<Projection> = {
+export function projectionText(rows: readonly SpeedProjection[]): string[] {
+  const columns: Columns<SpeedProjection> = {
     'Target, drafter': ({ name }) => name,
     'Target ms': ({ targetMs }) => fixed(targetMs, 1),
     'Draft ms': ({ draftMs }) => fixed(draftMs, 1),

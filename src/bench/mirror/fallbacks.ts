@@ -1,17 +1,17 @@
 // Mirror-SD's Fig. 7, on a fixed trace: how often the token that ends a round is not among the early exit's best κ.
 // That is the fallback rate of the paper's own mode, if there were time to roll out every branch.
 
-import { findAdapter } from '../../coordinator/exit-plan.js';
 import { NEUTRAL_SAMPLING, rank } from '../../decoding/sampler.js';
+import { findAdapter } from '../../launch/exit-plan.js';
 import { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { adapterLayers, type ExitSpec } from '../../model/exit/exit-design.js';
 import type { Reporter } from '../../model/settings.js';
+import { UNSHARDED } from '../../runtime/collective.js';
 import type { Model } from '../../runtime/model.js';
-import { loadPart } from '../../runtime/parallel/load-part.js';
-import { ALONE } from '../../runtime/parallel/megatron.js';
 import type { RunnerSpec } from '../../runtime/runner-spec.js';
 import { ExitHead } from '../../runtime/speculators/exit-head.js';
-import type { Sample } from '../race.js';
+import { loadPart } from '../../sharding/load-part.js';
+import type { RaceResult } from '../race.js';
 import { stepLengths } from './rounds.js';
 
 export const KAPPAS = [1, 2, 4, 8, 16, 32];
@@ -26,12 +26,12 @@ export interface FallbackCurve {
 }
 
 /** For each exit, how many of its candidates come before the token that ends each round. */
-async function ranksIn(model: Model, heads: readonly ExitHead[], sample: Sample): Promise<number[][]> {
+async function ranksIn(model: Model, heads: readonly ExitHead[], sample: RaceResult): Promise<number[][]> {
   const { prompt, temperature, seed, timelines } = sample;
   const [text, promptLength] = [[...prompt.tokens, ...sample.tokens], prompt.tokens.length];
   const cache = model.newSequence(text.length);
   while (cache.length < text.length - 1)
-    await model.pass([cache.append(text.slice(0, -1).slice(cache.length, cache.length + READ_ROWS)).takeEntry()]);
+    await model.pass([cache.append(text.slice(0, -1).slice(cache.length, cache.length + READ_ROWS)).takeInput()]);
   let end = promptLength - 1;
   // The first token comes from the prefill, and no round follows the last.
   const ends = stepLengths(timelines!)
@@ -61,7 +61,7 @@ async function ranksIn(model: Model, heads: readonly ExitHead[], sample: Sample)
 export async function measureFallbacks(
   spec: RunnerSpec,
   adapterName: string,
-  trace: readonly Sample[],
+  trace: readonly RaceResult[],
   reporter: Reporter,
 ): Promise<FallbackCurve[]> {
   const { source } = spec;
@@ -78,7 +78,7 @@ export async function measureFallbacks(
     const heads: ExitHead[] = [];
     for (const exit of exits) heads.push(await ExitHead.load(exit, checkpoint, spec));
     const states = [...new Set(exits.map(({ layer }) => layer))];
-    const model = await loadPart({ ...spec, device: undefined }, { checkpoint }, ALONE, { states }, reporter);
+    const model = await loadPart({ ...spec, device: undefined }, { checkpoint }, UNSHARDED, { states }, reporter);
     loaded.push(...heads, model);
     const byText: number[][][] = [];
     for (const sample of trace) byText.push(await ranksIn(model, heads, sample));

@@ -20,7 +20,7 @@ const STACKS = [
   { name: '1 A100, 1 A100', shards: 1, tracks: 1, target: 1.9e9, drafter: 1.9e9 },
 ];
 
-export interface Projection {
+export interface SpeedProjection {
   readonly name: string;
   readonly targetMs: number;
   readonly draftMs: number;
@@ -29,7 +29,7 @@ export interface Projection {
   readonly mirror: number;
 }
 
-export function project(): Projection[] {
+export function project(): SpeedProjection[] {
   const tau = chainScores(1, CHANCE, WINDOW).reduce((sum, score) => sum + score, 1);
   return STACKS.map(({ name, shards, tracks, target, drafter }) => {
     const targetMs = TARGET_BYTES / shards / target + (shards > 1 ? 2 * TARGET_LAYERS * CROSSING_MS : 0);

@@ -1,21 +1,21 @@
 // Turns an edge client's `draft` into a drafter on this machine.
 
 import path from 'node:path';
-import { isModule, STACKED, WITH_READER, withoutReader } from '../../drafting/drafter-names.js';
-import { chooseDrafters, type DraftingSpec } from '../../drafting/drafter-spec.js';
 import { SHIPPED_KINDS } from '../../drafting/find-speculator.js';
+import { chooseDrafters, type DraftingSpec } from '../../drafting/setup/choose-drafters.js';
+import { isModule, STACKED, WITH_READER, withoutReader } from '../../drafting/setup/drafter-names.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { weightsIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
 import { SILENT } from '../../model/settings.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
+import { only, settle } from '../../options/option.js';
+import { STACK_OPTIONS } from '../../options/stack.js';
 import { chooseEngine } from '../../runtime/engines.js';
-import { deviceOf } from '../../services/affinity.js';
-import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/environment.js';
 import type { OfferedDrafter } from '../../services/grpc/messages.js';
-import { only, settle } from '../../services/options/option.js';
-import { STACK_OPTIONS } from '../../services/options/stack.js';
+import { deviceOf } from '../../services/process/affinity.js';
+import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/process/environment.js';
 import { fetchDrafter } from './download.js';
 import type { EdgeClientOptions } from './types.js';
 import type { Uplink } from './uplink.js';
@@ -104,7 +104,7 @@ export async function chooseDrafter(
       engine,
       threads,
       device,
-      corpus: options.corpus,
+      options,
       hub: hubSettings(),
       reporter,
     },

@@ -17,7 +17,7 @@ const [MAX_FRUITLESS_TRIES, RETRY_MS] = [5, 500];
 /** Smaller files are not reported. */
 const LARGE_BYTES = 5e6;
 
-export interface Download {
+export interface DrafterDownload {
   readonly uplink: Uplink;
   readonly drafter: string;
   readonly cacheDir: string;
@@ -37,7 +37,11 @@ function append(file: string, data: Uint8Array): void {
   }
 }
 
-async function fetchRest(partial: string, { name, bytes, sha256 }: OfferedFile, download: Download): Promise<void> {
+async function fetchRest(
+  partial: string,
+  { name, bytes, sha256 }: OfferedFile,
+  download: DrafterDownload,
+): Promise<void> {
   const { uplink, drafter, reporter, signal } = download;
   append(partial, Buffer.of());
   for (let fruitless = 0, offset = sizeOf(partial); offset < bytes; ) {
@@ -60,7 +64,7 @@ async function fetchRest(partial: string, { name, bytes, sha256 }: OfferedFile, 
   }
 }
 
-async function ensureFile(file: string, offered: OfferedFile, download: Download): Promise<void> {
+async function ensureFile(file: string, offered: OfferedFile, download: DrafterDownload): Promise<void> {
   if (await isWhole(file, offered)) return;
   if (fs.existsSync(file)) {
     download.reporter.info(`${file} is damaged: it does not match the server's checksum. Downloading it again…`);
@@ -78,7 +82,7 @@ async function ensureFile(file: string, offered: OfferedFile, download: Download
 }
 
 /** It is named for its content, so drafters that need the same tensors of the target share one. */
-async function ensureFolder(files: readonly OfferedFile[], download: Download): Promise<string | undefined> {
+async function ensureFolder(files: readonly OfferedFile[], download: DrafterDownload): Promise<string | undefined> {
   if (files.length === 0) return undefined;
   const odd = files.find(({ name }) => !/^\w[\w.-]*$/.test(name));
   if (odd)
@@ -96,7 +100,9 @@ async function ensureFolder(files: readonly OfferedFile[], download: Download): 
 }
 
 /** The folders of the target's part and of the drafter's own, if it has one. */
-export async function fetchDrafter(download: Download): Promise<{ target: string; drafter: string | undefined }> {
+export async function fetchDrafter(
+  download: DrafterDownload,
+): Promise<{ target: string; drafter: string | undefined }> {
   const { line } = download.uplink;
   const { target, drafter } = await unary<DescribeDrafterResponse>(
     (done) => line.drafters.DescribeDrafter({ name: download.drafter }, line.connection.metadata(), done),

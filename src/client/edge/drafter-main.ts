@@ -2,21 +2,21 @@
 // and threads can have one, although ONNX Runtime can be loaded in only one thread of a process.
 import { setPriority } from 'node:os';
 import { setImmediate as readMessages } from 'node:timers/promises';
-import type { DraftingSpec } from '../../drafting/drafter-spec.js';
+import { Notifier } from '../../concurrency/async.js';
 import { type EdgeInput, EdgeLoop } from '../../drafting/edge/edge-loop.js';
-import { loadDrafters } from '../../drafting/load-drafter.js';
-import { pinTo } from '../../services/affinity.js';
-import { Bell } from '../../services/async.js';
-import { runChild, tellParent } from '../../services/child.js';
+import type { DraftingSpec } from '../../drafting/setup/choose-drafters.js';
+import { loadDrafter, openResources } from '../../drafting/setup/load-drafters.js';
+import { pinTo } from '../../services/process/affinity.js';
+import { runChild, tellParent } from '../../services/process/run-child.js';
 
 /** Where the two share a core, the application's messages must not wait for a pass. */
 const NICENESS = 10;
 
 runChild<DraftingSpec>('outrider edge-drafter', async (spec) => {
   pinTo(spec.device);
-  const [drafter] = await loadDrafters(spec);
-  const loop = new EdgeLoop(drafter!, (output) => tellParent({ output }));
-  const [inbox, mail] = [[] as EdgeInput[], new Bell()];
+  const drafter = await loadDrafter(spec.drafters[0]!, await openResources(spec));
+  const loop = new EdgeLoop(drafter, (output) => tellParent({ output }));
+  const [inbox, mail] = [[] as EdgeInput[], new Notifier()];
   process.on('message', (input: EdgeInput) => {
     inbox.push(input);
     mail.ring();
@@ -26,7 +26,7 @@ runChild<DraftingSpec>('outrider edge-drafter', async (spec) => {
   } catch {
     // It is lower already.
   }
-  tellParent({ ready: drafter!.decodeAlone ? 'can go alone' : '' });
+  tellParent({ ready: drafter.decodeAlone ? 'can go alone' : '' });
   for (;;) {
     for (const input of inbox.splice(0)) await loop.receive(input);
     if (await loop.step()) await readMessages();

@@ -1,15 +1,15 @@
-import type { DraftingSpec } from '../../drafting/drafter-spec.js';
-import type { EdgeJobSpec, News } from '../../drafting/edge/edge-job.js';
+import type { EdgeJobSpec, ServerUpdate } from '../../drafting/edge/edge-job.js';
 import type { EdgeInput, EdgeOutput } from '../../drafting/edge/edge-loop.js';
+import type { DraftingSpec } from '../../drafting/setup/choose-drafters.js';
 import { OutriderError } from '../../errors.js';
 import { SILENT } from '../../model/settings.js';
-import { Child } from '../../services/child-process.js';
 import type { PackedTree } from '../../services/grpc/messages.js';
+import { ChildProgram } from '../../services/process/child-program.js';
 
 /** One sequence in the drafter's process. The caller ends it. */
-export interface Job {
+export interface DrafterProcessJob {
   onTree(tree: PackedTree): void;
-  hear(news: News): void;
+  hear(news: ServerUpdate): void;
   /** The drafter's own next token, if it has one. It never settles if the job fails. */
   decodeAlone(): Promise<number | undefined>;
   end(): void;
@@ -18,7 +18,7 @@ export interface Job {
 /** The application's side of its drafter. One that dies is started again for the next request. The caller stops it. */
 export class DrafterProcess {
   private readonly listeners = new Map<number, (output: EdgeOutput) => void>();
-  private child: Child | undefined;
+  private child: ChildProgram | undefined;
   private next = 0;
 
   constructor(private readonly spec: DraftingSpec) {}
@@ -30,11 +30,11 @@ export class DrafterProcess {
   }
 
   /** It must be ready. */
-  open(spec: EdgeJobSpec, onFailure: (error: OutriderError) => void): Job {
+  open(spec: EdgeJobSpec, onFailure: (error: OutriderError) => void): DrafterProcessJob {
     const id = this.next++;
     const send = (input: EdgeInput) => this.child?.send(input);
     let onToken = (_: number | undefined) => {};
-    const job: Job = {
+    const job: DrafterProcessJob = {
       onTree() {},
       hear: (news) => send({ job: id, type: 'news', news }),
       decodeAlone: () =>
@@ -57,9 +57,9 @@ export class DrafterProcess {
     await this.child?.kill();
   }
 
-  private start(): Child {
+  private start(): ChildProgram {
     const entry = new URL('./drafter-main.js', import.meta.url);
-    const child = new Child('drafter', entry, this.spec, { ...SILENT, warn() {} }, 'advanced');
+    const child = new ChildProgram('drafter', entry, this.spec, { ...SILENT, warn() {} }, 'advanced');
     child.onOutput = (output) => this.listeners.get((output as EdgeOutput).job)?.(output as EdgeOutput);
     void child.exited.then((failure) => {
       this.child = undefined;

@@ -1,19 +1,19 @@
+import { abortable, Notifier } from '../../concurrency/async.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { readArchitecture } from '../../model/families/index.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
+import { LINK_TIMEOUT } from '../../options/edge.js';
+import { option, settle, whole } from '../../options/option.js';
+import type { ServedModel } from '../../requests/validation.js';
 import { preparedProfile } from '../../runtime/runner-spec.js';
-import { abortable, Bell } from '../../services/async.js';
-import type { Offering } from '../../services/completion/request.js';
 import { CANCELLED, unary } from '../../services/grpc/calls.js';
 import type { DescribeModelResponse, ListDraftersResponse } from '../../services/grpc/messages.js';
-import { LINK_TIMEOUT } from '../../services/options/edge.js';
-import { option, settle, whole } from '../../services/options/option.js';
 import { deadlineOf } from '../connection.js';
 import { RESUME_MS } from '../resuming-stream.js';
 import { chooseDrafter } from './choose-drafter.js';
 import { DrafterProcess } from './drafter-process.js';
-import { EdgeRun, type RunContext } from './edge-run.js';
-import { orderOf } from './order.js';
+import { EdgeRun, type EdgeRunContext } from './edge-run.js';
+import { prepareEdgeRequest } from './prepare-request.js';
 import type { EdgeCallOptions, EdgeChunk, EdgeClientOptions, EdgeCompletion, EdgeRequest } from './types.js';
 import { Uplink } from './uplink.js';
 
@@ -47,8 +47,8 @@ export class EdgeClient {
   private closed = false;
 
   private constructor(
-    private readonly context: RunContext,
-    private readonly offering: Offering,
+    private readonly context: EdgeRunContext,
+    private readonly offering: ServedModel,
     /** Whether its drafter can write a text by itself. If not, it waits an outage out. */
     readonly canGoAlone: boolean,
   ) {}
@@ -62,14 +62,13 @@ export class EdgeClient {
       const [{ drafters, modelIdentity, ...chat }, { model, precision }] = await greet(direct, signal);
       const drafter = await chooseDrafter(direct, model, drafters, options);
       const [spec] = drafter.spec.drafters;
-      if (spec && 'runner' in spec && !preparedProfile(spec.runner))
-        reporter?.info(`Converting ${drafter.name} for this machine…`);
+      if (spec?.runner && !preparedProfile(spec.runner)) reporter?.info(`Converting ${drafter.name} for this machine…`);
       process = new DrafterProcess(drafter.spec);
       const loading = abortable(process.ready(), signal ?? new AbortController().signal);
       loading.catch(() => {});
       const architecture = readArchitecture(drafter.target);
       const tokenizer = new Tokenizer(drafter.target, chat);
-      const offering: Offering = {
+      const offering: ServedModel = {
         name: model,
         precision,
         architecture,
@@ -104,12 +103,12 @@ export class EdgeClient {
   /** The completion piece by piece. Leaving the loop early stops it. */
   async *stream(request: EdgeRequest, options: EdgeCallOptions = {}): AsyncGenerator<EdgeChunk> {
     if (this.closed) throw new OutriderError('FAILED_PRECONDITION', 'the client is closed');
-    const order = orderOf(request, this.offering);
+    const order = prepareEdgeRequest(request, this.offering);
     if (order.isPrivate && !this.canGoAlone)
       throw invalid(`${this.drafter} cannot write a text alone, as a private suffix needs; use another drafter`);
     const { control, end } = this.begin(options);
     // It goes on while the caller is busy: the target and the link will not wait.
-    const [chunks, news] = [[] as EdgeChunk[], new Bell()];
+    const [chunks, news] = [[] as EdgeChunk[], new Notifier()];
     const onChunk = (chunk: EdgeChunk) => {
       chunks.push(chunk);
       news.ring();

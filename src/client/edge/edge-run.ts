@@ -1,21 +1,21 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { abortable, endsWithin } from '../../concurrency/async.js';
 import { failureOf, OutriderError } from '../../errors.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
-import { abortable, endsWithin } from '../../services/async.js';
 import type { Start, Summary, TokenLogprobs } from '../../services/grpc/messages.js';
 import { outcomeOf } from '../wire.js';
 import type { ChosenDrafter } from './choose-drafter.js';
-import type { DrafterProcess, Job } from './drafter-process.js';
+import type { DrafterProcess, DrafterProcessJob } from './drafter-process.js';
 import { EdgeText } from './edge-text.js';
-import type { Order } from './order.js';
+import type { PreparedEdgeRequest } from './prepare-request.js';
 import type { EdgeChunk, EdgeOutcome } from './types.js';
 import type { Uplink } from './uplink.js';
-import { type Answer, FIRST_ANSWER_TIMEOUTS, Verification } from './verification.js';
+import { FIRST_ANSWER_TIMEOUTS, VerifyCall, type VerifyUpdate } from './verify-call.js';
 
 const REDIAL_MS = 200;
 
 /** What all of a client's requests share. */
-export interface RunContext {
+export interface EdgeRunContext {
   readonly uplink: Uplink;
   readonly process: DrafterProcess;
   readonly drafter: Pick<ChosenDrafter, 'name' | 'speculator'>;
@@ -36,7 +36,7 @@ export class EdgeRun {
   private readonly bytes = { up: 0, down: 0 };
   private readonly times = { start: performance.now(), first: 0, last: 0 };
   /** The drafter's side of the text as it stands. */
-  private job: Job;
+  private job: DrafterProcessJob;
   private requestId = '';
   /** The last call's, and the target's passes in earlier ones. */
   private summary: Summary | undefined;
@@ -46,8 +46,8 @@ export class EdgeRun {
   private down = false;
 
   constructor(
-    private readonly order: Order,
-    private readonly context: RunContext,
+    private readonly order: PreparedEdgeRequest,
+    private readonly context: EdgeRunContext,
     private readonly listener: RunListener,
     private readonly control: AbortController,
   ) {
@@ -141,7 +141,10 @@ export class EdgeRun {
       throw new OutriderError('FAILED_PRECONDITION', `${name} cannot write this text alone, as a private suffix needs`);
   }
 
-  private async *answers(job: Job, start: Pick<Start, 'written' | 'lockStep'>): AsyncGenerator<Answer> {
+  private async *answers(
+    job: DrafterProcessJob,
+    start: Pick<Start, 'written' | 'lockStep'>,
+  ): AsyncGenerator<VerifyUpdate> {
     const {
       uplink,
       drafter: { speculator },
@@ -149,7 +152,7 @@ export class EdgeRun {
       linkTimeoutMs,
     } = this.context;
     const named = { request: this.order.wire, modelIdentity, speculator, replaces: this.requestId };
-    const call = new Verification(uplink.line, { ...start, ...named }, this.bytes);
+    const call = new VerifyCall(uplink.line, { ...start, ...named }, this.bytes);
     job.onTree = this.order.isPrivate ? () => {} : (tree) => call.send(tree);
     try {
       yield* call.answers(linkTimeoutMs, this.control.signal);
@@ -220,7 +223,7 @@ export class EdgeRun {
     this.lostAt = undefined;
   }
 
-  private open(written: readonly number[]): Job {
+  private open(written: readonly number[]): DrafterProcessJob {
     const { request, lockStep } = this.order;
     const { prompt, maxLength, sampling, treePolicy, treeSize } = request;
     const sequence = { tokens: [...prompt, ...written], promptLength: prompt.length, maxLength, sampling };

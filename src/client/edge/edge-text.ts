@@ -1,13 +1,13 @@
 import type { Tokenizer } from '../../model/text/tokenizer.js';
-import { Completion, progressOf } from '../../services/completion/completion.js';
-import type { ValidRequest } from '../../services/completion/request.js';
+import { CompletionBuilder, progressOf } from '../../requests/completion/completion-builder.js';
+import type { ValidRequest } from '../../requests/validation.js';
 import type { FinishReason, Summary, TokenLogprobs } from '../../services/grpc/messages.js';
 import type { EdgeChunk, Stretch } from './types.js';
 
 /** An edge request's output: which of it the target has verified, and how to take the rest back. */
 export class EdgeText {
   readonly unverified: Stretch[] = [];
-  private completion: Completion;
+  private completion: CompletionBuilder;
   /** What has been given out since the last verified token. */
   private doubtful: { tokens: number; characters: number } | undefined;
 
@@ -15,7 +15,7 @@ export class EdgeText {
     private readonly request: ValidRequest,
     private readonly tokenizer: Tokenizer,
   ) {
-    this.completion = new Completion(request, tokenizer);
+    this.completion = new CompletionBuilder(request, tokenizer);
   }
 
   /** Set once it has ended. */
@@ -44,7 +44,7 @@ export class EdgeText {
     const withdrawn = correct ? this.doubtful : undefined;
     if (withdrawn) {
       const sound = progressOf(this.request.prompt.length, this.written(false));
-      this.completion = new Completion(this.request, this.tokenizer);
+      this.completion = new CompletionBuilder(this.request, this.tokenizer);
       this.completion.take(sound);
       this.unverified.pop();
     }

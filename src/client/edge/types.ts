@@ -1,6 +1,6 @@
 import type { EngineName, Precision, Reporter } from '../../model/settings.js';
+import type { EdgeOptions } from '../../options/edge.js';
 import type { SimulatedLink } from '../../services/link/simulated-link.js';
-import type { EdgeOptions } from '../../services/options/edge.js';
 import type { CallOptions, ClientOptions, GenerateOptions, Input, Outcome, Output } from '../types.js';
 
 export interface EdgeClientOptions extends ClientOptions {

@@ -14,7 +14,7 @@ const OPTIONS: ChannelOptions = {
 };
 
 /** One connection to one coordinator. */
-export class Line {
+export class CoordinatorConnection {
   readonly drafters: DrafterServiceClient;
   private readonly endpoint: Endpoint;
 
@@ -63,7 +63,7 @@ export const silence = (ms: number): OutriderError =>
  * address, so a line that has failed is never used again. The caller closes it.
  */
 export class Uplink {
-  line: Line;
+  line: CoordinatorConnection;
   private dialled = 0;
 
   /** `detours` are the addresses to dial in place of some. */
@@ -76,7 +76,7 @@ export class Uplink {
   }
 
   /** Turns to the next coordinator, unless another request has done so since this line failed. */
-  abandon(line: Line): void {
+  abandon(line: CoordinatorConnection): void {
     if (line !== this.line) return;
     line.connection.close();
     this.line = this.dial();
@@ -86,9 +86,9 @@ export class Uplink {
     this.line.connection.close();
   }
 
-  private dial(): Line {
+  private dial(): CoordinatorConnection {
     const at = this.dialled++ % this.addresses.length;
     const route = (address: string) => ({ via: this.detours.get(address), options: OPTIONS });
-    return new Line(new Connection(this.addresses.slice(at, at + 1), this.options, route));
+    return new CoordinatorConnection(new Connection(this.addresses.slice(at, at + 1), this.options, route));
   }
 }

@@ -1,20 +1,20 @@
+import { writeAll } from '../../concurrency/back-pressure.js';
 import { OutriderError } from '../../errors.js';
 import type { ChatSettings } from '../../model/text/tokenizer.js';
 import type { DrafterServiceHandlers } from '../../proto/outrider/v1/DrafterService.js';
 import type { EdgeServiceHandlers } from '../../proto/outrider/v1/EdgeService.js';
-import { writeAll } from '../../services/back-pressure.js';
 import { cancellationOf, finishAfter } from '../../services/grpc/calls.js';
-import type { Coordinator } from '../coordinator.js';
 import { runSession } from '../edge/session.js';
+import type { Coordinator } from '../requests/coordinator.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
-import type { Gate } from './gate.js';
+import type { ApiGate } from './gate.js';
 import { gated } from './gated.js';
 
 /** The services for edge clients. Any target speaks for all, so they should be started with the same --edge-draft. */
 export function edgeApi(
   coordinator: Coordinator,
   pool: WorkerPool,
-  gate: Gate,
+  gate: ApiGate,
   chat: ChatSettings,
 ): { EdgeService: EdgeServiceHandlers; DrafterService: DrafterServiceHandlers } {
   const { through, unary } = gated(gate);

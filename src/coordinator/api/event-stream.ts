@@ -1,7 +1,7 @@
 // An answer as server-sent events.
 import type { ServerResponse } from 'node:http';
-import type { Piece } from '../../services/completion/completion.js';
-import { stringifyWithSeeds } from '../../services/seed.js';
+import { stringifyWithSeeds } from '../../options/seed.js';
+import type { CompletionDelta } from '../../requests/completion/completion-builder.js';
 import { asOutriderError, openAiError } from './openai-error.js';
 import type { OpenAiResponse } from './openai-response.js';
 
@@ -20,7 +20,7 @@ export interface EventSettings {
 const event = (data: object, id?: string) => `data: ${stringifyWithSeeds(data)}\n${id ? `id: ${id}\n` : ''}\n`;
 
 export async function* eventsOf(
-  pieces: AsyncIterable<Piece>,
+  pieces: AsyncIterable<CompletionDelta>,
   response: OpenAiResponse,
   { includeUsage, withIds }: EventSettings,
 ): AsyncGenerator<string> {

@@ -1,14 +1,14 @@
 import { failureOf, OutriderError } from '../../errors.js';
-import { bearerToken, fingerprintOf } from '../../services/credentials.js';
+import { bearerToken, fingerprintOf } from '../../services/network/credentials.js';
 import type { Log } from '../../services/telemetry/log.js';
 import { carrierOf, endSpan, startSpan } from '../../services/telemetry/tracing.js';
-import type { Caller } from '../coordinator.js';
 import type { Metrics } from '../metrics.js';
+import type { Caller } from '../requests/coordinator.js';
 
 type Headers = { readonly authorization?: unknown };
 
 /** What every call to either API passes through: its key is checked, and it is traced, and counted if it fails. */
-export class Gate {
+export class ApiGate {
   private readonly owners: ReadonlySet<string>;
 
   /** With no keys, anyone may call. */

@@ -1,8 +1,8 @@
 import type { Metadata, ServerUnaryCall, sendUnaryData } from '@grpc/grpc-js';
 import { failureOf, OutriderError } from '../../errors.js';
 import { cancellationOf, toStatus } from '../../services/grpc/calls.js';
-import type { Caller } from '../coordinator.js';
-import type { Gate } from './gate.js';
+import type { Caller } from '../requests/coordinator.js';
+import type { ApiGate } from './gate.js';
 
 interface Gated {
   /** Rejects with an OutriderError. */
@@ -13,7 +13,7 @@ interface Gated {
 }
 
 /** Takes gRPC calls through the gate. */
-export function gated(gate: Gate): Gated {
+export function gated(gate: ApiGate): Gated {
   const through: Gated['through'] = (call, work) => {
     const name = call.getPath().slice(1);
     return gate.pass(name, call.metadata.getMap(), work).catch((error) => {

@@ -1,17 +1,17 @@
 import type { ServerWritableStream } from '@grpc/grpc-js';
+import { writeAll } from '../../concurrency/back-pressure.js';
 import { failureOf } from '../../errors.js';
 import type { GenerateServiceHandlers } from '../../proto/outrider/v1/GenerateService.js';
-import { writeAll } from '../../services/back-pressure.js';
 import { cancellationOf, finish, toStatus } from '../../services/grpc/calls.js';
 import type { GenerateResponse, RequestState } from '../../services/grpc/messages.js';
 import { DURABLE_HEADER, FINAL_HEADER, REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
 import { metadataOf } from '../../services/grpc/security.js';
-import type { Caller, Coordinator } from '../coordinator.js';
 import type { RawRequest } from '../intake/prepare.js';
 import type { Upload } from '../intake/upload.js';
-import { recommend } from '../recommend.js';
-import type { StoredRequest } from '../stored-request.js';
-import type { Gate } from './gate.js';
+import type { Caller, Coordinator } from '../requests/coordinator.js';
+import { recommend } from '../requests/recommend.js';
+import type { StoredRequest } from '../state/stored-request.js';
+import type { ApiGate } from './gate.js';
 import { gated } from './gated.js';
 
 /** The encoder takes a 64-bit field as digits too, and only those are exact. */
@@ -21,7 +21,7 @@ function withExactSeed(response: GenerateResponse): GenerateResponse {
 }
 
 /** `sendTimeout` is how many seconds a client may leave a stream unread. */
-export function grpcApi(coordinator: Coordinator, gate: Gate, sendTimeout: number): GenerateServiceHandlers {
+export function grpcApi(coordinator: Coordinator, gate: ApiGate, sendTimeout: number): GenerateServiceHandlers {
   const { through, unary } = gated(gate);
   const trailers = () =>
     metadataOf(undefined, coordinator.draining && coordinator.durable ? {} : { [FINAL_HEADER]: 'true' });

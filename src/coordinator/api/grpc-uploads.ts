@@ -3,13 +3,13 @@ import { type Metadata, ServerInterceptingCall, type ServerInterceptor, type Ser
 import { failureOf, OutriderError } from '../../errors.js';
 import { CANCELLED, toStatus } from '../../services/grpc/calls.js';
 import { UPLOAD_SECONDS, Upload, type UploadBudget } from '../intake/upload.js';
-import type { Gate } from './gate.js';
+import type { ApiGate } from './gate.js';
 
 /** The methods whose requests the intake decodes. Their handlers get an `Upload` in place of a message. */
 export const RAW_METHODS = ['Generate', 'Submit', 'Recommend'].map((name) => `/outrider.v1.GenerateService/${name}`);
 
 /** Callers with no valid key share one key's places, until their handlers refuse them. */
-function ownerOf(gate: Gate, metadata: Metadata): string {
+function ownerOf(gate: ApiGate, metadata: Metadata): string {
   try {
     return gate.ownerOf(metadata.getMap());
   } catch {
@@ -17,7 +17,7 @@ function ownerOf(gate: Gate, metadata: Metadata): string {
   }
 }
 
-export function admitUploads(gate: Gate, budget: UploadBudget): ServerInterceptor {
+export function admitUploads(gate: ApiGate, budget: UploadBudget): ServerInterceptor {
   return ({ path }, call) => {
     if (!path.startsWith('/outrider.')) return new ServerInterceptingCall(call);
     const ended = new AbortController();

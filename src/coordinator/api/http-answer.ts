@@ -1,12 +1,12 @@
 // Sends a request's answer over HTTP, whole or streamed, no faster than the client reads it.
 import type { ServerResponse } from 'node:http';
 import type { FastifyReply } from 'fastify';
+import { writeAll } from '../../concurrency/back-pressure.js';
 import { failureOf, OutriderError } from '../../errors.js';
-import { writeAll } from '../../services/back-pressure.js';
+import type { ApiOptions } from '../../options/service.js';
 import { REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
-import type { ApiOptions } from '../../services/options/service.js';
-import type { Coordinator } from '../coordinator.js';
-import type { StoredRequest } from '../stored-request.js';
+import type { Coordinator } from '../requests/coordinator.js';
+import type { StoredRequest } from '../state/stored-request.js';
 import { EVENT_STREAM_HEADERS, type EventSettings, errorEvent, eventsOf, keepAlive } from './event-stream.js';
 import { OpenAiResponse } from './openai-response.js';
 import { type PieceSource, wholeAnswer } from './whole-answer.js';

@@ -1,18 +1,18 @@
 import type { AddressInfo } from 'node:net';
 import { type FastifyInstance, type FastifyReply, type FastifyRequest, fastify } from 'fastify';
+import { endsWithin } from '../../concurrency/async.js';
 import { OutriderError } from '../../errors.js';
 import type { Overview } from '../../page/wire.js';
-import { isPortInUse, listenFailure } from '../../services/address.js';
-import { endsWithin } from '../../services/async.js';
 import type { RunningServer } from '../../services/grpc/server.js';
-import { PROBES, type Trouble } from '../../services/probes.js';
+import { isPortInUse, listenFailure } from '../../services/network/address.js';
+import { PROBES, type ReadinessCheck } from '../../services/network/probes.js';
 import type { Log } from '../../services/telemetry/log.js';
-import type { Coordinator } from '../coordinator.js';
 import { UPLOAD_SECONDS, Upload, type UploadBudget } from '../intake/upload.js';
 import type { Metrics } from '../metrics.js';
 import { noteConnection, takeTurn } from '../pacing.js';
+import type { Coordinator } from '../requests/coordinator.js';
 import { maxBodyBytes, type ServiceSettings } from '../settings.js';
-import type { Gate } from './gate.js';
+import type { ApiGate } from './gate.js';
 import { departureOf } from './http-answer.js';
 import { readBody } from './http-upload.js';
 import { asOutriderError, openAiError } from './openai-error.js';
@@ -28,10 +28,10 @@ const OPEN_ROUTES = new Set([...Object.keys(PROBES), ...PAGE_FILES.keys()]);
 
 export interface HttpParts {
   readonly coordinator: Coordinator;
-  readonly gate: Gate;
+  readonly gate: ApiGate;
   readonly uploads: UploadBudget;
   readonly metrics: Metrics;
-  readonly trouble: Trouble;
+  readonly trouble: ReadinessCheck;
   readonly overview: () => Promise<Overview>;
   readonly log: Log;
 }

@@ -1,6 +1,6 @@
 import type { IncomingMessage } from 'node:http';
+import { abortable } from '../../concurrency/async.js';
 import { invalid } from '../../errors.js';
-import { abortable } from '../../services/async.js';
 import type { Upload } from '../intake/upload.js';
 
 const tooLarge = (limit: number) =>

@@ -1,8 +1,8 @@
 import { childOf, ROOT } from '../../decoding/token-tree.js';
 import { tokenName } from '../../model/text/token-bytes.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
-import type { Round, Stretch } from '../../page/wire.js';
-import type { InspectedStep } from '../../services/completion/completion.js';
+import type { InspectedRound, WorkSpan } from '../../page/wire.js';
+import type { InspectedStep } from '../../requests/completion/completion-builder.js';
 import type { Activity } from '../../services/grpc/messages.js';
 
 const RENDEZVOUS = { RENDEZVOUS_HIT: 'hit', RENDEZVOUS_LATE: 'late', RENDEZVOUS_MISS: 'miss' } as const;
@@ -11,14 +11,14 @@ const NO_DETAIL = { tokens: [], parents: [], target: [], drafter: [] };
 
 const rounded = (ms: number) => Math.round(100 * ms) / 100;
 
-const stretchOf = ({ kind, startMs, endMs }: Activity): Stretch => ({
+const stretchOf = ({ kind, startMs, endMs }: Activity): WorkSpan => ({
   kind,
   start_ms: rounded(startMs),
   end_ms: rounded(endMs),
 });
 
 /** One of the target's steps, as `inspect` shows it. */
-export function roundOf({ step, output }: InspectedStep, tokenizer: Tokenizer): Round {
+export function roundOf({ step, output }: InspectedStep, tokenizer: Tokenizer): InspectedRound {
   const { tokens, accepted, drafter, rendezvous } = step;
   const detail = step.detail ?? NO_DETAIL;
   const path: (number | undefined)[] = [];

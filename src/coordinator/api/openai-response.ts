@@ -1,9 +1,9 @@
 // A request's pieces, in the shapes of OpenAI's completions and chat completions.
 import { tokenName } from '../../model/text/token-bytes.js';
-import { emptyPiece, type Piece } from '../../services/completion/completion.js';
-import type { Offering } from '../../services/completion/request.js';
+import { type CompletionDelta, emptyDelta } from '../../requests/completion/completion-builder.js';
+import type { ServedModel } from '../../requests/validation.js';
 import type { Summary } from '../../services/grpc/messages.js';
-import { promptTokensOf, type StoredRequest } from '../stored-request.js';
+import { promptTokensOf, type StoredRequest } from '../state/stored-request.js';
 import { roundOf } from './inspected-round.js';
 
 /** Words one request's answer, whole or as a stream's chunks. */
@@ -16,7 +16,7 @@ export class OpenAiResponse {
   /** `offsets` are where the client is resuming from. */
   constructor(
     private readonly request: StoredRequest,
-    private readonly offering: Pick<Offering, 'name' | 'tokenizer'>,
+    private readonly offering: Pick<ServedModel, 'name' | 'tokenizer'>,
     offsets: readonly number[],
   ) {
     this.chat = request.id.startsWith('chat');
@@ -37,12 +37,12 @@ export class OpenAiResponse {
    * What goes before a piece's chunk, if anything does. OpenAI's Python client counts the logprobs of a choice's first
    * chunk twice, so a chat with logprobs opens each choice with an empty one, as OpenAI's own server does.
    */
-  opening({ choice, logprobs }: Piece): object | undefined {
+  opening({ choice, logprobs }: CompletionDelta): object | undefined {
     if (!this.chat || logprobs.length === 0 || !this.isUnopened(choice)) return undefined;
-    return this.chunk(emptyPiece(choice));
+    return this.chunk(emptyDelta(choice));
   }
 
-  chunk(piece: Piece): object {
+  chunk(piece: CompletionDelta): object {
     const role = this.isUnopened(piece.choice) ? { role: 'assistant' } : {};
     const content = this.chat ? { delta: { ...role, content: piece.text } } : { text: piece.text };
     this.opened.add(piece.choice);
@@ -56,19 +56,19 @@ export class OpenAiResponse {
   }
 
   /** `pieces` has all of each choice as one piece, and `note` has seen their parts. */
-  whole(pieces: readonly Piece[]): object {
+  whole(pieces: readonly CompletionDelta[]): object {
     return { ...this.envelope(false), choices: pieces.map((piece) => this.choice(piece)), usage: this.usage() };
   }
 
   /** One of the `choices` of a whole answer. */
-  choice(piece: Piece): object {
+  choice(piece: CompletionDelta): object {
     const { text } = piece;
     const content = this.chat ? { message: { role: 'assistant', content: text, refusal: null } } : { text };
     return { ...this.fieldsOf(piece), ...content };
   }
 
   /** Counts a piece towards the usage. */
-  note({ choice, summary, offset }: Piece): void {
+  note({ choice, summary, offset }: CompletionDelta): void {
     this.offsets[choice] = Math.max(this.offsets[choice]!, offset);
     if (summary) this.summaries.set(choice, summary);
   }
@@ -83,7 +83,7 @@ export class OpenAiResponse {
     return { id, object, created: Math.floor(createdAt / 1000), model: this.offering.name };
   }
 
-  private fieldsOf(piece: Piece): object {
+  private fieldsOf(piece: CompletionDelta): object {
     const { choice, summary } = piece;
     const reason = summary && (summary.finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length');
     const asked = this.request.prompts[0]!.logprobs !== undefined;
@@ -103,7 +103,7 @@ export class OpenAiResponse {
     };
   }
 
-  private textLogprobs({ tokens, logprobs, starts }: Piece): object {
+  private textLogprobs({ tokens, logprobs, starts }: CompletionDelta): object {
     const name = (token: number) => tokenName(this.offering.tokenizer.bytesOf(token));
     const alternatives = logprobs.map(({ logprob, top }, at) => [...top, { token: tokens[at]!, logprob }]);
     return {
@@ -116,7 +116,7 @@ export class OpenAiResponse {
     };
   }
 
-  private chatLogprobs({ tokens, logprobs }: Piece): object {
+  private chatLogprobs({ tokens, logprobs }: CompletionDelta): object {
     const entry = ({ token, logprob }: { token: number; logprob: number }) => {
       const bytes = this.offering.tokenizer.bytesOf(token);
       return { token: tokenName(bytes), logprob, bytes: [...bytes] };

@@ -1,15 +1,15 @@
 import type { FastifyInstance, FastifyReply, FastifyRequest } from 'fastify';
 import { z } from 'zod';
 import { invalid } from '../../errors.js';
+import { fieldOf } from '../../options/option.js';
 import { REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
-import { fieldOf } from '../../services/options/option.js';
-import type { Caller, Coordinator } from '../coordinator.js';
 import { checkModel } from '../intake/openai-request.js';
 import type { RawRequest } from '../intake/prepare.js';
 import type { Upload } from '../intake/upload.js';
-import { recommend } from '../recommend.js';
-import type { StoredRequest } from '../stored-request.js';
-import type { Gate } from './gate.js';
+import type { Caller, Coordinator } from '../requests/coordinator.js';
+import { recommend } from '../requests/recommend.js';
+import type { StoredRequest } from '../state/stored-request.js';
+import type { ApiGate } from './gate.js';
 import { type AnswerTimes, type Delivery, departureOf, sendAnswer } from './http-answer.js';
 
 const FLAG = z.enum(['true', 'false']).optional();
@@ -37,7 +37,12 @@ function deliveryOf({ query, headers }: FastifyRequest): Delivery {
   };
 }
 
-export function addOpenAiRoutes(app: FastifyInstance, coordinator: Coordinator, gate: Gate, times: AnswerTimes): void {
+export function addOpenAiRoutes(
+  app: FastifyInstance,
+  coordinator: Coordinator,
+  gate: ApiGate,
+  times: AnswerTimes,
+): void {
   const created = Math.floor(Date.now() / 1000);
   const route = (method: 'GET' | 'POST' | 'DELETE', url: string, handler: Handler) =>
     app.route<{ Params: { id: string } }>({

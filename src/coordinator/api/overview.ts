@@ -1,6 +1,6 @@
 import type { Overview, WorkerHealth } from '../../page/wire.js';
-import { depthOf, type JobQueue } from '../../services/queue/job-queue.js';
-import type { Coordinator } from '../coordinator.js';
+import type { Coordinator } from '../requests/coordinator.js';
+import { depthOf, type JobQueue } from '../state/queue/job-queue.js';
 import { kvUsageOf } from '../workers/placement.js';
 import type { WorkerLink } from '../workers/worker-link.js';
 import type { WorkerPool } from '../workers/worker-pool.js';

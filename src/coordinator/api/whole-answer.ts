@@ -1,25 +1,26 @@
 // An answer that is not streamed. Its status depends on how the request ends, so nothing is sent until then. A large one
 // is not held in memory meanwhile: it is written by reading the request's log again, a few choices at a time.
-import { emptyPiece, type Piece } from '../../services/completion/completion.js';
-import { stringifyWithSeeds } from '../../services/seed.js';
-import type { ChoiceRange } from '../transcript.js';
+
+import { stringifyWithSeeds } from '../../options/seed.js';
+import { type CompletionDelta, emptyDelta } from '../../requests/completion/completion-builder.js';
+import type { ChoiceRange } from '../requests/transcript.js';
 import type { OpenAiResponse } from './openai-response.js';
 
 /** The most that is held at once, in units of `weightOf`. It comes to under a megabyte. */
 const MAX_HELD = 6000;
 
 /** Reads the request's pieces from the start: all of them, or those of some choices. */
-export type PieceSource = (choices?: ChoiceRange) => AsyncIterable<Piece>;
+export type PieceSource = (choices?: ChoiceRange) => AsyncIterable<CompletionDelta>;
 
 /** About one for each object that the piece holds. */
-function weightOf({ tokens, logprobs, steps = [] }: Piece): number {
+function weightOf({ tokens, logprobs, steps = [] }: CompletionDelta): number {
   const alternatives = logprobs.reduce((sum, { top }) => sum + 1 + top.length, 0);
   const nodes = steps.reduce((sum, { step }) => sum + 16 + (step.detail?.tokens.length ?? 0), 0);
   return tokens.length / 2 + alternatives + nodes;
 }
 
 /** Adds a piece to the one that holds its choice so far. */
-function gather(held: Map<number, Piece>, piece: Piece): void {
+function gather(held: Map<number, CompletionDelta>, piece: CompletionDelta): void {
   const whole = held.get(piece.choice)!;
   for (const field of ['tokens', 'logprobs', 'starts', 'steps'] as const)
     for (const item of piece[field] ?? []) (whole[field] as unknown[]).push(item);
@@ -70,7 +71,7 @@ async function* writeLarge(
   response: OpenAiResponse,
   read: PieceSource,
   weights: readonly number[],
-  endings: readonly Piece[],
+  endings: readonly CompletionDelta[],
 ): AsyncGenerator<string> {
   yield `${JSON.stringify(response.whole([])).replace(/"choices":\[\].*/s, '')}"choices":[`;
   for (let range = rangeFrom(0, weights); range.from < weights.length; range = rangeFrom(range.to, weights)) {
@@ -82,7 +83,7 @@ async function* writeLarge(
       });
       continue;
     }
-    const held = new Map(endings.slice(from, to).map(({ choice }) => [choice, emptyPiece(choice)]));
+    const held = new Map(endings.slice(from, to).map(({ choice }) => [choice, emptyDelta(choice)]));
     for await (const piece of read(range)) gather(held, piece);
     yield [...held.values()].map((piece) => stringifyWithSeeds(response.choice(piece))).join();
   }
@@ -94,9 +95,9 @@ export async function wholeAnswer(
   response: OpenAiResponse,
   read: PieceSource,
 ): Promise<string | AsyncIterable<string>> {
-  const endings = Array.from({ length: response.choices }, (_, choice) => emptyPiece(choice));
+  const endings = Array.from({ length: response.choices }, (_, choice) => emptyDelta(choice));
   const weights = endings.map(() => 0);
-  const held = new Map(endings.map(({ choice }) => [choice, emptyPiece(choice)]));
+  const held = new Map(endings.map(({ choice }) => [choice, emptyDelta(choice)]));
   let total = 0;
   for await (const piece of read()) {
     const weight = weightOf(piece);

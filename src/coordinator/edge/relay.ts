@@ -1,7 +1,7 @@
 import type { ClientDuplexStream } from '@grpc/grpc-js';
 import { packTokens } from '../../decoding/packed-tree.js';
 import { OutriderError } from '../../errors.js';
-import type { Piece } from '../../services/completion/completion.js';
+import type { CompletionDelta } from '../../requests/completion/completion-builder.js';
 import { fromStatus } from '../../services/grpc/calls.js';
 import type {
   ExchangeRequest,
@@ -11,7 +11,7 @@ import type {
   VerifyResponse,
 } from '../../services/grpc/messages.js';
 import { packFeatures } from '../../services/grpc/packed-features.js';
-import type { Seat } from '../stored-request.js';
+import type { SequenceLocation } from '../state/stored-request.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
 
 const HEARTBEAT_MS = 250;
@@ -29,7 +29,7 @@ export interface RelayEnds {
  * whichever has them first; the last ones and the summary come only by the log. The caller closes it.
  */
 export class Relay {
-  private seat: Seat | undefined;
+  private seat: SequenceLocation | undefined;
   private channel: ClientDuplexStream<ExchangeRequest, ExchangeResponse> | undefined;
   /** How many of the sequence's tokens the client has, and how many the log has told of. */
   private known: number;
@@ -59,7 +59,7 @@ export class Relay {
   }
 
   /** A second seat means that a target or a coordinator was lost. The client has all that a new start needs. */
-  attach(seat: Seat): void {
+  attach(seat: SequenceLocation): void {
     if (this.seat?.sequence === seat.sequence && this.seat.attempt === seat.attempt) return;
     if (this.seat) throw new OutriderError('UNAVAILABLE', 'the request has moved to another target worker');
     this.seat = seat;
@@ -89,7 +89,7 @@ export class Relay {
     this.channel?.write({ handle: 0, tree });
   }
 
-  report({ tokens, logprobs, summary }: Piece): void {
+  report({ tokens, logprobs, summary }: CompletionDelta): void {
     const news = this.news(this.logged, tokens);
     this.logged += tokens.length;
     if (news.tokens || logprobs.length > 0 || summary) this.send({ ...news, logprobs, summary });

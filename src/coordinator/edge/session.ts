@@ -1,11 +1,11 @@
 // One Verify call: an ordinary request in the queue, and a relay to whichever target gets it.
 import type { ServerDuplexStream } from '@grpc/grpc-js';
+import { Notifier } from '../../concurrency/async.js';
 import { invalid, OutriderError } from '../../errors.js';
-import { Bell } from '../../services/async.js';
 import { cancellationOf } from '../../services/grpc/calls.js';
 import type { ListDraftersResponse, Start, VerifyRequest, VerifyResponse } from '../../services/grpc/messages.js';
 import { v1 } from '../../services/grpc/protos.js';
-import type { Caller, Coordinator } from '../coordinator.js';
+import type { Caller, Coordinator } from '../requests/coordinator.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
 import { Relay } from './relay.js';
 
@@ -34,7 +34,7 @@ function check({ request, modelIdentity, speculator }: Start, offers: ListDrafte
 
 export async function runSession(call: Call, caller: Caller, context: SessionContext): Promise<void> {
   const { coordinator, pool } = context;
-  const [control, left, started] = [new AbortController(), cancellationOf(call), new Bell()];
+  const [control, left, started] = [new AbortController(), cancellationOf(call), new Notifier()];
   const { signal } = control;
   left.addEventListener('abort', () => control.abort(left.reason));
   let start: Start | undefined;

@@ -1,9 +1,9 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
+import { endsWithin } from '../../concurrency/async.js';
 import { type ErrorDetails, type Failure, invalid, OutriderError } from '../../errors.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
-import { endsWithin } from '../../services/async.js';
-import type { Offering } from '../../services/completion/request.js';
+import type { ServedModel } from '../../requests/validation.js';
 import type { PreparedRequest, RawRequest } from './prepare.js';
 
 /** Found from the package's root, so that it is the built file even when this one runs as TypeScript. */
@@ -18,7 +18,7 @@ export type ThreadSettings = Pick<Tokenizer, 'source' | 'settings'>;
 
 export interface ThreadJob {
   readonly raw: RawRequest;
-  readonly offering: Omit<Offering, 'tokenizer' | 'catalogues'>;
+  readonly offering: Omit<ServedModel, 'tokenizer' | 'catalogues'>;
 }
 
 export type ThreadReply = { prepared: PreparedRequest } | { failure: Failure; details: ErrorDetails };
@@ -31,7 +31,7 @@ export class IntakeThread {
   /** `maxMb` is the size of the largest request that it will get. */
   constructor(private readonly maxMb: number) {}
 
-  async prepare(raw: RawRequest, offering: Offering): Promise<PreparedRequest> {
+  async prepare(raw: RawRequest, offering: ServedModel): Promise<PreparedRequest> {
     const { tokenizer, catalogues: _, ...cloneable } = offering;
     this.busy = true;
     try {

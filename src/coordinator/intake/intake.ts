@@ -1,7 +1,8 @@
 // Where requests come in. A small one is prepared on the event loop, in its key's turn. A larger one goes to one of two
 // threads. A key gets one at a time, so the other is there for everyone else.
-import type { Offering } from '../../services/completion/request.js';
-import { FairSemaphore } from '../../services/fair-semaphore.js';
+
+import { FairSemaphore } from '../../concurrency/fair-semaphore.js';
+import type { ServedModel } from '../../requests/validation.js';
 import type { Log } from '../../services/telemetry/log.js';
 import { takeTurn } from '../pacing.js';
 import { IntakeThread } from './intake-thread.js';
@@ -30,7 +31,7 @@ export class Intake {
     this.threads = Array.from({ length: THREADS }, () => new IntakeThread(maxBodyMb));
   }
 
-  async prepare(owner: string, raw: RawRequest, offering: Offering, left: AbortSignal): Promise<PreparedRequest> {
+  async prepare(owner: string, raw: RawRequest, offering: ServedModel, left: AbortSignal): Promise<PreparedRequest> {
     // A token that an edge client has written costs as much to take in as several bytes of a prompt do.
     const size = raw.bytes.length + 32 * (raw.edge?.written.length ?? 0);
     const inline = size <= SMALL_BYTES ? await this.prepareInline(owner, raw, offering) : undefined;
@@ -50,7 +51,7 @@ export class Intake {
   private async prepareOnThread(
     lane: string,
     raw: RawRequest,
-    offering: Offering,
+    offering: ServedModel,
     left: AbortSignal,
   ): Promise<PreparedRequest> {
     const release = await this.turns.acquire(lane, left);
@@ -64,7 +65,7 @@ export class Intake {
   private async prepareInline(
     owner: string,
     raw: RawRequest,
-    offering: Offering,
+    offering: ServedModel,
   ): Promise<PreparedRequest | undefined> {
     await takeTurn(owner);
     const parsed = parseRaw(raw, offering.name);

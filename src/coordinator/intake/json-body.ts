@@ -2,7 +2,7 @@
 // as much memory once parsed.
 import { invalid, messageOf } from '../../errors.js';
 import { decodeText, isJsonObject, type Json } from '../../model/files.js';
-import { parseWholeNumber } from '../../services/seed.js';
+import { parseWholeNumber } from '../../options/seed.js';
 
 const MAX_DEPTH = 64;
 /** Of strings, names, lists and objects together. Numbers cost little, and the body's size limits them. */

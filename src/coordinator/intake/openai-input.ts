@@ -2,12 +2,12 @@
 import { invalid } from '../../errors.js';
 import { isJsonObject } from '../../model/files.js';
 import type { ChatMessage } from '../../model/text/chat-template.js';
-import { checkMessageCount } from '../../services/completion/request.js';
+import { MAX_COMPLETIONS } from '../../options/generation.js';
+import { checkMessageCount } from '../../requests/validation.js';
 import type { GenerateRequest } from '../../services/grpc/messages.js';
-import { MAX_COMPLETIONS } from '../../services/options/generation.js';
 import { MESSAGE_RULES, type SpareFields } from './openai-fields.js';
 
-export type Input = Pick<GenerateRequest, 'prompt' | 'chat' | 'promptTokens'>;
+export type PromptFields = Pick<GenerateRequest, 'prompt' | 'chat' | 'promptTokens'>;
 
 const ROLES = new Map<unknown, string>(
   Object.entries({ system: 'system', developer: 'system', user: 'user', assistant: 'assistant' }),
@@ -16,7 +16,7 @@ const ROLES = new Map<unknown, string>(
 const isIdList = (value: unknown): value is number[] =>
   Array.isArray(value) && value.every((id) => typeof id === 'number' && id === id >>> 0);
 
-export function promptInputs(prompt: unknown): Input[] {
+export function promptInputs(prompt: unknown): PromptFields[] {
   const isList = Array.isArray(prompt) && prompt.length > 0 && typeof prompt[0] !== 'number';
   const prompts: unknown[] = isList ? prompt : [prompt];
   if (prompts.length > MAX_COMPLETIONS)
@@ -45,7 +45,7 @@ function messageOf(message: unknown, param: string, spare: SpareFields): ChatMes
   throw invalid(`${param}.content must be text, or parts of type text`, { param: `${param}.content` });
 }
 
-export function chatInput(messages: unknown, spare: SpareFields): Input {
+export function chatInput(messages: unknown, spare: SpareFields): PromptFields {
   if (!Array.isArray(messages) || messages.length === 0)
     throw invalid('messages must be a list of at least one message', { param: 'messages' });
   checkMessageCount(messages);

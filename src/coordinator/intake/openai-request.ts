@@ -2,19 +2,14 @@
 import { z } from 'zod';
 import { invalid, OutriderError } from '../../errors.js';
 import type { Json } from '../../model/files.js';
-import { UNLIMITED } from '../../services/completion/request.js';
+import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../../options/generation.js';
+import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../options/methods.js';
+import { fieldOf, type Options, option, settle, text, toggle, whole } from '../../options/option.js';
+import { seedFields } from '../../options/seed.js';
+import { promptRequestOf } from '../../requests/search/search-request.js';
+import { UNLIMITED } from '../../requests/validation.js';
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
-import {
-  AUTO_TREE_SIZE,
-  GENERATION_OPTIONS,
-  REQUEST_OPTIONS,
-  TREE_OPTIONS,
-} from '../../services/options/generation.js';
-import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../services/options/methods.js';
-import { fieldOf, type Options, option, settle, text, toggle, whole } from '../../services/options/option.js';
-import { promptRequestOf } from '../../services/search/search-request.js';
-import { seedFields } from '../../services/seed.js';
-import type { RequestKind } from '../stored-request.js';
+import type { RequestKind } from '../state/stored-request.js';
 import { BODY_RULES, SpareFields, STREAM_OPTION_RULES } from './openai-fields.js';
 import { chatInput, promptInputs } from './openai-input.js';
 import type { ParsedRequest } from './parsed-request.js';

@@ -1,5 +1,5 @@
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
-import type { RequestKind } from '../stored-request.js';
+import type { RequestKind } from '../state/stored-request.js';
 
 /** What a call to either API asks for, before it has been checked against the model. */
 export interface ParsedRequest {

@@ -1,17 +1,17 @@
 // From a request's bytes to what can be stored: parsing, checking, templating and tokenizing. It reads no state of the
 // coordinator, so it runs the same on the event loop and on an intake thread.
 import { invalid } from '../../errors.js';
-import { type Offering, type ValidRequest, validate } from '../../services/completion/request.js';
+import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../../options/generation.js';
+import { fieldOf, only, settle } from '../../options/option.js';
+import type { TokenizedItems } from '../../requests/search/item-list.js';
+import { ownItemsOf, promptRequestOf } from '../../requests/search/search-request.js';
+import { type ServedModel, type ValidRequest, validate } from '../../requests/validation.js';
 import { decodeRequest } from '../../services/grpc/decoding.js';
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
 import { v1 } from '../../services/grpc/protos.js';
-import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../../services/options/generation.js';
-import { fieldOf, only, settle } from '../../services/options/option.js';
-import type { TokenizedItems } from '../../services/search/item-list.js';
-import { ownItemsOf, promptRequestOf } from '../../services/search/search-request.js';
-import { openingLog } from '../edge/opening-log.js';
 import { parseJsonBody } from './json-body.js';
 import { parseOpenAiRequest, parseRecommendRequest } from './openai-request.js';
+import { openingLog } from './opening-log.js';
 import type { ParsedRequest } from './parsed-request.js';
 
 const { Generate, Submit, Recommend } = v1.GenerateService.service;
@@ -60,7 +60,7 @@ export function parseRaw({ format, bytes }: RawRequest, model: string): ParsedRe
 export async function prepare(
   parsed: ParsedRequest,
   { edge }: RawRequest,
-  offering: Offering,
+  offering: ServedModel,
 ): Promise<PreparedRequest> {
   const { n, priority } = settle(only(REQUEST_OPTIONS, 'n', 'priority'), parsed.prompts[0]!, fieldOf);
   const completions = n * parsed.prompts.length;

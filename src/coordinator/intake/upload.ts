@@ -1,7 +1,8 @@
 // Caps the memory of requests that have arrived, or are arriving, and have not been prepared yet. What does not fit
 // stays in its socket, where the client feels the back-pressure.
+
+import { FairSemaphore } from '../../concurrency/fair-semaphore.js';
 import { OutriderError } from '../../errors.js';
-import { FairSemaphore } from '../../services/fair-semaphore.js';
 import { MEDIUM_BYTES, SMALL_BYTES } from './intake.js';
 
 const WAIT_SECONDS = 30;

@@ -1,10 +1,10 @@
 // The order in which sequences get places on the targets. API keys share the places equally. Within a key a better
 // priority goes first, and requests of one priority share equally in turn, so a request for many completions does not
 // hold up the ones behind it.
-import { Tally } from '../../services/tally.js';
+import { Tally } from '../../concurrency/tally.js';
 
 /** Who wants a place. */
-export interface Claimant {
+export interface SlotRequest {
   /** Stands for the API key. */
   readonly owner: string;
   readonly priority: number;
@@ -14,7 +14,7 @@ export interface Claimant {
 }
 
 /** Knows which sequences wait and which run, and so who is next. It does no I/O. */
-export class FairShare<Entry extends Claimant> {
+export class FairShare<Entry extends SlotRequest> {
   /** Oldest first. */
   readonly waiting = new Set<Entry>();
   private readonly running = new Set<Entry>();
@@ -25,15 +25,15 @@ export class FairShare<Entry extends Claimant> {
   private starts = 0;
 
   /** The claimant that should be served first. Of equals it is the earliest. */
-  first<Each extends Claimant>(claimants: Iterable<Each>): Each | undefined {
+  first<Each extends SlotRequest>(claimants: Iterable<Each>): Each | undefined {
     let best: Each | undefined;
     for (const each of claimants) if (!best || this.goesBefore(each, best)) best = each;
     return best;
   }
 
-  goesBefore(a: Claimant, b: Claimant): boolean {
+  goesBefore(a: SlotRequest, b: SlotRequest): boolean {
     const difference = (tally: Tally, field: 'owner' | 'request') => tally.of(a[field]) - tally.of(b[field]);
-    const lastStartOf = ({ owner }: Claimant) => this.lastStart.get(owner) ?? 0;
+    const lastStartOf = ({ owner }: SlotRequest) => this.lastStart.get(owner) ?? 0;
     const order =
       difference(this.runningByOwner, 'owner') ||
       lastStartOf(a) - lastStartOf(b) ||

@@ -3,6 +3,7 @@
 import { PREFIX_BLOCK } from '../../decoding/prefixes.js';
 import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type { TargetStatus } from '../../services/grpc/messages.js';
+import type { PlacementRequest } from './placement-request.js';
 import type { WorkerLink } from './worker-link.js';
 
 /** What sharing a worker with one more sequence costs. */
@@ -12,37 +13,25 @@ const FULLNESS_TOKENS = 256;
 /** What it costs if the sequence must wait for memory. */
 const WAITING_TOKENS = 1e6;
 
-/** What a sequence asks of a target. */
-export interface Need {
-  /** The tag of its API key. */
-  readonly owner?: string;
-  readonly length: number;
-  readonly maxLength: number;
-  /** Of its prefixes. */
-  readonly hashes: readonly number[];
-  readonly calibrated?: boolean | undefined;
-  /** How the target that began its text rounds, if one has. */
-  readonly arithmetic?: string | undefined;
-}
-
-export type Candidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'> & Partial<Pick<WorkerLink, 'placed'>>;
+export type PlacementCandidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'> &
+  Partial<Pick<WorkerLink, 'placed'>>;
 
 /** How many more sequences it would take now. */
-export function roomOf({ status, incoming, placed = 0 }: Candidate): number {
+export function roomOf({ status, incoming, placed = 0 }: PlacementCandidate): number {
   if (!status?.target || status.draining || status.target.shortOfMemory) return 0;
   // A sequence's first answer can be read before the status that counts it, so our own count is a floor.
   return Math.max(0, status.target.maxBatch - Math.max(placed, status.sequences + incoming.size));
 }
 
 /** Whether it would preempt another key's sequence for one of this key's, since that key has at least two more there. */
-export function yieldsTo({ status, incoming }: Candidate, owner = ''): boolean {
+export function yieldsTo({ status, incoming }: PlacementCandidate, owner = ''): boolean {
   if (!status?.target || status.draining) return false;
   const { sequencesByKey: counts = {} } = status.target;
   const own = (counts[owner] ?? 0) + [...incoming].filter((need) => need.owner === owner).length;
   return Object.values(counts).some((count) => count >= own + 2);
 }
 
-function costOf({ status, prefixes, incoming }: Candidate, { length, hashes }: Need): number {
+function costOf({ status, prefixes, incoming }: PlacementCandidate, { length, hashes }: PlacementRequest): number {
   const { capacityTokens, usedTokens } = status!.target!;
   const coming = [...incoming];
   const held = (hash: number, block: number) =>
@@ -53,7 +42,7 @@ function costOf({ status, prefixes, incoming }: Candidate, { length, hashes }: N
   return unread + LOAD_TOKENS * load + (fullness > 1 ? WAITING_TOKENS : FULLNESS_TOKENS * fullness);
 }
 
-export function arithmeticAt({ status }: Candidate): string {
+export function arithmeticAt({ status }: PlacementCandidate): string {
   return status?.target?.arithmetic || ONNX_ARITHMETIC;
 }
 
@@ -66,7 +55,10 @@ function preferring<Worker>(workers: readonly Worker[], suits: (worker: Worker) 
  * Undefined if none has room, or would make it. If it needs a calibration that none has, any will do, and will say so.
  * A text that has been begun waits for a target that would write the same, as long as there is one.
  */
-export function choose<Worker extends Candidate>(workers: readonly Worker[], need: Need): Worker | undefined {
+export function choose<Worker extends PlacementCandidate>(
+  workers: readonly Worker[],
+  need: PlacementRequest,
+): Worker | undefined {
   const able = preferring(workers, ({ status }) => need.calibrated && status?.target?.calibrated);
   const willing = preferring(able, (worker) => arithmeticAt(worker) === need.arithmetic).filter(
     (worker) =>

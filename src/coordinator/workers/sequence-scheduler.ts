@@ -1,19 +1,20 @@
 import { invalid } from '../../errors.js';
-import { type Claimant, FairShare } from './fair-share.js';
-import { type Need, yieldsTo } from './placement.js';
+import { FairShare, type SlotRequest } from './fair-share.js';
+import { yieldsTo } from './placement.js';
+import type { PlacementRequest } from './placement-request.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
 
 /** A sequence's place on a target. Its holder frees it, once. */
-export interface Place {
+export interface BatchSlot {
   readonly target: WorkerLink;
   /** To be called once the target counts the sequence in its own status. */
   arrived(): void;
   free(): void;
 }
 
-interface Entry extends Claimant {
-  readonly need: Need;
+interface Entry extends SlotRequest {
+  readonly need: PlacementRequest;
   grant(target: WorkerLink): void;
   refuse(error: unknown): void;
 }
@@ -33,12 +34,12 @@ export class SequenceScheduler {
   }
 
   /** The claimant that should be served first. */
-  first<Each extends Claimant>(claimants: Iterable<Each>): Each | undefined {
+  first<Each extends SlotRequest>(claimants: Iterable<Each>): Each | undefined {
     return this.share.first(claimants);
   }
 
   /** Whether a queued request should start now: there is room, a target would make it, or it would be next in line. */
-  admits(claimant: Claimant): boolean {
+  admits(claimant: SlotRequest): boolean {
     if (this.room > 0) return true;
     const waiting = [...this.share.waiting];
     const next = this.first(waiting);
@@ -50,7 +51,7 @@ export class SequenceScheduler {
   }
 
   /** Waits for a target with room. */
-  place(claimant: Claimant, need: Need, signal: AbortSignal): Promise<Place> {
+  place(claimant: SlotRequest, need: PlacementRequest, signal: AbortSignal): Promise<BatchSlot> {
     return new Promise((resolve, reject) => {
       signal.throwIfAborted();
       const leave = () => entry.refuse(signal.reason);
@@ -84,7 +85,7 @@ export class SequenceScheduler {
     });
   }
 
-  private occupy(entry: Entry, target: WorkerLink): Place {
+  private occupy(entry: Entry, target: WorkerLink): BatchSlot {
     this.share.start(entry);
     target.incoming.add(entry.need);
     target.placed++;

@@ -1,5 +1,4 @@
 import type { ClientDuplexStream } from '@grpc/grpc-js';
-import type { ClusterCredentials } from '../../services/credentials.js';
 import { readStream, unary } from '../../services/grpc/calls.js';
 import type {
   DecodeRequest,
@@ -15,6 +14,7 @@ import type {
 } from '../../services/grpc/messages.js';
 import { v1 } from '../../services/grpc/protos.js';
 import { dialling, metadataOf } from '../../services/grpc/security.js';
+import type { ClusterCredentials } from '../../services/network/credentials.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 
 const DESCRIBE_TIMEOUT_MS = 10_000;

@@ -1,7 +1,7 @@
 import { failureOf, OutriderError } from '../../errors.js';
-import type { ClusterCredentials } from '../../services/credentials.js';
 import type { DescribeResponse } from '../../services/grpc/messages.js';
-import type { Need } from './placement.js';
+import type { ClusterCredentials } from '../../services/network/credentials.js';
+import type { PlacementRequest } from './placement-request.js';
 import { WorkerClient } from './worker-client.js';
 
 /** A frozen process accepts connections, and then says nothing. */
@@ -15,7 +15,7 @@ export class WorkerLink {
   /** The hashes of its cached prefixes. */
   prefixes = new Set<number>();
   /** Sequences that are on their way to it, and not yet in its status. */
-  readonly incoming = new Set<Need>();
+  readonly incoming = new Set<PlacementRequest>();
   /** How many of this coordinator's sequences it has, or has on their way. */
   placed = 0;
   /** Resolves with the cause. */

@@ -1,14 +1,15 @@
-import { Bell } from '../../services/async.js';
-import type { ClusterCredentials } from '../../services/credentials.js';
+import { Notifier } from '../../concurrency/async.js';
+import type { ClusterCredentials } from '../../services/network/credentials.js';
 import type { Log } from '../../services/telemetry/log.js';
-import { StallMonitor } from '../stall-monitor.js';
-import { arithmeticAt, choose, type Need, roomOf } from './placement.js';
+import { arithmeticAt, choose, roomOf } from './placement.js';
+import type { PlacementRequest } from './placement-request.js';
+import { StallMonitor } from './stall-monitor.js';
 import { WorkerLink } from './worker-link.js';
 
 /** The workers that a coordinator knows, however it learnt of them. The caller closes it. */
 export class WorkerPool {
   /** Rings at every report, when a worker is lost, and when sequences come and go. */
-  readonly changed = new Bell();
+  readonly changed = new Notifier();
   /** Every drafter that has been on offer, so that a draft worker's restart refuses no request. */
   readonly drafters = new Set<string>();
   private readonly links = new Map<string, WorkerLink>();
@@ -82,7 +83,7 @@ export class WorkerPool {
   }
 
   /** Undefined if none has room. A text does not move to other arithmetic while a worker has yet to report its own. */
-  targetFor(need: Need): WorkerLink | undefined {
+  targetFor(need: PlacementRequest): WorkerLink | undefined {
     const target = choose(this.targets, need);
     const moves = target && need.arithmetic && arithmeticAt(target) !== need.arithmetic;
     return moves && this.workers.length < this.links.size ? undefined : target;

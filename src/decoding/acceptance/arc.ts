@@ -7,12 +7,12 @@ import { penalise } from '../penalties.js';
 import { rankLogits } from '../ranking.js';
 import { isGreedy, sample } from '../sampler.js';
 import { pruneByMass } from './arc-pruning.js';
-import { type Rule, type RuleSettings, substitutes } from './rule.js';
+import { type AcceptanceRule, type RuleSettings, substitutes } from './rule.js';
 import type { ShiftBound } from './shift-bound.js';
 
 export const ARC_THRESHOLD = 0.3;
 
-export function arc({ sampling, threshold = ARC_THRESHOLD }: RuleSettings, bound: ShiftBound): Rule {
+export function arc({ sampling, threshold = ARC_THRESHOLD }: RuleSettings, bound: ShiftBound): AcceptanceRule {
   /** Those that chose the last token. */
   let latest: Float32Array | undefined;
   return {

@@ -2,7 +2,7 @@ import { arc } from './arc.js';
 import { exact } from './exact.js';
 import { mars } from './mars.js';
 import { rejection } from './rejection.js';
-import type { NodeNotes, Rule, RuleSettings } from './rule.js';
+import type { AcceptanceRule, NodeNotes, RuleSettings } from './rule.js';
 import type { ShiftBound } from './shift-bound.js';
 
 export interface RuleKind {
@@ -12,7 +12,7 @@ export interface RuleKind {
   readonly reads?: keyof NodeNotes;
   /** Whether it needs the target to have been calibrated. */
   readonly calibrated?: boolean;
-  create(settings: RuleSettings & { readonly replacement?: boolean }, bound: ShiftBound): Rule;
+  create(settings: RuleSettings & { readonly replacement?: boolean }, bound: ShiftBound): AcceptanceRule;
 }
 
 const KINDS = {

@@ -2,7 +2,7 @@
 // That ratio needs positive logits, so here they are measured from their mean, which changes nothing where the mean is
 // 0. The paper's rule is greedy; when sampling, the two are the best two under the seed's noise.
 import { rank, sample } from '../sampler.js';
-import { type Rule, type RuleSettings, substitutes } from './rule.js';
+import { type AcceptanceRule, type RuleSettings, substitutes } from './rule.js';
 
 const MARS_THRESHOLD = 0.9;
 
@@ -16,7 +16,7 @@ function heightOf(logits: Float32Array): number {
   return best - sum / logits.length;
 }
 
-export function mars({ sampling, threshold = MARS_THRESHOLD }: RuleSettings): Rule {
+export function mars({ sampling, threshold = MARS_THRESHOLD }: RuleSettings): AcceptanceRule {
   return {
     choose(place) {
       const { logits, history } = place;

@@ -9,7 +9,7 @@ import { exp } from '../portable-math.js';
 import { rankLogits } from '../ranking.js';
 import { isGreedy, sample } from '../sampler.js';
 import type { Draws } from './draws.js';
-import type { Rule, RuleSettings } from './rule.js';
+import type { AcceptanceRule, RuleSettings } from './rule.js';
 
 /** Undefined if rounding has left no residual. `p` is any positive multiple of the distribution, and is overwritten. */
 export function acceptOrResample(
@@ -48,7 +48,10 @@ function weightsOf(logits: Float32Array, temperature: number, cutoff: number): F
 }
 
 /** Where nothing was drawn it samples the target directly, which is as exact. */
-export function rejection({ sampling, replacement = false }: RuleSettings & { readonly replacement?: boolean }): Rule {
+export function rejection({
+  sampling,
+  replacement = false,
+}: RuleSettings & { readonly replacement?: boolean }): AcceptanceRule {
   return {
     choose({ logits, history, draws }) {
       if (!draws || isGreedy(sampling)) return { token: sample(logits, sampling, history) };

@@ -14,24 +14,24 @@ export interface NodeNotes {
 }
 
 /** The root or a node, once the target has run it. */
-export interface Place extends NodeNotes {
+export interface VerifiedNode extends NodeNotes {
   readonly logits: Float32Array;
   readonly history: History;
   /** The tokens that the tree holds after it, best first. */
   readonly children: readonly number[];
 }
 
-export interface Choice {
+export interface ChosenToken {
   readonly token: number;
   /** Whether it was accepted in place of the target's own token. */
   readonly relaxed?: boolean;
 }
 
 /** One sequence's rule. */
-export interface Rule {
+export interface AcceptanceRule {
   /** The part of a tree that is worth verifying. */
   prune?(tree: TokenTree, notes: PathMap<NodeNotes>): TokenTree;
-  choose(place: Place): Choice;
+  choose(place: VerifiedNode): ChosenToken;
 }
 
 export interface RuleSettings {
@@ -40,7 +40,7 @@ export interface RuleSettings {
   readonly threshold?: number | undefined;
 }
 
-export interface Accepted {
+export interface AcceptedPath {
   /** The tokens to commit: at least one. */
   readonly tokens: number[];
   /** For each, the node whose logits chose it. */
@@ -54,12 +54,12 @@ export interface Accepted {
 /** The target's view of one verified tree. */
 export interface Verifier {
   /** Its token after `node`, which `path` leads to. */
-  choose(node: number, path: readonly number[]): Choice;
+  choose(node: number, path: readonly number[]): ChosenToken;
   /** Whether the sequence ends with this path. */
   ends(path: readonly number[]): boolean;
 }
 
-export function walk(tree: TokenTree, verifier: Verifier): Accepted {
+export function walk(tree: TokenTree, verifier: Verifier): AcceptedPath {
   const [tokens, sources, relaxed]: [number[], number[], number[]] = [[], [], []];
   for (let node = ROOT; ; ) {
     const choice = verifier.choose(node, tokens);
@@ -74,7 +74,7 @@ export function walk(tree: TokenTree, verifier: Verifier): Accepted {
 }
 
 /** The children that a lossy rule may take in place of `own`. None changes whether the text ends here. */
-export function substitutes(own: number, { children }: Place, { endTokens }: Sampling): number[] {
+export function substitutes(own: number, { children }: VerifiedNode, { endTokens }: Sampling): number[] {
   return children.includes(own) || endTokens.includes(own)
     ? []
     : children.filter((token) => !endTokens.includes(token));

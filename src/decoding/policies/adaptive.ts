@@ -4,13 +4,13 @@
 import type { CandidateTree } from '../candidate-tree.js';
 import { chainScores, mostProfitableSize } from '../tree-sizing.js';
 import { optTree } from './opt-tree.js';
-import type { Prices, TreePolicy } from './tree-policy.js';
+import type { RoundPrices, TreePolicy } from './tree-policy.js';
 
 /** Nodes this near the best one's score join its pass, where a further row costs little. */
 const RIDE_ALONG_SHARE = 0.6;
 const MAX_ROWS = 3;
 
-function growingPays(tree: CandidateTree, from: number, prices: Prices): boolean {
+function growingPays(tree: CandidateTree, from: number, prices: RoundPrices): boolean {
   const { verifyMs, passMs, rate, chance } = prices;
   const scores = tree.scores(verifyMs.length - 1);
   const inHand = mostProfitableSize(scores, verifyMs, rate).worth;

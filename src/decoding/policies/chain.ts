@@ -1,9 +1,9 @@
 // Classic speculative decoding: the drafter's first guess, again and again.
-import type { Candidate } from '../candidate-tree.js';
+import type { CandidateNode } from '../candidate-tree.js';
 import type { TreePolicy } from './tree-policy.js';
 
 export const chain: TreePolicy = function* (tree, { size }) {
-  const nodes: Candidate[] = [];
+  const nodes: CandidateNode[] = [];
   for (let last = tree.root; nodes.length < size && tree.canExpand(last); ) {
     yield [last];
     const next = last.children?.[0];

@@ -1,6 +1,6 @@
 // The multi-candidate paper's trees: 4x2x1 gives the root four children, each of those two, and
 // each of those one.
-import { byScore, type Candidate } from '../candidate-tree.js';
+import { byScore, type CandidateNode } from '../candidate-tree.js';
 import type { TreePolicy } from './tree-policy.js';
 
 export function nodesOf(widths: readonly number[]): number {
@@ -9,7 +9,7 @@ export function nodesOf(widths: readonly number[]): number {
 
 export function kAry(widths: readonly number[]): TreePolicy {
   return function* (tree) {
-    const nodes: Candidate[] = [];
+    const nodes: CandidateNode[] = [];
     for (let layer = tree.frontier(0), depth = 0; depth < widths.length && layer.length > 0; depth++) {
       yield layer;
       const children = layer.flatMap((node) => node.children?.slice(0, widths[depth]) ?? []);

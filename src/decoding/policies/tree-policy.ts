@@ -1,8 +1,8 @@
-import type { Candidate, CandidateTree } from '../candidate-tree.js';
+import type { CandidateNode, CandidateTree } from '../candidate-tree.js';
 import type { VerifyCosts } from '../tree-sizing.js';
 
 /** What time is worth in this round. */
-export interface Prices {
+export interface RoundPrices {
   readonly verifyMs: VerifyCosts;
   /** One more pass of the drafter. */
   readonly passMs: number;
@@ -20,11 +20,11 @@ export interface TreeBudget {
   /** For a k-ary tree: the children of each node, by depth. */
   readonly widths?: readonly number[] | undefined;
   /** Absent when the user fixed the size. */
-  readonly prices?: Prices;
+  readonly prices?: RoundPrices;
 }
 
 /**
  * Grows a tree. Each yield asks for one pass of the drafter, and resumes once those nodes have their
  * children; it must name at least one node. The result is the nodes to propose, best first.
  */
-export type TreePolicy = (tree: CandidateTree, budget: TreeBudget) => Generator<Candidate[], Candidate[], void>;
+export type TreePolicy = (tree: CandidateTree, budget: TreeBudget) => Generator<CandidateNode[], CandidateNode[], void>;

@@ -1,6 +1,6 @@
 // READER (§4.2): one retrieved path from the root widens a drafter's tree, and one below its best branch deepens
 // it. The paper's trees have a fixed shape. Here duplicates are merged, and retrieved nodes compete by their scores.
-import type { Candidate, CandidateTree, Guess } from '../candidate-tree.js';
+import type { CandidateNode, CandidateTree, Guess } from '../candidate-tree.js';
 
 /** No tree has room for a node less likely than this. */
 const MIN_SCORE = 0.02;
@@ -8,10 +8,10 @@ const MIN_SCORE = 0.02;
 /** The best `size` of `nodes` and the two paths, best first. */
 export function withRetrievedPaths(
   tree: CandidateTree,
-  nodes: readonly Candidate[],
+  nodes: readonly CandidateNode[],
   size: number,
   retrieve: (path: readonly number[]) => Guess | undefined,
-): Candidate[] {
+): CandidateNode[] {
   const chosen = new Set(nodes);
   let tip = tree.root;
   while (tip.children?.[0] && chosen.has(tip.children[0])) tip = tip.children[0];

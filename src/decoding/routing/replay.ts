@@ -1,19 +1,19 @@
 // What a way of routing would have achieved. A seed fixes the text, so what each drafter gets from each position can
 // be measured once, and any routing replayed on that.
 
-export type Side = 'eagle' | 'block';
+export type RoutedDrafter = 'eagle' | 'block';
 
 /** The round that would start at one position of a text. */
 export interface Position {
   /** The tokens that it would commit. */
-  readonly tokens: Readonly<Record<Side, number>>;
+  readonly tokens: Readonly<Record<RoutedDrafter, number>>;
   /** Of the distribution that the last token came from, in nats. */
   readonly entropy: number;
   readonly features: Float32Array;
 }
 
-export interface RoundCosts {
-  readonly roundMs: Readonly<Record<Side, number>>;
+export interface ReplayCosts {
+  readonly roundMs: Readonly<Record<RoutedDrafter, number>>;
   readonly switchMs: number;
 }
 
@@ -24,18 +24,18 @@ export interface Replayed {
   readonly blockShare: number;
 }
 
-export type Routing = (position: Position) => Side;
+export type Routing = (position: Position) => RoutedDrafter;
 
-export const over = (signal: number, threshold: number): Side => (signal > threshold ? 'eagle' : 'block');
+export const over = (signal: number, threshold: number): RoutedDrafter => (signal > threshold ? 'eagle' : 'block');
 
 export function replay(
   texts: readonly (readonly Position[])[],
   route: Routing,
-  { roundMs, switchMs }: RoundCosts,
+  { roundMs, switchMs }: ReplayCosts,
 ): Replayed {
   let [tokens, rounds, blocks, ms] = [0, 0, 0, 0];
   for (const text of texts) {
-    for (let at = 0, last: Side | undefined; at < text.length; rounds++) {
+    for (let at = 0, last: RoutedDrafter | undefined; at < text.length; rounds++) {
       const side = route(text[at]!);
       ms += roundMs[side] + (last && last !== side ? switchMs : 0);
       blocks += side === 'block' ? 1 : 0;
@@ -47,7 +47,7 @@ export function replay(
 }
 
 /** The drafter that commits more in each round, in hindsight; of two that tie, the quicker. */
-export function oracle({ roundMs }: RoundCosts): Routing {
+export function oracle({ roundMs }: ReplayCosts): Routing {
   return ({ tokens }) => over(tokens.eagle - tokens.block || roundMs.block - roundMs.eagle, 0);
 }
 
@@ -57,7 +57,7 @@ const GRID = 20;
 export function bestThreshold(
   texts: readonly (readonly Position[])[],
   signalOf: (position: Position) => number,
-  costs: RoundCosts,
+  costs: ReplayCosts,
 ): number {
   const signals = new Map(texts.flat().map((position) => [position, signalOf(position)]));
   const sorted = [...signals.values()].sort((a, b) => a - b);

@@ -4,9 +4,10 @@
 import type { Guess } from '../../decoding/candidate-tree.js';
 import type { Path } from '../../decoding/path-map.js';
 import type { DraftRow } from '../../runtime/speculators/draft-cache.js';
-import type { DraftCost, DraftSequence } from '../drafter.js';
-import { Guesser } from '../guesser.js';
-import { SpeculatorDrafter, type State } from './speculator.js';
+import type { DraftCost } from '../capabilities.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import { Guesser } from './parts/guesser.js';
+import { SpeculatorDrafter, type SpeculatorState } from './speculator.js';
 
 interface Block {
   readonly rows: readonly DraftRow[];
@@ -31,7 +32,7 @@ export class BlockDrafter extends SpeculatorDrafter {
     super.commit(sequence, from);
   }
 
-  protected override compute({ tokens }: DraftSequence, { cache, context, assumed, rows }: State): boolean {
+  protected override compute({ tokens }: DraftSequence, { cache, context, assumed, rows }: SpeculatorState): boolean {
     if (rows.has(assumed)) return false;
     const block = this.model.block(cache, tokens.concat(assumed));
     rows.set(assumed, block[0]!);
@@ -40,7 +41,7 @@ export class BlockDrafter extends SpeculatorDrafter {
     return true;
   }
 
-  protected override guesses(sequence: DraftSequence, state: State, path: Path, width: number): Guess[] {
+  protected override guesses(sequence: DraftSequence, state: SpeculatorState, path: Path, width: number): Guess[] {
     const { rows, guesses } = this.blocks.get(state.rows.get(state.assumed)!)!;
     const depth = path.length - state.assumed.length;
     const [row, known] = [rows[depth], guesses.get(depth)];

@@ -1,25 +1,37 @@
 // A language model as the drafter: the target's own weights at a lower precision, or a smaller model with
-// the same tokenizer. A speculator or n-gram lookup drafts for it in turn (../look-ahead.ts).
+// the same tokenizer. A speculator or n-gram lookup drafts for it in turn (parts/look-ahead.ts).
 
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { type Path, PathMap } from '../../decoding/path-map.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { ROOT } from '../../decoding/token-tree.js';
-import type { PassEntry } from '../../runtime/kv-cache.js';
-import type { Runner } from '../../runtime/runner.js';
+import type { Runner } from '../../runner/runner.js';
+import type { PassInput } from '../../runtime/kv-cache.js';
 import type { SequenceCache } from '../../runtime/sequence-cache.js';
+import type { FeatureEncoder } from '../../runtime/speculators/feature-encoder.js';
 import type { Features } from '../../services/grpc/messages.js';
-import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Following } from '../drafter.js';
-import { Guesser } from '../guesser.js';
-import { lookAhead, MAX_LOOKAHEAD } from '../look-ahead.js';
+import type {
+  BeamPruning,
+  Costed,
+  DraftCost,
+  DrafterUsage,
+  FeatureReading,
+  Following,
+  OfflineDecoding,
+  Retrieving,
+} from '../capabilities.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { Drafter, Expansion } from '../drafter.js';
 import { NgramDrafter } from './ngram.js';
+import { Guesser } from './parts/guesser.js';
+import { lookAhead, MAX_LOOKAHEAD } from './parts/look-ahead.js';
 import type { SpeculatorDrafter } from './speculator.js';
 
 const PREFILL_ROWS = 256;
 /** A backlog up to this long rides along with the next expansion. */
 const RIDE_ALONG_ROWS = 32;
 
-export interface State {
+export interface ModelDrafterState {
   readonly cache: SequenceCache;
   /** What follows each path that has been run. */
   readonly logits: PathMap<Float32Array>;
@@ -27,30 +39,38 @@ export interface State {
   readonly answered: PathMap<true>;
 }
 
+/** A speculator that drafts for a model drafter, and the encoder that makes its features from that model's state. */
+export interface HelperSpeculator {
+  readonly speculator: SpeculatorDrafter;
+  readonly encoder: FeatureEncoder;
+}
+
 interface Work {
-  readonly state: State;
-  readonly entry: PassEntry;
+  readonly state: ModelDrafterState;
+  readonly entry: PassInput;
   /** The path of each row that gives logits. */
   readonly paths: Path[];
 }
 
-export class ModelDrafter implements Drafter {
+export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving, OfflineDecoding, BeamPruning {
   readonly follows: Following | undefined;
-  private readonly states = new Map<DraftSequence, State>();
+  private readonly states = new Map<DraftSequence, ModelDrafterState>();
   protected readonly guesser = new Guesser(true);
   /** What an expansion takes, in passes of one row: less for looking ahead rightly, more for the further rows. */
   private readonly passesPerAnswer = new RunningMean(0.85, 0.02);
   private passMs = 0;
+  private readonly speculator: SpeculatorDrafter | undefined;
 
-  /** With a `speculator`, the runner must make its features. Lookup stands in for a sequence that gets none. */
+  /** The `helper` drafts for this drafter. Lookup does so instead if there is none, or if a sequence gets no features. */
   constructor(
     readonly name: string,
     protected readonly runner: Runner,
     protected readonly targetVocabSize: number,
     private readonly lookup = new NgramDrafter(),
-    private readonly speculator?: SpeculatorDrafter,
+    private readonly helper?: HelperSpeculator,
   ) {
-    this.follows = speculator && { speculator: speculator.follows.speculator };
+    this.speculator = helper?.speculator;
+    this.follows = helper && { speculator: helper.speculator.follows.speculator };
   }
 
   receive(sequence: DraftSequence, features: Features): void {
@@ -71,7 +91,7 @@ export class ModelDrafter implements Drafter {
     // The last token is left for the expansion that needs its logits.
     const backlog = sequence.tokens.slice(cache.length, -1);
     if (backlog.length < RIDE_ALONG_ROWS || !this.fitsContext(sequence, [])) return false;
-    await this.run([cache.append(this.inVocabulary(backlog.slice(0, PREFILL_ROWS))).takeEntry()]);
+    await this.run([cache.append(this.inVocabulary(backlog.slice(0, PREFILL_ROWS))).takeInput()]);
     return true;
   }
 
@@ -103,7 +123,7 @@ export class ModelDrafter implements Drafter {
     const { cache, logits } = this.stateOf(sequence);
     if (cache.length < sequence.tokens.length) {
       const [rows] = await this.run([
-        cache.append(this.inVocabulary(sequence.tokens.slice(cache.length)), 1).takeEntry(),
+        cache.append(this.inVocabulary(sequence.tokens.slice(cache.length)), 1).takeInput(),
       ]);
       logits.set([], rows![0]!);
     }
@@ -168,7 +188,7 @@ export class ModelDrafter implements Drafter {
     }
     for (const path of asked) queue(path);
     if (paths.length > 0 && asked[0]) for (const path of await this.riders(sequence, asked, batch)) queue(path);
-    return { state, entry: cache.takeEntry(), paths };
+    return { state, entry: cache.takeInput(), paths };
   }
 
   /** False if it can answer well enough with what it has. */
@@ -182,7 +202,7 @@ export class ModelDrafter implements Drafter {
     const speculator = this.speculator?.canDraft(sequence) ? this.speculator : undefined;
     // Past the committed tokens, our own features stand in for the target's.
     if (speculator && (from.length === 0 || logits.has(from.slice(0, -1))))
-      speculator.assume(sequence, from, (start, end) => this.runner.encoders[0]!.encode(cache.along(from), start, end));
+      speculator.assume(sequence, from, (start, end) => this.helper!.encoder.encode(cache.along(from), start, end));
     const passMs = Array.from({ length: MAX_LOOKAHEAD + 1 }, (_, rows) => this.rowMs(sequence, 1 + rows, batch));
     const answerMs = passMs[0]! * this.passesPerAnswer.value;
     return lookAhead(speculator ?? this.lookup, sequence, from, { passMs, answerMs });
@@ -209,13 +229,13 @@ export class ModelDrafter implements Drafter {
     return this.runner.latency.shareMs({ rows, context: tokens.length }, batch);
   }
 
-  private async run(entries: readonly PassEntry[]): Promise<Float32Array[][]> {
+  private async run(entries: readonly PassInput[]): Promise<Float32Array[][]> {
     const { logits, ms } = await this.runner.model.pass(entries);
     this.passMs += ms;
     return logits;
   }
 
-  protected stateOf(sequence: DraftSequence): State {
+  protected stateOf(sequence: DraftSequence): ModelDrafterState {
     const state = this.states.get(sequence) ?? {
       cache: this.runner.model.newSequence(sequence.maxLength),
       logits: new PathMap(),

@@ -1,9 +1,12 @@
 // A user's drafter, loaded from a file and held to the interface, so that its mistakes are named.
+
 import { pathToFileURL } from 'node:url';
 import { messageOf, OutriderError } from '../../errors.js';
 import type { Drafter, DrafterContext } from '../drafter.js';
+import type { DrafterKind } from './drafter-kind.js';
 
-const [LOAD_TIMEOUT_MS, EXPAND_TIMEOUT_MS] = [120_000, 10_000];
+const LOAD_TIMEOUT_MS = 120_000;
+const EXPAND_TIMEOUT_MS = 10_000;
 
 async function within<T>(ms: number, work: T | Promise<T>): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
@@ -40,3 +43,8 @@ export async function importDrafter(file: string, context: DrafterContext): Prom
     throw new OutriderError('INVALID_ARGUMENT', `drafter module ${file} cannot be used: ${messageOf(error)}`);
   }
 }
+
+/** A module names its drafter itself, so the spec's name is only the file's. */
+export const userModule: DrafterKind = {
+  load: ({ name: file }, { folder, vocabSize }) => importDrafter(file, { folder, vocabSize }),
+};

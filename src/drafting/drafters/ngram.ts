@@ -1,17 +1,21 @@
 // N-gram lookup: guess that the text goes on as it did where its ending appeared before, in the prompt, the
 // output or a corpus. How often such a guess is right, by the length of the match, is learnt from every token.
+
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { ContextTrie, MAX_MATCH } from '../../decoding/retrieval/context-trie.js';
 import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js';
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
 import { isGreedy } from '../../decoding/sampler.js';
-import type { Drafter, DraftSequence, Expansion } from '../drafter.js';
+import type { RepeatCued } from '../capabilities.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { Drafter, Expansion } from '../drafter.js';
+import type { DrafterKind, DrafterResources } from './drafter-kind.js';
 
 const MAX_GUESSES = 2;
 
 const lengthClass = (matched: number) => Math.round(2 * Math.log2(matched));
 
-export class NgramDrafter implements Drafter {
+export class NgramDrafter implements Drafter, RepeatCued {
   readonly name = 'ngram';
   private readonly tries = new WeakMap<DraftSequence, ContextTrie>();
   /** Other drafters retrieve through this one, and each passes on the same commit. */
@@ -87,3 +91,10 @@ export class NgramDrafter implements Drafter {
     return this.rates.estimate(`${isGreedy(sampling)} ${traits}`, prior);
   }
 }
+
+/** Returns the worker's one lookup. Other drafters retrieve through it, so each text is indexed once. */
+export function sharedLookup({ shared, corpus }: DrafterResources): NgramDrafter {
+  return shared('ngram', () => new NgramDrafter(corpus));
+}
+
+export const ngram: DrafterKind = { load: (_, resources) => sharedLookup(resources) };

@@ -1,9 +1,14 @@
 // The target's own weights at a lower precision. Its keys and values mean the same as the target's, so it
 // takes the prompt's from there: reading a long prompt again would cost most of what drafting saves.
+
 import { unpackBlocks } from '../../decoding/int8-blocks.js';
+import { isQuantised } from '../../model/settings.js';
 import type { FeatureKind, Features } from '../../services/grpc/messages.js';
-import type { DraftCost, DraftSequence } from '../drafter.js';
+import type { DraftCost } from '../capabilities.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { DrafterKind } from './drafter-kind.js';
 import { ModelDrafter } from './model-drafter.js';
+import { loadModelDrafter, planModel } from './model-kind.js';
 
 const MIN_PROMPT_TOKENS = 32;
 /** With fewer tokens to write, or more sequences at once, drafting seldom repays even the transfer. */
@@ -46,3 +51,11 @@ export class SelfDrafter extends ModelDrafter {
     return !this.expecting.has(sequence) && super.catchUp(sequence);
   }
 }
+
+export const self: DrafterKind = {
+  plan(choice) {
+    const { target, precision = isQuantised(target.precision) ? 'q4' : 'q8' } = choice;
+    return planModel(target.source, precision, choice);
+  },
+  load: (spec, resources) => loadModelDrafter(SelfDrafter, spec, resources),
+};

@@ -1,6 +1,7 @@
 // SPECTRA (Algorithm 1): no draft model. The target advances a pool of short sequences inside its own pass, and
 // their n-grams fill two dictionaries, which make the guesses together with a corpus. The paper takes the first 15
 // guesses by source. Here they compete as nodes, by how often their kind has been right, and the pool is sized by cost.
+
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { uniforms } from '../../decoding/noise.js';
 import { type Path, PathMap } from '../../decoding/path-map.js';
@@ -9,13 +10,15 @@ import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js'
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
 import { isGreedy } from '../../decoding/sampler.js';
 import { NGRAM, Pool, type SpectraPart } from '../../decoding/spectra/pool.js';
-import type { Drafter, DraftSequence, Expansion } from '../drafter.js';
+import type { Probing } from '../capabilities.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { Drafter, Expansion } from '../drafter.js';
+import type { DrafterKind } from './drafter-kind.js';
 
 export interface SpectraSettings {
   /** Sequences in the pool; undefined for as many as the round can afford. */
   readonly pool?: number | undefined;
   readonly without?: SpectraPart | undefined;
-  readonly onRequest?: boolean;
   /** For the pool, in place of each request's own. */
   readonly seed?: number;
 }
@@ -26,18 +29,15 @@ interface State {
   readonly guessed: PathMap<Retrieved[]>;
 }
 
-export class SpectraDrafter implements Drafter {
+export class SpectraDrafter implements Drafter, Probing {
   readonly name = 'spectra';
-  readonly onRequest: boolean | undefined;
   private readonly states = new WeakMap<DraftSequence, State>();
   private readonly rates = new HitRates();
 
   constructor(
     private readonly settings: SpectraSettings,
     private readonly corpus?: SuffixArray,
-  ) {
-    this.onRequest = settings.onRequest;
-  }
+  ) {}
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
     return expansions.map(({ sequence, paths, width }) =>
@@ -102,3 +102,8 @@ export class SpectraDrafter implements Drafter {
     return this.states.get(sequence)!;
   }
 }
+
+export const spectra: DrafterKind<SpectraSettings> = {
+  plan: ({ options }) => ({ settings: { pool: options?.spectraPool, without: options?.spectraWithout } }),
+  load: ({ settings = {} }, { corpus }) => new SpectraDrafter(settings, corpus),
+};

@@ -1,5 +1,6 @@
 // A trained drafter that reads the target's own features: EAGLE-3, Mixture of Attentions or a block drafter (model/speculator/).
 // It never reads a prompt itself, and has nothing to say until the features of every committed token are in.
+
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { unpackBlocks } from '../../decoding/int8-blocks.js';
 import { type Path, PathMap } from '../../decoding/path-map.js';
@@ -10,16 +11,26 @@ import { SCRATCH_SLOTS } from '../../runtime/sequence-cache.js';
 import { type DraftCache, type DraftRow, FIRST_FEATURE } from '../../runtime/speculators/draft-cache.js';
 import type { DraftModel } from '../../runtime/speculators/draft-model.js';
 import type { Features } from '../../services/grpc/messages.js';
-import type { DraftCost, Drafter, DrafterUsage, DraftSequence, Expansion, Following } from '../drafter.js';
-import { Guesser } from '../guesser.js';
-import type { Reader } from '../reader.js';
+import type {
+  Costed,
+  DraftCost,
+  DrafterUsage,
+  FeatureReading,
+  Following,
+  OfflineDecoding,
+  Retrieving,
+} from '../capabilities.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { Drafter, Expansion } from '../drafter.js';
+import { Guesser } from './parts/guesser.js';
+import type { ReaderRetrieval } from './parts/reader-retrieval.js';
 
 /** For the first estimate of a pass's time, its guesses included. */
 const BYTES_PER_MS = 9e6;
 /** For a speculator that does not say. */
 const FIRST_GUESS = 0.7;
 
-export interface State {
+export interface SpeculatorState {
   readonly cache: DraftCache;
   readonly context: ContextTokens;
   /** It drafts from the end of this path, which it has been given features for. */
@@ -34,15 +45,15 @@ function sharedLength(a: Path, b: Path): number {
 }
 
 /** Keeps the first `length` tokens of the assumed path. */
-function retract(state: State, length: number): void {
+function retract(state: SpeculatorState, length: number): void {
   state.cache.rewind(state.assumed.length - length);
   state.assumed = state.assumed.slice(0, length);
   state.rows.clear();
 }
 
-export class SpeculatorDrafter implements Drafter {
+export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retrieving, OfflineDecoding {
   readonly follows: Following;
-  private readonly states = new Map<DraftSequence, State>();
+  private readonly states = new Map<DraftSequence, SpeculatorState>();
   protected readonly guesser = new Guesser(false);
   private readonly reduced: ReducedLogits;
   private readonly expandMs: RunningMean;
@@ -50,7 +61,7 @@ export class SpeculatorDrafter implements Drafter {
   constructor(
     readonly name: string,
     protected readonly model: DraftModel,
-    private readonly reader?: Reader,
+    private readonly reader?: ReaderRetrieval,
   ) {
     const { features, firstGuess = FIRST_GUESS, target } = model.speculator;
     this.follows = { speculator: features, firstGuess };
@@ -145,7 +156,7 @@ export class SpeculatorDrafter implements Drafter {
     return { passMs, weightBytes: ownBytes, cacheBytes: caches.bytes, peakCacheBytes: caches.peakBytes };
   }
 
-  private current(sequence: DraftSequence): State | undefined {
+  private current(sequence: DraftSequence): SpeculatorState | undefined {
     const state = this.states.get(sequence);
     return state && state.cache.known === sequence.tokens.length + state.assumed.length - 1 ? state : undefined;
   }
@@ -153,7 +164,7 @@ export class SpeculatorDrafter implements Drafter {
   /** One pass, unless a path has ancestors that were never asked about. False if it needed none. */
   protected compute(
     { tokens }: DraftSequence,
-    { cache, context, assumed, rows }: State,
+    { cache, context, assumed, rows }: SpeculatorState,
     paths: readonly Path[],
   ): boolean {
     const before = rows.size;
@@ -174,19 +185,24 @@ export class SpeculatorDrafter implements Drafter {
     }
   }
 
-  protected guesses(sequence: DraftSequence, state: State, path: Path, width: number): Guess[] {
+  protected guesses(sequence: DraftSequence, state: SpeculatorState, path: Path, width: number): Guess[] {
     return this.guessesOfRow(sequence, state, path, width);
   }
 
   /** Over the whole vocabulary, until the next call. What is retrieved after `path` is mixed in. */
-  protected logitsOf(sequence: DraftSequence, { context }: State, row: DraftRow, path: Path | undefined): Float32Array {
+  protected logitsOf(
+    sequence: DraftSequence,
+    { context }: SpeculatorState,
+    row: DraftRow,
+    path: Path | undefined,
+  ): Float32Array {
     return this.reduced.spread(row.logits, (all) => [
       ...context.score(row.final, all),
       ...((path && this.reader?.mix(sequence, path, all)) ?? []),
     ]);
   }
 
-  private guessesOfRow(sequence: DraftSequence, state: State, path: Path, width: number): Guess[] {
+  private guessesOfRow(sequence: DraftSequence, state: SpeculatorState, path: Path, width: number): Guess[] {
     const row = state.rows.get(path);
     return row ? this.guesser.guesses(sequence, path, this.logitsOf(sequence, state, row, path), width) : [];
   }

@@ -5,11 +5,17 @@
 import type { Guess } from '../../decoding/candidate-tree.js';
 import type { Path } from '../../decoding/path-map.js';
 import { rank } from '../../decoding/sampler.js';
+import { invalid } from '../../errors.js';
+import { withCheckpoint } from '../../model/checkpoint/checkpoint.js';
+import type { ModelSource } from '../../model/checkpoint/layout.js';
 import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
-import type { Runner } from '../../runtime/runner.js';
-import type { DraftSequence, Expansion } from '../drafter.js';
-import { Guesser } from '../guesser.js';
+import { SpdCheckpoint } from '../../model/speculator/spd.js';
+import type { Runner } from '../../runner/runner.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { Expansion } from '../drafter.js';
+import { type DraftChoice, type DrafterKind, type DrafterPlan, drafterRunner } from './drafter-kind.js';
 import { ModelDrafter } from './model-drafter.js';
+import { Guesser } from './parts/guesser.js';
 
 const RIDERS = 2;
 /** A larger batch gets one stream (Mirror-SD, App. D.1). */
@@ -21,16 +27,17 @@ export class StreamingDrafter extends ModelDrafter {
   private readonly streamGuesser = new Guesser(false);
   private readonly reduced: ReducedLogits;
 
-  /** The runner must be an SPD drafter's, with at least this many streams. */
+  /** The runner must have been loaded from `trained`, which must have at least this many streams. */
   constructor(
     name: string,
     runner: Runner,
+    trained: SpdCheckpoint,
     targetVocabSize: number,
     private readonly streams: number,
   ) {
     super(name, runner, targetVocabSize);
-    this.firstGuess = runner.spd!.firstGuess;
-    this.reduced = new ReducedLogits(runner.spd!.head.tokens, targetVocabSize);
+    this.firstGuess = trained.firstGuess;
+    this.reduced = new ReducedLogits(trained.head.tokens, targetVocabSize);
   }
 
   override commit(sequence: DraftSequence, from: number): void {
@@ -82,3 +89,31 @@ export class StreamingDrafter extends ModelDrafter {
     return this.stateOf(sequence).logits.get(this.streamPath(sequence, path.slice(0, -levels), levels));
   }
 }
+
+interface StreamingSettings {
+  /** How many of the drafter's lookahead streams are used. */
+  readonly streams: number;
+}
+
+export function planSpd(source: ModelSource, choice: DraftChoice): DrafterPlan<StreamingSettings> {
+  const { draft: name, target, precision = 'q8', shards = 1 } = choice;
+  const trained = withCheckpoint(target.source, (checkpoint) => new SpdCheckpoint(source, checkpoint));
+  trained.close();
+  const streams = choice.options?.draftStreams ?? trained.streams;
+  if (streams > trained.streams) throw invalid(`--draft-streams must be at most ${trained.streams}, which ${name} has`);
+  if (shards !== 1 && shards !== trained.tracks)
+    throw invalid(`--draft-tensor-parallel must be 1 or ${trained.tracks}, the tracks of ${name}, not ${shards}`);
+  return { runner: { ...drafterRunner(source, precision, choice), draftsFor: target.source }, settings: { streams } };
+}
+
+export const spd: DrafterKind<StreamingSettings> = {
+  async load({ name, runner: model, settings }, resources) {
+    const { runner } = await resources.loadRunner(model!);
+    const trained = new SpdCheckpoint(model!.source, runner.checkpoint);
+    try {
+      return new StreamingDrafter(name, runner, trained, resources.vocabSize, settings!.streams);
+    } finally {
+      trained.close();
+    }
+  },
+};

@@ -2,7 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
-import { excerptOf, type Files, type Piece } from '../../model/checkpoint/excerpt.js';
+import { type ExcerptFiles, excerptOf, type FileRange } from '../../model/checkpoint/excerpt.js';
 import { CONFIG, type ModelSource, TEXT_FILES, WEIGHT_INDEX, weightNames } from '../../model/checkpoint/layout.js';
 import { checkpointEmbedder } from '../../model/embedder.js';
 import { tableOf } from '../../model/speculator/own.js';
@@ -12,13 +12,13 @@ import { checkTensors, normOf } from '../../model/weights/projections.js';
 const PIECE_BYTES = 2 ** 18;
 
 /** A drafter that edge clients may download. */
-export type Shelved =
+export type DownloadableDrafter =
   | { readonly name: string; readonly kind: 'ngram' | 'self' }
   | { readonly name: string; readonly kind: 'model' | 'speculator'; readonly source: ModelSource };
 
-export type Bundle = Record<'target' | 'drafter', Files>;
+export type DrafterBundle = Record<'target' | 'drafter', ExcerptFiles>;
 
-function piecesOfFile(file: string): Piece[] {
+function piecesOfFile(file: string): FileRange[] {
   const { size } = fs.statSync(file);
   return Array.from({ length: Math.ceil(size / PIECE_BYTES) }, (_, piece) => {
     const bytes = Math.min(PIECE_BYTES, size - piece * PIECE_BYTES);
@@ -35,7 +35,7 @@ function piecesOfFile(file: string): Piece[] {
 }
 
 /** Those of the names that it has. */
-function filesIn({ folder }: ModelSource, names: readonly string[]): Files {
+function filesIn({ folder }: ModelSource, names: readonly string[]): ExcerptFiles {
   const present = names.filter((name) => fs.existsSync(path.join(folder, name)));
   return Object.fromEntries(present.map((name) => [name, piecesOfFile(path.join(folder, name))]));
 }
@@ -47,9 +47,12 @@ function useAll(checkpoint: Checkpoint): void {
   normOf(checkpoint, checkpoint.architecture.finalNorm);
 }
 
-const wholeModel = (source: ModelSource): Files => ({ ...filesIn(source, TEXT_FILES), ...excerptOf(source, useAll) });
+const wholeModel = (source: ModelSource): ExcerptFiles => ({
+  ...filesIn(source, TEXT_FILES),
+  ...excerptOf(source, useAll),
+});
 
-export function bundleOf(shelved: Shelved, target: ModelSource): Bundle {
+export function bundleOf(shelved: DownloadableDrafter, target: ModelSource): DrafterBundle {
   const text = filesIn(target, TEXT_FILES);
   switch (shelved.kind) {
     case 'ngram':

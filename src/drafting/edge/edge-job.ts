@@ -1,15 +1,16 @@
-import type { Candidate, Guess } from '../../decoding/candidate-tree.js';
+import type { CandidateNode, Guess } from '../../decoding/candidate-tree.js';
 import { MAX_PATIENCE_MS, TreePacker } from '../../decoding/packed-tree.js';
 import { PathMap } from '../../decoding/path-map.js';
 import { TREE_POLICIES } from '../../decoding/policies/index.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import type { VerifyCosts } from '../../decoding/tree-sizing.js';
+import type { TreeOptions } from '../../options/generation.js';
 import type { Features, PackedTree } from '../../services/grpc/messages.js';
-import type { TreeOptions } from '../../services/options/generation.js';
-import type { Drafter, DraftSequence } from '../drafter.js';
-import type { TrackRecord } from '../track-record.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { Drafter } from '../drafter.js';
+import type { TrackRecord } from '../routing/track-record.js';
 import { OneTree, waitingRound } from './one-tree.js';
-import type { Plan, PlanContext } from './plan.js';
+import type { EdgePlan, EdgePlanContext } from './plan.js';
 import type { RoundTrips } from './round-trips.js';
 import { MESSAGE_MS, RunAhead } from './run-ahead.js';
 
@@ -26,7 +27,7 @@ export interface EdgeJobSpec extends TreeOptions {
 }
 
 /** What one message from the server brings. */
-export interface News {
+export interface ServerUpdate {
   readonly tokens: readonly number[];
   readonly features?: Features | undefined;
   readonly verifyMs?: VerifyCosts | undefined;
@@ -46,7 +47,7 @@ export class EdgeJob {
   private readonly packer = new TreePacker();
   private readonly answers = new PathMap<readonly Guess[]>();
   private verifyMs: VerifyCosts | undefined;
-  private plan: Plan | undefined;
+  private plan: EdgePlan | undefined;
   private heardAt: number | undefined;
   private sent = { at: performance.now(), patienceMs: 0, stride: 0 };
   /** Of the latest plans that ran ahead. */
@@ -61,7 +62,7 @@ export class EdgeJob {
     this.sequence = { ...spec.sequence, tokens: [...spec.sequence.tokens] };
   }
 
-  hear({ tokens, features, verifyMs, roundTripMs }: News): void {
+  hear({ tokens, features, verifyMs, roundTripMs }: ServerUpdate): void {
     const { drafter, trips, record } = this.context;
     const { sequence, plan, answers } = this;
     if (roundTripMs !== undefined) trips.observe(roundTripMs);
@@ -88,7 +89,7 @@ export class EdgeJob {
     if (this.alone) return false;
     if (await drafter.catchUp?.(sequence)) return true;
     this.plan ??= this.newPlan();
-    const expand: Parameters<Plan['advance']>[0] = async ({ nodes, width }) =>
+    const expand: Parameters<EdgePlan['advance']>[0] = async ({ nodes, width }) =>
       (await drafter.expand([{ sequence, paths: nodes.map(({ path }) => path), width }]))[0] ?? [];
     return (await this.plan?.advance(expand)) ?? false;
   }
@@ -106,7 +107,7 @@ export class EdgeJob {
   }
 
   /** Undefined until the target has spoken, and a speculator has the features of all that it said. */
-  private newPlan(): Plan | undefined {
+  private newPlan(): EdgePlan | undefined {
     const { drafter, trips, record } = this.context;
     const { sequence, verifyMs, heardAt, packer } = this;
     const { lockStep, treePolicy, treeSize } = this.spec;
@@ -114,11 +115,11 @@ export class EdgeJob {
     if (!verifyMs || heardAt === undefined || (passMs === Infinity && drafter.follows)) return undefined;
 
     const asked = { patienceMs: 0, stride: 0 };
-    const send = (nodes: readonly Candidate[], withChances: boolean) => {
+    const send = (nodes: readonly CandidateNode[], withChances: boolean) => {
       this.sent = { at: performance.now(), ...asked };
       this.send({ ...packer.pack(sequence.tokens.length, nodes, withChances), ...asked });
     };
-    const context: PlanContext = {
+    const context: EdgePlanContext = {
       sequence,
       drafter,
       passMs,

@@ -2,13 +2,13 @@ import { isGreedy } from '../../decoding/sampler.js';
 import { type Failure, failureOf } from '../../errors.js';
 import type { PackedTree } from '../../services/grpc/messages.js';
 import type { Drafter } from '../drafter.js';
-import { TrackRecord } from '../track-record.js';
-import { EdgeJob, type EdgeJobSpec, type News } from './edge-job.js';
+import { TrackRecord } from '../routing/track-record.js';
+import { EdgeJob, type EdgeJobSpec, type ServerUpdate } from './edge-job.js';
 import { RoundTrips } from './round-trips.js';
 
 export type EdgeInput = { readonly job: number } & (
   | { type: 'start'; spec: EdgeJobSpec }
-  | { type: 'news'; news: News }
+  | { type: 'news'; news: ServerUpdate }
   | { type: 'decode' }
   | { type: 'end' }
 );

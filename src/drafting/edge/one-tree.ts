@@ -3,25 +3,28 @@
 import type { CandidateTree, Guess } from '../../decoding/candidate-tree.js';
 import type { TreePolicy } from '../../decoding/policies/tree-policy.js';
 import { chainScores, fastestSize } from '../../decoding/tree-sizing.js';
-import { type Ask, type Draft, grow, trimmed } from '../round.js';
-import type { Plan, PlanContext } from './plan.js';
+import { type Draft, grow, type PassRequest, trimmed } from '../round.js';
+import type { EdgePlan, EdgePlanContext } from './plan.js';
 
 /** What a round takes when the target waits for its tree, and the tokens a millisecond of the best chain. */
-export function waitingRound({ verifyMs, trips, chance, passMs }: PlanContext): { roundMs: number[]; rate: number } {
+export function waitingRound({ verifyMs, trips, chance, passMs }: EdgePlanContext): {
+  roundMs: number[];
+  rate: number;
+} {
   const { typicalMs } = trips;
   const roundMs = verifyMs.map((ms) => ms + typicalMs);
   return { roundMs, rate: fastestSize(chainScores(1, chance, roundMs.length - 1), roundMs, passMs).worth };
 }
 
-export class OneTree implements Plan {
+export class OneTree implements EdgePlan {
   tree: CandidateTree | undefined;
   promised: number | undefined;
-  private readonly round: Generator<Ask, Draft, readonly (readonly Guess[])[]>;
-  private next: IteratorResult<Ask, Draft>;
+  private readonly round: Generator<PassRequest, Draft, readonly (readonly Guess[])[]>;
+  private next: IteratorResult<PassRequest, Draft>;
 
   /** `size` is undefined to size the tree from the costs. */
   constructor(
-    private readonly context: PlanContext,
+    private readonly context: EdgePlanContext,
     policy: TreePolicy,
     size: number | undefined,
   ) {
@@ -29,7 +32,7 @@ export class OneTree implements Plan {
     this.next = this.round.next();
   }
 
-  async advance(expand: (ask: Ask) => Promise<readonly (readonly Guess[])[]>): Promise<boolean> {
+  async advance(expand: (ask: PassRequest) => Promise<readonly (readonly Guess[])[]>): Promise<boolean> {
     if (this.tree) return false;
     if (!this.next.done) this.next = this.round.next(await expand(this.next.value));
     if (!this.next.done) return true;
@@ -38,7 +41,10 @@ export class OneTree implements Plan {
     return false;
   }
 
-  private *draft(policy: TreePolicy, size: number | undefined): Generator<Ask, Draft, readonly (readonly Guess[])[]> {
+  private *draft(
+    policy: TreePolicy,
+    size: number | undefined,
+  ): Generator<PassRequest, Draft, readonly (readonly Guess[])[]> {
     const { sequence, drafter, passMs, chance } = this.context;
     if (size !== undefined) return yield* grow({ sequence, policy, drafter, budget: { size } });
     const { roundMs, rate } = waitingRound(this.context);

@@ -1,12 +1,13 @@
-import type { Candidate, CandidateTree, Guess } from '../../decoding/candidate-tree.js';
+import type { CandidateNode, CandidateTree, Guess } from '../../decoding/candidate-tree.js';
 import type { TreePacker } from '../../decoding/packed-tree.js';
 import type { VerifyCosts } from '../../decoding/tree-sizing.js';
-import type { Drafter, DraftSequence } from '../drafter.js';
-import type { Ask } from '../round.js';
+import type { DraftSequence } from '../draft-sequence.js';
+import type { Drafter } from '../drafter.js';
+import type { PassRequest } from '../round.js';
 import type { RoundTrips } from './round-trips.js';
 
 /** What an edge client knows after a verdict. */
-export interface PlanContext {
+export interface EdgePlanContext {
   readonly sequence: DraftSequence;
   readonly drafter: Drafter;
   /** One pass of the drafter. */
@@ -17,11 +18,11 @@ export interface PlanContext {
   readonly trips: RoundTrips;
   readonly packer: Pick<TreePacker, 'has'>;
   /** With their chances, the target verifies only the nodes that pay. */
-  send(nodes: readonly Candidate[], withChances: boolean): void;
+  send(nodes: readonly CandidateNode[], withChances: boolean): void;
 }
 
 /** An edge client's drafting from one verdict to the next. */
-export interface Plan {
+export interface EdgePlan {
   /** What has been guessed, once that is worth learning from. */
   readonly tree: CandidateTree | undefined;
   /** The tokens that the round was forecast to commit. */
@@ -29,5 +30,5 @@ export interface Plan {
   /** If the target does not wait: the tokens that the drafts are expected to save it. */
   readonly worth?: number;
   /** Does at most one pass, and returns false if there is no more to do. */
-  advance(expand: (ask: Ask) => Promise<readonly (readonly Guess[])[]>): Promise<boolean>;
+  advance(expand: (ask: PassRequest) => Promise<readonly (readonly Guess[])[]>): Promise<boolean>;
 }

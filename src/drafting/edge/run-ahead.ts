@@ -1,10 +1,10 @@
 // Drafting for a target that does not wait. Mixture of Attentions (§4.2) spends a round trip on every round. Here the
 // target goes on decoding, so a node is of use only if it arrives before the pass that reaches its depth. The drafter
 // grows the tree where that is likely, and sends it as it grows.
-import { type Candidate, CandidateTree, type Guess } from '../../decoding/candidate-tree.js';
+import { type CandidateNode, CandidateTree, type Guess } from '../../decoding/candidate-tree.js';
 import type { PathMap } from '../../decoding/path-map.js';
-import type { Ask } from '../round.js';
-import type { Plan, PlanContext } from './plan.js';
+import type { PassRequest } from '../round.js';
+import type { EdgePlan, EdgePlanContext } from './plan.js';
 
 const WIDTH = 4;
 const MAX_DEPTH = 32;
@@ -19,7 +19,7 @@ export const MESSAGE_MS = 3;
 /** So nodes wait up to this share of its pass for company. */
 const LINGER = 1 / 3;
 
-export class RunAhead implements Plan {
+export class RunAhead implements EdgePlan {
   readonly tree: CandidateTree;
   worth = 0;
   /** Since when there have been nodes worth sending. */
@@ -27,7 +27,7 @@ export class RunAhead implements Plan {
 
   /** `answers` are what the drafter has said before, and it adds to them. The last verdict came at `heardAt`. */
   constructor(
-    private readonly context: PlanContext,
+    private readonly context: EdgePlanContext,
     private readonly answers: PathMap<readonly Guess[]>,
     private readonly heardAt: number,
   ) {
@@ -36,7 +36,7 @@ export class RunAhead implements Plan {
     this.recall(this.tree.root);
   }
 
-  async advance(expand: (ask: Ask) => Promise<readonly (readonly Guess[])[]>): Promise<boolean> {
+  async advance(expand: (ask: PassRequest) => Promise<readonly (readonly Guess[])[]>): Promise<boolean> {
     const nodes = this.promising();
     if (nodes.length > 0) {
       const guesses = await expand({ drafter: this.context.drafter, nodes, width: WIDTH });
@@ -49,7 +49,7 @@ export class RunAhead implements Plan {
     return nodes.length > 0;
   }
 
-  private recall(node: Candidate): void {
+  private recall(node: CandidateNode): void {
     const guesses = this.tree.canExpand(node) && this.answers.get(node.path);
     if (!guesses) return;
     this.tree.expand(node, guesses);
@@ -64,7 +64,7 @@ export class RunAhead implements Plan {
   }
 
   /** The nodes to expand: those under which a chain is likeliest to give a token that is both right and in time. */
-  private promising(): Candidate[] {
+  private promising(): CandidateNode[] {
     const { passMs, chance } = this.context;
     const { maxDepth } = this.tree;
     const byDepth: number[] = [];
@@ -88,8 +88,8 @@ export class RunAhead implements Plan {
 
   private offer(done: boolean): void {
     const { packer, passMs, verifyMs, send } = this.context;
-    const nodes = new Set<Candidate>();
-    const add = (node: Candidate) => {
+    const nodes = new Set<CandidateNode>();
+    const add = (node: CandidateNode) => {
       if (!node.parent || nodes.has(node) || packer.has(node.path)) return;
       add(node.parent);
       nodes.add(node);

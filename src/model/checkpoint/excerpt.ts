@@ -9,15 +9,15 @@ import { headEqualsEmbeddings } from './stored-head.js';
 const PIECE_VALUES = 2 ** 17;
 
 /** A stretch of a file. */
-export interface Piece {
+export interface FileRange {
   readonly bytes: number;
   read(): Uint8Array;
 }
 
 /** The pieces of each file, by its name. */
-export type Files = Record<string, readonly Piece[]>;
+export type ExcerptFiles = Record<string, readonly FileRange[]>;
 
-const pieceOf = (data: Uint8Array): Piece => ({ bytes: data.length, read: () => data });
+const pieceOf = (data: Uint8Array): FileRange => ({ bytes: data.length, read: () => data });
 
 class Recorder extends Checkpoint {
   readonly used = new Map<string, StoredTensor>();
@@ -36,7 +36,7 @@ class Recorder extends Checkpoint {
 }
 
 /** Matrices are halved: a drafter rounds them further anyway. */
-function piecesOf({ shape, read }: StoredTensor): { dtype: string; pieces: Piece[] } {
+function piecesOf({ shape, read }: StoredTensor): { dtype: string; pieces: FileRange[] } {
   const [values, halved] = [shape.reduce((size, side) => size * side, 1), shape.length > 1];
   const pieces = Array.from({ length: Math.ceil(values / PIECE_VALUES) }, (_, piece) => {
     const [from, count] = [piece * PIECE_VALUES, Math.min(PIECE_VALUES, values - piece * PIECE_VALUES)];
@@ -49,7 +49,7 @@ function piecesOf({ shape, read }: StoredTensor): { dtype: string; pieces: Piece
 }
 
 /** Of the tensors that `use` looks up. The checkpoint stays open for as long as the process lives. */
-export function excerptOf(source: ModelSource, use: (checkpoint: Checkpoint) => void): Files {
+export function excerptOf(source: ModelSource, use: (checkpoint: Checkpoint) => void): ExcerptFiles {
   const checkpoint = new Recorder(source);
   const identity = valuesIdentity(checkpoint);
   checkpoint.excerptOf = identity;

@@ -11,7 +11,7 @@ import { TransientFailure, withRetries } from './hub-retry.js';
 
 const PROGRESS_FROM_BYTES = 5_000_000;
 
-export interface Download {
+export interface FileDownload {
   readonly hub: HubSettings;
   readonly remote: RemoteFile;
   /** What messages call the file: OWNER/REPO/NAME. */
@@ -28,7 +28,7 @@ function startOf({ status, headers }: Response, held: number): number {
 }
 
 /** One try. A failure of the network is a TransientFailure, and a failure of the disk is not. */
-async function receive({ hub, remote, label, reporter }: Download, partial: string): Promise<void> {
+async function receive({ hub, remote, label, reporter }: FileDownload, partial: string): Promise<void> {
   const held = remote.size > 0 ? sizeOf(partial) : 0;
   if (held > 0 && held >= remote.size) return;
   const abandon = new AbortController();
@@ -64,7 +64,7 @@ async function receive({ hub, remote, label, reporter }: Download, partial: stri
   }
 }
 
-async function receiveAll(download: Download, partial: string): Promise<void> {
+async function receiveAll(download: FileDownload, partial: string): Promise<void> {
   const { remote, label } = download;
   checkRoom(path.dirname(partial), remote.size - sizeOf(partial), `downloading ${label}`, MOVE_HUB_CACHE);
   try {
@@ -87,7 +87,7 @@ export function bytesToCome(remote: RemoteFile, file: string): number {
 }
 
 /** `file` appears only when it is whole and has been checked. */
-export async function downloadTo(file: string, download: Download): Promise<void> {
+export async function downloadTo(file: string, download: FileDownload): Promise<void> {
   const partial = `${file}.incomplete`;
   // What an earlier run left may be what is wrong, so that earns a second try from the start.
   for (let tries = sizeOf(partial) > 0 ? 2 : 1; tries > 0; tries--) {

@@ -6,7 +6,7 @@ import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { ModelSource } from '../checkpoint/layout.js';
 import { digest } from '../files.js';
 import type { Blocks } from '../speculator/blocks.js';
-import type { Head, Parts } from '../speculator/design.js';
+import type { NamedWeights, OutputHead } from '../speculator/design.js';
 import { ownConfig } from '../speculator/layout.js';
 import { balanced, headOf, tableOf, tiedHead } from '../speculator/own.js';
 import { SpeculatorTensors } from '../speculator/tensors.js';
@@ -27,10 +27,10 @@ export interface ExitSpec {
 
 export interface ExitDesign {
   readonly fingerprint: string;
-  readonly head: Head;
+  readonly head: OutputHead;
   /** Whether what the head reads may have outliers. */
   readonly outliers: boolean;
-  parts(): Parts;
+  parts(): NamedWeights;
   /** From the hidden state to what the head reads. */
   build<Value>(blocks: Blocks<Value>, state: Value): Value;
   close(): void;

@@ -1,8 +1,9 @@
 // The pieces that speculators and the early exit are described in. A pass is for one sequence, and a value is rows by
 // channels. Each engine has its own kind of value: ONNX Runtime's names a graph's node, and the native one holds numbers.
+
 import type { Activation, Heads } from '../families/architecture.js';
 import type { Manifest } from '../weights/weight-file.js';
-import type { Memory } from './design.js';
+import type { AttentionCache } from './attention.js';
 
 export abstract class Blocks<Value> {
   constructor(protected readonly manifest: Manifest) {}
@@ -47,11 +48,11 @@ export abstract class Blocks<Value> {
   abstract drafting(x: Value): Value;
 
   /** Turns each of a row's `heads` heads by its position, if the memory has rotary positions. */
-  abstract rotate(memory: Memory, x: Value, heads: number): Value;
+  abstract rotate(memory: AttentionCache, x: Value, heads: number): Value;
   /** Adds the rows' keys and values to the memory, attends, and projects with NAME.out. The result is for the drafting rows. */
-  abstract selfAttention(memory: Memory, qkv: Value): Value;
+  abstract selfAttention(memory: AttentionCache, qkv: Value): Value;
   /** Attends to all of a memory that the features have filled, and projects with NAME.out. */
-  abstract crossAttention(memory: Memory, query: Value): Value;
+  abstract crossAttention(memory: AttentionCache, query: Value): Value;
   /** Each run of `size` rows attends to all of itself. Every query head has a key head of its own. */
   abstract groupAttention(shape: Heads, qkv: Value, size: number): Value;
 }

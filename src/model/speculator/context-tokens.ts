@@ -1,5 +1,5 @@
 import { dot } from '../weights/matrix.js';
-import type { Head } from './design.js';
+import type { OutputHead } from './design.js';
 
 /** Each costs a product in JavaScript for every row that is drafted. */
 const MAX_TOKENS = 64;
@@ -11,7 +11,7 @@ export class ContextTokens {
   private scanned = 0;
 
   constructor(
-    private readonly head: Head,
+    private readonly head: OutputHead,
     private readonly inHead: ReadonlySet<number>,
   ) {}
 

@@ -1,19 +1,13 @@
 // A speculator as the runtime sees it, whatever its kind: weights, a network for the target that makes features,
 // and a network for the drafter.
-import type { Heads } from '../families/architecture.js';
+
 import type { Matrix } from '../weights/matrix.js';
-import type { Linear } from '../weights/projections.js';
+import type { LinearWeights } from '../weights/projections.js';
+import type { AttentionCache } from './attention.js';
 import type { Blocks } from './blocks.js';
 
-/** Attention with rotary positions, or none. */
-export interface AttentionShape extends Heads {
-  readonly frequencies: readonly number[] | undefined;
-  /** A row sees this many positions. */
-  readonly window: number;
-}
-
-export interface Parts {
-  readonly matrices: Record<string, Linear>;
+export interface NamedWeights {
+  readonly matrices: Record<string, LinearWeights>;
   readonly vectors: Record<string, Float32Array | undefined>;
 }
 
@@ -21,28 +15,20 @@ export interface Parts {
 export interface SmallModel {
   /** Changes when the weights do. */
   readonly fingerprint: string;
-  parts(): Parts;
+  parts(): NamedWeights;
   /** Whether this matrix's inputs may have outliers, which the quickest 8-bit format cannot take. */
   meetsOutliers(matrix: string): boolean;
 }
 
-export interface Head {
+export interface OutputHead {
   /** The token of each row. */
   readonly tokens: Int32Array;
-  linear(): Linear;
+  linear(): LinearWeights;
   /** For a head made of the target's rows, the row of any other token. */
   rowOf?(token: number): { weights: Float32Array; bias: number };
 }
 
-/** One attention's keys and values: this tensor of the drafter's cache and the next. */
-export interface Memory extends AttentionShape {
-  readonly name: string;
-  readonly tensor: number;
-  /** Which rows of a pass add theirs. The features supply the rest. */
-  readonly writtenBy: 'every row' | 'drafting rows' | 'none';
-}
-
-export interface Design {
+export interface SpeculatorDesign {
   /** The target's hidden states that the features are made from. With none they are made from its keys and values. */
   readonly states: readonly number[];
   /** The drafter needs the features of this many of the latest positions. */
@@ -52,7 +38,7 @@ export interface Design {
   /** Of those, the last few are the target's own cache tensors of these numbers, and the rest the encoder's outputs. */
   readonly copied: readonly number[];
   /** The first is the drafter's self-attention. */
-  readonly memories: readonly [Memory, ...Memory[]];
+  readonly memories: readonly [AttentionCache, ...AttentionCache[]];
   /**
    * Whether a row reads the next position's token and a state: the features, or in a draft its parent's output.
    * Otherwise it reads only its own position's token.
@@ -61,8 +47,8 @@ export interface Design {
   /** For a block drafter: the rows that its step adds after the root, to guess the later positions. It has no nodes. */
   readonly masks?: number | undefined;
   readonly embedding: Matrix;
-  readonly head: Head;
-  parts(): Parts;
+  readonly head: OutputHead;
+  parts(): NamedWeights;
   /** From the target's tensors, a row for each position. */
   encode<Value>(blocks: Blocks<Value>, inputs: readonly Value[]): Value[];
   /** From each row's embedding, to what the head reads for the drafting rows. */

@@ -2,14 +2,16 @@
 // the next token, then from its own output. Ours (training/outrider_train/eagle.py) differ from published ones in
 // standardising the states, in two linear paths (token to residual stream, output to next state), and in sharing the
 // target's head.
+
 import { OutriderError } from '../../errors.js';
 import type { Activation } from '../families/architecture.js';
 import type { Config } from '../families/config.js';
 import { llama } from '../families/llama.js';
 import { pickRows, times } from '../weights/matrix.js';
+import type { AttentionCache, AttentionShape } from './attention.js';
 import type { Blocks } from './blocks.js';
-import { type AttentionShape, type Design, type Head, type Memory, type Parts, PORTS } from './design.js';
-import { ownAttention, type Sources, tableOf, tiedHead } from './own.js';
+import { type NamedWeights, type OutputHead, PORTS, type SpeculatorDesign } from './design.js';
+import { ownAttention, type SpeculatorSources, tableOf, tiedHead } from './own.js';
 import { allOf } from './tensors.js';
 
 interface Variant {
@@ -17,12 +19,12 @@ interface Variant {
   readonly width: number;
   readonly attention: AttentionShape;
   readonly activation: Activation;
-  readonly head: Head;
+  readonly head: OutputHead;
   /** The norms around the fusion, and the one before the head. */
-  readonly norms: Parts['vectors'];
+  readonly norms: NamedWeights['vectors'];
   readonly clip?: number;
   /** `token_path`, and `feedback` or a block drafter's `ahead`. */
-  readonly paths?: Parts['matrices'];
+  readonly paths?: NamedWeights['matrices'];
   readonly masks?: number;
   /** Whether the residual stream starts from the state's norm, and whether the next row gets the output's. */
   readonly normedResidual?: boolean;
@@ -41,11 +43,11 @@ function withMasks<Value>(
   return [blocks.stack(token, blocks.stored('masks', width)), blocks.stack(state, ahead)];
 }
 
-function eagle({ tensors, target }: Sources, variant: Variant): Design {
+function eagle({ tensors, target }: SpeculatorSources, variant: Variant): SpeculatorDesign {
   const { states, width, attention, clip } = variant;
   const { epsilon } = attention;
   const { hiddenSize, vocabSize, layers } = target.architecture;
-  const memory: Memory = { ...attention, name: 'layer', tensor: 0, writtenBy: 'every row' };
+  const memory: AttentionCache = { ...attention, name: 'layer', tensor: 0, writtenBy: 'every row' };
   const layer = tensors.has('midlayer.hidden_norm.weight') ? 'midlayer' : 'layers.0';
   const hasEmbedding = tensors.has('embed_tokens.weight');
   if (states.some((state) => state > layers.length) || (!hasEmbedding && width !== hiddenSize)) {
@@ -105,10 +107,10 @@ function eagle({ tensors, target }: Sources, variant: Variant): Design {
 }
 
 /** With `masks` it is a block drafter (training/outrider_train/block.py), which has the same fusion and layer. */
-export function ownEagle(sources: Sources, masks = 0): Design {
+export function ownEagle(sources: SpeculatorSources, masks = 0): SpeculatorDesign {
   const { config, tensors, target } = sources;
   const [states, width, head] = [config.indexes('states') ?? [], target.architecture.hiddenSize, tiedHead(sources)];
-  const norms: Parts['vectors'] = { 'final.gain': times(tensors.vector('norm.weight', width), head.balance) };
+  const norms: NamedWeights['vectors'] = { 'final.gain': times(tensors.vector('norm.weight', width), head.balance) };
   for (const [part, values] of Object.entries(tensors.standardiser('inputs', states.length * width))) {
     for (const index of states.keys())
       norms[`input.${index}.${part}`] = values.slice(index * width, (index + 1) * width);
@@ -124,14 +126,14 @@ export function ownEagle(sources: Sources, masks = 0): Design {
   return eagle(sources, { states, width, attention, activation: 'silu', head, norms, clip, paths, masks });
 }
 
-export function ownBlock(sources: Sources): Design {
+export function ownBlock(sources: SpeculatorSources): SpeculatorDesign {
   const size = sources.config.smallCount('block_size');
   if (size < 3) throw sources.config.unsupported('block_size');
   return ownEagle(sources, size - 2);
 }
 
 /** A checkpoint that leaves out its head shares the target's rows. */
-function publishedHead({ tensors, target }: Sources, width: number): Head {
+function publishedHead({ tensors, target }: SpeculatorSources, width: number): OutputHead {
   const { vocabSize } = target.architecture;
   const tokens = tensors.has('d2t')
     ? tensors.tokens('d2t', vocabSize, true)
@@ -152,7 +154,7 @@ function statesOf(config: Config, layers: number): number[] {
 }
 
 /** It names no weights of its target's, so only the sizes can be checked. */
-export function publishedEagle(sources: Sources): Design {
+export function publishedEagle(sources: SpeculatorSources): SpeculatorDesign {
   const { config, tensors, target } = sources;
   const { hiddenSize, vocabSize, layers } = target.architecture;
   const layerConfig = config.section('transformer_layer_config') ?? config;
@@ -167,7 +169,7 @@ export function publishedEagle(sources: Sources): Design {
     );
   }
   const states = statesOf(config, layers.length);
-  const norms: Parts['vectors'] = { 'final.gain': tensors.vector('norm.weight', width) };
+  const norms: NamedWeights['vectors'] = { 'final.gain': tensors.vector('norm.weight', width) };
   if (config.flag('norm_before_fc', false))
     norms['inputs.gain'] = tensors.vector('input_norm.weight', states.length * hiddenSize);
   for (const index of config.flag('fc_norm', false) ? states.keys() : [])

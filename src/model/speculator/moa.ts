@@ -1,18 +1,20 @@
 // Mixture of Attentions (Zimmer et al., 2025). The target runs layer self-attention over its keys and values. The
 // drafter runs self-attention over the tokens, cross-attention into those features and, with TLI 1, the target's own
 // last layer. training/outrider_train/moa.py has the departures from the paper.
+
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { kvWidth } from '../families/architecture.js';
 import { times } from '../weights/matrix.js';
 import { layerProjections, normOf } from '../weights/projections.js';
+import type { AttentionCache } from './attention.js';
 import type { Blocks } from './blocks.js';
-import type { Design, Memory, Parts } from './design.js';
-import { ownAttention, type Sources, tableOf, tiedHead } from './own.js';
+import type { NamedWeights, SpeculatorDesign } from './design.js';
+import { ownAttention, type SpeculatorSources, tableOf, tiedHead } from './own.js';
 import { allOf, type SpeculatorTensors } from './tensors.js';
 
 type Vector = Float32Array;
 
-function lastLayer(target: Checkpoint): Parts {
+function lastLayer(target: Checkpoint): NamedWeights {
   const { layers, heads, headSize } = target.architecture;
   const inOrder = Array.from({ length: heads }, (_, head) => head * headSize);
   const parts = allOf();
@@ -33,7 +35,7 @@ function aroundLastLayer(
   target: Checkpoint,
   gain: Vector,
   balance: Vector,
-): Parts['vectors'] {
+): NamedWeights['vectors'] {
   const { hiddenSize, finalNorm } = target.architecture;
   const [norm, scale] = [normOf(target, finalNorm), tensors.standardiser('final', hiddenSize)];
   const offset = scale.offset.map((value, i) => value + scale.gain[i]! * (norm.offset?.[i] ?? 0));
@@ -45,7 +47,7 @@ function aroundLastLayer(
   };
 }
 
-export function moa(sources: Sources): Design {
+export function moa(sources: SpeculatorSources): SpeculatorDesign {
   const { config, tensors, target } = sources;
   const model = target.architecture;
   const { hiddenSize: width, heads, kvHeads, headSize, positions } = model;
@@ -55,13 +57,13 @@ export function moa(sources: Sources): Design {
   if (tli !== 0 && tli !== 1) throw config.unsupported('tli');
   const [layers, keys, narrow] = [model.layers.length, kvWidth(model), tensors.rowsOf('layer_attn.inlets.0')];
   const across = { heads: narrow / headSize, kvHeads: narrow / headSize, headSize, epsilon };
-  const self: Memory = { ...own, name: 'self', tensor: 0, writtenBy: 'every row' };
-  const cross: Memory = { ...own, heads, kvHeads, name: 'cross', tensor: 2, writtenBy: 'none' };
+  const self: AttentionCache = { ...own, name: 'self', tensor: 0, writtenBy: 'every row' };
+  const cross: AttentionCache = { ...own, heads, kvHeads, name: 'cross', tensor: 2, writtenBy: 'none' };
   const frequencies = positions.kind === 'rotary' ? positions.frequencies : undefined;
-  const last: Memory = { ...model, frequencies, name: 'target', tensor: 4, writtenBy: 'drafting rows' };
+  const last: AttentionCache = { ...model, frequencies, name: 'target', tensor: 4, writtenBy: 'drafting rows' };
   const gainOf = (module: string, length = width) => tensors.vector(`${module}.weight`, length);
 
-  const layerAttention = (): Parts => {
+  const layerAttention = (): NamedWeights => {
     const { gain, offset } = tensors.standardiser('inputs', 2 * layers * keys);
     const inlets = model.layers.map((_, at) => [
       `inlet.${at}`,

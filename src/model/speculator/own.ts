@@ -1,13 +1,15 @@
 // What the speculators that `outrider train` writes have in common. See training/outrider_train/student.py.
+
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Config } from '../families/config.js';
 import { rotaryFrequencies } from '../families/rotary.js';
 import { dot, type Matrix, mapRows, pickRows, storedMatrix, times } from '../weights/matrix.js';
-import type { Linear } from '../weights/projections.js';
-import type { AttentionShape, Head } from './design.js';
+import type { LinearWeights } from '../weights/projections.js';
+import type { AttentionShape } from './attention.js';
+import type { OutputHead } from './design.js';
 import type { SpeculatorTensors } from './tensors.js';
 
-export interface Sources {
+export interface SpeculatorSources {
   readonly config: Config;
   readonly tensors: SpeculatorTensors;
   readonly target: Checkpoint;
@@ -31,7 +33,7 @@ export function ownAttention(config: Config): AttentionShape {
   };
 }
 
-export function headOf(tokens: Int32Array, hiddenSize: number, rowOf: NonNullable<Head['rowOf']>): Head {
+export function headOf(tokens: Int32Array, hiddenSize: number, rowOf: NonNullable<OutputHead['rowOf']>): OutputHead {
   const linear = () => ({
     matrix: pickRows(tokens, hiddenSize, (token) => rowOf(token).weights),
     bias: Float32Array.from(tokens, (token) => rowOf(token).bias),
@@ -40,7 +42,7 @@ export function headOf(tokens: Int32Array, hiddenSize: number, rowOf: NonNullabl
 }
 
 /** The target's head, for its final state standardised and then multiplied by `balance`. */
-export function tiedHead({ tensors, target }: Sources): Head & { readonly balance: Float32Array } {
+export function tiedHead({ tensors, target }: SpeculatorSources): OutputHead & { readonly balance: Float32Array } {
   const { hiddenSize, vocabSize } = target.architecture;
   const [centre, balance, mean, spread] = ['head.centre', 'head.balance', 'scale.final.mean', 'scale.final.spread'].map(
     (name) => tensors.vector(name, hiddenSize),
@@ -56,7 +58,7 @@ export function tiedHead({ tensors, target }: Sources): Head & { readonly balanc
 }
 
 /** The map with its outputs multiplied by a tied head's `balance`. */
-export function balanced({ matrix, bias }: Linear, balance: Float32Array): Linear {
+export function balanced({ matrix, bias }: LinearWeights, balance: Float32Array): LinearWeights {
   return {
     matrix: mapRows(matrix, (row, index) => row.set(row.map((value) => value * balance[index]!))),
     bias: bias && times(bias, balance),

@@ -6,21 +6,21 @@ import type { ModelSource } from '../checkpoint/layout.js';
 import { Embedder } from '../embedder.js';
 import type { Architecture } from '../families/architecture.js';
 import { digest } from '../files.js';
-import type { Part } from '../part.js';
-import type { Parts } from './design.js';
+import type { ModelPart } from '../part.js';
+import type { NamedWeights } from './design.js';
 import { firstGuessOf, ownConfig } from './layout.js';
 import { balanced, ownAttention, tableOf, tiedHead } from './own.js';
 import { allOf, SpeculatorTensors } from './tensors.js';
 
 /** The caller closes it, and keeps the target's checkpoint open until then. */
-export class SpdDrafter {
+export class SpdCheckpoint {
   readonly tracks: number;
   readonly streams: number;
   readonly firstGuess: number | undefined;
   readonly fingerprint: string;
   readonly head: ReturnType<typeof tiedHead>;
   /** Every track's. Its vocabulary is the target's once for the main stream, and once more for each lookahead stream. */
-  readonly part: Part;
+  readonly part: ModelPart;
   private readonly tensors: SpeculatorTensors;
 
   constructor(
@@ -65,7 +65,7 @@ export class SpdDrafter {
   }
 
   /** The first track has the head too. */
-  partsOf(track: number): Parts {
+  partsOf(track: number): NamedWeights {
     const { tensors, head } = this;
     const model = this.part.architecture;
     const width = model.hiddenSize;

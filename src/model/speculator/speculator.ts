@@ -5,22 +5,26 @@ import type { ModelSource } from '../checkpoint/layout.js';
 import type { Config } from '../families/config.js';
 import { digest } from '../files.js';
 import type { NetworkDefinition } from './blocks.js';
-import type { Design, Parts, SmallModel } from './design.js';
+import type { NamedWeights, SmallModel, SpeculatorDesign } from './design.js';
 import { PORTS } from './design.js';
 import { ownBlock, ownEagle, publishedEagle } from './eagle.js';
 import { firstGuessOf, ownConfig, readSpeculatorConfig, sharedFeaturesOf } from './layout.js';
 import { moa } from './moa.js';
-import type { Sources } from './own.js';
+import type { SpeculatorSources } from './own.js';
 import { allOf, SpeculatorTensors } from './tensors.js';
 
 /** By `kind`. */
-const KINDS = new Map<unknown, (sources: Sources) => Design>([
+const KINDS = new Map<unknown, (sources: SpeculatorSources) => SpeculatorDesign>([
   ['eagle', ownEagle],
   ['block', ownBlock],
   ['moa', moa],
 ]);
 
-function ownKind(config: Config, source: ModelSource, target: Checkpoint): (sources: Sources) => Design {
+function ownKind(
+  config: Config,
+  source: ModelSource,
+  target: Checkpoint,
+): (sources: SpeculatorSources) => SpeculatorDesign {
   const kind = KINDS.get(config.get('kind'));
   if (!kind)
     throw config.unsupported(
@@ -33,7 +37,7 @@ function ownKind(config: Config, source: ModelSource, target: Checkpoint): (sour
 
 /** A speculator that fits a target. The caller closes it, and keeps the target's checkpoint open until then. */
 export class Speculator implements SmallModel {
-  readonly design: Design;
+  readonly design: SpeculatorDesign;
   /** The same on any machine that has the same files. */
   readonly identity: string;
   /** That of the speculator whose features it reads: its own, unless it shares another's. */
@@ -69,7 +73,7 @@ export class Speculator implements SmallModel {
     return digest(this.tensors.fingerprint + this.target.fingerprint);
   }
 
-  parts(): Parts {
+  parts(): NamedWeights {
     return allOf(this.design.parts(), { matrices: { head: this.design.head.linear() } });
   }
 

@@ -3,12 +3,12 @@ import type { Encoding } from '../weights/convert.js';
 import { matrixBytes } from '../weights/size.js';
 import { ensureFolder } from '../weights/store.js';
 import { type MatrixEntry, type StoredWeights, WeightWriter } from '../weights/weight-file.js';
-import type { Parts } from './design.js';
+import type { NamedWeights } from './design.js';
 
 /** A small model's weights in `folder`, converted first if need be. They need no calibration. */
 export function ensureParts(
   folder: string,
-  parts: () => Parts,
+  parts: () => NamedWeights,
   { engine, codecs }: Encoding,
   formatOf: (matrix: string) => string,
   reporter: Reporter,

@@ -4,8 +4,8 @@ import type { Heads } from '../families/architecture.js';
 import { kvWidth } from '../families/architecture.js';
 import { damaged } from '../files.js';
 import { mapRows, storedMatrix } from '../weights/matrix.js';
-import { join, type Linear } from '../weights/projections.js';
-import type { Parts } from './design.js';
+import { join, type LinearWeights } from '../weights/projections.js';
+import type { NamedWeights } from './design.js';
 
 /** A speculator's tensors, by PyTorch's names for its modules. */
 export class SpeculatorTensors extends TensorFiles {
@@ -19,7 +19,7 @@ export class SpeculatorTensors extends TensorFiles {
   }
 
   /** A matrix in 8 bits has a scale for each row beside it. */
-  linear(module: string, rows: number, columns: number): Linear {
+  linear(module: string, rows: number, columns: number): LinearWeights {
     const scales = this.optional(`${module}.weight_scale`, rows);
     const stored = storedMatrix(this.tensor(`${module}.weight`, [rows, columns], scales && INTEGERS));
     const rescale = (row: Float32Array, index: number) => {
@@ -37,7 +37,7 @@ export class SpeculatorTensors extends TensorFiles {
   }
 
   /** A Llama layer's attention under `module`, as NAME.qkv and NAME.out. */
-  attention(name: string, module: string, shape: Heads, inputs: number, outputs: number): Parts {
+  attention(name: string, module: string, shape: Heads, inputs: number, outputs: number): NamedWeights {
     const [queries, keys] = [shape.heads * shape.headSize, kvWidth(shape)];
     const at = `${module}.self_attn`.replace(/^\./, '');
     const qkv = [...'qkv'].map((part) => this.linear(`${at}.${part}_proj`, part === 'q' ? queries : keys, inputs));
@@ -51,7 +51,7 @@ export class SpeculatorTensors extends TensorFiles {
   }
 
   /** A gated MLP and the norm before it, as NAME.up and NAME.down. */
-  mlp(name: string, module: string, norm: string, width: number): Parts {
+  mlp(name: string, module: string, norm: string, width: number): NamedWeights {
     const inner = this.rowsOf(`${module}.up_proj`);
     const up = join(['gate', 'up'].map((part) => this.linear(`${module}.${part}_proj`, inner, width)));
     return {
@@ -67,7 +67,7 @@ export class SpeculatorTensors extends TensorFiles {
   }
 }
 
-export function allOf(...parts: readonly Partial<Parts>[]): Parts {
+export function allOf(...parts: readonly Partial<NamedWeights>[]): NamedWeights {
   return {
     matrices: Object.assign({}, ...parts.map(({ matrices }) => matrices)),
     vectors: Object.assign({}, ...parts.map(({ vectors }) => vectors)),

@@ -5,8 +5,8 @@ import { CONFIG, GENERATION_CONFIG, type ModelSource } from '../checkpoint/layou
 import { damaged, digest, type Json, readJson } from '../files.js';
 import { ControlTokenGuard } from './added-tokens.js';
 import { type ChatMessage, ChatTemplate } from './chat-template.js';
-import { Encoder, isPlainBpe, type LibraryStages } from './encoder.js';
 import { spellingOf } from './token-bytes.js';
+import { isPlainBpe, type LibraryStages, TokenEncoder } from './token-encoder.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.js';
 
 /** What we use of the library, whose own declarations do not resolve under Node's module rules. */
@@ -50,7 +50,7 @@ export class Tokenizer {
   /** No token stands for more characters than this. */
   readonly longestToken: number;
   private readonly backend: Backend;
-  private readonly encoder: Encoder;
+  private readonly encoder: TokenEncoder;
   private readonly framing: { readonly before: number[]; readonly after: number[] };
   private readonly guard: ControlTokenGuard;
   private readonly added: Map<number, unknown>;
@@ -64,7 +64,7 @@ export class Tokenizer {
     const files = readTokenizerFiles(source);
     try {
       this.backend = openLibrary(files);
-      this.encoder = new Encoder(files.definition, this.backend);
+      this.encoder = new TokenEncoder(files.definition, this.backend);
       this.framing = framingOf(this.backend, files);
       this.guard = new ControlTokenGuard(parseControlTokens ? [] : this.backend.added_tokens);
     } catch (error) {

@@ -3,7 +3,7 @@ import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Codecs } from '../formats/format.js';
 import type { EngineName } from '../settings.js';
 import { dot, type Matrix, mapRows, pickColumns, pickRows } from './matrix.js';
-import { type Linear, type Projection, projectionsOf } from './projections.js';
+import { type LinearWeights, type Projection, projectionsOf } from './projections.js';
 import type { Smoothing } from './smoothing.js';
 import { type MatrixEntry, type StoredWeights, WeightWriter } from './weight-file.js';
 
@@ -13,14 +13,14 @@ export interface Encoding {
   readonly codecs: Codecs;
 }
 
-export interface Treatment {
+export interface MatrixStorage {
   readonly format: string;
   readonly smoothing?: Smoothing;
 }
 
 /** How to store a model. */
-export interface Recipe extends Encoding {
-  treatmentOf(projection: Projection): Treatment;
+export interface ConversionRecipe extends Encoding {
+  treatmentOf(projection: Projection): MatrixStorage;
   /** Whether the mean of the head's rows is stored apart from them. */
   readonly centresHead: boolean;
 }
@@ -31,7 +31,7 @@ interface Slice {
   readonly columns?: Int32Array;
   readonly unbiased?: boolean;
 }
-export type Selection = (projection: string, whole: Matrix) => Slice;
+export type WeightSelection = (projection: string, whole: Matrix) => Slice;
 
 const pick = (values: Float32Array | undefined, indexes: Int32Array | undefined) =>
   values && indexes ? Float32Array.from(indexes, (index) => values[index]!) : values;
@@ -41,8 +41,8 @@ function writeLinear(
   writer: WeightWriter,
   codecs: Codecs,
   name: string,
-  linear: Linear,
-  { format, smoothing }: Treatment,
+  linear: LinearWeights,
+  { format, smoothing }: MatrixStorage,
   { rows, columns, unbiased }: Slice = {},
 ): MatrixEntry {
   const { shift, scale, importance } = smoothing ?? {};
@@ -63,7 +63,7 @@ function writeProjection(
   writer: WeightWriter,
   codecs: Codecs,
   projection: Projection,
-  treatment: Treatment,
+  treatment: MatrixStorage,
   slice: Slice,
 ): Record<string, MatrixEntry> {
   const { name, norm, mean } = projection;
@@ -95,8 +95,8 @@ function writeProjection(
 export async function convert(
   checkpoint: Checkpoint,
   folder: string,
-  recipe: Recipe,
-  select?: Selection,
+  recipe: ConversionRecipe,
+  select?: WeightSelection,
 ): Promise<StoredWeights> {
   const { layers, headSize } = checkpoint.architecture;
   const writer = new WeightWriter(folder, recipe.engine);

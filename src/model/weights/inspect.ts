@@ -10,7 +10,7 @@ import { damagedGraphs } from './graph-file.js';
 import { MANIFEST_FILE, type Manifest, type StoredWeights, WEIGHTS_FILE, WEIGHTS_VERSIONS } from './weight-file.js';
 
 /** Both fields are absent if the entry has never been made. */
-export interface Inspection {
+export interface CacheEntryCheck {
   /** Present if the weights can be used. */
   readonly weights?: StoredWeights;
   /** Why they cannot, as a clause that starts with a path. */
@@ -36,7 +36,7 @@ function faultOf(folder: string, manifest: Manifest): string | undefined {
   return matchesChecksums(file, checksums) ? undefined : `${file} is damaged: it does not match its checksum`;
 }
 
-export function inspectWeights(folder: string): Inspection {
+export function inspectWeights(folder: string): CacheEntryCheck {
   if (!fs.existsSync(folder)) return {};
   const manifest = manifestIn(folder) as Manifest | undefined;
   if (!manifest) return { fault: `${path.join(folder, MANIFEST_FILE)} is damaged or missing` };

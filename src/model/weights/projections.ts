@@ -12,12 +12,12 @@ import {
   transposedMatrix,
 } from './matrix.js';
 
-export interface Linear {
+export interface LinearWeights {
   readonly matrix: Matrix;
   readonly bias: Float32Array | undefined;
 }
 
-export interface Projection extends Linear {
+export interface Projection extends LinearWeights {
   readonly name: string;
   /** The norm that feeds it, if one does. It feeds nothing else. */
   readonly norm?: { readonly gain: Float32Array; readonly offset: Float32Array | undefined };
@@ -25,12 +25,12 @@ export interface Projection extends Linear {
   readonly mean?: Float32Array;
 }
 
-export function join(parts: readonly Linear[]): Linear {
+export function join(parts: readonly LinearWeights[]): LinearWeights {
   const bias = parts[0]?.bias && Float32Array.from(parts.flatMap((part) => [...part.bias!]));
   return { matrix: stack(parts.map((part) => part.matrix)), bias };
 }
 
-function slice({ matrix, bias }: Linear, start: number, rows: number): Linear {
+function slice({ matrix, bias }: LinearWeights, start: number, rows: number): LinearWeights {
   return { matrix: sliceRows(matrix, start, rows), bias: bias?.subarray(start, start + rows) };
 }
 
@@ -57,7 +57,7 @@ export function* layerProjections(
   const model = checkpoint.architecture;
   const { hiddenSize, mlpSize, headSize, bias } = model;
   const modules = model.layers[index]!;
-  const linear = (module: string, outputs: number, inputs: number, biased: boolean): Linear => ({
+  const linear = (module: string, outputs: number, inputs: number, biased: boolean): LinearWeights => ({
     matrix: model.transposed
       ? transposedMatrix(checkpoint.tensor(`${module}.weight`, [inputs, outputs]))
       : storedMatrix(checkpoint.tensor(`${module}.weight`, [outputs, inputs])),

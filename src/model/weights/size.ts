@@ -1,6 +1,6 @@
 // About how much of the disk converted weights take, known before any are read.
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
-import type { Selection } from './convert.js';
+import type { WeightSelection } from './convert.js';
 import { projectionsOf } from './projections.js';
 
 /** For the formats of both engines, with the scales of those that have one for every 32 weights. */
@@ -20,7 +20,11 @@ export function matrixBytes(format: string, rows: number, columns: number): numb
 }
 
 /** The bytes of a model's matrices, or of a shard's share of them. `formatOf` is given each projection's name. */
-export function convertedBytes(checkpoint: Checkpoint, formatOf: (name: string) => string, select?: Selection): number {
+export function convertedBytes(
+  checkpoint: Checkpoint,
+  formatOf: (name: string) => string,
+  select?: WeightSelection,
+): number {
   let bytes = 0;
   for (const { name, matrix } of projectionsOf(checkpoint, false)) {
     const { rows, columns } = select?.(name, matrix) ?? {};

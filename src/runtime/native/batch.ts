@@ -1,5 +1,5 @@
 // Turns the rows of a pass into the tables that the attention kernels read. They are the same for every layer.
-import type { PassEntry, Row } from '../kv-cache.js';
+import type { PassInput, Row } from '../kv-cache.js';
 import type { Places } from './addon.js';
 import type { PagedCache } from './paged-cache.js';
 
@@ -15,7 +15,7 @@ export interface Batch {
 }
 
 /** It gives each cache the pages that its rows need. A token attends to the last `window` positions. */
-export function batchOf(entries: readonly PassEntry[], window: number): Batch {
+export function batchOf(entries: readonly PassInput[], window: number): Batch {
   const rows = entries.flatMap((entry) => entry.rows);
   const places = new Int32Array(2 * rows.length);
   const pages: number[] = [];

@@ -3,7 +3,7 @@ import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import type { Codec } from '../../model/formats/format.js';
 import { wholeOf } from '../../model/part.js';
 import { isQuantised, type Precision } from '../../model/settings.js';
-import { convert, type Encoding, type Recipe } from '../../model/weights/convert.js';
+import { type ConversionRecipe, convert, type Encoding } from '../../model/weights/convert.js';
 import { piecesOf } from '../../model/weights/matrix.js';
 import { convertedBytes } from '../../model/weights/size.js';
 import { balancingSmoothing } from '../../model/weights/smoothing.js';
@@ -61,7 +61,12 @@ function samplingPrecision({ checkpoint, precision }: Conversion): Precision {
   return hasLargeOutliers(checkpoint) ? 'q8' : precision;
 }
 
-function recipeFor(kernels: Kernels, checkpoint: Checkpoint, precision: Precision, activations?: Activations): Recipe {
+function recipeFor(
+  kernels: Kernels,
+  checkpoint: Checkpoint,
+  precision: Precision,
+  activations?: Activations,
+): ConversionRecipe {
   return {
     ...nativeEncoding(kernels),
     centresHead: isQuantised(precision),

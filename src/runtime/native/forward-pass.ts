@@ -1,7 +1,7 @@
 // The decoder's forward pass: a few calls of the kernels for each layer.
 import { type Embedder, type HiddenState, type Rotations, rotationsOf } from '../../model/embedder.js';
 import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
-import type { PassEntry } from '../kv-cache.js';
+import type { PassInput } from '../kv-cache.js';
 import { type ForwardPass, keepState } from '../model.js';
 import type { Stage } from '../stages.js';
 import { ACTIVATION_CODES, type Kernels, type PageShape, uninitialised } from './addon.js';
@@ -31,7 +31,7 @@ export class NativeForwardPass implements ForwardPass {
 
   constructor(
     private readonly decoder: LoadedDecoder,
-    private readonly entries: readonly PassEntry[],
+    private readonly entries: readonly PassInput[],
   ) {
     const { architecture, embedder, weights } = decoder;
     const { positions, window, hiddenSize, heads, headSize, mlpSize } = architecture;

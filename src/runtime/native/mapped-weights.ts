@@ -4,7 +4,7 @@ import { type Manifest, type StoredWeights, WEIGHTS_FILE } from '../../model/wei
 import { FORMAT_CODES, type Kernels, type NativeFormat, type Region } from './addon.js';
 
 /** A matrix and its bias. */
-export interface Linear {
+export interface NativeLinear {
   readonly outputs: number;
   /** Writes x · matrixᵀ + bias, a row of `output` for each row of `x`. */
   multiply(x: Float32Array, output: Float32Array): void;
@@ -15,7 +15,7 @@ export class MappedWeights {
   readonly manifest: Manifest;
   private region: Region | undefined;
   private readonly vectors = new Map<string, Float32Array>();
-  private readonly linears = new Map<string, Linear>();
+  private readonly linears = new Map<string, NativeLinear>();
 
   constructor(
     private readonly kernels: Kernels,
@@ -32,7 +32,7 @@ export class MappedWeights {
     return this.vectors.get(name);
   }
 
-  linear(name: string): Linear {
+  linear(name: string): NativeLinear {
     if (!this.linears.has(name)) this.linears.set(name, this.bind(name));
     return this.linears.get(name)!;
   }
@@ -42,7 +42,7 @@ export class MappedWeights {
     this.region = undefined;
   }
 
-  private bind(name: string): Linear {
+  private bind(name: string): NativeLinear {
     const { format, rows: outputs, columns: inputs } = this.manifest.matrices[name]!;
     const { offset } = this.manifest.tensors[`${name}.weight`]!;
     const code = FORMAT_CODES[format as NativeFormat];

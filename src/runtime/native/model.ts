@@ -1,8 +1,8 @@
 import { kvWidth } from '../../model/families/architecture.js';
-import type { Part } from '../../model/part.js';
+import type { ModelPart } from '../../model/part.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { capabilitiesOf } from '../engine.js';
-import { GROWTH_SLOTS, type KvCache, type PassEntry } from '../kv-cache.js';
+import { GROWTH_SLOTS, type KvCache, type PassInput } from '../kv-cache.js';
 import { type ForwardPass, Model, type ModelOptions } from '../model.js';
 import { FORMAT_CODES, type Kernels } from './addon.js';
 import { type LoadedDecoder, NativeForwardPass } from './forward-pass.js';
@@ -14,7 +14,7 @@ export class NativeModel extends Model {
   private readonly decoder: LoadedDecoder;
   private readonly pageLayout: PageLayout;
 
-  constructor(part: Part, stored: StoredWeights, options: ModelOptions, kernels: Kernels) {
+  constructor(part: ModelPart, stored: StoredWeights, options: ModelOptions, kernels: Kernels) {
     super(part, stored, capabilitiesOf({ engine: 'native' }, options.group ? 2 : 1), options);
     const { layers, kvHeads, headSize, hiddenSize } = part.architecture;
     // Beside quantised weights, halving the cache adds next to no error.
@@ -41,7 +41,7 @@ export class NativeModel extends Model {
     this.decoder.weights.release();
   }
 
-  protected begin(entries: readonly PassEntry[]): ForwardPass {
+  protected begin(entries: readonly PassInput[]): ForwardPass {
     return new NativeForwardPass(this.decoder, entries);
   }
 }

@@ -1,7 +1,9 @@
 // Speculators and the early exit on the kernels. Each block computes its result as it is called.
+
 import { type Activation, type Heads, kvWidth } from '../../model/families/architecture.js';
+import type { AttentionCache } from '../../model/speculator/attention.js';
 import { Blocks, type NetworkDefinition } from '../../model/speculator/blocks.js';
-import { type Memory, PORTS } from '../../model/speculator/design.js';
+import { PORTS } from '../../model/speculator/design.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import type { Network, NetworkTensor } from '../engine.js';
 import { ACTIVATION_CODES, type Kernels } from './addon.js';
@@ -135,7 +137,7 @@ class EagerBlocks extends Blocks<Rows> {
     return picked;
   }
 
-  rotate({ name, frequencies }: Memory, x: Rows, heads: number): Rows {
+  rotate({ name, frequencies }: AttentionCache, x: Rows, heads: number): Rows {
     if (!frequencies) return x;
     const turned = copyOf(x);
     this.kernels.rotate(
@@ -148,7 +150,7 @@ class EagerBlocks extends Blocks<Rows> {
     return turned;
   }
 
-  selfAttention(memory: Memory, qkv: Rows): Rows {
+  selfAttention(memory: AttentionCache, qkv: Rows): Rows {
     const { name, heads, kvHeads, headSize, tensor } = memory;
     const turned = this.rotate(memory, this.normaliseHeads(memory, qkv), heads + kvHeads);
     const [queries, keys, values] = this.split(turned, [heads * headSize, kvWidth(memory), kvWidth(memory)]);
@@ -158,7 +160,7 @@ class EagerBlocks extends Blocks<Rows> {
     return this.attend(memory, asking, this.input(PORTS.mask(name)).data);
   }
 
-  crossAttention(memory: Memory, query: Rows): Rows {
+  crossAttention(memory: AttentionCache, query: Rows): Rows {
     return this.attend(memory, query, undefined);
   }
 
@@ -182,7 +184,7 @@ class EagerBlocks extends Blocks<Rows> {
     return attended;
   }
 
-  private normaliseHeads({ name, heads, kvHeads, epsilon }: Memory, qkv: Rows): Rows {
+  private normaliseHeads({ name, heads, kvHeads, epsilon }: AttentionCache, qkv: Rows): Rows {
     const queryGain = this.weights.vector(`${name}.head_norm.0`);
     const keyGain = this.weights.vector(`${name}.head_norm.1`);
     if (!queryGain) return qkv;
@@ -193,7 +195,7 @@ class EagerBlocks extends Blocks<Rows> {
   }
 
   private attend(
-    { name, heads, kvHeads, headSize, tensor }: Memory,
+    { name, heads, kvHeads, headSize, tensor }: AttentionCache,
     queries: Rows,
     mask: Float32Array | undefined,
   ): Rows {

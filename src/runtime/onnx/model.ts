@@ -2,19 +2,19 @@ import type { Device } from '../../model/device.js';
 import { isPortable, keepsCache } from '../../model/device.js';
 import { type HiddenState, rotationsOf } from '../../model/embedder.js';
 import { kvWidth } from '../../model/families/architecture.js';
-import type { Part } from '../../model/part.js';
+import type { ModelPart } from '../../model/part.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { ContiguousCache } from '../contiguous-cache.js';
 import { capabilitiesOf } from '../engine.js';
-import type { KvCache, PassEntry } from '../kv-cache.js';
+import type { KvCache, PassInput } from '../kv-cache.js';
 import { type ForwardPass, keepState, Model, type ModelOptions } from '../model.js';
-import type { Placement } from '../sequence-cache.js';
+import type { SlotPlacement } from '../sequence-cache.js';
 import type { Stage } from '../stages.js';
 import { DevicePool } from './device-pool.js';
 import { exactSlot } from './exactness.js';
 import { type GraphShape, PORTS } from './graph/ports.js';
 import { buildSegment } from './graph/transformer.js';
-import { type ContiguousEntry, type Layout, PassLayout } from './pass-layout.js';
+import { type ContiguousInput, type Layout, PassLayout } from './pass-layout.js';
 import { PortableLayout } from './portable-layout.js';
 import { Program } from './program.js';
 import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
@@ -28,7 +28,7 @@ export class OnnxModel extends Model {
   private readonly fourBits: boolean;
   private readonly pool: DevicePool | undefined;
 
-  private constructor(part: Part, weights: StoredWeights, options: ModelOptions, device: Device) {
+  private constructor(part: ModelPart, weights: StoredWeights, options: ModelOptions, device: Device) {
     super(part, weights, capabilitiesOf({ engine: 'onnx', device }, options.group ? 2 : 1), options);
     const { sequences, exact, taps = false } = options;
     const model = part.architecture;
@@ -38,7 +38,7 @@ export class OnnxModel extends Model {
   }
 
   static async load(
-    part: Part,
+    part: ModelPart,
     weights: StoredWeights,
     options: ModelOptions,
     threads: number,
@@ -72,13 +72,13 @@ export class OnnxModel extends Model {
     this.programs.clear();
   }
 
-  protected override get placement(): Placement {
+  protected override get placement(): SlotPlacement {
     if (!this.shape.exact || isPortable(this.shape.device)) return super.placement;
     return (position, first) => exactSlot(position, first, this.architecture.headSize);
   }
 
-  protected begin(entries: readonly PassEntry[]): ForwardPass {
-    const layout = this.layOut(entries as readonly ContiguousEntry[]);
+  protected begin(entries: readonly PassInput[]): ForwardPass {
+    const layout = this.layOut(entries as readonly ContiguousInput[]);
     const feeds = Object.assign(layout.feeds, this.rotationFeeds(layout));
     const dims = [layout.rows.length, this.architecture.hiddenSize];
     const forward = {
@@ -101,7 +101,7 @@ export class OnnxModel extends Model {
     return forward;
   }
 
-  private layOut(entries: readonly ContiguousEntry[]): Layout {
+  private layOut(entries: readonly ContiguousInput[]): Layout {
     const { architecture, shape } = this;
     return isPortable(shape.device)
       ? new PortableLayout(architecture, entries, shape.device.buckets, this.pool)
@@ -118,7 +118,7 @@ export class OnnxModel extends Model {
 
   /** Takes the hidden states and the projections' inputs that a stage gave. */
   private keepSideOutputs(
-    entries: readonly PassEntry[],
+    entries: readonly PassInput[],
     outputs: Record<string, Tensor>,
     taps: ForwardPass['taps'],
   ): void {

@@ -1,7 +1,9 @@
 // Speculators and the early exit as graphs.
+
 import { type Activation, type Heads, kvWidth } from '../../model/families/architecture.js';
+import type { AttentionCache } from '../../model/speculator/attention.js';
 import { Blocks, type NetworkDefinition } from '../../model/speculator/blocks.js';
-import { type Memory, PORTS } from '../../model/speculator/design.js';
+import { PORTS } from '../../model/speculator/design.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import type { Network, NetworkTensor } from '../engine.js';
 import { activate } from './graph/activation.js';
@@ -83,7 +85,7 @@ class GraphBlocks extends Blocks<Value> {
     return this.graph.op('Gather', [x, this.graph.input(PORTS.drafting, 'int32')], { axis });
   }
 
-  rotate(memory: Memory, x: Value, heads: number): Value {
+  rotate(memory: AttentionCache, x: Value, heads: number): Value {
     const width = heads * memory.headSize;
     return this.reshape(this.rotateBatch(memory, this.batched(x, width), heads), width);
   }
@@ -92,7 +94,7 @@ class GraphBlocks extends Blocks<Value> {
    * Appends to the cache in place, as graph/attention.ts does: the queries leave the same Splits as the keys and
    * values, so attention runs after the write.
    */
-  selfAttention(memory: Memory, qkv: Value): Value {
+  selfAttention(memory: AttentionCache, qkv: Value): Value {
     const { graph } = this;
     const { name, heads, kvHeads, headSize, tensor } = memory;
     const queries = heads * headSize;
@@ -105,7 +107,7 @@ class GraphBlocks extends Blocks<Value> {
     return this.attend(memory, asking, graph.input(PORTS.mask(name)));
   }
 
-  crossAttention(memory: Memory, query: Value): Value {
+  crossAttention(memory: AttentionCache, query: Value): Value {
     return this.attend(memory, this.batched(query, memory.heads * memory.headSize), '');
   }
 
@@ -120,13 +122,13 @@ class GraphBlocks extends Blocks<Value> {
     return this.graph.reshape(x, [1, -1, width]);
   }
 
-  private rotateBatch({ name, frequencies }: Memory, x: Value, heads: number): Value {
+  private rotateBatch({ name, frequencies }: AttentionCache, x: Value, heads: number): Value {
     if (!frequencies) return x;
     const angles = [PORTS.cos(name), PORTS.sin(name)].map((port) => this.graph.input(port));
     return this.graph.op('RotaryEmbedding', [x, ...angles], { num_heads: heads });
   }
 
-  private attend({ name, heads, kvHeads, headSize, tensor }: Memory, query: Value, mask: Value): Value {
+  private attend({ name, heads, kvHeads, headSize, tensor }: AttentionCache, query: Value, mask: Value): Value {
     const { graph } = this;
     const cache = [tensor, tensor + 1].map((index) => graph.input(PORTS.cache(index)));
     const attended = graph.op('Attention', [query, ...cache, mask], { q_num_heads: heads, kv_num_heads: kvHeads });

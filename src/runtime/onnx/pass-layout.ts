@@ -1,13 +1,13 @@
 // Turns the rows of a pass into the graph's index, mask and cache tensors. See graph/attention.ts.
 import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
 import type { ContiguousCache } from '../contiguous-cache.js';
-import type { PassEntry, Row } from '../kv-cache.js';
+import type { PassInput, Row } from '../kv-cache.js';
 import { LANES, leavesLoneRow } from './exactness.js';
 import { type GraphShape, PORTS } from './graph/ports.js';
 import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 
 /** This engine's models make only contiguous caches. */
-export interface ContiguousEntry extends PassEntry {
+export interface ContiguousInput extends PassInput {
   readonly cache: ContiguousCache;
 }
 
@@ -27,7 +27,7 @@ export interface Layout {
 /** Sets to 0 the slots that each row sees, in `repeats` lines of `slots` for each. */
 export function writeMask(
   mask: Float32Array,
-  { cache, rows }: PassEntry,
+  { cache, rows }: PassInput,
   window: number,
   repeats: number,
   slots: number,
@@ -60,7 +60,7 @@ export class PassLayout implements Layout {
   constructor(
     private readonly model: Architecture,
     private readonly shape: GraphShape,
-    entries: readonly ContiguousEntry[],
+    entries: readonly ContiguousInput[],
     fourBits: boolean,
   ) {
     this.rows = [];
@@ -81,7 +81,7 @@ export class PassLayout implements Layout {
     this.feeds[PORTS.logitRows] = tensor('int32', Int32Array.from(logitRows));
   }
 
-  private addLane(lane: number, { cache, rows }: ContiguousEntry): void {
+  private addLane(lane: number, { cache, rows }: ContiguousInput): void {
     const group = groupSize(this.model);
     const offset = this.rows.length;
     const addPiece = (index: number, part: number) => {

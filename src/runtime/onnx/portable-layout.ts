@@ -1,10 +1,10 @@
 // Turns the rows of a pass into the tensors of graph/portable.ts.
 
 import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
-import type { PassEntry, Row } from '../kv-cache.js';
+import type { PassInput, Row } from '../kv-cache.js';
 import type { DevicePool } from './device-pool.js';
 import { PORTS } from './graph/ports.js';
-import { type ContiguousEntry, type Layout, writeMask } from './pass-layout.js';
+import { type ContiguousInput, type Layout, writeMask } from './pass-layout.js';
 import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 
 /** Shaders need not handle infinities. */
@@ -23,16 +23,16 @@ interface Sizes {
 }
 
 const sum = (values: readonly number[]) => values.reduce((total, value) => total + value, 0);
-const firstSlot = ({ rows }: PassEntry) => Math.min(...rows.map(({ slot }) => slot));
-const endSlot = ({ rows }: PassEntry) => Math.max(...rows.map(({ slot }) => slot)) + 1;
-const logitCount = ({ rows }: PassEntry) => rows.filter(({ logits }) => logits).length;
+const firstSlot = ({ rows }: PassInput) => Math.min(...rows.map(({ slot }) => slot));
+const endSlot = ({ rows }: PassInput) => Math.max(...rows.map(({ slot }) => slot)) + 1;
+const logitCount = ({ rows }: PassInput) => rows.filter(({ logits }) => logits).length;
 
 function roundUp(count: number, least: number, factor: number): number {
   return count <= least ? least : roundUp(count, least * factor, factor);
 }
 
 /** Providers stumble over empty tensors, so no size is 0. */
-function ownSizes(entries: readonly PassEntry[]): Sizes {
+function ownSizes(entries: readonly PassInput[]): Sizes {
   const counts = entries.map(({ rows }) => rows.length);
   return {
     rows: sum(counts),
@@ -45,7 +45,7 @@ function ownSizes(entries: readonly PassEntry[]): Sizes {
 }
 
 /** Sequences and their rows go up in powers of 4, and contexts in powers of 2. */
-function bucketSizes(entries: readonly PassEntry[]): Sizes {
+function bucketSizes(entries: readonly PassInput[]): Sizes {
   const own = ownSizes(entries);
   const [lanes, laneRows] = [roundUp(own.lanes, 1, 4), roundUp(own.laneRows, 1, 4)];
   const laneSlots = roundUp(own.laneSlots, MIN_BUCKET_CONTEXT, 2);
@@ -63,7 +63,7 @@ export class PortableLayout implements Layout {
   /** Without a `pool` the caches are in main memory, and every pass feeds them. */
   constructor(
     private readonly model: Architecture,
-    private readonly entries: readonly ContiguousEntry[],
+    private readonly entries: readonly ContiguousInput[],
     buckets: boolean,
     private readonly pool: DevicePool | undefined,
   ) {

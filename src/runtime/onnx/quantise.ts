@@ -1,7 +1,7 @@
 // What q8 and q4 mean for a given model: a format and a smoothing for each projection.
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { FORMATS, type FormatName } from '../../model/formats/index.js';
-import { convert, type Encoding, type Recipe, type Treatment } from '../../model/weights/convert.js';
+import { type ConversionRecipe, convert, type Encoding, type MatrixStorage } from '../../model/weights/convert.js';
 import type { Projection } from '../../model/weights/projections.js';
 import { chooseSmoothing, type MeasuredSmoothing } from '../../model/weights/smoothing.js';
 import type { Calibration } from './calibration.js';
@@ -13,17 +13,17 @@ const FINER_SHARES = [0, 0.25, 0.5, 1];
 
 export const ONNX_ENCODING: Encoding = { engine: 'onnx', codecs: FORMATS };
 
-export function onnxRecipe(treatmentOf: Recipe['treatmentOf']): Recipe {
+export function onnxRecipe(treatmentOf: ConversionRecipe['treatmentOf']): ConversionRecipe {
   return { ...ONNX_ENCODING, treatmentOf, centresHead: true };
 }
 
 export interface Quantised {
   /** By projection. */
-  readonly treatments: Map<string, Treatment>;
+  readonly treatments: Map<string, MatrixStorage>;
   readonly divergence: number;
 }
 
-interface MeasuredTreatment extends Treatment {
+interface MeasuredTreatment extends MatrixStorage {
   readonly smoothing: MeasuredSmoothing;
 }
 
@@ -41,9 +41,9 @@ async function tryOut(
   checkpoint: Checkpoint,
   folder: string,
   calibration: Calibration,
-  treatmentOf: Recipe['treatmentOf'],
+  treatmentOf: ConversionRecipe['treatmentOf'],
 ): Promise<Quantised> {
-  const treatments = new Map<string, Treatment>();
+  const treatments = new Map<string, MatrixStorage>();
   const weights = await convert(
     checkpoint,
     folder,

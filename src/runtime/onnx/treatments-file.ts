@@ -4,18 +4,18 @@ import fs from 'node:fs';
 import v8 from 'node:v8';
 import { MOVE_CACHE } from '../../model/disk.js';
 import { digest, writeAtomically } from '../../model/files.js';
-import type { Treatment } from '../../model/weights/convert.js';
+import type { MatrixStorage } from '../../model/weights/convert.js';
 
 export const TREATMENTS_FILE = 'treatments.bin';
 const DIGEST_BYTES = digest('').length;
 
-export function writeTreatments(file: string, treatments: Map<string, Treatment>): void {
+export function writeTreatments(file: string, treatments: Map<string, MatrixStorage>): void {
   const body = v8.serialize(treatments);
   writeAtomically(file, Buffer.concat([body, Buffer.from(digest(body))]), MOVE_CACHE);
 }
 
 /** Undefined if the file is missing or damaged, or is from a newer Node.js. */
-export function readTreatments(file: string): Map<string, Treatment> | undefined {
+export function readTreatments(file: string): Map<string, MatrixStorage> | undefined {
   try {
     const bytes = fs.readFileSync(file);
     const body = bytes.subarray(0, -DIGEST_BYTES);

@@ -4,7 +4,7 @@ import path from 'node:path';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { withLock } from '../../model/lock.js';
 import { isQuantised, type Precision, type Reporter } from '../../model/settings.js';
-import { convert, type Selection, type Treatment } from '../../model/weights/convert.js';
+import { convert, type MatrixStorage, type WeightSelection } from '../../model/weights/convert.js';
 import { inspectWeights } from '../../model/weights/inspect.js';
 import { convertedBytes } from '../../model/weights/size.js';
 import { ensureFolder, reportRebuild, withScratchFolder } from '../../model/weights/store.js';
@@ -76,7 +76,7 @@ async function treatmentsOf(
   checkpoint: Checkpoint,
   precision: Precision,
   settings: ConversionSettings,
-): Promise<Map<string, Treatment>> {
+): Promise<Map<string, MatrixStorage>> {
   const { folder } = await ensureWeights(checkpoint, precision, settings);
   const file = path.join(folder, TREATMENTS_FILE);
   return withLock(folder, async () => {
@@ -91,10 +91,10 @@ async function treatmentsOf(
   });
 }
 
-export interface Variant {
+export interface WeightVariant {
   readonly folder: string;
   /** For a shard. */
-  readonly select: Selection | undefined;
+  readonly select: WeightSelection | undefined;
   /** Whether every quantised matrix must have a scale for each block. */
   readonly blocksOnly: boolean;
 }
@@ -104,7 +104,7 @@ export function ensureVariant(
   checkpoint: Checkpoint,
   precision: Precision,
   settings: ConversionSettings,
-  { folder, select, blocksOnly }: Variant,
+  { folder, select, blocksOnly }: WeightVariant,
 ): Promise<StoredWeights> {
   const write = async (scratch: string): Promise<void> => {
     const plain = isQuantised(precision) ? undefined : { format: precision };

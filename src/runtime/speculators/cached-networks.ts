@@ -1,5 +1,6 @@
 // Speculators and early exits are converted inside the workers, which tell the user nothing. So a plan looks at their
 // cached weights first, and says what the workers will have to make again. This loads no runtime.
+
 import { withCheckpoint } from '../../model/checkpoint/checkpoint.js';
 import { exitDesign } from '../../model/exit/exit-design.js';
 import type { Precision, Reporter } from '../../model/settings.js';
@@ -7,11 +8,12 @@ import { Speculator } from '../../model/speculator/speculator.js';
 import { reportFaults } from '../../model/weights/store.js';
 import { weightsFolder } from '../../model/weights/weights-folder.js';
 import type { RunnerSpec } from '../runner-spec.js';
+import type { AddOnSpec } from './add-on-spec.js';
 
 export const EXIT_PRECISION: Precision = 'q8';
 
 /** `source` is the target, and `engine` is the one that will run the networks. */
-export type CachedNetworks = Pick<RunnerSpec, 'source' | 'engine' | 'cacheDir' | 'speculators' | 'exit'>;
+export type CachedNetworks = Pick<RunnerSpec, 'source' | 'engine' | 'cacheDir'> & AddOnSpec;
 
 export function reportDamagedNetworks(networks: CachedNetworks, reporter: Reporter): void {
   const { source, engine, cacheDir, speculators = [], exit } = networks;

@@ -1,5 +1,5 @@
 import { kvWidth } from '../../model/families/architecture.js';
-import type { Design } from '../../model/speculator/design.js';
+import type { SpeculatorDesign } from '../../model/speculator/design.js';
 import { ContiguousCache } from '../contiguous-cache.js';
 import type { CacheMeter } from '../kv-cache.js';
 import { SCRATCH_SLOTS } from '../sequence-cache.js';
@@ -31,7 +31,7 @@ export class DraftCache {
   free = 0;
 
   constructor(
-    private readonly design: Design,
+    private readonly design: SpeculatorDesign,
     maxLength: number,
     meter: CacheMeter,
   ) {

@@ -1,5 +1,6 @@
 import { kvWidth } from '../../model/families/architecture.js';
-import { type Design, type Memory, PORTS } from '../../model/speculator/design.js';
+import type { AttentionCache } from '../../model/speculator/attention.js';
+import { PORTS, type SpeculatorDesign } from '../../model/speculator/design.js';
 import type { Speculator } from '../../model/speculator/speculator.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import type { Network, NetworkTensor } from '../engine.js';
@@ -27,7 +28,7 @@ function stacked(rows: readonly Float32Array[]): Float32Array {
 /** The part of a speculator that drafts. A pass is for one sequence: the weights fit the processor's cache. */
 export class DraftModel {
   readonly caches = new CacheMeter();
-  readonly design: Design;
+  readonly design: SpeculatorDesign;
   /** All the time inside the engine. */
   passMs = 0;
 
@@ -133,7 +134,7 @@ export class DraftModel {
     });
   }
 
-  private bind(memory: Memory, sequence: DraftCache, pass: Pass, feeds: Ports, appended: Ports): void {
+  private bind(memory: AttentionCache, sequence: DraftCache, pass: Pass, feeds: Ports, appended: Ports): void {
     const { name, writtenBy, window } = memory;
     const { cache, first, known, absorbed, free } = sequence;
     const rows = writtenBy === 'every row' ? pass.positions.length : pass.lineages.length;

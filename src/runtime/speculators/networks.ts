@@ -1,8 +1,10 @@
 // What the encoder, the draft model and the early exit share.
+
 import { rotationsOf } from '../../model/embedder.js';
 import { type Precision, SILENT } from '../../model/settings.js';
+import type { AttentionCache } from '../../model/speculator/attention.js';
 import type { NetworkDefinition } from '../../model/speculator/blocks.js';
-import { type Memory, PORTS, type SmallModel } from '../../model/speculator/design.js';
+import { PORTS, type SmallModel } from '../../model/speculator/design.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { weightsFolder } from '../../model/weights/weights-folder.js';
 import type { EngineSpec, Network, NetworkTensor } from '../engine.js';
@@ -28,7 +30,7 @@ export async function loadNetwork(
 
 /** The inputs that turn a memory's rows at these positions; none if it has no rotary positions. */
 export function rotationInputs(
-  { name, frequencies }: Memory,
+  { name, frequencies }: AttentionCache,
   positions: readonly number[],
 ): Record<string, NetworkTensor> {
   if (!frequencies) return {};

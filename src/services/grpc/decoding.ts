@@ -3,7 +3,7 @@
 import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 import type { PackageDefinition } from '@grpc/proto-loader';
 import { invalid, messageOf, OutriderError } from '../../errors.js';
-import { parseWholeNumber, type SeedFields, seedFields } from '../seed.js';
+import { parseWholeNumber, type SeedFields, seedFields } from '../../options/seed.js';
 import { definitions, loadDefinitions } from './protos.js';
 
 /** Of strings, lists and inner messages together. */
@@ -12,7 +12,7 @@ const MAX_PARTS = 20_000;
 const MAX_NUMBERS = 2 ** 20;
 
 /** What is used of a method's definition. */
-export interface Method {
+export interface RpcMethod {
   readonly path: string;
   readonly requestType: { readonly type: object };
   requestDeserialize(bytes: Buffer): unknown;
@@ -67,16 +67,16 @@ function seededPart(message: unknown): SeedFields {
 }
 
 /** 64-bit fields are decoded as numbers, so a message with a large seed is decoded once more, for its digits. */
-function restoreSeed({ path }: Method, bytes: Buffer, request: SeedFields): void {
+function restoreSeed({ path }: RpcMethod, bytes: Buffer, request: SeedFields): void {
   if (request.exactSeed !== undefined || Number.isSafeInteger(request.seed ?? 0)) return;
   exactDefinitions ??= loadDefinitions(String);
   const [, service, name] = path.split('/');
-  const method = (exactDefinitions[service!] as Record<string, Method>)[name!]!;
+  const method = (exactDefinitions[service!] as Record<string, RpcMethod>)[name!]!;
   Object.assign(request, seedFields(parseWholeNumber(String(seededPart(method.requestDeserialize(bytes)).seed))));
 }
 
 /** Throws INVALID_ARGUMENT for bytes that are not a request of this method, or that are past the limit. */
-export function decodeRequest<Request>(method: Method, bytes: Buffer): Request {
+export function decodeRequest<Request>(method: RpcMethod, bytes: Buffer): Request {
   const descriptor = method.requestType.type as Descriptor & { name: string };
   try {
     countParts(bytes, descriptor, { parts: 0, numbers: 0 });

@@ -1,11 +1,11 @@
 // Credentials as gRPC wants them.
 import * as grpc from '@grpc/grpc-js';
 import { OutriderError } from '../../errors.js';
-import { bearerToken, type ClusterCredentials, fingerprintOf, type Identity } from '../credentials.js';
+import { bearerToken, type ClusterCredentials, fingerprintOf, type TlsIdentity } from '../network/credentials.js';
 import { INTERNAL_TRANSPORT } from './protos.js';
 
 /** With `ca`, every client must show a certificate that it signed. */
-export function serverCredentials(tls: (Identity & { ca?: string }) | undefined): grpc.ServerCredentials {
+export function serverCredentials(tls: (TlsIdentity & { ca?: string }) | undefined): grpc.ServerCredentials {
   if (!tls) return grpc.ServerCredentials.createInsecure();
   const pair = { private_key: Buffer.from(tls.key), cert_chain: Buffer.from(tls.cert) };
   return grpc.ServerCredentials.createSsl(tls.ca ? Buffer.from(tls.ca) : null, [pair], tls.ca !== undefined);

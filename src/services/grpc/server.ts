@@ -1,10 +1,10 @@
 import * as grpc from '@grpc/grpc-js';
 import { HealthImplementation } from 'grpc-health-check';
 import { failureOf, OutriderError } from '../../errors.js';
-import { addressOf, listenFailure } from '../address.js';
-import type { Identity } from '../credentials.js';
+import { addressOf, listenFailure } from '../network/address.js';
+import type { TlsIdentity } from '../network/credentials.js';
 import { byteCounter, finish, toStatus } from './calls.js';
-import { decodeRequest, type Method } from './decoding.js';
+import { decodeRequest, type RpcMethod } from './decoding.js';
 import { TRANSPORT, v1 } from './protos.js';
 import { addReflection } from './reflection.js';
 import { serverCredentials } from './security.js';
@@ -23,7 +23,7 @@ export interface ServerSettings {
   readonly host: string;
   /** 0 takes any free one. */
   readonly port: number;
-  readonly tls?: (Identity & { ca?: string }) | undefined;
+  readonly tls?: (TlsIdentity & { ca?: string }) | undefined;
   readonly maxMessageBytes?: number;
   /** The paths of the methods whose handlers decode their own requests. */
   readonly rawMethods?: readonly string[];
@@ -65,7 +65,7 @@ function guarded(handler: Handler, guard: ServerSettings['guard']): Handler {
 }
 
 /** The library would answer a decoder's exception with INTERNAL, so the error is returned in place of the message. */
-function decodeOrRefusal(method: Method, bytes: Buffer, { maxDecodedBytes = Infinity }: ServerSettings): unknown {
+function decodeOrRefusal(method: RpcMethod, bytes: Buffer, { maxDecodedBytes = Infinity }: ServerSettings): unknown {
   if (bytes.length > maxDecodedBytes)
     return new OutriderError('RESOURCE_EXHAUSTED', `the message is over this call's limit of ${maxDecodedBytes} bytes`);
   try {
@@ -94,7 +94,7 @@ function definitionOf(name: ServiceName, settings: ServerSettings): grpc.Service
       requestDeserialize: (bytes: Buffer) =>
         settings.rawMethods?.includes(method.path)
           ? bytes
-          : decodeOrRefusal(method as unknown as Method, counted('up', bytes), settings),
+          : decodeOrRefusal(method as unknown as RpcMethod, counted('up', bytes), settings),
       responseSerialize: (message: unknown) => counted('down', method.responseSerialize(message)),
     },
   ]);

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import net from 'node:net';
-import { parseAddress, placeOf } from '../address.js';
-import { Lane, PAYLOAD_BYTES } from './lane.js';
+import { parseAddress, socketAddressOf } from '../network/address.js';
+import { LinkDirection, PAYLOAD_BYTES } from './link-direction.js';
 import { type LinkProfile, parseProfile } from './profile.js';
 
 /** With this much under way a sender is held up, as by a full window. */
@@ -15,7 +15,7 @@ const OUTAGE_POLL_MS = 5;
  */
 export class SimulatedLink {
   private readonly profile: LinkProfile;
-  private readonly lanes: Record<'up' | 'down', Lane>;
+  private readonly lanes: Record<'up' | 'down', LinkDirection>;
   private readonly servers: net.Server[] = [];
   private readonly sockets = new Set<net.Socket>();
   private startedAt: number | undefined;
@@ -24,7 +24,7 @@ export class SimulatedLink {
   /** `4g`, `5g` or settings, such as `4g,outage=2+5` or `rate=1,delay=300,jitter=50,loss=1,seed=7`. */
   constructor(profile: string) {
     this.profile = parseProfile(profile);
-    this.lanes = { up: new Lane(this.profile, 0), down: new Lane(this.profile, 1) };
+    this.lanes = { up: new LinkDirection(this.profile, 0), down: new LinkDirection(this.profile, 1) };
   }
 
   /** All that it has carried, with the framing of gRPC, HTTP/2 and TLS. */
@@ -47,7 +47,7 @@ export class SimulatedLink {
     const options = { noDelay: true, allowHalfOpen: true };
     const server = net.createServer(options, (near) => {
       this.startedAt ??= performance.now();
-      const far = net.connect({ ...options, ...placeOf(address) });
+      const far = net.connect({ ...options, ...socketAddressOf(address) });
       const { up, down } = this.lanes;
       const handshakeMs = up.delayMs() + down.delayMs();
       this.carry(near, far, up, performance.now() + handshakeMs);
@@ -68,7 +68,7 @@ export class SimulatedLink {
     return this.isCut || this.profile.outages.some(({ start, length }) => seconds >= start && seconds < start + length);
   }
 
-  private carry(from: net.Socket, to: net.Socket, lane: Lane, opensAt: number): void {
+  private carry(from: net.Socket, to: net.Socket, lane: LinkDirection, opensAt: number): void {
     /** The last has no data: it stands for the end of the stream, or of the connection. */
     const packets: { at: number; data?: Buffer }[] = [];
     let [bytes, scheduled] = [0, false];

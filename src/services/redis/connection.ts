@@ -1,6 +1,6 @@
 import { Redis } from 'ioredis';
+import { endsWithin } from '../../concurrency/async.js';
 import { messageOf, OutriderError } from '../../errors.js';
-import { endsWithin } from '../async.js';
 import type { Log } from '../telemetry/log.js';
 
 /** How long Redis may take to answer at first, and to answer any command before its connection counts as dead. */

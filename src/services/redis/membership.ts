@@ -2,9 +2,9 @@
 
 import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { endsWithin } from '../../concurrency/async.js';
 import { messageOf, OutriderError } from '../../errors.js';
 import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
-import { endsWithin } from '../async.js';
 import type { Log } from '../telemetry/log.js';
 import type { RedisConnection } from './connection.js';
 

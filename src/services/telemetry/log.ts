@@ -1,12 +1,11 @@
 import type { Reporter } from '../../model/settings.js';
+import type { LOG_LEVELS } from '../../options/service.js';
 
 export interface Log extends Reporter {
   warn(message: string): void;
   /** Routine events, which only a server's log wants. */
   event?(message: string, fields: object): void;
 }
-
-export const LOG_LEVELS = ['info', 'warn'] as const;
 
 /** JSON lines on standard error. */
 export async function jsonLog(role: string, level: (typeof LOG_LEVELS)[number]): Promise<Required<Log>> {

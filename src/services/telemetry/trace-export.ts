@@ -2,8 +2,8 @@ import { propagation, trace } from '@opentelemetry/api';
 import { W3CTraceContextPropagator } from '@opentelemetry/core';
 import { defaultResource, detectResources, envDetector, resourceFromAttributes } from '@opentelemetry/resources';
 import { BasicTracerProvider, BatchSpanProcessor, type SpanExporter } from '@opentelemetry/sdk-trace-base';
+import { endsWithin } from '../../concurrency/async.js';
 import { invalid } from '../../errors.js';
-import { endsWithin } from '../async.js';
 
 const EXPORTERS = new Map<string, () => Promise<{ OTLPTraceExporter: new () => SpanExporter }>>([
   ['http/protobuf', () => import('@opentelemetry/exporter-trace-otlp-proto')],

@@ -1,0 +1,107 @@
+import os from 'node:os';
+import path from 'node:path';
+import type { Input } from '../client/types.js';
+import { OutriderError } from '../errors.js';
+import { planStack } from '../launch/stack-plan.js';
+import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
+import { resolveModel } from '../model/checkpoint/resolve.js';
+import type { Precision } from '../model/settings.js';
+import { Tokenizer } from '../model/text/tokenizer.js';
+import { labelOf } from '../runtime/engines.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
+import { hubSettings } from '../services/process/environment.js';
+import type { Log } from '../services/telemetry/log.js';
+import { plainStack } from './configurations.js';
+import type { Contestant } from './contestant.js';
+import type { BenchOptions } from './options.js';
+import { PEERS, peerContestant, peerPython } from './peer-contestant.js';
+import { type BenchPrompt, selectPrompts } from './workload.js';
+
+export type BenchInputs = readonly { input: Input; category: string }[];
+
+function checkPeers({ peer, assistant, precision, load }: BenchOptions): void {
+  for (const name of peer) {
+    if (load.length > 0 && !PEERS[name].batches)
+      throw new OutriderError('INVALID_ARGUMENT', `--peer ${name} does not batch, so it cannot run under --load`);
+    peerPython(name);
+    const { precisions, mode } = PEERS[name];
+    if (mode === 'assisted' && !assistant)
+      throw new OutriderError('INVALID_ARGUMENT', `--peer ${name} needs --assistant`);
+    if (!precisions.some((offered) => precision.includes(offered))) {
+      throw new OutriderError('INVALID_ARGUMENT', `--peer ${name} runs only in ${precisions.join(', ')}`);
+    }
+  }
+}
+
+const peerCache = (source: ModelSource, cacheDir: string) =>
+  path.join(
+    cacheDir,
+    'peers',
+    withCheckpoint(source, ({ fingerprint }) => fingerprint),
+  );
+
+/** The processor, the threads and the engine, for a report's heading. */
+export function machineOf(target: RunnerSpec): string {
+  const { threads } = target;
+  return `${os.cpus()[0]?.model ?? os.arch()}, ${threads} ${threads === 1 ? 'thread' : 'threads'}, ${labelOf(target)}`;
+}
+
+/** What every kind of benchmark starts from. */
+export interface BenchSetup {
+  readonly prompts: readonly BenchPrompt[];
+  /** Those at which a race's answers stop. Text after a chat model's end token would flatter a drafter. */
+  readonly endTokens: readonly number[] | undefined;
+  /** The first configuration's, in f32. */
+  readonly target: RunnerSpec;
+  /** For a report's heading. */
+  readonly heading: { readonly model: string; readonly machine: string; readonly newTokens: number };
+  /** Starts the peers that were asked for and have this precision, and adds each to the list as it does. */
+  addPeers(contestants: Contestant[], precision: Precision, sequences: number): Promise<void>;
+}
+
+export async function settingOf(
+  options: BenchOptions & { readonly chat?: boolean },
+  inputs: BenchInputs,
+  reporter: Log,
+): Promise<BenchSetup> {
+  const { maxTokens: count, seed, assistant } = options;
+  checkPeers(options);
+  const { target } = await planStack(plainStack(options, 'f32'), 1, reporter);
+  const { source, threads, cacheDir } = target;
+  const { architecture } = withCheckpoint(source, (checkpoint) => checkpoint);
+  const maxLength = architecture.contextLength - count;
+  const selection = { categories: options.category, every: options.every, lengths: options.promptLength, maxLength };
+  const tokenizer = new Tokenizer(source);
+  const prompts = selectPrompts(inputs, tokenizer, selection);
+  const context = count + Math.max(3, ...prompts.map(({ tokens }) => tokens.length));
+  const assisted = options.peer.some((name) => PEERS[name].mode === 'assisted');
+  const small = assisted ? await resolveModel(assistant!, hubSettings(), reporter) : undefined;
+  const shared = {
+    folder: source.folder,
+    threads,
+    context,
+    cache: peerCache(source, cacheDir),
+    assistant: small?.folder,
+    assistantCache: small && peerCache(small, cacheDir),
+    trial: small && prompts[0]!.tokens.join(),
+  };
+  return {
+    prompts,
+    endTokens: options.chat && !options.ignoreEos ? tokenizer.endTokens : undefined,
+    target,
+    heading: {
+      model: source.name,
+      machine: machineOf(target),
+      newTokens: count,
+    },
+    async addPeers(contestants, precision, sequences) {
+      for (const name of options.peer.filter((name) =>
+        PEERS[name].precisions.some((offered) => offered === precision),
+      )) {
+        contestants.push(peerContestant(name, { ...shared, precision, sequences }));
+        await contestants.at(-1)!.run([{ prompt: [1], count: 2, temperature: 0, seed }]);
+      }
+    },
+  };
+}

@@ -1,0 +1,77 @@
+import { BENCH_OPTIONS } from '../../bench/options.js';
+import { type BenchVariant, parseVariant } from '../../bench/variant.js';
+import { invalid } from '../../errors.js';
+import { readUserFile } from '../../model/files.js';
+import { flagOf, option, toggle } from '../../options/option.js';
+import { defineCommand } from '../command.js';
+import { linesOf, parseLine } from '../files/json-lines.js';
+import { PROMPT_OPTIONS, readPrompts } from '../files/prompt-file.js';
+import { TERMINAL } from '../terminal.js';
+
+function readVariants(file: string): BenchVariant[] {
+  const lines = linesOf(file, readUserFile(file));
+  if (lines.length === 0) throw invalid(`${file} holds no configurations`);
+  return lines.map((line) => parseVariant(parseLine(line), line.place));
+}
+
+export const bench = defineCommand({
+  name: 'bench',
+  summary: 'Race configurations against each other on a file of prompts, or test the service under load',
+  options: {
+    ...PROMPT_OPTIONS,
+    ...BENCH_OPTIONS,
+    json: option(toggle, 'Print the report as JSON in place of Markdown', false),
+  },
+  async run(options) {
+    const modes = (['network', 'load', 'beams', 'rows'] as const)
+      .filter((name) => options[name].length > 0)
+      .map(flagOf);
+    if (options.variants !== undefined) modes.push('--variants');
+    if (modes.length > 1) throw invalid(`${modes.join(' and ')} are different benchmarks; give one`);
+    if (options.rows.length > 0) {
+      const { runPassCosts, toMarkdown } = await import('../../bench/pass-costs.js');
+      const report = await runPassCosts(options, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
+    if (options.prompts === undefined) throw invalid('bench needs --prompts FILE');
+    const inputs = readPrompts(options.prompts, options.chat);
+    if (options.beams.length > 0) {
+      const { runBeamBench, toMarkdown } = await import('../../bench/beam-bench.js');
+      const report = await runBeamBench(options, inputs, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
+    if (options.network.length > 0) {
+      const [{ runEdgeBench }, { toMarkdown }] = await Promise.all([
+        import('../../bench/edge/edge-bench.js'),
+        import('../../bench/edge/report.js'),
+      ]);
+      const report = await runEdgeBench(options, inputs, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
+    if (options.cutAfter.length > 0) throw invalid('--cut-after needs --network');
+    if (options.load.length > 0) {
+      const { runLoad, toMarkdown } = await import('../../bench/load/load.js');
+      const report = await runLoad(options, inputs, TERMINAL);
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      return;
+    }
+    const [{ runBench }, { toMarkdown }] = await Promise.all([
+      import('../../bench/bench.js'),
+      import('../../bench/report.js'),
+    ]);
+    const report = await runBench(
+      options,
+      inputs,
+      TERMINAL,
+      options.variants === undefined ? [] : readVariants(options.variants),
+    );
+    console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+    const changed = report.sections
+      .flatMap(({ overall }) => overall)
+      .reduce((sum, { changedTexts = 0 }) => sum + changedTexts, 0);
+    if (changed > 0) TERMINAL.warn(`${changed} texts differ from plain decoding's`);
+  },
+});

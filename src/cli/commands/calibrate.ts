@@ -1,0 +1,42 @@
+import { CONFIDENCE, toleranceOf } from '../../decoding/acceptance/shift-bound.js';
+import { CALIBRATION_FORMAT, CALIBRATION_TOKENS, cachedCalibration } from '../../model/arc/calibration-file.js';
+import { Checkpoint } from '../../model/checkpoint/checkpoint.js';
+import { checkOut } from '../../model/versioned-json.js';
+import { option, text, whole } from '../../options/option.js';
+import { defineCommand } from '../command.js';
+import { PROMPT_OPTIONS } from '../files/prompt-file.js';
+import { openingsFrom, planRunner, RUNNER_OPTIONS, withRunner } from '../own-runner.js';
+import { say } from '../terminal.js';
+
+const percent = (share: number) => `${(100 * share).toFixed(0)}%`;
+
+export const calibrate = defineCommand({
+  name: 'calibrate',
+  title: 'outrider calibrate',
+  summary: "Measure the constants that --accept arc needs, on the model's own text",
+  options: {
+    ...RUNNER_OPTIONS,
+    ...PROMPT_OPTIONS,
+    maxTokens: option(whole(1, 1024), 'The tokens to write after each prompt', CALIBRATION_TOKENS),
+    out: option(text('FILE'), 'The calibration to write; if not given, the one in the cache that is used by default'),
+  },
+  async run(options) {
+    const { out, maxTokens } = options;
+    if (out !== undefined) checkOut(out, CALIBRATION_FORMAT);
+    const spec = await planRunner(options);
+    const [{ prompts }, checkpoint] = [openingsFrom(options, spec), new Checkpoint(spec.source)];
+    const file = out ?? cachedCalibration(spec.cacheDir, checkpoint);
+    const { calibrate: measure } = await import('../../runtime/arc-calibration.js');
+    const { constants, pairs, coverage } = await withRunner(spec, ({ runner: { model } }) => {
+      say(`Writing ${maxTokens} tokens after each prompt, and putting others in their place…`);
+      return measure(file, { model, checkpoint }, prompts, maxTokens);
+    });
+    checkpoint.close();
+    const held = coverage === undefined ? '' : `, and it holds for ${percent(coverage)} of others`;
+    say(`The bound is fitted to hold for ${percent(CONFIDENCE)} of ${pairs} substitutions${held}`);
+    const cut =
+      constants.quantile > Math.LN2 ? `, cut from ${constants.quantile.toFixed(3)} since no shift is over ln 2` : '';
+    say(`The tolerance is ${toleranceOf(constants).toFixed(3)}${cut}`);
+    say(`Wrote ${file}. Use it with --accept arc${out === undefined ? '' : ` --calibration ${out}`}`);
+  },
+});

@@ -1,0 +1,79 @@
+// Finds the best of the demo's models that this machine can download and hold.
+import { messageOf } from '../../errors.js';
+import { weightNames } from '../../model/checkpoint/layout.js';
+import { resolveModel } from '../../model/checkpoint/resolve.js';
+import { freeBytesAt } from '../../model/disk.js';
+import { type EngineName, type Reporter, SILENT } from '../../model/settings.js';
+import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
+import { hubSettings, memoryLimitBytes } from '../../services/process/environment.js';
+
+export type DemoModel = Pick<StackOptions, 'model' | 'precision' | 'draft'>;
+
+const DRAFTER = 'HuggingFaceTB/SmolLM2-135M-Instruct';
+/** Best first. Each runs in q8. */
+export const CHAT_MODELS = [
+  { model: 'HuggingFaceTB/SmolLM2-1.7B-Instruct', parameters: 1.71e9 },
+  { model: 'HuggingFaceTB/SmolLM2-360M-Instruct', parameters: 0.36e9 },
+];
+const LAST_RESORT: DemoModel = { model: STACK_OPTIONS.model.fallback, precision: 'f32', draft: 'auto' };
+
+/** Bytes for each parameter, once converted. ONNX Runtime quantises from a copy in f32, in memory and on disk. */
+const CONVERTED_BYTES: Record<EngineName, number> = { native: 1.1, onnx: 5 };
+const CHECKPOINT_BYTES = 2;
+/** For the drafter, the caches and the processes. */
+const SPARE_BYTES = 0.8e9;
+
+export interface FreeSpace {
+  readonly memoryBytes: number;
+  readonly diskBytes: number;
+}
+
+const gigabytes = (bytes: number) => `${(bytes / 1e9).toFixed(1)} GB`;
+
+export function freeSpaceHere(cacheDir: string): FreeSpace {
+  return {
+    memoryBytes: memoryLimitBytes(),
+    diskBytes: Math.min(...[cacheDir, hubSettings().cacheDir].map(freeBytesAt)),
+  };
+}
+
+function isDownloaded(model: string): Promise<boolean> {
+  return resolveModel(model, { ...hubSettings(), offline: true }, SILENT).then(
+    ({ folder }) => weightNames(folder).length > 0,
+    () => false,
+  );
+}
+
+/** Throws if there is no room for it, or it cannot be had. */
+async function fetchIfItFits(
+  model: string,
+  parameters: number,
+  engine: EngineName,
+  room: FreeSpace,
+  reporter: Reporter,
+): Promise<void> {
+  const memory = parameters * CONVERTED_BYTES[engine] + SPARE_BYTES;
+  const disk = memory + parameters * CHECKPOINT_BYTES;
+  if (memory > room.memoryBytes)
+    throw new Error(`it needs ${gigabytes(memory)} of memory, and there is ${gigabytes(room.memoryBytes)}`);
+  if (disk > room.diskBytes && !(await isDownloaded(model)))
+    throw new Error(`it needs ${gigabytes(disk)} of disk, and ${gigabytes(room.diskBytes)} is free`);
+  // The small download comes first, so that the large one is never wasted.
+  for (const id of [DRAFTER, model]) {
+    await resolveModel(id, hubSettings(), reporter);
+    if (!(await isDownloaded(id))) throw new Error(`the weights of ${id} cannot be downloaded`);
+  }
+}
+
+/** It says why it passes a model over. */
+export async function chooseDemoModel(engine: EngineName, room: FreeSpace, reporter: Reporter): Promise<DemoModel> {
+  for (const { model, parameters } of CHAT_MODELS) {
+    try {
+      await fetchIfItFits(model, parameters, engine, room, reporter);
+      return { model, precision: 'q8', draft: DRAFTER };
+    } catch (error) {
+      reporter.info(`The demo takes a smaller model than ${model}: ${messageOf(error)}.`);
+    }
+  }
+  return LAST_RESORT;
+}

@@ -1,0 +1,97 @@
+import path from 'node:path';
+import type { OutriderClient } from '../../client/client.js';
+import type { Request } from '../../client/types.js';
+import { invalid, OutriderError } from '../../errors.js';
+import { resolveModel } from '../../model/checkpoint/resolve.js';
+import { Tokenizer } from '../../model/text/tokenizer.js';
+import { TREE_OPTIONS } from '../../options/generation.js';
+import { EXACT_ONLY } from '../../options/methods.js';
+import { option } from '../../options/option.js';
+import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
+import { chooseEngine } from '../../runtime/engines.js';
+import { deviceOf } from '../../services/process/affinity.js';
+import { defaultCacheDir, hubSettings } from '../../services/process/environment.js';
+import { defineCommand } from '../command.js';
+import { withOwnWorkers } from '../connection.js';
+import { describeChoice, tokensPerSecond } from '../outcome-text.js';
+import { stream, TERMINAL } from '../terminal.js';
+import { CHAT_MODELS, chooseDemoModel, type DemoModel, freeSpaceHere } from './demo-model.js';
+
+const QUESTION = 'Why is the sky blue by day, and red at sunset?';
+/** For a model with no chat template. */
+const OPENING = 'The lighthouse keeper opened the letter and';
+const SAMPLING = { temperature: 0.7, seed: 1 };
+
+const OPTIONS = {
+  ...STACK_OPTIONS,
+  model: option<string>(
+    STACK_OPTIONS.model,
+    `The target; ${CHAT_MODELS[0]!.model} if not given, or a smaller one if that does not fit`,
+  ),
+  precision: option(
+    STACK_OPTIONS.precision,
+    "The target's precision; q8 for the demo's own chat models, and otherwise f32",
+  ),
+  draft: option<string>(
+    STACK_OPTIONS.draft,
+    "The drafter; the 135M sibling for the demo's own chat models, and otherwise auto",
+  ),
+  ...TREE_OPTIONS,
+  accept: EXACT_ONLY,
+};
+
+function ownModel({ engine, device, buckets, cacheDir }: Omit<StackOptions, keyof DemoModel>): Promise<DemoModel> {
+  const room = freeSpaceHere(path.resolve(cacheDir ?? defaultCacheDir()));
+  return chooseDemoModel(chooseEngine(engine, deviceOf(device, buckets), TERMINAL), room, TERMINAL);
+}
+
+/** A chat model is asked a question, and ends its answer itself. Any other model continues a text. */
+async function requestFor(model: string, prompt: string | undefined): Promise<{ request: Request; heading: string }> {
+  const source = await resolveModel(model, hubSettings(), TERMINAL);
+  if (!new Tokenizer(source).chatTemplate.exists) {
+    const request = { prompt: prompt ?? OPENING, ...SAMPLING, maxTokens: 128, ignoreEos: true };
+    return { request, heading: request.prompt };
+  }
+  const content = prompt ?? QUESTION;
+  return {
+    request: { messages: [{ role: 'user', content }], ...SAMPLING, maxTokens: 256 },
+    heading: `> ${content}\n\n`,
+  };
+}
+
+async function race(client: OutriderClient, request: Request, heading: string, served: string): Promise<void> {
+  // Neither timed run should pay for compiling the code.
+  for (const drafter of ['auto', 'none']) await client.generate({ ...request, drafter, seed: 0, maxTokens: 24 });
+  stream(`\n${heading}`);
+  const drafted = await client.generate(request, { onText: stream });
+  console.log(`\n\n${served} on ${drafted.engine}`);
+  if (drafted.tokens.length < 2) throw invalid('the answer is too short to time; ask something that takes more words');
+  const speed = tokensPerSecond(drafted);
+  const tau = (drafted.tokens.length - 1) / drafted.stats.rounds;
+  console.log(
+    `Speculative ${speed.toFixed(1).padStart(6)} tokens/s   ${tau.toFixed(1)} tokens a pass; ${describeChoice([drafted])}`,
+  );
+  const plain = await client.generate({ ...request, drafter: 'none' });
+  console.log(`Plain       ${tokensPerSecond(plain).toFixed(1).padStart(6)} tokens/s`);
+  if (plain.tokens.join() !== drafted.tokens.join())
+    throw new OutriderError('INTERNAL', 'the two runs gave different texts');
+  console.log(`The same text at ${(speed / tokensPerSecond(plain)).toFixed(2)} times the speed.`);
+}
+
+export const demo = defineCommand({
+  name: 'demo',
+  summary: 'Stream one answer with a drafter, then time the same answer without',
+  argument: ['prompt', 'The question to ask, or for a model with no chat template the text to continue'],
+  options: OPTIONS,
+  async run(options, { argument }) {
+    const usual: DemoModel = options.model
+      ? { model: options.model, precision: 'f32', draft: 'auto' }
+      : await ownModel(options);
+    const { model } = usual;
+    const { precision = usual.precision, draft = usual.draft } = options;
+    const { request, heading } = await requestFor(model, argument);
+    await withOwnWorkers({ ...options, model, precision, draft, maxBatch: 1 }, [{ request, place: '' }], (client) =>
+      race(client, request, heading, `${model} in ${precision}`),
+    );
+  },
+});

@@ -1,0 +1,106 @@
+import type { OutriderClient } from '../../client/client.js';
+import type { Completion, Request } from '../../client/types.js';
+import { privateSettings } from '../../coordinator/settings.js';
+import { invalid } from '../../errors.js';
+import { REQUEST_OPTIONS, TREE_OPTIONS } from '../../options/generation.js';
+import { ACCEPT_OPTIONS, LOSSY } from '../../options/methods.js';
+import { option, toggle, type Values } from '../../options/option.js';
+import { API_OPTIONS, CLUSTER_CREDENTIALS, MAX_BATCH } from '../../options/service.js';
+import { STACK_OPTIONS } from '../../options/stack.js';
+import { defineCommand, pick } from '../command.js';
+import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from '../connection.js';
+import { atPlace } from '../files/prompt-file.js';
+import { describeChoice } from '../outcome-text.js';
+import { generationOf, inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from '../prompt-run.js';
+import { say, TERMINAL } from '../terminal.js';
+
+const OPTIONS = {
+  ...STACK_OPTIONS,
+  ...TREE_OPTIONS,
+  ...ACCEPT_OPTIONS,
+  ...RUN_OPTIONS,
+  ...SERVER_OPTIONS,
+  ...CLUSTER_CREDENTIALS,
+  parseControlTokens: API_OPTIONS.parseControlTokens,
+  priority: REQUEST_OPTIONS.priority,
+  detach: option(toggle, 'Leave each prompt with the server, and print its id for collect', false),
+  json: JSON_OPTION,
+};
+type Options = Values<typeof OPTIONS>;
+
+async function submitAll(client: OutriderClient, requests: readonly PlacedRequest[], { json }: Options): Promise<void> {
+  for (const { request, place } of requests) {
+    const id = await client.submit(request).catch((error) => Promise.reject(atPlace(place, error)));
+    console.log(json ? JSON.stringify({ id }) : id);
+  }
+}
+
+function summarise(completions: readonly Completion[], options: Options): void {
+  saySpeed(completions, options);
+  const [accept, relaxed] = [
+    completions[0]?.accept,
+    completions.reduce((sum, { stats }) => sum + (stats.relaxed ?? 0), 0),
+  ];
+  if (accept && !options.json) {
+    const lossy = LOSSY.includes(accept) ? `, and it took ${relaxed} tokens in place of the target's own` : '';
+    say(`With --accept ${accept} the seed does not fix the text${lossy}`);
+  }
+  if (completions.some(({ engineChanged }) => engineChanged))
+    TERMINAL.warn('a text moved part way to a target on another engine, so its seed may not give it again');
+  if (options.draft === 'auto') say(`--draft auto chose ${describeChoice(completions)}`);
+  else if (options.draft !== 'none' && !options.json) say(`It used ${describeChoice(completions)}`);
+}
+
+/** A chat model often ends a plain prompt's text at once, or goes on with the question in place of answering it. */
+async function suggestChat(
+  client: OutriderClient,
+  plain: readonly Completion[],
+  { json, prompts }: Options,
+): Promise<void> {
+  const isEmpty = plain.some(({ text, finishReason }) => finishReason === 'stop' && text.trim() === '');
+  const isTyped = plain.length > 0 && prompts === undefined && !json;
+  if (!(isEmpty || isTyped) || !(await client.describeModel().catch(() => undefined))?.chat) return;
+  const outcome = isEmpty ? 'ended the plain prompt at once' : 'continued the prompt as plain text';
+  say(`This is a chat model, and it ${outcome}. Add --chat to send the prompt as a message.`);
+}
+
+export const generate = defineCommand({
+  name: 'generate',
+  summary: 'Generate text, on workers of its own or on a server',
+  argument: PROMPT_ARGUMENT,
+  options: OPTIONS,
+  async run(options, invocation) {
+    const { server, draft, treePolicy, treeSize, concurrency, priority, detach } = options;
+    if (detach && !server) throw invalid('--detach needs --server');
+    const speculation = {
+      ...pick(ACCEPT_OPTIONS, options),
+      ...(server && { drafter: draft }),
+      ...(invocation.given('treePolicy') && { treePolicy }),
+      ...(invocation.given('treeSize') && { treeSize }),
+    };
+    const requests = (await inputsOf(options, invocation.argument)).map(({ input, place }) => ({
+      request: { ...input, ...generationOf(options), ...speculation, priority },
+      place,
+    }));
+    const use = async (client: OutriderClient) => {
+      if (server) await checkServer(client, options, invocation);
+      if (detach) return submitAll(client, requests, options);
+      const complete = (request: Request, onText: (text: string) => void) => client.generate(request, { onText });
+      const completions = await runAll(requests, options, complete);
+      summarise(completions, options);
+      const plain = completions.filter((_, index) => requests[index]!.request.prompt !== undefined);
+      await suggestChat(client, plain, options);
+    };
+    if (server) return withClient({ ...options, server }, use);
+    const service = privateSettings({
+      ...(options.shards.length > 0 && pick(CLUSTER_CREDENTIALS, options)),
+      parseControlTokens: options.parseControlTokens,
+      allowLossy: LOSSY.filter((name) => name === options.accept),
+    });
+    await withOwnWorkers(
+      { ...options, service, maxBatch: Math.min(concurrency, requests.length, MAX_BATCH) },
+      requests,
+      use,
+    );
+  },
+});

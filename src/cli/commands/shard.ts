@@ -1,0 +1,54 @@
+import path from 'node:path';
+import { resolveModel } from '../../model/checkpoint/resolve.js';
+import { only, option } from '../../options/option.js';
+import { CLUSTER_CREDENTIALS, port, ROLE_OPTIONS } from '../../options/service.js';
+import { STACK_OPTIONS } from '../../options/stack.js';
+import { openEngine } from '../../runtime/engines.js';
+import { addressOf } from '../../services/network/address.js';
+import { serveProbes } from '../../services/network/probes.js';
+import { deviceOf, pinTo } from '../../services/process/affinity.js';
+import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/process/environment.js';
+import { jsonLog } from '../../services/telemetry/log.js';
+import { defineCommand } from '../command.js';
+import { guardedCredentials, stopSignal } from '../role.js';
+
+export const shard = defineCommand({
+  name: 'shard',
+  title: 'outrider shard',
+  summary: 'Run one shard of a target on this host, for a worker that names it in --shards',
+  options: {
+    ...only(STACK_OPTIONS, 'model', 'threads', 'device', 'cacheDir'),
+    host: ROLE_OPTIONS.host,
+    port: option(port, 'The port that its leader dials; 0 takes any free one', 50061),
+    healthPort: option(port, 'An HTTP port for /healthz and /readyz; none if not given'),
+    drainSeconds: option(ROLE_OPTIONS.drainSeconds, 'How long its leader gets to leave after SIGTERM', 0),
+    allowAnonymous: ROLE_OPTIONS.allowAnonymous,
+    ...CLUSTER_CREDENTIALS,
+    logLevel: ROLE_OPTIONS.logLevel,
+  },
+  async run(options) {
+    const [credentials, device] = [guardedCredentials(options, 'shard'), deviceOf(options.device)];
+    pinTo(device);
+    const log = await jsonLog('shard', options.logLevel);
+    const { host, port, healthPort } = options;
+    let trouble: string | undefined = 'the model is loading';
+    if (healthPort !== undefined) (await serveProbes(host, healthPort, () => trouble)).unref();
+    const { startShard } = await import('../../sharding/server.js');
+    // On a CPU the leader names the engine.
+    if (device.provider !== 'cpu') await openEngine({ engine: 'onnx', device, threads: 1 });
+    const source = await resolveModel(options.model, hubSettings(), log);
+    const [threads, cacheDir] = [
+      options.threads ?? defaultThreads(),
+      path.resolve(options.cacheDir ?? defaultCacheDir()),
+    ];
+    const running = await startShard({ source, threads, device, cacheDir, host, port, credentials }, log);
+    const [address, stopped] = [addressOf(host, running.port), stopSignal(options)];
+    trouble = undefined;
+    log.event(`listening on ${address}`, { serves: source.name, address });
+    const drainMs = await stopped;
+    trouble = 'the shard is stopping';
+    await running.drain(drainMs);
+    // Its leader's link would keep it alive.
+    process.exit();
+  },
+});

@@ -1,0 +1,31 @@
+import { invalid } from '../../errors.js';
+import { alignsBeams, growsTrees, TRAIN_OPTIONS } from '../../training/options.js';
+import { defineCommand } from '../command.js';
+import { PROMPT_OPTIONS, readPrompts } from '../files/prompt-file.js';
+import { readTexts, TEXTS } from '../files/text-files.js';
+import { say, TERMINAL } from '../terminal.js';
+
+export const train = defineCommand({
+  name: 'train',
+  title: 'outrider train',
+  summary: 'Train a drafter, or early-exit adapters, for a model',
+  options: { ...TRAIN_OPTIONS, ...PROMPT_OPTIONS, texts: TEXTS },
+  async run(options, { onCommandLine }) {
+    const { drafter, tli, chat, model } = options;
+    if (tli > 0 && drafter !== 'moa') throw invalid('--tli is for --drafter moa');
+    if (drafter !== 'spd' && ['tracks', 'streams'].some(onCommandLine))
+      throw invalid('--tracks and --streams are for --drafter spd');
+    if (drafter !== 'block' && ['blockSize', 'blockLoss'].some(onCommandLine))
+      throw invalid('--block-size and --block-loss are for --drafter block');
+    if (!alignsBeams(options.objective) && ['beams', 'alignment'].some(onCommandLine))
+      throw invalid('--beams and --alignment are for --objective atspeed-s and atspeed-r');
+    if (options.objective !== 'distil' && drafter === 'exit') throw invalid('--drafter exit takes no --objective');
+    if (growsTrees(options.objective) && (drafter !== 'eagle' || options.from === undefined))
+      throw invalid(`--objective ${options.objective} fine-tunes an eagle, so it needs --drafter eagle and --from`);
+    const prompts = options.prompts === undefined ? [] : readPrompts(options.prompts, chat).map(({ input }) => input);
+    const { trainSpeculator } = await import('../../training/train.js');
+    const out = await trainSpeculator(options, { prompts, texts: readTexts(options.texts), chat }, TERMINAL);
+    const use = { exit: `--schedule mirror --exit-adapter ${out}`, spd: `--draft ${out}` }[drafter as string];
+    say(`Wrote ${out}. Use it with --model ${model} ${use ?? `--draft ${out}+reader`}`);
+  },
+});

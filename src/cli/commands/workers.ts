@@ -1,0 +1,118 @@
+import { setFlagsFromString } from 'node:v8';
+import { DRAFT_WORKER } from '../../draft-worker/program.js';
+import { failureOf, invalid } from '../../errors.js';
+import { planEdgeDrafters } from '../../launch/edge-drafters-plan.js';
+import {
+  planStack,
+  prepare,
+  type StackPlan,
+  servedBy,
+  targetLoopSpec,
+  unprepared,
+  withSpeculators,
+} from '../../launch/stack-plan.js';
+import { listOf, only, option, text, type Values } from '../../options/option.js';
+import { BATCH_OPTIONS, EDGE_DRAFTER_OPTIONS, port, ROLE_OPTIONS } from '../../options/service.js';
+import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
+import { serveProbes } from '../../services/network/probes.js';
+import { HEAP_FLAG } from '../../services/process/child-program.js';
+import { jsonLog, type Log } from '../../services/telemetry/log.js';
+import { TARGET_WORKER } from '../../target-worker/program.js';
+import { startWorker, type WorkerProgram, type WorkerSettings } from '../../worker/start-worker.js';
+import { defineCommand } from '../command.js';
+import { ADVERTISE, guardedCredentials, requireRedis, stopSignal } from '../role.js';
+import { say } from '../terminal.js';
+
+const WORKER_OPTIONS = {
+  ...only(STACK_OPTIONS, 'model', 'precision', 'engine', 'threads', 'cacheDir'),
+  maxBatch: BATCH_OPTIONS.maxBatch,
+  ...ROLE_OPTIONS,
+  advertise: ADVERTISE,
+  grpcPort: option(port, "The worker's gRPC port; 0 takes any free one", 0),
+  port: option(port, 'An HTTP port for /healthz and /readyz; none if not given'),
+};
+
+/** Runs a worker in this very process, so that signals reach it. `select` picks its part of the plan. */
+async function runWorker<In, Out>(
+  program: WorkerProgram<In, Out>,
+  options: Values<typeof WORKER_OPTIONS> & Partial<StackOptions>,
+  select: (plan: StackPlan, log: Log) => Promise<{ models: Partial<StackPlan>; loop: WorkerSettings['loop'] }>,
+): Promise<void> {
+  const { role } = program;
+  const { host, advertise, grpcPort, drainSeconds } = options;
+  const [redis, credentials] = [requireRedis(role, options), guardedCredentials(options, 'worker')];
+  const log = await jsonLog(role, options.logLevel);
+  let trouble: string | undefined = 'the model is loading';
+  try {
+    if (options.port !== undefined) await serveProbes(host, options.port, () => trouble);
+    const plan = await planStack(options, options.maxBatch, log, credentials);
+    const { models, loop } = await select(plan, log);
+    await prepare(unprepared(models), log);
+    setFlagsFromString(HEAP_FLAG);
+    const cluster = { redis, name: options.cluster, startupTimeout: options.startupTimeout, ...servedBy(role, plan) };
+    const settings = { loop, host, port: grpcPort, advertise, credentials, cluster, drainMs: 1000 * drainSeconds };
+    if (options.shards?.length) {
+      trouble = `the model is loading, with the shards at ${options.shards.join(', ')}`;
+      log.info(trouble);
+    }
+    const worker = await startWorker(program, settings, log);
+    const stopped = stopSignal(options);
+    trouble = undefined;
+    log.event(`listening on ${worker.address}`, { serves: cluster.serves, grpc: worker.address });
+    const drainMs = await Promise.race([stopped, worker.failed]);
+    trouble = 'the worker is stopping';
+    log.info('stopping');
+    await worker.drain(drainMs);
+  } catch (error) {
+    say(`outrider: ${failureOf(error).message}`);
+    process.exitCode = 1;
+  }
+  // Its engine and its connections would keep it alive.
+  process.exit();
+}
+
+export const targetWorker = defineCommand({
+  name: 'target-worker',
+  title: 'outrider target-worker',
+  summary: 'Run the target model for a cluster',
+  options: {
+    ...WORKER_OPTIONS,
+    ...only(STACK_OPTIONS, 'device', 'buckets', 'tensorParallel', 'shards'),
+    schedule: { ...STACK_OPTIONS.schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
+    ...only(STACK_OPTIONS, 'exitLayer', 'exitAdapter', 'costModel'),
+    calibration: {
+      ...STACK_OPTIONS.calibration,
+      help: "For the arc rule, from outrider calibrate; auto for the cache's, made if need be",
+    },
+    ...BATCH_OPTIONS,
+    ...EDGE_DRAFTER_OPTIONS,
+    speculator: option(
+      listOf(text('NAME')),
+      'The trained drafters to make features for: auto for those that ship, none, or as --draft names them',
+      ['auto'],
+    ),
+  },
+  run: (options) =>
+    runWorker(TARGET_WORKER, { ...options, draft: 'none' }, async (plan, log) => {
+      const featured = await withSpeculators(plan.target, options.speculator, log);
+      const own = () => featured.speculators!.map(({ source }) => source);
+      const target = { ...featured, ...(await planEdgeDrafters(featured, options.edgeDraft, own, log)) };
+      return { models: { target }, loop: targetLoopSpec({ ...plan, target }, options) };
+    }),
+});
+
+export const draftWorker = defineCommand({
+  name: 'draft-worker',
+  title: 'outrider draft-worker',
+  summary: "Draft for a cluster's targets",
+  options: {
+    ...WORKER_OPTIONS,
+    ...only(STACK_OPTIONS, 'draft', 'corpus', 'draftPrecision', 'draftStreams', 'draftThreads', 'draftDevice'),
+    ...only(STACK_OPTIONS, 'draftBuckets', 'draftTensorParallel', 'router', 'routeBy', 'routeThreshold'),
+    ...only(STACK_OPTIONS, 'spectraPool', 'spectraWithout', 'schedule', 'mirrorFrom', 'kappa'),
+  },
+  async run(options) {
+    if (options.draft === 'none') throw invalid('a draft worker needs a drafter, not --draft none');
+    await runWorker(DRAFT_WORKER, options, async ({ drafting }) => ({ models: { drafting }, loop: drafting }));
+  },
+});

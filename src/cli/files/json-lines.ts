@@ -1,0 +1,30 @@
+import { invalid, messageOf } from '../../errors.js';
+import type { Json } from '../../model/files.js';
+
+export interface NumberedLine {
+  readonly line: string;
+  /** FILE:LINE, for errors. */
+  readonly place: string;
+}
+
+/** Those that are not blank. Files joined end to end keep each one's byte-order mark. */
+export function linesOf(file: string, content: string): NumberedLine[] {
+  return content
+    .split('\n')
+    .map((line, index) => ({ line: line.replace(/^\uFEFF/, ''), place: `${file}:${index + 1}` }))
+    .filter(({ line }) => line.trim() !== '');
+}
+
+/** Whether the file's name or its first line says so. `fields` are those that a record may have. */
+export function isJsonLines(file: string, { line }: NumberedLine, fields: readonly string[]): boolean {
+  if (/\.(jsonl?|ndjson)$/i.test(file) || (!/\.txt$/i.test(file) && /^\s*\{\s*"/.test(line))) return true;
+  return new RegExp(`^\\s*\\{.*"(${fields.join('|')})"\\s*:`).test(line);
+}
+
+export function parseLine({ line, place }: NumberedLine): Json | null {
+  try {
+    return JSON.parse(line);
+  } catch (error) {
+    throw invalid(`${place}: not valid JSON (${messageOf(error)}); each line must be one whole object`);
+  }
+}

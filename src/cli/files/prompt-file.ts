@@ -1,0 +1,66 @@
+import { z } from 'zod';
+import type { Input } from '../../client/types.js';
+import { invalid, OutriderError } from '../../errors.js';
+import { isJsonObject, showValue } from '../../model/files.js';
+import { option, text, toggle } from '../../options/option.js';
+import { linesOf } from './json-lines.js';
+import { type FileRecord, readRecordFile } from './record-file.js';
+import { headerLineOf, isTableName } from './table-file.js';
+
+export const PROMPT_OPTIONS = {
+  prompts: option(
+    text('FILE'),
+    'JSON Lines or a JSON array with prompt, messages or turns; CSV or TSV with a prompt column; or plain text, a prompt a line',
+  ),
+  chat: option(toggle, "Apply the model's chat template to plain prompts", false),
+};
+
+export interface FilePrompt {
+  readonly input: Input;
+  readonly category: string;
+  /** Where it is in its file, for errors. */
+  readonly place: string;
+}
+
+const RECORD = z.union([
+  z.object({ prompt: z.string() }),
+  z.object({ messages: z.array(z.object({ role: z.string(), content: z.string() })).min(1) }),
+  z.object({ turns: z.array(z.string()).min(1) }).transform(({ turns }) => ({ prompt: turns[0]! })),
+]);
+
+/** With `chat`, plain text becomes a user's turn. */
+export function asInput(input: Input, chat: boolean): Input {
+  return chat && input.prompt ? { messages: [{ role: 'user', content: input.prompt }] } : input;
+}
+
+function promptOf({ value, place, noun }: FileRecord): FilePrompt {
+  const { data } = RECORD.safeParse(value);
+  if (!data && noun === 'a row') throw invalid(`${place}: the row's "prompt" cell is empty`);
+  if (!data) {
+    const forms = '"prompt" (text), "messages" (each a role and text content) or "turns" (a list of text)';
+    throw invalid(`${place}: ${noun} needs ${forms}`);
+  }
+  const category = isJsonObject(value) && typeof value.category === 'string' ? value.category : 'all';
+  return { input: data, category, place };
+}
+
+function plainPrompts(file: string, content: string): FilePrompt[] {
+  if (isTableName(file)) {
+    const advice = 'name the column in the first row, or rename the file to .txt to read a prompt a line';
+    throw invalid(`${file} has no "prompt" column: its first row is ${showValue(headerLineOf(content))}; ${advice}`);
+  }
+  return linesOf(file, content).map(({ line, place }) => ({ input: { prompt: line }, category: 'all', place }));
+}
+
+/** Records if the file's name or its start says so, otherwise a prompt a line. Blank lines are skipped. */
+export function readPrompts(file: string, chat: boolean): FilePrompt[] {
+  const { content, records } = readRecordFile(file, ['prompt', 'messages', 'turns']);
+  const prompts = records?.map(promptOf) ?? plainPrompts(file, content);
+  if (prompts.length === 0) throw invalid(`${file} holds no prompts`);
+  return prompts.map((prompt) => ({ ...prompt, input: asInput(prompt.input, chat) }));
+}
+
+/** Says in an error which prompt it is about. */
+export function atPlace(place: string, error: unknown): unknown {
+  return place && error instanceof OutriderError ? new OutriderError(error.code, `${place}: ${error.message}`) : error;
+}

@@ -1,0 +1,87 @@
+// Checks an edge request and tokenizes it, here, so that what goes to the server is only what is meant to.
+import { randomUUID } from 'node:crypto';
+import { invalid } from '../../errors.js';
+import { EDGE_OPTIONS, type EdgeOptions } from '../../options/edge.js';
+import { settle } from '../../options/option.js';
+import { type ServedModel, type ValidRequest, validate } from '../../requests/validation.js';
+import type { GenerateRequest } from '../../services/grpc/messages.js';
+import type { Request } from '../types.js';
+import { toWire } from '../wire.js';
+import type { EdgeRequest } from './types.js';
+
+export interface PreparedEdgeRequest extends Pick<EdgeOptions, 'lockStep' | 'unverified'> {
+  readonly request: ValidRequest;
+  /** All that the server is told. */
+  readonly wire: GenerateRequest;
+  readonly offline: NonNullable<EdgeOptions['offline']>;
+  /** Whether the prompt ends in a private suffix. */
+  readonly isPrivate: boolean;
+}
+
+/** The two parts are tokenized apart, so that no token holds some of each. A chat's suffix continues its last message. */
+function split(wire: GenerateRequest, suffix: string | readonly number[], offering: ServedModel): [number[], number[]] {
+  const { tokenizer } = offering;
+  const messages = wire.chat?.messages ?? [];
+  const last = messages.at(-1);
+  const suffixText = typeof suffix === 'string' ? suffix : '';
+  const suffixIds = typeof suffix === 'string' ? [] : suffix;
+  if (!last) return [validate(wire, offering).prompt, [...suffixIds, ...tokenizer.encode(suffixText, false)]];
+  const marker = randomUUID();
+  const content = last.content + marker + suffixText;
+  const parts = tokenizer.renderChat(messages.with(-1, { ...last, content })).split(marker);
+  if (parts.length !== 2)
+    throw invalid('the chat template does not show the last message once, so it can have no private suffix');
+  return [
+    validate({ ...wire, chat: null, promptTokens: { ids: tokenizer.encodeChat(parts[0]!) } }, offering).prompt,
+    [...suffixIds, ...tokenizer.encodeChat(parts[1]!)],
+  ];
+}
+
+export function prepareEdgeRequest(given: EdgeRequest, offering: ServedModel): PreparedEdgeRequest {
+  const own = (name: string) => name in EDGE_OPTIONS;
+  const isObject = typeof given === 'object' && given !== null;
+  const rest = (isObject ? Object.fromEntries(Object.entries(given).filter(([name]) => !own(name))) : given) as Request;
+  const wire = toWire(rest);
+  if (rest.drafter !== undefined) throw invalid("an edge client's drafter is chosen when it connects");
+  if ((wire.accept ?? 'exact') !== 'exact' || wire.candidates)
+    throw invalid('an edge request takes only the exact rule, and no candidates');
+  if (wire.n !== 1) throw invalid(`an edge request has one completion, not ${wire.n}`);
+  const {
+    privateSuffix,
+    offline = wire.logprobs === undefined ? 'continue' : 'wait',
+    ...options
+  } = settle(EDGE_OPTIONS, given, String);
+  if (wire.logprobs !== undefined && (privateSuffix || offline === 'continue'))
+    throw invalid("logprobs are the target's, so they cannot be had offline or after a private suffix");
+  const onlyIds = (ids: number[]) => ({
+    ...wire,
+    prompt: undefined,
+    chat: null,
+    promptTokens: { ids },
+    truncatePromptTokens: undefined,
+  });
+  if (!privateSuffix) {
+    const request = validate(wire, offering);
+    return {
+      ...options,
+      offline,
+      request,
+      isPrivate: false,
+      wire: { ...onlyIds(request.prompt), seed: request.sampling.seed, exactSeed: request.sampling.exactSeed },
+    };
+  }
+  if (wire.truncatePromptTokens !== undefined)
+    throw invalid('a prompt with a private suffix cannot be truncated: what is left would show how long the suffix is');
+  const [open, hidden] = split(wire, privateSuffix, offering);
+  const request = validate(onlyIds([...open, ...hidden]), offering);
+  // The server reads the open part for its features. It would send none with a request's last token.
+  const reading = toWire({
+    promptTokens: open,
+    maxTokens: 2,
+    ignoreEos: true,
+    temperature: 0,
+    seed: 0,
+    priority: wire.priority,
+  });
+  return { ...options, offline, request, isPrivate: true, wire: reading };
+}

@@ -1,0 +1,119 @@
+import { abortable, Notifier } from '../../concurrency/async.js';
+import { type Failure, OutriderError } from '../../errors.js';
+import type { CompletionDelta } from '../../requests/completion/completion-builder.js';
+import { takeBacklogTurn, takeTurn } from '../pacing.js';
+import type { StateBackend } from '../state/backend.js';
+import { type LogPage, START } from '../state/store/request-store.js';
+import type { StoredRequest } from '../state/stored-request.js';
+import type { Transcript } from './transcript.js';
+
+/** After this long with no news a follower makes sure that its request is still stored and queued. */
+const CHECK_MS = 5000;
+/** A follower keeps this many characters of a log, to store it again if the store loses it. */
+const MAX_KEPT = 4e6;
+/** A smaller page is quick enough to read out of turn. */
+const SMALL_PAGE = 4096;
+
+/**
+ * Makes sure that a request is queued or running, unless it has ended. With a `log`, a request that is not in the store
+ * is stored with that.
+ */
+export async function activate(
+  { store, queue }: StateBackend,
+  request: StoredRequest,
+  log?: readonly string[],
+): Promise<void> {
+  const { id, owner, keepMs, detached, priority } = request;
+  const job = await store.activate(
+    { id, owner, priority, keepMs, detached, body: log && JSON.stringify(request) },
+    log ?? [],
+  );
+  if (job) await queue.add(job, priority);
+}
+
+export async function halt({ store, queue }: StateBackend, id: string, state: 'paused' | 'cancelled'): Promise<void> {
+  const job = await store.halt(id, { state });
+  if (job) await queue.remove(job);
+}
+
+export function failureIn({ state, failure }: Pick<LogPage, 'state' | 'failure'>): Failure | undefined {
+  if (state === 'cancelled') return { code: 'CANCELLED', message: 'the request was cancelled' };
+  return state === 'failed' ? JSON.parse(failure) : undefined;
+}
+
+/**
+ * Reads a request's log for one client, a page at a time, whichever coordinator writes it. While it does, it keeps the
+ * request going: it unpauses it, and if the store has lost it, stores it again with the log so far.
+ */
+export class LogReader {
+  private readonly bell = new Notifier();
+  private news = false;
+  private doubtful = false;
+  private cursor = START;
+  /** The start of the log, and how many characters have been read in all. */
+  private kept = { entries: [] as string[], size: 0 };
+
+  constructor(
+    private readonly backend: StateBackend,
+    private readonly request: StoredRequest,
+    private readonly transcript: Transcript,
+  ) {}
+
+  /** For when the store may have lost something. */
+  doubt(): void {
+    this.doubtful = true;
+    this.wake();
+  }
+
+  async *pieces(signal: AbortSignal): AsyncGenerator<CompletionDelta> {
+    const { backend, request, transcript } = this;
+    const watch = backend.store.watch(request.id, this.wake);
+    try {
+      await abortable(watch.subscribed, signal);
+      for (;;) {
+        this.news = false;
+        const reading = await abortable(this.readPage(), signal);
+        if (reading) {
+          yield* transcript.read(reading.entries);
+          if (transcript.ended) return;
+          const failure = !reading.more && failureIn(reading);
+          if (failure) throw new OutriderError(failure.code, failure.message, { reason: `request_${reading.state}` });
+        }
+        if (!reading || reading.state === 'paused' || this.doubtful) {
+          this.doubtful = false;
+          await abortable(activate(backend, request, reading ? undefined : this.logToRestore()), signal);
+        }
+        if (reading?.more) continue;
+        if (!(await this.bell.until(() => this.news, { ms: CHECK_MS, signal }))) this.doubtful = true;
+        signal.throwIfAborted();
+      }
+    } finally {
+      watch.stop();
+    }
+  }
+
+  private async readPage(): Promise<LogPage | undefined> {
+    const reading = await this.backend.store.read(this.request.id, this.cursor);
+    if (!reading) return undefined;
+    const size = reading.entries.reduce((sum, { length }) => sum + length, 0);
+    if (reading.next.holder !== this.cursor.holder) this.kept = { entries: [], size: 0 };
+    this.cursor = reading.next;
+    // A request that has ended is seldom lost while it is read, and may have many readers.
+    this.kept.size += reading.state === 'completed' ? Infinity : size;
+    if (this.kept.size <= MAX_KEPT) this.kept.entries.push(...reading.entries);
+    if (reading.more) await takeBacklogTurn(this.request.owner);
+    else if (size > SMALL_PAGE) await takeTurn(this.request.owner);
+    return reading;
+  }
+
+  /** Under the exact rule, whatever was not kept is generated again, and comes out the same. */
+  private logToRestore(): readonly string[] {
+    if (this.kept.size <= MAX_KEPT || !this.request.prompts[0]!.acceptance) return this.kept.entries;
+    throw new OutriderError('DATA_LOSS', `request ${this.request.id} expired or was lost while it was being read`);
+  }
+
+  private readonly wake = (): void => {
+    this.news = true;
+    this.bell.ring();
+  };
+}

@@ -1,0 +1,124 @@
+// What the store holds. A later release must still read these; see test/fixtures/stored.
+import { randomBytes } from 'node:crypto';
+import { z } from 'zod';
+import { OutriderError } from '../../errors.js';
+import { damaged, parseJsonObject } from '../../model/files.js';
+import { MAX_COMPLETIONS } from '../../options/generation.js';
+import type { TargetProgress } from '../../requests/completion/completion-builder.js';
+import type { ValidRequest } from '../../requests/validation.js';
+import type { TraceCarrier } from '../../services/telemetry/tracing.js';
+
+/** Version 2 adds beam search, and 3 adds seeds of 2^53 or more. */
+const REQUEST_VERSION = 3;
+
+/** The oldest version that can hold the request, so that coordinators of earlier releases can share all that they know. */
+export function versionOf(prompts: readonly ValidRequest[]): number {
+  if (prompts.some(({ sampling }) => sampling.exactSeed)) return 3;
+  return prompts.some(({ search }) => search) ? 2 : 1;
+}
+
+/** A request's id starts with its kind, as in OpenAI's API. */
+export type RequestKind = 'cmpl' | 'chatcmpl';
+
+export interface StoredRequest {
+  readonly version: number;
+  readonly id: string;
+  /** The fingerprint of its API key; empty on a server that has none. */
+  readonly owner: string;
+  /** Milliseconds since 1970. */
+  readonly createdAt: number;
+  readonly priority: number;
+  readonly detached: boolean;
+  readonly keepMs: number;
+  readonly trace: TraceCarrier;
+  /** Completions of each prompt. */
+  readonly n: number;
+  readonly prompts: readonly ValidRequest[];
+}
+
+/** Where a sequence is being decoded. */
+export interface SequenceLocation {
+  /** HOST:PORT of the target's token channel. */
+  readonly target: string;
+  readonly sequence: string;
+  readonly attempt: number;
+}
+
+/** One entry of a request's log. Text is made from these as they are read. */
+export interface LogEntry extends TargetProgress {
+  /** For an edge request, in an entry with no steps: the coordinator that has its client dials this. */
+  readonly seat?: SequenceLocation;
+}
+
+export const newRequestId = (kind: RequestKind): string => `${kind}-${randomBytes(16).toString('hex')}`;
+export const isRequestId = (text: string): boolean => /^(chat)?cmpl-[\da-f]{32}$/.test(text);
+
+const count = z.int().min(0);
+/** It does not report on each element, since a prompt may have a million. */
+const TOKENS = z.custom((value) => Array.isArray(value) && value.every((id) => Number.isInteger(id) && id >= 0));
+
+/** These check what a reader relies on, and let any further field pass. */
+const PROMPT = z.object({
+  prompt: TOKENS,
+  maxLength: count,
+  stop: z.array(z.string()),
+  sampling: z.object({ seed: z.number(), exactSeed: z.string().optional(), minTokens: count, endTokens: TOKENS }),
+});
+const REQUEST = z.object({
+  id: z.string(),
+  owner: z.string(),
+  createdAt: count,
+  keepMs: count,
+  priority: z.int(),
+  trace: z.record(z.string(), z.string()),
+  n: count.min(1).max(MAX_COMPLETIONS),
+  prompts: z.array(PROMPT).min(1).max(MAX_COMPLETIONS),
+});
+const STEP = z.object({
+  tokens: TOKENS,
+  drafted: count,
+  accepted: count,
+  drafter: z.string(),
+  logprobs: z.custom((value) => Array.isArray(value) && value.every((each) => Array.isArray(each?.top))),
+  relaxed: TOKENS.optional(),
+});
+const ENTRY = z.object({
+  choice: count,
+  position: count,
+  finishReason: z.string(),
+  timing: z.record(z.string(), z.number().nullable()).nullish(),
+  steps: z.array(STEP),
+});
+
+function checked<T>(value: unknown, schema: z.ZodType, name: string): T {
+  const [issue] = schema.safeParse(value).error?.issues ?? [];
+  if (issue) throw damaged(name, `its ${issue.path.join('.')} is malformed`);
+  return value as T;
+}
+
+export function parseRequest(body: string): StoredRequest {
+  const request = parseJsonObject(body, 'the stored request');
+  if (!Number.isInteger(request.version)) throw damaged('the stored request', 'it has no version');
+  if ((request.version as number) <= REQUEST_VERSION) return checked(request, REQUEST, 'the stored request');
+  const cause = `the request was stored in format ${request.version}, and this coordinator reads up to ${REQUEST_VERSION}`;
+  throw new OutriderError('FAILED_PRECONDITION', `${cause}; upgrade it`);
+}
+
+/** `choices` is how many the request has. */
+export function parseEntry(text: string, choices: number): LogEntry {
+  const name = "an entry of the request's log";
+  const entry = checked<LogEntry>(parseJsonObject(text, name), ENTRY, name);
+  if (entry.choice >= choices) throw damaged(name, `it is for choice ${entry.choice} of ${choices}`);
+  return entry;
+}
+
+export function promptTokensOf({ prompts }: StoredRequest): number {
+  return prompts.reduce((sum, { prompt }) => sum + prompt.length, 0);
+}
+
+/** Every completion, prompt by prompt. */
+export function choicesOf({ prompts, n }: StoredRequest): ValidRequest[] {
+  return prompts.flatMap((prompt) =>
+    Array.from({ length: n }, (_, choice) => ({ ...prompt, sampling: { ...prompt.sampling, choice } })),
+  );
+}

@@ -1,0 +1,22 @@
+import type { Draws } from '../decoding/acceptance/draws.js';
+import type { Guess } from '../decoding/candidate-tree.js';
+import type { Sampling } from '../decoding/sampler.js';
+
+/** A sequence being drafted for. The same object stands for it until `release`, so it can key a drafter's state. */
+export interface DraftSequence {
+  /** The prompt, followed by what the target has committed. The array only grows. */
+  readonly tokens: readonly number[];
+  readonly promptLength: number;
+  /** The sequence never gets longer than this many tokens. */
+  readonly maxLength: number;
+  readonly sampling: Sampling;
+  /** The entropy, in nats, of the distribution that the last token came from. It is set if a drafter `readsEntropy`. */
+  readonly entropy?: number | undefined;
+  /**
+   * Set under rejection sampling. A drafter with logits samples its guesses with this, and gives each of them the
+   * result as its `draws`. Guesses without `draws` are still verified exactly, but are accepted less often.
+   */
+  draw?(logits: Float32Array, path: readonly number[], count: number): Draws;
+  /** Set in a beam search, which commits no tokens. It turns logits into guesses whose chances are their probabilities. */
+  likeliest?(logits: Float32Array, path: readonly number[], count: number): Guess[];
+}

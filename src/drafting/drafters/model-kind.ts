@@ -1,0 +1,61 @@
+// How a language model is planned and loaded as a drafter.
+import fs from 'node:fs';
+import path from 'node:path';
+import { OutriderError } from '../../errors.js';
+import { type ModelSource, TOKENIZER } from '../../model/checkpoint/layout.js';
+import { warnOfUntiedHead } from '../../model/checkpoint/stored-head.js';
+import { readArchitecture } from '../../model/families/index.js';
+import type { Precision } from '../../model/settings.js';
+import { Tokenizer } from '../../model/text/tokenizer.js';
+import { checkShardCount } from '../../sharding/megatron.js';
+import {
+  type DraftChoice,
+  type DrafterKind,
+  type DrafterPlan,
+  type DrafterResources,
+  type DrafterSpec,
+  drafterRunner,
+} from './drafter-kind.js';
+import { ModelDrafter } from './model-drafter.js';
+import { sharedLookup } from './ngram.js';
+import { loadSpeculator } from './speculator-kind.js';
+
+/** Siblings usually have the very same file. Comparing bytes spares building both tokenizers, a tenth of a warm start. */
+function shareTokenizer(a: ModelSource, b: ModelSource): boolean {
+  const files = [a, b].map(({ folder }) => path.join(folder, TOKENIZER));
+  if (files.every(fs.existsSync) && fs.readFileSync(files[0]!).equals(fs.readFileSync(files[1]!))) return true;
+  return new Tokenizer(a).matches(new Tokenizer(b));
+}
+
+export function planModel(source: ModelSource, precision: Precision, choice: DraftChoice): DrafterPlan {
+  checkShardCount(readArchitecture(source), choice.shards ?? 1, '--draft-tensor-parallel', source.name);
+  return { runner: drafterRunner(source, precision, choice) };
+}
+
+/** Plans a model other than the target, which must have the target's tokenizer. */
+export function planOtherModel(source: ModelSource, choice: DraftChoice): DrafterPlan {
+  // On the native engine a pass is bound by memory, so a model in q4 saves more time than it loses in guesses.
+  const { draft, precision = choice.engine === 'native' ? 'q4' : 'q8', target } = choice;
+  // A model that cannot be run at all is refused for that, and not for its tokenizer.
+  readArchitecture(source);
+  if (!shareTokenizer(source, target.source)) {
+    const problem = `drafter ${draft} and target ${target.source.name} have different tokenizers`;
+    throw new OutriderError('FAILED_PRECONDITION', problem);
+  }
+  warnOfUntiedHead(source, target.cacheDir, choice.reporter);
+  return planModel(source, precision, choice);
+}
+
+/** Loads the spec's model as a drafter of this class. The spec's speculator, if it has one, drafts for the model. */
+export async function loadModelDrafter(
+  Kind: typeof ModelDrafter,
+  { name, runner: model, speculators = [] }: DrafterSpec,
+  resources: DrafterResources,
+): Promise<ModelDrafter> {
+  const { runner, addOns } = await resources.loadRunner({ ...model!, speculators });
+  const [trained] = speculators;
+  const helper = trained && { speculator: await loadSpeculator(trained, resources), encoder: addOns.encoders[0]! };
+  return new Kind(name, runner, resources.vocabSize, sharedLookup(resources), helper);
+}
+
+export const model: DrafterKind = { load: (spec, resources) => loadModelDrafter(ModelDrafter, spec, resources) };

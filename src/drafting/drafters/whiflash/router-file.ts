@@ -1,0 +1,34 @@
+// A WhiFlash router, as JSON: its two drafters, both thresholds and the regressor.
+import { z } from 'zod';
+import { readVersioned, type StoredFormat, writeVersioned } from '../../../model/versioned-json.js';
+
+export const ROUTER_FORMAT: StoredFormat = {
+  name: 'outrider-router',
+  version: 1,
+  noun: 'router',
+  command: 'router build',
+};
+
+/** A shipped kind's name, or a folder from the file's own; and the identity of its weights. */
+const DRAFTER = z.object({ name: z.string(), identity: z.string() });
+const FIELDS = z.object({
+  eagle: DRAFTER,
+  block: DRAFTER,
+  thresholds: z.object({ entropy: z.number(), learned: z.number() }),
+  regressor: z.object({ hidden: z.array(z.array(z.number())), output: z.array(z.number()) }),
+});
+
+export type StoredRouter = z.infer<typeof FIELDS>;
+
+export const readRouter = (file: string): StoredRouter => readVersioned(file, ROUTER_FORMAT, FIELDS);
+
+/** `record` says how it was made, and is not read back. */
+export function writeRouter(file: string, { regressor, ...router }: StoredRouter, record: object): void {
+  const rounded = (weights: readonly number[]) => weights.map((weight) => Number(weight.toFixed(4)));
+  const { hidden, output } = regressor;
+  writeVersioned(file, ROUTER_FORMAT, {
+    record,
+    ...router,
+    regressor: { hidden: hidden.map(rounded), output: rounded(output) },
+  });
+}

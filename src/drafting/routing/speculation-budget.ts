@@ -1,0 +1,45 @@
+// Bounds what speculation can lose. Even an empty proposal costs a round trip, and a forecast can be wrong,
+// so rounds are paid for from an account, in units of plain tokens. Each token adds a little. When the
+// account is empty the drafter rests, and the target decodes at full speed, until it has refilled.
+
+/** The long-run loss that is tolerated, as a share of plain decoding's time. */
+const TOLERATED_LOSS = 0.015;
+/** Old gains do not excuse new losses beyond this. */
+const MAX_BALANCE = 8;
+/** A debt beyond this is more likely a stall of the machine than a bad drafter, and is forgiven. */
+const MAX_DEBT = 1;
+const MIN_REST = 8;
+
+export class SpeculationBudget {
+  private balance = MAX_BALANCE;
+
+  /** `tokens` were committed, in `gain` tokens' time less than plain decoding would have taken. */
+  settle(tokens: number, gain: number): void {
+    this.balance = Math.max(-MAX_DEBT, Math.min(MAX_BALANCE, this.balance + gain + tokens * TOLERATED_LOSS));
+  }
+
+  /**
+   * How many tokens a sequence should rest for; 0 to draft. They are credited at once, as far as the sequence has tokens
+   * `remaining`, because the target says nothing more of a sequence that ends while it rests.
+   */
+  takeRest(remaining: number): number {
+    if (this.balance >= 0) return 0;
+    const tokens = Math.max(MIN_REST, Math.ceil(-this.balance / TOLERATED_LOSS));
+    this.settle(Math.min(tokens, remaining), 0);
+    return tokens;
+  }
+}
+
+/** Drafts pay less in a larger batch, so what was lost under load says nothing of a lone sequence. Each has its own account. */
+export class BudgetsByBatch {
+  private readonly accounts: (SpeculationBudget | undefined)[] = [];
+
+  /** Batches of 1, 2 to 4, 5 to 16 and so on share an account. */
+  of(batch: number): SpeculationBudget {
+    const size = Math.ceil(Math.log2(Math.max(1, batch)) / 2);
+    // After a spell of far heavier load, an account starts afresh.
+    this.accounts.fill(undefined, 0, Math.max(0, size - 1));
+    this.accounts[size] ??= new SpeculationBudget();
+    return this.accounts[size];
+  }
+}

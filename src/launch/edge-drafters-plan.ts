@@ -1,0 +1,76 @@
+// Turns `--edge-draft` into the drafters that a target offers to edge clients.
+
+import type { DownloadableDrafter } from '../drafting/edge/bundle.js';
+import { shippedFor } from '../drafting/find-speculator.js';
+import { chooseDrafters, speculatorsOf } from '../drafting/setup/choose-drafters.js';
+import { invalid } from '../errors.js';
+import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
+import { valuesIdentity } from '../model/checkpoint/identity.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
+import type { Reporter } from '../model/settings.js';
+import { isSpeculator } from '../model/speculator/layout.js';
+import type { TargetSpec } from '../runner/add-ons.js';
+import type { SpeculatorSpec } from '../runtime/speculators/add-on-spec.js';
+import { hubSettings } from '../services/process/environment.js';
+import { canFeed, type StackPlan } from './stack-plan.js';
+
+/** Weakest first. A client's `auto` takes the last, but never `self`. */
+const ORDER = ['ngram', 'model', 'speculator', 'self'];
+
+const downloadable = (source: ModelSource): DownloadableDrafter => ({
+  name: source.name,
+  kind: isSpeculator(source) ? 'speculator' : 'model',
+  source,
+});
+
+/** What `auto` stands for under `serve`. The target's weights are not among it, by any name. */
+export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
+  const identityOf = (source: ModelSource) => withCheckpoint(source, valuesIdentity);
+  const models = drafting.drafters.flatMap((spec) => (spec.kind === 'model' ? [spec.runner!.source] : []));
+  return [
+    ...models.filter((source) => identityOf(source) !== identityOf(target.source)),
+    ...shippedFor(target.source).filter((source) => canFeed(target, source)),
+    ...speculatorsOf(drafting).map(({ source }) => source),
+  ];
+}
+
+async function named(draft: string, target: TargetSpec, reporter: Reporter): Promise<DownloadableDrafter[]> {
+  const choice = {
+    draft,
+    target,
+    reporter,
+    hub: hubSettings(),
+    engine: target.engine,
+    precision: undefined,
+    threads: 1,
+  };
+  const spec = (await chooseDrafters(choice)).drafters.at(-1);
+  if (!spec) return [];
+  if (spec.kind === 'speculator') return [downloadable(spec.speculators![0]!.source)];
+  if (spec.kind === 'model') return [downloadable(spec.runner!.source)];
+  if (draft === 'ngram' || draft === 'self') return [{ name: draft, kind: draft }];
+  throw invalid(`--edge-draft ${draft} cannot be offered: give ngram, self, a model, or a speculator such as eagle`);
+}
+
+/** What a target's spec gains: its offers, and the speculators that they need features for. `auto` stands for what `usual` finds. */
+export async function planEdgeDrafters(
+  target: TargetSpec,
+  names: readonly string[],
+  usual: () => readonly ModelSource[],
+  reporter: Reporter,
+): Promise<{ speculators: SpeculatorSpec[]; downloads: DownloadableDrafter[] }> {
+  if (names.includes('none') && names.length > 1) throw invalid('--edge-draft none goes with no other drafter');
+  // It costs nothing, and is how a client with a drafter of its own gets the tokenizer.
+  const all: DownloadableDrafter[] = names.some((name) => name !== 'none') ? [{ name: 'ngram', kind: 'ngram' }] : [];
+  for (const name of names) {
+    if (name === 'auto') all.push(...usual().map(downloadable));
+    else all.push(...(await named(name, target, reporter)));
+  }
+  const downloads = [...new Map(all.map((each) => [each.name, each])).values()];
+  const speculators = [...(target.speculators ?? [])];
+  for (const each of downloads) {
+    if (each.kind === 'speculator' && !speculators.some(({ source }) => source.folder === each.source.folder))
+      speculators.push({ source: each.source, precision: 'q8' });
+  }
+  return { speculators, downloads: downloads.sort((a, b) => ORDER.indexOf(a.kind) - ORDER.indexOf(b.kind)) };
+}

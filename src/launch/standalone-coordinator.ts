@@ -1,0 +1,44 @@
+import { type Service, startService } from '../coordinator/service.js';
+import type { ServiceSettings } from '../coordinator/settings.js';
+import { WorkerPool } from '../coordinator/workers/worker-pool.js';
+import { modelIdentity } from '../model/checkpoint/identity.js';
+import { resolveModel } from '../model/checkpoint/resolve.js';
+import type { TreeOptions } from '../options/generation.js';
+import { hubSettings } from '../services/process/environment.js';
+import { RedisConnection } from '../services/redis/connection.js';
+import type { Log } from '../services/telemetry/log.js';
+import { servedModelOf } from './served-model.js';
+
+export interface StandaloneOptions extends TreeOptions {
+  readonly redis: string;
+  readonly model: string;
+  readonly schedule?: string;
+  /** If given, the cluster's targets must have it. */
+  readonly precision: string | undefined;
+}
+
+/** A coordinator whose workers all come through Redis. It needs a model's tokenizer, and not its weights. */
+export async function startStandalone(
+  options: StandaloneOptions,
+  settings: ServiceSettings,
+  log: Log,
+): Promise<Service> {
+  const { model, precision } = options;
+  const redis = await RedisConnection.open(options.redis, log, settings.startupTimeout);
+  const pool = new WorkerPool(settings.credentials, log, options.schedule);
+  const close = () => {
+    pool.close();
+    redis.close();
+  };
+  try {
+    const source = await resolveModel(model, hubSettings(), log, { weights: false });
+    const offering = servedModelOf(source, options, settings);
+    const serves = precision ? `${model} in ${precision}` : model;
+    const cluster = { redis, serves, traits: { model: modelIdentity(source), precision } };
+    const service = await startService(settings, { servedModel: offering, pool, log, cluster });
+    return { ...service, stop: (graceMs) => service.stop(graceMs).finally(close) };
+  } catch (error) {
+    close();
+    throw error;
+  }
+}

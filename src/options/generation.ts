@@ -1,0 +1,88 @@
+import { z } from 'zod';
+import { TREE_POLICIES, type TreePolicyName } from '../decoding/policies/index.js';
+import { MAX_TREE_NODES } from '../decoding/token-tree.js';
+import { atMost, oneOf, option, orAuto, real, text, toggle, type Values, whole } from './option.js';
+import { MAX_SEED, MIN_SEED } from './seed.js';
+
+const MAX_STOPS = 16;
+const MAX_STOP_LENGTH = 256;
+const MAX_BIASES = 1024;
+export const MAX_PRIORITY = 100;
+/** In one request, over all its prompts. */
+export const MAX_COMPLETIONS = 128;
+
+const penalty = real(z.number().min(-2).max(2), 'from -2 to 2');
+const seed = {
+  ...whole(0),
+  schema: z.union([z.int(), z.bigint().min(MIN_SEED).max(MAX_SEED)]),
+  expected: `a whole number from ${MIN_SEED} to ${MAX_SEED}`,
+};
+const stops = {
+  ...text('TEXT'),
+  schema: atMost(MAX_STOPS, z.array(z.string().min(1).max(MAX_STOP_LENGTH))),
+  kind: 'repeated' as const,
+  expected: `a list of at most ${MAX_STOPS} strings of 1 to ${MAX_STOP_LENGTH} characters`,
+};
+
+const biases = {
+  ...text('JSON'),
+  schema: atMost(
+    MAX_BIASES,
+    z.record(z.string().regex(/^(0|[1-9]\d{0,8})$/), z.number().min(-100).max(100)),
+  ) as z.ZodType<Readonly<Record<number, number>>>,
+  expected: `a map of at most ${MAX_BIASES} token ids to numbers from -100 to 100`,
+};
+
+/** What the APIs offer beyond the command line. */
+export const REQUEST_OPTIONS = {
+  n: option(whole(1, MAX_COMPLETIONS), 'How many completions', 1),
+  logitBias: option(biases, "Added to these tokens' logits", {}),
+  priority: option(whole(-MAX_PRIORITY, MAX_PRIORITY), "Among one key's requests, lower ones start first", 0),
+};
+
+/** What decides a request's text. */
+export const GENERATION_OPTIONS = {
+  maxTokens: option(whole(1), 'The most tokens to generate', 128),
+  minTokens: option(whole(0), 'End tokens and stop strings have no effect until this many tokens are out', 0),
+  temperature: option(real(z.number().min(0).max(100), 'from 0 to 100'), 'Randomness; 0 is greedy', 1),
+  topK: option(whole(-1), 'Sample among this many likeliest tokens; 0 or -1 for all', 0),
+  topP: option(
+    real(z.number().min(0).max(1), 'from 0 to 1'),
+    'Sample among the fewest tokens that hold this much probability',
+    1,
+  ),
+  minP: option(
+    real(z.number().min(0).max(1), 'from 0 to 1'),
+    "Drop tokens under this share of the likeliest one's probability",
+    0,
+  ),
+  repetitionPenalty: option(
+    real(z.number().gt(0).max(100), 'above 0 and at most 100'),
+    'Above 1, discourages tokens of the prompt and the output',
+    1,
+  ),
+  presencePenalty: option(penalty, 'Taken from the logit of each token in the output so far', 0),
+  frequencyPenalty: option(penalty, "Taken from a token's logit for each time that it is in the output", 0),
+  seed: option(seed, 'Fixes the text, whatever drafts it; random if not given'),
+  stop: option(stops, 'End the text before this string; may be repeated', []),
+  ignoreEos: option(toggle, 'Go on past end tokens', false),
+  logprobs: option(whole(0, 20), "Report each token's log-probability, and this many alternatives; needs --json"),
+  truncatePromptTokens: option(whole(1), 'Keep only this many tokens from the end of the prompt'),
+};
+
+/** What decides only its speed. A server has defaults for these, and a request may differ. */
+export const TREE_OPTIONS = {
+  treePolicy: option(oneOf(Object.keys(TREE_POLICIES) as TreePolicyName[]), 'How a draft tree is grown', 'auto'),
+  treeSize: option(
+    orAuto(whole(0, MAX_TREE_NODES)),
+    'Draft nodes a round; auto sizes each tree from measured costs',
+    'auto',
+  ),
+};
+
+/** On the wire, this tree size stands for `auto`. */
+export const AUTO_TREE_SIZE = -1;
+
+export type GenerationOptions = Values<typeof GENERATION_OPTIONS>;
+export type RequestOptions = Values<typeof REQUEST_OPTIONS>;
+export type TreeOptions = Values<typeof TREE_OPTIONS>;

@@ -1,0 +1,206 @@
+import { OutriderError } from '../../errors.js';
+import type { Tokenizer } from '../../model/text/tokenizer.js';
+import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
+import type {
+  DecodeResponse,
+  FinishReason,
+  GenerateResponse,
+  Rendezvous,
+  SearchResult,
+  Step,
+  Summary,
+} from '../../services/grpc/messages.js';
+import { addTimings, NO_TIME } from '../timing.js';
+import type { ValidRequest } from '../validation.js';
+import { Detokenizer } from './detokenizer.js';
+import { StopScanner } from './stop-scanner.js';
+
+/** What a target reported for one completion. */
+export interface TargetProgress extends Omit<DecodeResponse, 'attempt'> {
+  readonly choice: number;
+  /** These two are from the target's status. The first release recorded neither. */
+  readonly engine?: string | undefined;
+  readonly arithmetic?: string | undefined;
+}
+
+/** Progress that no target reported, such as a client's own tokens. */
+export function progressOf(
+  position: number,
+  tokens: readonly number[],
+  more: Partial<TargetProgress> = {},
+): TargetProgress {
+  const step = { tokens: [...tokens], drafted: 0, accepted: 0, relaxed: [], drafter: '', logprobs: [] };
+  const steps = tokens.length > 0 ? [{ ...step, rendezvous: 'RENDEZVOUS_UNSPECIFIED' as const }] : [];
+  return {
+    choice: 0,
+    position,
+    steps,
+    timing: null,
+    finishReason: 'FINISH_REASON_UNSPECIFIED',
+    cachedTokens: 0,
+    ...more,
+  };
+}
+
+/** The next part of a completion, for its client. */
+export interface CompletionDelta extends Omit<GenerateResponse, 'requestId'> {
+  /** Where each token starts in the text. */
+  readonly starts: number[];
+  /** Only for a request that is inspected. */
+  readonly steps?: InspectedStep[];
+  /** On a beam search's last piece. */
+  readonly search?: SearchResult;
+}
+
+export function emptyDelta(choice: number): CompletionDelta {
+  return { choice, text: '', tokens: [], logprobs: [], starts: [], steps: [], summary: null, offset: 0 };
+}
+
+export interface InspectedStep {
+  readonly step: Step;
+  /** Those of its tokens that are in the piece: where each is in the step, and the text that it completes. */
+  readonly output: readonly { readonly index: number; readonly text: string }[];
+}
+
+/** One pass of the target, as far as it became output. */
+export interface RoundCounts {
+  readonly tokens: number;
+  readonly drafted: number;
+  readonly accepted: number;
+  readonly relaxed: number;
+  /** A stored step of an earlier release has none. */
+  readonly rendezvous?: Rendezvous;
+}
+
+/** One completion's output. It takes the target's steps token by token, so text, ids, logprobs and counts all end together. */
+export class CompletionBuilder {
+  /** The tokens so far. A request's completions share their prompt, which may be long, so it is not copied here. */
+  readonly output: number[] = [];
+  /** Set once it has ended. */
+  summary: Summary | undefined;
+  /** How the target that wrote the last tokens rounds; undefined until one has written any. */
+  arithmetic: string | undefined;
+  private engine = '';
+  private engineChanged = false;
+  private readonly detokenizer: Detokenizer;
+  private readonly scanner: StopScanner;
+  private readonly roundsByDrafter = new Map<string, number>();
+  private readonly counts = { rounds: 0, drafted: 0, accepted: 0, relaxed: 0, cachedTokens: 0 };
+  private timing = NO_TIME;
+  private characters = 0;
+
+  /** What the client has up to `offset` is left out of the pieces. */
+  constructor(
+    readonly request: ValidRequest,
+    tokenizer: Pick<Tokenizer, 'decode'>,
+    private readonly offset = 0,
+  ) {
+    this.detokenizer = new Detokenizer(tokenizer, request.prompt);
+    this.scanner = new StopScanner(request.stop);
+  }
+
+  get generated(): number {
+    return this.output.length;
+  }
+
+  /** Of the prompt and the output together. */
+  get length(): number {
+    return this.request.prompt.length + this.output.length;
+  }
+
+  /** A token that it has already is passed over, so an attempt may repeat an earlier one. The last piece has a summary. */
+  take(progress: TargetProgress, onRound?: (round: RoundCounts) => void): CompletionDelta {
+    const { choice, steps, timing, finishReason, cachedTokens, search } = progress;
+    const inspected = this.request.inspect && { steps: [] };
+    const piece: CompletionDelta = {
+      choice,
+      text: '',
+      tokens: [],
+      logprobs: [],
+      starts: [],
+      summary: null,
+      offset: 0,
+      ...inspected,
+      ...(search && { search }),
+    };
+    if (this.summary) return piece;
+    let known = this.length - progress.position;
+    if (known < 0)
+      throw new OutriderError(
+        'DATA_LOSS',
+        `tokens are missing: position ${progress.position} came in place of ${this.length}`,
+      );
+    if (this.generated === 0) this.counts.cachedTokens = cachedTokens;
+    if (known === 0) this.timing = addTimings(this.timing, timing ?? NO_TIME);
+    // Progress with no timing is a client's own tokens.
+    if (timing) this.noteTarget(progress);
+    for (const step of steps) {
+      if (known < step.tokens.length && !this.scanner.stopped) {
+        const round = this.takeStep(step, Math.max(0, known), piece);
+        onRound?.(round);
+      }
+      known -= step.tokens.length;
+    }
+    const reason = this.scanner.stopped ? 'FINISH_REASON_STOP' : finishReason;
+    if (reason === 'FINISH_REASON_UNSPECIFIED') return { ...piece, offset: this.generated };
+    this.summary = this.summarise(reason);
+    if (this.offset > this.generated) return piece;
+    return { ...piece, text: piece.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
+  }
+
+  private noteTarget({ engine = '', arithmetic }: TargetProgress): void {
+    const current = arithmetic || ONNX_ARITHMETIC;
+    this.engineChanged ||= (this.arithmetic ?? current) !== current;
+    this.arithmetic = current;
+    this.engine = engine;
+  }
+
+  private takeStep(step: Step, from: number, piece: CompletionDelta): RoundCounts {
+    const { tokens, drafted, accepted, drafter, logprobs, rendezvous, relaxed = [] } = step;
+    const output: InspectedStep['output'][number][] = [];
+    const { sampling } = this.request;
+    const round = { tokens: 0, drafted, accepted: 0, relaxed: 0, rendezvous };
+    if (this.generated > 0) this.counts.rounds++;
+    if (drafter) this.roundsByDrafter.set(drafter, (this.roundsByDrafter.get(drafter) ?? 0) + 1);
+    for (let index = from; index < tokens.length; index++) {
+      const token = tokens[index]!;
+      if (this.scanner.stopped || sampling.endTokens.includes(token)) break;
+      this.output.push(token);
+      round.tokens++;
+      if (index < accepted) round.accepted++;
+      if (relaxed.includes(index)) round.relaxed++;
+      const own = this.detokenizer.push(token);
+      const text = this.scanner.push(own, this.generated > sampling.minTokens);
+      if (this.generated > this.offset) {
+        piece.tokens.push(token);
+        piece.starts.push(this.characters);
+        if (logprobs[index]) piece.logprobs.push(logprobs[index]!);
+        piece.text += text;
+        output.push({ index, text: own });
+      }
+      this.characters += [...own].length;
+    }
+    if (output.length > 0) piece.steps?.push({ step, output });
+    this.counts.drafted += drafted;
+    this.counts.accepted += round.accepted;
+    this.counts.relaxed += round.relaxed;
+    return round;
+  }
+
+  private summarise(finishReason: FinishReason): Summary {
+    const { prompt, sampling, acceptance } = this.request;
+    const roundsByDrafter = Object.fromEntries(this.roundsByDrafter);
+    return {
+      ...this.counts,
+      finishReason,
+      promptTokens: prompt.length,
+      seed: sampling.seed,
+      ...(sampling.exactSeed && { exactSeed: sampling.exactSeed }),
+      accept: acceptance?.rule ?? '',
+      roundsByDrafter,
+      timing: this.timing,
+      engine: this.engine,
+      engineChanged: this.engineChanged,
+    };
+  }
+}

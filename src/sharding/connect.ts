@@ -1,0 +1,112 @@
+// The leader's way to its other shards: it dials those that it was given, or starts them as its children.
+import { randomBytes } from 'node:crypto';
+import net from 'node:net';
+import os from 'node:os';
+import { setTimeout as sleep } from 'node:timers/promises';
+import tls from 'node:tls';
+import { type Failure, messageOf, OutriderError } from '../errors.js';
+import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
+import { CPU, deviceOfShard, isPortable } from '../model/device.js';
+import type { Reporter } from '../model/settings.js';
+import type { RunnerSpec } from '../runtime/runner-spec.js';
+import { socketAddressOf } from '../services/network/address.js';
+import type { ClusterCredentials } from '../services/network/credentials.js';
+import { ChildProgram } from '../services/process/child-program.js';
+import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOLS } from './hello.js';
+import { SocketLink } from './socket-link.js';
+
+const SPIN_MS = 2;
+/** A shard may be starting too, or still be letting go of an earlier leader. */
+const [DIAL_MS, REDIAL_MS] = [10_000, 250];
+
+interface Reach {
+  readonly credentials: ClusterCredentials;
+  /** How long to keep dialling, in seconds. */
+  readonly startupTimeout?: number | undefined;
+}
+
+export interface ShardedSpec extends RunnerSpec {
+  /** The shards after the first, by rank, if they are not to be started here. */
+  readonly remote?: (Reach & { readonly addresses: readonly string[] }) | undefined;
+}
+
+/** What a shard has before any leader calls. */
+export interface ShardSettings extends Pick<RunnerSpec, 'source' | 'draftsFor' | 'threads' | 'device' | 'cacheDir'> {
+  readonly host: string;
+  readonly port: number;
+  readonly credentials: ClusterCredentials;
+}
+
+export const identityOf = (source: ModelSource): string => `${modelIdentity(source)} ${weightsIdentity(source)}`;
+
+function dial(address: string, credentials: ClusterCredentials): Promise<net.Socket> {
+  const place = socketAddressOf(address);
+  const silence = Object.assign(new Error('it did not answer'), { syscall: 'connect' });
+  return new Promise((resolve, reject) => {
+    const ready = () => resolve(socket.setTimeout(0));
+    // As with workers, the cluster's authority vouches for a shard, not its name.
+    const socket: net.Socket = credentials.tls
+      ? tls.connect({ ...place, ...credentials.tls, checkServerIdentity: () => undefined }, ready)
+      : net.connect(place, ready);
+    socket.once('error', reject).setTimeout(DIAL_MS, () => socket.destroy(silence));
+  });
+}
+
+async function join(address: string, reach: Reach, hello: Hello, reporter: Reporter): Promise<SocketLink> {
+  const { credentials, startupTimeout = DIAL_MS / 1000 } = reach;
+  const name = `shard ${hello.rank} at ${address}`;
+  for (let start = performance.now(), told = false; ; await sleep(REDIAL_MS)) {
+    let failure: Failure;
+    try {
+      const link = new SocketLink(name, await dial(address, credentials));
+      link.send({ ...hello, secret: credentials.secret });
+      const answer = await link.first(true);
+      if (!('failure' in answer)) return Object.assign(link, { maxFrameBytes: MAX_FRAME_BYTES, spinMs: hello.spinMs });
+      link.close();
+      failure = answer.failure as Failure;
+    } catch (error) {
+      const starting = (error as NodeJS.ErrnoException).syscall !== undefined;
+      failure = { code: starting ? 'UNAVAILABLE' : 'FAILED_PRECONDITION', message: messageOf(error) };
+    }
+    const waitedMs = performance.now() - start;
+    if (failure.code !== 'UNAVAILABLE' || waitedMs > 1000 * startupTimeout)
+      throw new OutriderError(failure.code, `cannot use ${name}: ${failure.message}`);
+    if (waitedMs > DIAL_MS && !told) reporter.info(`waiting for ${name}: ${failure.message}`);
+    told = waitedMs > DIAL_MS;
+  }
+}
+
+/** The child is another program: this names its file, and imports nothing of it. It ends when its link does. */
+async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promise<SocketLink> {
+  const { source, draftsFor, threads, cacheDir, device = CPU } = spec;
+  const credentials = { secret: randomBytes(32).toString('hex') };
+  const settings: ShardSettings = {
+    ...{ source, draftsFor, threads, cacheDir, credentials, host: '127.0.0.1', port: 0 },
+    device: deviceOfShard(device, hello.rank),
+  };
+  const entry = new URL('./main.js', import.meta.url);
+  const child = new ChildProgram('shard', entry, settings, { ...reporter, warn: reporter.info });
+  const link = await join(await child.ready, { credentials }, hello, reporter).catch(async (error) => {
+    await child.kill();
+    throw error;
+  });
+  // One that is frozen would not notice.
+  return Object.assign(link, { close: () => void child.kill() });
+}
+
+/** Reaches the shards after the first, and resolves once each has loaded its part. */
+export async function connectShards(spec: ShardedSpec, reporter: Reporter): Promise<SocketLink[]> {
+  const { source, engine, precision, role, sequences, threads, remote, shards: count = 1, device = CPU } = spec;
+  const crowded = !remote && count * threads > os.availableParallelism();
+  const shared = { engine, precision, role, sequences, count, portable: isPortable(device), buckets: device.buckets };
+  const [model, spinMs] = [identityOf(source), crowded ? 0 : SPIN_MS];
+  const joining = Array.from({ length: count - 1 }, (_, index) => {
+    const hello: Hello = { protocol: SHARD_PROTOCOLS[engine], ...shared, model, spinMs, rank: index + 1 };
+    return remote ? join(remote.addresses[index]!, remote, hello, reporter) : start(spec, hello, reporter);
+  });
+  return Promise.all(joining).catch((error) => {
+    for (const link of joining) link.then((joined) => joined.close()).catch(() => {});
+    throw error;
+  });
+}

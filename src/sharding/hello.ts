@@ -1,0 +1,31 @@
+// A leader's first message to a shard. The answer is a report once the shard has loaded, or a failure.
+import { z } from 'zod';
+import { ENGINES, type EngineName, PRECISIONS } from '../model/settings.js';
+import { MAX_BATCH } from '../options/service.js';
+import { MAX_SHARDS } from '../options/stack.js';
+
+/**
+ * Raise an engine's when its shards of two releases could no longer work together. A shard that knows only protocol 1
+ * would overlook `engine`, so a native leader speaks another.
+ */
+export const SHARD_PROTOCOLS: Record<EngineName, number> = { onnx: 1, native: 2 };
+export const MAX_FRAME_BYTES = 2 ** 31;
+
+export const HELLO = z.object({
+  protocol: z.literal(Object.values(SHARD_PROTOCOLS)),
+  /** Every shard runs on its leader's. */
+  engine: z.enum(ENGINES).default('onnx'),
+  /** The identities of the model and of its weights. */
+  model: z.string(),
+  precision: z.enum(PRECISIONS),
+  role: z.enum(['target', 'drafter']),
+  sequences: z.int().min(1).max(MAX_BATCH),
+  /** An exact pass and a bucket are padded, and every shard must pad alike. */
+  portable: z.boolean(),
+  buckets: z.boolean(),
+  rank: z.int().min(1),
+  count: z.int().min(2).max(MAX_SHARDS),
+  spinMs: z.number().min(0).max(10),
+});
+
+export type Hello = z.infer<typeof HELLO>;

@@ -1,0 +1,153 @@
+// A group's first shard. It tells the others what to run, and every sum goes through it. The last shard is sent the sum
+// of the rest without being waited for, and adds its own, so two shards pay one crossing for an all-reduce, not two.
+
+import { OutriderError } from '../errors.js';
+import type { Collective } from '../runtime/collective.js';
+import type { CacheObserver, KvCache, PassInput } from '../runtime/kv-cache.js';
+import { type CacheChange, Inbox, type ShardLink, type ShardReport } from './link.js';
+
+const HEARTBEAT_MS = 1000;
+/** A shard that is silent for this long, beyond a multiple of the leader's own time for the same work, has failed. */
+const PATIENCE = { ms: 4000, factor: 10 };
+
+export function addInto(sum: Float32Array, values: Float32Array): void {
+  for (let i = 0; i < sum.length; i++) sum[i]! += values[i]!;
+}
+
+interface Member {
+  readonly link: ShardLink;
+  readonly inbox: Inbox<Float32Array>;
+  report?: ShardReport;
+  unanswered: number;
+}
+
+export class ShardLeader implements Collective, CacheObserver {
+  readonly observer = this;
+  /** Rejects when a shard is lost, after which the group is of no use. */
+  readonly failed: Promise<never>;
+  private readonly members: Member[];
+  private readonly numbers = new WeakMap<KvCache, number>();
+  private readonly heartbeat = setInterval(() => this.beat(), HEARTBEAT_MS).unref();
+  private reject: (error: Error) => void = () => {};
+  private changes: CacheChange[] = [];
+  private nextNumber = 0;
+  /** Undefined between passes. */
+  private workingSince: number | undefined;
+
+  /** The links are to the other shards, by rank. */
+  constructor(links: readonly ShardLink[]) {
+    this.failed = new Promise((_, reject) => {
+      this.reject = reject;
+    });
+    this.failed.catch(() => {});
+    this.members = links.map((link) => ({ link, inbox: new Inbox(link.spinMs), unanswered: 0 }));
+    for (const member of this.members) {
+      member.link.listen(
+        (message) => {
+          member.unanswered = 0;
+          if (message instanceof Float32Array) member.inbox.put(message);
+          else if ('report' in message) member.report = message.report;
+          else if ('failure' in message) this.lose(member, message.failure.message);
+        },
+        (cause) => this.lose(member, cause),
+      );
+    }
+  }
+
+  /** The others' last, by rank. */
+  get reports(): ShardReport[] {
+    return this.members.flatMap(({ report }) => report ?? []);
+  }
+
+  begin(entries: readonly PassInput[]): void {
+    this.order(entries);
+    this.workingSince = performance.now();
+  }
+
+  async allReduce(values: Float32Array): Promise<void> {
+    const [others, last] = [this.members.slice(0, -1), this.members.at(-1)];
+    if (!last) return;
+    const patienceMs = this.patienceMs();
+    for (const member of others) addInto(values, await this.take(member, patienceMs));
+    last.link.send(values);
+    addInto(values, await this.take(last, patienceMs));
+    for (const { link } of others) link.send(values);
+    this.workingSince = performance.now();
+  }
+
+  async gather(values: Float32Array, rows: number): Promise<Float32Array> {
+    const [parts, patienceMs] = [[values], this.patienceMs()];
+    for (const member of this.members) parts.push(await this.take(member, patienceMs));
+    const joined = new Float32Array(parts.reduce((sum, { length }) => sum + length, 0));
+    for (let row = 0, at = 0; row < rows; row++) {
+      for (const part of parts) {
+        const width = part.length / rows;
+        joined.set(part.subarray(row * width, (row + 1) * width), at);
+        at += width;
+      }
+    }
+    return joined;
+  }
+
+  end(): void {
+    this.workingSince = undefined;
+  }
+
+  moved(cache: KvCache, from: number, to: number): void {
+    this.changes.push(['move', this.numberOf(cache), from, to]);
+  }
+
+  forked(cache: KvCache, copy: KvCache, slots: number): void {
+    this.changes.push(['fork', this.numberOf(cache), this.numberOf(copy), slots, copy.shape.maxSlots]);
+  }
+
+  trimmed(cache: KvCache, slots: number): void {
+    this.changes.push(['trim', this.numberOf(cache), slots]);
+  }
+
+  close(): void {
+    this.reject = () => {};
+    clearInterval(this.heartbeat);
+    for (const { link } of this.members) link.close();
+  }
+
+  private order(entries: readonly PassInput[]): void {
+    const numbered = entries.map(({ cache, rows }) => ({
+      cache: this.numberOf(cache),
+      maxSlots: cache.shape.maxSlots,
+      rows,
+    }));
+    for (const { link } of this.members) link.send({ order: { changes: this.changes, entries: numbered } });
+    this.changes = [];
+  }
+
+  private beat(): void {
+    if (this.workingSince !== undefined) return;
+    for (const member of this.members)
+      if (++member.unanswered * HEARTBEAT_MS > PATIENCE.ms) this.lose(member, 'it stopped answering');
+    this.order([]);
+  }
+
+  private patienceMs(): number {
+    return PATIENCE.ms + PATIENCE.factor * (performance.now() - this.workingSince!);
+  }
+
+  private async take(member: Member, patienceMs: number): Promise<Float32Array> {
+    const values = await member.inbox.take(patienceMs);
+    if (!values) throw this.lose(member, 'it stopped answering');
+    return values;
+  }
+
+  private lose({ link }: Member, cause: string): Error {
+    const error = new OutriderError('UNAVAILABLE', `${link.name} was lost: ${cause}`);
+    this.reject(error);
+    for (const { inbox } of this.members) inbox.fail(error);
+    this.close();
+    return error;
+  }
+
+  private numberOf(cache: KvCache): number {
+    if (!this.numbers.has(cache)) this.numbers.set(cache, this.nextNumber++);
+    return this.numbers.get(cache)!;
+  }
+}

@@ -1,0 +1,35 @@
+// Loads one process's part of a model: the whole of it, a Megatron shard, or a track of an SPD drafter.
+
+import { wholeOf } from '../model/part.js';
+import type { Reporter } from '../model/settings.js';
+import type { SmallModel } from '../model/speculator/design.js';
+import { allOf } from '../model/speculator/tensors.js';
+import type { ShardRank } from '../runtime/collective.js';
+import { openEngine } from '../runtime/engines.js';
+import type { Model, ModelOptions } from '../runtime/model.js';
+import { needsExactness, partFolder, type RunnerSpec, type WeightSources } from '../runtime/runner-spec.js';
+import { megatronPart, megatronSelection } from './megatron.js';
+
+export async function loadPart(
+  spec: RunnerSpec,
+  { checkpoint, spd }: WeightSources,
+  place: ShardRank,
+  extras: Partial<ModelOptions>,
+  reporter: Reporter,
+): Promise<Model> {
+  const { precision, sequences, cacheDir } = spec;
+  const engine = await openEngine(spec);
+  const options = { sequences, exact: needsExactness(spec), ...extras };
+  const folder = partFolder(spec, spd ?? checkpoint, place);
+  if (spd) {
+    const track: SmallModel = {
+      fingerprint: spd.fingerprint,
+      parts: () => allOf(spd.partsOf(place.rank), place.rank === 0 ? { matrices: { head: spd.head.linear() } } : {}),
+      meetsOutliers: () => false,
+    };
+    return engine.loadModel(spd.part, await engine.smallModelWeights(track, precision, folder, reporter), options);
+  }
+  const select = place.count > 1 ? megatronSelection(checkpoint.architecture, place) : undefined;
+  const weights = await engine.modelWeights({ checkpoint, precision, cacheDir, folder, select, reporter });
+  return engine.loadModel(select ? megatronPart(checkpoint, place) : wholeOf(checkpoint), weights, options);
+}

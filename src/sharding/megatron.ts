@@ -1,0 +1,57 @@
+// Megatron's tensor parallelism (Shoeybi et al., 2019), as a transform of an unchanged model. A shard has some of the
+// attention heads and some of the MLP's channels: the rows of the matrices that make them, and the columns of those
+// that read them. The embeddings and the head are split by vocabulary.
+
+import { invalid } from '../errors.js';
+import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
+import { checkpointEmbedder } from '../model/embedder.js';
+import { type Architecture, groupSize } from '../model/families/architecture.js';
+import type { ModelPart } from '../model/part.js';
+import type { WeightSelection } from '../model/weights/convert.js';
+import type { ShardRank } from '../runtime/collective.js';
+
+export function checkShardCount({ kvHeads, mlpSize }: Architecture, count: number, flag: string, model: string): void {
+  const counts = Array.from({ length: kvHeads }, (_, index) => index + 1);
+  const fitting = counts.filter((each) => kvHeads % each === 0 && mlpSize % each === 0);
+  if (fitting.includes(count)) return;
+  const reason = `it must divide the ${kvHeads} key-value heads and the ${mlpSize} MLP channels`;
+  throw invalid(`${flag} ${count} does not fit ${model}: ${reason}. The counts that fit are ${fitting.join(', ')}`);
+}
+
+function shareOf(length: number, { rank, count }: ShardRank): [from: number, to: number] {
+  return [Math.floor((rank * length) / count), Math.floor(((rank + 1) * length) / count)];
+}
+
+/** The shard's share of each of `pieces` equal parts of an axis. */
+function indexes(length: number, pieces: number, place: ShardRank): Int32Array {
+  const [from, to] = shareOf(length / pieces, place);
+  const size = to - from;
+  return new Int32Array(pieces * size).map((_, at) => Math.floor(at / size) * (length / pieces) + from + (at % size));
+}
+
+/** Queries are stored as one piece for each member of a group, each as wide as the keys. */
+export function megatronSelection(model: Architecture, place: ShardRank): WeightSelection {
+  return (name, { rows, columns }) => {
+    const [layer, kind] = name.split('.');
+    if (kind === 'qkv') return { rows: indexes(rows, groupSize(model) + 2, place) };
+    if (kind === 'up') return { rows: indexes(rows, model.layers[Number(layer)]!.up.length, place) };
+    if (layer === 'head') return { rows: indexes(rows, 1, place) };
+    // Their outputs are summed, so only one shard adds the bias.
+    return { columns: indexes(columns, kind === 'out' ? groupSize(model) : 1, place), unbiased: place.rank > 0 };
+  };
+}
+
+export function megatronPart(checkpoint: Checkpoint, place: ShardRank): ModelPart {
+  const { heads, kvHeads, mlpSize, vocabSize } = checkpoint.architecture;
+  const { count } = place;
+  return {
+    architecture: {
+      ...checkpoint.architecture,
+      heads: heads / count,
+      kvHeads: kvHeads / count,
+      mlpSize: mlpSize / count,
+    },
+    embedder: checkpointEmbedder(checkpoint, shareOf(vocabSize, place)),
+    split: 'megatron',
+  };
+}

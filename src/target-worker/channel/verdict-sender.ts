@@ -1,0 +1,69 @@
+import type { RunnerWithAddOns } from '../../runner/add-ons.js';
+import type { SequenceCache } from '../../runtime/sequence-cache.js';
+import type { Attach, Costs, ExchangeResponse, FeatureKind, Features, Verdict } from '../../services/grpc/messages.js';
+import { FeatureFeed } from './feature-feed.js';
+
+/** Costs are sent again once they have moved by this share. */
+const COST_TOLERANCE = 0.04;
+
+/** What a verdict holds besides tokens. */
+export type VerdictExtras = Partial<Pick<Verdict, 'probed' | 'beams' | 'entropy'>>;
+
+const unavailable = (kind: FeatureKind): Features => ({
+  kind,
+  position: 0,
+  count: 0,
+  levels: Buffer.of(),
+  scales: Buffer.of(),
+});
+
+function differ(sent: Costs, now: Costs): boolean {
+  const scale = now.verifyMs[0]!;
+  const moved = (before: number, after: number) => Math.abs(after - before) > COST_TOLERANCE * Math.max(scale, after);
+  return moved(sent.channelMs, now.channelMs) || now.verifyMs.some((ms, size) => moved(sent.verifyMs[size]!, ms));
+}
+
+/** Keeps one attached drafter up to date with a sequence: its tokens, its costs, and the features that were asked for. */
+export class VerdictSender {
+  /** How many of the sequence's tokens the drafter has. */
+  known: number;
+  /** The costs that the drafter was last sent. */
+  costs: Costs | undefined;
+  readonly wantsEntropy: boolean;
+  private readonly promptCache: FeatureFeed | undefined;
+  private readonly speculator: FeatureFeed | undefined;
+
+  /** If the drafter asks for features that this target cannot make, it is told so at once. */
+  constructor(
+    { known, features, speculator, entropy }: Attach,
+    { runner: { model }, addOns: { encoders } }: RunnerWithAddOns,
+    private readonly send: (message: Omit<ExchangeResponse, 'handle'>) => void,
+  ) {
+    this.known = known;
+    this.wantsEntropy = entropy;
+    const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
+    this.promptCache = wantsCache && model.capabilities.exportsCache ? FeatureFeed.ofPromptCache(known) : undefined;
+    if (wantsCache && !this.promptCache) send({ features: unavailable(features) });
+    const encoder = encoders.find(({ speculator: own }) => [own.identity, own.features].includes(speculator));
+    this.speculator = encoder && FeatureFeed.ofSpeculator(encoder);
+    if (speculator && !encoder) send({ features: unavailable('FEATURE_KIND_SPECULATOR') });
+  }
+
+  sendPromptCache(cache: SequenceCache): void {
+    for (const features of this.promptCache?.take(cache) ?? []) this.send({ features });
+  }
+
+  sendVerdict(committed: readonly number[], cache: SequenceCache, costs: Costs, extras: VerdictExtras): void {
+    const { probed = [], beams = [], entropy } = extras;
+    const changed = !this.costs || differ(this.costs, costs);
+    if (changed) this.costs = costs;
+    const position = this.known;
+    const tokens = committed.slice(position);
+    const begun = tokens.length + beams.length > 0;
+    const runs = (begun && this.speculator?.take(cache, Math.min(cache.length, committed.length - 1))) || [];
+    const last = runs.pop() ?? null;
+    for (const features of runs) this.send({ features });
+    this.known = committed.length;
+    this.send({ verdict: { position, tokens, costs: changed ? costs : null, features: last, probed, beams, entropy } });
+  }
+}

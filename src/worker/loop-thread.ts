@@ -1,0 +1,46 @@
+import { Worker } from 'node:worker_threads';
+import { type Failure, failureOf, OutriderError } from '../errors.js';
+import { disableRuntimeTelemetry } from '../runtime/onnx/privacy.js';
+import type { LoopEnvelope, LoopStatus, LoopThreadData } from './worker-loop.js';
+
+/** The main thread's side of a worker's engine. */
+export class LoopThread<In, Out> {
+  /** Settles when the engine has loaded. */
+  readonly ready: Promise<void>;
+  /** Rejects if the engine fails, after which the worker is of no use. */
+  readonly failed: Promise<never>;
+  /** Its last report, so that nobody waits for a pass to ask. */
+  status: LoopStatus | undefined;
+  onStatus: () => void = () => {};
+  onMessage: (message: Out) => void = () => {};
+  private readonly thread: Worker;
+
+  constructor(entry: URL, settings: unknown) {
+    const sent = new Int32Array(new SharedArrayBuffer(4));
+    const acknowledge = (awaited: number) => {
+      Atomics.store(sent, 0, awaited);
+      Atomics.notify(sent, 0);
+    };
+    disableRuntimeTelemetry();
+    this.thread = new Worker(entry, { workerData: { settings, sent } satisfies LoopThreadData<unknown> });
+    this.failed = new Promise((_, reject) => {
+      const fail = ({ code, message }: Failure) => reject(new OutriderError(code, message));
+      this.thread.on('error', (error) => fail(failureOf(error)));
+      this.thread.on('message', (envelope: LoopEnvelope<Out>) => {
+        if ('failure' in envelope) return fail(envelope.failure);
+        this.status = envelope.status ?? this.status;
+        if (envelope.status) this.onStatus();
+        for (const message of envelope.messages) this.onMessage(message);
+        // HTTP/2 writes in the next turn of the event loop.
+        const { awaited } = envelope;
+        if (awaited) setImmediate(() => setImmediate(acknowledge, awaited));
+      });
+    });
+    const answered = new Promise<void>((resolve) => this.thread.once('message', () => resolve()));
+    this.ready = Promise.race([this.failed, answered]);
+  }
+
+  send(message: In): void {
+    this.thread.postMessage(message);
+  }
+}

@@ -1,0 +1,121 @@
+import { once } from 'node:events';
+import { MAX_PACKED_BYTES } from '../decoding/beams/catalogue.js';
+import { CPU, type Device } from '../model/device.js';
+import type { Services } from '../services/grpc/server.js';
+import { addressOf, reachableHost } from '../services/network/address.js';
+import type { ClusterCredentials } from '../services/network/credentials.js';
+import { pinTo } from '../services/process/affinity.js';
+import { die, runChild, tellParent } from '../services/process/run-child.js';
+import type { Member, WorkerRole } from '../services/redis/membership.js';
+import type { Log } from '../services/telemetry/log.js';
+import { LoopThread } from './loop-thread.js';
+import { WorkerStatus } from './worker-status.js';
+
+/** Lets the last messages leave before the connections close. */
+const LINGER_MS = 50;
+
+/** A beam search comes with its catalogue. */
+const MAX_MESSAGE_BYTES = MAX_PACKED_BYTES + 4e6;
+
+/** One kind of worker. */
+export interface WorkerProgram<In, Out> {
+  readonly role: WorkerRole;
+  readonly loopEntry: URL;
+  /** Imported late, so that gRPC loads while the engine does. */
+  importServices(): Promise<
+    (engine: LoopThread<In, Out>, credentials: ClusterCredentials, spec: WorkerSettings['loop']) => Services
+  >;
+}
+
+export interface WorkerSettings {
+  /** What the engine is started with. */
+  readonly loop: { readonly device?: Device | undefined };
+  readonly host: string;
+  readonly port: number;
+  /** The host that others dial, if it is not the one that it listens on. */
+  readonly advertise?: string | undefined;
+  readonly credentials: ClusterCredentials;
+  /** Where it makes itself known, if anywhere. */
+  readonly cluster?: {
+    readonly redis: string;
+    readonly name: string;
+    readonly startupTimeout?: number | undefined;
+  } & Pick<Member, 'serves' | 'traits'>;
+  /** How long its sequences get after SIGTERM. */
+  readonly drainMs: number;
+}
+
+export interface RunningWorker {
+  /** HOST:PORT for others to dial. */
+  readonly address: string;
+  /** Rejects if the engine fails. */
+  readonly failed: Promise<never>;
+  /** Leaves the cluster and gives its sequences this long to end. Coordinators move those that are left. */
+  drain(ms: number): Promise<void>;
+}
+
+async function connect({ cluster }: WorkerSettings, log: Log) {
+  if (!cluster) return undefined;
+  const [{ RedisConnection }, { Membership }] = await Promise.all([
+    import('../services/redis/connection.js'),
+    import('../services/redis/membership.js'),
+  ]);
+  const redis = await RedisConnection.open(cluster.redis, log, cluster.startupTimeout);
+  const { name, serves, traits } = cluster;
+  return (role: WorkerRole, address: string) => new Membership(redis, name, { role, address, serves, traits }, log);
+}
+
+/** The process is to end once this has drained or failed. */
+export async function startWorker<In, Out>(
+  { role, loopEntry: engineEntry, importServices }: WorkerProgram<In, Out>,
+  settings: WorkerSettings,
+  log: Log,
+): Promise<RunningWorker> {
+  const { host, port, credentials } = settings;
+  pinTo(settings.loop.device);
+  const engine = new LoopThread<In, Out>(engineEntry, settings.loop);
+  const [servicesOf, { startServer }, { secretGuard }, flushTraces, membershipOf] = await Promise.all([
+    importServices(),
+    import('../services/grpc/server.js'),
+    import('../services/grpc/security.js'),
+    import('../services/telemetry/tracing.js').then(({ startTracing }) => startTracing(role)),
+    connect(settings, log),
+    engine.ready,
+  ]);
+  const status = new WorkerStatus(engine, (settings.loop.device ?? CPU).name);
+  const server = await startServer(
+    {
+      host,
+      port,
+      tls: credentials.tls,
+      guard: secretGuard(credentials),
+      channelBytes: status.channelBytes,
+      maxMessageBytes: MAX_MESSAGE_BYTES,
+    },
+    { ...servicesOf(engine, credentials, settings.loop), WorkerService: status.service },
+  );
+  const address = addressOf(settings.advertise ?? reachableHost(host), server.port);
+  const membership = membershipOf?.(role, address);
+  await membership?.join();
+  const drain = async (ms: number) => {
+    server.setServing(false);
+    await Promise.all([membership?.leave(), status.drain(ms)]);
+    await Promise.all([ms > 0 && server.stop(LINGER_MS), flushTraces()]);
+  };
+  return { address, failed: engine.failed, drain };
+}
+
+/** Runs a worker as a coordinator's child. The parent's second message is how long to drain for. */
+export function runChildWorker<In, Out>(program: WorkerProgram<In, Out>): void {
+  runChild<WorkerSettings>(`outrider ${program.role}`, async (settings) => {
+    const log = { info() {}, progress() {}, warn: (warn: string) => tellParent({ warn }) };
+    const worker = await startWorker(program, settings, log);
+    const stopped = Promise.race([
+      once(process, 'message').then(([drainMs]) => drainMs as number),
+      once(process, 'SIGTERM').then(() => settings.drainMs),
+    ]);
+    tellParent({ ready: worker.address });
+    await Promise.race([worker.failed, stopped.then(worker.drain)]);
+    die();
+  });
+}

@@ -1,0 +1,98 @@
+// The engine thread's side of a worker. It alone owns the models, the caches and sampling, and reads
+// its inbox between passes, so the main thread stays free for I/O and health checks.
+import { parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
+import { type Failure, failureOf } from '../errors.js';
+import type { DescribeResponse } from '../services/grpc/messages.js';
+import { ActivityRecorder } from './activity-recorder.js';
+
+export type LoopStatus = Pick<
+  DescribeResponse,
+  'drafters' | 'weightBytes' | 'cacheBytes' | 'peakCacheBytes' | 'sequences' | 'target' | 'shards' | 'timeline'
+>;
+
+/** How often a busy engine reports its status, if its occupancy stays the same. */
+const STATUS_MS = 1000;
+/** The longest wait for the main thread to send. */
+const SEND_MS = 5;
+
+/** What an engine may ask of its thread. */
+export interface LoopHost {
+  /** Returns once all that it has sent is on the wire. Otherwise a message sent just before a pass waits for a core. */
+  flush(): void;
+  /** Ends the worker. */
+  fail(error: unknown): void;
+  /** Where to record its work, if its settings ask for a `timeline`. */
+  readonly recorder?: ActivityRecorder | undefined;
+}
+
+export interface LoopThreadData<Settings> {
+  readonly settings: Settings;
+  /** The number of the last awaited envelope that the main thread has sent on. */
+  readonly sent: Int32Array;
+}
+
+export interface WorkerLoop<In> {
+  receive(message: In): void;
+  /** Does at most one pass. Returns the milliseconds until there is more to do: 0 at once, Infinity when idle. */
+  step(): Promise<number>;
+  /** Changes whenever coordinators should hear the status at once. */
+  readonly occupancy: string;
+  status(): LoopStatus;
+}
+
+/** What the thread posts. The first says that it is ready, or why it is not. */
+export type LoopEnvelope<Out> =
+  { status: LoopStatus | undefined; messages: Out[]; awaited?: number } | { failure: Failure };
+
+/** Runs an engine for the life of the thread. Whatever one step sends leaves in one message. */
+export async function runLoop<Settings, In, Out>(
+  create: (settings: Settings, send: (message: Out) => void, host: LoopHost) => Promise<WorkerLoop<In>>,
+): Promise<void> {
+  const port = parentPort!;
+  const post = (envelope: LoopEnvelope<Out>) => port.postMessage(envelope);
+  const outbox: Out[] = [];
+  const { settings, sent } = workerData as LoopThreadData<Settings & { timeline?: boolean }>;
+  let awaited = 0;
+  const host: LoopHost = {
+    flush() {
+      const before = Atomics.load(sent, 0);
+      post({ status: undefined, messages: outbox.splice(0), awaited: ++awaited });
+      Atomics.wait(sent, 0, before, SEND_MS);
+    },
+    fail: (error) => post({ failure: failureOf(error) }),
+    recorder: settings.timeline ? ActivityRecorder.forWorker() : undefined,
+  };
+  try {
+    const engine = await create(settings, (message) => outbox.push(message), host);
+    let wake = () => {};
+    let reported = { occupancy: '', at: 0 };
+    const flush = () => {
+      const now = { occupancy: engine.occupancy, at: performance.now() };
+      const due = now.occupancy !== reported.occupancy || now.at - reported.at > STATUS_MS;
+      if (due) reported = now;
+      if (due || outbox.length > 0) post({ status: due ? engine.status() : undefined, messages: outbox.splice(0) });
+    };
+    // A step may yield to the event loop, and must not see the world change under it.
+    const inbox: In[] = [];
+    port.on('message', (message: In) => {
+      inbox.push(message);
+      wake();
+    });
+    for (;;) {
+      for (const message of inbox.splice(0)) engine.receive(message);
+      for (let next = receiveMessageOnPort(port); next; next = receiveMessageOnPort(port)) engine.receive(next.message);
+      flush();
+      const idleMs = await engine.step();
+      flush();
+      if (idleMs === 0 || inbox.length > 0) continue;
+      let timer: NodeJS.Timeout | undefined;
+      await new Promise<void>((resolve) => {
+        wake = resolve;
+        if (idleMs < Infinity) timer = setTimeout(resolve, idleMs);
+      });
+      clearTimeout(timer);
+    }
+  } catch (error) {
+    host.fail(error);
+  }
+}

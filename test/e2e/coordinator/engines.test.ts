@@ -1,0 +1,53 @@
+// A cluster whose targets run on both engines, as during an upgrade.
+import { Redis } from 'ioredis';
+import { afterAll, expect, it } from 'vitest';
+import { randomLlama } from '../../support/checkpoints.js';
+import { Cluster, pausedRequest, untilWorkers } from '../../support/cluster.js';
+import { until } from '../../support/processes.js';
+import { startRedis } from '../../support/redis.js';
+
+const redis = await startRedis();
+const cluster = new Cluster(redis.url, randomLlama(), ['--precision', 'q4']);
+const store = new Redis(redis.url);
+afterAll(async () => {
+  store.disconnect();
+  await cluster.stop();
+  await redis.kill();
+});
+
+/** Those that a coordinator of the first release would dial. */
+async function openTargets() {
+  const members = (await store.hvals('outrider:members:1')).map((entry) => JSON.parse(entry));
+  return members.flatMap(({ role, address }) => (role === 'target-worker' && address) || []);
+}
+
+it('keeps a text on its engine while a target of that kind is left, and says so when it has to move', async () => {
+  const [coordinator, first] = await Promise.all([
+    cluster.coordinator(),
+    cluster.target('--engine', 'onnx'),
+    cluster.drafter(),
+  ]);
+  await untilWorkers(coordinator, 1, 1);
+  const client = cluster.client(coordinator);
+  const request = { prompt: 'the', seed: 1, maxTokens: 100, ignoreEos: true };
+  const answer = await client.generate({ ...request, drafter: 'none' });
+  const paused = [await pausedRequest(client, request), await pausedRequest(client, request)];
+
+  const [native, second] = await Promise.all(['native', 'onnx'].map((engine) => cluster.target('--engine', engine)));
+  await untilWorkers(coordinator, 3, 1);
+  first.child.kill('SIGTERM');
+  await untilWorkers(coordinator, 2, 1);
+  await until(async () => !(await openTargets()).includes(first.address));
+  expect(await openTargets()).toEqual([second.address]);
+  const [kept] = await client.collect(paused[0]);
+  expect([kept.tokens, kept.engine, kept.engineChanged]).toEqual([answer.tokens, 'onnx/cpu', undefined]);
+
+  second.child.kill('SIGTERM');
+  await until(async () => (await openTargets()).join() === native.address);
+  const { tokens: written } = await client.status(paused[1]);
+  const [moved] = await client.collect(paused[1]);
+  expect(moved).toMatchObject({ engine: expect.stringMatching(/^native/), engineChanged: true });
+  expect([moved.tokens.length, moved.tokens.slice(0, written)]).toEqual([100, answer.tokens.slice(0, written)]);
+  expect(coordinator.stderr).toContain('a request that was begun on onnx-1 goes on with native-1');
+  expect((await client.generate({ ...request, drafter: 'none' })).engineChanged).toBeUndefined();
+});

@@ -1,0 +1,139 @@
+import fs from 'node:fs';
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { Checkpoint } from '../../../src/model/checkpoint/checkpoint.js';
+import { compete, deviceOfShard, parseDevice } from '../../../src/model/device.js';
+import { toHalves } from '../../../src/model/formats/f16.js';
+import { SILENT } from '../../../src/model/settings.js';
+import { UNSHARDED } from '../../../src/runtime/collective.js';
+import { Session } from '../../../src/runtime/onnx/session.js';
+import { loadPart } from '../../../src/sharding/load-part.js';
+import {
+  FAMILIES,
+  largestDifference,
+  loadModel,
+  randomLlama,
+  sourceOf,
+  specOf,
+  TINY_VOCAB,
+  tiny,
+} from '../../support/checkpoints.js';
+import { randomTokens, range } from '../../support/random.js';
+import { thoroughly } from '../../support/tiers.js';
+import { batches, checkTrees } from '../../support/trees.js';
+import { HAS_WEBGPU } from '../../support/webgpu.js';
+
+const BUCKETS = parseDevice('cpu', true);
+const WEBGPU = parseDevice('webgpu');
+
+async function compareWithCpu(family, device, numRuns) {
+  const folder = tiny(family);
+  const [model, reference] = [await loadModel(folder, 'f32', { device }), await loadModel(folder)];
+  const property = fc.asyncProperty(batches(fc.integer({ min: 1, max: 40 })), (cases) =>
+    checkTrees(model, cases, 5e-4, reference),
+  );
+  await fc.assert(property, { numRuns });
+  model.release();
+}
+
+/** Records each session's runs while `work` goes on. */
+async function watchRuns(work) {
+  const [runs, { run }] = [[], Session.prototype];
+  Session.prototype.run = function (feeds, fetches) {
+    runs.push({
+      session: this,
+      feeds: { ...feeds },
+      places: Object.entries(feeds).map(([name, feed]) => [name, feed?.location]),
+    });
+    return run.call(this, feeds, fetches);
+  };
+  await work().finally(() => Object.assign(Session.prototype, { run }));
+  return runs;
+}
+
+it('reads device names', () => {
+  expect(parseDevice('cpu:0-2,8').cores).toEqual([0, 1, 2, 8]);
+  expect([parseDevice('qnn').buckets, deviceOfShard(parseDevice('cuda:2'), 1).name]).toEqual([true, 'cuda:3']);
+  const pairs = ['cpu cpu:1', 'cpu:0-1 cpu:1', 'cuda cuda:0', 'cpu:0 cpu:1', 'cuda:0 cuda:1', 'webgpu cpu'];
+  expect(pairs.map((pair) => compete(...pair.split(' ').map((name) => parseDevice(name))))).toEqual([
+    true,
+    true,
+    true,
+    false,
+    false,
+    false,
+  ]);
+});
+
+describe('f16', () => {
+  it('rounds to the nearest half, ties to even', () => {
+    const values = [1, -2, 65504, 1e9, 2 ** -24, 2 ** -25, 3 * 2 ** -25, 2 ** -14, 1 + 2 ** -11, 1 + 3 * 2 ** -11, 0.1];
+    expect([...toHalves(Float32Array.from(values))]).toEqual([
+      0x3c00, 0xc000, 0x7bff, 0x7bff, 1, 0, 2, 0x400, 0x3c00, 0x3c02, 0x2e66,
+    ]);
+  });
+
+  // The native engine keeps a checkpoint's 16 bits under f32 too, so only ONNX Runtime halves Qwen3's.
+  it.each([
+    ['gpt2', 'native'],
+    ['gpt2', 'onnx'],
+    ['qwen3', 'onnx'],
+  ])('halves the weights of %s on %s, and stays near f32', async (family, engine) => {
+    const folder = tiny(family);
+    const [half, full] = [await loadModel(folder, 'f16', { engine }), await loadModel(folder, 'f32', { engine })];
+    const [ours, exact] = await Promise.all(
+      [half, full].map((model) => model.read(randomTokens(20, TINY_VOCAB, 1), 1)),
+    );
+    const difference = largestDifference(ours.logits[0][0], exact.logits[0][0]);
+    expect([difference > 1e-5, difference < 0.05], `${difference}`).toEqual([true, true]);
+    expect(half.weights.manifest.bytes).toBeLessThan(0.6 * full.weights.manifest.bytes);
+  });
+});
+
+describe('with shape buckets', () => {
+  it.each(FAMILIES)("gives the CPU graph's logits for trees and batches of %s", (family) =>
+    compareWithCpu(family, BUCKETS, 4),
+  );
+
+  it('compiles a few fixed shapes, each of which takes no other', async () => {
+    const model = await loadModel(tiny('llama'), 'f32', { device: BUCKETS });
+    const runs = await watchRuns(async () => {
+      for (const length of range(60)) await model.read(randomTokens(length + 1, TINY_VOCAB, 1), 1);
+    });
+    expect([...new Set(runs.map(({ feeds }) => feeds.residual.dims[0]))]).toEqual([1, 4, 16, 64]);
+    expect(fs.readdirSync(model.weights.folder).filter((name) => name.endsWith('.onnx'))).toHaveLength(4);
+    expect(() => runs[0].session.run(runs.at(-1).feeds, { logits: null })).toThrow(/invalid dimensions/);
+  });
+});
+
+describe.runIf(HAS_WEBGPU)('on WebGPU', () => {
+  it.each([...thoroughly('gpt2'), 'qwen3'])("gives the CPU's logits for trees and batches of %s", (family) =>
+    compareWithCpu(family, WEBGPU, 2),
+  );
+
+  it('keeps the cache on the device', async () => {
+    const model = await loadModel(tiny('llama'), 'f32', { device: WEBGPU });
+    const cache = model.newSequence();
+    await model.pass([cache.append([1, 2, 3]).takeInput()]);
+    const [{ places }] = await watchRuns(() => model.pass([cache.append([4], 1).takeInput()]));
+    const caches = places.filter(([name]) => name.startsWith('cache.'));
+    expect(caches.map(([, place]) => place)).toEqual(
+      new Array(2 * model.architecture.layers.length).fill('gpu-buffer'),
+    );
+    expect(cache.along().keysAndValues(0, 4)).toEqual([]);
+  });
+
+  it('runs q4, whose head is in 8 bits', async () => {
+    const precision = 'q4';
+    const [folder, text] = [randomLlama({ hidden: 64 }), randomTokens(12, TINY_VOCAB, 1)];
+    const sources = { checkpoint: new Checkpoint(sourceOf(folder)) };
+    const onGpu = await loadPart(specOf(folder, { precision, device: WEBGPU }), sources, UNSHARDED, {}, SILENT);
+    const [[ours], [rounded], [exact]] = await Promise.all(
+      [onGpu, await loadModel(folder, precision), await loadModel(folder)].map(
+        async (model) => (await model.read(text, 1)).logits[0],
+      ),
+    );
+    expect(largestDifference(ours, exact)).toBeLessThan(1.5 * largestDifference(rounded, exact));
+    onGpu.release();
+  });
+});
