@@ -3,6 +3,7 @@ import path from 'node:path';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { resolveModel } from '../../src/model/checkpoint/resolve.js';
 import { isPortable } from '../../src/model/device.js';
+import { digest } from '../../src/model/files.js';
 import { SILENT } from '../../src/model/settings.js';
 import { loadWithAddOns } from '../../src/runner/add-ons.js';
 import { loadRunner } from '../../src/runner/runner.js';
@@ -46,6 +47,23 @@ export function tiny(family, config = {}, tokenizer = 'byte-level') {
   fs.cpSync(path.join(FIXTURES, 'models', family), folder, { recursive: true });
   editJson(folder, 'config.json', config);
   return addTokenizer(folder, tokenizer);
+}
+
+/**
+ * As `tiny`, but every test of a run gets the same folder, and so finds the model converted and timed already. A test
+ * that changes the folder, or looks at how its weights are cached, needs `tiny`.
+ */
+export function sharedTiny(family, config = {}, tokenizer = 'byte-level') {
+  const name = `tiny-${family}-${digest(JSON.stringify([config, tokenizer]))}`;
+  const folder = path.join(process.env.OUTRIDER_TEST_ROOT, name);
+  if (fs.existsSync(folder)) return folder;
+  try {
+    fs.renameSync(tiny(family, config, tokenizer), folder);
+  } catch (error) {
+    // Another test file may have made it at the same moment.
+    if (!fs.existsSync(folder)) throw error;
+  }
+  return folder;
 }
 
 /** `gap` leaves a hole of that many bytes before the data, which takes no disk. */
