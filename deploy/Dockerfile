@@ -1,4 +1,4 @@
-# From the repository's root:
+# Build the CPU image or the CUDA image from the repository's root:
 #   docker build -f deploy/Dockerfile -t outrider:0.1.0 .
 #   docker build -f deploy/Dockerfile -t outrider:0.1.0-cuda --target cuda .
 ARG NODE_IMAGE=node:22-bookworm-slim
@@ -16,7 +16,7 @@ RUN npm run build \
  && rm -r native src scripts dist/onnxruntime \
  && find node_modules/onnxruntime-node/bin -mindepth 3 -maxdepth 3 ! -path "*/linux/$(node -p process.arch)" -exec rm -r {} +
 
-# This one needs NuGet.
+# This stage downloads ONNX Runtime's CUDA libraries, so it must be able to reach NuGet.
 FROM build AS build-cuda
 RUN ONNXRUNTIME_NODE_INSTALL=cuda12 node node_modules/onnxruntime-node/script/install
 

@@ -1,4 +1,4 @@
-# Each role in a container. See docs/deployment.md.
+# Runs a coordinator, a target worker, a draft worker and Redis, each in its own container. See docs/deployment.md.
 name: outrider
 
 x-environment: &environment
@@ -42,7 +42,7 @@ services:
 
   draft:
     <<: *role
-    # They share this machine's cores, so they take turns.
+    # The target and the drafter share this machine's cores, so the serial schedule has them take turns.
     command: [draft-worker, --schedule, serial]
 
   redis:

@@ -1,4 +1,5 @@
-# The thresholds are a start. Every coordinator reports the cluster's queue and workers, so those take the maximum.
+# Tune these thresholds to your load. Every coordinator reports the whole cluster's queue and workers, so the rules on
+# those metrics take the maximum over coordinators.
 groups:
   - name: outrider
     rules:
@@ -13,7 +14,7 @@ groups:
         labels: { severity: critical }
         annotations: { summary: "{{ $labels.model_name }} has no target worker, so no request can run." }
       - alert: OutriderRedisUnreachable
-        # The queue's depth is then NaN, which alone differs from itself.
+        # Without Redis the queue's depth is NaN, which is the only value that differs from itself.
         expr: outrider_num_requests_waiting != outrider_num_requests_waiting
         for: 1m
         labels: { severity: critical }

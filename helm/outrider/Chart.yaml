@@ -4,5 +4,5 @@ description: Speculative decoding as a service, with the drafter and the target 
 type: application
 version: 0.1.0
 appVersion: 0.1.0
-# For the sleep before a coordinator stops.
+# The coordinator's preStop hook uses the sleep action, which needs Kubernetes 1.30.
 kubeVersion: ">=1.30.0-0"

@@ -1,52 +1,54 @@
-# A hub id, or a folder that extraVolumes mounts.
+# The model to serve: a Hugging Face id, or a folder that extraVolumes mounts. See docs/deployment.md for this chart.
 model: openai-community/gpt2
-# Change it when the files behind that name change, since running pods would refuse those that have the new ones.
+# Any label. Change it when the model's files change under the same name, which starts a new Outrider cluster.
+# Otherwise the running pods would refuse the pods that have the new files.
 modelVersion: ""
-# The target's: f32, f16, q8 or q4.
+# The precision of the served model: f32, f16, q8 or q4.
 precision: f32
 
-# Build it from deploy/Dockerfile, and push it where the cluster can pull it.
+# Build the image from deploy/Dockerfile, and push it where the cluster can pull it.
 image:
   repository: outrider
-  # The chart's appVersion if empty. A role on cuda gets "-cuda" after it. tensorrt and qnn need an image of your own.
+  # If empty, the tag is the chart's appVersion. A role whose device is cuda gets "-cuda" appended to the tag.
+  # The tensorrt and qnn devices need an image of your own.
   tag: ""
   pullPolicy: IfNotPresent
 imagePullSecrets: []
-# The start of every name; from the release's name if empty.
+# The prefix of every resource's name. If empty, it is made from the release's name.
 fullnameOverride: ""
 
 auth:
-  # Each is generated if it is empty, and kept through upgrades.
+  # The chart generates each of these three if it is empty, and keeps it through upgrades.
   apiKey: ""
   clusterSecret: ""
   redisPassword: ""
-  # A Secret of your own in their place, with api-key, cluster-secret and, for the bundled Redis, redis-password.
+  # Your own Secret, in place of those three. It needs api-key, cluster-secret and, for the bundled Redis, redis-password.
   existingSecret: ""
-  # A Secret whose "keys" holds more API keys, one a line.
+  # A Secret whose "keys" entry holds more API keys, one on each line.
   moreKeysSecret: ""
 
 hub:
-  # For gated models; or a Secret whose "token" holds it.
+  # A Hugging Face token, for gated models. Or name a Secret whose "token" entry holds it in existingSecret.
   token: ""
   existingSecret: ""
-  # A mirror's URL.
+  # The URL of a mirror of the Hugging Face hub.
   endpoint: ""
 
-# Downloaded and converted models. A pod that has no claim gets an emptyDir, and fills it at every start.
+# Storage for downloaded and converted models. A pod that has no volume claim gets an emptyDir, and refills it at every start.
 cache:
   # A ReadWriteMany claim for all pods to share.
   existingClaim: ""
-  # Otherwise, a claim for each target pod.
+  # Without existingClaim, this gives each target pod a claim of its own.
   persistent: true
   size: 20Gi
   storageClass: ""
 
 # How long a pod may take to download, convert and load a model, and to find Redis and its shards.
 startupSeconds: 1800
-# How long running requests get when a pod is stopped. Those that are left move to other pods.
+# How long running requests get to finish when a pod is stopped. Unfinished ones move to other pods.
 drainSeconds: 20
 
-# Those of the containers.
+# The ports that the containers listen on.
 ports:
   http: 8000
   grpc: 50051
@@ -54,13 +56,14 @@ ports:
   shard: 50061
   health: 8001
 
+# Coordinators serve the APIs, queue requests and place them on workers.
 coordinator:
   replicas: 2
-  # "::" in an IPv6 cluster.
+  # The address to listen on. Use "::" in an IPv6 cluster.
   host: 0.0.0.0
-  # More flags, without their dashes, such as {rate-limit: 600, log-prompts: true}. See docs/options.md.
+  # More command-line flags, without their dashes, such as {rate-limit: 600, log-prompts: true}. See docs/options.md.
   options: {}
-  # Its own repository or tag.
+  # A repository or tag for this role alone, in place of the shared image.
   image: {}
   resources:
     requests: { cpu: 250m, memory: 384Mi }
@@ -74,25 +77,27 @@ coordinator:
   podAnnotations: {}
   podLabels: {}
   env: []
-  # Null for no budget.
+  # The role's PodDisruptionBudget. Set it to null for no budget.
   maxUnavailable: 1
 
+# Target workers run the served model. Values that the coordinator also has mean the same here.
 target:
-  # How many copies of the model; with shards, how many groups.
+  # The number of copies of the model. With tensorParallel, each copy is a group of shards.
   replicas: 1
   device: cpu
-  # Shards in each group.
+  # The number of shards, or processes, that each copy is split over.
   tensorParallel: 1
   # If true, each group is a StatefulSet with a pod for each shard. If false, a group's shards share one pod.
   podPerShard: true
-  # With RollingUpdate, all such groups restart at once. With OnDelete you delete their pods, a group at a time.
+  # With a pod for each shard, RollingUpdate restarts all groups at once. With OnDelete, you delete the pods, a group at a time.
   updateStrategy: RollingUpdate
-  # In each shard. 0 shares out the whole cores of the CPU limit.
+  # The threads in each shard. 0 divides the whole cores of the CPU limit among the pod's shards.
   threads: 0
+  # How many sequences one copy of the model runs at once.
   maxBatch: 16
   options: {}
   image: {}
-  # Of one pod. Put a GPU or an NPU among the limits.
+  # The resources of one pod. To use a GPU or an NPU, add it to the limits.
   resources:
     requests: { cpu: 2, memory: 3Gi }
     limits: { cpu: 2, memory: 3Gi }
@@ -110,14 +115,15 @@ target:
     enabled: false
     minReplicas: 1
     maxReplicas: 4
-    # It adds replicas when there are more requests than these for each.
+    # The autoscaler adds replicas when the waiting or the running requests for each replica exceed these numbers.
     waitingPerReplica: 4
     runningPerReplica: 12
 
+# Draft workers guess tokens for the targets to verify. Values that the target also has mean the same here.
 draft:
-  # 0 for plain decoding.
+  # Set this to 0 to decode without drafts.
   replicas: 1
-  # As --draft names it. Targets load the other half of a trained one only if their options name it as "speculator".
+  # The drafter, as for --draft. Part of a trained drafter runs in the targets, so also name your own in target.options.speculator.
   drafter: auto
   device: cpu
   threads: 0
@@ -144,23 +150,23 @@ draft:
     runningPerReplica: 12
 
 autoscaler:
-  # "hpa" needs an adapter that offers the metrics as external ones. "keda" asks Prometheus itself.
+  # "hpa" needs an adapter that offers Outrider's metrics as external metrics. "keda" queries prometheusUrl directly.
   kind: hpa
   prometheusUrl: ""
   # A new worker is slow to start, so one is kept this long after it was last needed.
   scaleDownSeconds: 600
 
 redis:
-  # If false, give url, or a Secret whose "url" holds it.
+  # Whether the chart runs its own Redis. If false, give url, or an existingSecret whose "url" entry holds it.
   bundled: true
   url: ""
   existingSecret: ""
   image: redis:7.2-alpine
-  # Keeps detached requests through a restart.
+  # Whether Redis writes to a volume, which keeps detached requests through a restart.
   persistent: true
   size: 2Gi
   storageClass: ""
-  # Keep it well under the memory limit. Once it is reached, new requests fail and none is evicted.
+  # Redis's maxmemory. Keep it well under the memory limit. Once it is reached, new requests fail, and nothing is evicted.
   maxMemory: 256mb
   resources:
     requests: { cpu: 100m, memory: 128Mi }
@@ -175,7 +181,7 @@ service:
   grpcPort: 50051
   annotations: {}
 
-# Each is made if it has a host. The annotations are those of ingress-nginx, which carries gRPC only with a tlsSecret.
+# Each ingress is created only if it has a host. The annotations are for ingress-nginx, which carries gRPC only with a tlsSecret.
 ingress:
   className: ""
   http:
@@ -194,16 +200,16 @@ ingress:
       nginx.ingress.kubernetes.io/proxy-send-timeout: "3600"
       nginx.ingress.kubernetes.io/proxy-body-size: "0"
 
-# Workers and Redis take calls only from this release's pods.
+# With these policies, workers and Redis accept connections only from this release's pods.
 networkPolicy:
   enabled: true
-  # NetworkPolicy peers that may call coordinators; anyone if empty. Include the ingress controller and Prometheus.
+  # NetworkPolicy peers that may call coordinators. If empty, anyone may. Include the ingress controller and Prometheus.
   clients: []
 
 serviceMonitor:
   enabled: false
   interval: 15s
-  # Those that your Prometheus selects by: for kube-prometheus-stack, its release.
+  # The labels by which your Prometheus selects ServiceMonitors. For kube-prometheus-stack, that is its "release".
   labels: {}
 
 podSecurityContext:
@@ -218,7 +224,7 @@ securityContext:
   allowPrivilegeEscalation: false
   capabilities: { drop: [ALL] }
 
-# For every pod that runs Outrider: OTEL_EXPORTER_OTLP_ENDPOINT, say, or a volume with a model.
+# These are added to every pod that runs Outrider: for example OTEL_EXPORTER_OTLP_ENDPOINT, or a volume with a model.
 env: []
 extraVolumes: []
 extraVolumeMounts: []

@@ -1,4 +1,4 @@
-{{/* These take the root and a role's values. */}}
+{{/* A container's image and security context. Arguments: the root context and a role's values. */}}
 {{- define "outrider.image" -}}
 {{- $root := index . 0 -}}
 {{- $role := index . 1 -}}
@@ -10,6 +10,7 @@ imagePullPolicy: {{ $role.image.pullPolicy | default $root.Values.image.pullPoli
 securityContext: {{ toJson $root.Values.securityContext }}
 {{- end }}
 
+{{/* The fields that all roles' containers share. Arguments: the root context, a role's values, and any more volume mounts. */}}
 {{- define "outrider.container" -}}
 {{- $root := index . 0 -}}
 {{- include "outrider.image" . }}
@@ -23,12 +24,12 @@ volumeMounts:
   {{- end }}
 {{- end }}
 
-{{/* Kubernetes would expand $(NAME) in it. */}}
+{{/* Quotes a value and doubles each $, so that Kubernetes does not expand $(NAME) in it. */}}
 {{- define "outrider.literal" -}}
 {{ ternary (toJson .) (toString .) (kindIs "float64" .) | replace "$" "$$" | toJson }}
 {{- end }}
 
-{{/* A role's options as a list of flags, which unlike variables are refused if they are misspelt. */}}
+{{/* A role's options as command-line flags. Outrider refuses a misspelt flag, but would ignore a misspelt variable. */}}
 {{- define "outrider.flags" -}}
 {{- range $name, $value := .options }}
 {{- if kindIs "bool" $value }}
@@ -44,7 +45,7 @@ volumeMounts:
 {{- end }}
 {{- end }}
 
-{{/* It takes a dict of variables. */}}
+{{/* Turns a dict into environment variables, and leaves out the empty ones. */}}
 {{- define "outrider.variables" -}}
 {{- range $name, $value := . }}
 {{- if toString $value }}
@@ -53,7 +54,7 @@ volumeMounts:
 {{- end }}
 {{- end }}
 
-{{/* It takes a variable, a Secret and a key. */}}
+{{/* An environment variable read from a Secret. Arguments: the variable's name, the Secret's name and the key. */}}
 {{- define "outrider.secretVariable" }}
 - name: {{ index . 0 }}
   valueFrom:
@@ -66,13 +67,13 @@ volumeMounts:
     fieldRef: {fieldPath: status.podIP}
 {{- end }}
 
-{{/* What every role needs. The user's own variables come last, and so win. */}}
+{{/* The environment variables that every role needs. The user's own come last, so they override the chart's. */}}
 {{- define "outrider.env" -}}
 {{- $root := index . 0 -}}
 {{- $name := include "outrider.name" $root -}}
 {{- $auth := include "outrider.authSecret" $root -}}
 {{- with $root.Values }}
-{{- /* A cluster refuses another model or precision, so an upgrade to one starts a new cluster. */}}
+{{- /* A cluster serves one model in one precision, so its name hashes both, and changing either starts a new cluster. */}}
 {{- $cluster := printf "%s.%s" $name (list $root.Release.Namespace .model .modelVersion .precision | toJson | sha256sum | trunc 8) }}
 {{- include "outrider.variables" (dict
   "OUTRIDER_MODEL" .model
@@ -99,7 +100,8 @@ volumeMounts:
 {{- end }}
 {{- end }}
 
-{{/* It takes a role's values and the processes in its pod. Rounding up would have spinning threads throttled. */}}
+{{/* The threads for each process. Arguments: a role's values and the number of processes in its pod.
+The CPU limit is rounded down, because idle threads spin, and more threads than cores would be throttled. */}}
 {{- define "outrider.threads" -}}
 {{- $role := index . 0 -}}
 {{- $limit := (($role.resources).limits).cpu | default "" | toString -}}
@@ -111,7 +113,7 @@ volumeMounts:
 {{- end -}}
 {{- end }}
 
-{{/* It takes the root, a port and the route that says that it has started. */}}
+{{/* A container's three probes. Arguments: the root context, the port, and the route for the startup probe. */}}
 {{- define "outrider.probes" -}}
 startupProbe:
   httpGet: {path: {{ index . 2 }}, port: {{ index . 1 }}}

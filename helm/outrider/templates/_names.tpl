@@ -1,4 +1,4 @@
-{{/* Short enough for a StatefulSet's pods and their revision label. */}}
+{{/* The prefix of every resource's name, kept short enough for a StatefulSet's pod names and revision label. */}}
 {{- define "outrider.name" -}}
 {{- $release := ternary .Release.Name (printf "%s-outrider" .Release.Name) (contains "outrider" .Release.Name) -}}
 {{- $name := .Values.fullnameOverride | default $release -}}
@@ -6,7 +6,7 @@
 {{- $name -}}
 {{- end }}
 
-{{/* These take the root and a component. */}}
+{{/* The labels that select a component's pods. Arguments: the root context and the component. */}}
 {{- define "outrider.selector" -}}
 {{- $root := index . 0 -}}
 app.kubernetes.io/name: outrider
@@ -16,7 +16,7 @@ app.kubernetes.io/component: {{ . }}
 {{- end }}
 {{- end }}
 
-{{/* This takes the end of the name too. */}}
+{{/* A resource's metadata. Arguments: the root context, the component, and the suffix of the resource's name. */}}
 {{- define "outrider.metadata" -}}
 {{- $root := index . 0 -}}
 name: {{ include "outrider.name" $root }}{{ with index . 2 }}-{{ . }}{{ end }}
@@ -32,12 +32,12 @@ labels:
 {{ .Values.auth.existingSecret | default (include "outrider.name" .) }}
 {{- end }}
 
-{{/* Not empty if each shard has a pod. */}}
+{{/* "true" if the target is sharded with a pod for each shard, and otherwise empty. */}}
 {{- define "outrider.grouped" -}}
 {{ if and .Values.target.podPerShard (gt (int .Values.target.tensorParallel) 1) }}true{{ end }}
 {{- end }}
 
-{{/* Not empty if there are draft workers. */}}
+{{/* "true" if the release has draft workers, and otherwise empty. */}}
 {{- define "outrider.drafting" -}}
 {{ if and (ne .Values.draft.drafter "none") (or .Values.draft.replicas .Values.draft.autoscaling.enabled) }}true{{ end }}
 {{- end }}

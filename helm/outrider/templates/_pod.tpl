@@ -1,4 +1,5 @@
-{{/* It takes the root, a component and its values. A change of a secret that the pod runs on restarts it. */}}
+{{/* A pod's annotations and labels. Arguments: the root context, the component and its values.
+The checksum restarts the pod when a secret that it uses changes in the values. */}}
 {{- define "outrider.podMetadata" -}}
 {{- $root := index . 0 -}}
 {{- $role := index . 2 -}}
@@ -14,11 +15,11 @@ labels:
   {{- with $role.podLabels }}{{ toYaml . | nindent 2 }}{{ end }}
 {{- end }}
 
-{{/* It takes the root and a role's values. */}}
+{{/* The pod spec fields that all roles share. Arguments: the root context and a role's values. */}}
 {{- define "outrider.pod" -}}
 {{- $root := index . 0 -}}
 automountServiceAccountToken: false
-{{- /* A Service called outrider would set OUTRIDER_PORT. */}}
+{{- /* With service links, a Service called outrider would set OUTRIDER_PORT, which Outrider reads as --port. */}}
 enableServiceLinks: false
 securityContext: {{ toJson $root.Values.podSecurityContext }}
 terminationGracePeriodSeconds: {{ add $root.Values.drainSeconds 15 }}
@@ -33,7 +34,7 @@ imagePullSecrets: {{ toJson . }}
 {{- end }}
 {{- end }}
 
-{{/* It takes the root, and whether the pod has a claim of its own for the cache. */}}
+{{/* A pod's volumes. Arguments: the root context, and whether the pod has a claim of its own for the cache. */}}
 {{- define "outrider.volumes" -}}
 {{- $values := (index . 0).Values -}}
 - {name: tmp, emptyDir: {}}
@@ -48,7 +49,7 @@ imagePullSecrets: {{ toJson . }}
 {{- end }}
 {{- end }}
 
-{{/* It takes a volume's name, and values with a size and a storageClass. */}}
+{{/* A StatefulSet's volume claim. Arguments: the volume's name, and values with a size and a storageClass. */}}
 {{- define "outrider.claim" -}}
 volumeClaimTemplates:
   - metadata: {name: {{ index . 0 }}}

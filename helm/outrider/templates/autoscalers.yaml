@@ -1,4 +1,4 @@
-{{- /* The queue alone would empty, and the replicas that emptied it go; so running requests count too. */}}
+{{- /* Running requests count as well as waiting ones. Otherwise the replicas that emptied the queue would be removed while still busy. */}}
 {{- $name := include "outrider.name" . }}
 {{- range $component, $kind := dict "target" "StatefulSet" "draft" "Deployment" }}
 {{- $scaling := (get $.Values $component).autoscaling }}

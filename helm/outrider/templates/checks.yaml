@@ -1,4 +1,4 @@
-{{- /* What values.schema.json cannot say. */}}
+{{- /* Checks on the values that values.schema.json cannot express. */}}
 {{- with .Values }}
   {{- $external := or .redis.url .redis.existingSecret }}
   {{- if and .redis.bundled $external }}

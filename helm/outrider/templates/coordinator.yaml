@@ -37,7 +37,7 @@ spec:
             - {name: grpc, containerPort: {{ .Values.ports.grpc }}}
           {{- include "outrider.probes" (list . "http" "/healthz") | nindent 10 }}
           lifecycle:
-            {{- /* It would refuse the calls that come before the Service has dropped it. */}}
+            {{- /* Wait for the Service to drop this pod. A draining coordinator would refuse the calls that still reach it. */}}
             preStop:
               sleep: {seconds: 5}
       volumes:

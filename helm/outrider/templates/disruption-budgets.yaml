@@ -7,7 +7,7 @@ metadata:
   {{- include "outrider.metadata" (list $ $component $component) | nindent 2 }}
 spec:
   maxUnavailable: {{ toJson $role.maxUnavailable }}
-  {{- /* A pod that is unready for want of a target or a shard must not hold a node's drain up. */}}
+  {{- /* A pod that is unready because it lacks a target or a shard must not block a node's drain. */}}
   unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels:

@@ -10,7 +10,7 @@ spec:
   {{- end }}
   progressDeadlineSeconds: {{ add .Values.startupSeconds 600 }}
   strategy:
-    {{- /* There may be no spare device for a new pod, and targets go on without a drafter. */}}
+    {{- /* Stop the old pod first: there may be no spare device for the new one, and targets can decode without drafts meanwhile. */}}
     rollingUpdate: {maxSurge: 0, maxUnavailable: 1}
   selector:
     matchLabels:

@@ -1,4 +1,4 @@
-{{- /* One StatefulSet of whole targets, or one for each shard group, whose first pod leads it. */}}
+{{- /* Targets share one StatefulSet, unless each shard has a pod. Then each group of shards is a StatefulSet, led by its first pod. */}}
 {{- $role := .Values.target }}
 {{- $name := include "outrider.name" . }}
 {{- $grouped := include "outrider.grouped" . | empty | not }}

@@ -24,7 +24,7 @@ spec:
           plain=`ask --draft none`
           printf 'Drafted: %s\nPlain: %s\n' "$drafted" "$plain"
           test -n "$plain"
-          {{- /* Elsewhere a drafter may now and then change a quantised target's text. */}}
+          {{- /* Drafting can occasionally change the text of a quantised target that is not on a CPU, so that case is not compared. */}}
           {{- if or (hasPrefix "cpu" .Values.target.device) (hasPrefix "f" .Values.precision) }}
           test "$drafted" = "$plain"
           {{- end }}
