@@ -5,7 +5,8 @@
 namespace outrider {
 namespace {
 
-/// Longer than the gaps between a pass's kernels, and a small part of any round.
+/// How long a thread spins before it sleeps: longer than the gaps between a pass's kernels, and a small part of any
+/// round.
 constexpr std::chrono::microseconds kSpin{150};
 
 /// Spins until `done` holds, and returns false if that takes too long.

@@ -52,7 +52,7 @@ class ThreadPool {
 
   std::vector<Run> runs_;
   std::vector<std::thread> helpers_;
-  /// A thread reads these only after it has claimed a task, and the job cannot end before that task does.
+  /// The current job. A thread reads it only after it has claimed a task, and the job cannot end before that task does.
   const void* task_ = nullptr;
   Invoke invoke_ = nullptr;
   std::atomic<size_t> unfinished_{0};

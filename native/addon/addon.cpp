@@ -8,7 +8,7 @@ namespace {
 constexpr size_t kMostThreads = 256;
 constexpr size_t kLargestAllocation = size_t{1} << 36U;
 
-/// No C++ exception may reach Node.js.
+/// Runs an operation, and turns any C++ exception into a JavaScript one, since none may reach Node.js.
 template <Operation kOperation>
 napi_value guarded(napi_env env, napi_callback_info info) {
   try {

@@ -8,7 +8,7 @@ namespace {
 
 constexpr int32_t kLargestDimension = 4096;
 
-/// What a page holds for each of its slots. It comes as an Int32Array of these four.
+/// The shape of a page of the KV cache. JavaScript passes it as an Int32Array of these four numbers.
 struct PageShape {
   Format format;
   size_t layers;
@@ -17,7 +17,7 @@ struct PageShape {
 
   [[nodiscard]] size_t bytes() const { return layers * heads * cacheHeadBytes(format, headSize); }
 
-  /// Heads are numbered on through the layers.
+  /// Where a key head lies in a page. `index` counts heads through all the layers.
   [[nodiscard]] CacheHead head(size_t index) const {
     return {format, headSize, index * cacheHeadBytes(format, headSize)};
   }
@@ -47,7 +47,7 @@ struct Place {
   size_t slot;
 };
 
-/// They come as an Int32Array of pairs: a page's region, and a slot in that page.
+/// Reads an Int32Array of pairs: a page's region, and a slot in that page.
 std::vector<Place> readPlaces(Call& call, const PageShape& shape) {
   const Span<int32_t> pairs = call.integers();
   std::vector<Place> places(rowsIn(pairs.size, 2));
@@ -79,13 +79,14 @@ napi_value transferRows(Call& call, const Transfer& transfer) {
   return nullptr;
 }
 
-/// What one row of a pass sees. It comes as these four numbers.
+/// The slots that one row of a pass attends to: those from `from` up to `prefix`, and then its extra ones. JavaScript
+/// passes the first four fields.
 struct Sight {
   /// Where its sequence's pages start among those of the pass.
   size_t firstPage;
   size_t from;
   size_t prefix;
-  /// It takes the next so many of the pass's extra slots.
+  /// How many of the pass's extra slots are this row's. They follow those of the rows before it.
   size_t extraCount;
   const int32_t* extra;
 };

@@ -26,7 +26,7 @@ inline size_t rowsIn(size_t size, size_t width) {
   return size / width;
 }
 
-/// The memory of a typed array. It holds only for the call.
+/// The memory of a typed array. It is valid only during the call.
 template <typename Value>
 struct Span {
   Value* data = nullptr;
@@ -53,12 +53,13 @@ struct Context {
 /// All that the addon holds for one JavaScript thread.
 struct AddonState {
   std::vector<std::unique_ptr<Context>> contexts;
-  /// By number. A released region leaves a gap, which the next one fills.
+  /// The regions, by number. A released region leaves a gap, which the next one fills.
   std::vector<std::unique_ptr<Region>> regions;
   std::vector<size_t> gaps;
 };
 
-/// Each method takes the next argument. None of them runs JavaScript, so no array can shrink before the call returns.
+/// Reads a call's arguments in order: each reading method takes the next one. None of them runs JavaScript, so no array
+/// can shrink before the call returns.
 class Call {
  public:
   /// Sizes are bounded, so that the product of two, in bytes, cannot overflow.
@@ -79,9 +80,9 @@ class Call {
   Span<double> doubles() { return array<double>(napi_float64_array, "a Float64Array"); }
   Span<int32_t> integers() { return array<int32_t>(napi_int32_array, "an Int32Array"); }
   Span<uint8_t> bytes() { return array<uint8_t>(napi_uint8_array, "a Uint8Array"); }
-  /// Undefined, which gives a null pointer, or exactly this many floats.
+  /// Reads exactly `count` floats, or undefined, which gives a null pointer.
   const float* optionalFloats(size_t count);
-  /// A region's number, or a Uint8Array.
+  /// Reads a region's number or a Uint8Array, and returns its memory.
   Span<const uint8_t> readable();
 
   [[nodiscard]] Region& region(int64_t number) const;
@@ -110,7 +111,7 @@ class Call {
   AddonState* state_ = nullptr;
 };
 
-/// Returns null for undefined.
+/// A function that JavaScript can call. It returns null for undefined.
 using Operation = napi_value (*)(Call&);
 
 }  // namespace outrider

@@ -17,7 +17,7 @@ struct MatrixShape {
 
   [[nodiscard]] size_t panels() const { return blocksIn(outputs); }
   [[nodiscard]] size_t bytes() const { return panels() * panelBytes(format, inputs); }
-  /// Only the last panel can have fewer than 32.
+  /// The outputs in a panel. Only the last panel can have fewer than 32.
   [[nodiscard]] size_t outputsOf(size_t panel) const { return std::min(kBlock, outputs - panel * kBlock); }
 };
 

@@ -4,7 +4,7 @@
 namespace outrider::operations {
 namespace {
 
-/// Calls `visit` with each row's number. `values` is how many there are in all the rows.
+/// Calls `visit` with each row's number, on the thread pool. `values` counts the numbers in all the rows.
 template <typename Visit>
 napi_value forEachRow(Call& call, size_t rows, size_t values, const Visit& visit) {
   call.context().pool.run(rows, 2 * values, [&](size_t row, size_t /*thread*/) { visit(call.context().kernels, row); });

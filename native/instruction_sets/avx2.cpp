@@ -11,7 +11,7 @@ namespace outrider::avx2 {
 using Floats = float __attribute__((vector_size(32)));
 using Words = uint32_t __attribute__((vector_size(32)));
 
-/// Twelve sums, two vectors of weights, an input and a product fill the sixteen registers.
+/// The shape of a tile. Twelve sums, two vectors of weights, an input and a product fill the sixteen registers.
 constexpr size_t kTileRows = 6;
 constexpr size_t kTileVectors = 2;
 

@@ -20,7 +20,8 @@ namespace outrider::avx512 {
 using Floats = float __attribute__((vector_size(64)));
 using Words = uint32_t __attribute__((vector_size(64)));
 
-/// Sixteen sums hide the latency of two multipliers, and each input that is loaded serves the whole panel.
+/// The shape of a tile. Sixteen sums hide the latency of two multipliers, and each input that is loaded serves the
+/// whole panel.
 constexpr size_t kTileRows = 8;
 constexpr size_t kTileVectors = 2;
 

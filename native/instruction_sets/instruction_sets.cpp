@@ -18,7 +18,8 @@ struct Features {
 
 bool hasAll(unsigned bits, unsigned wanted) { return (bits & wanted) == wanted; }
 
-/// The processor must have the instructions, and the operating system must save their registers.
+/// Finds the usable instruction sets. The processor must have the instructions, and the operating system must save
+/// their registers.
 Features detectFeatures() {
   unsigned eax = 0;
   unsigned ebx = 0;

@@ -11,7 +11,7 @@ namespace outrider::neon {
 using Floats = float __attribute__((vector_size(16)));
 using Words = uint32_t __attribute__((vector_size(16)));
 
-/// Twenty-four sums, four vectors of weights, an input and a mask fit the thirty-two registers.
+/// The shape of a tile. Twenty-four sums, four vectors of weights, an input and a mask fit the thirty-two registers.
 constexpr size_t kTileRows = 6;
 constexpr size_t kTileVectors = 4;
 

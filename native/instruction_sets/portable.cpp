@@ -23,7 +23,7 @@ KERNEL_INLINE float laneOf(Floats vector, size_t /*lane*/) { return vector; }
 template <size_t kDistance>
 Floats swapLanes(Floats vector);
 
-/// A 16-bit integer for each lane.
+/// Loads a 16-bit integer into each lane.
 KERNEL_INLINE Words loadShorts(const uint8_t* source) {
   uint16_t value = 0;
   memcpy(&value, source, sizeof value);
@@ -32,7 +32,7 @@ KERNEL_INLINE Words loadShorts(const uint8_t* source) {
 
 KERNEL_INLINE Floats loadHalves(const uint8_t* source) { return fromHalf(static_cast<uint16_t>(loadShorts(source))); }
 
-/// The values must be within f16's range.
+/// Stores each lane as an f16. The values must be within f16's range.
 KERNEL_INLINE void storeHalves(uint8_t* target, Floats vector) {
   const uint16_t half = toHalf(vector);
   memcpy(target, &half, sizeof half);
@@ -45,7 +45,7 @@ KERNEL_INLINE uint32_t dotStart(uint32_t zeroLevel, uint32_t firstHalf, uint32_t
   return 0U - zeroLevel * (firstHalf + secondHalf);
 }
 
-/// Stored q8 levels, in the form that `addDots` takes.
+/// Converts stored q8 levels to the form that `addDots` takes.
 KERNEL_INLINE Words eightBitLevels(Words stored) { return stored; }
 
 /// Adds to each lane the products of its four unsigned weights with four signed inputs.
@@ -56,7 +56,7 @@ KERNEL_INLINE Words addDots(Words dots, Words weights, Words inputs) {
   return dots;
 }
 
-/// A whole block's dot products.
+/// Converts a whole block's dot products to floats.
 KERNEL_INLINE Floats finishDots(Words dots) { return static_cast<float>(as<int32_t>(dots)); }
 
 }  // namespace outrider::portable

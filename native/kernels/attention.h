@@ -123,7 +123,7 @@ class PagedAttender {
     return task_.pages[slot / kBlock] + placeOf<kFormat>(task_.head, slot % kBlock, true, chunk * kBlock);
   }
 
-  /// Every query's dot product with the key in every slot that any of them may see.
+  /// Computes every query's dot product with the key in every slot that any of them may see.
   void score() {
     const Tiling tiling = tilingOf<kTileRows>(task_.count);
     for (size_t index = 0; index < task_.count; index++) {
@@ -175,7 +175,7 @@ class PagedAttender {
   }
 
   const PagedAttention& task_;
-  /// The runs of 32 channels that cover a head. What the last one reads past the head's end is not used.
+  /// How many runs of 32 channels cover a head. What the last one reads past the head's end is not used.
   size_t chunks_;
   size_t firstPage_ = SIZE_MAX;
   size_t endPage_ = 0;
@@ -183,7 +183,7 @@ class PagedAttender {
   size_t sharedTo_ = SIZE_MAX;
   Rows<float> queries_ = {};
   Rows<float> mixed_ = {};
-  /// By slot at first. Then each query's extra slots are moved to follow its prefix.
+  /// Each query's scores. They are by slot at first, and then the query's extra slots are moved to follow its prefix.
   Rows<float> scores_ = {};
 };
 

@@ -7,7 +7,7 @@
 
 // Vectors stay in registers only if every helper is inlined and every short loop unrolled.
 #ifdef OUTRIDER_EMULATE
-// An emulated instruction is long, and a test of its results needs neither.
+// An emulated instruction is long, and a test of its results needs neither inlining nor unrolling.
 #define INLINE_LAMBDA
 #define UNROLL
 #else

@@ -61,7 +61,7 @@ constexpr size_t kActivations = 4;
 
 struct Norm {
   const float* gain;
-  /// Null if there is none.
+  /// Added after the gain; null if there is none.
   const float* offset;
   float epsilon;
   /// True for layer norm, which subtracts the mean first, and false for RMS norm.
@@ -72,7 +72,7 @@ struct Norm {
 /// then its keys, as a panel whose outputs are the slots. Values are read 32 channels at a time, whatever the size of a
 /// head, which is safe because the keys follow them.
 struct CacheHead {
-  /// f32 or f16.
+  /// The format of the keys and values: f32 or f16.
   Format format;
   size_t size;
   size_t offset;
@@ -159,22 +159,22 @@ struct FormatKernels {
 };
 
 struct Kernels {
-  /// In the order of Format.
+  /// Each format's kernels, in the order of Format.
   FormatKernels formats[kFormats];
   void (*add)(float* sum, const float* values, size_t count);
   void (*addConstant)(float* sum, float value, size_t count);
   void (*scale)(float* values, const float* factors, size_t count);
   void (*normalise)(const float* row, size_t width, const Norm&, float* output);
-  /// With `gated` values, each activation is multiplied by one of them.
+  /// Applies an activation to a row. If `gated` is not null, each result is multiplied by its value there.
   void (*activate)(Activation, const float* row, const float* gated, size_t width, float* output);
-  /// Turns each channel in the first half of a head together with its twin in the second half.
+  /// Rotates each channel in the first half of a head together with the same channel in the second half.
   void (*rotate)(float* head, size_t pairs, const float* cos, const float* sin);
   void (*writeSlot)(uint8_t* page, const CacheHead&, size_t slot, bool isValue, const float* row);
   void (*readSlot)(const uint8_t* page, const CacheHead&, size_t slot, bool isValue, float* row);
   void (*copySlot)(const CacheHead&, const uint8_t* sourcePage, size_t source, uint8_t* targetPage, size_t target);
   void (*attendPaged)(const PagedAttention&);
   void (*attendDense)(const DenseAttention&);
-  /// Returns how many tokens it found.
+  /// Fills in a ranking's tokens and scores, best first, and returns how many it found.
   size_t (*rank)(const Ranking&);
   void (*histogram)(const Histogram&);
   /// Reads whole cache lines as fast as memory gives them, and returns a checksum. Benchmarks measure bandwidth by it.

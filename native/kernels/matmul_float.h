@@ -23,7 +23,8 @@ struct Upcoming {
   size_t window;
 };
 
-/// The panel has a row of 32 weights for each input. For each of those, this prefetches `share` bytes.
+/// Adds the products of kRows rows with a panel to their sums. The panel has a row of 32 weights for each input, and
+/// for each of those this prefetches `share` bytes.
 template <Format kFormat, size_t kRows>
 __attribute__((noinline)) void addFloatTile(Rows<const uint8_t> panel, size_t inputs, Rows<const float> x,
                                             Rows<float> sums, Upcoming upcoming, size_t share) {
@@ -82,7 +83,8 @@ void multiplyFloats(const PanelProduct& product) {
   }
 }
 
-/// bf16 is only ever asked to hold values that came from bf16, so cutting the low bits loses nothing.
+/// Stores a float in this format. bf16 only ever holds values that came from bf16, so cutting the low bits loses
+/// nothing.
 template <Format kFormat>
 KERNEL_INLINE void storeNarrowed(uint8_t* target, float value) {
   if constexpr (kFormat == Format::f16) store(target, toHalf(value));

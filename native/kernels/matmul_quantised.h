@@ -14,7 +14,7 @@ namespace outrider::INSTRUCTION_SET {
 constexpr size_t kStepsInBlock = 8;
 constexpr size_t kStepBytes = 4 * kBlock;
 
-/// One step's levels for kLanes outputs.
+/// Loads one step's levels for kLanes outputs.
 template <Format kFormat>
 KERNEL_INLINE Words loadLevels(const uint8_t* levels, size_t step) {
   if constexpr (kFormat == Format::q8) return eightBitLevels(load<Words>(levels + step * kStepBytes));
@@ -22,7 +22,8 @@ KERNEL_INLINE Words loadLevels(const uint8_t* levels, size_t step) {
   return (step < 4 ? both : both >> 4U) & 0x0f0f0f0fU;
 }
 
-/// For each block it prefetches `share` bytes, starting at `upcoming`.
+/// Adds the products of kRows rows with a run of blocks to their sums. For each block it prefetches `share` bytes,
+/// starting at `upcoming`.
 template <Format kFormat, size_t kRows>
 __attribute__((noinline)) void addQuantisedTile(const uint8_t* weights, size_t blocks, const InputBlock* x,
                                                 size_t stride, float* sums, uintptr_t upcoming, size_t share) {

@@ -6,14 +6,14 @@
 namespace outrider::INSTRUCTION_SET {
 
 constexpr size_t kLineBytes = 64;
-/// A core reads memory fastest from several distant places at once, so each window is fetched as this many streams.
+/// How many streams each window is fetched as. A core reads memory fastest from several distant places at once.
 constexpr size_t kStreams = 4;
-/// For weights, which are fetched one window ahead of their use. Two windows fit any second-level cache.
+/// The window for weights, which are fetched one window ahead of their use. Two windows fit any second-level cache.
 constexpr size_t kWeightWindow = 65536;
 /// With this window, memory is fetched in plain order.
 constexpr size_t kPlainWindow = kStreams * kLineBytes;
 
-/// A prefetch cannot fault, so it may run past the end of the data.
+/// Prefetches a range of memory a step at a time. A prefetch cannot fault, so it may run past the end of the data.
 class Prefetcher {
  public:
   /// `window` is a power of two. Each tick covers `step` more bytes from `start` on.

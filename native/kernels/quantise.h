@@ -14,7 +14,7 @@
 namespace outrider::INSTRUCTION_SET {
 
 constexpr float kLargestLevel = 127;
-/// Rounding sixteen values can add 2 to their length.
+/// The longest that half a block may be before it is rounded. Rounding its sixteen values can add 2, which makes 181.
 constexpr float kLongestHalf = 179;
 /// A block with a smaller step counts as zeros, since its squares would underflow.
 constexpr float kSmallestStep = 1e-15F;
@@ -60,7 +60,7 @@ KERNEL_INLINE Block clamped(const Block& block, float low, float high) {
   return blockOf([&](size_t i) INLINE_LAMBDA { return clamp(block.vectors[i], low, high); });
 }
 
-/// Each level must be an integer. Its low byte is stored.
+/// Stores the low byte of each level, which must be an integer.
 KERNEL_INLINE void storeLevels(void* target, const Block& levels) {
   UNROLL for (size_t i = 0; i < kVectorsInBlock; i++) {
     storeLowBytes(static_cast<uint8_t*>(target) + i * kLanes, as<Words>(levels.vectors[i] + kRounder));

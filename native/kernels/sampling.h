@@ -32,7 +32,7 @@ KERNEL_INLINE uint32_t noiseBits(const Ranking& task, uint32_t counter) {
 
 KERNEL_INLINE double exponentialNoise(uint32_t bits) { return -logarithm(1 - (bits + 0.5) * 0x1p-32); }
 
-/// No token of the group has more noise than this.
+/// An upper bound on the noise of the tokens in a group of 32.
 KERNEL_INLINE double noiseBound(const Ranking& task, uint32_t group) {
   const uint32_t bits = noiseBits(task, ~(2 * group));
   return ((bits == 0 ? 32 : __builtin_clz(bits)) + 6) * kLn2;

@@ -32,7 +32,7 @@ KERNEL_INLINE void store(void* target, Vector vector) {
 /// The same four bytes in every lane.
 KERNEL_INLINE Words splatWord(const void* source) { return load<uint32_t>(source) + Words{}; }
 
-/// Subtracting zero keeps the sign of a negative zero, which adding it would not.
+/// The same value in every lane. Subtracting zero keeps the sign of a negative zero, which adding it would not.
 KERNEL_INLINE Floats splat(float value) { return value - Floats{}; }
 KERNEL_INLINE Floats maximum(Floats a, Floats b) { return a > b ? a : b; }
 KERNEL_INLINE Floats minimum(Floats a, Floats b) { return a < b ? a : b; }
@@ -58,7 +58,7 @@ KERNEL_INLINE void forEachVector(size_t width, Visit visit) {
   if (offset < width) visit(offset, width - offset);
 }
 
-/// The lanes past `count` are zero.
+/// Loads the first `count` lanes, and sets the rest to zero.
 KERNEL_INLINE Floats loadFirst(const float* source, size_t count) {
   if (count == kLanes) return load(source);
   float lanes[kLanes] = {};
@@ -166,7 +166,7 @@ KERNEL_INLINE Floats exponential(Floats x) {
 struct Tiling {
   size_t tiles;
   size_t rowsEach;
-  /// The first so many tiles have one row more.
+  /// How many of the first tiles have one row more.
   size_t fuller;
 
   [[nodiscard]] KERNEL_METHOD size_t rowsOf(size_t tile) const { return rowsEach + (tile < fuller ? 1 : 0); }

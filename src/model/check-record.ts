@@ -9,7 +9,7 @@ const remembered = new Map<string, string>();
 export class CheckRecord {
   private readonly state: string;
 
-  /** Make it before the check, so that a write during the check leaves the record out of date. */
+  /** Create the record before the check, so that a write during the check leaves it out of date. */
   constructor(
     checkedFile: string,
     private readonly recordFile: string,

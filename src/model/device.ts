@@ -1,8 +1,8 @@
-// Where a model runs, as `--device` names it. This loads no runtime.
+// Parses and describes the device that `--device` names. Importing this file loads no engine.
 
 export const PROVIDERS = ['cpu', 'webgpu', 'cuda', 'tensorrt', 'dml', 'coreml', 'qnn'] as const;
 export type Provider = (typeof PROVIDERS)[number];
-/** Those that may have several GPUs, each with an index. */
+/** The providers that may have several GPUs, which are told apart by an index. */
 export const NUMBERED: readonly Provider[] = ['cuda', 'tensorrt', 'dml'];
 
 const CORES = String.raw`\d{1,4}(-\d{1,4})?`;
@@ -13,9 +13,9 @@ export const DEVICE_PATTERN = new RegExp(
 export interface Device {
   readonly name: string;
   readonly provider: Provider;
-  /** Which of the machine's GPUs. */
+  /** The GPU's number on its machine, or 0 if the provider has no numbers. */
   readonly index: number;
-  /** Those that a process on the CPU is pinned to, if it is. */
+  /** The cores that a process on the CPU is pinned to, or undefined if it is not pinned. */
   readonly cores?: readonly number[] | undefined;
   /** Whether passes are padded to a few fixed shapes, each with a graph of its own. */
   readonly buckets: boolean;
@@ -29,7 +29,7 @@ function coresOf(list: string): number[] {
   return [...new Set(cores)];
 }
 
-/** The name must match DEVICE_PATTERN. The NPUs always get buckets. */
+/** Parses a name that matches DEVICE_PATTERN. The NPUs, coreml and qnn, always get buckets. */
 export function parseDevice(name: string, buckets = false): Device {
   const [provider, detail] = name.split(':') as [Provider, string | undefined];
   return {
@@ -43,23 +43,25 @@ export function parseDevice(name: string, buckets = false): Device {
 
 export const CPU = parseDevice('cpu');
 
-/** Whether it takes the graph of standard operators, in place of the CPU's own. */
+/**
+ * Whether the device runs the portable ONNX graph, which has only standard operators, in place of the CPU's own graph.
+ */
 export function isPortable({ provider, buckets }: Device): boolean {
   return provider !== 'cpu' || buckets;
 }
 
-/** ONNX Runtime's Node.js binding has tensors in the memory of no other device. */
+/** Whether the KV cache stays in the device's memory. ONNX Runtime's Node.js binding allows that only on WebGPU. */
 export function keepsCache({ provider, buckets }: Device): boolean {
   return provider === 'webgpu' && !buckets;
 }
 
-/** A group's shards take consecutive GPUs. */
+/** The device of the shard with this rank. A model's shards take consecutive GPUs. */
 export function deviceOfShard(device: Device, rank: number): Device {
   const numbered = NUMBERED.includes(device.provider);
   return numbered ? parseDevice(`${device.provider}:${device.index + rank}`, device.buckets) : device;
 }
 
-/** Whether two workers on one machine would take time from each other. */
+/** Whether workers on these two devices of one machine would take time from each other. */
 export function compete(a: Device, b: Device): boolean {
   if (a.provider !== b.provider || a.index !== b.index) return false;
   return !a.cores || !b.cores || a.cores.some((core) => b.cores!.includes(core));

@@ -1,5 +1,5 @@
-// What a pass needs to know about its tokens and positions. Embedding rows are read from the checkpoint
-// as they are needed, so the table takes no memory of ours.
+// Turns a pass's tokens and positions into embeddings and rotary angles. Embedding rows are read from the checkpoint as
+// they are needed, so the table takes no memory of ours.
 import { cos, sin } from '../decoding/portable-math.js';
 import type { Checkpoint } from './checkpoint/checkpoint.js';
 import type { Architecture } from './families/architecture.js';
@@ -34,14 +34,17 @@ export function rotationsOf(frequencies: readonly number[], positions: readonly 
   return { cos: cosines, sin: sines };
 }
 
-/** The hidden state of a pass's rows is the sum of these two. Each norm adds the update in before it reads the state. */
+/**
+ * The hidden state of a pass is the sum of these two arrays, each of rows × hiddenSize. `update` is the last block's
+ * output, which the next norm adds to the residual before it reads the state.
+ */
 export interface HiddenState {
   readonly residual: Float32Array;
   readonly update: Float32Array;
 }
 
 export class Embedder {
-  /** A token with no row is another shard's. */
+  /** `tokenRow` returns undefined for a token that another shard embeds. */
   constructor(
     private readonly model: Architecture,
     private readonly tokenRow: (token: number) => Float32Array | undefined,
@@ -63,7 +66,7 @@ export class Embedder {
   }
 }
 
-/** It has the tokens from `from` up to `to`. */
+/** An embedder for the token ids from `from` up to `to`. Other tokens, which are other shards', get zeros. */
 export function checkpointEmbedder(checkpoint: Checkpoint, [from, to] = [0, Infinity]): Embedder {
   const { embedding, vocabSize, hiddenSize: width, positions, contextLength } = checkpoint.architecture;
   const tokens = checkpoint.tensor(`${embedding}.weight`, [vocabSize, width]);

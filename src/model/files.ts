@@ -26,7 +26,7 @@ export function decodeText(bytes: Buffer, name: string): string {
   try {
     text = new TextDecoder(encoding, { fatal: true }).decode(bytes);
   } catch {
-    // Reported below, with the other sign of a wrong guess.
+    // The check below reports this, as it does a NUL, which is the other sign of a wrong encoding.
   }
   if (text === undefined || text.includes('\0')) {
     throw new OutriderError('INVALID_ARGUMENT', `${name} is neither UTF-8 nor UTF-16 text; save it as UTF-8`);
@@ -75,7 +75,7 @@ export function parseJsonObject(text: string, file: string): Json {
   return value;
 }
 
-/** Undefined if there is no such file. */
+/** Reads a file that holds a JSON object. Returns undefined if there is no such file. */
 export function readJson(file: string): Json | undefined {
   return fs.existsSync(file) ? parseJsonObject(readUserFile(file), file) : undefined;
 }
@@ -97,7 +97,7 @@ export function makeFolder(folder: string, advice?: string): void {
   }
 }
 
-/** Readers see the whole file or none of it. `advice` is as for `makeFolder`. */
+/** Writes a file so that readers see all of it or none of it. `advice` is as for `makeFolder`. */
 export function writeAtomically(file: string, data: string | Uint8Array, advice?: string): void {
   makeFolder(path.dirname(file), advice);
   const temporary = `${file}.${randomUUID()}.tmp`;
@@ -110,21 +110,21 @@ export function writeAtomically(file: string, data: string | Uint8Array, advice?
   }
 }
 
-/** Writes a note that only saves time later, so a read-only or full disk is no error. */
+/** Writes a file that only saves time later, so a read-only or full disk is no error. */
 export function writeIfPossible(file: string, text: string): void {
   try {
     writeAtomically(file, text);
   } catch {
-    // The work that the note would have saved is done again.
+    // The work that the file would have saved is done again.
   }
 }
 
-/** A short name for some content. */
+/** A short hash: the first 16 hexadecimal digits of the SHA-256. */
 export function digest(data: string | Uint8Array): string {
   return createHash('sha256').update(data).digest('hex').slice(0, 16);
 }
 
-/** 0 if it is missing. */
+/** A file's size in bytes, or 0 if it is missing. */
 export function sizeOf(file: string): number {
   return fs.statSync(file, { throwIfNoEntry: false })?.size ?? 0;
 }

@@ -1,13 +1,16 @@
-// What one process runs of a model.
+// What one process runs of a model: all of it, or one shard.
 import type { Checkpoint } from './checkpoint/checkpoint.js';
 import { checkpointEmbedder, type Embedder } from './embedder.js';
 import type { Architecture } from './families/architecture.js';
 
 export interface ModelPart {
-  /** With this part's own share of the heads and of the MLP. */
+  /** The model's architecture, with only this part's share of the heads and of the MLP's channels. */
   readonly architecture: Architecture;
   readonly embedder: Embedder;
-  /** Megatron's shards meet after every block. A drafter's tracks meet twice, half way and at the end. */
+  /**
+   * How the model is split, if it is. Megatron's shards sum their outputs after every attention and every MLP. The
+   * tracks of an SPD drafter sum theirs twice, half way and at the end.
+   */
   readonly split?: 'megatron' | 'tracks';
 }
 

@@ -1,7 +1,7 @@
 // JSON in the cache carries a checksum of its own fields, so that damage which leaves it valid JSON is noticed too.
 import { digest, type Json } from './files.js';
 
-/** The fields, and their checksum as one more. */
+/** Returns the fields with their checksum as one more. */
 export function seal<Fields extends object>(fields: Fields): Fields & { checksum: string } {
   return { ...fields, checksum: digest(JSON.stringify(fields)) };
 }
@@ -11,7 +11,7 @@ export function hasBrokenSeal({ checksum, ...fields }: Json): boolean {
   try {
     return checksum !== undefined && checksum !== seal(fields).checksum;
   } catch {
-    // Nothing that we write is nested too deeply to serialise.
+    // Nothing that we write is nested too deeply to serialise, so these fields are damaged.
     return true;
   }
 }

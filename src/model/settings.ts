@@ -20,7 +20,7 @@ export interface HubSettings {
 /** Tells the user about slow work. */
 export interface Reporter {
   info(message: string): void;
-  /** Without it, warnings go to `info`. */
+  /** Reports a warning. If a reporter lacks this method, warnings go to `info`. */
   warn?(message: string): void;
   /** Called repeatedly; the last call for a label has `bytes` equal to `total`. */
   progress(label: string, bytes: number, total: number): void;

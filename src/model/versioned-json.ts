@@ -8,7 +8,7 @@ import { seal } from './sealed-json.js';
 export interface StoredFormat {
   readonly name: string;
   readonly version: number;
-  /** What errors call it, and the command that makes one. */
+  /** What error messages call such a file. */
   readonly noun: string;
   readonly command: string;
 }
@@ -34,12 +34,12 @@ export function readVersioned<T>(
   return data;
 }
 
-/** Nothing else of the user's is overwritten. */
+/** Throws if `--out` names an existing file of another format, so that nothing else of the user's is overwritten. */
 export function checkOut(file: string, { name, noun }: StoredFormat): void {
   try {
     if (!fs.existsSync(file) || parseJsonObject(readUserFile(file), file).format === name) return;
   } catch {
-    // Refused below, as anything else is.
+    // A file that cannot be read is refused below too.
   }
   throw invalid(`${file} exists and is not a ${noun}; give another --out`);
 }

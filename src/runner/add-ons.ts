@@ -11,7 +11,7 @@ import type { ShardedSpec } from '../sharding/connect.js';
 import { loadRunner, type Runner, type RunnerOptions } from './runner.js';
 
 export interface AddOns {
-  /** One for each speculator that the model makes features for. */
+  /** The feature encoder of each speculator that the model makes features for. */
   readonly encoders: readonly FeatureEncoder[];
   /** Mirror-SD's early exit, which reads the hidden state partway through a pass. */
   readonly exit?: ExitHead | undefined;
@@ -22,7 +22,7 @@ export interface AddOns {
 /** A model with everything that is loaded beside it, as a target worker runs it. */
 export type TargetSpec = ShardedSpec & AddOnSpec;
 
-/** Releasing the runner releases the add-ons too. */
+/** A runner and its add-ons. Releasing the runner releases the add-ons too. */
 export interface RunnerWithAddOns {
   readonly runner: Runner;
   readonly addOns: AddOns;

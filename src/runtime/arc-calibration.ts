@@ -31,9 +31,9 @@ import type { Model } from './model.js';
 import type { SequenceCache } from './sequence-cache.js';
 
 const TEMPERATURE = 0.7;
-/** At each position, this many of the best so many. */
+/** At each position, SUBSTITUTES tokens are drawn from those after the first among the AMONG likeliest. */
 const [SUBSTITUTES, AMONG] = [3, 10];
-/** One text in this many is not fitted on. */
+/** One text in this many is held out of the fit, to check the bound on. */
 const HELD_OUT = 4;
 const WHITENING_ROWS = 4096;
 
@@ -60,7 +60,9 @@ function whiteningOf(checkpoint: Checkpoint): number[] {
   });
 }
 
-/** The logits after each of these tokens, as the next of the cache's text. They stay in it as its tree. */
+/**
+ * Returns the logits that would follow each of these tokens, if it came next. The tokens stay in the cache as its tree.
+ */
 export async function logitsAfter(
   model: Model,
   cache: SequenceCache,
@@ -104,7 +106,7 @@ async function substitutionsIn(
   return pairs;
 }
 
-/** It writes `count` tokens after each prompt. */
+/** Has the model write `count` tokens after each prompt, fits the constants, and writes them to `file`. */
 export async function calibrate(
   file: string,
   { model, checkpoint }: { model: Model; checkpoint: Checkpoint },

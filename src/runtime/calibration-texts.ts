@@ -11,7 +11,7 @@ const ROW_STRIDE = 3;
 /** Sample rows of each projection's input, by the projection's name. */
 export type Activations = ReadonlyMap<string, Float32Array[]>;
 
-/** One text for each sequence that the model takes in a pass. */
+/** Samples as many short texts as the model takes sequences in one pass. */
 export async function writeTexts(model: Model): Promise<number[][]> {
   const { contextLength } = model.architecture;
   const texts = plainOpenings(model.architecture, model.maxSequences);
@@ -28,7 +28,7 @@ export async function writeTexts(model: Model): Promise<number[][]> {
   return texts;
 }
 
-/** The model must have been loaded with taps. */
+/** Reads the texts, and samples each projection's input. The model must have been loaded with `taps`. */
 export async function activationsIn(model: Model, texts: readonly number[][]): Promise<Activations> {
   const activations = new Map<string, Float32Array[]>();
   for (const text of texts) {

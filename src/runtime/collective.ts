@@ -1,6 +1,6 @@
 import type { CacheObserver, PassInput } from './kv-cache.js';
 
-/** Which shard of how many. The first has rank 0. */
+/** A shard's place among `count` shards. The leader has rank 0. */
 export interface ShardRank {
   readonly rank: number;
   readonly count: number;
@@ -8,9 +8,11 @@ export interface ShardRank {
 
 export const UNSHARDED: ShardRank = { rank: 0, count: 1 };
 
-/** A shard's view of its group. Every shard makes the same calls in the same order. */
+/** The collective operations between a model's shards. Every shard makes the same calls in the same order. */
 export interface Collective {
-  /** It must hear of what is done to this shard's caches. */
+  /**
+   * An observer to attach to this shard's caches. The leader has one, so that the other shards can repeat its changes.
+   */
   readonly observer?: CacheObserver;
   begin(entries: readonly PassInput[]): void;
   /** Replaces the values with their sum over all shards, which has the same bits in each. */

@@ -15,7 +15,7 @@ export class ContiguousCache extends KvCache {
     this.buffers = this.widths.map((width) => new ArrayBuffer(0, { maxByteLength: 4 * width * maxSlots }));
   }
 
-  /** The memory itself, not a copy. */
+  /** One tensor's values in the slots from `from` up to `to`. This is the cache's own memory, not a copy. */
   view(tensor: number, from: number, to: number): Float32Array {
     const width = this.widths[tensor]!;
     return new Float32Array(this.buffers[tensor]!, from * width * 4, (to - from) * width);

@@ -1,4 +1,4 @@
-// The ways to predict a pass's time: our measured table, and BASTION's three forms of its roofline (§5.2).
+// The ways to predict a pass's time: our measured table, and the three forms of BASTION's roofline model (§5.2).
 import { type Drift, LatencyModel, type LatencyProfile } from '../decoding/latency-model.js';
 import { type Machine, rooflineProfile, type Workload } from '../decoding/roofline.js';
 import { CPU } from '../model/device.js';
@@ -16,7 +16,10 @@ const COST_MODELS = {
 export type CostModelName = keyof typeof COST_MODELS;
 export const COST_MODEL_NAMES = Object.keys(COST_MODELS) as CostModelName[];
 
-/** Nominal, since the calibration or the average corrects their scale. Only their ratio shapes the curve. */
+/**
+ * Nominal speeds of one core and, below, of an accelerator. The calibration or the moving average corrects their scale,
+ * so only the ratio of arithmetic to memory traffic matters.
+ */
 const CORE: Machine = { flopsPerMs: 40e6, bytesPerMs: 12e6 };
 const ACCELERATOR: Machine = { flopsPerMs: 20e9, bytesPerMs: 500e6 };
 const BYTES_PER_WEIGHT: Record<Precision, number> = { f32: 4, f16: 2, q8: 1, q4: 0.5 };

@@ -1,4 +1,4 @@
-// The line between the engines and everything else. Nothing above it sees a session, a graph, a kernel or a cache's memory.
+// The interface that both engines implement. Code above it never sees a session, a graph, a kernel or a cache's memory.
 
 import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { CPU, type Device, isPortable, keepsCache } from '../model/device.js';
@@ -14,14 +14,17 @@ import type { Capabilities, Model, ModelOptions } from './model.js';
 export interface EngineSpec {
   readonly engine: EngineName;
   readonly device?: Device | undefined;
-  /** For each shard. */
+  /** The number of threads for each shard. */
   readonly threads: number;
 }
 
-/** How the targets of the first release round, and any that does not say. See `arithmeticOf`. */
+/** The arithmetic of the first release's targets, and of any target that does not name one. See `arithmeticOf`. */
 export const ONNX_ARITHMETIC = 'onnx-1';
 
-/** What a model will be able to do. This loads no engine, so plans can ask it. */
+/**
+ * What a model will be able to do on this engine and device. It loads no engine, so it can be asked before a worker
+ * starts.
+ */
 export function capabilitiesOf({ engine, device = CPU }: Omit<EngineSpec, 'threads'>, shards = 1): Capabilities {
   return {
     exportsCache: shards === 1 && !keepsCache(device),
@@ -36,12 +39,12 @@ export interface Conversion {
   readonly precision: Precision;
   readonly cacheDir: string;
   readonly folder: string;
-  /** For a shard. */
+  /** The part of each projection to convert, if the weights are for one shard. */
   readonly select?: WeightSelection | undefined;
   readonly reporter: Reporter;
 }
 
-/** Rows of numbers. The last dimension is the width of a row. */
+/** An input or output of a network. The last dimension is the width of a row. */
 export interface NetworkTensor {
   readonly data: Float32Array | Int32Array;
   readonly dims: readonly number[];
@@ -49,13 +52,16 @@ export interface NetworkTensor {
 
 /** A speculator's encoder or step, or the early exit, ready to run. The caller releases it. */
 export interface Network {
-  /** Blocks the thread. The new keys and values go into `appended`, which must be the ends of the caches among the inputs. */
+  /**
+   * Runs the network, and blocks the thread until it is done. The new keys and values go into `appended`, which must be
+   * views of the ends of the caches among the inputs.
+   */
   run(inputs: Record<string, NetworkTensor>, appended?: Record<string, NetworkTensor>): Record<string, Float32Array>;
   release(): void;
 }
 
 export interface InferenceEngine {
-  /** Both of these convert the weights first, unless the folder has them. */
+  /** Returns a language model's converted weights, and converts them first unless their folder has them. */
   modelWeights(conversion: Conversion): Promise<StoredWeights>;
   smallModelWeights(
     model: SmallModel,
@@ -64,6 +70,6 @@ export interface InferenceEngine {
     reporter: Reporter,
   ): Promise<StoredWeights>;
   loadModel(part: ModelPart, weights: StoredWeights, options: ModelOptions): Promise<Model>;
-  /** A network always runs on the CPU. */
+  /** Loads a small network. It always runs on the CPU, whatever the engine's device. */
   loadNetwork(weights: StoredWeights, definition: NetworkDefinition): Promise<Network>;
 }

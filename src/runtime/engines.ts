@@ -9,7 +9,7 @@ import { instructionSet, nativeSupport } from './native/support.js';
 export type EngineChoice = EngineName | 'auto';
 
 const FALLBACK_COST = 'it is slower to start, and a drafter gains far less on it';
-/** A process says once why it falls back. */
+/** Whether this process has said why it falls back to ONNX Runtime. It says so only once. */
 let explained = false;
 
 export function chooseEngine(choice: EngineChoice, device: Device, reporter: Reporter): EngineName {
@@ -39,7 +39,7 @@ export function arithmeticOf(engine: EngineName, shards = 1): string {
   return `${engine}-${WEIGHTS_VERSIONS[engine]}${engine === 'native' && shards > 1 ? `-in-${shards}-shards` : ''}`;
 }
 
-/** Throws if the device does not work. */
+/** Imports and opens an engine. Throws if the device does not work. */
 export async function openEngine(spec: EngineSpec): Promise<InferenceEngine> {
   return spec.engine === 'native'
     ? (await import('./native/engine.js')).openNativeEngine(spec)

@@ -1,8 +1,11 @@
-/** Keeps keys and values elsewhere, on a GPU or in other shards, in step with the caches here. */
+/**
+ * Is told of each change to a model's caches, so that it can do the same to keys and values on a GPU or in other
+ * shards.
+ */
 export interface CacheObserver {
   moved(cache: KvCache, from: number, to: number): void;
   forked(cache: KvCache, copy: KvCache, slots: number): void;
-  /** With no slots left it has been freed. */
+  /** The cache now holds only its first `slots` slots. With none left, it has been freed. */
   trimmed(cache: KvCache, slots: number): void;
 }
 
@@ -19,11 +22,14 @@ export class CacheMeter {
 }
 
 export interface CacheShape {
-  /** Two for each layer, or none if they are on a GPU. */
+  /** How many tensors of keys and of values there are: two for each layer, or none if they are on a GPU. */
   readonly tensors: number;
-  /** Values in one slot of one tensor. */
+  /** How many values one slot of one such tensor holds. */
   readonly width: number;
-  /** The widths of further tensors, which follow those and which attention does not write. */
+  /**
+   * The widths of further tensors, such as kept hidden states. They follow the keys and values, and attention does not
+   * write them.
+   */
   readonly extra: readonly number[];
   readonly maxSlots: number;
 }
@@ -31,7 +37,7 @@ export interface CacheShape {
 /** A cache grows by this many slots at a time. It is also the size of a page in the native engine. */
 export const GROWTH_SLOTS = 32;
 
-/** The slots that a cache takes to hold this many. */
+/** How many slots a cache allocates in order to hold `count`. */
 export function slotsFor(count: number): number {
   return Math.ceil(count / GROWTH_SLOTS) * GROWTH_SLOTS;
 }
@@ -43,7 +49,7 @@ export type Move = readonly [from: number, to: number];
 export abstract class KvCache {
   /** The position of the token in each slot. */
   readonly positions: number[] = [];
-  /** How many slots it has memory for. */
+  /** How many slots the cache has memory for. */
   slots = 0;
 
   constructor(
@@ -51,7 +57,10 @@ export abstract class KvCache {
     protected readonly meter: CacheMeter,
   ) {}
 
-  /** An identity for each run of GROWTH_SLOTS slots whose memory another cache holds too. */
+  /**
+   * One object for each page, of GROWTH_SLOTS slots, that another cache shares. Caches that share a page give the same
+   * object.
+   */
   get sharedPages(): readonly object[] {
     return [];
   }
@@ -67,7 +76,7 @@ export abstract class KvCache {
     for (const observer of this.meter.observers) observer.trimmed(this, slots);
   }
 
-  /** The moves are made in order. */
+  /** Copies slots within the cache, in the order given. */
   move(moves: readonly Move[]): void {
     const needed = moves.filter(([from, to]) => from !== to);
     if (needed.length > 0) this.copySlots(needed);
@@ -77,7 +86,7 @@ export abstract class KvCache {
     }
   }
 
-  /** A new cache that starts with this one's first slots. Neither may write to those afterwards. */
+  /** Returns a new cache that starts with this one's first slots. Neither cache may write to those afterwards. */
   fork(slots: number, maxSlots = this.shape.maxSlots): KvCache {
     const copy = this.withPrefix(slots, { ...this.shape, maxSlots });
     for (const position of this.positions.slice(0, slots)) copy.positions.push(position);
@@ -89,7 +98,7 @@ export abstract class KvCache {
     this.trim(0);
   }
 
-  /** A copy of one tensor's values in these slots, one after another. */
+  /** Returns a copy of one tensor's values in these slots, one after another. */
   abstract read(tensor: number, slots: readonly number[]): Float32Array;
   /** Writes a row of `values` into each of these slots, which must have been reserved. */
   abstract write(tensor: number, slots: readonly number[], values: Float32Array): void;
@@ -105,15 +114,15 @@ export abstract class KvCache {
   }
 }
 
-/** One token of a pass. It may have any position and see any slots. */
+/** One token of a pass. It may have any position and attend to any slots. */
 export interface Row {
   readonly token: number;
   readonly position: number;
-  /** Where its key and value go. */
+  /** The slot for the token's key and value. */
   readonly slot: number;
-  /** It sees the slots before this one, each of which holds the token of that position. */
+  /** The token attends to every slot before this one. Each of those holds the token of that position. */
   readonly prefix: number;
-  /** It sees these slots too, which rise. Its own slot must be among those that it sees. */
+  /** Further slots that the token attends to, in rising order. Its own slot must be among these or in the prefix. */
   readonly extra: readonly number[];
   readonly logits: boolean;
 }

@@ -13,7 +13,7 @@ export interface Capabilities {
   readonly exportsCache: boolean;
   /** Whether a forked cache shares its prefix's memory, in place of copying it. */
   readonly sharesPrefixes: boolean;
-  /** Whether a speculator can draft there. */
+  /** Whether a speculator can draft for the model. */
   readonly runsSpeculators: boolean;
 }
 
@@ -22,13 +22,16 @@ export interface ModelOptions {
   readonly sequences: number;
   /** Whether a token's logits must have the same bits in any pass. The native engine's always do. */
   readonly exact: boolean;
-  /** The hidden states to keep beside the cache, by the layer that each comes before. The last comes before the head. */
+  /**
+   * The layers whose incoming hidden states are kept beside the cache. The layer count stands for the state before the
+   * head.
+   */
   readonly states?: readonly number[];
-  /** Whether a pass gives every projection's input too. */
+  /** Whether a pass also returns every projection's input, for calibration. */
   readonly taps?: boolean;
-  /** The layers before which a pass stops for its hook, rising. */
+  /** The layers before which a pass pauses to call its hook, in rising order. */
   readonly cuts?: readonly number[];
-  /** The other shards, if this is one. */
+  /** The way to the other shards, if the model is one of several. */
   readonly group?: Collective | undefined;
 }
 
@@ -38,19 +41,21 @@ export interface LayerState extends HiddenState {
 }
 
 export interface PassResult {
-  /** For each entry, a row of logits for each of its rows that asked. Only a group's first shard gets any. */
+  /**
+   * For each input, the logits of each of its rows that asked for them. Of several shards, only the leader gets any.
+   */
   readonly logits: Float32Array[][];
-  /** Each projection's input, if the model was loaded with taps. */
+  /** Each projection's input, by the projection's name, if the model was loaded with `taps`. */
   readonly taps: Map<string, Float32Array>;
-  /** The time inside the engine, and waiting for other shards. */
+  /** The milliseconds spent in the engine and waiting for other shards. Time in the hook does not count. */
   readonly ms: number;
 }
 
 /** One pass in an engine, from its embeddings on. Its stages are run in order. */
 export interface ForwardPass {
-  /** What the next stage reads. The caller may change its values. */
+  /** The hidden state that the next stage reads. The caller may change its values. */
   readonly hidden: HiddenState;
-  /** Set by the stage that ends in the head: a row for each row that asked, and then any padding. */
+  /** The logits of each row that asked, and then any padding. The stage that ends in the head sets them. */
   readonly logits: Float32Array | undefined;
   readonly taps: Map<string, Float32Array>;
   run(stage: Stage): Promise<void> | void;
@@ -61,7 +66,7 @@ export abstract class Model {
   readonly architecture: Architecture;
   readonly caches = new CacheMeter();
   readonly maxSequences: number;
-  /** As in ModelOptions. */
+  /** The layers whose incoming hidden states are kept beside the cache, as in `ModelOptions.states`. */
   readonly states: readonly number[];
   protected readonly stages: readonly Stage[];
   private readonly group: Collective | undefined;
@@ -80,18 +85,18 @@ export abstract class Model {
     if (group?.observer) this.caches.observers.push(group.observer);
   }
 
-  /** What one token takes in a cache. */
+  /** The bytes that one token takes in a cache. */
   abstract get bytesPerToken(): number;
   abstract newCache(maxSlots: number): KvCache;
   abstract release(): void;
   protected abstract begin(entries: readonly PassInput[]): ForwardPass;
 
-  /** Where a tree's nodes may sit. By default each takes the first free slot. */
+  /** Chooses the slots of a tree's nodes. By default each takes the first free slot. */
   protected get placement(): SlotPlacement {
     return (_, first) => first;
   }
 
-  /** An empty sequence that may grow to `maxLength` tokens. It takes memory only as it does. */
+  /** Returns an empty sequence that may grow to `maxLength` tokens. It takes memory only as it grows. */
   newSequence(maxLength = this.architecture.contextLength): SequenceCache {
     return new SequenceCache(this.newCache(maxLength + SCRATCH_SLOTS), this.placement);
   }
@@ -116,7 +121,10 @@ export abstract class Model {
     return { logits, taps: forward.taps, ms: performance.now() - start };
   }
 
-  /** One pass over a whole text, with the logits after each of its last `logits` tokens. */
+  /**
+   * Runs one pass over a whole text in a cache of its own, and returns the logits after each of its last `logits`
+   * tokens.
+   */
   async read(tokens: readonly number[], logits = tokens.length): Promise<PassResult> {
     const sequence = this.newSequence(tokens.length);
     return this.pass([sequence.append(tokens, logits).takeInput()]).finally(() => sequence.free());
@@ -133,7 +141,9 @@ export abstract class Model {
   }
 }
 
-/** Writes a hidden state of all of a pass's rows into their caches. `index` is its place in the model's list. */
+/**
+ * Writes one hidden state of all of a pass's rows into their caches. `index` is the state's place in `Model.states`.
+ */
 export function keepState(entries: readonly PassInput[], index: number, state: Float32Array): void {
   let offset = 0;
   for (const { cache, rows } of entries) {

@@ -1,4 +1,4 @@
-// A model's latency profile, cached beside its weights. This loads no runtime.
+// A model's latency profile, cached beside its weights. Importing this file loads no engine.
 import { z } from 'zod';
 import type { LatencyProfile } from '../decoding/latency-model.js';
 import { MOVE_CACHE } from '../model/disk.js';
@@ -13,7 +13,7 @@ const STORED_PROFILE = z.object({
   profile: z.object({ passMs: CURVE, contextMs: CURVE, prefillRowMs: z.number().min(0) }),
 });
 
-/** Undefined if it is missing, damaged or of another version. */
+/** Returns undefined if the file is missing, damaged or of another version. */
 export function readProfile(file: string): LatencyProfile | undefined {
   try {
     const stored = readJson(file);
@@ -23,7 +23,7 @@ export function readProfile(file: string): LatencyProfile | undefined {
   }
 }
 
-/** `engine` says what was timed, and is not read back. */
+/** Stores a profile. `engine` says what was timed, and is not read back. */
 export function writeProfile(file: string, engine: string, profile: LatencyProfile): void {
   writeAtomically(file, JSON.stringify(seal({ version: PROFILE_VERSION, engine, profile })), MOVE_CACHE);
 }

@@ -4,14 +4,20 @@ import type { Curve, LatencyProfile } from '../decoding/latency-model.js';
 import type { KvCache, Row } from './kv-cache.js';
 import type { Model } from './model.js';
 
-/** Every small size, since that is where the steps are. */
+/**
+ * The numbers of rows at which a pass is timed. They include every small one, since that is where the time goes up in
+ * steps.
+ */
 const PASS_ROWS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 18, 32];
 const CONTEXT_ROWS = [1, 2, 6, 16];
 const PREFILL_ROWS = 64;
 const LONG_CONTEXT = 512;
 const [MIN_SWEEPS, MAX_SWEEPS, BUDGET_MS] = [2, 7, 4000];
 
-/** Noise can make more rows look cheaper than fewer, which would mislead the sizing. */
+/**
+ * Lowers a curve's points until it never falls. Noise can make more rows look cheaper than fewer, which would mislead
+ * the sizing of trees.
+ */
 function rising(curve: Curve): Curve {
   return curve.map(([rows], index) => [rows, Math.max(0, Math.min(...curve.slice(index).map(([, value]) => value)))]);
 }
@@ -19,7 +25,7 @@ function rising(curve: Curve): Curve {
 const arbitraryTokens = ({ architecture }: Model, count: number) =>
   Array.from({ length: count }, (_, index) => (index * 31) % architecture.vocabSize);
 
-/** A cache that holds this many arbitrary tokens. The caller frees it. */
+/** Returns a cache that holds this many arbitrary tokens. The caller frees it. */
 export async function filledCache(model: Model, length: number): Promise<KvCache> {
   const sequence = model.newSequence(length);
   for (let done = 0; done < length; done += PREFILL_ROWS)
@@ -27,7 +33,7 @@ export async function filledCache(model: Model, length: number): Promise<KvCache
   return sequence.takeInput().cache;
 }
 
-/** Siblings in the slots after the context, which cost the same as any tree. */
+/** Rows for `count` sibling nodes in the slots after the context. They cost the same as any tree of that size. */
 export function siblingRows(model: Model, count: number, context: number, logits = true): Row[] {
   return arbitraryTokens(model, count).map((token, index) => {
     const slot = context + index;

@@ -1,4 +1,4 @@
-// Which model a worker runs and how, and where what it needs is cached. This loads no runtime.
+// Which model a worker runs and how, and where its weights and timings are cached. Importing this file loads no engine.
 
 import os from 'node:os';
 import path from 'node:path';
@@ -23,7 +23,7 @@ export interface RunnerSpec extends EngineSpec {
   readonly precision: Precision;
   /** A target's logits decide the text, so it must get the same in any pass. A drafter takes the quickest way. */
   readonly role: 'target' | 'drafter';
-  /** How many processes it is split over. */
+  /** How many processes the model is split over. */
   readonly shards?: number | undefined;
   /** The most sequences in one pass. */
   readonly sequences: number;
@@ -34,7 +34,7 @@ export interface RunnerSpec extends EngineSpec {
 }
 
 export interface KvLimits {
-  /** For all caches together, cached prefixes included. */
+  /** The limit on the bytes of all KV caches together, cached prefixes included. */
   readonly kvCacheBytes: number;
   /** How many ended sequences' caches to keep. With 0 no prefix is reused. */
   readonly prefixCache: number;
@@ -48,7 +48,7 @@ export interface WeightSources {
   readonly fixedShards?: number | undefined;
 }
 
-/** `onClose` is given what must be closed. */
+/** Opens the files that a runner's weights are read from. `onClose` is given a function to close each of them. */
 export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: () => void) => void): WeightSources {
   const checkpoint = new Checkpoint(draftsFor ?? source);
   onClose(() => checkpoint.close());
@@ -61,7 +61,7 @@ export function needsExactness({ role, precision }: RunnerSpec): boolean {
   return role === 'target' && precision !== 'f32';
 }
 
-/** Whether its keys and values will be within reach of a drafter that wants them. */
+/** Whether the runner's keys and values will be in its own memory, so that it can send them to a drafter. */
 export function exportsCache(spec: RunnerSpec): boolean {
   return capabilitiesOf(spec, spec.shards).exportsCache;
 }
@@ -73,7 +73,10 @@ export function partFolder(spec: RunnerSpec, source: { fingerprint: string }, { 
   return `${weightsFolder(cacheDir, engine, source, precision)}${blocks}${count > 1 ? `-${rank}-of-${count}` : ''}`;
 }
 
-/** A cache may be shared between machines, so a profile is named for the processor, the threads and the kernels too. */
+/**
+ * The file of a latency profile. A cache may be shared between machines, so it is named for the processor, the threads
+ * and the kernels too.
+ */
 export function profileFile(folder: string, spec: RunnerSpec): string {
   const { threads, shards = 1, device = CPU } = spec;
   const elsewhere = isPortable(device) ? [device.provider, device.index, device.buckets] : [];
@@ -82,7 +85,10 @@ export function profileFile(folder: string, spec: RunnerSpec): string {
   return path.join(folder, `latency-${digest(JSON.stringify(shards > 1 ? [...conditions, shards] : conditions))}.json`);
 }
 
-/** Undefined unless the runner would load without converting or measuring anything. Throws for a damaged checkpoint. */
+/**
+ * Returns the cached profile only if the runner would load without converting or measuring anything. Throws for a
+ * damaged checkpoint.
+ */
 export function preparedProfile(spec: RunnerSpec): LatencyProfile | undefined {
   const closers: (() => void)[] = [];
   try {

@@ -4,14 +4,14 @@ import type { KvCache, Move, PassInput, Row } from './kv-cache.js';
 /** How many slots past the committed tokens a draft may use. */
 export const SCRATCH_SLOTS = 1024;
 
-/** The slot, from `first` on, for a token at `position`; undefined if it can have none. */
+/** Chooses the slot, from `first` on, for a token at `position`. Returns undefined if it can have none. */
 export type SlotPlacement = (position: number, first: number) => number | undefined;
 
-/** Copies of what a model keeps of a text's positions, a row for each. */
+/** Reads copies of what a cache holds for the positions from `from` up to `to`, with a row for each position. */
 export interface CachedRows {
-  /** Two tensors for each layer. */
+  /** Returns two tensors for each layer: its keys, and then its values. */
   keysAndValues(from: number, to: number): Float32Array[];
-  /** The hidden state at `index` of the model's list. */
+  /** Returns the hidden state at `index` of `Model.states`. */
   states(index: number, from: number, to: number): Float32Array;
 }
 
@@ -20,9 +20,9 @@ interface ScratchNode extends Row {
 }
 
 /**
- * A sequence in a model: its committed tokens, each in the slot of its position, and a tree of
- * uncommitted ones in scratch slots after them. `append` and `branch` queue rows, `takeEntry` hands
- * them to a pass, and `keep` commits a path. The caller frees it.
+ * A sequence in a model: its committed tokens, each in the slot of its position, and a tree of uncommitted ones in
+ * scratch slots after them. `append` and `branch` queue rows, `takeInput` hands them to a pass, and `keep` commits a
+ * path. The caller frees it.
  */
 export class SequenceCache {
   /** No node is put in this slot or a later one. */
@@ -31,9 +31,12 @@ export class SequenceCache {
   dense = false;
   private nodes: ScratchNode[] = [];
   private queued: Row[] = [];
-  /** Those of the queued nodes. */
+  /** The slots of the nodes that are queued for the next pass. */
   private readonly queuedSlots = new Set<number>();
-  /** A pass overwrites every slot between its first and its last, so it must start past those of earlier passes. */
+  /**
+   * The first slot past those of earlier passes. The next pass must start here or later, because a pass overwrites
+   * every slot between its first and its last.
+   */
   private firstFree: number;
 
   constructor(
@@ -44,22 +47,22 @@ export class SequenceCache {
     this.firstFree = committed;
   }
 
-  /** The committed tokens. */
+  /** The number of committed tokens. */
   get length(): number {
     return this.committed;
   }
 
-  /** The keys and values of one position, over all layers. */
+  /** How many numbers the keys and values of one position take, over all layers. */
   get valuesPerPosition(): number {
     return this.cache.shape.tensors * this.cache.shape.width;
   }
 
-  /** How many slots it has memory for. */
+  /** How many slots the cache has memory for. */
   get slots(): number {
     return this.cache.slots;
   }
 
-  /** Those of its pages that other sequences hold too. */
+  /** The pages of the cache that other sequences share. */
   get sharedPages(): readonly object[] {
     return this.cache.sharedPages;
   }
@@ -109,7 +112,7 @@ export class SequenceCache {
     return index < 0 ? undefined : index;
   }
 
-  /** The nodes along as much of `path` as the tree holds. */
+  /** Returns the indexes of the nodes along as much of `path` as the tree holds. */
   nodesOf(path: readonly number[]): number[] {
     const nodes: number[] = [];
     for (const token of path) {
@@ -151,7 +154,7 @@ export class SequenceCache {
     this.replant(old, ROOT, (node) => wanted.has(node));
   }
 
-  /** What the cache holds, and would hold if it kept `path`. */
+  /** Returns a reader of the committed positions, followed by those of `path` as if it had been kept. */
   along(path: readonly number[] = []): CachedRows {
     const [{ cache, committed }, slots] = [this, this.slotsOf(path)];
     const read = (tensor: number, from: number, to: number) =>
@@ -176,7 +179,10 @@ export class SequenceCache {
     for (const [tensor, values] of tensors.entries()) cache.write(tensor, slots, values);
   }
 
-  /** A sequence of its own that starts with this one's first `length` tokens. By default it may grow as long as this one. */
+  /**
+   * Returns a new sequence that starts with this one's first `length` tokens. By default it may grow as long as this
+   * one.
+   */
   fork(length: number, maxLength?: number): SequenceCache {
     return new SequenceCache(this.cache.fork(length, maxLength && maxLength + SCRATCH_SLOTS), this.place, length);
   }
@@ -191,12 +197,15 @@ export class SequenceCache {
     this.cache.free();
   }
 
-  /** For as much of `path` as the tree holds. */
+  /** The slots of the nodes along as much of `path` as the tree holds. */
   private slotsOf(path: readonly number[]): number[] {
     return this.nodesOf(path).map((node) => this.nodes[node]!.slot);
   }
 
-  /** Nodes were placed in order, so each moves down into a slot that is done with. */
+  /**
+   * Rebuilds the tree from the wanted nodes below `root`, and moves their keys and values. Nodes were placed in order,
+   * so each moves down into a slot that is no longer needed.
+   */
   private replant(old: readonly ScratchNode[], root: number, wanted: (node: number) => boolean): void {
     const kept = new Map([[root, ROOT]]);
     const moves: Move[] = [];

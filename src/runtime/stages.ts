@@ -1,19 +1,22 @@
-// Where a pass stops: to meet the other shards, or for its hook.
+// Cuts a pass into stages. Between two stages it may sum its update with the other shards, or call its hook.
 import type { ModelPart } from '../model/part.js';
 
 /** The blocks from `from` up to `to`. Block 2l is layer l's attention, and the next its MLP. */
 export interface Segment {
   readonly from: number;
   readonly to: number;
-  /** It ends in the logits, or hands on the last block's update, or as a track all that it added. */
+  /**
+   * What the segment gives: the logits, its last block's update, or, for an SPD drafter's track, all that its blocks
+   * added.
+   */
   readonly ending: 'head' | 'block' | 'track';
 }
 
 /** A segment, and what follows it. */
 export interface Stage extends Segment {
-  /** Whether its update is summed over the shards. */
+  /** Whether the stage's update is summed over the shards. */
   readonly reduces: boolean;
-  /** The layer before which it stops for the pass's hook, if it does. */
+  /** The layer before which the stage ends for the pass's hook, if it does. */
   readonly cut: number | undefined;
 }
 

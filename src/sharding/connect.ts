@@ -1,4 +1,5 @@
-// The leader's way to its other shards: it dials those that it was given, or starts them as its children.
+// Connects a leader to its other shards: it dials the addresses that it was given, or starts the shards as its
+// children.
 import { randomBytes } from 'node:crypto';
 import net from 'node:net';
 import os from 'node:os';
@@ -17,7 +18,10 @@ import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOLS } from './hello.js';
 import { SocketLink } from './socket-link.js';
 
 const SPIN_MS = 2;
-/** A shard may be starting too, or still be letting go of an earlier leader. */
+/**
+ * How long a dial may take, and the wait before the next. A shard may be starting too, or still be letting go of an
+ * earlier leader.
+ */
 const [DIAL_MS, REDIAL_MS] = [10_000, 250];
 
 interface Reach {
@@ -27,11 +31,11 @@ interface Reach {
 }
 
 export interface ShardedSpec extends RunnerSpec {
-  /** The shards after the first, by rank, if they are not to be started here. */
+  /** The addresses of the shards after the first, by rank, if they are not to be started here. */
   readonly remote?: (Reach & { readonly addresses: readonly string[] }) | undefined;
 }
 
-/** What a shard has before any leader calls. */
+/** The settings that a shard's process starts with. The rest come in its leader's `Hello`. */
 export interface ShardSettings extends Pick<RunnerSpec, 'source' | 'draftsFor' | 'threads' | 'device' | 'cacheDir'> {
   readonly host: string;
   readonly port: number;
@@ -77,7 +81,10 @@ async function join(address: string, reach: Reach, hello: Hello, reporter: Repor
   }
 }
 
-/** The child is another program: this names its file, and imports nothing of it. It ends when its link does. */
+/**
+ * Starts a shard as a child process, which ends when its link does. This names the child's file, and imports nothing of
+ * it.
+ */
 async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promise<SocketLink> {
   const { source, draftsFor, threads, cacheDir, device = CPU } = spec;
   const credentials = { secret: randomBytes(32).toString('hex') };
@@ -91,7 +98,7 @@ async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promis
     await child.kill();
     throw error;
   });
-  // One that is frozen would not notice.
+  // Closing the link kills the child, since a frozen one would not notice a closed socket.
   return Object.assign(link, { close: () => void child.kill() });
 }
 

@@ -32,7 +32,10 @@ export class ShardFollower implements Collective {
     );
   }
 
-  /** Runs until the link ends or something fails, and resolves with why. `model` must have this as its group. */
+  /**
+   * Runs until the link ends or something fails, and resolves with the cause. `model` must have this follower as its
+   * group.
+   */
   async serve(model: Model): Promise<string> {
     try {
       this.link.send({ report: reportOn(model) });
@@ -73,7 +76,9 @@ export class ShardFollower implements Collective {
     return new Float32Array();
   }
 
-  /** A cache that no pass has used is unknown here. */
+  /**
+   * Repeats a change that the leader made to a cache. A cache that no pass has used is unknown here, and is skipped.
+   */
   private apply(change: CacheChange): void {
     const cache = this.caches.get(change[1]);
     if (!cache) return;

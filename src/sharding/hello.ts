@@ -1,26 +1,30 @@
-// A leader's first message to a shard. The answer is a report once the shard has loaded, or a failure.
+// A leader's first message to a shard. The answer is a report once the shard has loaded, or a failure. Shards of
+// different releases talk to each other, so the fields' names must not change.
 import { z } from 'zod';
 import { ENGINES, type EngineName, PRECISIONS } from '../model/settings.js';
 import { MAX_BATCH } from '../options/service.js';
 import { MAX_SHARDS } from '../options/stack.js';
 
 /**
- * Raise an engine's when its shards of two releases could no longer work together. A shard that knows only protocol 1
- * would overlook `engine`, so a native leader speaks another.
+ * The protocol's version for each engine. Raise one when that engine's shards of two releases could no longer work
+ * together. A shard that knows only protocol 1 would overlook `engine`, so a native leader speaks another.
  */
 export const SHARD_PROTOCOLS: Record<EngineName, number> = { onnx: 1, native: 2 };
 export const MAX_FRAME_BYTES = 2 ** 31;
 
 export const HELLO = z.object({
   protocol: z.literal(Object.values(SHARD_PROTOCOLS)),
-  /** Every shard runs on its leader's. */
+  /** The leader's engine, which every shard uses. */
   engine: z.enum(ENGINES).default('onnx'),
   /** The identities of the model and of its weights. */
   model: z.string(),
   precision: z.enum(PRECISIONS),
   role: z.enum(['target', 'drafter']),
   sequences: z.int().min(1).max(MAX_BATCH),
-  /** An exact pass and a bucket are padded, and every shard must pad alike. */
+  /**
+   * Whether the leader runs the portable graph, and with buckets. An exact pass and a bucket are padded, and every
+   * shard must pad alike.
+   */
   portable: z.boolean(),
   buckets: z.boolean(),
   rank: z.int().min(1),

@@ -6,7 +6,10 @@ import { ShardFollower } from './follower.js';
 import { linkInMemory, type ShardLink } from './link.js';
 import { loadPart } from './load-part.js';
 
-/** Returns the leader's links to them, by rank. Each shard releases its model when its link closes. */
+/**
+ * Loads those shards, and returns the leader's links to them, by rank. Each shard releases its model when its link
+ * closes.
+ */
 export async function loadShardsInThread(
   spec: RunnerSpec,
   sources: WeightSources,

@@ -1,5 +1,6 @@
-// A group's first shard. It tells the others what to run, and every sum goes through it. The last shard is sent the sum
-// of the rest without being waited for, and adds its own, so two shards pay one crossing for an all-reduce, not two.
+// The leader is a model's first shard. It tells the others what to run, and every sum goes through it. The last shard
+// is sent the sum of the rest without being waited for, and adds its own. So with two shards an all-reduce costs the
+// time of one message, not two.
 
 import { OutriderError } from '../errors.js';
 import type { Collective } from '../runtime/collective.js';
@@ -7,7 +8,7 @@ import type { CacheObserver, KvCache, PassInput } from '../runtime/kv-cache.js';
 import { type CacheChange, Inbox, type ShardLink, type ShardReport } from './link.js';
 
 const HEARTBEAT_MS = 1000;
-/** A shard that is silent for this long, beyond a multiple of the leader's own time for the same work, has failed. */
+/** A shard has failed if it is silent for `ms`, plus `factor` times the leader's own time for the same work. */
 const PATIENCE = { ms: 4000, factor: 10 };
 
 export function addInto(sum: Float32Array, values: Float32Array): void {
@@ -31,10 +32,10 @@ export class ShardLeader implements Collective, CacheObserver {
   private reject: (error: Error) => void = () => {};
   private changes: CacheChange[] = [];
   private nextNumber = 0;
-  /** Undefined between passes. */
+  /** When the leader began its current stretch of a pass, from `performance.now()`. It is undefined between passes. */
   private workingSince: number | undefined;
 
-  /** The links are to the other shards, by rank. */
+  /** `links` lead to the other shards, by rank. */
   constructor(links: readonly ShardLink[]) {
     this.failed = new Promise((_, reject) => {
       this.reject = reject;
@@ -54,7 +55,7 @@ export class ShardLeader implements Collective, CacheObserver {
     }
   }
 
-  /** The others' last, by rank. */
+  /** The latest report from each of the other shards, by rank. */
   get reports(): ShardReport[] {
     return this.members.flatMap(({ report }) => report ?? []);
   }

@@ -1,16 +1,22 @@
-// What passes between a group's first shard, its leader, and each of the others.
+// The messages between a leader and each of its other shards, and the links that carry them. Shards of different
+// releases talk to each other, so the messages' field names must not change.
 
 import { setImmediate } from 'node:timers/promises';
 import type { Failure } from '../errors.js';
 import type { Row } from '../runtime/kv-cache.js';
 
-/** Caches go by the leader's numbers for them. */
+/**
+ * A change that the leader made to a KV cache, for the others to repeat. Caches go by the leader's numbers for them.
+ */
 export type CacheChange =
   | readonly ['move', cache: number, from: number, to: number]
   | readonly ['fork', cache: number, copy: number, slots: number, maxSlots: number]
   | readonly ['trim', cache: number, slots: number];
 
-/** From the leader. One with no entries is a heartbeat, and is answered with a report. */
+/**
+ * The leader's command to apply `changes`, and then run a pass over `entries`, one for each sequence. A command with no
+ * entries is a heartbeat, and is answered with a report.
+ */
 export interface ShardCommand {
   readonly changes: readonly CacheChange[];
   readonly entries: readonly { readonly cache: number; readonly maxSlots: number; readonly rows: readonly Row[] }[];
@@ -20,26 +26,26 @@ export interface ShardReport {
   readonly weightBytes: number;
   readonly cacheBytes: number;
   readonly peakCacheBytes: number;
-  /** Of its process. */
+  /** The peak resident memory of the shard's process. */
   readonly peakMemoryBytes: number;
 }
 
 export type ShardMessage = Float32Array | { order: ShardCommand } | { report: ShardReport } | { failure: Failure };
 
-/** One end of a connection that keeps its order. */
+/** One end of a connection that delivers messages in order. */
 export interface ShardLink {
-  /** Says whom it leads to. */
+  /** What error messages call the other end, such as "shard 1". */
   readonly name: string;
-  /** How long a wait on it should poll before it sleeps. Waking costs more than most waits last. */
+  /** How long a wait for a message should poll before it sleeps. Waking costs more than most waits last. */
   readonly spinMs: number;
-  /** The caller may change the values afterwards. */
+  /** Sends a message. Values are copied, so the caller may change them afterwards. */
   send(message: ShardMessage): void;
-  /** `onEnd` is called once, with the cause. */
+  /** Starts to deliver messages. `onEnd` is called once, with the cause, when the link ends. */
   listen(onMessage: (message: ShardMessage) => void, onEnd: (cause: string) => void): void;
   close(): void;
 }
 
-/** For shards that take turns in one thread. */
+/** Returns the two ends of a link between shards that take turns in one thread. */
 export function linkInMemory(name: string): [ShardLink, ShardLink] {
   const listeners: Parameters<ShardLink['listen']>[] = [];
   const end = (side: number): ShardLink => ({
@@ -74,7 +80,7 @@ export class Inbox<T> {
     this.wake();
   }
 
-  /** Undefined if nothing comes in time. Throws once it has failed. */
+  /** Waits for the next message. Returns undefined if none comes in time, and throws once `fail` has been called. */
   async take(patienceMs: number): Promise<T | undefined> {
     const waiting = () => this.queue.length === 0 && !this.failure;
     for (const until = performance.now() + this.spinMs; waiting() && performance.now() < until; ) await setImmediate();

@@ -22,21 +22,26 @@ function shareOf(length: number, { rank, count }: ShardRank): [from: number, to:
   return [Math.floor((rank * length) / count), Math.floor(((rank + 1) * length) / count)];
 }
 
-/** The shard's share of each of `pieces` equal parts of an axis. */
+/**
+ * The indexes of a shard's share of an axis that is made of `pieces` equal parts. It has the same share of each part.
+ */
 function indexes(length: number, pieces: number, place: ShardRank): Int32Array {
   const [from, to] = shareOf(length / pieces, place);
   const size = to - from;
   return new Int32Array(pieces * size).map((_, at) => Math.floor(at / size) * (length / pieces) + from + (at % size));
 }
 
-/** Queries are stored as one piece for each member of a group, each as wide as the keys. */
+/**
+ * Chooses a shard's slice of each projection. Queries are stored as one piece for each member of a group, each as wide
+ * as the keys.
+ */
 export function megatronSelection(model: Architecture, place: ShardRank): WeightSelection {
   return (name, { rows, columns }) => {
     const [layer, kind] = name.split('.');
     if (kind === 'qkv') return { rows: indexes(rows, groupSize(model) + 2, place) };
     if (kind === 'up') return { rows: indexes(rows, model.layers[Number(layer)]!.up.length, place) };
     if (layer === 'head') return { rows: indexes(rows, 1, place) };
-    // Their outputs are summed, so only one shard adds the bias.
+    // The shards' outputs of `out` and `down` are summed, so only one shard adds the bias.
     return { columns: indexes(columns, kind === 'out' ? groupSize(model) : 1, place), unbiased: place.rank > 0 };
   };
 }

@@ -1,4 +1,4 @@
-// A shard after the first. It serves one leader at a time, and loads the slice that the leader names.
+// The server of a shard after the first. It serves one leader at a time, and loads the slice that the leader names.
 import { once } from 'node:events';
 import net from 'node:net';
 import tls from 'node:tls';
@@ -53,11 +53,11 @@ async function follow(link: SocketLink, hello: Hello, settings: ShardSettings, l
 
 export interface RunningShard {
   readonly port: number;
-  /** Takes no new leader, and gives the one that it has this long to leave. */
+  /** Stops taking leaders, and gives the current one this many milliseconds to leave. */
   drain(ms: number): Promise<void>;
 }
 
-/** It runs for the life of the process. */
+/** Starts a shard's server, which runs for the life of the process. */
 export async function startShard(settings: ShardSettings, log: Log): Promise<RunningShard> {
   const { host, port, credentials } = settings;
   const freed = new Notifier();

@@ -1,5 +1,5 @@
-// A link between shards over TCP or TLS. A token takes dozens of crossings, so they go straight from one engine thread
-// to the other, where gRPC would add two thread hops to each. A frame is its length and its kind, each a little-endian
+// A link between shards over TCP or TLS. A token takes dozens of messages, so they go straight from one loop thread to
+// the other, where gRPC would add two thread hops to each. A frame is its length and its kind, each a little-endian
 // uint32, and then JSON or f32 values.
 import type { Socket } from 'node:net';
 import { Notifier } from '../concurrency/async.js';
@@ -11,14 +11,14 @@ const KEEPALIVE_MS = 5000;
 
 export class SocketLink implements ShardLink {
   spinMs = 0;
-  /** A longer frame ends the link. Raise it once the peer is known. */
+  /** The longest frame allowed; a longer one ends the link. Raise it once the peer is known. */
   maxFrameBytes = 2 ** 16;
   private readonly changed = new Notifier();
   private readonly header = Buffer.alloc(HEADER_BYTES);
-  /** What is being filled: the header, or a frame's body. */
+  /** The buffer that is being filled: the header, or a frame's body. */
   private part: Buffer = this.header;
   private filled = 0;
-  /** Those that came before anyone listened. */
+  /** The messages that came before anyone listened. */
   private readonly early: ShardMessage[] = [];
   private listeners: Parameters<ShardLink['listen']> | undefined;
   private cause: string | undefined;
@@ -45,7 +45,10 @@ export class SocketLink implements ShardLink {
     if (this.socket.writable) this.socket.write(frame);
   }
 
-  /** The first message, for a handshake. It stays for the listener if `keep`. Throws if the link ends or time runs out. */
+  /**
+   * Waits for the first message, for a handshake. If `keep`, the listener gets it too. Throws if the link ends or time
+   * runs out.
+   */
   async first(keep: boolean, ms?: number): Promise<object> {
     await this.changed.until(() => this.early.length > 0 || this.cause !== undefined, { ms });
     const message = keep ? this.early[0] : this.early.shift();

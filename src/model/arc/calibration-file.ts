@@ -1,4 +1,4 @@
-// ARC-Decode's constants for one model, as JSON. This loads no runtime.
+// Reads and writes the JSON file of ARC-Decode's constants for one model. Importing this file loads no engine.
 import path from 'node:path';
 import { z } from 'zod';
 import type { ShiftConstants } from '../../decoding/acceptance/shift-bound.js';
@@ -16,7 +16,7 @@ export const CALIBRATION_FORMAT: StoredFormat = {
   command: 'calibrate',
 };
 
-/** What the model writes after each prompt, by default. */
+/** How many tokens the model writes after each calibration prompt, by default. */
 export const CALIBRATION_TOKENS = 32;
 
 const size = z.number().min(0);
@@ -30,11 +30,11 @@ const FIELDS = z.object({
 
 export interface CalibrationSpec {
   readonly file: string;
-  /** Whether it is to be made if it is missing or damaged. */
+  /** Whether to calibrate the model when the file is missing or damaged. */
   readonly automatic: boolean;
 }
 
-/** The one that is used unless another is named. */
+/** The path of the target's calibration in the cache, which is used unless the user names another. */
 export function cachedCalibration(cacheDir: string, target: Checkpoint): string {
   // The first release calibrated such a model without its stored head.
   const suffix = target.storesTiedHead ? '-stored-head' : '';
@@ -52,7 +52,7 @@ export function needsCalibrating({ file, automatic }: CalibrationSpec): boolean 
   }
 }
 
-/** `record` says how it was made, and is not read back. */
+/** Writes a calibration. `record` says how it was made, and is not read back. */
 export function writeCalibration(file: string, target: Checkpoint, constants: ShiftConstants, record: object): void {
   const { embeddingScale, marginScale, quantile, whitening } = constants;
   const fields: z.infer<typeof FIELDS> = {

@@ -11,9 +11,11 @@ const STORED_HEAD = 'lm_head';
 /** A language model's architecture and tensors. The caller closes it. */
 export class Checkpoint extends TensorFiles {
   readonly architecture: Architecture;
-  /** Whether the config ties the head, and the weights hold one all the same. That one is used: see stored-head.ts. */
+  /**
+   * Whether the config ties the head, yet the weights hold one too. The stored head is then used: see stored-head.ts.
+   */
   readonly storesTiedHead: boolean;
-  /** If it is an excerpt, the `valuesIdentity` of the whole. */
+  /** If this checkpoint is an excerpt, the `valuesIdentity` of the whole checkpoint that it was taken from. */
   excerptOf: string | undefined;
 
   constructor(source: ModelSource) {
@@ -25,7 +27,9 @@ export class Checkpoint extends TensorFiles {
     this.architecture = this.storesTiedHead ? { ...architecture, head: STORED_HEAD } : architecture;
   }
 
-  /** The first release converted without a stored head, and what it cached for such a checkpoint must not be found. */
+  /**
+   * Differs for a stored tied head, so that weights which the first release converted without that head are not found.
+   */
   override get fingerprint(): string {
     return this.storesTiedHead ? digest(`${super.fingerprint} ${STORED_HEAD}`) : super.fingerprint;
   }

@@ -1,4 +1,5 @@
-// Some of a checkpoint's tensors, as the files of a checkpoint of their own. They are made as they are read, and never stored.
+// An excerpt is some of a checkpoint's tensors, laid out as the files of a checkpoint of their own. The files' bytes
+// are made as they are read, and never stored.
 import { toHalves } from '../formats/f16.js';
 import { Checkpoint } from './checkpoint.js';
 import { valuesIdentity } from './identity.js';
@@ -8,13 +9,13 @@ import { headEqualsEmbeddings } from './stored-head.js';
 
 const PIECE_VALUES = 2 ** 17;
 
-/** A stretch of a file. */
+/** A range of a file's bytes, which are made only when they are read. */
 export interface FileRange {
   readonly bytes: number;
   read(): Uint8Array;
 }
 
-/** The pieces of each file, by its name. */
+/** The consecutive ranges that make up each file of an excerpt, by the file's name. */
 export type ExcerptFiles = Record<string, readonly FileRange[]>;
 
 const pieceOf = (data: Uint8Array): FileRange => ({ bytes: data.length, read: () => data });
@@ -35,7 +36,7 @@ class Recorder extends Checkpoint {
   }
 }
 
-/** Matrices are halved: a drafter rounds them further anyway. */
+/** Cuts a tensor into ranges. Matrices are narrowed to f16, since a drafter rounds them further anyway. */
 function piecesOf({ shape, read }: StoredTensor): { dtype: string; pieces: FileRange[] } {
   const [values, halved] = [shape.reduce((size, side) => size * side, 1), shape.length > 1];
   const pieces = Array.from({ length: Math.ceil(values / PIECE_VALUES) }, (_, piece) => {
@@ -48,7 +49,7 @@ function piecesOf({ shape, read }: StoredTensor): { dtype: string; pieces: FileR
   return { dtype: halved ? 'F16' : 'F32', pieces };
 }
 
-/** Of the tensors that `use` looks up. The checkpoint stays open for as long as the process lives. */
+/** Makes an excerpt of the tensors that `use` looks up. The checkpoint stays open for as long as the process lives. */
 export function excerptOf(source: ModelSource, use: (checkpoint: Checkpoint) => void): ExcerptFiles {
   const checkpoint = new Recorder(source);
   const identity = valuesIdentity(checkpoint);

@@ -5,7 +5,7 @@ import { CheckRecord } from '../check-record.js';
 import { damaged, sha256Of } from '../files.js';
 import { type ModelSource, weightNames } from './layout.js';
 
-/** Our own folder in a repository of the hub's cache, beside `blobs`. */
+/** The folder for check records, which we add to a repository of the hub's cache, beside `blobs`. */
 const RECORDS = '.outrider-checked';
 
 export const isSha256 = (name: string): boolean => /^[0-9a-f]{64}$/.test(name);

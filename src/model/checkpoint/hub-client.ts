@@ -1,4 +1,5 @@
-// The two requests that every hub and mirror answers: HEAD and GET on /resolve/.
+// A client for the Hugging Face Hub. It makes only the two requests that every mirror answers: HEAD and GET on
+// /resolve/.
 import { messageOf, OutriderError } from '../../errors.js';
 import type { HubSettings, Reporter } from '../settings.js';
 import { TransientFailure, transientFailureOf, withRetries } from './hub-retry.js';
@@ -20,7 +21,7 @@ export interface RemoteFile {
   readonly commit: string;
   /** A SHA-256 for a large file, a Git blob id for a small one. */
   readonly etag: string;
-  /** 0 if the hub did not say. */
+  /** The file's size in bytes, or 0 if the hub did not say. */
   readonly size: number;
 }
 
@@ -67,7 +68,9 @@ export function checkStatus(hub: HubSettings, subject: string, response: Respons
   );
 }
 
-/** A hub that cannot be dialled at all is not tried again, so that a machine with no network hears so at once. */
+/**
+ * Sends a HEAD request. A hub that cannot be dialled is not tried again, so a machine with no network fails at once.
+ */
 async function head(hub: HubSettings, id: string, url: string): Promise<Response> {
   const signal = AbortSignal.timeout(hub.metadataTimeoutMs);
   return request(hub, url, { method: 'HEAD', redirect: 'manual', signal }).catch((error) => {
@@ -103,7 +106,7 @@ export async function locateOnce(hub: HubSettings, address: FileAddress): Promis
   throw unreachable(hub, id, 'too many redirects');
 }
 
-/** As `locateOnce`, but it waits out failures that may pass. */
+/** As `locateOnce`, but it retries after transient failures. */
 export function locate(hub: HubSettings, address: FileAddress, reporter: Reporter): Promise<RemoteFile | AbsentFile> {
   const label = `${address.id}/${address.name}`;
   return withRetries({ hub, reporter, label }, () => locateOnce(hub, address)).catch((error) => {

@@ -27,7 +27,9 @@ function startOf({ status, headers }: Response, held: number): number {
   return start;
 }
 
-/** One try. A failure of the network is a TransientFailure, and a failure of the disk is not. */
+/**
+ * Makes one try at the rest of the file. A failure of the network is a TransientFailure, and one of the disk is not.
+ */
 async function receive({ hub, remote, label, reporter }: FileDownload, partial: string): Promise<void> {
   const held = remote.size > 0 ? sizeOf(partial) : 0;
   if (held > 0 && held >= remote.size) return;
@@ -86,10 +88,10 @@ export function bytesToCome(remote: RemoteFile, file: string): number {
   return fs.existsSync(file) ? 0 : Math.max(0, remote.size - sizeOf(`${file}.incomplete`));
 }
 
-/** `file` appears only when it is whole and has been checked. */
+/** Downloads to `file`, which appears only when it is whole and has been checked. */
 export async function downloadTo(file: string, download: FileDownload): Promise<void> {
   const partial = `${file}.incomplete`;
-  // What an earlier run left may be what is wrong, so that earns a second try from the start.
+  // A partial file from an earlier run may itself be corrupt, so a resumed download gets a second try from the start.
   for (let tries = sizeOf(partial) > 0 ? 2 : 1; tries > 0; tries--) {
     await receiveAll(download, partial);
     if (await isIntact(download.remote, partial)) return fs.renameSync(partial, file);

@@ -12,9 +12,9 @@ import { type AbsentFile, isPlainName, locate, locateOnce, type RemoteFile } fro
 import { bytesToCome, downloadTo } from './hub-download.js';
 import { CONFIG } from './layout.js';
 
-/** With a copy in the cache, a slow hub should not hold up the start. */
+/** The time-out for the hub when the cache has a copy, so that a slow hub does not hold up the start. */
 const CACHED_TIMEOUT_MS = 1500;
-/** Asking costs a tenth of a warm start, so an answer is trusted for this long. */
+/** How long the cached commit is trusted to be the newest. Asking the hub costs a tenth of a warm start. */
 const FRESH_MS = 10 * 60_000;
 
 const rootOf = (hub: HubSettings, id: string): string => path.join(hub.cacheDir, `models--${id.replace('/', '--')}`);
@@ -38,14 +38,17 @@ export class HubRepository {
     private readonly hub: HubSettings,
     readonly id: string,
     private readonly reporter: Reporter,
-    /** While this is set the hub is asked briefly, and its first failure leaves us with what the cache has. */
+    /**
+     * While this is set, the hub gets a short time-out and no retries, and after its first failure only the cache is
+     * used.
+     */
     private reliesOnCache: boolean,
   ) {
     this.root = rootOf(hub, id);
     this.offline = hub.offline;
   }
 
-  /** Opens the hub's newest commit. It waits out failures that may pass, and throws any other. */
+  /** Opens the hub's newest commit. It retries after transient failures, and throws any other. */
   static async openNewest(hub: HubSettings, id: string, reporter: Reporter): Promise<HubRepository> {
     if (hub.offline)
       throw new OutriderError('NOT_FOUND', `model ${id} is not a folder or in the cache, and HF_HUB_OFFLINE is set`);
@@ -71,7 +74,7 @@ export class HubRepository {
     return fs.existsSync(path.join(this.folder, name));
   }
 
-  /** Puts a file in the folder, and says whether there is one. */
+  /** Puts a file in the snapshot's folder, and returns false if the file cannot be had. */
   async fetch(name: string): Promise<boolean> {
     if (this.has(name)) return true;
     const remote = await this.find(name);
@@ -113,7 +116,7 @@ export class HubRepository {
     this.confirmed = true;
   }
 
-  /** Undefined if the hub is not to be asked, or fails while we rely on the cache. */
+  /** Asks the hub about a file. Returns undefined when offline, or if the hub fails while we rely on the cache. */
   private async ask(revision: string, name: string): Promise<RemoteFile | AbsentFile | undefined> {
     if (this.offline) return undefined;
     const address = { id: this.id, revision, name };
@@ -124,7 +127,10 @@ export class HubRepository {
     });
   }
 
-  /** As huggingface_hub does, it notes a file's absence for good only if the hub itself names the commit that lacks it. */
+  /**
+   * Locates a file of this commit. As in huggingface_hub, its absence is cached only if the hub names the commit that
+   * lacks it.
+   */
   private async find(name: string): Promise<RemoteFile | undefined> {
     const noteOfAbsence = (commit: string): string => path.join(this.root, '.no_exist', commit, name);
     if (this.reliesOnCache && fs.existsSync(noteOfAbsence(this.commit))) return undefined;
@@ -134,7 +140,10 @@ export class HubRepository {
     return undefined;
   }
 
-  /** A read-only cache could keep no record of the check, so its weights are checked only when they are converted. */
+  /**
+   * Whether a cached file is damaged. A read-only cache could keep no record of the check, so its weights are checked
+   * only when they are converted.
+   */
   private async needsReplacing(name: string): Promise<boolean> {
     return isWritable(this.root) && isDamagedDownload(path.join(this.folder, name));
   }

@@ -4,7 +4,7 @@ import type { HubSettings, Reporter } from '../settings.js';
 
 const MAX_FRUITLESS_TRIES = 6;
 const FIRST_WAIT_MS = 250;
-/** The hub counts requests over five minutes. A longer wait than twice that is left to the user. */
+/** The longest wait that we accept. It is twice the five minutes over which the hub counts requests. */
 const MAX_WAIT_MS = 10 * 60_000;
 
 /** A failure that may pass, such as a rate limit, a server's error or a lost connection. */
@@ -28,7 +28,7 @@ function askedWaitMs({ status, headers }: Response): number {
   return Math.max(0, Date.parse(asked) - now) || 0;
 }
 
-/** Undefined unless the response's status says that a later try may succeed. */
+/** Returns a TransientFailure if the response's status says that a later try may succeed. */
 export function transientFailureOf(response: Response): TransientFailure | undefined {
   const { status } = response;
   if (status !== 408 && status !== 429 && status < 500) return undefined;

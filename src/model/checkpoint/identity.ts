@@ -1,4 +1,4 @@
-// Short names by which processes on different machines can tell that they have the same model.
+// Short hashes by which processes on different machines can tell that they have the same model.
 import fs from 'node:fs';
 import path from 'node:path';
 import { digest } from '../files.js';
@@ -7,13 +7,13 @@ import { CONFIG, type ModelSource, TOKENIZER, VOCABULARY, weightNames } from './
 
 const [SAMPLES, SAMPLE_BYTES] = [256, 256];
 
-/** Of the config and the vocabulary. A cluster's stored requests are filed under it, so it must never change. */
+/** A hash of the config and the vocabulary. A cluster's stored requests are filed under it, so it must never change. */
 export function modelIdentity({ folder }: ModelSource): string {
   const files = [CONFIG, TOKENIZER, VOCABULARY].map((name) => path.join(folder, name)).filter(fs.existsSync);
   return digest(Buffer.concat(files.slice(0, 2).map((file) => fs.readFileSync(file))));
 }
 
-/** Of evenly spread samples of the weights, which is enough to tell a fine-tuned model from its base. */
+/** A hash of evenly spread samples of the weight files, which is enough to tell a fine-tuned model from its base. */
 export function weightsIdentity({ folder }: ModelSource): string {
   const samples = weightNames(folder).map((name) => {
     const bytes = Buffer.alloc(SAMPLES * SAMPLE_BYTES);
@@ -27,7 +27,10 @@ export function weightsIdentity({ folder }: ModelSource): string {
   return digest(Buffer.concat(samples));
 }
 
-/** Of some values of every layer, however the files are cut. Speculators name their target by it, so it must never change. */
+/**
+ * A hash of some values of every layer, which does not depend on how the tensors are divided among files. Speculators
+ * name their target by it, so it must never change.
+ */
 export function valuesIdentity(checkpoint: Checkpoint): string {
   if (checkpoint.excerptOf) return checkpoint.excerptOf;
   const { embedding, layers } = checkpoint.architecture;

@@ -18,7 +18,7 @@ export const TOKENIZER = 'tokenizer.json';
 export const TOKENIZER_CONFIG = 'tokenizer_config.json';
 export const CHAT_TEMPLATE = 'chat_template.jinja';
 export const SPECIAL_TOKENS = 'special_tokens_map.json';
-/** What older byte-level checkpoints, such as OPT's, have in place of tokenizer.json. */
+/** Older byte-level checkpoints, such as OPT's, have this file and MERGES in place of tokenizer.json. */
 export const VOCABULARY = 'vocab.json';
 export const MERGES = 'merges.txt';
 
@@ -33,7 +33,7 @@ export const TEXT_FILES = [
   VOCABULARY,
   MERGES,
 ];
-/** Beside weights that are only an excerpt of a checkpoint's: which checkpoint that is. */
+/** The file that marks weights as an excerpt, and names the checkpoint that they were taken from. */
 export const EXCERPT = 'excerpt.json';
 
 /** The files that should hold a folder's weights; none if it has neither the single file nor an index. */

@@ -31,7 +31,10 @@ async function fetchTokenizer(repository: HubRepository): Promise<boolean> {
   return (await fetchAll([layout.VOCABULARY, layout.MERGES])).every(Boolean);
 }
 
-/** Returns the name of a file that is lacking, if one is. */
+/**
+ * Fetches the single file of weights, or the index and its files. Returns the name of a file that cannot be had, if
+ * any.
+ */
 async function fetchWeights(repository: HubRepository): Promise<string | undefined> {
   const isKnownToBeSharded = repository.has(layout.WEIGHT_INDEX) && !repository.has(layout.WEIGHTS);
   const lacking = isKnownToBeSharded ? layout.WEIGHTS : await repository.fetchWeights([layout.WEIGHTS]);
@@ -64,7 +67,10 @@ async function fetchNewest(id: string, hub: HubSettings, reporter: Reporter, wan
   throw new OutriderError('NOT_FOUND', `${id} has no ${lacking}${advice}`);
 }
 
-/** A whole copy in the cache serves whatever the hub answers. With only part of one, the hub's failure is the cause to report. */
+/**
+ * Uses a complete cached copy even if the hub fails. If the copy is incomplete, the hub's failure is reported as the
+ * cause.
+ */
 async function fetchModel(id: string, hub: HubSettings, reporter: Reporter, wanted: Wanted): Promise<ModelSource> {
   const commit = cachedCommit(hub, id);
   if (!commit) return fetchNewest(id, hub, reporter, wanted);

@@ -30,7 +30,7 @@ export class TensorFiles {
     }
   }
 
-  /** Changes when the config or a weight file does. */
+  /** A hash of the paths, sizes and times of the config and the weight files. It changes when any of them does. */
   get fingerprint(): string {
     return this.filesDigest;
   }

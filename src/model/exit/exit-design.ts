@@ -1,6 +1,6 @@
-// What reads a hidden state part way through the target: Mirror-SD's trained adapter and the target's head, or without
-// one the target's own final norm and head. The whole head would cost a third of GPT-2's pass, so both use a reduced
-// vocabulary in 8 bits. This loads no runtime.
+// Mirror-SD's early exit guesses the target's next tokens from a hidden state partway through a pass. It uses a trained
+// adapter and the target's head or, with no adapter, the target's own final norm and head. The whole head would cost a
+// third of GPT-2's pass, so both use a reduced vocabulary in 8 bits. Importing this file loads no engine.
 import { invalid } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { ModelSource } from '../checkpoint/layout.js';
@@ -13,13 +13,15 @@ import { SpeculatorTensors } from '../speculator/tensors.js';
 import { dot, times } from '../weights/matrix.js';
 import { normOf } from '../weights/projections.js';
 
-/** Untrained, it has the first tokens of the vocabulary: byte-pair encoding numbers them roughly by frequency. */
+/**
+ * An untrained exit scores only this many of the first tokens. Byte-pair encoding numbers them roughly by frequency.
+ */
 const UNTRAINED_TOKENS = 16_384;
-/** As in training. */
+/** The adapter's norm has this epsilon, and its result is clipped to ±CLIP, as in training. */
 const [EPSILON, CLIP] = [1e-6, 8];
 
 export interface ExitSpec {
-  /** It reads the state before this layer. */
+  /** The exit reads the hidden state that enters this layer. */
   readonly layer: number;
   /** A folder from `outrider train --drafter exit`. */
   readonly adapter?: ModelSource | undefined;
@@ -31,7 +33,7 @@ export interface ExitDesign {
   /** Whether what the head reads may have outliers. */
   readonly outliers: boolean;
   parts(): NamedWeights;
-  /** From the hidden state to what the head reads. */
+  /** Builds the network from the hidden state to the head's input. */
   build<Value>(blocks: Blocks<Value>, state: Value): Value;
   close(): void;
 }
@@ -73,7 +75,10 @@ function trained(adapter: ModelSource, layer: number, target: Checkpoint): ExitD
   };
 }
 
-/** The norm's gain and offset go into the head's rows, which are centred. That spares 8 bits the largest outliers. */
+/**
+ * An exit with no adapter. The final norm's gain and offset are folded into the head's rows, which are centred. That
+ * keeps the largest outliers out of the 8-bit product.
+ */
 function untrained(target: Checkpoint): ExitDesign {
   const { finalNorm, hiddenSize, vocabSize, epsilon, norm } = target.architecture;
   const [table, { gain, offset }] = [tableOf(target, 'head'), normOf(target, finalNorm)];
@@ -97,7 +102,7 @@ function untrained(target: Checkpoint): ExitDesign {
   };
 }
 
-/** The caller closes it, and keeps the target's checkpoint open until then. */
+/** Opens an early exit. The caller closes it, and keeps the target's checkpoint open until then. */
 export function exitDesign({ layer, adapter }: ExitSpec, target: Checkpoint): ExitDesign {
   return adapter ? trained(adapter, layer, target) : untrained(target);
 }

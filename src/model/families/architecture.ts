@@ -42,15 +42,15 @@ export interface Architecture {
   readonly head: string;
 }
 
-/** What attention's shape depends on. */
+/** The fields of an architecture that shape its attention. */
 export type Heads = Pick<Architecture, 'heads' | 'kvHeads' | 'headSize' | 'epsilon'>;
 
-/** The values that one token adds to one layer's keys, and to its values. */
+/** How many values one token adds to one layer's keys. It adds as many to the layer's values. */
 export function kvWidth({ kvHeads, headSize }: Pick<Architecture, 'kvHeads' | 'headSize'>): number {
   return kvHeads * headSize;
 }
 
-/** The query heads that share each key head. */
+/** How many query heads share each key head. */
 export function groupSize({ heads, kvHeads }: Architecture): number {
   return heads / kvHeads;
 }

@@ -12,10 +12,15 @@ const ACTIVATIONS = new Map<unknown, Activation>([
   ['gelu_pytorch_tanh', 'gelu-tanh'],
 ]);
 
-/** Far more layers, heads or channels in a head than any model has. Each takes memory before any tensor is looked at. */
+/** The limit for `smallCount`. It is far more layers, heads or channels in a head than any model has. */
 const MAX_SMALL_COUNT = 4096;
 
-/** Typed access to config.json, whose errors name the model, the field and the value. Null counts as absent. */
+/**
+ * Typed access to config.json, or to an object within it. A field that is null counts as absent.
+ *
+ * A reader returns its `fallback` if the field is absent, and a field with no fallback is required. Give the default
+ * that the model's config class has in transformers. Every error names the model, the field and its value.
+ */
 export class Config {
   constructor(
     private readonly model: string,
@@ -50,21 +55,24 @@ export class Config {
     return value;
   }
 
-  /** A count of things that are each described in memory, such as layers. */
+  /**
+   * Reads a count of layers, of heads, or of a head's channels. Such counts take memory before any tensor has been
+   * checked against them, so they are bounded.
+   */
   smallCount(field: string, fallback?: number): number {
     const value = this.count(field, fallback);
     if (value > MAX_SMALL_COUNT) throw this.invalid(field, `at most ${MAX_SMALL_COUNT}`);
     return value;
   }
 
-  /** A small count that must divide `total`. */
+  /** Reads a small count that must divide `total`. */
   divisor(field: string, total: number, fallback?: number): number {
     const value = this.smallCount(field, fallback);
     if (total % value !== 0) throw this.invalid(field, `a divisor of ${total}`);
     return value;
   }
 
-  /** A list of whole numbers from 0 up, if the field is there. */
+  /** Reads a list of at least one whole number from 0 up. Returns undefined if the field is absent. */
   indexes(field: string): number[] | undefined {
     const value = this.get(field);
     if (value === undefined) return undefined;
@@ -84,7 +92,10 @@ export class Config {
     return activation;
   }
 
-  /** Refuses any of these fields that is set to something else. */
+  /**
+   * Throws unless each of these fields is absent or has the value given; `undefined` means that it must be absent. Use
+   * it for every setting that changes the model's arithmetic in a way that `Architecture` cannot describe.
+   */
   only(supported: Json): void {
     for (const [field, value] of Object.entries(supported)) {
       if ((this.get(field) ?? value) !== value) throw this.unsupported(field);

@@ -8,7 +8,11 @@ import { gpt2 } from './gpt2.js';
 import { llama, mistral, qwen2, qwen3 } from './llama.js';
 import { opt } from './opt.js';
 
-/** By `model_type`. */
+/**
+ * The model families, by the `model_type` in config.json. To add one, write a file in this folder whose function turns
+ * a `Config` into an `Architecture`, as gpt2.ts does, and list the function here. Nothing else needs to change: the
+ * engines, sharding and training read only the `Architecture`.
+ */
 const FAMILIES = new Map<unknown, (config: Config) => Architecture>(
   Object.entries({ gpt2, llama, mistral, opt, qwen2, qwen3 }),
 );

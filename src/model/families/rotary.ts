@@ -1,7 +1,7 @@
 import { pow } from '../../decoding/portable-math.js';
 import type { Config } from './config.js';
 
-/** Llama 3 slows the low frequencies, keeps the high ones and blends those between. */
+/** Llama 3's RoPE scaling, which slows the low frequencies, keeps the high ones and blends those between. */
 function llama3(scaling: Config, frequency: number): number {
   const [low, high] = [scaling.number('low_freq_factor'), scaling.number('high_freq_factor')];
   const turns = (scaling.number('original_max_position_embeddings') * frequency) / (2 * Math.PI);
@@ -15,7 +15,10 @@ const SCALINGS = new Map<unknown, (scaling: Config, frequency: number) => number
   ['llama3', llama3],
 ]);
 
-/** Radians a position for each pair of a head's channels. Reads `rope_parameters`, or the older `rope_theta` and `rope_scaling`. */
+/**
+ * The rotary frequency, in radians per position, of each pair of a head's channels. It reads `rope_parameters`, or the
+ * older `rope_theta` and `rope_scaling`.
+ */
 export function rotaryFrequencies(config: Config, headSize: number): number[] {
   const scaling = config.section('rope_scaling') ?? config.section('rope_parameters') ?? config;
   for (const section of [config, scaling]) section.only({ partial_rotary_factor: 1 });

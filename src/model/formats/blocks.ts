@@ -3,10 +3,15 @@ import { forEachRow, piecesOf } from '../weights/matrix.js';
 import { type LossyFormat, nearest } from './format.js';
 
 export const BLOCK = 32;
-/** The level, in size, at which to try a block's largest weight. In 4 bits, clipping it a little often pays. */
+/**
+ * The levels, in magnitude, to try for a block's largest weight. In 4 bits, clipping that weight a little often pays.
+ */
 const PEAK_LEVELS = { 8: [127], 4: [8, 7, 7.5, 8.4, 8.8, 9.3] };
 
-/** Fills `levels`, which run from −half to half − 1, with the least weighted error among the tries. Returns the scale. */
+/**
+ * Rounds the block that starts at `from` into `levels`, which run from −half to half − 1, and returns its scale. Of the
+ * peak levels that it tries, it takes the one with the least error, weighted by `importance`.
+ */
 function quantiseBlock(
   bits: 4 | 8,
   row: Float32Array,

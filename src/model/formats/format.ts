@@ -13,11 +13,11 @@ export type Codecs = Readonly<Record<string, Codec>>;
 export interface LossyFormat extends Codec {
   /** How many input channels share a scale. */
   readonly inputBlock: number;
-  /** A row of weights as the format holds it. */
+  /** Returns a row of weights with the rounding errors that this format would give it. */
   round(row: Float32Array, importance: Float32Array): Float32Array;
 }
 
-/** Quicker than Math.round, for magnitudes under 2¹⁰. */
+/** Rounds to the nearest integer. It is quicker than Math.round, and right for magnitudes under 2¹⁰. */
 export function nearest(value: number): number {
   return ((value + 1024.5) | 0) - 1024;
 }

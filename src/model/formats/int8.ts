@@ -6,7 +6,7 @@ import { type LossyFormat, nearest } from './format.js';
 /** AVX2 adds two neighbouring products in 16 bits, and saturates unless their weights sum to at most this. */
 const MAX_PAIR = 128;
 
-/** Returns the scale. */
+/** Rounds a row into `levels`, and returns its scale. */
 function quantise(row: Float32Array, levels: Int8Array): number {
   let [single, pair] = [0, 0];
   for (let i = 0; i < row.length; i++) {

@@ -1,12 +1,15 @@
 import { dot } from '../weights/matrix.js';
 import type { OutputHead } from './design.js';
 
-/** Each costs a product in JavaScript for every row that is drafted. */
+/** The most tokens that are kept. Each costs a dot product in JavaScript for every row that is drafted. */
 const MAX_TOKENS = 64;
 
-/** The latest tokens of one text that a reduced vocabulary lacks. Names and rare words tend to come again. */
+/**
+ * The latest tokens of one text that a head's reduced vocabulary lacks. They are scored beside that vocabulary, since
+ * names and rare words tend to come again.
+ */
 export class ContextTokens {
-  /** The latest comes last. */
+  /** Each kept token's row of the head, with the latest token last. */
   private readonly rows = new Map<number, { weights: Float32Array; bias: number }>();
   private scanned = 0;
 
@@ -15,7 +18,7 @@ export class ContextTokens {
     private readonly inHead: ReadonlySet<number>,
   ) {}
 
-  /** `tokens` may only grow. */
+  /** Takes in what the text has gained since the last call. `tokens` is the whole text, which may only grow. */
   update(tokens: readonly number[]): void {
     const fresh = tokens.slice(this.scanned).filter((token) => !this.inHead.has(token));
     this.scanned = tokens.length;
@@ -28,7 +31,7 @@ export class ContextTokens {
     }
   }
 
-  /** Writes their logits, from what the head read, and returns them. */
+  /** Writes the kept tokens' logits into `logits`, given the head's input `final`, and returns those tokens. */
   score(final: Float32Array, logits: Float32Array): number[] {
     for (const [token, { weights, bias }] of this.rows) logits[token] = dot(weights, final) + bias;
     return [...this.rows.keys()];

@@ -1,5 +1,5 @@
-// A speculator as the runtime sees it, whatever its kind: weights, a network for the target that makes features,
-// and a network for the drafter.
+// A speculator as the runtime sees it, whatever its kind. It has weights and two networks: the encoder, which runs in
+// the target and makes features, and the step, which runs in the drafter.
 
 import type { Matrix } from '../weights/matrix.js';
 import type { LinearWeights } from '../weights/projections.js';
@@ -11,9 +11,9 @@ export interface NamedWeights {
   readonly vectors: Record<string, Float32Array | undefined>;
 }
 
-/** Weights that are converted as they are, with no calibration. */
+/** The weights of a speculator, an early exit or an SPD track. They are converted as they are, with no calibration. */
 export interface SmallModel {
-  /** Changes when the weights do. */
+  /** A hash that changes when the weights do. */
   readonly fingerprint: string;
   parts(): NamedWeights;
   /** Whether this matrix's inputs may have outliers, which the quickest 8-bit format cannot take. */
@@ -21,37 +21,42 @@ export interface SmallModel {
 }
 
 export interface OutputHead {
-  /** The token of each row. */
+  /** The token that each row of the head scores. They may be only part of the target's vocabulary. */
   readonly tokens: Int32Array;
   linear(): LinearWeights;
-  /** For a head made of the target's rows, the row of any other token. */
+  /** Returns the row for any token of the target. Only a head that is made from the target's own rows has this. */
   rowOf?(token: number): { weights: Float32Array; bias: number };
 }
 
 export interface SpeculatorDesign {
-  /** The target's hidden states that the features are made from. With none they are made from its keys and values. */
+  /**
+   * The layers of the target whose incoming hidden states the features are made from. If there are none, the features
+   * are made from the target's keys and values.
+   */
   readonly states: readonly number[];
-  /** The drafter needs the features of this many of the latest positions. */
+  /** How many of the latest positions' features the drafter needs. */
   readonly reach: number;
-  /** The widths of the tensors that features come in. They fill the drafter's cache from its third tensor on. */
+  /** The width of each tensor of features. These tensors fill the drafter's cache from its third tensor on. */
   readonly features: readonly number[];
-  /** Of those, the last few are the target's own cache tensors of these numbers, and the rest the encoder's outputs. */
+  /** The numbers of the target's cache tensors that are copied as the last features. The encoder makes the others. */
   readonly copied: readonly number[];
-  /** The first is the drafter's self-attention. */
+  /** The drafter's attentions, of which the first is its self-attention. */
   readonly memories: readonly [AttentionCache, ...AttentionCache[]];
   /**
    * Whether a row reads the next position's token and a state: the features, or in a draft its parent's output.
    * Otherwise it reads only its own position's token.
    */
   readonly recurrent: boolean;
-  /** For a block drafter: the rows that its step adds after the root, to guess the later positions. It has no nodes. */
+  /**
+   * For a block drafter, how many mask rows its step adds after the root to guess later positions. It runs no nodes.
+   */
   readonly masks?: number | undefined;
   readonly embedding: Matrix;
   readonly head: OutputHead;
   parts(): NamedWeights;
-  /** From the target's tensors, a row for each position. */
+  /** Builds the encoder, from the target's tensors to the features. Both have a row for each position. */
   encode<Value>(blocks: Blocks<Value>, inputs: readonly Value[]): Value[];
-  /** From each row's embedding, to what the head reads for the drafting rows. */
+  /** Builds the step, from each row's token embedding to the head's input for the drafting rows. */
   step<Value>(blocks: Blocks<Value>, token: Value): Value;
 }
 
@@ -62,7 +67,7 @@ export const PORTS = {
   token: 'token',
   state: 'state',
   stateOut: 'state.out',
-  /** Which rows draft. The others only leave their keys and values. */
+  /** The indexes of the rows whose logits are wanted. The others only add their keys and values to the cache. */
   drafting: 'drafting',
   final: 'final',
   logits: 'logits',

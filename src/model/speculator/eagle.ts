@@ -23,15 +23,15 @@ interface Variant {
   /** The norms around the fusion, and the one before the head. */
   readonly norms: NamedWeights['vectors'];
   readonly clip?: number;
-  /** `token_path`, and `feedback` or a block drafter's `ahead`. */
+  /** The linear paths of our own speculators: `token_path`, and `feedback` or a block drafter's `ahead`. */
   readonly paths?: NamedWeights['matrices'];
   readonly masks?: number;
-  /** Whether the residual stream starts from the state's norm, and whether the next row gets the output's. */
+  /** Whether the residual stream starts from the normalised state, not the raw one. */
   readonly normedResidual?: boolean;
   readonly normedOutput?: boolean;
 }
 
-/** A block drafter's mask rows follow its anchor, which is the last row, and their states are made from that. */
+/** Adds a block drafter's mask rows after the last row, which is the anchor that their states are made from. */
 function withMasks<Value>(
   blocks: Blocks<Value>,
   token: Value,
@@ -106,7 +106,10 @@ function eagle({ tensors, target }: SpeculatorSources, variant: Variant): Specul
   };
 }
 
-/** With `masks` it is a block drafter (training/outrider_train/block.py), which has the same fusion and layer. */
+/**
+ * An EAGLE from `outrider train`. With `masks` it is a block drafter (training/outrider_train/block.py), which has the
+ * same fusion and layer.
+ */
 export function ownEagle(sources: SpeculatorSources, masks = 0): SpeculatorDesign {
   const { config, tensors, target } = sources;
   const [states, width, head] = [config.indexes('states') ?? [], target.architecture.hiddenSize, tiedHead(sources)];
@@ -132,7 +135,7 @@ export function ownBlock(sources: SpeculatorSources): SpeculatorDesign {
   return ownEagle(sources, size - 2);
 }
 
-/** A checkpoint that leaves out its head shares the target's rows. */
+/** The head of a published EAGLE-3. A checkpoint that leaves out its head shares the target's rows. */
 function publishedHead({ tensors, target }: SpeculatorSources, width: number): OutputHead {
   const { vocabSize } = target.architecture;
   const tokens = tensors.has('d2t')
@@ -153,7 +156,7 @@ function statesOf(config: Config, layers: number): number[] {
   return inputs ?? [2, layers >> 1, Math.max(0, layers - 3)];
 }
 
-/** It names no weights of its target's, so only the sizes can be checked. */
+/** An EAGLE-3 that another project trained. It does not identify its target's weights, so only sizes can be checked. */
 export function publishedEagle(sources: SpeculatorSources): SpeculatorDesign {
   const { config, tensors, target } = sources;
   const { hiddenSize, vocabSize, layers } = target.architecture;

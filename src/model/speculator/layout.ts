@@ -8,7 +8,7 @@ import { Config } from '../families/config.js';
 import { readJson } from '../files.js';
 
 export const SPECULATOR_FORMAT = 'outrider-speculator';
-/** Every earlier version must go on loading. */
+/** The version that `outrider train` writes. Every earlier version must go on loading. */
 export const SPECULATOR_VERSION = 1;
 
 export interface SpeculatorConfig {
@@ -16,7 +16,7 @@ export interface SpeculatorConfig {
   readonly config: Config;
 }
 
-/** Undefined if the folder holds something else. */
+/** Reads a speculator's config. Returns undefined if the folder does not hold a speculator. */
 export function readSpeculatorConfig({ name, folder }: ModelSource): SpeculatorConfig | undefined {
   const config = new Config(name, readJson(path.join(folder, CONFIG)) ?? {});
   if (config.get('format') === SPECULATOR_FORMAT) {
@@ -41,12 +41,12 @@ export function isSpeculator(source: ModelSource): boolean {
   return readSpeculatorConfig(source) !== undefined;
 }
 
-/** For one of our own, and a target with this `valuesIdentity`. */
+/** Whether a speculator from `outrider train` was trained for the target with this `valuesIdentity`. */
 export function isTrainedFor(config: Config | undefined, identity: string): boolean {
   return config?.section('target')?.get('identity') === identity;
 }
 
-/** The name of the model that one of our own was trained for. */
+/** The name of the model that a speculator from `outrider train` was trained for. */
 export function targetNameOf(config: Config): string {
   const name = config.section('target')?.get('name');
   return typeof name === 'string' ? name : 'another model';
@@ -64,13 +64,13 @@ export function ownConfig(source: ModelSource, target: Checkpoint): Config {
   );
 }
 
-/** How often its first guess was right on held-out text, if it says. */
+/** How often a speculator's first guess was right on held-out text, if its config says. */
 export function firstGuessOf(config: Config): number | undefined {
   const firstGuess = config.section('training')?.section('held_out')?.get('first_guess');
   return typeof firstGuess === 'number' ? firstGuess : undefined;
 }
 
-/** The identity of another speculator whose features are the same as its own, if it names one. */
+/** The identity of another speculator whose features this one shares, if its config names one. */
 export function sharedFeaturesOf(config: Config): string | undefined {
   const identity = config.get('features_of');
   return typeof identity === 'string' ? identity : undefined;

@@ -1,6 +1,7 @@
-// Mixture of Attentions (Zimmer et al., 2025). The target runs layer self-attention over its keys and values. The
-// drafter runs self-attention over the tokens, cross-attention into those features and, with TLI 1, the target's own
-// last layer. training/outrider_train/moa.py has the departures from the paper.
+// Mixture of Attentions (Zimmer et al., 2025). The target runs layer self-attention over its keys and values, to make
+// the features. The drafter runs self-attention over the tokens, cross-attention into those features and, with target
+// layer inference (TLI) of 1, the target's own last layer. training/outrider_train/moa.py lists the departures from the
+// paper.
 
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { kvWidth } from '../families/architecture.js';
@@ -29,7 +30,10 @@ function lastLayer(target: Checkpoint): NamedWeights {
   return parts;
 }
 
-/** The drafter's output stands for the layer's input standardised, and the head reads its output standardised. */
+/**
+ * The norms before and after the target's last layer. The drafter was trained to give that layer's input standardised,
+ * and the head reads the layer's output standardised.
+ */
 function aroundLastLayer(
   tensors: SpeculatorTensors,
   target: Checkpoint,

@@ -41,7 +41,9 @@ export function headOf(tokens: Int32Array, hiddenSize: number, rowOf: NonNullabl
   return { tokens, rowOf, linear };
 }
 
-/** The target's head, for its final state standardised and then multiplied by `balance`. */
+/**
+ * The target's head on a reduced vocabulary. Its input is the final state, standardised and multiplied by `balance`.
+ */
 export function tiedHead({ tensors, target }: SpeculatorSources): OutputHead & { readonly balance: Float32Array } {
   const { hiddenSize, vocabSize } = target.architecture;
   const [centre, balance, mean, spread] = ['head.centre', 'head.balance', 'scale.final.mean', 'scale.final.spread'].map(
@@ -57,7 +59,7 @@ export function tiedHead({ tensors, target }: SpeculatorSources): OutputHead & {
   return { ...headOf(tokens, hiddenSize, rowOf), balance };
 }
 
-/** The map with its outputs multiplied by a tied head's `balance`. */
+/** Returns the linear map with its outputs multiplied by a tied head's `balance`. */
 export function balanced({ matrix, bias }: LinearWeights, balance: Float32Array): LinearWeights {
   return {
     matrix: mapRows(matrix, (row, index) => row.set(row.map((value) => value * balance[index]!))),

@@ -12,7 +12,10 @@ export class ReducedLogits {
     this.logits = new Float32Array(vocabSize).fill(-Infinity);
   }
 
-  /** `addOthers` may write more logits, and returns their tokens. The result holds until the next call. */
+  /**
+   * Spreads one row of the head's logits. `addOthers` may write more logits, and returns their tokens. The next call
+   * overwrites the result.
+   */
   spread(own: Float32Array, addOthers: (logits: Float32Array) => readonly number[] = () => []): Float32Array {
     const { logits, tokens } = this;
     for (const token of this.others) logits[token] = -Infinity;

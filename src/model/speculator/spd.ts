@@ -1,5 +1,6 @@
-// Mirror-SD's drafter: parallel tracks that meet twice a pass, with lookahead streams. It reads tokens alone, so each
-// track is an ordinary small decoder to the runtime, and a shard of the whole. See training/outrider_train/spd.py.
+// Mirror-SD's own drafter, SPD (Kim et al., 2025). Its layers are parallel tracks that sum their outputs twice in a
+// pass, and its lookahead streams guess the tokens after the next. It reads only tokens, so the runtime treats each
+// track as an ordinary small decoder, and as one shard of the whole. See training/outrider_train/spd.py.
 import { OutriderError } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { ModelSource } from '../checkpoint/layout.js';
@@ -12,14 +13,17 @@ import { firstGuessOf, ownConfig } from './layout.js';
 import { balanced, ownAttention, tableOf, tiedHead } from './own.js';
 import { allOf, SpeculatorTensors } from './tensors.js';
 
-/** The caller closes it, and keeps the target's checkpoint open until then. */
+/** An SPD drafter's files. The caller closes it, and keeps the target's checkpoint open until then. */
 export class SpdCheckpoint {
   readonly tracks: number;
   readonly streams: number;
   readonly firstGuess: number | undefined;
   readonly fingerprint: string;
   readonly head: ReturnType<typeof tiedHead>;
-  /** Every track's. Its vocabulary is the target's once for the main stream, and once more for each lookahead stream. */
+  /**
+   * The shape and embedder that all tracks share. The vocabulary is the target's once for the main stream, and once
+   * more for each lookahead stream.
+   */
   readonly part: ModelPart;
   private readonly tensors: SpeculatorTensors;
 
@@ -64,7 +68,7 @@ export class SpdCheckpoint {
     }
   }
 
-  /** The first track has the head too. */
+  /** The weights of one track. The first track also has the norm and the bridge that lead to the head. */
   partsOf(track: number): NamedWeights {
     const { tensors, head } = this;
     const model = this.part.architecture;

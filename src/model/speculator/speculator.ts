@@ -13,7 +13,7 @@ import { moa } from './moa.js';
 import type { SpeculatorSources } from './own.js';
 import { allOf, SpeculatorTensors } from './tensors.js';
 
-/** By `kind`. */
+/** The speculators that `outrider train` makes, by the `kind` in their config.json. */
 const KINDS = new Map<unknown, (sources: SpeculatorSources) => SpeculatorDesign>([
   ['eagle', ownEagle],
   ['block', ownBlock],
@@ -38,11 +38,11 @@ function ownKind(
 /** A speculator that fits a target. The caller closes it, and keeps the target's checkpoint open until then. */
 export class Speculator implements SmallModel {
   readonly design: SpeculatorDesign;
-  /** The same on any machine that has the same files. */
+  /** A hash of the speculator's weights, which is the same on any machine that has the same files. */
   readonly identity: string;
-  /** That of the speculator whose features it reads: its own, unless it shares another's. */
+  /** The identity of the speculator whose features this one reads: its own, unless it shares another's. */
   readonly features: string;
-  /** How often its first guess was right on held-out text, if it says. */
+  /** How often its first guess was right on held-out text, if its config says. */
   readonly firstGuess: number | undefined;
   private readonly tensors: SpeculatorTensors;
   private readonly own: boolean;
@@ -77,12 +77,15 @@ export class Speculator implements SmallModel {
     return allOf(this.design.parts(), { matrices: { head: this.design.head.linear() } });
   }
 
-  /** Ours standardise what their own layers read. */
+  /**
+   * Whether a matrix's inputs may have outliers. Our speculators standardise the inputs of their own layers, but not
+   * those of the target's.
+   */
   meetsOutliers(matrix: string): boolean {
     return !this.own || matrix.startsWith('target.');
   }
 
-  /** From the target's states, or its keys and values, to the features. */
+  /** The network that makes features from the target's hidden states, or from its keys and values. */
   readonly encoder: NetworkDefinition = (blocks) => {
     const count = this.design.states.length || 2 * this.target.architecture.layers.length;
     const inputs = Array.from({ length: count }, (_, index) => blocks.input(PORTS.input(index)));
@@ -90,7 +93,7 @@ export class Speculator implements SmallModel {
       blocks.output(PORTS.feature(index), feature);
   };
 
-  /** One pass of the drafter. */
+  /** The network for one pass of the drafter. */
   readonly step: NetworkDefinition = (blocks) => {
     const final = this.design.step(blocks, blocks.input(PORTS.token));
     blocks.output(PORTS.final, final);

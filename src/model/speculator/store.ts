@@ -5,7 +5,7 @@ import { ensureFolder } from '../weights/store.js';
 import { type MatrixEntry, type StoredWeights, WeightWriter } from '../weights/weight-file.js';
 import type { NamedWeights } from './design.js';
 
-/** A small model's weights in `folder`, converted first if need be. They need no calibration. */
+/** Returns a small model's weights in `folder`, and converts them first if need be. They need no calibration. */
 export function ensureParts(
   folder: string,
   parts: () => NamedWeights,

@@ -18,7 +18,7 @@ export class SpeculatorTensors extends TensorFiles {
     return this.has(name) ? this.vector(name, length) : undefined;
   }
 
-  /** A matrix in 8 bits has a scale for each row beside it. */
+  /** Reads a linear module. A matrix that is stored in 8 bits has a scale for each row, in MODULE.weight_scale. */
   linear(module: string, rows: number, columns: number): LinearWeights {
     const scales = this.optional(`${module}.weight_scale`, rows);
     const stored = storedMatrix(this.tensor(`${module}.weight`, [rows, columns], scales && INTEGERS));
@@ -28,7 +28,7 @@ export class SpeculatorTensors extends TensorFiles {
     return { matrix: scales ? mapRows(stored, rescale) : stored, bias: this.optional(`${module}.bias`, rows) };
   }
 
-  /** Each must be a token of the target. With `offsets`, the tensor holds each token less its index. */
+  /** Reads a list of the target's token ids. With `offsets`, the tensor holds each id less its index. */
   tokens(name: string, vocabSize: number, offsets = false): Int32Array {
     const { shape, read } = this.tensor(name, undefined, INTEGERS);
     const tokens = Int32Array.from(read(0, shape[0] ?? 0), (value, index) => value + (offsets ? index : 0));
@@ -60,7 +60,7 @@ export class SpeculatorTensors extends TensorFiles {
     };
   }
 
-  /** What standardises an observation of training: x × gain + offset. */
+  /** The gain and offset that standardise a quantity, as x × gain + offset, from its mean and spread in training. */
   standardiser(observation: string, width: number): { gain: Float32Array; offset: Float32Array } {
     const gain = this.vector(`scale.${observation}.spread`, width).map((spread) => 1 / spread);
     return { gain, offset: this.vector(`scale.${observation}.mean`, width).map((mean, i) => -mean * gain[i]!) };

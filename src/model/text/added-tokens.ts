@@ -6,12 +6,12 @@ export interface AddedToken {
   readonly id: number;
   readonly content: string;
   readonly special: boolean;
-  /** Whether it is looked for after the text has been normalised. */
+  /** Whether the token is looked for after the text has been normalised. */
   readonly normalized: boolean;
-  /** Whether it takes the white space before it, and after it. */
+  /** Whether the token swallows the white space before it. `rstrip` says the same of the space after it. */
   readonly lstrip: boolean;
   readonly rstrip: boolean;
-  /** Whether it counts only between the edges of words. */
+  /** Whether the token counts only as a whole word. */
   readonly single_word: boolean;
 }
 
@@ -24,7 +24,7 @@ const WORD_CHARACTER = '[\\p{Alphabetic}\\p{M}\\p{Nd}\\p{Pc}]';
 const SPACE = /\p{White_Space}/u;
 
 const literal = (text: string) => text.replace(/[$()*+./?[\\\]^{|}]/g, '\\$&');
-/** With no alternatives it matches nothing. */
+/** A pattern that matches any of the alternatives, or nothing if there are none. */
 const anyOf = (alternatives: readonly string[]) => alternatives.join('|') || '[]';
 
 /** Cuts a text at the given tokens. Where several start at one place, the longest wins. */
@@ -42,7 +42,7 @@ export class TokenSplitter {
     this.pattern = new RegExp(anyOf(alternatives), 'gu');
   }
 
-  /** Gives each token's id, and the stretches of text between them. */
+  /** Yields each added token's id, and the stretches of text between them. */
   *split(text: string): Generator<number | string> {
     let end = 0;
     for (const { 0: content, index } of text.matchAll(this.pattern)) {
@@ -61,7 +61,7 @@ export class TokenSplitter {
 /** Keeps control tokens' names as text on their way through a chat template. */
 export class ControlTokenGuard {
   private readonly names: readonly string[];
-  /** Matches where a name starts, and captures nothing, so that overlapping names are all found. */
+  /** Matches the first character of a name by looking ahead, so that overlapping names are all found. */
   private readonly starts: RegExp;
 
   constructor(tokens: readonly AddedToken[]) {
@@ -69,7 +69,10 @@ export class ControlTokenGuard {
     this.starts = new RegExp(`(?=${anyOf(this.names.map(literal))}).`, 'gsu');
   }
 
-  /** A name that is only begun at the text's end is guarded too, since the next message could finish it. */
+  /**
+   * Puts GUARD inside each control token's name. A name that is only begun at the text's end is guarded too, since the
+   * next message could finish it.
+   */
   protect(text: string): string {
     const guarded = text.toWellFormed().replaceAll(GUARD, '\uFFFD').replace(this.starts, `$&${GUARD}`);
     const trimmed = guarded.trimEnd();

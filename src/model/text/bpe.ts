@@ -4,7 +4,7 @@
 /** The `model` of a tokenizer.json whose type is BPE. */
 export interface BpeDefinition {
   readonly vocab: Readonly<Record<string, number>>;
-  /** Best first. Older files have each pair as one string, with a space between its halves. */
+  /** The merges, best first. Older files have each pair as one string, with a space between its halves. */
   readonly merges: readonly (string | readonly [string, string])[];
   readonly unk_token?: string | null;
   readonly fuse_unk?: boolean;
@@ -57,7 +57,7 @@ class Word {
   readonly ids: Int32Array;
   readonly previous: Int32Array;
   readonly next: Int32Array;
-  /** Each merge takes one entry out and puts at most two in. */
+  /** The candidate merges. Each merge takes one out and puts at most two in, so twice the symbols is room enough. */
   readonly queue: MinHeap;
 
   constructor(symbols: number) {
@@ -117,7 +117,10 @@ export class Bpe {
     for (let at = 0; at < length; at = word.next[at]!) output.push(word.ids[at]!);
   }
 
-  /** Writes a token for each character, and returns how many there are. With no token for it at all, one is dropped. */
+  /**
+   * Writes each character's token or byte tokens into `ids`, and returns their count. A character with no token is
+   * dropped.
+   */
   private spell(text: string, ids: Int32Array): number {
     let length = 0;
     let afterUnknown = false;

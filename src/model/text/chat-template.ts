@@ -9,7 +9,7 @@ import type { TokenizerFiles } from './tokenizer-files.js';
 export interface ChatMessage {
   readonly role: string;
   readonly content: string;
-  /** Who is speaking. Few templates show it. */
+  /** The speaker's name. Few templates show it. */
   readonly name?: string;
 }
 
@@ -35,7 +35,7 @@ export class ChatTemplate {
     return typeof this.text === 'string';
   }
 
-  /** The conversation, up to where the assistant's answer starts. */
+  /** Renders the conversation, up to where the assistant's answer starts. */
   render(messages: readonly ChatMessage[]): string {
     const { name } = this.source;
     if (typeof this.text !== 'string') {

@@ -1,5 +1,6 @@
 // Cuts text into the words that a tokenizer's model encodes one by one. The stages that language models use are written
-// here, since the library's differ from Python's on digits and spaces outside ASCII, and hold every word at once.
+// here, since those of @huggingface/tokenizers differ from Python's on digits and spaces outside ASCII, and hold every
+// word in memory at once.
 import * as library from '@huggingface/tokenizers';
 import type { Json } from '../files.js';
 import { toByteLevel } from './token-bytes.js';
@@ -8,13 +9,16 @@ import { toByteLevel } from './token-bytes.js';
 export type PreTokenizer = (text: string, atStart: boolean, emit: (word: string) => void) => void;
 
 const SPACE = '\\p{White_Space}';
-/** GPT-2's rule. JavaScript's \s is not Unicode's white space, so the property is named. */
+/** GPT-2's pattern for a word. JavaScript's \s is not Unicode's white space, so the property is named. */
 const GPT2_WORD = new RegExp(
   `'(?:[stmd]|re|ve|ll)| ?\\p{L}+| ?\\p{N}+| ?[^${SPACE}\\p{L}\\p{N}]+|${SPACE}+(?![^${SPACE}])|${SPACE}+`,
   'gu',
 );
 
-/** For each way to split: whether a stretch joins the word before it, given which of the two the pattern matched. */
+/**
+ * For each `behavior` of a split: whether a stretch joins the word before it, given which of the two the pattern
+ * matched.
+ */
 const JOINS: Record<string, (matched: boolean, afterMatch: boolean) => boolean> = {
   Isolated: () => false,
   Removed: () => false,
@@ -23,7 +27,7 @@ const JOINS: Record<string, (matched: boolean, afterMatch: boolean) => boolean> 
   MergedWithNext: (matched, afterMatch) => !matched && afterMatch,
 };
 
-/** `pattern` must be global. With `invert`, what it does not match counts as the matches. */
+/** Splits text at a pattern, which must be global. With `invert`, what it does not match counts as the matches. */
 function splitter(pattern: RegExp, behaviour = 'Isolated', invert = false): PreTokenizer {
   const joins = JOINS[behaviour];
   if (!joins) throw new Error(`it splits text in an unknown way, ${behaviour}`);
@@ -72,7 +76,7 @@ function metaspace(definition: Json): PreTokenizer {
   };
 }
 
-/** The library translates Python's regular expressions into JavaScript's. */
+/** Compiles a tokenizer.json's pattern. The library translates Python's regular expressions into JavaScript's. */
 function patternOf(pattern: unknown): RegExp {
   const { SplitPreTokenizer } = library as unknown as { SplitPreTokenizer: new (config: Json) => { pattern: RegExp } };
   return new SplitPreTokenizer({ pattern, invert: true }).pattern;
@@ -88,7 +92,7 @@ function chain(first: PreTokenizer, second: PreTokenizer): PreTokenizer {
   };
 }
 
-/** From the `pre_tokenizer` of a tokenizer.json. Undefined if it has a stage that only the library knows. */
+/** Builds the `pre_tokenizer` of a tokenizer.json. Returns undefined if it has a stage that only the library knows. */
 export function preTokenizerOf(definition: Json | null | undefined): PreTokenizer | undefined {
   switch (definition?.type) {
     case undefined:

@@ -35,12 +35,12 @@ function sentencePiece(token: string): Buffer {
   return byte ? Buffer.from(byte, 'hex') : Buffer.from(token.replaceAll('▁', ' '));
 }
 
-/** `definition` is in the form of tokenizer.json. */
+/** Returns the function that gives a token's bytes, for a tokenizer.json. */
 export function spellingOf(definition: Json): (token: string) => Buffer {
   return JSON.stringify(definition.decoder ?? null).includes('"ByteLevel"') ? byteLevel : sentencePiece;
 }
 
-/** A token that is only part of a character is named by its bytes. */
+/** A token's text, or `bytes:\x…` if the token is only part of a character. */
 export function tokenName(bytes: Buffer): string {
   return isUtf8(bytes) ? bytes.toString() : `bytes:${bytes.toString('hex').replace(/../g, '\\x$&')}`;
 }

@@ -5,10 +5,12 @@ import { type AddedToken, TokenSplitter, withoutGuards } from './added-tokens.js
 import { Bpe, type BpeDefinition } from './bpe.js';
 import { type PreTokenizer, preTokenizerOf } from './pre-tokenizer.js';
 
-/** Unicode normalisation takes time with the square of a run of combining marks. No language needs over 30. */
+/**
+ * The longest run of combining marks allowed. Normalising a run takes quadratic time, and no language needs over 30.
+ */
 const MAX_COMBINING_MARKS = 256;
 
-/** The library's own stages, for what is not written here. */
+/** The stages of @huggingface/tokenizers, which are used for whatever is not written here. */
 export interface LibraryStages {
   readonly added_tokens: readonly AddedToken[];
   readonly normalizer: ((text: string) => string) | null;
@@ -64,7 +66,7 @@ export class TokenEncoder {
       });
   }
 
-  /** The text's own tokens, with none added at its ends. If `guarded`, it has been through a `ControlTokenGuard`. */
+  /** Encodes a text, and adds no tokens at its ends. If `guarded`, the text has been through a `ControlTokenGuard`. */
   encode(text: string, guarded = false): number[] {
     if (this.reordersMarks) checkMarks(text);
     const output: number[] = [];

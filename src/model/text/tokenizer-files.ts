@@ -5,12 +5,12 @@ import * as layout from '../checkpoint/layout.js';
 import { isJsonObject, type Json, readJson, readText } from '../files.js';
 
 export interface TokenizerFiles {
-  /** In the form of tokenizer.json. */
+  /** The tokenizer, in the form of tokenizer.json. */
   readonly definition: Json;
   readonly config: Json;
-  /** Such as `bos_token`, as text. */
+  /** The special tokens that the config names, as text, by fields such as `bos_token`. */
   readonly specialTokens: Record<string, string>;
-  /** Those, and the ones that the tokenizer's class has when its config does not mention them. */
+  /** `specialTokens`, and those that the tokenizer's class has by default where the config does not mention them. */
   readonly namedTokens: Record<string, string>;
   /** The token that opens a plain prompt if the definition's post-processor adds none. */
   readonly startToken: string | undefined;
@@ -27,7 +27,7 @@ const CLASS_TOKENS: [kind: RegExp, tokens: Record<string, string>][] = [
   [/^(llama|mistral)/i, { bos_token: '<s>', eos_token: '</s>', unk_token: '<unk>' }],
 ];
 
-/** A class's token counts only if the config is silent about it and the tokenizer has it. */
+/** The default special tokens of a class. One counts only if the config is silent about it and the tokenizer has it. */
 function classTokens(kind: string, config: Json, { added_tokens: added }: Json): Record<string, string> {
   const tokens = Object.entries(CLASS_TOKENS.find(([pattern]) => pattern.test(kind))?.[1] ?? {});
   const exists = (content: string) => Array.isArray(added) && added.some((token) => token?.content === content);

@@ -9,7 +9,7 @@ import { spellingOf } from './token-bytes.js';
 import { isPlainBpe, type LibraryStages, TokenEncoder } from './token-encoder.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.js';
 
-/** What we use of the library, whose own declarations do not resolve under Node's module rules. */
+/** What we use of @huggingface/tokenizers, whose own declarations do not resolve under Node's module rules. */
 interface Backend extends LibraryStages {
   readonly model: LibraryStages['model'] & { readonly vocab: readonly (string | undefined)[] };
   readonly post_processor: ((tokens: string[], pair: null, addSpecialTokens: true) => { tokens: string[] }) | null;
@@ -19,13 +19,13 @@ interface Backend extends LibraryStages {
 
 /** How a server has been told to read conversations. */
 export interface ChatSettings {
-  /** Takes the place of the checkpoint's own template. */
+  /** A Jinja template to use in place of the checkpoint's own. */
   readonly chatTemplate?: string | undefined;
   /** Whether a control token's name in a message becomes that token. By default it stays text. */
   readonly parseControlTokens?: boolean | undefined;
 }
 
-/** The library need not index merges that our own BPE applies. */
+/** Opens the library's tokenizer. It is given no merges if our own BPE applies them, which spares it indexing them. */
 function openLibrary({ definition, config }: TokenizerFiles): Backend {
   const model = definition.model as Json | undefined;
   const lighter = isPlainBpe(model) && { model: { ...model, type: 'BPE', merges: [] } };
@@ -47,7 +47,7 @@ function framingOf(backend: Backend, { startToken }: TokenizerFiles): { before: 
 export class Tokenizer {
   readonly chatTemplate: ChatTemplate;
   readonly endTokens: readonly number[];
-  /** No token stands for more characters than this. */
+  /** The most characters that any token stands for. */
   readonly longestToken: number;
   private readonly backend: Backend;
   private readonly encoder: TokenEncoder;
@@ -81,24 +81,26 @@ export class Tokenizer {
     this.endTokens = [...new Set(ends.filter((id) => typeof id === 'number'))];
   }
 
-  /** Of what each id means, added tokens aside. Corpora name their tokenizer by it, so it must never change. */
+  /** A hash of what each id means, added tokens aside. Corpora name their tokenizer by it, so it must never change. */
   get identity(): string {
     const ordinary = [...this.backend.model.vocab.entries()].filter(([id, token]) => token && !this.added.has(id));
     return digest(JSON.stringify(ordinary));
   }
 
-  /** A prompt as typed, or a conversation up to where the answer starts. */
+  /** Encodes a prompt as typed, or a conversation up to where the answer starts. */
   encodeInput({ prompt, messages = [] }: { prompt?: string; messages?: readonly ChatMessage[] }): number[] {
     return prompt === undefined ? this.encodeChat(this.renderChat(messages)) : this.encode(prompt);
   }
 
-  /** A control token's name in the text becomes that token. `addSpecialTokens` adds any start token. */
+  /**
+   * Encodes a plain text, in which a control token's name becomes that token. `addSpecialTokens` adds any start token.
+   */
   encode(text: string, addSpecialTokens = true): number[] {
     const tokens = this.encoder.encode(text.toWellFormed());
     return addSpecialTokens ? this.framing.before.concat(tokens, this.framing.after) : tokens;
   }
 
-  /** A conversation as text for `encodeChat`, in which only the template's own control tokens will be found. */
+  /** Renders a conversation for `encodeChat`, which will find only the template's own control tokens in it. */
   renderChat(messages: readonly ChatMessage[]): string {
     const protect = (text: string) => this.guard.protect(text);
     const turns = messages.map(({ role, content, name }) => ({
@@ -114,20 +116,20 @@ export class Tokenizer {
     return this.encoder.encode(rendered.toWellFormed(), true);
   }
 
-  /** Special tokens, and ids that only pad the model's vocabulary, give no text. */
+  /** Decodes tokens. Special tokens, and ids that only pad the model's vocabulary, give no text. */
   decode(tokens: readonly number[]): string {
     const known = tokens.filter((token) => this.backend.model.vocab[token] !== undefined);
     if (known.length === 0) return '';
     return this.backend.decode(known, { skip_special_tokens: true, clean_up_tokenization_spaces: false });
   }
 
-  /** What one token stands for, which may be part of a character. A special token gives its name. */
+  /** The bytes that one token stands for, which may be part of a character. A special token gives its name. */
   bytesOf(token: number): Buffer {
     const text = this.backend.model.vocab[token] ?? '';
     return this.added.has(token) ? Buffer.from(text) : this.spell(text);
   }
 
-  /** Whether each id means the same in both. Tokens that only one of them has added do not count. */
+  /** Whether each id means the same in both tokenizers. Tokens that only one of them has added do not count. */
   matches(other: Tokenizer): boolean {
     const within = (a: Backend, b: Backend) => {
       const added = a.get_added_tokens_decoder();

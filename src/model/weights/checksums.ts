@@ -33,14 +33,17 @@ function crcOf(file: string, length: number): number {
 
 const recordOf = (file: string, { whole }: Checksums): CheckRecord => new CheckRecord(file, `${file}.checked`, whole);
 
-/** The checksums of a file that has just been written. This counts as its first full check. */
+/** Computes the checksums of a file that has just been written. This counts as its first full check. */
 export function takeChecksums(file: string): Checksums {
   const checksums = { whole: crcOf(file, STRIDE_BYTES), sample: crcOf(file, SAMPLE_BYTES) };
   recordOf(file, checksums).save();
   return checksums;
 }
 
-/** Reads the whole file if it is small or has been touched since its last full check, and otherwise only the sample. */
+/**
+ * Checks a file. It reads all of one that is small or has been touched since its last full check, and otherwise the
+ * sample.
+ */
 export function matchesChecksums(file: string, checksums: Checksums): boolean {
   if (fs.statSync(file).size <= SMALL_FILE_BYTES) return crcOf(file, STRIDE_BYTES) === checksums.whole;
   if (crcOf(file, SAMPLE_BYTES) !== checksums.sample) return false;

@@ -7,7 +7,7 @@ import { type LinearWeights, type Projection, projectionsOf } from './projection
 import type { Smoothing } from './smoothing.js';
 import { type MatrixEntry, type StoredWeights, WeightWriter } from './weight-file.js';
 
-/** Whose weights are being written, and in which formats they may be. Every engine has one called f32. */
+/** The engine that weights are written for, and the formats that it reads. Every engine has one called f32. */
 export interface Encoding {
   readonly engine: EngineName;
   readonly codecs: Codecs;
@@ -18,14 +18,17 @@ export interface MatrixStorage {
   readonly smoothing?: Smoothing;
 }
 
-/** How to store a model. */
+/** How to store a model: `treatmentOf` chooses the format and the smoothing of each projection. */
 export interface ConversionRecipe extends Encoding {
   treatmentOf(projection: Projection): MatrixStorage;
   /** Whether the mean of the head's rows is stored apart from them. */
   readonly centresHead: boolean;
 }
 
-/** What a shard has of a projection; by default all of it. */
+/**
+ * The rows and columns of a projection that one shard has, by default all of them. If `unbiased`, it leaves out the
+ * bias.
+ */
 interface Slice {
   readonly rows?: Int32Array;
   readonly columns?: Int32Array;
@@ -114,7 +117,7 @@ export async function convert(
           select?.(name, matrix) ?? {},
         ),
       );
-      // Lets the lock's timer run.
+      // Yield, so that the timer which keeps the folder's lock fresh can run.
       await setImmediate();
     }
     for (const [layer, { headNorms = [] }] of layers.entries()) {

@@ -6,7 +6,7 @@ import { digest, writeAtomically } from '../files.js';
 
 const nameOf = (graph: Uint8Array): string => `graph-${digest(graph)}.onnx`;
 
-/** Returns the file that holds exactly this graph. */
+/** Saves a graph unless it is there already, and returns its file. */
 export function saveGraph(folder: string, graph: Uint8Array): string {
   const file = path.join(folder, nameOf(graph));
   if (!fs.existsSync(file) || !fs.readFileSync(file).equals(graph)) writeAtomically(file, graph, MOVE_CACHE);

@@ -9,11 +9,11 @@ import { matchesChecksums } from './checksums.js';
 import { damagedGraphs } from './graph-file.js';
 import { MANIFEST_FILE, type Manifest, type StoredWeights, WEIGHTS_FILE, WEIGHTS_VERSIONS } from './weight-file.js';
 
-/** Both fields are absent if the entry has never been made. */
+/** The state of one entry of the cache. Both fields are absent if the entry has never been made. */
 export interface CacheEntryCheck {
-  /** Present if the weights can be used. */
+  /** The weights, if they can be used. */
   readonly weights?: StoredWeights;
-  /** Why they cannot, as a clause that starts with a path. */
+  /** Why the weights cannot be used, as a clause that starts with a path. */
   readonly fault?: string;
 }
 

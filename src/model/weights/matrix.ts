@@ -2,11 +2,14 @@ import type { StoredTensor } from '../checkpoint/safetensors.js';
 
 const PIECE_VALUES = 2 ** 20;
 
-/** Outputs by inputs, read some rows at a time so that a large one is never in memory whole. */
+/**
+ * A matrix with a row for each output and a column for each input. It is read some rows at a time, so that a large one
+ * is never in memory whole.
+ */
 export interface Matrix {
   readonly rows: number;
   readonly columns: number;
-  /** A copy, which the caller may change. */
+  /** Returns a copy of `count` rows, starting at row `from`. The caller may change it. */
   read(from: number, count: number): Float32Array;
 }
 
@@ -15,7 +18,10 @@ export function storedMatrix(tensor: StoredTensor): Matrix {
   return { rows, columns, read: (from, count) => tensor.read(from * columns, count * columns) };
 }
 
-/** For a tensor stored inputs by outputs. It is held whole from the first read until the matrix is dropped. */
+/**
+ * The matrix of a tensor that is stored inputs by outputs. It is in memory whole from the first read until it is
+ * dropped.
+ */
 export function transposedMatrix(tensor: StoredTensor): Matrix {
   const [columns, rows] = tensor.shape as [number, number];
   let stored: Float32Array | undefined;
@@ -49,7 +55,7 @@ export function sliceRows(matrix: Matrix, start: number, rows: number): Matrix {
   return { rows, columns: matrix.columns, read: (from, count) => matrix.read(start + from, count) };
 }
 
-/** A row for each of `keys`. */
+/** A matrix with one row for each of `keys`. */
 export function pickRows(keys: Int32Array, columns: number, rowOf: (key: number) => Float32Array): Matrix {
   const read = (from: number, count: number) => {
     const result = new Float32Array(count * columns);
@@ -96,7 +102,7 @@ export function forEachRow(
   }
 }
 
-/** `change` edits each row in place as it is read. */
+/** A view of a matrix in which `change` edits each row in place as it is read. */
 export function mapRows(matrix: Matrix, change: (row: Float32Array, index: number) => void): Matrix {
   const read = (from: number, count: number) => {
     const values = matrix.read(from, count);
@@ -106,7 +112,9 @@ export function mapRows(matrix: Matrix, change: (row: Float32Array, index: numbe
   return { ...matrix, read };
 }
 
-/** The whole matrix, a few megabytes at a time. Every piece but the last has a multiple of `rowMultiple` rows. */
+/**
+ * Yields the whole matrix, a few megabytes at a time. Every piece but the last has a multiple of `rowMultiple` rows.
+ */
 export function* piecesOf(matrix: Matrix, rowMultiple = 1): Generator<{ from: number; values: Float32Array }> {
   const step = Math.ceil(PIECE_VALUES / matrix.columns / rowMultiple) * rowMultiple;
   for (let from = 0; from < matrix.rows; from += step) {

@@ -1,4 +1,5 @@
-// A checkpoint's tensors, regrouped into the matrices that a pass multiplies by.
+// Regroups a checkpoint's tensors into projections, the matrices that a pass multiplies by. Layer N has N.qkv, N.out,
+// N.up and N.down, and the last projection is `head`.
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { type Architecture, groupSize, kvWidth } from '../families/architecture.js';
 import {
@@ -19,9 +20,9 @@ export interface LinearWeights {
 
 export interface Projection extends LinearWeights {
   readonly name: string;
-  /** The norm that feeds it, if one does. It feeds nothing else. */
+  /** The norm before the projection, if there is one. Nothing else reads that norm's output. */
   readonly norm?: { readonly gain: Float32Array; readonly offset: Float32Array | undefined };
-  /** A row that was taken from every row, to be added back in f32. */
+  /** The mean row, if it has been subtracted from every row. The engine adds its product back in f32. */
   readonly mean?: Float32Array;
 }
 
@@ -48,7 +49,7 @@ export function normOf(checkpoint: Checkpoint, module: string): NonNullable<Proj
   return { gain: checkpoint.vector(`${module}.weight`, hiddenSize), offset };
 }
 
-/** `starts` gives the order of the query heads. */
+/** Yields one layer's four projections. `starts` gives the order of the query heads. */
 export function* layerProjections(
   checkpoint: Checkpoint,
   index: number,
@@ -89,7 +90,9 @@ function headOf(checkpoint: Checkpoint): Projection {
   return { name: 'head', matrix, bias: undefined, norm: normOf(checkpoint, finalNorm) };
 }
 
-/** GPT-2's logits sit near −100. Without that common part they round far better. */
+/**
+ * Subtracts the mean row from a head. GPT-2's logits sit near −100, and without that common part they round far better.
+ */
 function centred(head: Projection): Projection {
   const stored = head.matrix;
   const { rows: vocabSize, columns: hiddenSize } = stored;

@@ -1,9 +1,11 @@
-// About how much of the disk converted weights take, known before any are read.
+// Estimates the disk space that converted weights take, before any are read.
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { WeightSelection } from './convert.js';
 import { projectionsOf } from './projections.js';
 
-/** For the formats of both engines, with the scales of those that have one for every 32 weights. */
+/**
+ * The bytes for one weight in each format of both engines, counting the scales of those with one for every 32 weights.
+ */
 const BYTES_PER_WEIGHT: Record<string, number> = {
   f32: 4,
   f16: 2,

@@ -9,14 +9,16 @@ const STRENGTHS = [0.25, 0.4, 0.55, 0.7, 0.85];
 const SAMPLED_RUNS = 8;
 const RUN_ROWS = 8;
 const BALANCED_ROWS = 128;
-/** With no norm to fold it into, smoothing costs a node, and must cut the error to this share. */
+/** With no norm to fold it into, smoothing costs a node in the graph, so it must cut the error to this share. */
 const WORTH_A_NODE = 0.7;
 
-/** The projection is to see (x − shift) / scale. */
+/**
+ * A change of a projection's input x to (x − shift) / scale, channel by channel. The weights are changed to undo it.
+ */
 export interface Smoothing {
   readonly shift: Float32Array | undefined;
   readonly scale: Float32Array | undefined;
-  /** The mean square of each channel of that, for a format that weighs its errors. */
+  /** The mean square of each channel of the changed input, for a format that weighs its errors. */
   readonly importance?: Float32Array;
 }
 
@@ -35,7 +37,7 @@ function columnMeans(rows: readonly Float32Array[], power: 1 | 2): Float32Array 
   return means;
 }
 
-/** Mean squares, raised a little so that a channel that was silent in the sample still counts. */
+/** Each channel's mean square, raised a little so that a channel that was silent in the sample still counts. */
 function powers(rows: readonly Float32Array[]): Float32Array {
   const squares = columnMeans(rows, 2);
   const floor = 0.2 * squares.toSorted()[squares.length >> 1]! + 1e-6 * largestMagnitude(squares) + 1e-20;
@@ -75,13 +77,19 @@ function roundingError(
   return error;
 }
 
-/** Each row gets scales of its own when it is rounded, so one huge row must not speak for all. */
+/**
+ * Scales a row to length 1. Each row gets scales of its own when it is rounded, so one huge row must not outweigh the
+ * rest.
+ */
 function toUnitLength(row: Float32Array): Float32Array {
   const size = Math.sqrt(dot(row, row)) || 1;
   return row.map((value) => value / size);
 }
 
-/** A norm with an offset can take the channels' means out for nothing. `inputs` are the activations without them. */
+/**
+ * Takes each channel's mean out of the activations, if the projection's norm has an offset that can do so at no cost.
+ * The rows of `inputs` have length 1.
+ */
 function centredInputs(
   { norm }: Projection,
   activations: readonly Float32Array[],
@@ -92,8 +100,9 @@ function centredInputs(
 }
 
 /**
- * For the native formats, which spread a block's rounding error evenly over its channels. The error of a product is then
- * in proportion to the lengths of its two sides, and is least when each channel is equally large on both.
+ * Fits smoothing for the native formats, which spread a block's rounding error evenly over its channels. The error of a
+ * product is then in proportion to the lengths of its two sides, and is least when each channel is equally large on
+ * both.
  */
 export function balancingSmoothing(projection: Projection, activations: readonly Float32Array[]): Smoothing {
   const { matrix } = projection;
@@ -106,8 +115,8 @@ export function balancingSmoothing(projection: Projection, activations: readonly
 }
 
 /**
- * For ONNX Runtime's formats. There smoothing mends some models and harms others, so each projection takes the strength,
- * or none, that measures best.
+ * Fits smoothing for ONNX Runtime's formats. There it mends some models and harms others, so each projection takes the
+ * strength, or none, that measures best.
  */
 export function chooseSmoothing(
   projection: Projection,

@@ -20,7 +20,7 @@ function isRunning(pid: number): boolean {
   }
 }
 
-/** A new folder to build in, beside `folder`. Those that killed processes on this host left behind are removed. */
+/** Makes a folder to build in, beside `folder`, and removes any that killed processes on this host left behind. */
 function scratchFolder(folder: string): string {
   const [parent, prefix] = [path.dirname(folder), `partial-${os.hostname()}-`];
   for (const name of fs.readdirSync(parent)) {
@@ -40,10 +40,10 @@ export async function withScratchFolder<T>(folder: string, use: (scratch: string
 
 /** How to make one entry of the cache. */
 export interface EntryBuilder {
-  /** The checkpoint that it is made from, if it is a language model's. */
+  /** The checkpoint that the entry is made from, if it is a language model's. */
   readonly source?: ModelSource;
   readonly reporter: Reporter;
-  /** About how much of the disk it takes while it is made. */
+  /** Estimates the most disk space that making the entry takes. */
   bytes(): number;
   /** Writes the weights into an empty folder. */
   write(scratch: string): Promise<unknown>;
@@ -80,7 +80,7 @@ async function buildEntry(folder: string, { source, reporter, bytes, write }: En
   throw new OutriderError('DATA_LOSS', `${built.fault ?? `${folder} is gone`}, just after it was made; ${MOVE_CACHE}`);
 }
 
-/** The weights in `folder`, which are made first if they are missing or damaged. */
+/** Returns the weights in `folder`, and makes them first if they are missing or damaged. */
 export async function ensureFolder(folder: string, builder: EntryBuilder): Promise<StoredWeights> {
   const { weights, fault } = inspectWeights(folder);
   if (weights) {

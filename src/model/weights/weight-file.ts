@@ -32,14 +32,14 @@ export interface MatrixEntry {
 }
 
 export interface Manifest {
-  /** Absent means ONNX Runtime. */
+  /** The engine that the weights are for. If it is absent, they are for ONNX Runtime. */
   readonly engine?: EngineName;
   readonly version: number;
   readonly bytes: number;
   readonly tensors: Readonly<Record<string, TensorEntry>>;
-  /** By projection. */
+  /** The format and shape of each matrix, by its projection's name. */
   readonly matrices: Readonly<Record<string, MatrixEntry>>;
-  /** The checksums of the weights, and the checksum of the manifest's other fields. The first release wrote neither. */
+  /** The checksums of the weights. `checksum` covers the manifest's other fields. The first release wrote neither. */
   readonly checksums?: Checksums;
   readonly checksum?: string;
 }

@@ -16,19 +16,19 @@ export const PANEL_OUTPUTS = 32;
 
 /** The number of a mapped file or of a page. JavaScript never sees the memory. */
 export type Region = number;
-/** Four numbers: the code of f32 or f16, the layers, the key heads, and the size of a head. */
+/** The shape of a page, as four numbers: the code of f32 or f16, the layers, the key heads, and the size of a head. */
 export type PageShape = Int32Array;
-/** Two numbers for each place: a page, and one of its 32 slots. */
+/** Slots of a paged cache, as two numbers each: a page's region, and one of its 32 slots. */
 export type Places = Int32Array;
 
 export interface Kernels extends LogitScans {
-  /** The caller releases both kinds of region. */
+  /** Maps a file for reading. The caller releases the region, as it does one from `allocate`. */
   mapFile(path: string): Region;
   allocate(bytes: number): Region;
   release(region: Region): void;
 
   matrixBytes(format: number, outputs: number, inputs: number): number;
-  /** `weights` has a row for each output. */
+  /** Packs a matrix into `packed`, in this format. `weights` has a row for each output. */
   pack(format: number, outputs: number, inputs: number, weights: Float32Array, packed: Uint8Array): void;
   /** output = x · matrixᵀ + bias, for the packed matrix that starts at `offset`. */
   multiply(
@@ -44,13 +44,13 @@ export interface Kernels extends LogitScans {
   /** Reads the memory on all threads, as fast as it can be read, and returns a checksum. */
   readThrough(memory: Region | Uint8Array): number;
 
-  /** `values` is as long as `sum`, or is one row that is added to each of its rows. */
+  /** Adds `values` to `sum`. `values` is as long as `sum`, or is one row that is added to each of its rows. */
   add(sum: Float32Array, values: Float32Array): void;
   /** Adds one constant to each row. */
   addToRows(sum: Float32Array, constants: Float32Array): void;
   /** Multiplies each row by the factors. */
   scale(values: Float32Array, factors: Float32Array): void;
-  /** Layer norm if it `centres`, and otherwise RMS norm. */
+  /** Normalises each row: layer norm if `centres`, and otherwise RMS norm. */
   normalise(
     x: Float32Array,
     gain: Float32Array,
@@ -68,21 +68,28 @@ export interface Kernels extends LogitScans {
     gain: Float32Array,
     epsilon: number,
   ): void;
-  /** `width` is the output's. If `gated`, a row of `x` is a gate and then what it gates. */
+  /**
+   * Applies an activation. `width` is the output's. If `gated`, a row of `x` is twice as wide, and its first half is
+   * activated and multiplied by its second.
+   */
   activate(activation: number, x: Float32Array, width: number, gated: boolean, output: Float32Array): void;
-  /** Turns each row's first `heads` heads, in place, by that row's cosines and sines. */
+  /** Rotates each row's first `heads` heads, in place, by that row's cosines and sines. */
   rotate(x: Float32Array, width: number, heads: number, cos: Float32Array, sin: Float32Array): void;
 
   pageBytes(shape: PageShape): number;
-  /** Tensor 2l is layer l's keys, and the next its values. Each place has a row, whose heads start at `column`. */
+  /**
+   * Writes keys or values into pages. Tensor 2l is layer l's keys, and the next its values. Each place has a row of
+   * `width` numbers, whose heads start at `column`.
+   */
   writeCache(shape: PageShape, tensor: number, places: Places, rows: Float32Array, width: number, column: number): void;
   readCache(shape: PageShape, tensor: number, places: Places, rows: Float32Array, width: number, column: number): void;
   /** Copies the keys and values of all layers, one place after another. */
   copySlots(shape: PageShape, sources: Places, targets: Places): void;
   /**
-   * Attention for a whole pass. `pages` lists each sequence's pages in turn. A row has four numbers in `sights`: where
-   * its sequence starts in `pages`, the first and the end of a run of slots that it sees, and how many of the `extras`
-   * it sees after those. A row of `queries` starts with the first head of each key head's `group`, then has the second.
+   * Runs one layer's attention for a whole pass. `pages` lists each sequence's pages in turn. `sights` says what each
+   * row attends to, in four numbers: where its sequence starts in `pages`, the first slot and the end of a run of
+   * slots, and how many of the `extras` follow those. A row of `queries` has the first query head of every key head's
+   * `group`, then the second, and so on.
    */
   attendPaged(
     shape: PageShape,
@@ -109,9 +116,9 @@ export interface Kernels extends LogitScans {
 }
 
 export interface Addon {
-  /** Those that this processor can run, fastest first. The last is `portable`. */
+  /** The instruction sets that this processor can run, fastest first. The last is `portable`. */
   instructionSets(): string[];
-  /** The threads live as long as the JavaScript thread that opened them. */
+  /** Opens one instruction set's kernels on a pool of threads, which lives as long as the calling JavaScript thread. */
   open(instructionSet: string, threads: number): Kernels;
 }
 
@@ -122,7 +129,7 @@ export function loadAddon(file = ADDON_FILE): Addon {
   return createRequire(import.meta.url)(file);
 }
 
-/** For a kernel to fill. Clearing it first would only cost time. */
+/** An array for a kernel to fill. It is not cleared, which would only cost time. */
 export function uninitialised(length: number): Float32Array {
   return new Float32Array(Buffer.allocUnsafeSlow(4 * length).buffer);
 }

@@ -4,17 +4,22 @@ import type { Places } from './addon.js';
 import type { PagedCache } from './paged-cache.js';
 
 export interface Batch {
-  /** Every entry's rows, one after another. */
+  /** The rows of all the pass's inputs, one after another. */
   readonly rows: readonly Row[];
   /** Where each row's key and value go. */
   readonly places: Places;
-  /** These three are as `Kernels.attendPaged` takes them. */
+  /**
+   * The pages of each sequence in turn. `sights` and `extras` say which slots each row sees: see `Kernels.attendPaged`.
+   */
   readonly pages: Int32Array;
   readonly sights: Int32Array;
   readonly extras: Int32Array;
 }
 
-/** It gives each cache the pages that its rows need. A token attends to the last `window` positions. */
+/**
+ * Builds a pass's tables, and gives each cache the pages that its rows need. A token attends to the last `window`
+ * positions.
+ */
 export function batchOf(entries: readonly PassInput[], window: number): Batch {
   const rows = entries.flatMap((entry) => entry.rows);
   const places = new Int32Array(2 * rows.length);

@@ -38,7 +38,9 @@ export function nativeEncoding(kernels: Kernels): Encoding {
   return { engine: 'native', codecs: Object.fromEntries(codecs) };
 }
 
-/** In q4 the head stays in 8 bits: its errors go straight into the logits. */
+/**
+ * A matrix's format at this precision. In q4 the head stays in 8 bits, since its errors go straight into the logits.
+ */
 export function formatOf(matrix: string, precision: Precision): NativeFormat {
   return precision === 'q4' && matrix === 'head' ? 'q8' : precision;
 }
@@ -46,12 +48,18 @@ export function formatOf(matrix: string, precision: Precision): NativeFormat {
 /** The families with layer norm, GPT-2 and OPT, have a few channels that dwarf the others in every token. */
 const hasLargeOutliers = ({ architecture }: Checkpoint) => architecture.norm === 'layer';
 
-/** Smoothing takes over half of the error out of 4 bits. In 8 bits, only large outliers leave enough error to mend. */
+/**
+ * Whether to smooth. It takes over half of the error out of 4 bits. In 8 bits, only large outliers leave enough to
+ * mend.
+ */
 function needsSmoothing(checkpoint: Checkpoint, format: NativeFormat): boolean {
   return format === 'q4' || (format === 'q8' && hasLargeOutliers(checkpoint));
 }
 
-/** Widening a 16-bit checkpoint on disk would only double what a pass must read. */
+/**
+ * A matrix's format on disk. In f32 a 16-bit checkpoint keeps its type, as widening it would only double what a pass
+ * reads.
+ */
 function storedFormat(checkpoint: Checkpoint, matrix: string, precision: Precision): NativeFormat {
   return precision === 'f32' ? checkpoint.matrixType : formatOf(matrix, precision);
 }
@@ -78,7 +86,10 @@ function recipeFor(
   };
 }
 
-/** A plainly rounded model is near enough to show which channels are large, so none has to fit in memory unquantised. */
+/**
+ * Samples activations from a copy of the model that is rounded with no smoothing. That is near enough to show which
+ * channels are large, so no model has to fit in memory unquantised.
+ */
 function sampleActivations(kernels: Kernels, conversion: Conversion): Promise<Activations> {
   const { checkpoint, folder } = conversion;
   return withScratchFolder(folder, async (scratch) => {
@@ -93,7 +104,10 @@ function sampleActivations(kernels: Kernels, conversion: Conversion): Promise<Ac
   });
 }
 
-/** Calibration's copy is of the whole model, so it is at least as large as the result, and is removed before that is written. */
+/**
+ * The most disk space that a conversion takes. Calibration's copy is of the whole model, so it is at least as large as
+ * the result, and it is removed before the result is written.
+ */
 function peakBytes(conversion: Conversion): number {
   const { checkpoint, precision, select } = conversion;
   return needsSmoothing(checkpoint, precision)

@@ -15,7 +15,7 @@ export interface LoadedDecoder {
   readonly weights: MappedWeights;
   readonly kernels: Kernels;
   readonly pageShape: PageShape;
-  /** As in ModelOptions. */
+  /** The layers whose incoming hidden states are kept beside the cache, as in `ModelOptions.states`. */
   readonly states: readonly number[];
   readonly taps: boolean;
 }
@@ -26,7 +26,7 @@ export class NativeForwardPass implements ForwardPass {
   readonly taps = new Map<string, Float32Array>();
   private readonly batch: Batch;
   private readonly rotations: Rotations | undefined;
-  /** Every layer uses these in turn. Each has a row for each row of the pass. */
+  /** Working memory that every layer reuses. Each buffer has a row for each row of the pass. */
   private readonly buffers: Record<'normed' | 'qkv' | 'attended' | 'up' | 'activated', Float32Array>;
 
   constructor(
@@ -99,7 +99,10 @@ export class NativeForwardPass implements ForwardPass {
     this.project(`${layer}.down`, activated, this.hidden.update);
   }
 
-  /** A quantised head was centred, and its mean is added back here, in f32. A drafter's head may have a bridge before it. */
+  /**
+   * Computes the logits. A quantised head was centred, and its mean is added back here, in f32. An SPD drafter has a
+   * linear bridge before its head.
+   */
   private head(): void {
     const { kernels, weights, architecture: model } = this.decoder;
     const { matrices } = weights.manifest;
@@ -135,7 +138,7 @@ export class NativeForwardPass implements ForwardPass {
     return normed;
   }
 
-  /** Smoothing, where a projection has it, changes `x` in place. */
+  /** Multiplies `x` by a projection. Smoothing, where the projection has it, changes `x` in place. */
   private project(name: string, x: Float32Array, output: Float32Array): Float32Array {
     const { kernels, weights, taps } = this.decoder;
     if (taps) this.taps.set(name, x.slice());
@@ -151,7 +154,10 @@ export class NativeForwardPass implements ForwardPass {
     return sum;
   }
 
-  /** The tracks of a drafter sum all that each has added since they last met, so that becomes the update. */
+  /**
+   * Ends a segment of an SPD drafter's track. The update becomes all that the track added since `start`, which the
+   * tracks then sum.
+   */
   private handOverTrack(start: Float32Array): void {
     const { residual, update } = this.hidden;
     const end = this.hiddenSum();

@@ -27,7 +27,7 @@ export class MappedWeights {
     this.region = kernels.mapFile(file);
   }
 
-  /** Undefined if there is none of this name. */
+  /** Returns a stored vector, or undefined if there is none of this name. */
   vector(name: string): Float32Array | undefined {
     return this.vectors.get(name);
   }

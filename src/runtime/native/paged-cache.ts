@@ -9,13 +9,13 @@ const PAGE_SLOTS = GROWTH_SLOTS;
 export interface PageLayout {
   readonly kernels: Kernels;
   readonly shape: PageShape;
-  /** Of the keys and values, and of the hidden states beside them. */
+  /** The bytes of one page: its keys and values, and the hidden states beside them. */
   readonly bytes: number;
 }
 
 interface Page {
   readonly region: Region;
-  /** For each of the cache's further tensors, a row for each slot. */
+  /** The page's hidden states: an array for each of the cache's further tensors, with a row for each slot. */
   readonly states: readonly Float32Array[];
   holders: number;
 }
@@ -35,12 +35,12 @@ export class PagedCache extends KvCache {
     return this.pages.filter(({ holders }) => holders > 1);
   }
 
-  /** In the order of their slots. */
+  /** The regions of the cache's pages, in the order of their slots. */
   get regions(): Region[] {
     return this.pages.map(({ region }) => region);
   }
 
-  /** Where these slots are, for writing. */
+  /** Returns the places of these slots. Throws if any is in a shared page, which must not be written. */
   writablePlaces(slots: readonly number[]): Places {
     if (slots.some((slot) => this.pageOf(slot).holders > 1))
       throw new Error('a shared page of the KV cache cannot be written');
@@ -118,7 +118,7 @@ export class PagedCache extends KvCache {
     return places;
   }
 
-  /** The memory itself, not a copy. */
+  /** One slot's hidden state. This is the page's own memory, not a copy. */
   private stateAt(index: number, slot: number): Float32Array {
     const width = this.shape.extra[index]!;
     const start = (slot % PAGE_SLOTS) * width;

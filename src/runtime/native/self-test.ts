@@ -68,7 +68,7 @@ function* attention(kernels: Kernels): Generator<Result> {
 
 const resultsOf = (kernels: Kernels) => [...products(kernels), ...rowKernels(kernels), ...attention(kernels)];
 
-/** What the tuned kernels get wrong, if anything. */
+/** Returns the name of the first kernel whose result differs from the portable set's, if there is one. */
 export function selfTest(tuned: Kernels, portable: Kernels): string | undefined {
   const expected = resultsOf(portable);
   const differs = ([, { buffer }]: Result, at: number) =>

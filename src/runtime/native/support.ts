@@ -8,13 +8,16 @@ const INSTRUCTION_SETS = ['portable', 'avx2', 'avx512', 'neon'];
 const REBUILD = 'install a C++ compiler and run "npm run build" in a clone';
 
 export interface NativeSupport {
-  /** Undefined if no kernels can run. */
+  /** The addon and the instruction set to use, or undefined if no kernels can run. */
   readonly usable?: { readonly addon: Addon; readonly instructionSet: string };
   /** Why `auto` should pass the native engine over, and how to mend that. */
   readonly shortcoming?: string;
 }
 
-/** `forced` is the value of OUTRIDER_KERNELS. If it names an instruction set, anything less than that set is an error. */
+/**
+ * Loads the addon and chooses an instruction set. `forced` is the value of OUTRIDER_KERNELS: if it names a set that
+ * cannot be used, this throws.
+ */
 export function supportOf(load: () => Addon, forced: string | undefined): NativeSupport {
   if (forced && !INSTRUCTION_SETS.includes(forced))
     throw invalid(
@@ -68,12 +71,12 @@ function required(): NonNullable<NativeSupport['usable']> {
   return usable;
 }
 
-/** Throws if no kernels can run. */
+/** The instruction set that the native engine uses here. Throws if no kernels can run. */
 export function instructionSet(): string {
   return required().instructionSet;
 }
 
-/** By their count of threads. Models that take turns in one thread share a pool. */
+/** The open kernels, by their number of threads. Models that take turns in one thread share a pool. */
 const opened = new Map<number, Kernels>();
 
 export function kernelsOn(threads: number): Kernels {

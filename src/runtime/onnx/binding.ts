@@ -1,9 +1,10 @@
 // The only importer of ONNX Runtime. It uses the package's native binding, not the wrapper around it, because a pass
-// feeds only the lanes in use and the wrapper insists on every input. That is why package.json pins the exact version.
-// The runtime must be loaded in one thread of a process only.
+// feeds only the inputs of the sequences that it has, and the wrapper insists on every input. That is why package.json
+// pins the exact version. The runtime must be loaded in one thread of a process only.
 //
-// On Linux x86-64, and only there, the package's install script fetches CUDA libraries from NuGet, and fails if it cannot.
-// So it is an optional dependency, which npm then leaves out, and the build keeps a copy of that platform's binding.
+// On Linux x86-64, and only there, the package's install script fetches CUDA libraries from NuGet, and fails if it
+// cannot. So it is an optional dependency, which npm then leaves out, and the build keeps a copy of that platform's
+// binding.
 import { createRequire } from 'node:module';
 import { isMainThread } from 'node:worker_threads';
 import type { binding } from 'onnxruntime-node/dist/binding.js';
@@ -12,7 +13,7 @@ import { disableRuntimeTelemetry } from './privacy.js';
 
 export type { Binding } from 'onnxruntime-node/dist/binding.js';
 
-/** Its errors reach us as exceptions, and need no printing too. */
+/** ONNX Runtime's log level. Its errors reach us as exceptions, so they need not be printed too. */
 const LOG_ONLY_FATAL = 4;
 
 const require = createRequire(import.meta.url);

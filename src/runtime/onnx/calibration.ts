@@ -8,12 +8,12 @@ import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { type Activations, activationsIn, writeTexts } from '../calibration-texts.js';
 import { OnnxModel } from './model.js';
 
-/** Half to fit on, half to check on. */
+/** How many texts the model writes: half to fit on, and half to check on. */
 const TEXTS = 8;
 
 export interface Calibration {
   readonly activations: Activations;
-  /** The mean KL divergence from f32, on text that gave no activations. */
+  /** Measures the mean KL divergence of these weights from f32, on the texts that were held out. */
   divergenceOf(weights: StoredWeights): Promise<number>;
 }
 

@@ -1,11 +1,11 @@
-// Keys and values that stay on a GPU. JavaScript cannot write there, so it only keeps the books: which row of the pool
-// holds each slot of each cache. Moving, forking and freeing change the books, and the next pass's graph gathers the
-// rows that are still in them into a new pool.
+// Keys and values that stay on a GPU, as one pool of rows for all sequences. JavaScript cannot write there, so it only
+// keeps a table of which row holds each slot of each cache. Moving, forking and freeing change the table, and the next
+// pass's graph gathers the rows that are still in it into a new pool.
 import type { CacheMeter, CacheObserver, KvCache } from '../kv-cache.js';
 import { type Tensor, tensor } from './session.js';
 
 export class DevicePool implements CacheObserver {
-  /** Two for each layer, each `rows` by the width. They start as one unused row in main memory. */
+  /** The pool's tensors: two for each layer, each `rows` by the width. They start as one unused row in main memory. */
   readonly tensors: Tensor[];
   rows = 1;
   private readonly places = new Map<KvCache, number[]>();
@@ -20,13 +20,13 @@ export class DevicePool implements CacheObserver {
     meter.observers.push(this);
   }
 
-  /** By slot. A pass enters its own rows here, numbered on from `rows`. */
+  /** The pool's row for each slot of a cache. A pass enters its own rows here, numbered on from `rows`. */
   placesOf(cache: KvCache): number[] {
     if (!this.places.has(cache)) this.places.set(cache, []);
     return this.places.get(cache)!;
   }
 
-  /** The rows that make up the next pool. From here on the books are that pool's. */
+  /** Returns the rows that make up the next pool, and renumbers the table for that pool. */
   compact(): Int32Array {
     const kept = new Map<number, number>();
     for (const places of this.places.values()) {

@@ -9,7 +9,9 @@ import { checkDevice } from './probe.js';
 import { ONNX_ENCODING } from './quantise.js';
 import { ensureVariant, ensureWeights } from './weights.js';
 
-/** The quickest format suits layers that see standardised inputs. Others may meet `outliers`. */
+/**
+ * A small model's format for a matrix. The quickest, int8, suits standardised inputs, and not those with `outliers`.
+ */
 function smallModelFormat(matrix: string, precision: Precision, outliers: boolean): FormatName {
   if (!isQuantised(precision)) return precision;
   if (precision === 'q4' && matrix !== 'head') return 'block4';

@@ -10,7 +10,7 @@
 // - A lone row takes other kernels, in attention and in 4-bit matrices, so it is run twice. The 4-bit kernel
 //   works through strips of rows, so a row left over after the last whole strip is lone too.
 
-/** The widest vector of f32, AVX-512's. Narrower ones divide it. */
+/** How many f32 values the widest vector holds, which is AVX-512's. Narrower vectors divide it. */
 export const LANES = 16;
 
 /** Whether a 4-bit matrix could see one of these rows alone. Its strips are a multiple of 16 rows. */
@@ -18,7 +18,7 @@ export function leavesLoneRow(rows: number): boolean {
   return rows % 16 === 1;
 }
 
-/** The slots in which a token at `position` gets the same bits, from `first` on; undefined when none is left. */
+/** The first slot, from `first` on, in which a token at `position` gets the same bits; undefined when none is left. */
 export function exactSlot(position: number, first: number, headSize: number): number | undefined {
   const block = headSize <= 64 ? 256 : 128;
   const slot = position + Math.ceil(Math.max(0, first - position) / LANES) * LANES;

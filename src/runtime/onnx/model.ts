@@ -21,7 +21,7 @@ import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 
 const floats = (output: Tensor | undefined) => output?.data as Float32Array | undefined;
 
-/** A decoder as one graph for each stage of a pass. */
+/** A decoder on ONNX Runtime, with one graph for each stage of a pass. */
 export class OnnxModel extends Model {
   private readonly programs = new Map<Stage, { program: Program; wanted: Fetches }>();
   private readonly shape: GraphShape;

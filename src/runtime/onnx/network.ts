@@ -1,4 +1,4 @@
-// Speculators and the early exit as graphs.
+// Speculators and the early exit as ONNX graphs.
 
 import { type Activation, type Heads, kvWidth } from '../../model/families/architecture.js';
 import type { AttentionCache } from '../../model/speculator/attention.js';
@@ -62,7 +62,7 @@ class GraphBlocks extends Blocks<Value> {
     return this.graph.op('Concat', values, { axis: 1 });
   }
 
-  /** A part with a name among `names` is that output of the graph. */
+  /** Splits each row into these widths. A part that has a name among `names` becomes that output of the graph. */
   split(x: Value, widths: readonly number[], names: readonly (Value | undefined)[] = []): Value[] {
     const parts = widths.map((_, index) => names[index] ?? this.graph.fresh());
     this.graph.op('Split', [x, this.graph.constant('int64', widths)], { axis: -1 }, parts);
@@ -117,7 +117,7 @@ class GraphBlocks extends Blocks<Value> {
     return this.reshape(this.graph.op('Attention', parts, { q_num_heads: heads, kv_num_heads: heads }), width);
   }
 
-  /** Rows by channels, as a batch of one. */
+  /** Reshapes rows by channels into a batch of one. */
   private batched(x: Value, width: number): Value {
     return this.graph.reshape(x, [1, -1, width]);
   }

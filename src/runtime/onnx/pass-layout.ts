@@ -6,25 +6,27 @@ import { LANES, leavesLoneRow } from './exactness.js';
 import { type GraphShape, PORTS } from './graph/ports.js';
 import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 
-/** This engine's models make only contiguous caches. */
+/** A pass's input for this engine, whose models make only contiguous caches. */
 export interface ContiguousInput extends PassInput {
   readonly cache: ContiguousCache;
 }
 
 /** A pass as a graph takes it. */
 export interface Layout {
-  /** Every entry's rows, packed, and then any padding. */
+  /** The rows of all the pass's inputs, one after another, and then any padding. */
   readonly rows: readonly Row[];
-  /** The angle of each piece that attention turns, in positions. */
+  /** The position by which to rotate each piece of the QKV projection or, in a portable graph, each row. */
   readonly turns: readonly number[];
   readonly feeds: Feeds;
-  /** For each layer, its new keys and values. */
+  /** For each layer, the outputs that take its new keys and values. */
   readonly appended: readonly Fetches[];
-  /** Puts those among a segment's outputs into the caches, if the graph has not. */
+  /**
+   * Puts the new keys and values among a segment's outputs into the caches, if the graph has not written them there.
+   */
   store?(outputs: Record<string, Tensor>): void;
 }
 
-/** Sets to 0 the slots that each row sees, in `repeats` lines of `slots` for each. */
+/** Fills in a mask with 0 for the slots that each row sees. Each row has `repeats` lines of `slots` values. */
 export function writeMask(
   mask: Float32Array,
   { cache, rows }: PassInput,
@@ -42,16 +44,16 @@ export function writeMask(
   return mask;
 }
 
-/** Asked for as each lane is first used, since building the names costs as much as the tensors. */
+/** The port names of each lane's cache tensors. They are kept, since building them costs as much as the tensors do. */
 const cacheNames: [string, string][][] = [];
 
 export class PassLayout implements Layout {
   readonly rows: Row[];
   readonly feeds: Feeds = {};
-  /** For each layer, the cache's new slots. */
+  /** For each layer, views of the caches' new slots, which the graph writes into. */
   readonly appended: Fetches[];
   private readonly pieces: number[] = [];
-  /** 0 for values, which do not turn. */
+  /** The position of each piece. It is 0 for values, which are not rotated. */
   readonly turns: number[] = [];
   private readonly attended: number[] = [];
   private readonly partSizes: BigInt64Array;

@@ -7,11 +7,11 @@ import { PORTS } from './graph/ports.js';
 import { type ContiguousInput, type Layout, writeMask } from './pass-layout.js';
 import { type Feeds, type Fetches, type Tensor, tensor } from './session.js';
 
-/** Shaders need not handle infinities. */
+/** The mask's value for a slot that a row does not see. It is finite, because shaders need not handle infinities. */
 const HIDDEN = -1e30;
 const MIN_BUCKET_CONTEXT = 256;
 
-/** What a pass is padded to. A lane is one sequence's place. */
+/** The sizes that a pass is padded to. A lane is one sequence's place. */
 interface Sizes {
   readonly rows: number;
   readonly logits: number;
@@ -31,7 +31,7 @@ function roundUp(count: number, least: number, factor: number): number {
   return count <= least ? least : roundUp(count, least * factor, factor);
 }
 
-/** Providers stumble over empty tensors, so no size is 0. */
+/** The sizes of a pass with no buckets. Providers stumble over empty tensors, so no size is 0. */
 function ownSizes(entries: readonly PassInput[]): Sizes {
   const counts = entries.map(({ rows }) => rows.length);
   return {
@@ -44,7 +44,7 @@ function ownSizes(entries: readonly PassInput[]): Sizes {
   };
 }
 
-/** Sequences and their rows go up in powers of 4, and contexts in powers of 2. */
+/** The sizes of a pass's bucket. Sequences and their rows go up in powers of 4, and contexts in powers of 2. */
 function bucketSizes(entries: readonly PassInput[]): Sizes {
   const own = ownSizes(entries);
   const [lanes, laneRows] = [roundUp(own.lanes, 1, 4), roundUp(own.laneRows, 1, 4)];
@@ -115,7 +115,10 @@ export class PortableLayout implements Layout {
     return lengths.map((length, lane) => Array.from({ length }, (_, slot) => starts[lane]! + slot));
   }
 
-  /** The pass's own rows follow the pool's `pooled`, and are entered in `places`. */
+  /**
+   * Builds each lane's indexes and mask. The pass's own rows follow the `pooled` rows of the pool, and are entered in
+   * `places`.
+   */
   private addLanes({ rows: total, lanes, laneRows, laneSlots }: Sizes, places: number[][], pooled: number): void {
     const group = groupSize(this.model);
     const queries = laneRows * group;

@@ -44,7 +44,7 @@ export async function deviceFault(device: Device): Promise<string | undefined> {
     await multiply(device, folder);
     return undefined;
   } catch (error) {
-    // The runtime's own words come after the places in its source.
+    // ONNX Runtime's message comes after the places in its source, which are cut off.
     const cause = messageOf(error)
       .split(/cannot run this model: |\] : \d+ : \w+ : |was false\. /)
       .at(-1)!

@@ -2,7 +2,7 @@ import { type Device, isPortable, keepsCache } from '../../model/device.js';
 import type { GraphBuilder } from './graph/builder.js';
 import { type Feeds, Session } from './session.js';
 
-/** Each compiled shape may hold a copy of the weights on its device. */
+/** The most shapes that stay compiled. Each may hold a copy of the weights on its device. */
 const MAX_BUCKETS = 6;
 
 /**
@@ -10,7 +10,7 @@ const MAX_BUCKETS = 6;
  * buckets their whole shapes, so it is compiled for the feeds that it meets. The caller releases it.
  */
 export class Program {
-  /** By shape, the least recently used first. */
+  /** The compiled sessions by their inputs' shapes, the least recently used first. */
   private readonly sessions = new Map<string, Session>();
 
   private constructor(

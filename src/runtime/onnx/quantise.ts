@@ -1,4 +1,5 @@
-// What q8 and q4 mean for a given model: a format and a smoothing for each projection.
+// What q8 and q4 mean for a given model on ONNX Runtime: a treatment, which is a format and a smoothing, for each
+// projection.
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { FORMATS, type FormatName } from '../../model/formats/index.js';
 import { type ConversionRecipe, convert, type Encoding, type MatrixStorage } from '../../model/weights/convert.js';
@@ -6,7 +7,7 @@ import type { Projection } from '../../model/weights/projections.js';
 import { chooseSmoothing, type MeasuredSmoothing } from '../../model/weights/smoothing.js';
 import type { Calibration } from './calibration.js';
 
-/** Leaves room under 0.02 for text unlike the model's own. */
+/** The KL divergence from f32 that q8 may have. It leaves room under 0.02 for text unlike the model's own. */
 const Q8_KL_BUDGET = 0.012;
 /** The shares of the projections, worst first, to try in the slower and finer format. */
 const FINER_SHARES = [0, 0.25, 0.5, 1];
@@ -18,7 +19,7 @@ export function onnxRecipe(treatmentOf: ConversionRecipe['treatmentOf']): Conver
 }
 
 export interface Quantised {
-  /** By projection. */
+  /** How each projection was stored, by its name. */
   readonly treatments: Map<string, MatrixStorage>;
   readonly divergence: number;
 }
@@ -52,7 +53,7 @@ async function tryOut(
   return { treatments, divergence: await calibration.divergenceOf(weights) };
 }
 
-/** As much int8 as the budget allows; the projections that it hurts most get a scale for each block. */
+/** Uses as much int8 as the budget allows. The projections that int8 hurts most get a scale for each block. */
 const q8: Quantiser = async (checkpoint, folder, calibration) => {
   const coarse = new Map<string, MeasuredTreatment>();
   for (let step = 0; ; step++) {
@@ -67,7 +68,7 @@ const q8: Quantiser = async (checkpoint, folder, calibration) => {
   }
 };
 
-/** The head stays in 8 bits: its errors go straight into the logits. */
+/** Uses 4-bit blocks. The head stays in 8 bits, since its errors go straight into the logits. */
 const q4: Quantiser = (checkpoint, folder, calibration) =>
   tryOut(checkpoint, folder, calibration, (projection) =>
     treat(projection, projection.name === 'head' ? 'int8' : 'block4', calibration),

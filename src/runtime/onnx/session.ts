@@ -1,4 +1,4 @@
-// A graph, loaded on a device.
+// An ONNX graph, loaded on a device.
 import { messageOf, OutriderError } from '../../errors.js';
 import { CPU, type Device, NUMBERED, type Provider } from '../../model/device.js';
 import { saveGraph } from '../../model/weights/graph-file.js';
@@ -6,7 +6,7 @@ import { type Binding, loadBinding } from './binding.js';
 import type { ElementType } from './graph/builder.js';
 
 export interface Tensor {
-  /** One on a GPU has no data here. */
+  /** Where the tensor is. One on a GPU has no `data` here. */
   readonly location: 'cpu' | 'gpu-buffer';
   readonly type: ElementType;
   readonly data: Float32Array | Int32Array | BigInt64Array | Uint8Array;
@@ -15,7 +15,7 @@ export interface Tensor {
 }
 
 export type Feeds = Record<string, Tensor>;
-/** The runtime writes straight into a tensor given here; null lets it allocate. */
+/** The outputs to compute. The runtime writes straight into a tensor given here, and allocates one for null. */
 export type Fetches = Record<string, Tensor | null>;
 
 type Run = (feeds: Feeds, fetches: Fetches, options: object) => Record<string, Tensor>;
@@ -31,7 +31,7 @@ export function builtProviders(): string[] {
     .map(({ name }) => name);
 }
 
-/** TensorRT leaves to CUDA what it cannot run, on the same GPU. */
+/** A device's execution providers. TensorRT leaves to CUDA what it cannot run, on the same GPU. */
 function providersOf({ provider, index }: Device): object[] {
   const names: Provider[] = provider === 'tensorrt' ? [provider, 'cuda'] : [provider];
   return names.map((name) => (NUMBERED.includes(name) ? { name, deviceId: index } : { name }));
@@ -41,8 +41,8 @@ export class Session {
   private constructor(private readonly native: Binding.InferenceSession) {}
 
   /**
-   * The graph is saved in `folder`, beside its weights.
-   * The outputs named in `onDevice` stay in the GPU's memory, and the caller disposes of them.
+   * Saves the graph in `folder`, beside its weights, and loads it. The outputs named in `onDevice` stay in the GPU's
+   * memory, and the caller disposes of them.
    */
   static async open(
     folder: string,
@@ -84,7 +84,7 @@ export class Session {
     return new Session(native);
   }
 
-  /** Blocks the thread. */
+  /** Runs the graph, and blocks the thread until it is done. */
   run(feeds: Feeds, fetches: Fetches): Record<string, Tensor> {
     return (this.native as unknown as { run: Run }).run(feeds, fetches, {});
   }

@@ -1,5 +1,6 @@
-// How each projection of a quantised model was treated. It is kept beside the weights, so that shards are quantised
-// as the whole was. The file is V8's serialisation of the map, and then the digest of that.
+// The file that records each projection's treatment, which is its format and smoothing. It is kept beside a quantised
+// model's weights, so that shards are quantised as the whole was. It holds V8's serialisation of the map, and then the
+// digest of that.
 import fs from 'node:fs';
 import v8 from 'node:v8';
 import { MOVE_CACHE } from '../../model/disk.js';
@@ -14,7 +15,7 @@ export function writeTreatments(file: string, treatments: Map<string, MatrixStor
   writeAtomically(file, Buffer.concat([body, Buffer.from(digest(body))]), MOVE_CACHE);
 }
 
-/** Undefined if the file is missing or damaged, or is from a newer Node.js. */
+/** Returns undefined if the file is missing or damaged, or is from a newer Node.js. */
 export function readTreatments(file: string): Map<string, MatrixStorage> | undefined {
   try {
     const bytes = fs.readFileSync(file);

@@ -48,7 +48,9 @@ async function build(
   reporter.info(`Its KL divergence from f32 is ${divergence.toFixed(4)} on its own text.`);
 }
 
-/** Quantising also needs the model in f32, unless the cache has that already. */
+/**
+ * Estimates the disk space that a conversion takes. Quantising also needs the model in f32, unless the cache has it.
+ */
 function bytesToBuild(checkpoint: Checkpoint, precision: Precision, cacheDir: string): number {
   const bytes = convertedBytes(checkpoint, () => USUAL_FORMATS[precision]);
   if (!isQuantised(precision) || inspectWeights(weightsFolder(cacheDir, 'onnx', checkpoint, 'f32')).weights)
@@ -56,7 +58,10 @@ function bytesToBuild(checkpoint: Checkpoint, precision: Precision, cacheDir: st
   return bytes + convertedBytes(checkpoint, () => 'f32');
 }
 
-/** A checkpoint's cached weights, converted first if need be. In f32 and f16 that loads no runtime. */
+/**
+ * Returns a checkpoint's cached weights, and converts them first if need be. In f32 and f16 that does not load ONNX
+ * Runtime.
+ */
 export function ensureWeights(
   checkpoint: Checkpoint,
   precision: Precision,
@@ -71,7 +76,10 @@ export function ensureWeights(
   });
 }
 
-/** If the cached treatments are missing or damaged, the model is quantised once more, aside, to find them. */
+/**
+ * Reads how the whole model was quantised. If that file is missing or damaged, the model is quantised again in a
+ * scratch folder to remake it.
+ */
 async function treatmentsOf(
   checkpoint: Checkpoint,
   precision: Precision,
@@ -93,13 +101,13 @@ async function treatmentsOf(
 
 export interface WeightVariant {
   readonly folder: string;
-  /** For a shard. */
+  /** The part of each projection to convert, if the weights are for one shard. */
   readonly select: WeightSelection | undefined;
   /** Whether every quantised matrix must have a scale for each block. */
   readonly blocksOnly: boolean;
 }
 
-/** A shard's weights, or those for another device. Only quantising needs the whole model converted first. */
+/** Returns a shard's weights, or those for another device. Only quantising needs the whole model converted first. */
 export function ensureVariant(
   checkpoint: Checkpoint,
   precision: Precision,

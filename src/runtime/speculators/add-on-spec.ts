@@ -9,7 +9,7 @@ export interface SpeculatorSpec {
   readonly precision: Precision;
 }
 
-/** What single methods load beside a model. */
+/** What to load beside a model for the methods that need something of their own. */
 export interface AddOnSpec {
   /** The speculators that the model makes features for. */
   readonly speculators?: readonly SpeculatorSpec[];

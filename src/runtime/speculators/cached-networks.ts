@@ -1,5 +1,6 @@
-// Speculators and early exits are converted inside the workers, which tell the user nothing. So a plan looks at their
-// cached weights first, and says what the workers will have to make again. This loads no runtime.
+// Speculators and early exits are converted inside the workers, which print nothing for the user. So their cached
+// weights are inspected before the workers start, to report what will have to be made again. Importing this file loads
+// no engine.
 
 import { withCheckpoint } from '../../model/checkpoint/checkpoint.js';
 import { exitDesign } from '../../model/exit/exit-design.js';
@@ -12,7 +13,7 @@ import type { AddOnSpec } from './add-on-spec.js';
 
 export const EXIT_PRECISION: Precision = 'q8';
 
-/** `source` is the target, and `engine` is the one that will run the networks. */
+/** The networks to inspect. `source` is their target, and `engine` is the one that will run them. */
 export type CachedNetworks = Pick<RunnerSpec, 'source' | 'engine' | 'cacheDir'> & AddOnSpec;
 
 export function reportDamagedNetworks(networks: CachedNetworks, reporter: Reporter): void {

@@ -4,28 +4,28 @@ import { ContiguousCache } from '../contiguous-cache.js';
 import type { CacheMeter } from '../kv-cache.js';
 import { SCRATCH_SLOTS } from '../sequence-cache.js';
 
-/** The drafter's own keys and values come first in its cache. */
+/** The first tensor of features in a speculator's cache. The drafter's own keys and values come before it. */
 export const FIRST_FEATURE = 2;
 
 /** One row of a round: the root, which reads the last committed token, or a node. */
 export interface DraftRow {
   readonly position: number;
-  /** The slots of its ancestors below the root, and its own; none for the root. */
+  /** The slots of the row's ancestors below the root, and then its own. The root has none. */
   readonly lineage: readonly number[];
-  /** What the head read, and its logits. */
+  /** The head's input for this row. `logits` is the head's output. */
   readonly final: Float32Array;
   readonly logits: Float32Array;
-  /** For its children, in a recurrent drafter. */
+  /** The state that this row's children read, in a recurrent drafter. */
   readonly state: Float32Array | undefined;
 }
 
 /** A sequence in a speculator. A committed position is its own slot, and a round's nodes follow the root. The caller frees it. */
 export class DraftCache {
   readonly cache: ContiguousCache;
-  /** It has the features from this position up to `known`. */
+  /** The cache has the features of the positions from `first` up to `known`. */
   first = 0;
   known = 0;
-  /** The rows before this one have left their keys and values. */
+  /** The rows before this position have added their keys and values to the cache. */
   absorbed = 0;
   /** The slot for the round's next node. */
   free = 0;
@@ -46,7 +46,10 @@ export class DraftCache {
     this.absorbed = Math.min(this.absorbed, this.known);
   }
 
-  /** Views for the caller to write a run of features into. The target skips those that are out of reach. */
+  /**
+   * Returns views for the caller to write the features of `count` positions into. A run may start after a gap, since
+   * the target skips positions that the drafter no longer needs.
+   */
   adopt(position: number, count: number): Float32Array[] {
     if (position !== this.known) this.first = this.absorbed = position;
     this.known = position + count;

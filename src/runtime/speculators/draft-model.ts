@@ -8,7 +8,10 @@ import { CacheMeter } from '../kv-cache.js';
 import { DraftCache, type DraftRow, FIRST_FEATURE } from './draft-cache.js';
 import { loadNetwork, type NetworkSpec, rotationInputs } from './networks.js';
 
-/** A pass's rows lie in consecutive slots from `slot`. The last `lineages.length` of them draft. Masks have no tokens. */
+/**
+ * One pass of a speculator. Its rows lie in consecutive slots from `slot`, and the last `lineages.length` of them
+ * draft. A block drafter's mask rows have positions, but no tokens.
+ */
 interface Pass {
   readonly slot: number;
   readonly tokens: readonly number[];
@@ -25,18 +28,18 @@ function stacked(rows: readonly Float32Array[]): Float32Array {
   return values;
 }
 
-/** The part of a speculator that drafts. A pass is for one sequence: the weights fit the processor's cache. */
+/** The part of a speculator that drafts. A pass is for one sequence, since the weights fit the processor's cache. */
 export class DraftModel {
   readonly caches = new CacheMeter();
   readonly design: SpeculatorDesign;
-  /** All the time inside the engine. */
+  /** All the milliseconds that its passes have spent in the engine. */
   passMs = 0;
 
   private constructor(
     readonly speculator: Speculator,
     readonly weights: StoredWeights,
     private readonly network: Network,
-    /** Those that it has loaded itself. */
+    /** The bytes of weights that it has loaded itself. A twin has loaded none. */
     readonly ownBytes = weights.manifest.bytes,
   ) {
     this.design = speculator.design;
@@ -47,7 +50,7 @@ export class DraftModel {
     return new DraftModel(speculator, weights, network);
   }
 
-  /** For another drafter: the same weights in memory, with meters of its own. */
+  /** Returns a model for another drafter, with the same weights in memory and counters of its own. */
   twin(): DraftModel {
     return new DraftModel(this.speculator, this.weights, this.network, 0);
   }
@@ -56,12 +59,15 @@ export class DraftModel {
     return new DraftCache(this.design, maxLength, this.caches);
   }
 
-  /** Starts a round, and reads what has been committed since the last. It needs the features of all but the last token. */
+  /**
+   * Starts a round: reads what has been committed since the last, and returns the root's row. It needs the features of
+   * all but the last token.
+   */
   root(sequence: DraftCache, tokens: readonly number[]): DraftRow {
     return this.block(sequence, tokens)[0]!;
   }
 
-  /** The same, and after the root a block drafter's mask rows. */
+  /** As `root`, but a block drafter's mask rows follow the root's. */
   block(sequence: DraftCache, tokens: readonly number[]): DraftRow[] {
     const { recurrent, memories, masks = 0 } = this.design;
     const shift = recurrent ? 1 : 0;
@@ -79,8 +85,9 @@ export class DraftModel {
   }
 
   /**
-   * The same where no more features will come. It goes a position at a time, as down a draft: a recurrent drafter's
-   * output stands in for the next position's features, and any other attends to the last that it had.
+   * As `root`, for when no more features will come. It goes a position at a time, as down a draft: a recurrent
+   * drafter's output stands in for the next position's features, and any other drafter attends to the last features
+   * that it had.
    */
   rootAlone(sequence: DraftCache, tokens: readonly number[]): DraftRow {
     const { recurrent } = this.design;
@@ -92,7 +99,7 @@ export class DraftModel {
     }
   }
 
-  /** Each parent must be a row of this round. */
+  /** Runs one pass over new nodes. Each parent must be a row of this round. */
   nodes(sequence: DraftCache, nodes: readonly { parent: DraftRow; token: number }[]): DraftRow[] {
     const slot = sequence.free;
     sequence.free += nodes.length;

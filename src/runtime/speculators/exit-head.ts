@@ -9,7 +9,7 @@ import type { Network } from '../engine.js';
 import { EXIT_PRECISION } from './cached-networks.js';
 import { loadNetwork, type NetworkSpec } from './networks.js';
 
-/** What the exit makes of one row. */
+/** The early exit's result for one row: the head's input, and the logits of the reduced vocabulary. */
 export interface ExitRow {
   readonly final: Float32Array;
   readonly logits: Float32Array;
@@ -28,7 +28,7 @@ export class ExitHead {
     this.reduced = new ReducedLogits(design.head.tokens, target.architecture.vocabSize);
   }
 
-  /** The caller releases it, and keeps the target's checkpoint open until then. */
+  /** Loads an early exit. The caller releases it, and keeps the target's checkpoint open until then. */
   static async load(spec: ExitSpec, target: Checkpoint, how: Omit<NetworkSpec, 'precision'>): Promise<ExitHead> {
     const design = exitDesign(spec, target);
     const model: SmallModel = {
@@ -45,12 +45,12 @@ export class ExitHead {
     return new ExitHead(spec.layer, design, network, target);
   }
 
-  /** For one text: its tokens that the reduced vocabulary lacks. */
+  /** Returns a tracker for one text's tokens that the reduced vocabulary lacks. */
   newContext(): ContextTokens {
     return new ContextTokens(this.design.head, this.reduced.inHead);
   }
 
-  /** `states` holds whole rows. */
+  /** Runs the exit on hidden states, which are rows × hiddenSize. */
   read(states: Float32Array): ExitRow[] {
     const width = this.target.architecture.hiddenSize;
     const count = states.length / width;
@@ -65,7 +65,7 @@ export class ExitHead {
     }));
   }
 
-  /** Over the whole vocabulary. They hold until the next call. */
+  /** Spreads a row's logits over the whole vocabulary. The next call overwrites the result. */
   logitsOf({ final, logits }: ExitRow, context: ContextTokens): Float32Array {
     return this.reduced.spread(logits, (all) => context.score(final, all));
   }

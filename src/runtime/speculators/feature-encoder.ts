@@ -13,7 +13,9 @@ export class FeatureEncoder {
     private readonly keptStates: readonly number[],
   ) {}
 
-  /** `keptStates` are those that the target's caches hold. */
+  /**
+   * Loads the encoder. `keptStates` are the layers whose hidden states the target's caches hold, as in `Model.states`.
+   */
   static async load(
     speculator: Speculator,
     spec: Omit<NetworkSpec, 'threads'>,
@@ -24,7 +26,7 @@ export class FeatureEncoder {
     return new FeatureEncoder(speculator, network, keptStates);
   }
 
-  /** The features of some positions. */
+  /** Returns the features of the positions from `from` up to `to`, as one array for each of the design's `features`. */
   encode(cache: CachedRows, from: number, to: number): Float32Array[] {
     const { design, target } = this.speculator;
     const { states, features, copied, memories } = design;

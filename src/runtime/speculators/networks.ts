@@ -16,7 +16,10 @@ export interface NetworkSpec extends Omit<EngineSpec, 'device'> {
   readonly cacheDir: string;
 }
 
-/** Converts the weights first if need be. The plan has told the user of any damage: see `reportDamagedNetworks`. */
+/**
+ * Loads a network, and converts its weights first if need be. It is silent, as `reportDamagedNetworks` has reported any
+ * damage.
+ */
 export async function loadNetwork(
   model: SmallModel,
   definition: NetworkDefinition,
@@ -28,7 +31,10 @@ export async function loadNetwork(
   return { network: await engine.loadNetwork(weights, definition), weights };
 }
 
-/** The inputs that turn a memory's rows at these positions; none if it has no rotary positions. */
+/**
+ * The cosines and sines for an attention's rows at these positions, as a network's inputs. There are none without
+ * rotary positions.
+ */
 export function rotationInputs(
   { name, frequencies }: AttentionCache,
   positions: readonly number[],

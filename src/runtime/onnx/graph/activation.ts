@@ -8,7 +8,9 @@ const ACTIVATIONS: Record<Activation, (graph: GraphBuilder, x: Value) => Value> 
   'gelu-tanh': (graph, x) => graph.op('ms.FastGelu', [x]),
 };
 
-/** If `gated`, each row of `up` is a gate and then what it gates. */
+/**
+ * Applies an activation. If `gated`, the first half of each row of `up` is activated and multiplied by the second half.
+ */
 export function activate(
   graph: GraphBuilder,
   activation: Activation,

@@ -20,7 +20,10 @@ export function normaliseHeads(graph: GraphBuilder, model: Heads, layer: number 
   return graph.op('Concat', normalised, { axis: 1 });
 }
 
-/** Lanes `from` to `to`, of which the first is in use. Halving the range keeps unused lanes nearly free. */
+/**
+ * Attends for the lanes, or sequences, from `from` up to `to`, of which the first is in use. Halving the range keeps
+ * unused lanes nearly free.
+ */
 function usedLanes(
   graph: GraphBuilder,
   width: number,

@@ -31,7 +31,7 @@ export type ElementType = keyof typeof DATA_TYPES;
 export type Value = string;
 
 type Subgraph = MessageInitShape<typeof GraphProtoSchema>;
-/** A bare number is an integer. */
+/** A node's attributes. A bare number is an integer. */
 type Attributes = Record<string, number | number[] | string | { float: number } | { graph: Subgraph }>;
 
 function attribute([name, value]: [string, Attributes[string]]): MessageInitShape<typeof AttributeProtoSchema> {
@@ -43,7 +43,7 @@ function attribute([name, value]: [string, Attributes[string]]): MessageInitShap
     : { name, type: AttributeType.GRAPH, g: value.graph };
 }
 
-/** A size that is left out may differ from run to run. */
+/** A tensor's shape. A size that is undefined may differ from run to run. */
 type Dims = readonly (number | undefined)[];
 
 function valueInfo(name: string, type: ElementType, dims?: Dims): MessageInitShape<typeof ValueInfoProtoSchema> {
@@ -92,7 +92,7 @@ export class GraphBuilder {
     return `t${this.values++}`;
   }
 
-  /** A tensor of the weight file; the empty string if it has none by that name. */
+  /** Declares a tensor of the weight file. Returns the empty string if the file has none of that name. */
   weight(name: string): Value {
     const tensor = this.manifest.tensors[name];
     if (!tensor) return '';
@@ -162,7 +162,7 @@ export class GraphBuilder {
     return this.op('If', [condition], { then_branch: branch(whenTrue), else_branch: branch(whenFalse) });
   }
 
-  /** Without `dimsOf`, the inputs may have any shape. */
+  /** Encodes the graph as an ONNX model. Without `dimsOf`, the inputs may have any shape. */
   serialise(dimsOf?: (input: Value) => Dims): Uint8Array {
     const graph = {
       name: 'outrider',

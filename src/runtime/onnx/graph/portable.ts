@@ -4,7 +4,7 @@ import { type Activation, type Architecture, groupSize, kvWidth } from '../../..
 import type { GraphBuilder, Value } from './builder.js';
 import { PORTS } from './ports.js';
 
-/** Providers lag behind the CPU's kernels. */
+/** An older opset than the CPU's graph has, since other providers lag behind the CPU's kernels. */
 export const PORTABLE_OPSET = 20n;
 
 const scalar = (graph: GraphBuilder, value: number) => graph.constant('float32', [value], []);
@@ -28,7 +28,7 @@ export const PORTABLE_ACTIVATIONS: Record<Activation, (graph: GraphBuilder, x: V
   'gelu-tanh': (graph, x) => graph.op('Gelu', [x], { approximate: 'tanh' }),
 };
 
-/** `x` is [rows, heads, headSize]. */
+/** Applies rotary positions to `x`, which is [rows, heads, headSize]. */
 function rotate(graph: GraphBuilder, x: Value, headSize: number): Value {
   const [cos, sin] = [PORTS.cos, PORTS.sin].map((port) => graph.reshape(graph.input(port), [-1, 1, headSize / 2]));
   const [first, second] = split(graph, x, 2, [headSize / 2, headSize / 2]);
@@ -40,7 +40,7 @@ function rotate(graph: GraphBuilder, x: Value, headSize: number): Value {
   return graph.op('Concat', halves, { axis: 2 });
 }
 
-/** Queries, keys and values, each in pieces as wide as a key. */
+/** Splits the QKV projection into queries, keys and values, normalised and rotated, each in pieces as wide as a key. */
 function pieces(graph: GraphBuilder, model: Architecture, layer: number, qkv: Value): Value[] {
   const { heads, kvHeads, headSize, epsilon, positions } = model;
   const byHead = graph.reshape(qkv, [-1, heads + 2 * kvHeads, headSize]);

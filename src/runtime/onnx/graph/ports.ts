@@ -9,27 +9,30 @@ export interface GraphShape {
   readonly exact: boolean;
   /** Whether every projection's input is an output too. */
   readonly taps: boolean;
-  /** The hidden states to keep beside the cache, by the layer that each comes before. The last comes before the head. */
+  /** The layers whose incoming hidden states are outputs too. The layer count stands for the state before the head. */
   readonly states: readonly number[];
   readonly device: Device;
 }
 
 /** The names of a graph's inputs and outputs. `lane` is a sequence's place in the pass. */
 export const PORTS = {
-  /** The hidden state is the sum of these two, which the next norm adds as it goes. */
+  /** The hidden state is the sum of `residual` and `update`, which the next norm adds as it goes. */
   residual: 'residual',
   update: 'update',
   residualOut: 'residual.out',
   updateOut: 'update.out',
-  /** The pieces of the QKV projection in the order that attention takes them, and how many go to each part. */
+  /**
+   * The pieces of the QKV projection, in the order that attention takes them. `partSizes` counts each lane's queries,
+   * keys and values among them.
+   */
   pieces: 'pieces',
   partSizes: 'part_sizes',
-  /** For each piece. */
+  /** The rotary cosines and, below, sines: for each piece, or in a portable graph for each row. */
   cos: 'cos',
   sin: 'sin',
-  /** The rows of attention's output that go on. */
+  /** The rows of attention's output that go on to the projection, which leaves out any copies and padding. */
   attended: 'attended',
-  /** In a portable graph: the pool's rows that each lane sees, and those that the next pool keeps. */
+  /** In a portable graph, the pool's rows that each lane sees. `kept` has those that the next pool keeps. */
   slots: 'slots',
   kept: 'kept',
   logitRows: 'logit_rows',

@@ -6,7 +6,7 @@ import type { GraphBuilder, Value } from './builder.js';
 /** x · matrixᵀ, plus the tensor NAME.bias if there is one. If `exact`, no row's result depends on another row. */
 type Product = (graph: GraphBuilder, x: Value, name: string, exact: boolean) => Value;
 
-/** MatMulNBits multiplies in int8 at this level. */
+/** The `accuracy_level` at which MatMulNBits multiplies in int8. */
 const ACCURACY_LEVEL = 4;
 
 function withBias(graph: GraphBuilder, product: Value, name: string): Value {
@@ -25,7 +25,7 @@ const f16: Product = (graph, x, name) => {
 const int8: Product = (graph, x, name, exact) => {
   const weight = graph.weight(`${name}.weight`);
   const scales = graph.weight(`${name}.scales`);
-  // One node in place of seven, but with one input scale for the whole pass.
+  // This is one node in place of seven, but it has one input scale for the whole pass.
   if (!exact) return graph.op('ms.DynamicQuantizeMatMul', [x, weight, scales, '', graph.weight(`${name}.bias`)]);
 
   const step = graph.constant('float32', [1 / 127], []);

@@ -43,7 +43,10 @@ class Decoder {
     this.update = this.project(`${layer}.down`, activated);
   }
 
-  /** A target's head was centred to quantise well; its mean is added back here, in f32. A drafter's may have a bridge. */
+  /**
+   * Computes the logits. A target's head was centred to quantise well, and its mean is added back here, in f32. An SPD
+   * drafter has a linear bridge before its head.
+   */
   head(): void {
     const { graph } = this;
     const { matrices, tensors } = graph.manifest;
@@ -55,7 +58,10 @@ class Decoder {
     graph.op(mean.length > 0 ? 'Add' : 'Identity', logits, {}, [graph.output(PORTS.logits)]);
   }
 
-  /** The next segment's update is the last block's, or with `whole` all that this segment added. */
+  /**
+   * Outputs the hidden state for the next segment. The update is the last block's or, with `whole`, all that this
+   * segment added.
+   */
   handOver(whole: boolean): void {
     const { graph } = this;
     const residual = whole ? graph.op('Add', [PORTS.residual, PORTS.update]) : this.residual;
