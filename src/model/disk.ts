@@ -39,7 +39,9 @@ function readableSize(bytes: number): string {
   return bytes >= 1e6 ? `${(bytes / 1e6).toFixed(1)} MB` : `${Math.ceil(bytes / 1e3)} kB`;
 }
 
-/** Throws unless `folder` has room for `bytes` more. `task` is the subject of the message, such as "converting gpt2". */
+/**
+ * Throws unless `folder` has room for `bytes` more. `task` is the subject of the message, such as "converting gpt2".
+ */
 export function checkRoom(folder: string, bytes: number, task: string, advice: string): void {
   const free = freeBytesAt(folder);
   if (bytes <= free) return;

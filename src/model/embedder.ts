@@ -4,7 +4,9 @@ import { cos, sin } from '../decoding/portable-math.js';
 import type { Checkpoint } from './checkpoint/checkpoint.js';
 import type { Architecture } from './families/architecture.js';
 
-/** The cosines and sines of rotary positions: a row for each position, with a value for each pair of a head's channels. */
+/**
+ * The cosines and sines of rotary positions: a row for each position, with a value for each pair of a head's channels.
+ */
 export interface Rotations {
   readonly cos: Float32Array;
   readonly sin: Float32Array;

@@ -1,3 +1,4 @@
+// Reading, writing and hashing files, with errors that name the file and say what is wrong with it.
 import { createHash, randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';

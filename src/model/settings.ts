@@ -1,3 +1,4 @@
+// The settings that loading a model takes: the hub, the reporter of progress, the precision and the engine.
 export interface HubSettings {
   readonly endpoint: string;
   /** The standard Hugging Face cache. */

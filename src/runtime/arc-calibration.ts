@@ -1,5 +1,5 @@
-// ARC-Decode's calibration (Algorithm 1). The model writes texts, and at each position a few of its likeliest tokens are
-// put in place of the first, to measure how far each shifts the next step. The shift is over the whole vocabulary.
+// ARC-Decode's calibration (Algorithm 1). The model writes texts, and at each position a few of its likeliest tokens
+// are put in place of the first, to measure how far each shifts the next step. The shift is over the whole vocabulary.
 import fs from 'node:fs';
 import { draw } from '../decoding/acceptance/draws.js';
 import {
@@ -32,7 +32,8 @@ import type { SequenceCache } from './sequence-cache.js';
 
 const TEMPERATURE = 0.7;
 /** At each position, SUBSTITUTES tokens are drawn from those after the first among the AMONG likeliest. */
-const [SUBSTITUTES, AMONG] = [3, 10];
+const SUBSTITUTES = 3;
+const AMONG = 10;
 /** One text in this many is held out of the fit, to check the bound on. */
 const HELD_OUT = 4;
 const WHITENING_ROWS = 4096;
@@ -51,7 +52,8 @@ function embeddingsOf(checkpoint: Checkpoint): (token: number) => Float32Array {
 
 function whiteningOf(checkpoint: Checkpoint): number[] {
   const { vocabSize, hiddenSize } = checkpoint.architecture;
-  const [count, embeddingOf] = [Math.min(vocabSize, WHITENING_ROWS), embeddingsOf(checkpoint)];
+  const count = Math.min(vocabSize, WHITENING_ROWS);
+  const embeddingOf = embeddingsOf(checkpoint);
   const rows = Array.from({ length: count }, (_, row) => embeddingOf(Math.floor((row * vocabSize) / count)));
   return Array.from({ length: hiddenSize }, (_, channel) => {
     const mean = rows.reduce((sum, row) => sum + row[channel]!, 0) / count;
@@ -79,8 +81,10 @@ async function substitutionsIn(
   { count, seed }: { count: number; seed: number },
   distance: (a: number, b: number) => number,
 ): Promise<Substitution[]> {
-  const [tokens, sampling] = [[...prompt], { ...NEUTRAL_SAMPLING, temperature: TEMPERATURE, seed }];
-  const [cache, uniform] = [model.newSequence(), uniforms(sampling, 0, 'draft')];
+  const tokens = [...prompt];
+  const sampling = { ...NEUTRAL_SAMPLING, temperature: TEMPERATURE, seed };
+  const cache = model.newSequence();
+  const uniform = uniforms(sampling, 0, 'draft');
   const pairs: Substitution[] = [];
   let logits = (await model.pass([cache.append(tokens, 1).takeInput()])).logits[0]![0]!;
   while (tokens.length < Math.min(prompt.length + count, model.architecture.contextLength)) {
@@ -113,9 +117,11 @@ export async function calibrate(
   prompts: readonly (readonly number[])[] = plainOpenings(model.architecture),
   count = CALIBRATION_TOKENS,
 ): Promise<Calibrated> {
-  const [whitening, embeddingOf] = [whiteningOf(checkpoint), embeddingsOf(checkpoint)];
+  const whitening = whiteningOf(checkpoint);
+  const embeddingOf = embeddingsOf(checkpoint);
   const distance = (a: number, b: number) => whitenedDistance(embeddingOf(a), embeddingOf(b), whitening);
-  const [fitted, heldOut]: [Substitution[], Substitution[]] = [[], []];
+  const fitted: Substitution[] = [];
+  const heldOut: Substitution[] = [];
   for (const [seed, prompt] of prompts.entries()) {
     const pairs = await substitutionsIn(model, prompt, { count, seed }, distance);
     (seed % HELD_OUT === HELD_OUT - 1 ? heldOut : fitted).push(...pairs);

@@ -14,7 +14,8 @@ export interface Collective {
    * An observer to attach to this shard's caches. The leader has one, so that the other shards can repeat its changes.
    */
   readonly observer?: CacheObserver;
-  begin(entries: readonly PassInput[]): void;
+  /** Starts a pass. The leader sends its inputs to the other shards. */
+  begin(inputs: readonly PassInput[]): void;
   /** Replaces the values with their sum over all shards, which has the same bits in each. */
   allReduce(values: Float32Array): Promise<void>;
   /** Joins each of `rows` rows to the other shards' parts of it. Only the first shard gets the result. */

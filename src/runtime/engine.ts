@@ -63,6 +63,7 @@ export interface Network {
 export interface InferenceEngine {
   /** Returns a language model's converted weights, and converts them first unless their folder has them. */
   modelWeights(conversion: Conversion): Promise<StoredWeights>;
+  /** As `modelWeights`, for a speculator, an early exit or a track of an SPD drafter. */
   smallModelWeights(
     model: SmallModel,
     precision: Precision,

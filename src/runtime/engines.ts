@@ -33,7 +33,9 @@ export function labelOf({ engine, device = CPU }: Omit<EngineSpec, 'threads'>): 
   return `${engine}/${engine === 'native' ? instructionSet() : device.provider}`;
 }
 
-/** Names how a target rounds. Two targets of one model and precision write the same text for a seed if they agree on it. */
+/**
+ * Names how a target rounds. Two targets of one model and precision write the same text for a seed if they agree on it.
+ */
 export function arithmeticOf(engine: EngineName, shards = 1): string {
   // The first release did not record a target's shards, so ONNX Runtime's name cannot have them.
   return `${engine}-${WEIGHTS_VERSIONS[engine]}${engine === 'native' && shards > 1 ? `-in-${shards}-shards` : ''}`;

@@ -124,6 +124,7 @@ export interface Row {
   readonly prefix: number;
   /** Further slots that the token attends to, in rising order. Its own slot must be among these or in the prefix. */
   readonly extra: readonly number[];
+  /** Whether the pass returns the logits after this token. */
   readonly logits: boolean;
 }
 

@@ -61,7 +61,10 @@ export interface ForwardPass {
   run(stage: Stage): Promise<void> | void;
 }
 
-/** A loaded decoder, or one shard of one. It reads embeddings from its checkpoint, which must stay open until it is released. */
+/**
+ * A loaded decoder, or one shard of one. It reads embeddings from its checkpoint, which must stay open until it is
+ * released.
+ */
 export abstract class Model {
   readonly architecture: Architecture;
   readonly caches = new CacheMeter();
@@ -89,7 +92,7 @@ export abstract class Model {
   abstract get bytesPerToken(): number;
   abstract newCache(maxSlots: number): KvCache;
   abstract release(): void;
-  protected abstract begin(entries: readonly PassInput[]): ForwardPass;
+  protected abstract begin(inputs: readonly PassInput[]): ForwardPass;
 
   /** Chooses the slots of a tree's nodes. By default each takes the first free slot. */
   protected get placement(): SlotPlacement {
@@ -102,11 +105,11 @@ export abstract class Model {
   }
 
   /** Runs the rows of several sequences at once, and writes their keys and values into their caches. */
-  async pass(entries: readonly PassInput[], hook?: (cut: LayerState) => Promise<void>): Promise<PassResult> {
+  async pass(inputs: readonly PassInput[], hook?: (cut: LayerState) => Promise<void>): Promise<PassResult> {
     const { group } = this;
-    const forward = this.begin(entries);
+    const forward = this.begin(inputs);
     let start = performance.now();
-    group?.begin(entries);
+    group?.begin(inputs);
     if (this.part.split === 'megatron') await group!.allReduce(forward.hidden.residual);
     for (const stage of this.stages) {
       await forward.run(stage);
@@ -116,7 +119,7 @@ export abstract class Model {
       await hook({ layer: stage.cut, ...forward.hidden });
       start += performance.now() - before;
     }
-    const logits = forward.logits ? await this.logitsByEntry(entries, forward.logits) : [];
+    const logits = forward.logits ? await this.logitsByInput(inputs, forward.logits) : [];
     group?.end();
     return { logits, taps: forward.taps, ms: performance.now() - start };
   }
@@ -130,8 +133,8 @@ export abstract class Model {
     return this.pass([sequence.append(tokens, logits).takeInput()]).finally(() => sequence.free());
   }
 
-  private async logitsByEntry(entries: readonly PassInput[], padded: Float32Array): Promise<Float32Array[][]> {
-    const asking = entries.map(({ rows }) => rows.filter((row) => row.logits));
+  private async logitsByInput(inputs: readonly PassInput[], padded: Float32Array): Promise<Float32Array[][]> {
+    const asking = inputs.map(({ rows }) => rows.filter((row) => row.logits));
     const count = asking.flat().length;
     const own = padded.subarray(0, count * this.weights.manifest.matrices.head!.rows);
     const packed = this.part.split === 'megatron' && count > 0 ? await this.group!.gather(own, count) : own;
@@ -144,9 +147,9 @@ export abstract class Model {
 /**
  * Writes one hidden state of all of a pass's rows into their caches. `index` is the state's place in `Model.states`.
  */
-export function keepState(entries: readonly PassInput[], index: number, state: Float32Array): void {
+export function keepState(inputs: readonly PassInput[], index: number, state: Float32Array): void {
   let offset = 0;
-  for (const { cache, rows } of entries) {
+  for (const { cache, rows } of inputs) {
     const slots = rows.map(({ slot }) => slot);
     cache.write(cache.shape.tensors + index, slots, state.subarray(offset));
     offset += rows.length * cache.shape.extra[index]!;

@@ -12,7 +12,9 @@ const PASS_ROWS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 18, 32];
 const CONTEXT_ROWS = [1, 2, 6, 16];
 const PREFILL_ROWS = 64;
 const LONG_CONTEXT = 512;
-const [MIN_SWEEPS, MAX_SWEEPS, BUDGET_MS] = [2, 7, 4000];
+const MIN_SWEEPS = 2;
+const MAX_SWEEPS = 7;
+const BUDGET_MS = 4000;
 
 /**
  * Lowers a curve's points until it never falls. Noise can make more rows look cheaper than fewer, which would mislead
@@ -44,13 +46,13 @@ export function siblingRows(model: Model, count: number, context: number, logits
 export async function profileLatency(model: Model): Promise<LatencyProfile> {
   const long = Math.min(LONG_CONTEXT, model.architecture.contextLength - 1);
   const cache = await filledCache(model, long);
-  const probe = (count: number, context: number, logits = true) => ({
+  const trial = (count: number, context: number, logits = true) => ({
     rows: siblingRows(model, count, context, logits),
     times: [] as number[],
   });
-  const short = new Map(PASS_ROWS.concat(CONTEXT_ROWS).map((rows) => [rows, probe(rows, 0)]));
-  const withContext = CONTEXT_ROWS.map((rows) => probe(rows, long));
-  const prefill = probe(PREFILL_ROWS, 0, false);
+  const short = new Map(PASS_ROWS.concat(CONTEXT_ROWS).map((rows) => [rows, trial(rows, 0)]));
+  const withContext = CONTEXT_ROWS.map((rows) => trial(rows, long));
+  const prefill = trial(PREFILL_ROWS, 0, false);
 
   // Sweeps are interleaved, so that a slow spell falls on every size alike.
   const start = performance.now();

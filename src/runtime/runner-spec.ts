@@ -57,6 +57,7 @@ export function openSources({ source, draftsFor }: RunnerSpec, onClose: (close: 
   return { checkpoint, spd, fixedShards: spd?.tracks };
 }
 
+/** Whether a token's logits must have the same bits in any pass. onnx/exactness.ts says why f32 is exempt. */
 export function needsExactness({ role, precision }: RunnerSpec): boolean {
   return role === 'target' && precision !== 'f32';
 }

@@ -107,6 +107,7 @@ export class SequenceCache {
     return this.nodes.push(node) - 1;
   }
 
+  /** Returns the index of the child of `parent` that has this token, if there is one. */
   find(parent: number, token: number): number | undefined {
     const index = this.nodes.findIndex((node) => node.parent === parent && node.token === token);
     return index < 0 ? undefined : index;
@@ -123,6 +124,7 @@ export class SequenceCache {
     return nodes;
   }
 
+  /** Returns the rows that are queued, for a pass, and empties the queue. */
   takeInput(): PassInput {
     const rows = this.queued;
     this.queued = [];
@@ -137,26 +139,32 @@ export class SequenceCache {
     this.dropTree();
   }
 
-  /** Commits the whole of `path`, and keeps the nodes below it. If the tree lacks it, this does nothing and returns false. */
+  /**
+   * Commits the whole of `path`, and keeps the nodes below it. If the tree lacks it, this does nothing and returns
+   * false.
+   */
   reroot(path: readonly number[]): boolean {
-    const [slots, old] = [this.slotsOf(path), this.nodes];
+    const slots = this.slotsOf(path);
+    const old = this.nodes;
     if (slots.length < path.length) return false;
     const root = this.nodesOf(path).at(-1) ?? ROOT;
     this.keep(path);
-    this.replant(old, root, () => true);
+    this.rebuildTree(old, root, () => true);
     return true;
   }
 
   /** Drops every node that is on none of these paths. */
   retain(paths: readonly (readonly number[])[]): void {
-    const [wanted, old] = [new Set(paths.flatMap((path) => this.nodesOf(path))), this.nodes];
+    const wanted = new Set(paths.flatMap((path) => this.nodesOf(path)));
+    const old = this.nodes;
     this.dropTree();
-    this.replant(old, ROOT, (node) => wanted.has(node));
+    this.rebuildTree(old, ROOT, (node) => wanted.has(node));
   }
 
   /** Returns a reader of the committed positions, followed by those of `path` as if it had been kept. */
   along(path: readonly number[] = []): CachedRows {
-    const [{ cache, committed }, slots] = [this, this.slotsOf(path)];
+    const { cache, committed } = this;
+    const slots = this.slotsOf(path);
     const read = (tensor: number, from: number, to: number) =>
       cache.read(
         tensor,
@@ -206,7 +214,7 @@ export class SequenceCache {
    * Rebuilds the tree from the wanted nodes below `root`, and moves their keys and values. Nodes were placed in order,
    * so each moves down into a slot that is no longer needed.
    */
-  private replant(old: readonly ScratchNode[], root: number, wanted: (node: number) => boolean): void {
+  private rebuildTree(old: readonly ScratchNode[], root: number, wanted: (node: number) => boolean): void {
     const kept = new Map([[root, ROOT]]);
     const moves: Move[] = [];
     for (const [index, { parent, token, slot }] of old.entries()) {

@@ -17,14 +17,14 @@ import { ChildProgram } from '../services/process/child-program.js';
 import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOLS } from './hello.js';
 import { SocketLink } from './socket-link.js';
 
+/** How long a shard polls for a message before it sleeps, when there are cores enough for every shard. */
 const SPIN_MS = 2;
-/**
- * How long a dial may take, and the wait before the next. A shard may be starting too, or still be letting go of an
- * earlier leader.
- */
-const [DIAL_MS, REDIAL_MS] = [10_000, 250];
+/** How long one dial may take. */
+const DIAL_MS = 10_000;
+/** The wait before dialling again. A shard may be starting too, or still be letting go of an earlier leader. */
+const REDIAL_MS = 250;
 
-interface Reach {
+interface DialOptions {
   readonly credentials: ClusterCredentials;
   /** How long to keep dialling, in seconds. */
   readonly startupTimeout?: number | undefined;
@@ -32,7 +32,7 @@ interface Reach {
 
 export interface ShardedSpec extends RunnerSpec {
   /** The addresses of the shards after the first, by rank, if they are not to be started here. */
-  readonly remote?: (Reach & { readonly addresses: readonly string[] }) | undefined;
+  readonly remote?: (DialOptions & { readonly addresses: readonly string[] }) | undefined;
 }
 
 /** The settings that a shard's process starts with. The rest come in its leader's `Hello`. */
@@ -45,22 +45,23 @@ export interface ShardSettings extends Pick<RunnerSpec, 'source' | 'draftsFor' |
 export const identityOf = (source: ModelSource): string => `${modelIdentity(source)} ${weightsIdentity(source)}`;
 
 function dial(address: string, credentials: ClusterCredentials): Promise<net.Socket> {
-  const place = socketAddressOf(address);
-  const silence = Object.assign(new Error('it did not answer'), { syscall: 'connect' });
+  const endpoint = socketAddressOf(address);
+  const noAnswer = Object.assign(new Error('it did not answer'), { syscall: 'connect' });
   return new Promise((resolve, reject) => {
     const ready = () => resolve(socket.setTimeout(0));
     // As with workers, the cluster's authority vouches for a shard, not its name.
     const socket: net.Socket = credentials.tls
-      ? tls.connect({ ...place, ...credentials.tls, checkServerIdentity: () => undefined }, ready)
-      : net.connect(place, ready);
-    socket.once('error', reject).setTimeout(DIAL_MS, () => socket.destroy(silence));
+      ? tls.connect({ ...endpoint, ...credentials.tls, checkServerIdentity: () => undefined }, ready)
+      : net.connect(endpoint, ready);
+    socket.once('error', reject).setTimeout(DIAL_MS, () => socket.destroy(noAnswer));
   });
 }
 
-async function join(address: string, reach: Reach, hello: Hello, reporter: Reporter): Promise<SocketLink> {
-  const { credentials, startupTimeout = DIAL_MS / 1000 } = reach;
+/** Dials a shard until it answers, and resolves once it has loaded its part. */
+async function join(address: string, options: DialOptions, hello: Hello, reporter: Reporter): Promise<SocketLink> {
+  const { credentials, startupTimeout = DIAL_MS / 1000 } = options;
   const name = `shard ${hello.rank} at ${address}`;
-  for (let start = performance.now(), told = false; ; await sleep(REDIAL_MS)) {
+  for (let start = performance.now(), reported = false; ; await sleep(REDIAL_MS)) {
     let failure: Failure;
     try {
       const link = new SocketLink(name, await dial(address, credentials));
@@ -76,8 +77,8 @@ async function join(address: string, reach: Reach, hello: Hello, reporter: Repor
     const waitedMs = performance.now() - start;
     if (failure.code !== 'UNAVAILABLE' || waitedMs > 1000 * startupTimeout)
       throw new OutriderError(failure.code, `cannot use ${name}: ${failure.message}`);
-    if (waitedMs > DIAL_MS && !told) reporter.info(`waiting for ${name}: ${failure.message}`);
-    told = waitedMs > DIAL_MS;
+    if (waitedMs > DIAL_MS && !reported) reporter.info(`waiting for ${name}: ${failure.message}`);
+    reported = waitedMs > DIAL_MS;
   }
 }
 
@@ -89,7 +90,13 @@ async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promis
   const { source, draftsFor, threads, cacheDir, device = CPU } = spec;
   const credentials = { secret: randomBytes(32).toString('hex') };
   const settings: ShardSettings = {
-    ...{ source, draftsFor, threads, cacheDir, credentials, host: '127.0.0.1', port: 0 },
+    source,
+    draftsFor,
+    threads,
+    cacheDir,
+    credentials,
+    host: '127.0.0.1',
+    port: 0,
     device: deviceOfShard(device, hello.rank),
   };
   const entry = new URL('./main.js', import.meta.url);
@@ -107,7 +114,8 @@ export async function connectShards(spec: ShardedSpec, reporter: Reporter): Prom
   const { source, engine, precision, role, sequences, threads, remote, shards: count = 1, device = CPU } = spec;
   const crowded = !remote && count * threads > os.availableParallelism();
   const shared = { engine, precision, role, sequences, count, portable: isPortable(device), buckets: device.buckets };
-  const [model, spinMs] = [identityOf(source), crowded ? 0 : SPIN_MS];
+  const model = identityOf(source);
+  const spinMs = crowded ? 0 : SPIN_MS;
   const joining = Array.from({ length: count - 1 }, (_, index) => {
     const hello: Hello = { protocol: SHARD_PROTOCOLS[engine], ...shared, model, spinMs, rank: index + 1 };
     return remote ? join(remote.addresses[index]!, remote, hello, reporter) : start(spec, hello, reporter);

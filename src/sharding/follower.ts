@@ -1,4 +1,5 @@
-// A shard other than the first. It runs the leader's passes on its own slice, and does to its caches what the leader did.
+// A shard other than the first. It runs the leader's passes on its own slice, and does to its caches what the leader
+// did.
 
 import { failureOf, OutriderError } from '../errors.js';
 import type { Collective, ShardRank } from '../runtime/collective.js';
@@ -23,7 +24,7 @@ export class ShardFollower implements Collective {
 
   constructor(
     private readonly link: ShardLink,
-    private readonly place: ShardRank,
+    private readonly shard: ShardRank,
   ) {
     this.inbox = new Inbox(link.spinMs);
     link.listen(
@@ -67,7 +68,7 @@ export class ShardFollower implements Collective {
     const answer = await this.inbox.take(Infinity);
     if (!(answer instanceof Float32Array) || answer.length !== values.length)
       throw new Error('the leader is out of step with this shard');
-    if (this.place.rank === this.place.count - 1) addInto(values, answer);
+    if (this.shard.rank === this.shard.count - 1) addInto(values, answer);
     else values.set(answer);
   }
 

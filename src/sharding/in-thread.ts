@@ -1,5 +1,5 @@
-// Runs the shards after the first in the leader's own thread, where they take turns with it. This gives the same numbers
-// as separate processes, for a drafter whose tracks share one process and for commands that only score text.
+// Runs the shards after the first in the leader's own thread, where they take turns with it. This gives the same
+// numbers as separate processes, for a drafter whose tracks share one process and for commands that only score text.
 import type { Reporter } from '../model/settings.js';
 import type { RunnerSpec, WeightSources } from '../runtime/runner-spec.js';
 import { ShardFollower } from './follower.js';

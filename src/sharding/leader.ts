@@ -9,16 +9,18 @@ import { type CacheChange, Inbox, type ShardLink, type ShardReport } from './lin
 
 const HEARTBEAT_MS = 1000;
 /** A shard has failed if it is silent for `ms`, plus `factor` times the leader's own time for the same work. */
-const PATIENCE = { ms: 4000, factor: 10 };
+const TIMEOUT = { ms: 4000, factor: 10 };
 
 export function addInto(sum: Float32Array, values: Float32Array): void {
   for (let i = 0; i < sum.length; i++) sum[i]! += values[i]!;
 }
 
-interface Member {
+/** The leader's record of one of the other shards. */
+interface Follower {
   readonly link: ShardLink;
   readonly inbox: Inbox<Float32Array>;
   report?: ShardReport;
+  /** The heartbeats since the shard last sent anything. */
   unanswered: number;
 }
 
@@ -26,9 +28,9 @@ export class ShardLeader implements Collective, CacheObserver {
   readonly observer = this;
   /** Rejects when a shard is lost, after which the group is of no use. */
   readonly failed: Promise<never>;
-  private readonly members: Member[];
+  private readonly followers: Follower[];
   private readonly numbers = new WeakMap<KvCache, number>();
-  private readonly heartbeat = setInterval(() => this.beat(), HEARTBEAT_MS).unref();
+  private readonly heartbeat = setInterval(() => this.sendHeartbeat(), HEARTBEAT_MS).unref();
   private reject: (error: Error) => void = () => {};
   private changes: CacheChange[] = [];
   private nextNumber = 0;
@@ -41,44 +43,46 @@ export class ShardLeader implements Collective, CacheObserver {
       this.reject = reject;
     });
     this.failed.catch(() => {});
-    this.members = links.map((link) => ({ link, inbox: new Inbox(link.spinMs), unanswered: 0 }));
-    for (const member of this.members) {
-      member.link.listen(
+    this.followers = links.map((link) => ({ link, inbox: new Inbox(link.spinMs), unanswered: 0 }));
+    for (const follower of this.followers) {
+      follower.link.listen(
         (message) => {
-          member.unanswered = 0;
-          if (message instanceof Float32Array) member.inbox.put(message);
-          else if ('report' in message) member.report = message.report;
-          else if ('failure' in message) this.lose(member, message.failure.message);
+          follower.unanswered = 0;
+          if (message instanceof Float32Array) follower.inbox.put(message);
+          else if ('report' in message) follower.report = message.report;
+          else if ('failure' in message) this.lose(follower, message.failure.message);
         },
-        (cause) => this.lose(member, cause),
+        (cause) => this.lose(follower, cause),
       );
     }
   }
 
   /** The latest report from each of the other shards, by rank. */
   get reports(): ShardReport[] {
-    return this.members.flatMap(({ report }) => report ?? []);
+    return this.followers.flatMap(({ report }) => report ?? []);
   }
 
-  begin(entries: readonly PassInput[]): void {
-    this.order(entries);
+  begin(inputs: readonly PassInput[]): void {
+    this.sendCommand(inputs);
     this.workingSince = performance.now();
   }
 
   async allReduce(values: Float32Array): Promise<void> {
-    const [others, last] = [this.members.slice(0, -1), this.members.at(-1)];
+    const others = this.followers.slice(0, -1);
+    const last = this.followers.at(-1);
     if (!last) return;
-    const patienceMs = this.patienceMs();
-    for (const member of others) addInto(values, await this.take(member, patienceMs));
+    const timeoutMs = this.timeoutMs();
+    for (const follower of others) addInto(values, await this.take(follower, timeoutMs));
     last.link.send(values);
-    addInto(values, await this.take(last, patienceMs));
+    addInto(values, await this.take(last, timeoutMs));
     for (const { link } of others) link.send(values);
     this.workingSince = performance.now();
   }
 
   async gather(values: Float32Array, rows: number): Promise<Float32Array> {
-    const [parts, patienceMs] = [[values], this.patienceMs()];
-    for (const member of this.members) parts.push(await this.take(member, patienceMs));
+    const parts = [values];
+    const timeoutMs = this.timeoutMs();
+    for (const follower of this.followers) parts.push(await this.take(follower, timeoutMs));
     const joined = new Float32Array(parts.reduce((sum, { length }) => sum + length, 0));
     for (let row = 0, at = 0; row < rows; row++) {
       for (const part of parts) {
@@ -109,40 +113,40 @@ export class ShardLeader implements Collective, CacheObserver {
   close(): void {
     this.reject = () => {};
     clearInterval(this.heartbeat);
-    for (const { link } of this.members) link.close();
+    for (const { link } of this.followers) link.close();
   }
 
-  private order(entries: readonly PassInput[]): void {
-    const numbered = entries.map(({ cache, rows }) => ({
+  private sendCommand(inputs: readonly PassInput[]): void {
+    const numbered = inputs.map(({ cache, rows }) => ({
       cache: this.numberOf(cache),
       maxSlots: cache.shape.maxSlots,
       rows,
     }));
-    for (const { link } of this.members) link.send({ order: { changes: this.changes, entries: numbered } });
+    for (const { link } of this.followers) link.send({ order: { changes: this.changes, entries: numbered } });
     this.changes = [];
   }
 
-  private beat(): void {
+  private sendHeartbeat(): void {
     if (this.workingSince !== undefined) return;
-    for (const member of this.members)
-      if (++member.unanswered * HEARTBEAT_MS > PATIENCE.ms) this.lose(member, 'it stopped answering');
-    this.order([]);
+    for (const follower of this.followers)
+      if (++follower.unanswered * HEARTBEAT_MS > TIMEOUT.ms) this.lose(follower, 'it stopped answering');
+    this.sendCommand([]);
   }
 
-  private patienceMs(): number {
-    return PATIENCE.ms + PATIENCE.factor * (performance.now() - this.workingSince!);
+  private timeoutMs(): number {
+    return TIMEOUT.ms + TIMEOUT.factor * (performance.now() - this.workingSince!);
   }
 
-  private async take(member: Member, patienceMs: number): Promise<Float32Array> {
-    const values = await member.inbox.take(patienceMs);
-    if (!values) throw this.lose(member, 'it stopped answering');
+  private async take(follower: Follower, timeoutMs: number): Promise<Float32Array> {
+    const values = await follower.inbox.take(timeoutMs);
+    if (!values) throw this.lose(follower, 'it stopped answering');
     return values;
   }
 
-  private lose({ link }: Member, cause: string): Error {
+  private lose({ link }: Follower, cause: string): Error {
     const error = new OutriderError('UNAVAILABLE', `${link.name} was lost: ${cause}`);
     this.reject(error);
-    for (const { inbox } of this.members) inbox.fail(error);
+    for (const { inbox } of this.followers) inbox.fail(error);
     this.close();
     return error;
   }

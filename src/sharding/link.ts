@@ -81,14 +81,14 @@ export class Inbox<T> {
   }
 
   /** Waits for the next message. Returns undefined if none comes in time, and throws once `fail` has been called. */
-  async take(patienceMs: number): Promise<T | undefined> {
+  async take(timeoutMs: number): Promise<T | undefined> {
     const waiting = () => this.queue.length === 0 && !this.failure;
     for (const until = performance.now() + this.spinMs; waiting() && performance.now() < until; ) await setImmediate();
     if (waiting()) {
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {
         this.wake = resolve;
-        if (patienceMs < Infinity) timer = setTimeout(resolve, patienceMs);
+        if (timeoutMs < Infinity) timer = setTimeout(resolve, timeoutMs);
       });
       clearTimeout(timer);
       // If it was this process that stalled, the message may be in the socket already.

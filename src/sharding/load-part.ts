@@ -13,23 +13,23 @@ import { megatronPart, megatronSelection } from './megatron.js';
 export async function loadPart(
   spec: RunnerSpec,
   { checkpoint, spd }: WeightSources,
-  place: ShardRank,
+  shard: ShardRank,
   extras: Partial<ModelOptions>,
   reporter: Reporter,
 ): Promise<Model> {
   const { precision, sequences, cacheDir } = spec;
   const engine = await openEngine(spec);
   const options = { sequences, exact: needsExactness(spec), ...extras };
-  const folder = partFolder(spec, spd ?? checkpoint, place);
+  const folder = partFolder(spec, spd ?? checkpoint, shard);
   if (spd) {
     const track: SmallModel = {
       fingerprint: spd.fingerprint,
-      parts: () => allOf(spd.partsOf(place.rank), place.rank === 0 ? { matrices: { head: spd.head.linear() } } : {}),
+      parts: () => allOf(spd.partsOf(shard.rank), shard.rank === 0 ? { matrices: { head: spd.head.linear() } } : {}),
       meetsOutliers: () => false,
     };
     return engine.loadModel(spd.part, await engine.smallModelWeights(track, precision, folder, reporter), options);
   }
-  const select = place.count > 1 ? megatronSelection(checkpoint.architecture, place) : undefined;
+  const select = shard.count > 1 ? megatronSelection(checkpoint.architecture, shard) : undefined;
   const weights = await engine.modelWeights({ checkpoint, precision, cacheDir, folder, select, reporter });
-  return engine.loadModel(select ? megatronPart(checkpoint, place) : wholeOf(checkpoint), weights, options);
+  return engine.loadModel(select ? megatronPart(checkpoint, shard) : wholeOf(checkpoint), weights, options);
 }

@@ -1,3 +1,4 @@
+// The entry point of a shard that its leader starts as a child process.
 import { addressOf } from '../services/network/address.js';
 import { runChild, tellParent } from '../services/process/run-child.js';
 import type { ShardSettings } from './connect.js';

@@ -10,6 +10,7 @@ import type { ModelPart } from '../model/part.js';
 import type { WeightSelection } from '../model/weights/convert.js';
 import type { ShardRank } from '../runtime/collective.js';
 
+/** Throws unless the model can be split into `count` equal shards. `flag` and `model` are for the message. */
 export function checkShardCount({ kvHeads, mlpSize }: Architecture, count: number, flag: string, model: string): void {
   const counts = Array.from({ length: kvHeads }, (_, index) => index + 1);
   const fitting = counts.filter((each) => kvHeads % each === 0 && mlpSize % each === 0);
@@ -25,8 +26,8 @@ function shareOf(length: number, { rank, count }: ShardRank): [from: number, to:
 /**
  * The indexes of a shard's share of an axis that is made of `pieces` equal parts. It has the same share of each part.
  */
-function indexes(length: number, pieces: number, place: ShardRank): Int32Array {
-  const [from, to] = shareOf(length / pieces, place);
+function indexes(length: number, pieces: number, shard: ShardRank): Int32Array {
+  const [from, to] = shareOf(length / pieces, shard);
   const size = to - from;
   return new Int32Array(pieces * size).map((_, at) => Math.floor(at / size) * (length / pieces) + from + (at % size));
 }
@@ -35,20 +36,20 @@ function indexes(length: number, pieces: number, place: ShardRank): Int32Array {
  * Chooses a shard's slice of each projection. Queries are stored as one piece for each member of a group, each as wide
  * as the keys.
  */
-export function megatronSelection(model: Architecture, place: ShardRank): WeightSelection {
+export function megatronSelection(model: Architecture, shard: ShardRank): WeightSelection {
   return (name, { rows, columns }) => {
     const [layer, kind] = name.split('.');
-    if (kind === 'qkv') return { rows: indexes(rows, groupSize(model) + 2, place) };
-    if (kind === 'up') return { rows: indexes(rows, model.layers[Number(layer)]!.up.length, place) };
-    if (layer === 'head') return { rows: indexes(rows, 1, place) };
+    if (kind === 'qkv') return { rows: indexes(rows, groupSize(model) + 2, shard) };
+    if (kind === 'up') return { rows: indexes(rows, model.layers[Number(layer)]!.up.length, shard) };
+    if (layer === 'head') return { rows: indexes(rows, 1, shard) };
     // The shards' outputs of `out` and `down` are summed, so only one shard adds the bias.
-    return { columns: indexes(columns, kind === 'out' ? groupSize(model) : 1, place), unbiased: place.rank > 0 };
+    return { columns: indexes(columns, kind === 'out' ? groupSize(model) : 1, shard), unbiased: shard.rank > 0 };
   };
 }
 
-export function megatronPart(checkpoint: Checkpoint, place: ShardRank): ModelPart {
+export function megatronPart(checkpoint: Checkpoint, shard: ShardRank): ModelPart {
   const { heads, kvHeads, mlpSize, vocabSize } = checkpoint.architecture;
-  const { count } = place;
+  const { count } = shard;
   return {
     architecture: {
       ...checkpoint.architecture,
@@ -56,7 +57,7 @@ export function megatronPart(checkpoint: Checkpoint, place: ShardRank): ModelPar
       kvHeads: kvHeads / count,
       mlpSize: mlpSize / count,
     },
-    embedder: checkpointEmbedder(checkpoint, shareOf(vocabSize, place)),
+    embedder: checkpointEmbedder(checkpoint, shareOf(vocabSize, shard)),
     split: 'megatron',
   };
 }

@@ -6,7 +6,8 @@ import { Notifier } from '../concurrency/async.js';
 import type { ShardLink, ShardMessage } from './link.js';
 
 const HEADER_BYTES = 8;
-const [JSON_FRAME, VALUES_FRAME] = [0, 1];
+const JSON_FRAME = 0;
+const VALUES_FRAME = 1;
 const KEEPALIVE_MS = 5000;
 
 export class SocketLink implements ShardLink {
@@ -76,7 +77,9 @@ export class SocketLink implements ShardLink {
   }
 
   private advance(): void {
-    const [done, length, kind] = [this.part, this.header.readUInt32LE(0), this.header.readUInt32LE(4)];
+    const done = this.part;
+    const length = this.header.readUInt32LE(0);
+    const kind = this.header.readUInt32LE(4);
     this.filled = 0;
     this.part = this.header;
     if (done === this.header) {

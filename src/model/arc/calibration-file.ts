@@ -57,7 +57,10 @@ export function writeCalibration(file: string, target: Checkpoint, constants: Sh
   const { embeddingScale, marginScale, quantile, whitening } = constants;
   const fields: z.infer<typeof FIELDS> = {
     target: { name: target.source.name, identity: valuesIdentity(target) },
-    ...{ embedding_scale: embeddingScale, margin_scale: marginScale, quantile, whitening: [...whitening] },
+    embedding_scale: embeddingScale,
+    margin_scale: marginScale,
+    quantile,
+    whitening: [...whitening],
   };
   writeVersioned(file, CALIBRATION_FORMAT, { record, ...fields });
 }

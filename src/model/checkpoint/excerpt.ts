@@ -7,7 +7,7 @@ import { EXCERPT, type ModelSource, WEIGHTS } from './layout.js';
 import type { StoredTensor } from './safetensors.js';
 import { headEqualsEmbeddings } from './stored-head.js';
 
-const PIECE_VALUES = 2 ** 17;
+const RANGE_VALUES = 2 ** 17;
 
 /** A range of a file's bytes, which are made only when they are read. */
 export interface FileRange {
@@ -18,9 +18,9 @@ export interface FileRange {
 /** The consecutive ranges that make up each file of an excerpt, by the file's name. */
 export type ExcerptFiles = Record<string, readonly FileRange[]>;
 
-const pieceOf = (data: Uint8Array): FileRange => ({ bytes: data.length, read: () => data });
+const rangeOf = (data: Uint8Array): FileRange => ({ bytes: data.length, read: () => data });
 
-class Recorder extends Checkpoint {
+class RecordingCheckpoint extends Checkpoint {
   readonly used = new Map<string, StoredTensor>();
 
   override tensor(name: string, shape?: readonly number[], types?: readonly string[]): StoredTensor {
@@ -37,21 +37,23 @@ class Recorder extends Checkpoint {
 }
 
 /** Cuts a tensor into ranges. Matrices are narrowed to f16, since a drafter rounds them further anyway. */
-function piecesOf({ shape, read }: StoredTensor): { dtype: string; pieces: FileRange[] } {
-  const [values, halved] = [shape.reduce((size, side) => size * side, 1), shape.length > 1];
-  const pieces = Array.from({ length: Math.ceil(values / PIECE_VALUES) }, (_, piece) => {
-    const [from, count] = [piece * PIECE_VALUES, Math.min(PIECE_VALUES, values - piece * PIECE_VALUES)];
+function rangesOf({ shape, read }: StoredTensor): { dtype: string; ranges: FileRange[] } {
+  const values = shape.reduce((size, side) => size * side, 1);
+  const halved = shape.length > 1;
+  const ranges = Array.from({ length: Math.ceil(values / RANGE_VALUES) }, (_, index) => {
+    const from = index * RANGE_VALUES;
+    const count = Math.min(RANGE_VALUES, values - index * RANGE_VALUES);
     return {
       bytes: count * (halved ? 2 : 4),
       read: () => new Uint8Array((halved ? toHalves(read(from, count)) : read(from, count)).buffer),
     };
   });
-  return { dtype: halved ? 'F16' : 'F32', pieces };
+  return { dtype: halved ? 'F16' : 'F32', ranges };
 }
 
 /** Makes an excerpt of the tensors that `use` looks up. The checkpoint stays open for as long as the process lives. */
 export function excerptOf(source: ModelSource, use: (checkpoint: Checkpoint) => void): ExcerptFiles {
-  const checkpoint = new Recorder(source);
+  const checkpoint = new RecordingCheckpoint(source);
   const identity = valuesIdentity(checkpoint);
   checkpoint.excerptOf = identity;
   checkpoint.used.clear();
@@ -60,15 +62,17 @@ export function excerptOf(source: ModelSource, use: (checkpoint: Checkpoint) => 
   const entries: Record<string, object> = {};
   let end = 0;
   const body = [...checkpoint.used].flatMap(([name, tensor]) => {
-    const [{ dtype, pieces }, start] = [piecesOf(tensor), end];
-    for (const { bytes } of pieces) end += bytes;
+    const { dtype, ranges } = rangesOf(tensor);
+    const start = end;
+    for (const { bytes } of ranges) end += bytes;
     entries[name] = { dtype, shape: tensor.shape, data_offsets: [start, end] };
-    return pieces;
+    return ranges;
   });
-  const [header, length] = [Buffer.from(JSON.stringify(entries)), Buffer.alloc(8)];
+  const header = Buffer.from(JSON.stringify(entries));
+  const length = Buffer.alloc(8);
   length.writeBigUInt64LE(BigInt(header.length));
   return {
-    [WEIGHTS]: [pieceOf(length), pieceOf(header), ...body],
-    [EXCERPT]: [pieceOf(Buffer.from(JSON.stringify({ identity })))],
+    [WEIGHTS]: [rangeOf(length), rangeOf(header), ...body],
+    [EXCERPT]: [rangeOf(Buffer.from(JSON.stringify({ identity })))],
   };
 }

@@ -30,7 +30,9 @@ export function markChecked(blob: string): void {
   if (isSha256(path.basename(blob))) recordOf(blob).save();
 }
 
-/** Whether a blob differs from the SHA-256 that names it. It is read only if it has been touched since its last check. */
+/**
+ * Whether a blob differs from the SHA-256 that names it. It is read only if it has been touched since its last check.
+ */
 export async function isDamagedBlob(blob: string): Promise<boolean> {
   if (!isSha256(path.basename(blob))) return false;
   const record = recordOf(blob);

@@ -55,7 +55,9 @@ function unreachable(hub: HubSettings, subject: string, cause: string): Outrider
   return new OutriderError('UNAVAILABLE', `cannot get ${subject} from ${hub.endpoint}: ${cause}`);
 }
 
-/** Throws for a status of 400 or more: a TransientFailure if a later try may succeed, and otherwise an OutriderError. */
+/**
+ * Throws for a status of 400 or more: a TransientFailure if a later try may succeed, and otherwise an OutriderError.
+ */
 export function checkStatus(hub: HubSettings, subject: string, response: Response): void {
   const { status } = response;
   if (status < 400) return;

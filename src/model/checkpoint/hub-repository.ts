@@ -100,7 +100,10 @@ export class HubRepository {
     return undefined;
   }
 
-  /** Makes this the commit for offline use. Call it once every file is in, so a failed update leaves the old one working. */
+  /**
+   * Makes this the commit for offline use. Call it once every file is in, so a failed update leaves the old one
+   * working.
+   */
   markCurrent(): void {
     if (this.confirmed) writeIfPossible(refOf(this.hub, this.id), this.commit);
   }
@@ -132,11 +135,11 @@ export class HubRepository {
    * lacks it.
    */
   private async find(name: string): Promise<RemoteFile | undefined> {
-    const noteOfAbsence = (commit: string): string => path.join(this.root, '.no_exist', commit, name);
-    if (this.reliesOnCache && fs.existsSync(noteOfAbsence(this.commit))) return undefined;
+    const absenceMarker = (commit: string): string => path.join(this.root, '.no_exist', commit, name);
+    if (this.reliesOnCache && fs.existsSync(absenceMarker(this.commit))) return undefined;
     const answer = await this.ask(this.commit, name);
     if (answer?.found) return answer;
-    if (answer?.commit) writeIfPossible(noteOfAbsence(answer.commit), '');
+    if (answer?.commit) writeIfPossible(absenceMarker(answer.commit), '');
     return undefined;
   }
 

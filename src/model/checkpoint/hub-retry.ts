@@ -37,18 +37,20 @@ export function transientFailureOf(response: Response): TransientFailure | undef
   return new TransientFailure(`HTTP ${status}${request}`, waitMs);
 }
 
-export interface Retrying {
+export interface RetryOptions {
   readonly hub: HubSettings;
   readonly reporter: Reporter;
   /** The file that is wanted, as OWNER/REPO/NAME. */
   readonly label: string;
-  /** How far the work has come, such as the bytes on disk. A try that takes it further than ever before is not counted. */
+  /**
+   * How far the work has come, such as the bytes on disk. A try that takes it further than ever before is not counted.
+   */
   readonly progress?: () => number;
 }
 
 /** Calls `attempt` until it succeeds, doubling the wait each time. It throws the last failure when it gives up. */
-export async function withRetries<T>(retrying: Retrying, attempt: () => Promise<T>): Promise<T> {
-  const { hub, reporter, label, progress = () => 0 } = retrying;
+export async function withRetries<T>(options: RetryOptions, attempt: () => Promise<T>): Promise<T> {
+  const { hub, reporter, label, progress = () => 0 } = options;
   let furthest = progress();
   let fruitless = 0;
   for (;;) {

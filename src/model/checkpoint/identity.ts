@@ -5,7 +5,8 @@ import { digest } from '../files.js';
 import type { Checkpoint } from './checkpoint.js';
 import { CONFIG, type ModelSource, TOKENIZER, VOCABULARY, weightNames } from './layout.js';
 
-const [SAMPLES, SAMPLE_BYTES] = [256, 256];
+const SAMPLES = 256;
+const SAMPLE_BYTES = 256;
 
 /** A hash of the config and the vocabulary. A cluster's stored requests are filed under it, so it must never change. */
 export function modelIdentity({ folder }: ModelSource): string {
@@ -36,15 +37,8 @@ export function valuesIdentity(checkpoint: Checkpoint): string {
   const { embedding, layers } = checkpoint.architecture;
   const samples = [embedding, ...layers.flatMap(({ qkv, down }) => [qkv[0], down])].map((module) => {
     const { shape, read } = checkpoint.tensor(`${module}.weight`);
-    return new Uint8Array(
-      read(
-        0,
-        Math.min(
-          SAMPLES,
-          shape.reduce((size, side) => size * side, 1),
-        ),
-      ).buffer,
-    );
+    const values = shape.reduce((size, side) => size * side, 1);
+    return new Uint8Array(read(0, Math.min(SAMPLES, values)).buffer);
   });
   return digest(Buffer.concat(samples));
 }

@@ -1,3 +1,4 @@
+// Turns a model's name, which is a folder or a hub id, into a folder on this machine.
 import fs from 'node:fs';
 import path from 'node:path';
 import { invalid, OutriderError } from '../../errors.js';
@@ -12,7 +13,7 @@ import * as layout from './layout.js';
 const HUB_ID = /^(\w[\w.-]*\/)?\w[\w.-]*$/;
 const SMALL_FILES = [layout.GENERATION_CONFIG, layout.TOKENIZER_CONFIG, layout.SPECIAL_TOKENS, layout.CHAT_TEMPLATE];
 
-interface Wanted {
+interface FetchOptions {
   readonly weights?: boolean;
   /** Tells from its config that a repository is not a language model, and is wanted for its weights alone. */
   readonly isOtherKind?: (source: ModelSource) => boolean;
@@ -43,25 +44,33 @@ async function fetchWeights(repository: HubRepository): Promise<string | undefin
   return repository.fetchWeights(layout.shardNames(repository.folder));
 }
 
-/** Fetches what is wanted of one commit. Returns the name of a file that the model needs and still lacks, if there is one. */
-async function fetchFiles(repository: HubRepository, wanted: Wanted): Promise<string | undefined> {
+/**
+ * Fetches what is wanted of one commit. Returns the name of a file that the model needs and still lacks, if there is
+ * one.
+ */
+async function fetchFiles(repository: HubRepository, options: FetchOptions): Promise<string | undefined> {
   const source = { name: repository.id, folder: repository.folder };
   if (!(await repository.fetch(layout.CONFIG))) return layout.CONFIG;
-  if (!wanted.isOtherKind?.(source)) {
+  if (!options.isOtherKind?.(source)) {
     // An unsupported model is refused before its weights are downloaded.
     refuseSpeculator(source);
     readArchitecture(source);
     if (!(await fetchTokenizer(repository))) return layout.TOKENIZER;
   }
-  if (wanted.weights === false) return undefined;
+  if (options.weights === false) return undefined;
   const lacking = await fetchWeights(repository);
   if (!lacking) repository.markCurrent();
   return lacking;
 }
 
-async function fetchNewest(id: string, hub: HubSettings, reporter: Reporter, wanted: Wanted): Promise<ModelSource> {
+async function fetchNewest(
+  id: string,
+  hub: HubSettings,
+  reporter: Reporter,
+  options: FetchOptions,
+): Promise<ModelSource> {
   const newest = await HubRepository.openNewest(hub, id, reporter);
-  const lacking = await fetchFiles(newest, wanted);
+  const lacking = await fetchFiles(newest, options);
   if (!lacking) return { name: id, folder: newest.folder };
   const advice = lacking === layout.WEIGHTS ? '; weights must be in safetensors files' : '';
   throw new OutriderError('NOT_FOUND', `${id} has no ${lacking}${advice}`);
@@ -71,15 +80,20 @@ async function fetchNewest(id: string, hub: HubSettings, reporter: Reporter, wan
  * Uses a complete cached copy even if the hub fails. If the copy is incomplete, the hub's failure is reported as the
  * cause.
  */
-async function fetchModel(id: string, hub: HubSettings, reporter: Reporter, wanted: Wanted): Promise<ModelSource> {
+async function fetchModel(
+  id: string,
+  hub: HubSettings,
+  reporter: Reporter,
+  options: FetchOptions,
+): Promise<ModelSource> {
   const commit = cachedCommit(hub, id);
-  if (!commit) return fetchNewest(id, hub, reporter, wanted);
+  if (!commit) return fetchNewest(id, hub, reporter, options);
   const cached = await HubRepository.openCached(hub, id, commit, reporter);
-  const lacking = await fetchFiles(cached, wanted);
+  const lacking = await fetchFiles(cached, options);
   if (!lacking) return { name: id, folder: cached.folder };
   const gap = `${lacking} is ${cached.has(lacking) ? 'damaged in' : 'missing from'} ${cached.folder}`;
   if (hub.offline) throw new OutriderError('NOT_FOUND', `cannot use ${id}: ${gap}, and HF_HUB_OFFLINE is set`);
-  return fetchNewest(id, hub, reporter, wanted).catch((error) => {
+  return fetchNewest(id, hub, reporter, options).catch((error) => {
     const isHubFailure = error instanceof OutriderError && ['UNAVAILABLE', 'PERMISSION_DENIED'].includes(error.code);
     throw isHubFailure ? new OutriderError(error.code, `${error.message} (${gap})`) : error;
   });
@@ -90,17 +104,17 @@ export async function resolveModel(
   name: string,
   hub: HubSettings,
   reporter: Reporter,
-  wanted: Wanted = {},
+  options: FetchOptions = {},
 ): Promise<ModelSource> {
   const found = fs.existsSync(name) ? fs.statSync(name) : undefined;
   if (found?.isDirectory()) {
     const source = { name, folder: path.resolve(name) };
     refuseUnfinishedTraining(source);
-    if (!wanted.isOtherKind?.(source)) refuseSpeculator(source);
+    if (!options.isOtherKind?.(source)) refuseSpeculator(source);
     return source;
   }
   if (found) throw new OutriderError('INVALID_ARGUMENT', `model ${name} is a file; give the checkpoint's folder`);
-  if (HUB_ID.test(name)) return fetchModel(name, hub, reporter, wanted);
+  if (HUB_ID.test(name)) return fetchModel(name, hub, reporter, options);
   throw new OutriderError(
     'NOT_FOUND',
     `model ${JSON.stringify(name)} was not found: it is neither a folder nor a hub id`,

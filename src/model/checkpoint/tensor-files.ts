@@ -35,7 +35,9 @@ export class TensorFiles {
     return this.filesDigest;
   }
 
-  /** Finds a tensor and checks its shape. A base model is saved without its outer module's name, so that may be missing. */
+  /**
+   * Finds a tensor and checks its shape. A base model is saved without its outer module's name, so that may be missing.
+   */
   tensor(name: string, shape?: readonly number[], types?: readonly string[]): StoredTensor {
     const bare = name.replace(/^(model|transformer)\./, '');
     for (const file of this.files) {

@@ -17,8 +17,10 @@ import { normOf } from '../weights/projections.js';
  * An untrained exit scores only this many of the first tokens. Byte-pair encoding numbers them roughly by frequency.
  */
 const UNTRAINED_TOKENS = 16_384;
-/** The adapter's norm has this epsilon, and its result is clipped to ±CLIP, as in training. */
-const [EPSILON, CLIP] = [1e-6, 8];
+/** The epsilon of the adapter's norm, as in training. */
+const EPSILON = 1e-6;
+/** The adapter clips its normalised input to ±CLIP, as in training. */
+const CLIP = 8;
 
 export interface ExitSpec {
   /** The exit reads the hidden state that enters this layer. */
@@ -47,7 +49,8 @@ export function adapterLayers(adapter: ModelSource, target: Checkpoint): number[
 }
 
 function trained(adapter: ModelSource, layer: number, target: Checkpoint): ExitDesign {
-  const [layers, width] = [adapterLayers(adapter, target), target.architecture.hiddenSize];
+  const layers = adapterLayers(adapter, target);
+  const width = target.architecture.hiddenSize;
   const index = layers.indexOf(layer);
   if (index < 0) throw invalid(`${adapter.name} has adapters for layers ${layers.join(', ')}, and none for ${layer}`);
   const tensors = new SpeculatorTensors(adapter);
@@ -81,7 +84,8 @@ function trained(adapter: ModelSource, layer: number, target: Checkpoint): ExitD
  */
 function untrained(target: Checkpoint): ExitDesign {
   const { finalNorm, hiddenSize, vocabSize, epsilon, norm } = target.architecture;
-  const [table, { gain, offset }] = [tableOf(target, 'head'), normOf(target, finalNorm)];
+  const table = tableOf(target, 'head');
+  const { gain, offset } = normOf(target, finalNorm);
   const tokens = Int32Array.from({ length: Math.min(vocabSize, UNTRAINED_TOKENS) }, (_, token) => token);
   const centre = new Float32Array(hiddenSize);
   const sampled = tokens.filter((token) => token % 16 === 0);

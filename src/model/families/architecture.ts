@@ -1,44 +1,98 @@
+// What a model family must say about a checkpoint. Both engines run any `Architecture`, so a family has no arithmetic of
+// its own. index.ts says how to add one.
+//
+// A module is named as in the checkpoint's safetensors, without ".weight" or ".bias". Give the full name: a checkpoint
+// that was saved without the leading "model." or "transformer." is found too.
+
+/** The MLP's activation. `gelu` is the exact function, and `gelu-tanh` its approximation with tanh. */
 export type Activation = 'relu' | 'silu' | 'gelu' | 'gelu-tanh';
 
+/** How a model knows a token's position. */
 export type Positions =
-  | { readonly kind: 'learned'; readonly module: string; readonly offset: number }
-  | { readonly kind: 'rotary'; readonly frequencies: readonly number[] };
+  | {
+      /** A row of a table is added to the token's embedding. */
+      readonly kind: 'learned';
+      /** The table's module. Its weight is [contextLength + offset, hiddenSize]. */
+      readonly module: string;
+      /** The table's row for position 0. It is 0 in GPT-2, and 2 in OPT. */
+      readonly offset: number;
+    }
+  | {
+      /** Queries and keys are rotated, as in Llama: channel i of a head is paired with channel i + headSize / 2. */
+      readonly kind: 'rotary';
+      /** The radians per position of each of the headSize / 2 pairs. `rotaryFrequencies` reads them from a config. */
+      readonly frequencies: readonly number[];
+    };
 
-/** The checkpoint's names for one layer's modules, without ".weight" or ".bias". */
+/** The names of one layer's modules. A weight's shape is given as [outputs, inputs]: see `Architecture.transposed`. */
 export interface LayerModules {
+  /** The norm before attention. */
   readonly attentionNorm: string;
-  /** One fused module, or one each. */
-  readonly qkv: readonly [string] | readonly [string, string, string];
+  /**
+   * The projections to queries, keys and values, in that order, or one fused module whose outputs are all the queries,
+   * then all the keys, then all the values. There are heads × headSize queries, and kvHeads × headSize of each other.
+   */
+  readonly qkv: readonly [fused: string] | readonly [query: string, key: string, value: string];
+  /** Attention's output projection, [hiddenSize, heads × headSize]. */
   readonly out: string;
+  /** The norm before the MLP. */
   readonly mlpNorm: string;
-  /** One module, or a gate and what it gates. */
-  readonly up: readonly [string] | readonly [string, string];
+  /**
+   * The MLP's first projections, each [mlpSize, hiddenSize]. One module gives activation(up(x)), and two give the gated
+   * activation(gate(x)) × up(x). Every layer must have the same number.
+   */
+  readonly up: readonly [up: string] | readonly [gate: string, up: string];
+  /** The MLP's last projection, [hiddenSize, mlpSize]. */
   readonly down: string;
-  /** RMS norms over each query head and each key head. */
-  readonly headNorms?: readonly [string, string];
+  /** RMS norms over each query head and each key head, before they are rotated, as in Qwen3. Each is [headSize]. */
+  readonly headNorms?: readonly [query: string, key: string];
 }
 
-/** A pre-norm decoder, described over the blocks that both engines have. */
+/**
+ * A pre-norm decoder. It embeds a token, runs these two steps for each layer, and gives head(finalNorm(x)):
+ *
+ *     x += out(attention(qkv(attentionNorm(x))))
+ *     x += down(activation(up(mlpNorm(x))))
+ *
+ * Attention is causal, and its scores are divided by √headSize. Nothing else is scaled or capped. A model that computes
+ * anything else needs more than a family: both engines must learn the new step.
+ */
 export interface Architecture {
+  /** The width of the embeddings and of the hidden state. */
   readonly hiddenSize: number;
+  /** The width of the MLP's activations. A gated MLP has this many in its gate, and as many again in what it gates. */
   readonly mlpSize: number;
+  /** The number of query heads. */
   readonly heads: number;
+  /** The number of key heads, and of value heads. It must divide `heads`, and equals it unless queries are grouped. */
   readonly kvHeads: number;
+  /** The channels in one head. heads × headSize need not equal hiddenSize. */
   readonly headSize: number;
+  /** The rows of the embeddings and of the head. The tokenizer may have fewer tokens. */
   readonly vocabSize: number;
+  /** The most positions in a sequence. */
   readonly contextLength: number;
-  /** A token attends to this many positions, its own included. */
+  /** How many positions a token attends to in every layer, its own included. It is Infinity with no sliding window. */
   readonly window: number;
+  /** The kind of every norm but `headNorms`. A layer norm must have a weight and a bias, and an RMS norm a weight. */
   readonly norm: 'layer' | 'rms';
+  /** What every norm adds to the variance or the mean square. */
   readonly epsilon: number;
+  /** The MLP's activation. `Config.activation` reads it from its name in a config. */
   readonly activation: Activation;
+  /** Learned or rotary positions. */
   readonly positions: Positions;
+  /** Which of the layers' projections have a bias. `mlp` covers `up` and `down`. The head never has one. */
   readonly bias: { readonly qkv: boolean; readonly out: boolean; readonly mlp: boolean };
-  /** Whether the layers' matrices are stored inputs by outputs. */
+  /** True if the layers' weights are [inputs, outputs], as in GPT-2's Conv1D. False for PyTorch's Linear. */
   readonly transposed: boolean;
+  /** The module of the token embeddings, [vocabSize, hiddenSize]. */
   readonly embedding: string;
+  /** The modules of each layer, in order. */
   readonly layers: readonly LayerModules[];
+  /** The module of the norm before the head. */
   readonly finalNorm: string;
+  /** The module of the output head, [vocabSize, hiddenSize]. Name `embedding` again if the two are tied. */
   readonly head: string;
 }
 

@@ -2,6 +2,7 @@ import { OutriderError } from '../../errors.js';
 import { isJsonObject, type Json, showValue } from '../files.js';
 import type { Activation } from './architecture.js';
 
+/** Our activations, by their names in transformers. */
 const ACTIVATIONS = new Map<unknown, Activation>([
   ['relu', 'relu'],
   ['silu', 'silu'],
@@ -27,6 +28,7 @@ export class Config {
     private readonly fields: Json,
   ) {}
 
+  /** Returns a field as it is, unchecked, or undefined if it is absent. */
   get(field: string): unknown {
     return this.fields[field] ?? undefined;
   }
@@ -36,6 +38,7 @@ export class Config {
     return field in this.fields;
   }
 
+  /** Reads a field that holds an object, such as `rope_scaling`. Returns undefined if it is absent. */
   section(field: string): Config | undefined {
     const value = this.get(field);
     if (value === undefined) return undefined;
@@ -43,12 +46,14 @@ export class Config {
     return new Config(this.model, value);
   }
 
+  /** Reads a positive, finite number, such as a norm's epsilon. */
   number(field: string, fallback?: number): number {
     const value = this.get(field) ?? fallback;
     if (typeof value !== 'number' || value <= 0 || value === Infinity) throw this.invalid(field, 'a positive number');
     return value;
   }
 
+  /** Reads a positive whole number, such as a width. */
   count(field: string, fallback?: number): number {
     const value = this.number(field, fallback);
     if (!Number.isSafeInteger(value)) throw this.invalid(field, 'a whole number');
@@ -80,12 +85,14 @@ export class Config {
     throw this.invalid(field, 'a list of whole numbers');
   }
 
+  /** Reads true or false. */
   flag(field: string, fallback: boolean): boolean {
     const value = this.get(field) ?? fallback;
     if (typeof value !== 'boolean') throw this.invalid(field, 'true or false');
     return value;
   }
 
+  /** Reads an activation by its name in transformers, such as `gelu_new`. `fallback` is such a name too. */
   activation(field: string, fallback: string): Activation {
     const activation = ACTIVATIONS.get(this.get(field) ?? fallback);
     if (!activation) throw this.unsupported(field);
@@ -102,6 +109,7 @@ export class Config {
     }
   }
 
+  /** Returns the error to throw for a value that we cannot run. `advice` is appended, so start it with "; ". */
   unsupported(field: string, advice = ''): OutriderError {
     const value = showValue(this.get(field) ?? null);
     return new OutriderError('UNIMPLEMENTED', `${this.model}: ${field} ${value} is not supported${advice}`);

@@ -1,6 +1,7 @@
 import type { Architecture } from './architecture.js';
 import type { Config } from './config.js';
 
+/** GPT-2: learned positions, layer norm, and a fused QKV projection, with matrices stored as Conv1D. */
 export function gpt2(config: Config): Architecture {
   config.only({ scale_attn_weights: true, scale_attn_by_inverse_layer_idx: false, add_cross_attention: false });
   const hiddenSize = config.count('n_embd', 768);

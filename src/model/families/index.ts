@@ -14,7 +14,14 @@ import { opt } from './opt.js';
  * engines, sharding and training read only the `Architecture`.
  */
 const FAMILIES = new Map<unknown, (config: Config) => Architecture>(
-  Object.entries({ gpt2, llama, mistral, opt, qwen2, qwen3 }),
+  Object.entries({
+    gpt2,
+    llama,
+    mistral,
+    opt,
+    qwen2,
+    qwen3,
+  }),
 );
 
 /** Reads config.json, and refuses by name whatever we would run wrongly. */

@@ -3,6 +3,7 @@ import type { Architecture } from './architecture.js';
 import type { Config } from './config.js';
 import { rotaryFrequencies } from './rotary.js';
 
+/** `defaultHeadSize` is for a family whose heads are not hidden_size / heads wide when `head_dim` is absent. */
 export function llama(config: Config, defaultHeadSize?: number): Architecture {
   const hiddenSize = config.count('hidden_size');
   const heads = config.smallCount('num_attention_heads');
@@ -40,6 +41,7 @@ export function llama(config: Config, defaultHeadSize?: number): Architecture {
   };
 }
 
+/** Llama with a sliding window. A `sliding_window` of null means none, and an absent one means 4096. */
 export function mistral(config: Config): Architecture {
   config.only({ layer_types: undefined });
   const unlimited = config.mentions('sliding_window') && config.get('sliding_window') === undefined;
@@ -52,11 +54,13 @@ function refuseSlidingLayers(config: Config): void {
   if (Array.isArray(types) && types.some((type) => type !== 'full_attention')) throw config.unsupported('layer_types');
 }
 
+/** Llama with a bias on the queries, keys and values. */
 export function qwen2(config: Config): Architecture {
   refuseSlidingLayers(config);
   return { ...llama(config), bias: { qkv: true, out: false, mlp: false } };
 }
 
+/** Llama with an RMS norm over each query head and each key head. */
 export function qwen3(config: Config): Architecture {
   refuseSlidingLayers(config);
   const base = llama(config, 128);

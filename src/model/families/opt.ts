@@ -1,6 +1,7 @@
 import type { Architecture } from './architecture.js';
 import type { Config } from './config.js';
 
+/** OPT. It refuses the sizes that normalise after each block or project their embeddings, such as OPT-350m. */
 export function opt(config: Config): Architecture {
   const hiddenSize = config.count('hidden_size');
   config.only({

@@ -3,7 +3,8 @@ import type { Config } from './config.js';
 
 /** Llama 3's RoPE scaling, which slows the low frequencies, keeps the high ones and blends those between. */
 function llama3(scaling: Config, frequency: number): number {
-  const [low, high] = [scaling.number('low_freq_factor'), scaling.number('high_freq_factor')];
+  const low = scaling.number('low_freq_factor');
+  const high = scaling.number('high_freq_factor');
   const turns = (scaling.number('original_max_position_embeddings') * frequency) / (2 * Math.PI);
   const kept = Math.max(0, Math.min(1, (turns - low) / (high - low)));
   return frequency * (kept + (1 - kept) / scaling.number('factor'));

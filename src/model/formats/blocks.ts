@@ -23,19 +23,25 @@ function quantiseBlock(
   const half = 1 << (bits - 1);
   let peak = 0;
   for (let i = from; i < end; i++) if (Math.abs(row[i]!) > Math.abs(peak)) peak = row[i]!;
-  let [bestFit, bestInverse, bestScale] = [0, 0, 0];
+  let bestFit = 0;
+  let bestInverse = 0;
+  let bestScale = 0;
   for (const peakLevel of peak === 0 ? [] : PEAK_LEVELS[bits]) {
     // The peak goes to the negative side, which has one level more.
     const inverse = -peakLevel / peak;
-    let [cross, square] = [0, 0];
+    let cross = 0;
+    let square = 0;
     for (let i = from; i < end; i++) {
       const level = Math.max(-half, Math.min(half - 1, nearest(row[i]! * inverse)));
       const weighted = importance[i]! * level;
       cross += weighted * row[i]!;
       square += weighted * level;
     }
-    if (cross * cross > bestFit * square)
-      [bestFit, bestInverse, bestScale] = [(cross * cross) / square, inverse, cross / square];
+    if (cross * cross > bestFit * square) {
+      bestFit = (cross * cross) / square;
+      bestInverse = inverse;
+      bestScale = cross / square;
+    }
   }
   for (let i = from; i < end; i++) levels[i] = Math.max(-half, Math.min(half - 1, nearest(row[i]! * bestInverse)));
   return bestScale;

@@ -2,7 +2,10 @@
 import { piecesOf } from '../weights/matrix.js';
 import type { Codec } from './format.js';
 
-const [LARGEST, SMALLEST_NORMAL] = [0x7bff, 0x38800000];
+/** The bits of the largest finite f16. */
+const LARGEST = 0x7bff;
+/** The bits of the smallest normal f16, as an f32. */
+const SMALLEST_NORMAL = 0x38800000;
 
 /** Rounds to the nearest, ties to even. What is too large becomes the largest finite value. */
 export function toHalves(values: Float32Array): Uint16Array {

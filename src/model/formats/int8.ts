@@ -8,7 +8,8 @@ const MAX_PAIR = 128;
 
 /** Rounds a row into `levels`, and returns its scale. */
 function quantise(row: Float32Array, levels: Int8Array): number {
-  let [single, pair] = [0, 0];
+  let single = 0;
+  let pair = 0;
   for (let i = 0; i < row.length; i++) {
     single = Math.max(single, Math.abs(row[i]!));
     if (i & 1) pair = Math.max(pair, Math.abs(row[i - 1]! + row[i]!));
@@ -29,7 +30,8 @@ export const int8: LossyFormat = {
 
   write(writer, name, matrix) {
     const { rows, columns } = matrix;
-    const [transposed, scales] = [new Int8Array(columns * rows), new Float32Array(rows)];
+    const transposed = new Int8Array(columns * rows);
+    const scales = new Float32Array(rows);
     for (const { from, values } of piecesOf(matrix)) {
       const levels = new Int8Array(values.length);
       forEachRow(values, columns, (row, index) => {

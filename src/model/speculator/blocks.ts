@@ -52,14 +52,14 @@ export abstract class Blocks<Value> {
   abstract drafting(x: Value): Value;
 
   /** Rotates the first `heads` heads of each row by the row's position, if the attention has rotary positions. */
-  abstract rotate(memory: AttentionCache, x: Value, heads: number): Value;
+  abstract rotate(attentionCache: AttentionCache, x: Value, heads: number): Value;
   /**
    * Adds the rows' keys and values to the cache, attends, and projects with NAME.out. The result has only the drafting
    * rows.
    */
-  abstract selfAttention(memory: AttentionCache, qkv: Value): Value;
+  abstract selfAttention(attentionCache: AttentionCache, qkv: Value): Value;
   /** Attends to all of a cache that the target's features have filled, and projects with NAME.out. */
-  abstract crossAttention(memory: AttentionCache, query: Value): Value;
+  abstract crossAttention(attentionCache: AttentionCache, query: Value): Value;
   /** Attends within each run of `size` rows, with no mask. Every query head has a key head of its own. */
   abstract groupAttention(shape: Heads, qkv: Value, size: number): Value;
 }

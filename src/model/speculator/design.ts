@@ -6,6 +6,7 @@ import type { LinearWeights } from '../weights/projections.js';
 import type { AttentionCache } from './attention.js';
 import type { Blocks } from './blocks.js';
 
+/** A small model's matrices and vectors, by the names that its `Blocks` use. */
 export interface NamedWeights {
   readonly matrices: Record<string, LinearWeights>;
   readonly vectors: Record<string, Float32Array | undefined>;
@@ -20,6 +21,7 @@ export interface SmallModel {
   meetsOutliers(matrix: string): boolean;
 }
 
+/** The matrix that gives a speculator's or an early exit's logits. */
 export interface OutputHead {
   /** The token that each row of the head scores. They may be only part of the target's vocabulary. */
   readonly tokens: Int32Array;
@@ -41,7 +43,7 @@ export interface SpeculatorDesign {
   /** The numbers of the target's cache tensors that are copied as the last features. The encoder makes the others. */
   readonly copied: readonly number[];
   /** The drafter's attentions, of which the first is its self-attention. */
-  readonly memories: readonly [AttentionCache, ...AttentionCache[]];
+  readonly attentionCaches: readonly [AttentionCache, ...AttentionCache[]];
   /**
    * Whether a row reads the next position's token and a state: the features, or in a draft its parent's output.
    * Otherwise it reads only its own position's token.
@@ -71,9 +73,9 @@ export const PORTS = {
   drafting: 'drafting',
   final: 'final',
   logits: 'logits',
-  cos: (memory: string) => `cos.${memory}`,
-  sin: (memory: string) => `sin.${memory}`,
-  mask: (memory: string) => `mask.${memory}`,
+  cos: (attention: string) => `cos.${attention}`,
+  sin: (attention: string) => `sin.${attention}`,
+  mask: (attention: string) => `mask.${attention}`,
   cache: (tensor: number) => `cache.${tensor}`,
   appended: (tensor: number) => `appended.${tensor}`,
 } as const;

@@ -14,6 +14,7 @@ import { type NamedWeights, type OutputHead, PORTS, type SpeculatorDesign } from
 import { ownAttention, type SpeculatorSources, tableOf, tiedHead } from './own.js';
 import { allOf } from './tensors.js';
 
+/** What differs between our EAGLE, our block drafter and the published ones. */
 interface Variant {
   readonly states: readonly number[];
   readonly width: number;
@@ -28,6 +29,7 @@ interface Variant {
   readonly masks?: number;
   /** Whether the residual stream starts from the normalised state, not the raw one. */
   readonly normedResidual?: boolean;
+  /** Whether the next row's state is the normalised output, not the raw one. */
   readonly normedOutput?: boolean;
 }
 
@@ -47,7 +49,7 @@ function eagle({ tensors, target }: SpeculatorSources, variant: Variant): Specul
   const { states, width, attention, clip } = variant;
   const { epsilon } = attention;
   const { hiddenSize, vocabSize, layers } = target.architecture;
-  const memory: AttentionCache = { ...attention, name: 'layer', tensor: 0, writtenBy: 'every row' };
+  const attentionCache: AttentionCache = { ...attention, name: 'layer', tensor: 0, writtenBy: 'every row' };
   const layer = tensors.has('midlayer.hidden_norm.weight') ? 'midlayer' : 'layers.0';
   const hasEmbedding = tensors.has('embed_tokens.weight');
   if (states.some((state) => state > layers.length) || (!hasEmbedding && width !== hiddenSize)) {
@@ -61,7 +63,7 @@ function eagle({ tensors, target }: SpeculatorSources, variant: Variant): Specul
     reach: attention.window,
     features: [width],
     copied: [],
-    memories: [memory],
+    attentionCaches: [attentionCache],
     recurrent: true,
     masks: variant.masks,
     embedding: hasEmbedding ? tensors.linear('embed_tokens', vocabSize, width).matrix : tableOf(target, 'embedding'),
@@ -94,7 +96,7 @@ function eagle({ tensors, target }: SpeculatorSources, variant: Variant): Specul
       const given = [blocks.norm('token', embedding, epsilon), blocks.input(PORTS.state)] as const;
       const [token, state] = variant.masks ? withMasks(blocks, ...given, width) : given;
       const normed = blocks.norm('state', state, epsilon);
-      const attended = blocks.selfAttention(memory, blocks.linear('layer.qkv', blocks.join([token, normed])));
+      const attended = blocks.selfAttention(attentionCache, blocks.linear('layer.qkv', blocks.join([token, normed])));
       const tokenPath = blocks.has('token_path') ? [blocks.linear('token_path', blocks.drafting(token))] : [];
       const sum = blocks.add(blocks.drafting(variant.normedResidual ? normed : state), attended, ...tokenPath);
       const output = blocks.mlp('layer', sum, epsilon, variant.activation);
@@ -112,13 +114,16 @@ function eagle({ tensors, target }: SpeculatorSources, variant: Variant): Specul
  */
 export function ownEagle(sources: SpeculatorSources, masks = 0): SpeculatorDesign {
   const { config, tensors, target } = sources;
-  const [states, width, head] = [config.indexes('states') ?? [], target.architecture.hiddenSize, tiedHead(sources)];
+  const states = config.indexes('states') ?? [];
+  const width = target.architecture.hiddenSize;
+  const head = tiedHead(sources);
   const norms: NamedWeights['vectors'] = { 'final.gain': times(tensors.vector('norm.weight', width), head.balance) };
   for (const [part, values] of Object.entries(tensors.standardiser('inputs', states.length * width))) {
     for (const index of states.keys())
       norms[`input.${index}.${part}`] = values.slice(index * width, (index + 1) * width);
   }
-  const [attention, clip] = [ownAttention(config), config.number('clip')];
+  const attention = ownAttention(config);
+  const clip = config.number('clip');
   const paths = {
     token_path: tensors.linear('midlayer.token_proj', width, width),
     ...(masks
@@ -183,7 +188,11 @@ export function publishedEagle(sources: SpeculatorSources): SpeculatorDesign {
   // To SpecForge this field says whether the head has a norm at all.
   if (layerConfig === config) config.only({ norm_output: true });
   return eagle(sources, {
-    ...{ states, width, norms, attention: { ...model, frequencies, window }, activation: model.activation },
+    states,
+    width,
+    norms,
+    attention: { ...model, frequencies, window },
+    activation: model.activation,
     head: publishedHead(sources, width),
     normedResidual: config.flag('norm_before_residual', false),
     normedOutput: layerConfig !== config && config.flag('norm_output', false),

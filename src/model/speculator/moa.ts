@@ -41,7 +41,8 @@ function aroundLastLayer(
   balance: Vector,
 ): NamedWeights['vectors'] {
   const { hiddenSize, finalNorm } = target.architecture;
-  const [norm, scale] = [normOf(target, finalNorm), tensors.standardiser('final', hiddenSize)];
+  const norm = normOf(target, finalNorm);
+  const scale = tensors.standardiser('final', hiddenSize);
   const offset = scale.offset.map((value, i) => value + scale.gain[i]! * (norm.offset?.[i] ?? 0));
   return {
     'output.gain': times(gain, tensors.vector('scale.state.spread', hiddenSize)),
@@ -55,11 +56,15 @@ export function moa(sources: SpeculatorSources): SpeculatorDesign {
   const { config, tensors, target } = sources;
   const model = target.architecture;
   const { hiddenSize: width, heads, kvHeads, headSize, positions } = model;
-  const [own, head, clip] = [ownAttention(config), tiedHead(sources), config.number('clip')];
+  const own = ownAttention(config);
+  const head = tiedHead(sources);
+  const clip = config.number('clip');
   const { epsilon } = own;
   const tli = config.get('tli');
   if (tli !== 0 && tli !== 1) throw config.unsupported('tli');
-  const [layers, keys, narrow] = [model.layers.length, kvWidth(model), tensors.rowsOf('layer_attn.inlets.0')];
+  const layers = model.layers.length;
+  const keys = kvWidth(model);
+  const narrow = tensors.rowsOf('layer_attn.inlets.0');
   const across = { heads: narrow / headSize, kvHeads: narrow / headSize, headSize, epsilon };
   const self: AttentionCache = { ...own, name: 'self', tensor: 0, writtenBy: 'every row' };
   const cross: AttentionCache = { ...own, heads, kvHeads, name: 'cross', tensor: 2, writtenBy: 'none' };
@@ -100,7 +105,7 @@ export function moa(sources: SpeculatorSources): SpeculatorDesign {
     reach: tli ? Math.max(own.window, model.window) : own.window,
     features: new Array(tli ? 4 : 2).fill(keys),
     copied: tli ? [2 * layers - 2, 2 * layers - 1] : [],
-    memories: tli ? [self, cross, last] : [self, cross],
+    attentionCaches: tli ? [self, cross, last] : [self, cross],
     recurrent: false,
     embedding: tableOf(target, 'embedding'),
     head,

@@ -22,7 +22,8 @@ export function tableOf(target: Checkpoint, table: 'embedding' | 'head'): Matrix
 }
 
 export function ownAttention(config: Config): AttentionShape {
-  const [heads, headSize] = [config.smallCount('num_attention_heads'), config.smallCount('head_dim')];
+  const heads = config.smallCount('num_attention_heads');
+  const headSize = config.smallCount('head_dim');
   return {
     heads,
     headSize,
@@ -49,7 +50,8 @@ export function tiedHead({ tensors, target }: SpeculatorSources): OutputHead & {
   const [centre, balance, mean, spread] = ['head.centre', 'head.balance', 'scale.final.mean', 'scale.final.spread'].map(
     (name) => tensors.vector(name, hiddenSize),
   ) as [Float32Array, Float32Array, Float32Array, Float32Array];
-  const [table, factors] = [tableOf(target, 'head'), spread.map((value, i) => value / balance[i]!)];
+  const table = tableOf(target, 'head');
+  const factors = spread.map((value, i) => value / balance[i]!);
   const tokens = tensors.tokens('vocabulary', vocabSize);
   const rowOf = (token: number) => {
     const row = table.read(token, 1);

@@ -49,7 +49,12 @@ export class SpdCheckpoint {
       this.head = tiedHead({ config, tensors: this.tensors, target });
       const layer = { attentionNorm: '', qkv: [''], out: '', mlpNorm: '', up: ['', ''], down: '' } as const;
       const architecture: Architecture = {
-        ...{ ...target.architecture, ...attention, hiddenSize, contextLength, norm: 'rms', activation: 'silu' },
+        ...target.architecture,
+        ...attention,
+        hiddenSize,
+        contextLength,
+        norm: 'rms',
+        activation: 'silu',
         vocabSize: vocabSize * (1 + this.streams),
         mlpSize: this.tensors.rowsOf('layers.0.mlp.up_proj'),
         positions: { kind: 'rotary', frequencies },
@@ -98,9 +103,11 @@ export class SpdCheckpoint {
       Array.from({ length: this.streams }, (_, stream) => this.tensors.vector(`${name}.${stream}`, table.columns)),
     );
     return (token) => {
-      const [row, stream] = [table.read(token % table.rows, 1), Math.floor(token / table.rows) - 1];
+      const row = table.read(token % table.rows, 1);
+      const stream = Math.floor(token / table.rows) - 1;
       const size = Math.sqrt(row.reduce((sum, value) => sum + value * value, 0) / row.length + epsilon);
-      const [gain, offset] = [gains![stream], offsets![stream]];
+      const gain = gains![stream];
+      const offset = offsets![stream];
       for (let i = 0; i < row.length; i++) row[i] = (row[i]! / size) * (gain?.[i] ?? 1) + (offset?.[i] ?? 0);
       return row;
     };

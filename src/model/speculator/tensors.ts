@@ -38,7 +38,8 @@ export class SpeculatorTensors extends TensorFiles {
 
   /** A Llama layer's attention under `module`, as NAME.qkv and NAME.out. */
   attention(name: string, module: string, shape: Heads, inputs: number, outputs: number): NamedWeights {
-    const [queries, keys] = [shape.heads * shape.headSize, kvWidth(shape)];
+    const queries = shape.heads * shape.headSize;
+    const keys = kvWidth(shape);
     const at = `${module}.self_attn`.replace(/^\./, '');
     const qkv = [...'qkv'].map((part) => this.linear(`${at}.${part}_proj`, part === 'q' ? queries : keys, inputs));
     return {
@@ -67,6 +68,7 @@ export class SpeculatorTensors extends TensorFiles {
   }
 }
 
+/** Merges sets of weights into one. */
 export function allOf(...parts: readonly Partial<NamedWeights>[]): NamedWeights {
   return {
     matrices: Object.assign({}, ...parts.map(({ matrices }) => matrices)),

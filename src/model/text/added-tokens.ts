@@ -16,8 +16,8 @@ export interface AddedToken {
 }
 
 /**
- * Put inside a control token's name, this keeps it from being found. Unicode sets the character aside for a program's own
- * use, and a template's filters, such as `tojson`, leave it as it is.
+ * Put inside a control token's name, this keeps it from being found. Unicode sets the character aside for a program's
+ * own use, and a template's filters, such as `tojson`, leave it as it is.
  */
 const GUARD = '\uFDD0';
 const WORD_CHARACTER = '[\\p{Alphabetic}\\p{M}\\p{Nd}\\p{Pc}]';

@@ -14,7 +14,9 @@ export interface BpeDefinition {
 }
 
 const NONE = -1;
-/** A queued merge is one number, rank × POSITIONS + position, so that the best rank comes first and then the leftmost. */
+/**
+ * A queued merge is one number, rank × POSITIONS + position, so that the best rank comes first and then the leftmost.
+ */
 const POSITIONS = 2 ** 30;
 /** Words of up to this many symbols share one set of arrays, whose memory is only taken as they come to use it. */
 const SHARED_SYMBOLS = 2 ** 20;

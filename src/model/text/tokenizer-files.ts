@@ -1,3 +1,4 @@
+// Reads a checkpoint's tokenizer files, and fills in what transformers would take from the tokenizer's class.
 import fs from 'node:fs';
 import path from 'node:path';
 import { OutriderError } from '../../errors.js';
@@ -16,7 +17,9 @@ export interface TokenizerFiles {
   readonly startToken: string | undefined;
 }
 
-/** The classes for which transformers 4 lets `add_bos_token` overrule tokenizer.json. Their models were trained with it. */
+/**
+ * The classes for which transformers 4 lets `add_bos_token` overrule tokenizer.json. Their models were trained with it.
+ */
 const OBEYS_ADD_BOS = /^(llama|mistral|codellama|gemma|gpt_?neox|cohere)/i;
 
 const END_OF_TEXT = '<|endoftext|>';

@@ -46,6 +46,7 @@ function framingOf(backend: Backend, { startToken }: TokenizerFiles): { before: 
 /** A checkpoint's own tokenizer, chat template and end tokens. */
 export class Tokenizer {
   readonly chatTemplate: ChatTemplate;
+  /** The tokens that end a text, from the model's configs and the tokenizer's `eos_token`. */
   readonly endTokens: readonly number[];
   /** The most characters that any token stands for. */
   readonly longestToken: number;

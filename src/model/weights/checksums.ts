@@ -11,7 +11,10 @@ const SMALL_FILE_BYTES = 2 ** 24;
 export interface Checksums {
   /** The CRC-32 of the whole file. */
   readonly whole: number;
-  /** The CRC-32 of the first 4 kB of every 2 MB. It shows a lost stretch of the disk, which changes none of the file's times. */
+  /**
+   * The CRC-32 of the first 4 kB of every 2 MB. It shows a lost stretch of the disk, which changes none of the file's
+   * times.
+   */
   readonly sample: number;
 }
 

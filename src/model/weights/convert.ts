@@ -1,3 +1,4 @@
+// Converts a checkpoint's projections into an engine's file of weights, with any smoothing folded in.
 import { setImmediate } from 'node:timers/promises';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Codecs } from '../formats/format.js';
@@ -13,6 +14,7 @@ export interface Encoding {
   readonly codecs: Codecs;
 }
 
+/** How one projection is stored, which is also called its treatment. */
 export interface MatrixStorage {
   readonly format: string;
   readonly smoothing?: Smoothing;
@@ -34,6 +36,7 @@ interface Slice {
   readonly columns?: Int32Array;
   readonly unbiased?: boolean;
 }
+/** Chooses one shard's slice of each projection. */
 export type WeightSelection = (projection: string, whole: Matrix) => Slice;
 
 const pick = (values: Float32Array | undefined, indexes: Int32Array | undefined) =>

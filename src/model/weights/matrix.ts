@@ -76,13 +76,15 @@ export function pickColumns(matrix: Matrix, columns: Int32Array): Matrix {
   return { rows: matrix.rows, columns: columns.length, read };
 }
 
+/** A matrix with the rows of each part in turn. */
 export function stack(parts: readonly Matrix[]): Matrix {
   const { columns } = parts[0]!;
   const read = (from: number, count: number) => {
     const result = new Float32Array(count * columns);
     let start = 0;
     for (const part of parts) {
-      const [first, end] = [Math.max(from, start), Math.min(from + count, start + part.rows)];
+      const first = Math.max(from, start);
+      const end = Math.min(from + count, start + part.rows);
       if (first < end) result.set(part.read(first - start, end - first), (first - from) * columns);
       start += part.rows;
     }

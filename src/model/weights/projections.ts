@@ -26,6 +26,7 @@ export interface Projection extends LinearWeights {
   readonly mean?: Float32Array;
 }
 
+/** Stacks linear maps that read the same input into one, with their outputs in order. */
 export function join(parts: readonly LinearWeights[]): LinearWeights {
   const bias = parts[0]?.bias && Float32Array.from(parts.flatMap((part) => [...part.bias!]));
   return { matrix: stack(parts.map((part) => part.matrix)), bias };
@@ -38,7 +39,8 @@ function slice({ matrix, bias }: LinearWeights, start: number, rows: number): Li
 /** Where each query head starts, in the order that attention wants: the first head of every group, then the second. */
 function headStarts(model: Architecture): number[] {
   return Array.from({ length: model.heads }, (_, place) => {
-    const [member, group] = [Math.floor(place / model.kvHeads), place % model.kvHeads];
+    const member = Math.floor(place / model.kvHeads);
+    const group = place % model.kvHeads;
     return (group * groupSize(model) + member) * model.headSize;
   });
 }
@@ -64,7 +66,8 @@ export function* layerProjections(
       : storedMatrix(checkpoint.tensor(`${module}.weight`, [outputs, inputs])),
     bias: biased ? checkpoint.vector(`${module}.bias`, outputs) : undefined,
   });
-  const [queries, keys] = [model.heads * headSize, kvWidth(model)];
+  const queries = model.heads * headSize;
+  const keys = kvWidth(model);
 
   const sizes = modules.qkv.length === 1 ? [queries + 2 * keys] : [queries, keys, keys];
   const stored = join(modules.qkv.map((module, part) => linear(module, sizes[part]!, hiddenSize, bias.qkv)));

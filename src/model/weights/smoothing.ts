@@ -125,7 +125,8 @@ export function chooseSmoothing(
 ): MeasuredSmoothing {
   const { shift, inputs } = centredInputs(projection, activations);
   const weights = sampleRows(projection);
-  const [inputPowers, weightPowers] = [powers(inputs), powers(weights)];
+  const inputPowers = powers(inputs);
+  const weightPowers = powers(weights);
   const variance = inputPowers.reduce((sum, power, i) => sum + power * weightPowers[i]!, 0);
 
   const measure = (scale: Float32Array | undefined): MeasuredSmoothing => {

@@ -22,7 +22,8 @@ function isRunning(pid: number): boolean {
 
 /** Makes a folder to build in, beside `folder`, and removes any that killed processes on this host left behind. */
 function scratchFolder(folder: string): string {
-  const [parent, prefix] = [path.dirname(folder), `partial-${os.hostname()}-`];
+  const parent = path.dirname(folder);
+  const prefix = `partial-${os.hostname()}-`;
   for (const name of fs.readdirSync(parent)) {
     if (!name.startsWith(prefix) || isRunning(Number.parseInt(name.slice(prefix.length), 10))) continue;
     fs.rmSync(path.join(parent, name), { recursive: true, force: true });

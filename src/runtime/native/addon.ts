@@ -1,5 +1,6 @@
 // The addon that native/ builds: kernels and a thread pool, which know no model. Every call blocks until it is done.
-// Arrays hold rows one after another, and their lengths say how many there are. A wrong length or offset is an exception.
+// Arrays hold rows one after another, and their lengths say how many there are. A wrong length or offset is an
+// exception.
 import { createRequire } from 'node:module';
 import { fileURLToPath } from 'node:url';
 import type { LogitScans } from '../../decoding/logit-scans.js';
@@ -82,6 +83,7 @@ export interface Kernels extends LogitScans {
    * `width` numbers, whose heads start at `column`.
    */
   writeCache(shape: PageShape, tensor: number, places: Places, rows: Float32Array, width: number, column: number): void;
+  /** The reverse of `writeCache`: copies keys or values out of pages into `rows`. */
   readCache(shape: PageShape, tensor: number, places: Places, rows: Float32Array, width: number, column: number): void;
   /** Copies the keys and values of all layers, one place after another. */
   copySlots(shape: PageShape, sources: Places, targets: Places): void;

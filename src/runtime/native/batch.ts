@@ -20,22 +20,22 @@ export interface Batch {
  * Builds a pass's tables, and gives each cache the pages that its rows need. A token attends to the last `window`
  * positions.
  */
-export function batchOf(entries: readonly PassInput[], window: number): Batch {
-  const rows = entries.flatMap((entry) => entry.rows);
+export function batchOf(inputs: readonly PassInput[], window: number): Batch {
+  const rows = inputs.flatMap((input) => input.rows);
   const places = new Int32Array(2 * rows.length);
   const pages: number[] = [];
   const sights: number[] = [];
   const extras: number[] = [];
   let placed = 0;
-  for (const entry of entries) {
-    const cache = entry.cache as PagedCache;
-    for (const { slot, position } of entry.rows) {
+  for (const input of inputs) {
+    const cache = input.cache as PagedCache;
+    for (const { slot, position } of input.rows) {
       cache.reserve(slot + 1);
       cache.positions[slot] = position;
     }
-    places.set(cache.writablePlaces(entry.rows.map(({ slot }) => slot)), 2 * placed);
-    placed += entry.rows.length;
-    for (const { position, prefix, extra } of entry.rows) {
+    places.set(cache.writablePlaces(input.rows.map(({ slot }) => slot)), 2 * placed);
+    placed += input.rows.length;
+    for (const { position, prefix, extra } of input.rows) {
       const oldest = Math.max(0, position + 1 - window);
       const visible = extra.filter((slot) => cache.positions[slot]! >= oldest);
       sights.push(pages.length, Math.min(oldest, prefix), prefix, visible.length);

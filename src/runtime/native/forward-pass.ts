@@ -31,11 +31,11 @@ export class NativeForwardPass implements ForwardPass {
 
   constructor(
     private readonly decoder: LoadedDecoder,
-    private readonly entries: readonly PassInput[],
+    private readonly inputs: readonly PassInput[],
   ) {
     const { architecture, embedder, weights } = decoder;
     const { positions, window, hiddenSize, heads, headSize, mlpSize } = architecture;
-    this.batch = batchOf(entries, window);
+    this.batch = batchOf(inputs, window);
     const { rows } = this.batch;
     this.hidden = embedder.embed(rows);
     if (positions.kind === 'rotary')
@@ -125,7 +125,7 @@ export class NativeForwardPass implements ForwardPass {
     const { residual, update } = this.hidden;
     const { normed } = this.buffers;
     kernels.add(residual, update);
-    if (states.includes(layer)) keepState(this.entries, states.indexOf(layer), residual);
+    if (states.includes(layer)) keepState(this.inputs, states.indexOf(layer), residual);
     const gain = weights.vector(`${projection}.gain`)!;
     kernels.normalise(
       residual,

@@ -10,7 +10,10 @@ export interface NativeLinear {
   multiply(x: Float32Array, output: Float32Array): void;
 }
 
-/** Converted weights, ready for the kernels. Matrices stay in the mapped file, so processes share them. The caller releases it. */
+/**
+ * Converted weights, ready for the kernels. Matrices stay in the mapped file, so processes share them. The caller
+ * releases it.
+ */
 export class MappedWeights {
   readonly manifest: Manifest;
   private region: Region | undefined;

@@ -41,7 +41,7 @@ export class NativeModel extends Model {
     this.decoder.weights.release();
   }
 
-  protected begin(entries: readonly PassInput[]): ForwardPass {
-    return new NativeForwardPass(this.decoder, entries);
+  protected begin(inputs: readonly PassInput[]): ForwardPass {
+    return new NativeForwardPass(this.decoder, inputs);
   }
 }

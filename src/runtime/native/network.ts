@@ -150,18 +150,22 @@ class EagerBlocks extends Blocks<Rows> {
     return turned;
   }
 
-  selfAttention(memory: AttentionCache, qkv: Rows): Rows {
-    const { name, heads, kvHeads, headSize, tensor } = memory;
-    const turned = this.rotate(memory, this.normaliseHeads(memory, qkv), heads + kvHeads);
-    const [queries, keys, values] = this.split(turned, [heads * headSize, kvWidth(memory), kvWidth(memory)]);
+  selfAttention(attentionCache: AttentionCache, qkv: Rows): Rows {
+    const { name, heads, kvHeads, headSize, tensor } = attentionCache;
+    const turned = this.rotate(attentionCache, this.normaliseHeads(attentionCache, qkv), heads + kvHeads);
+    const [queries, keys, values] = this.split(turned, [
+      heads * headSize,
+      kvWidth(attentionCache),
+      kvWidth(attentionCache),
+    ]);
     this.input(PORTS.appended(tensor)).data.set(keys!.data);
     this.input(PORTS.appended(tensor + 1)).data.set(values!.data);
-    const asking = memory.writtenBy === 'every row' ? this.drafting(queries!) : queries!;
-    return this.attend(memory, asking, this.input(PORTS.mask(name)).data);
+    const asking = attentionCache.writtenBy === 'every row' ? this.drafting(queries!) : queries!;
+    return this.attend(attentionCache, asking, this.input(PORTS.mask(name)).data);
   }
 
-  crossAttention(memory: AttentionCache, query: Rows): Rows {
-    return this.attend(memory, query, undefined);
+  crossAttention(attentionCache: AttentionCache, query: Rows): Rows {
+    return this.attend(attentionCache, query, undefined);
   }
 
   groupAttention({ heads, headSize }: Heads, qkv: Rows, size: number): Rows {

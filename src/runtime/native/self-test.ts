@@ -1,5 +1,5 @@
-// A few milliseconds of every kernel, on awkward sizes. A tuned set must give the portable set's bits, so this catches a
-// faulty compiler, processor or build for a platform before it can change anyone's text.
+// A few milliseconds of every kernel, on awkward sizes. A tuned set must give the portable set's bits, so this catches
+// a faulty compiler, processor or build for a platform before it can change anyone's text.
 import { ACTIVATION_CODES, FORMAT_CODES, type Kernels } from './addon.js';
 
 type Result = [kernel: string, values: Float32Array | Float64Array | Uint8Array];

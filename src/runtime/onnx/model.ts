@@ -77,8 +77,8 @@ export class OnnxModel extends Model {
     return (position, first) => exactSlot(position, first, this.architecture.headSize);
   }
 
-  protected begin(entries: readonly PassInput[]): ForwardPass {
-    const layout = this.layOut(entries as readonly ContiguousInput[]);
+  protected begin(inputs: readonly PassInput[]): ForwardPass {
+    const layout = this.layOut(inputs as readonly ContiguousInput[]);
     const feeds = Object.assign(layout.feeds, this.rotationFeeds(layout));
     const dims = [layout.rows.length, this.architecture.hiddenSize];
     const forward = {
@@ -93,7 +93,7 @@ export class OnnxModel extends Model {
         const appended = layout.appended.slice((stage.from + 1) >> 1, (stage.to + 1) >> 1);
         const outputs = (await program.sessionFor(feeds)).run(feeds, Object.assign({}, wanted, ...appended));
         layout.store?.(outputs);
-        this.keepSideOutputs(entries, outputs, forward.taps);
+        this.keepSideOutputs(inputs, outputs, forward.taps);
         forward.logits = floats(outputs[PORTS.logits]);
         if (stage.ending !== 'head') forward.hidden = hiddenIn(outputs);
       },
@@ -101,30 +101,30 @@ export class OnnxModel extends Model {
     return forward;
   }
 
-  private layOut(entries: readonly ContiguousInput[]): Layout {
+  private layOut(inputs: readonly ContiguousInput[]): Layout {
     const { architecture, shape } = this;
     return isPortable(shape.device)
-      ? new PortableLayout(architecture, entries, shape.device.buckets, this.pool)
-      : new PassLayout(architecture, shape, entries, this.fourBits);
+      ? new PortableLayout(architecture, inputs, shape.device.buckets, this.pool)
+      : new PassLayout(architecture, shape, inputs, this.fourBits);
   }
 
-  private rotationFeeds({ turns }: Layout): Feeds {
+  private rotationFeeds({ rotaryPositions }: Layout): Feeds {
     const { positions } = this.architecture;
     if (positions.kind !== 'rotary') return {};
-    const { cos, sin } = rotationsOf(positions.frequencies, turns);
-    const dims = [1, turns.length, positions.frequencies.length];
+    const { cos, sin } = rotationsOf(positions.frequencies, rotaryPositions);
+    const dims = [1, rotaryPositions.length, positions.frequencies.length];
     return { [PORTS.cos]: tensor('float32', cos, dims), [PORTS.sin]: tensor('float32', sin, dims) };
   }
 
   /** Takes the hidden states and the projections' inputs that a stage gave. */
   private keepSideOutputs(
-    entries: readonly PassInput[],
+    inputs: readonly PassInput[],
     outputs: Record<string, Tensor>,
     taps: ForwardPass['taps'],
   ): void {
     for (const [index, layer] of this.states.entries()) {
       const state = floats(outputs[PORTS.state(layer)]);
-      if (state) keepState(entries, index, state);
+      if (state) keepState(inputs, index, state);
     }
     for (const name of this.shape.taps ? Object.keys(this.weights.manifest.matrices) : []) {
       const tap = floats(outputs[PORTS.tap(name)]);

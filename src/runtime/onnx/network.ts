@@ -85,30 +85,34 @@ class GraphBlocks extends Blocks<Value> {
     return this.graph.op('Gather', [x, this.graph.input(PORTS.drafting, 'int32')], { axis });
   }
 
-  rotate(memory: AttentionCache, x: Value, heads: number): Value {
-    const width = heads * memory.headSize;
-    return this.reshape(this.rotateBatch(memory, this.batched(x, width), heads), width);
+  rotate(attentionCache: AttentionCache, x: Value, heads: number): Value {
+    const width = heads * attentionCache.headSize;
+    return this.reshape(this.rotateBatch(attentionCache, this.batched(x, width), heads), width);
   }
 
   /**
    * Appends to the cache in place, as graph/attention.ts does: the queries leave the same Splits as the keys and
    * values, so attention runs after the write.
    */
-  selfAttention(memory: AttentionCache, qkv: Value): Value {
+  selfAttention(attentionCache: AttentionCache, qkv: Value): Value {
     const { graph } = this;
-    const { name, heads, kvHeads, headSize, tensor } = memory;
+    const { name, heads, kvHeads, headSize, tensor } = attentionCache;
     const queries = heads * headSize;
-    const keys = kvWidth(memory);
+    const keys = kvWidth(attentionCache);
     const [newKeys, newValues] = [tensor, tensor + 1].map((index) => graph.output(PORTS.appended(index)));
-    const normed = graph.weight(`${name}.head_norm.0`) ? normaliseHeads(graph, memory, name, qkv) : qkv;
+    const normed = graph.weight(`${name}.head_norm.0`) ? normaliseHeads(graph, attentionCache, name, qkv) : qkv;
     const [both] = this.split(this.batched(normed, queries + 2 * keys), [queries + keys, keys], [undefined, newValues]);
-    const [query] = this.split(this.rotateBatch(memory, both!, heads + kvHeads), [queries, keys], [undefined, newKeys]);
-    const asking = memory.writtenBy === 'every row' ? this.drafting(query!, 1) : query!;
-    return this.attend(memory, asking, graph.input(PORTS.mask(name)));
+    const [query] = this.split(
+      this.rotateBatch(attentionCache, both!, heads + kvHeads),
+      [queries, keys],
+      [undefined, newKeys],
+    );
+    const asking = attentionCache.writtenBy === 'every row' ? this.drafting(query!, 1) : query!;
+    return this.attend(attentionCache, asking, graph.input(PORTS.mask(name)));
   }
 
-  crossAttention(memory: AttentionCache, query: Value): Value {
-    return this.attend(memory, this.batched(query, memory.heads * memory.headSize), '');
+  crossAttention(attentionCache: AttentionCache, query: Value): Value {
+    return this.attend(attentionCache, this.batched(query, attentionCache.heads * attentionCache.headSize), '');
   }
 
   groupAttention({ heads, headSize }: Heads, qkv: Value, size: number): Value {

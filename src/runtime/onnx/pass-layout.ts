@@ -16,7 +16,7 @@ export interface Layout {
   /** The rows of all the pass's inputs, one after another, and then any padding. */
   readonly rows: readonly Row[];
   /** The position by which to rotate each piece of the QKV projection or, in a portable graph, each row. */
-  readonly turns: readonly number[];
+  readonly rotaryPositions: readonly number[];
   readonly feeds: Feeds;
   /** For each layer, the outputs that take its new keys and values. */
   readonly appended: readonly Fetches[];
@@ -47,6 +47,7 @@ export function writeMask(
 /** The port names of each lane's cache tensors. They are kept, since building them costs as much as the tensors do. */
 const cacheNames: [string, string][][] = [];
 
+/** A pass as the CPU's graph takes it. A lane is one sequence's place in the pass. */
 export class PassLayout implements Layout {
   readonly rows: Row[];
   readonly feeds: Feeds = {};
@@ -54,7 +55,7 @@ export class PassLayout implements Layout {
   readonly appended: Fetches[];
   private readonly pieces: number[] = [];
   /** The position of each piece. It is 0 for values, which are not rotated. */
-  readonly turns: number[] = [];
+  readonly rotaryPositions: number[] = [];
   private readonly attended: number[] = [];
   private readonly partSizes: BigInt64Array;
   private queries = 0;
@@ -62,20 +63,20 @@ export class PassLayout implements Layout {
   constructor(
     private readonly model: Architecture,
     private readonly shape: GraphShape,
-    entries: readonly ContiguousInput[],
+    inputs: readonly ContiguousInput[],
     fourBits: boolean,
   ) {
     this.rows = [];
     this.appended = model.layers.map(() => ({}));
     this.partSizes = new BigInt64Array(3 * shape.sequences);
-    for (const [lane, entry] of entries.entries()) this.addLane(lane, entry);
+    for (const [lane, input] of inputs.entries()) this.addLane(lane, input);
     const logitRows = this.rows.flatMap((row, index) => (row.logits ? [index] : []));
     if (shape.exact && fourBits && leavesLoneRow(this.rows.length)) {
       this.rows.push(this.rows[0]!);
       this.attended.push(...this.attended.slice(0, groupSize(model)));
     }
     for (let lane = 1; lane < shape.sequences; lane++) {
-      this.feeds[PORTS.active(lane)] = tensor('bool', Uint8Array.of(lane < entries.length ? 1 : 0));
+      this.feeds[PORTS.active(lane)] = tensor('bool', Uint8Array.of(lane < inputs.length ? 1 : 0));
     }
     this.feeds[PORTS.pieces] = tensor('int32', Int32Array.from(this.pieces));
     this.feeds[PORTS.partSizes] = tensor('int64', this.partSizes);
@@ -88,11 +89,12 @@ export class PassLayout implements Layout {
     const offset = this.rows.length;
     const addPiece = (index: number, part: number) => {
       this.pieces.push((offset + index) * (group + 2) + part);
-      this.turns.push(part > group ? 0 : rows[index]!.position);
+      this.rotaryPositions.push(part > group ? 0 : rows[index]!.position);
     };
     const copies = this.shape.exact && rows.length * group === 1 ? 2 : 1;
     const rowInSlot = new Map(rows.map((row, index) => [row.slot, index]));
-    const [first, end] = [Math.min(...rowInSlot.keys()), Math.max(...rowInSlot.keys()) + 1];
+    const first = Math.min(...rowInSlot.keys());
+    const end = Math.max(...rowInSlot.keys()) + 1;
 
     for (const [index, row] of rows.entries()) {
       this.rows.push(row);

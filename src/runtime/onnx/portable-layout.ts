@@ -32,22 +32,23 @@ function roundUp(count: number, least: number, factor: number): number {
 }
 
 /** The sizes of a pass with no buckets. Providers stumble over empty tensors, so no size is 0. */
-function ownSizes(entries: readonly PassInput[]): Sizes {
-  const counts = entries.map(({ rows }) => rows.length);
+function ownSizes(inputs: readonly PassInput[]): Sizes {
+  const counts = inputs.map(({ rows }) => rows.length);
   return {
     rows: sum(counts),
-    logits: Math.max(1, sum(entries.map(logitCount))),
-    pool: Math.max(1, sum(entries.map(firstSlot))),
-    lanes: entries.length,
+    logits: Math.max(1, sum(inputs.map(logitCount))),
+    pool: Math.max(1, sum(inputs.map(firstSlot))),
+    lanes: inputs.length,
     laneRows: Math.max(...counts),
-    laneSlots: Math.max(...entries.map(endSlot)),
+    laneSlots: Math.max(...inputs.map(endSlot)),
   };
 }
 
 /** The sizes of a pass's bucket. Sequences and their rows go up in powers of 4, and contexts in powers of 2. */
-function bucketSizes(entries: readonly PassInput[]): Sizes {
-  const own = ownSizes(entries);
-  const [lanes, laneRows] = [roundUp(own.lanes, 1, 4), roundUp(own.laneRows, 1, 4)];
+function bucketSizes(inputs: readonly PassInput[]): Sizes {
+  const own = ownSizes(inputs);
+  const lanes = roundUp(own.lanes, 1, 4);
+  const laneRows = roundUp(own.laneRows, 1, 4);
   const laneSlots = roundUp(own.laneSlots, MIN_BUCKET_CONTEXT, 2);
   const rows = lanes * laneRows;
   return { rows, logits: own.logits <= lanes ? lanes : rows, pool: lanes * laneSlots, lanes, laneRows, laneSlots };
@@ -55,7 +56,7 @@ function bucketSizes(entries: readonly PassInput[]): Sizes {
 
 export class PortableLayout implements Layout {
   readonly rows: Row[];
-  readonly turns: number[];
+  readonly rotaryPositions: number[];
   readonly feeds: Feeds = {};
   readonly appended: Fetches[];
   private readonly tensors: number[];
@@ -63,14 +64,14 @@ export class PortableLayout implements Layout {
   /** Without a `pool` the caches are in main memory, and every pass feeds them. */
   constructor(
     private readonly model: Architecture,
-    private readonly entries: readonly ContiguousInput[],
+    private readonly inputs: readonly ContiguousInput[],
     buckets: boolean,
     private readonly pool: DevicePool | undefined,
   ) {
-    const sizes = buckets ? bucketSizes(entries) : ownSizes(entries);
-    const own = entries.flatMap(({ rows }) => rows);
+    const sizes = buckets ? bucketSizes(inputs) : ownSizes(inputs);
+    const own = inputs.flatMap(({ rows }) => rows);
     this.rows = Array.from({ length: sizes.rows }, (_, index) => own[index] ?? own[0]!);
-    this.turns = this.rows.map(({ position }) => position);
+    this.rotaryPositions = this.rows.map(({ position }) => position);
     this.tensors = Array.from({ length: 2 * model.layers.length }, (_, index) => index);
     this.appended = model.layers.map((_, layer) => ({
       [PORTS.appended(0, 2 * layer)]: null,
@@ -80,8 +81,8 @@ export class PortableLayout implements Layout {
     logitRows.set(own.flatMap((row, index) => (row.logits ? [index] : [])));
     this.feeds[PORTS.logitRows] = tensor('int32', logitRows);
 
-    for (const entry of entries) entry.cache.reserve(endSlot(entry));
-    const places = pool ? entries.map(({ cache }) => pool.placesOf(cache)) : this.upload(sizes.pool);
+    for (const input of inputs) input.cache.reserve(endSlot(input));
+    const places = pool ? inputs.map(({ cache }) => pool.placesOf(cache)) : this.upload(sizes.pool);
     this.addLanes(sizes, places, pool?.rows ?? sizes.pool);
     if (!pool) return;
     this.feeds[PORTS.kept] = tensor('int32', pool.compact());
@@ -94,7 +95,7 @@ export class PortableLayout implements Layout {
       const output = outputs[PORTS.appended(0, index)];
       if (output && this.pool) this.pool.replace(index, output);
       let next = 0;
-      for (const { cache, rows } of output && !this.pool ? this.entries : []) {
+      for (const { cache, rows } of output && !this.pool ? this.inputs : []) {
         const values = output!.data as Float32Array;
         for (const { slot } of rows)
           cache.view(index, slot, slot + 1).set(values.subarray(next * width, ++next * width));
@@ -104,10 +105,11 @@ export class PortableLayout implements Layout {
 
   /** Feeds the caches one after another, and returns the place of each slot among them. */
   private upload(size: number): number[][] {
-    const [width, lengths] = [kvWidth(this.model), this.entries.map(firstSlot)];
+    const width = kvWidth(this.model);
+    const lengths = this.inputs.map(firstSlot);
     const starts = lengths.map((_, lane) => sum(lengths.slice(0, lane)));
     for (const index of this.tensors) {
-      const views = this.entries.map(({ cache }, lane) => cache.view(index, 0, lengths[lane]!));
+      const views = this.inputs.map(({ cache }, lane) => cache.view(index, 0, lengths[lane]!));
       const values = lengths[0] === size ? views[0]! : new Float32Array(size * width);
       if (values !== views[0]) for (const [lane, view] of views.entries()) values.set(view, starts[lane]! * width);
       this.feeds[PORTS.cache(0, index)] = tensor('float32', values, [size, width]);
@@ -122,23 +124,26 @@ export class PortableLayout implements Layout {
   private addLanes({ rows: total, lanes, laneRows, laneSlots }: Sizes, places: number[][], pooled: number): void {
     const group = groupSize(this.model);
     const queries = laneRows * group;
-    const [pieces, attended] = [new Int32Array(lanes * queries), new Int32Array(total * group)];
+    const pieces = new Int32Array(lanes * queries);
+    const attended = new Int32Array(total * group);
     const slots = new Int32Array(lanes * laneSlots);
     const mask = new Float32Array(lanes * queries * laneSlots).fill(HIDDEN);
     let packed = 0;
-    for (const [lane, entry] of this.entries.entries()) {
-      for (const [index, { slot, position }] of entry.rows.entries()) {
-        entry.cache.positions[slot] = position;
+    for (const [lane, input] of this.inputs.entries()) {
+      for (const [index, { slot, position }] of input.rows.entries()) {
+        input.cache.positions[slot] = position;
         places[lane]![slot] = pooled + packed;
         for (let member = 0; member < group; member++) {
-          const [query, piece] = [lane * queries + index * group + member, packed * group + member];
-          [pieces[query], attended[piece]] = [piece, query];
+          const query = lane * queries + index * group + member;
+          const piece = packed * group + member;
+          pieces[query] = piece;
+          attended[piece] = query;
         }
         packed++;
       }
-      for (let slot = 0, end = endSlot(entry); slot < end; slot++)
+      for (let slot = 0, end = endSlot(input); slot < end; slot++)
         slots[lane * laneSlots + slot] = places[lane]![slot] ?? 0;
-      writeMask(mask.subarray(lane * queries * laneSlots), entry, this.model.window, group, laneSlots);
+      writeMask(mask.subarray(lane * queries * laneSlots), input, this.model.window, group, laneSlots);
     }
     this.feeds[PORTS.pieces] = tensor('int32', pieces, [lanes, queries]);
     this.feeds[PORTS.attended] = tensor('int32', attended);

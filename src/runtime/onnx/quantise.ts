@@ -38,7 +38,7 @@ function treat(
   return { format, smoothing: chooseSmoothing(projection, FORMATS[format], activations.get(projection.name)!) };
 }
 
-async function tryOut(
+async function convertAndMeasure(
   checkpoint: Checkpoint,
   folder: string,
   calibration: Calibration,
@@ -59,7 +59,7 @@ const q8: Quantiser = async (checkpoint, folder, calibration) => {
   for (let step = 0; ; step++) {
     const worstFirst = [...coarse].sort(([, a], [, b]) => b.smoothing.error - a.smoothing.error).map(([name]) => name);
     const finer = new Set(worstFirst.slice(0, Math.ceil(FINER_SHARES[step]! * worstFirst.length)));
-    const tried = await tryOut(checkpoint, folder, calibration, (projection) => {
+    const tried = await convertAndMeasure(checkpoint, folder, calibration, (projection) => {
       if (finer.has(projection.name)) return treat(projection, 'block8', calibration);
       if (!coarse.has(projection.name)) coarse.set(projection.name, treat(projection, 'int8', calibration));
       return coarse.get(projection.name)!;
@@ -70,7 +70,7 @@ const q8: Quantiser = async (checkpoint, folder, calibration) => {
 
 /** Uses 4-bit blocks. The head stays in 8 bits, since its errors go straight into the logits. */
 const q4: Quantiser = (checkpoint, folder, calibration) =>
-  tryOut(checkpoint, folder, calibration, (projection) =>
+  convertAndMeasure(checkpoint, folder, calibration, (projection) =>
     treat(projection, projection.name === 'head' ? 'int8' : 'block4', calibration),
   );
 

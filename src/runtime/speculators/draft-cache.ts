@@ -19,7 +19,10 @@ export interface DraftRow {
   readonly state: Float32Array | undefined;
 }
 
-/** A sequence in a speculator. A committed position is its own slot, and a round's nodes follow the root. The caller frees it. */
+/**
+ * A sequence in a speculator. A committed position is its own slot, and a round's nodes follow the root. The caller
+ * frees it.
+ */
 export class DraftCache {
   readonly cache: ContiguousCache;
   /** The cache has the features of the positions from `first` up to `known`. */
@@ -35,7 +38,7 @@ export class DraftCache {
     maxLength: number,
     meter: CacheMeter,
   ) {
-    const shape = { tensors: FIRST_FEATURE, width: kvWidth(design.memories[0]), extra: design.features };
+    const shape = { tensors: FIRST_FEATURE, width: kvWidth(design.attentionCaches[0]), extra: design.features };
     this.cache = new ContiguousCache({ ...shape, maxSlots: maxLength + SCRATCH_SLOTS }, meter);
   }
 

@@ -69,11 +69,12 @@ export class DraftModel {
 
   /** As `root`, but a block drafter's mask rows follow the root's. */
   block(sequence: DraftCache, tokens: readonly number[]): DraftRow[] {
-    const { recurrent, memories, masks = 0 } = this.design;
+    const { recurrent, attentionCaches, masks = 0 } = this.design;
     const shift = recurrent ? 1 : 0;
     const end = tokens.length - shift;
-    const slot = Math.min(end - 1, Math.max(sequence.absorbed, end - memories[0].window));
-    [sequence.absorbed, sequence.free] = [end, end + masks];
+    const slot = Math.min(end - 1, Math.max(sequence.absorbed, end - attentionCaches[0].window));
+    sequence.absorbed = end;
+    sequence.free = end + masks;
     const maskSlots = Array.from({ length: masks }, (_, row) => end + row);
     return this.run(sequence, {
       slot,
@@ -118,7 +119,7 @@ export class DraftModel {
 
   private run(sequence: DraftCache, pass: Pass): DraftRow[] {
     const { tokens, positions, states, lineages } = pass;
-    const { embedding, memories } = this.design;
+    const { embedding, attentionCaches } = this.design;
     const skipped = positions.length - lineages.length;
     const dims = [tokens.length, embedding.columns];
     const feeds: Ports = {
@@ -128,7 +129,7 @@ export class DraftModel {
     };
     const appended: Ports = {};
     sequence.cache.reserve(sequence.free);
-    for (const memory of memories) this.bind(memory, sequence, pass, feeds, appended);
+    for (const attentionCache of attentionCaches) this.bind(attentionCache, sequence, pass, feeds, appended);
     const start = performance.now();
     const outputs = this.network.run(feeds, appended);
     this.passMs += performance.now() - start;
@@ -141,18 +142,18 @@ export class DraftModel {
     });
   }
 
-  private bind(memory: AttentionCache, sequence: DraftCache, pass: Pass, feeds: Ports, appended: Ports): void {
-    const { name, writtenBy, window } = memory;
+  private bind(attentionCache: AttentionCache, sequence: DraftCache, pass: Pass, feeds: Ports, appended: Ports): void {
+    const { name, writtenBy, window } = attentionCache;
     const { cache, first, known, absorbed, free } = sequence;
     const rows = writtenBy === 'every row' ? pass.positions.length : pass.lineages.length;
-    Object.assign(feeds, rotationInputs(memory, pass.positions.slice(-rows)));
+    Object.assign(feeds, rotationInputs(attentionCache, pass.positions.slice(-rows)));
     const [committed, end] = writtenBy === 'none' ? [known, known] : [absorbed, free];
     const oldest = Math.max(first, committed - window);
     const slots = (index: number, from: number) => ({
       data: cache.view(index, from, end),
-      dims: [1, end - from, kvWidth(memory)],
+      dims: [1, end - from, kvWidth(attentionCache)],
     });
-    for (const index of [memory.tensor, memory.tensor + 1]) {
+    for (const index of [attentionCache.tensor, attentionCache.tensor + 1]) {
       feeds[PORTS.cache(index)] = slots(index, oldest);
       if (writtenBy !== 'none') appended[PORTS.appended(index)] = slots(index, end - rows);
     }

@@ -29,7 +29,7 @@ export class FeatureEncoder {
   /** Returns the features of the positions from `from` up to `to`, as one array for each of the design's `features`. */
   encode(cache: CachedRows, from: number, to: number): Float32Array[] {
     const { design, target } = this.speculator;
-    const { states, features, copied, memories } = design;
+    const { states, features, copied, attentionCaches } = design;
     const own = states.length > 0 ? [] : cache.keysAndValues(from, to);
     const inputs = [...own, ...states.map((layer) => cache.states(this.keptStates.indexOf(layer), from, to))];
     const dims = [to - from, states.length > 0 ? target.architecture.hiddenSize : kvWidth(target.architecture)];
@@ -37,8 +37,8 @@ export class FeatureEncoder {
       inputs.map((data, at) => [PORTS.input(at), { data, dims }]),
     );
     const positions = Array.from({ length: to - from }, (_, row) => from + row);
-    for (const memory of memories)
-      if (memory.writtenBy === 'none') Object.assign(feeds, rotationInputs(memory, positions));
+    for (const attentionCache of attentionCaches)
+      if (attentionCache.writtenBy === 'none') Object.assign(feeds, rotationInputs(attentionCache, positions));
     const outputs = this.network.run(feeds);
     const made = features.slice(copied.length).map((_, index) => outputs[PORTS.feature(index)]!);
     return [...made, ...copied.map((index) => own[index]!)];

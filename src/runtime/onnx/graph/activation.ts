@@ -19,7 +19,8 @@ export function activate(
   functions = ACTIVATIONS,
 ): Value {
   if (!gated) return functions[activation](graph, up);
-  const [gate, value] = [graph.fresh(), graph.fresh()];
+  const gate = graph.fresh();
+  const value = graph.fresh();
   graph.op('Split', [up], { axis: 1, num_outputs: 2 }, [gate, value]);
   return graph.op('Mul', [functions[activation](graph, gate), value]);
 }

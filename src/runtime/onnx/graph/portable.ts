@@ -72,7 +72,8 @@ export function portableAttention(
 
   const [queries, ...fresh] = pieces(graph, model, layer, qkv);
   const [keys, values] = fresh.map((rows, index) => {
-    const [tensor, output] = [2 * layer + index, graph.output(PORTS.appended(0, 2 * layer + index))];
+    const tensor = 2 * layer + index;
+    const output = graph.output(PORTS.appended(0, tensor));
     const pool = graph.op('Concat', [graph.input(PORTS.cache(0, tensor)), rows], { axis: 0 });
     if (keepsCache) pick(pool, PORTS.kept, [output]);
     else graph.op('Identity', [rows], {}, [output]);

@@ -38,7 +38,8 @@ class Decoder {
 
   mlp(layer: number): void {
     const { graph, model } = this;
-    const [up, gated] = [this.project(`${layer}.up`, this.norm(`${layer}.up`)), model.layers[layer]?.up.length === 2];
+    const up = this.project(`${layer}.up`, this.norm(`${layer}.up`));
+    const gated = model.layers[layer]?.up.length === 2;
     const activated = activate(graph, model.activation, up, gated, this.portable ? PORTABLE_ACTIVATIONS : undefined);
     this.update = this.project(`${layer}.down`, activated);
   }
@@ -74,7 +75,8 @@ class Decoder {
   private norm(projection: string, layer = -1): Value {
     const { graph, model } = this;
     const addends = [this.residual, this.update];
-    const [gain, offset] = [graph.weight(`${projection}.gain`), graph.weight(`${projection}.offset`)];
+    const gain = graph.weight(`${projection}.gain`);
+    const offset = graph.weight(`${projection}.offset`);
     const epsilon = { epsilon: { float: model.epsilon } };
     this.residual = this.shape.states.includes(layer) ? graph.output(PORTS.state(layer)) : graph.fresh();
     if (!this.portable) {
