@@ -1,5 +1,5 @@
-// What a model family must say about a checkpoint. Both engines run any `Architecture`, so a family has no arithmetic of
-// its own. index.ts says how to add one.
+// What a model family must say about a checkpoint. Both engines run any `Architecture`, so a family has no arithmetic
+// of its own. index.ts says how to add one.
 //
 // A module is named as in the checkpoint's safetensors, without ".weight" or ".bias". Give the full name: a checkpoint
 // that was saved without the leading "model." or "transformer." is found too.
@@ -54,8 +54,8 @@ export interface LayerModules {
  *     x += out(attention(qkv(attentionNorm(x))))
  *     x += down(activation(up(mlpNorm(x))))
  *
- * Attention is causal, and its scores are divided by √headSize. Nothing else is scaled or capped. A model that computes
- * anything else needs more than a family: both engines must learn the new step.
+ * Attention is causal, and its scores are divided by √headSize. Nothing else is scaled or capped. A model that
+ * computes anything else needs more than a family: both engines must learn the new step.
  */
 export interface Architecture {
   /** The width of the embeddings and of the hidden state. */
