@@ -1,35 +1,64 @@
 import { Command, Option as Flag } from 'commander';
-import { flagOf, type Option, type Options, settle, type Values, variableOf } from '../options/option.js';
+import { type GroupedOptions, inGroup } from '../options/groups.js';
+import {
+  flagOf,
+  type Option,
+  type Options,
+  option,
+  settle,
+  toggle,
+  type Values,
+  variableOf,
+} from '../options/option.js';
 import { parseWholeNumber } from '../options/seed.js';
 
-/** What was typed, besides the options' values. */
+/** What the user gave a command, besides the options' values. */
 export interface Invocation {
   readonly argument: string | undefined;
   /** Whether a flag or its variable set this option. */
   given(name: string): boolean;
+  /** Whether a flag set this option. A variable does not count, since it may be meant for another command. */
   onCommandLine(name: string): boolean;
 }
 
-export interface CommandSpec<Table extends Options = Options> {
-  /** One word, or a group's and then its own. */
+/** An example in the help: what it is for, and the whole command line. Words with spaces go in double quotes. */
+export type Example = readonly [purpose: string, commandLine: string];
+
+export interface CommandSpec<Table extends GroupedOptions = GroupedOptions> {
+  /** One word, or two such as `corpus build`. */
   readonly name: string;
-  /** What `ps` shows, if the process is not just a coordinator for this command. */
+  /** The process title that `ps` shows. The default is `outrider NAME (coordinator)`. */
   readonly title?: string;
   readonly summary: string;
   readonly argument?: readonly [name: string, help: string];
+  readonly examples: readonly [Example, ...Example[]];
   readonly options: Table;
+  /** The ten or so options that `--help` shows, in order. Without this list it shows them all. */
+  readonly everyday?: readonly string[];
   run(values: Values<Table>, invocation: Invocation): Promise<void>;
 }
 
-export function defineCommand<Table extends Options>(spec: CommandSpec<Table>): CommandSpec<Table> {
+/** Commands under the headings that `outrider --help` gives them. */
+export type CommandGroups = Readonly<Record<string, readonly CommandSpec[]>>;
+
+/** Infers the types of `run`'s values from the options, and checks that the everyday ones are among them. */
+export function defineCommand<Table extends GroupedOptions>(
+  spec: CommandSpec<Table> & { readonly everyday?: readonly NoInfer<keyof Table>[] },
+): CommandSpec<Table> {
   return spec;
 }
 
+/** Declares `--json`. Each command says in `help` what it prints. */
+export function jsonOption(help: string) {
+  return inGroup('Input and output', { json: option(toggle, help, false) });
+}
+
+/** Spells a flag with its value's placeholder, as in `--max-tokens <N>`. */
 export function usageOf(name: string, { kind, placeholder }: Option): string {
   return kind === 'switch' ? flagOf(name) : `${flagOf(name)} <${placeholder}${kind === 'list' ? '...' : ''}>`;
 }
 
-/** Empty if there is no default worth showing. */
+/** Returns an option's default as it would be typed, or nothing if it is unset, false or an empty list. */
 export function defaultOf({ fallback }: Option): string {
   return fallback === undefined || fallback === false ? '' : [fallback].flat().join(' ');
 }
@@ -47,19 +76,16 @@ function fromVariable(option: Option, text: string): unknown {
 }
 
 function flagFor(name: string, option: Option): Flag {
-  const flag = new Flag(
-    usageOf(name, option),
-    defaultOf(option) ? `${option.help} (default: ${defaultOf(option)})` : option.help,
-  );
+  const flag = new Flag(usageOf(name, option));
   if (option.kind === 'switch') return flag;
   if (option.kind === 'single') return flag.argParser((text) => parse(option, text));
   return flag.argParser((text, earlier: unknown[] = []) => [...earlier, parse(option, text)]);
 }
 
-/** A flag wins over its environment variable, and that over the default. */
+/** Makes the parser for one command. A flag wins over its environment variable, and the variable over the default. */
 export function toCommander(spec: CommandSpec): Command {
-  const command = new Command(spec.name.split(' ').at(-1)).description(spec.summary);
-  if (spec.argument) command.argument(`[${spec.argument[0]}]`, spec.argument[1]);
+  const command = new Command(spec.name.split(' ').at(-1));
+  if (spec.argument) command.argument(`[${spec.argument[0]}]`);
   for (const [name, option] of Object.entries(spec.options)) command.addOption(flagFor(name, option));
   return command.action(() => {
     process.title = spec.title ?? `outrider ${spec.name} (coordinator)`;
@@ -78,7 +104,7 @@ export function toCommander(spec: CommandSpec): Command {
   });
 }
 
-/** The values of one table, out of a command's. */
+/** Picks the values of one table's options out of all the values of a command. */
 export function pick<Table extends Options>(table: Table, values: Values<Table>): Values<Table> {
   return Object.fromEntries(Object.keys(table).map((name) => [name, values[name]])) as Values<Table>;
 }

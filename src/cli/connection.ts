@@ -4,6 +4,7 @@ import type { ClientOptions, Request } from '../client/types.js';
 import { toWire } from '../client/wire.js';
 import { invalid } from '../errors.js';
 import { type LocalStackOptions, startLocalStack } from '../launch/local-stack.js';
+import { inGroup } from '../options/groups.js';
 import { flagOf, option, text, toggle, type Values } from '../options/option.js';
 import type { StackOptions } from '../options/stack.js';
 import { type ServedModel, validate } from '../requests/validation.js';
@@ -17,12 +18,15 @@ export interface PlacedRequest<Asked = Request> {
   readonly place: string;
 }
 
-export const SERVER_OPTIONS = {
-  server: option(text('HOST:PORT'), 'Use this server, over gRPC; several of one cluster may be given, with commas'),
+export const SERVER_OPTIONS = inGroup('Using a server', {
+  server: option(
+    text('HOST:PORT'),
+    'The gRPC address of a server to use. Several coordinators of one cluster may be given, with commas between them',
+  ),
   apiKey: option({ ...text('KEY'), secret: true }, "The server's API key"),
-  tls: option(toggle, 'Speak TLS to the server', false),
-  tlsCa: option(text('FILE'), 'Speak TLS, and trust this authority'),
-};
+  tls: option(toggle, 'Connect to the server over TLS', false),
+  tlsCa: option(text('FILE'), 'Connect to the server over TLS, and trust this certificate authority'),
+});
 
 export function clientOptionsOf({ apiKey, tls, tlsCa }: Partial<Values<typeof SERVER_OPTIONS>>): ClientOptions {
   return { apiKey, tls: tlsCa ? { ca: readCertificates(tlsCa) } : tls };

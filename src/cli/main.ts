@@ -1,9 +1,7 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
-import { Command } from 'commander';
 import { failureOf } from '../errors.js';
-import { toCommander } from './command.js';
-import { COMMANDS } from './commands/index.js';
+import { COMMAND_GROUPS } from './commands/index.js';
+import { runProgram } from './program.js';
 import { exitOnSignals } from './signals.js';
 import { say } from './terminal.js';
 
@@ -14,26 +12,8 @@ process.stdout.on('error', (error: NodeJS.ErrnoException) => {
   process.exit(1);
 });
 
-const program = new Command('outrider')
-  .description('Speculative decoding: language models answer faster, and say the same thing.')
-  .version(createRequire(import.meta.url)('../../package.json').version)
-  .configureOutput({
-    outputError: (message, write) =>
-      write(
-        `outrider: ${message
-          .replace(/^error: /, '')
-          .trim()
-          .replaceAll('\n', ' ')}\n`,
-      ),
-  });
-for (const spec of COMMANDS) {
-  const [first, second] = spec.name.split(' ');
-  const parent = second ? program.command(first!).description(`${second}: ${spec.summary}`) : program;
-  parent.addCommand(toCommander(spec).copyInheritedSettings(program));
-}
-
 try {
-  await program.parseAsync();
+  await runProgram(COMMAND_GROUPS, process.argv.slice(2));
 } catch (error) {
   say(`outrider: ${failureOf(error).message}`);
   process.exitCode = 1;

@@ -6,7 +6,10 @@ export function tokensPerSecond({ tokens, stats }: Output & Outcome): number {
   return (1000 * (tokens.length - 1)) / stats.decodeMs;
 }
 
-/** Says which drafters the rounds used, such as "self for 21 rounds, no draft for 2". */
+/**
+ * Says which drafters the rounds used, such as "self for 21 rounds, no draft for 2". It returns an empty string if there
+ * were no rounds, as when every text ended with its first token.
+ */
 export function describeChoice(outcomes: readonly Outcome[]): string {
   const rounds = new Map<string, number>();
   let plain = 0;
@@ -17,7 +20,7 @@ export function describeChoice(outcomes: readonly Outcome[]): string {
       plain -= count;
     }
   }
-  if (plain > 0 || rounds.size === 0) rounds.set('no draft', plain);
+  if (plain > 0) rounds.set('no draft', plain);
   return [...rounds]
     .sort(([, a], [, b]) => b - a)
     .map(([name, count], index) => `${name} for ${count}${index > 0 ? '' : count === 1 ? ' round' : ' rounds'}`)

@@ -1,29 +1,33 @@
 // What `generate` and its like share: reading prompts, running them and printing what comes back.
+
 import { text as readAll } from 'node:stream/consumers';
 import type { Completion, GenerateOptions, Input } from '../client/types.js';
 import { Notifier } from '../concurrency/async.js';
 import { invalid } from '../errors.js';
 import { GENERATION_OPTIONS } from '../options/generation.js';
-import { option, toggle, type Values, whole } from '../options/option.js';
+import { inGroup } from '../options/groups.js';
+import { option, type Values, whole } from '../options/option.js';
 import { seedFields } from '../options/seed.js';
-import { pick } from './command.js';
+import { jsonOption, pick } from './command.js';
 import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './files/prompt-file.js';
 import { toJson, tokensPerSecond } from './outcome-text.js';
 import { say, stream } from './terminal.js';
 
 export const PROMPT_ARGUMENT = [
   'prompt',
-  'The text to continue; standard input if not given. Put -- before one that starts with a dash',
+  'The text to continue. Without it, standard input is read. Put -- before a prompt that starts with a dash',
 ] as const;
+
+export const JSON_OPTIONS = jsonOption('Print one line of JSON for each prompt, in input order');
 
 export const RUN_OPTIONS = {
   ...GENERATION_OPTIONS,
   ...PROMPT_OPTIONS,
-  concurrency: option(whole(1, 1024), 'How many prompts run at once', 1),
+  ...inGroup('Input and output', { concurrency: option(whole(1, 1024), 'How many prompts run at once', 1) }),
+  ...JSON_OPTIONS,
 };
-export const JSON_OPTION = option(toggle, 'Print one line of JSON for each prompt, in input order', false);
 
-type Options = Values<typeof RUN_OPTIONS> & { readonly json: boolean };
+type Options = Values<typeof RUN_OPTIONS>;
 
 /** The options that decide a text, as the client library takes them. */
 export function generationOf(options: Options): GenerateOptions {

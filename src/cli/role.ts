@@ -1,6 +1,8 @@
 // What the long-running commands share.
+
 import type { Service } from '../coordinator/service.js';
 import { invalid } from '../errors.js';
+import { inGroup } from '../options/groups.js';
 import { option, text } from '../options/option.js';
 import type { RoleOptions } from '../options/service.js';
 import { isLoopback } from '../services/network/address.js';
@@ -8,10 +10,12 @@ import { type ClusterCredentials, clusterCredentials, isGuarded } from '../servi
 import type { Log } from '../services/telemetry/log.js';
 import { nextSignal } from './signals.js';
 
-export const ADVERTISE = option(
-  text('HOST'),
-  "The host at which others reach a worker; by default --host, or the machine's address",
-);
+export const ADVERTISE_OPTIONS = inGroup('Cluster', {
+  advertise: option(
+    text('HOST'),
+    "The host at which other processes reach a worker. The default is --host, or the machine's address",
+  ),
+});
 
 export function requireRedis(command: string, { redis }: RoleOptions): string {
   if (redis === undefined)

@@ -1,27 +1,32 @@
 import { z } from 'zod';
+import { inGroup } from './groups.js';
 import { oneOf, option, text, toggle, type Values, whole } from './option.js';
 
-/** What a request to an edge client has besides those of any other. */
-export const EDGE_OPTIONS = {
-  lockStep: option(toggle, 'The server waits for a tree before every pass: slower, but with fewer passes', false),
+/** The options that a request to an edge client has on top of the usual ones. */
+export const EDGE_OPTIONS = inGroup('Edge clients', {
+  lockStep: option(
+    toggle,
+    'Have the server wait for a draft before every pass, which is slower but takes fewer passes',
+    false,
+  ),
   offline: option(
     oneOf(['continue', 'wait', 'fail']),
-    'When the link drops: go on alone with unverified tokens, wait, or fail; continue if not given, or with --logprobs wait',
+    'What to do when the link drops: continue alone with unverified tokens, wait, or fail. The default is continue, or wait with --logprobs',
   ),
   unverified: option(
     oneOf(['correct', 'keep']),
-    'What becomes of the unverified tokens when the link returns',
+    'What to do with unverified tokens when the link returns: have the server write them again, or keep them',
     'correct',
   ),
   privateSuffix: option<string | readonly number[]>(
     { ...text('TEXT'), schema: z.union([z.string().min(1), z.array(z.uint32()).min(1)]), secret: true },
-    'The end of the prompt, which stays on this machine with all that follows; the drafter alone then writes the text',
+    'An end for the prompt that never leaves this machine. The text after it stays here too, so the drafter alone writes it',
   ),
-};
+});
 
 export type EdgeOptions = Values<typeof EDGE_OPTIONS>;
 
-/** A server with nothing to say is heard from every 250 ms. */
+/** A server with nothing to send still sends a message every 250 ms, so the least timeout is twice that. */
 export const LINK_TIMEOUT = option(
   { ...whole(500), placeholder: 'MS' },
   'How long the server may be silent before the link counts as down',

@@ -1,6 +1,7 @@
 import { z } from 'zod';
 import { TREE_POLICIES, type TreePolicyName } from '../decoding/policies/index.js';
 import { MAX_TREE_NODES } from '../decoding/token-tree.js';
+import { inGroup } from './groups.js';
 import { atMost, oneOf, option, orAuto, real, text, toggle, type Values, whole } from './option.js';
 import { MAX_SEED, MIN_SEED } from './seed.js';
 
@@ -8,7 +9,7 @@ const MAX_STOPS = 16;
 const MAX_STOP_LENGTH = 256;
 const MAX_BIASES = 1024;
 export const MAX_PRIORITY = 100;
-/** In one request, over all its prompts. */
+/** The most completions in one request, over all its prompts. */
 export const MAX_COMPLETIONS = 128;
 
 const penalty = real(z.number().min(-2).max(2), 'from -2 to 2');
@@ -33,52 +34,60 @@ const biases = {
   expected: `a map of at most ${MAX_BIASES} token ids to numbers from -100 to 100`,
 };
 
-/** What the APIs offer beyond the command line. */
-export const REQUEST_OPTIONS = {
-  n: option(whole(1, MAX_COMPLETIONS), 'How many completions', 1),
-  logitBias: option(biases, "Added to these tokens' logits", {}),
-  priority: option(whole(-MAX_PRIORITY, MAX_PRIORITY), "Among one key's requests, lower ones start first", 0),
-};
+/** More options of a request in the APIs. The command line has only `priority`. */
+export const REQUEST_OPTIONS = inGroup('Using a server', {
+  n: option(whole(1, MAX_COMPLETIONS), 'How many completions to generate for each prompt', 1),
+  logitBias: option(biases, 'A number to add to the logit of each of these tokens', {}),
+  priority: option(
+    whole(-MAX_PRIORITY, MAX_PRIORITY),
+    "The request's priority among those of the same API key. Lower ones start first",
+    0,
+  ),
+});
 
-/** What decides a request's text. */
-export const GENERATION_OPTIONS = {
+/** The options that decide a request's text. */
+export const GENERATION_OPTIONS = inGroup('Sampling', {
   maxTokens: option(whole(1), 'The most tokens to generate', 128),
   minTokens: option(whole(0), 'End tokens and stop strings have no effect until this many tokens are out', 0),
-  temperature: option(real(z.number().min(0).max(100), 'from 0 to 100'), 'Randomness; 0 is greedy', 1),
-  topK: option(whole(-1), 'Sample among this many likeliest tokens; 0 or -1 for all', 0),
+  temperature: option(real(z.number().min(0).max(100), 'from 0 to 100'), 'The sampling temperature; 0 is greedy', 1),
+  topK: option(whole(-1), 'Sample only among this many of the likeliest tokens; 0 or -1 allows all', 0),
   topP: option(
     real(z.number().min(0).max(1), 'from 0 to 1'),
-    'Sample among the fewest tokens that hold this much probability',
+    'Sample only among the fewest likeliest tokens that together hold this much probability',
     1,
   ),
   minP: option(
     real(z.number().min(0).max(1), 'from 0 to 1'),
-    "Drop tokens under this share of the likeliest one's probability",
+    "Drop tokens whose probability is under this share of the likeliest token's",
     0,
   ),
   repetitionPenalty: option(
     real(z.number().gt(0).max(100), 'above 0 and at most 100'),
-    'Above 1, discourages tokens of the prompt and the output',
+    'A value above 1 discourages tokens that are already in the prompt or the output',
     1,
   ),
-  presencePenalty: option(penalty, 'Taken from the logit of each token in the output so far', 0),
-  frequencyPenalty: option(penalty, "Taken from a token's logit for each time that it is in the output", 0),
-  seed: option(seed, 'Fixes the text, whatever drafts it; random if not given'),
+  presencePenalty: option(penalty, 'Subtract this from the logit of each token that is already in the output', 0),
+  frequencyPenalty: option(penalty, "Subtract this from a token's logit for each time that it is in the output", 0),
+  seed: option(seed, 'The random seed. One seed gives the same text with any drafter. The default is a random one'),
   stop: option(stops, 'End the text before this string; may be repeated', []),
-  ignoreEos: option(toggle, 'Go on past end tokens', false),
+  ignoreEos: option(toggle, 'Keep generating past end-of-sequence tokens', false),
   logprobs: option(whole(0, 20), "Report each token's log-probability, and this many alternatives; needs --json"),
   truncatePromptTokens: option(whole(1), 'Keep only this many tokens from the end of the prompt'),
-};
+});
 
-/** What decides only its speed. A server has defaults for these, and a request may differ. */
-export const TREE_OPTIONS = {
-  treePolicy: option(oneOf(Object.keys(TREE_POLICIES) as TreePolicyName[]), 'How a draft tree is grown', 'auto'),
-  treeSize: option(
-    orAuto(whole(0, MAX_TREE_NODES)),
-    'Draft nodes a round; auto sizes each tree from measured costs',
+/** The options that decide only a request's speed. A server has defaults for them, which a request may override. */
+export const TREE_OPTIONS = inGroup('Drafting', {
+  treePolicy: option(
+    oneOf(Object.keys(TREE_POLICIES) as TreePolicyName[]),
+    'How the drafter grows each tree of guesses',
     'auto',
   ),
-};
+  treeSize: option(
+    orAuto(whole(0, MAX_TREE_NODES)),
+    'How many tokens to draft in each round; auto sizes each tree from measured costs',
+    'auto',
+  ),
+});
 
 /** On the wire, this tree size stands for `auto`. */
 export const AUTO_TREE_SIZE = -1;

@@ -4,11 +4,13 @@ import { MAX_BEAMS, MAX_DRAFTED_BEAMS, MAX_DRAFTED_STEPS } from '../decoding/bea
 import { nodesOf } from '../decoding/policies/k-ary.js';
 import { MAX_TREE_NODES } from '../decoding/token-tree.js';
 import { GENERATION_OPTIONS } from './generation.js';
+import { inGroup } from './groups.js';
 import { oneOf, option, real, text, toggle, type Values, whole } from './option.js';
 
-/** What an operator must allow: the lossy acceptance rules, and relaxed beam search. */
+/** The methods that a server runs only if `--allow-lossy` names them: the lossy acceptance rules, and relaxed beam search. */
 export const LOSSY = [...RULE_NAMES.filter((name) => RULES[name].lossy), 'relaxed'];
 
+/** Parses a value of `--candidates`, such as "4x2x1", into the number of children that a node has at each depth. */
 export const widthsOf = (candidates: string): number[] => candidates.split('x').map(Number);
 
 const kAryTree = {
@@ -20,52 +22,63 @@ const kAryTree = {
 };
 
 /** How a request's drafts are verified. */
-export const ACCEPT_OPTIONS = {
+export const ACCEPT_OPTIONS = inGroup('Research methods', {
   accept: option(
     oneOf(RULE_NAMES),
-    "The acceptance rule; exact, or a server's setting, if not given. rejection keeps the distribution but not the seed's text, and mars and arc are lossy",
+    "How the target accepts drafted tokens. exact keeps the seed's text, rejection keeps only the distribution, and mars and arc are lossy. The default is exact, or the server's setting",
   ),
   acceptThreshold: option(
     real(z.number().min(0).max(1), 'from 0 to 1'),
-    'For mars and arc: 1 is strict; 0.9 and 0.3 if not given',
+    'How strict --accept mars or arc is; 1 is the strictest. The default is 0.9 for mars and 0.3 for arc',
   ),
-  candidates: option(kAryTree, "A k-ary tree in place of the policy and the size: each node's children, by depth"),
-  replacement: option(toggle, "For rejection: draw a node's candidates with replacement", false),
-};
+  candidates: option(
+    kAryTree,
+    'Draft a tree of fixed shape, in place of --tree-policy and --tree-size. 4x2x1 gives the root four children, each of those two, and each of those one',
+  ),
+  replacement: option(toggle, "With --accept rejection, draw each node's children with replacement", false),
+});
 
-/** For the commands that take no other rule. */
-export const EXACT_ONLY = option(oneOf(['exact']), 'The acceptance rule', 'exact');
+/** The `--accept` flag of the commands that take no rule but `exact`. */
+export const EXACT_ONLY_OPTIONS = inGroup('Research methods', {
+  accept: option(oneOf(['exact']), 'The acceptance rule. This command takes only exact', 'exact'),
+});
 
 export const DEFAULT_BEAM_TOKENS = 8;
 
-/** What decides a beam search. */
-export const SEARCH_OPTIONS = {
-  beams: option(whole(1, MAX_BEAMS), 'How many sequences', 5),
+/** The options of a beam search. */
+export const SEARCH_OPTIONS = inGroup('Beam search', {
+  beams: option(whole(1, MAX_BEAMS), 'The number of beams, which is how many sequences are returned', 5),
   maxTokens: option(
     whole(1),
-    `The most tokens in each; ${DEFAULT_BEAM_TOKENS} if not given, or a catalogue's longest item's`,
+    `The most tokens in each sequence. The default is ${DEFAULT_BEAM_TOKENS}, or the length of the catalogue's longest item`,
   ),
   ignoreEos: GENERATION_OPTIONS.ignoreEos,
   truncatePromptTokens: GENERATION_OPTIONS.truncatePromptTokens,
   verify: option(
     oneOf(['strict', 'relaxed']),
-    "strict gives plain beam search's result; relaxed samples the beams, and is lossy",
+    "How drafted beams are verified. strict gives plain beam search's result; relaxed samples the beams, and is lossy",
     'strict',
   ),
-  seed: { ...GENERATION_OPTIONS.seed, help: 'For relaxed; random if not given' },
-  draftSteps: option(whole(0, MAX_DRAFTED_STEPS), 'The steps to draft for each pass; from measured costs if not given'),
-  draftBeams: option(whole(1, MAX_DRAFTED_BEAMS), "The drafter's beams; a quarter more than the target's if not given"),
-};
+  seed: { ...GENERATION_OPTIONS.seed, help: 'The random seed for --verify relaxed. The default is a random one' },
+  draftSteps: option(
+    whole(0, MAX_DRAFTED_STEPS),
+    'How many steps of the search to draft for each pass. By default, measured costs decide',
+  ),
+  draftBeams: option(
+    whole(1, MAX_DRAFTED_BEAMS),
+    'How many beams the drafter keeps. The default is a quarter more than --beams',
+  ),
+});
 
 const isTextList = (value: unknown) =>
   Array.isArray(value) && value.length > 0 && value.every((item) => typeof item === 'string');
 
-/** How the APIs hold a search to a catalogue. */
+/** The fields with which a request restricts a beam search to a catalogue. */
 export const CATALOGUE_OPTIONS = {
-  catalogue: option(text('NAME'), "One of the server's"),
+  catalogue: option(text('NAME'), "The name of one of the server's catalogues"),
   items: option(
     { ...text('TEXT'), schema: z.custom<string[]>(isTextList), expected: 'a list of at least one text' },
-    "One of the request's own",
+    'The items of a catalogue that the request brings itself',
     [],
   ),
 };

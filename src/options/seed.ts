@@ -6,11 +6,11 @@ export const MAX_SEED = 2n ** 64n - 1n;
 
 export interface SeedFields {
   readonly seed?: number | undefined;
-  /** Set only if `seed` is rounded. */
+  /** The seed's decimal digits. It is set only if `seed` is rounded. */
   readonly exactSeed?: string | undefined;
 }
 
-/** Whole decimal digits as a number where that is exact, and otherwise as a bigint. Undefined for other text. */
+/** Parses an integer as a number where that is exact, and otherwise as a bigint. It returns undefined for other text. */
 export function parseWholeNumber(text: string): number | bigint | undefined {
   if (!/^[+-]?\d{1,30}$/.test(text)) return undefined;
   return Number.isSafeInteger(Number(text)) ? Number(text) : BigInt(text);
@@ -23,7 +23,7 @@ export function seedFields(seed: number | bigint | undefined): SeedFields {
   return Number.isSafeInteger(Number(seed)) ? { seed: Number(seed) } : { seed: Number(seed), exactSeed: String(seed) };
 }
 
-/** The request with its seed as one value. Text that is no number is left in its place, to be refused by name. */
+/** Joins a request's two seed fields into one value. Text that is not a number is kept, for validation to refuse. */
 export function withWholeSeed<Request extends SeedFields>(
   request: Request,
 ): Omit<Request, 'seed'> & { seed?: unknown } {
@@ -31,7 +31,7 @@ export function withWholeSeed<Request extends SeedFields>(
   return exactSeed === undefined ? request : { ...request, seed: parseWholeNumber(String(exactSeed)) ?? exactSeed };
 }
 
-/** As `JSON.stringify`, but a `seed` that is followed by its exact digits, in either spelling, is written with those. */
+/** Works like `JSON.stringify`, but a `seed` that is followed by `exactSeed` or `exact_seed` is written with all its digits. */
 export function stringifyWithSeeds(value: unknown): string {
   return JSON.stringify(value).replace(/"seed":[-\d]+(,"exact(?:_s|S)eed":"(-?\d+)")/g, '"seed":$2$1');
 }

@@ -4,6 +4,7 @@ import { POOL_SIZE, SPECTRA_PARTS } from '../decoding/spectra/pool.js';
 import { DEVICE_PATTERN } from '../model/device.js';
 import { ENGINES, PRECISIONS } from '../model/settings.js';
 import { COST_MODEL_NAMES } from '../runtime/cost-models.js';
+import { inGroup } from './groups.js';
 import { listOf, oneOf, option, real, text, toggle, type Values, whole } from './option.js';
 
 const device = {
@@ -19,68 +20,120 @@ const address = {
 
 export const MAX_SHARDS = 64;
 
-/** What a coordinator's own workers load, and how they run it. */
+/** The models that a stack's workers load, and how they run them. */
 export const STACK_OPTIONS = {
-  model: option(text('MODEL'), 'The target: a hub id or a folder', 'openai-community/gpt2'),
-  precision: option(oneOf(PRECISIONS), "The target's precision", 'f32'),
-  engine: option(
-    oneOf(['auto', ...ENGINES]),
-    "What runs the models: Outrider's own CPU kernels, or ONNX Runtime; auto is native on a CPU that has tuned kernels",
-    'auto',
-  ),
-  draft: option(
-    text('DRAFTER'),
-    'auto, none, ngram, spectra, self, eagle, block, moa, whiflash, a hub id, a folder or a .js module; a trained one may be NAME+reader or self+NAME',
-    'auto',
-  ),
-  corpus: option(text('FILE'), 'A corpus for n-gram lookup, READER and SPECTRA to search, from outrider corpus build'),
-  spectraPool: option(
-    whole(0, POOL_SIZE),
-    "The sequences in SPECTRA's pool; by their cost if not given, or all with a fixed tree",
-  ),
-  spectraWithout: option(oneOf(SPECTRA_PARTS), 'A part of SPECTRA to leave out, for an ablation'),
-  router: option(text('FILE'), 'For whiflash, from outrider router build; the one that ships if not given'),
-  routeBy: option(
-    oneOf(['entropy', 'learned']),
-    "For whiflash: the target's entropy, or the learned router",
-    'learned',
-  ),
-  routeThreshold: option(
-    real(z.number(), 'that is finite'),
-    "For whiflash: over this a round is the eagle's; the router's if not given",
-  ),
-  draftPrecision: option(
-    oneOf(PRECISIONS),
-    "The draft model's precision; q4 for a smaller model on the native engine and for self beside a quantised target, and otherwise q8",
-  ),
-  draftStreams: option(whole(0, 4), "How many of an spd drafter's lookahead streams to use; all if not given"),
-  threads: option(whole(1, 256), "The target's threads, in each shard; one for each of its cores if not given"),
-  draftThreads: option(whole(1, 256), "The drafter's threads; as the schedule chooses if not given"),
-  schedule: option(oneOf(['auto', 'serial', 'mirror']), 'Whether drafter and target take turns, or overlap', 'auto'),
-  mirrorFrom: option(
-    oneOf(['both', 'drafter', 'exit']),
-    "Whose guesses at the verdict the rollouts follow; both under --schedule mirror, and the drafter's under auto",
-  ),
-  kappa: option(whole(1, MAX_KAPPA), 'How many candidates the early exit sends for each position', 8),
-  exitLayer: option(whole(1, 1024), 'How many layers run before the early exit; half if not given'),
-  exitAdapter: option(text('FOLDER'), 'From outrider train --drafter exit; auto for one that ships, or none', 'auto'),
-  costModel: option(
-    oneOf(COST_MODEL_NAMES),
-    "How the target's passes are predicted: from a measured table, or by BASTION's roofline",
-    'measured',
-  ),
-  calibration: option(
-    text('FILE'),
-    "For the arc rule, from outrider calibrate; auto for the cache's, made if need be, which is also the default where arc is allowed",
-  ),
-  device: option(device, "The target's device; cpu:CORES pins it to those cores", 'cpu'),
-  draftDevice: option(device, "The drafter's device", 'cpu'),
-  buckets: option(toggle, "Pad the target's passes to a few fixed shapes, as on coreml and qnn", false),
-  draftBuckets: option(toggle, 'The same for the drafter', false),
-  tensorParallel: option(whole(1, MAX_SHARDS), 'How many processes the target is split over; 1 if not given'),
-  shards: option(listOf(address), "The target's shards after the first, if they run elsewhere as outrider shard", []),
-  draftTensorParallel: option(whole(1, MAX_SHARDS), 'The same count for the drafter: for spd, 1 or its tracks', 1),
-  cacheDir: option(text('FOLDER'), 'Where converted models go; ~/.cache/outrider if not given'),
+  ...inGroup('Model', {
+    model: option(text('MODEL'), 'The target model: a Hugging Face id or a folder', 'openai-community/gpt2'),
+    precision: option(oneOf(PRECISIONS), "The precision of the target's weights", 'f32'),
+    engine: option(
+      oneOf(['auto', ...ENGINES]),
+      "What runs the models: native is Outrider's own CPU kernels, and onnx is ONNX Runtime. auto takes native on a CPU for which it has tuned kernels",
+      'auto',
+    ),
+    threads: option(
+      whole(1, 256),
+      'How many threads the target has in each shard. The default is one for each of its cores',
+    ),
+    cacheDir: option(text('FOLDER'), 'Where converted models are kept. The default is ~/.cache/outrider'),
+  }),
+  ...inGroup('Drafting', {
+    draft: option(
+      text('DRAFTER'),
+      'What guesses the next tokens: auto, none, ngram, spectra, self, eagle, block, moa, whiflash, a Hugging Face id, a folder or a .js module. A trained drafter may also be given as NAME+reader or self+NAME',
+      'auto',
+    ),
+    draftPrecision: option(
+      oneOf(PRECISIONS),
+      "The precision of the drafter's weights. The default is q8, but q4 for a smaller model on the native engine and for self beside a quantised target",
+    ),
+    draftThreads: option(whole(1, 256), 'How many threads the drafter has. By default the schedule decides'),
+    corpus: option(
+      text('FILE'),
+      'A corpus for n-gram lookup, READER and SPECTRA to search, from outrider corpus build',
+    ),
+    schedule: option(
+      oneOf(['auto', 'serial', 'mirror']),
+      'Whether the drafter and the target take turns (serial) or work at the same time (mirror)',
+      'auto',
+    ),
+  }),
+  ...inGroup('Devices and shards', {
+    device: option(device, "The target's device, such as cpu, cuda:0 or webgpu. cpu:0-3 pins it to those cores", 'cpu'),
+    draftDevice: option(
+      device,
+      "The drafter's device, such as cpu, cuda:0 or webgpu. cpu:4-7 pins it to those cores",
+      'cpu',
+    ),
+    buckets: option(
+      toggle,
+      "Pad the target's passes to a few fixed shapes, as is always done on coreml and qnn",
+      false,
+    ),
+    draftBuckets: option(
+      toggle,
+      "Pad the drafter's passes to a few fixed shapes, as is always done on coreml and qnn",
+      false,
+    ),
+    tensorParallel: option(
+      whole(1, MAX_SHARDS),
+      'How many processes the target is split over. The default is 1, plus any in --shards',
+    ),
+    shards: option(
+      listOf(address),
+      "The addresses of the target's shards after the first, if they run elsewhere as outrider shard",
+      [],
+    ),
+    draftTensorParallel: option(
+      whole(1, MAX_SHARDS),
+      'How many processes the drafter is split over. An spd drafter takes 1 or its number of tracks',
+      1,
+    ),
+  }),
+  ...inGroup('Research methods', {
+    mirrorFrom: option(
+      oneOf(['both', 'drafter', 'exit']),
+      "Under the mirror schedule, whose guesses at the verdict to draft ahead from: the drafter's, the early exit's, or both. The default is both with --schedule mirror, and drafter with auto",
+    ),
+    kappa: option(
+      whole(1, MAX_KAPPA),
+      'Under the mirror schedule, how many tokens the early exit sends for each position',
+      8,
+    ),
+    exitLayer: option(whole(1, 1024), "How many of the target's layers run before the early exit. The default is half"),
+    exitAdapter: option(
+      text('FOLDER'),
+      "The early exit's adapter: a folder from outrider train --drafter exit, auto for one that ships, or none",
+      'auto',
+    ),
+    draftStreams: option(whole(0, 4), "How many of an spd drafter's lookahead streams to use. The default is all"),
+    spectraPool: option(
+      whole(0, POOL_SIZE),
+      'How many probe sequences the spectra drafter keeps in its pool. By default their cost decides, and a fixed tree size takes all',
+    ),
+    spectraWithout: option(oneOf(SPECTRA_PARTS), 'A part of the spectra drafter to leave out, for an ablation'),
+    router: option(
+      text('FILE'),
+      "The whiflash drafter's router, from outrider router build. The default is the one that ships",
+    ),
+    routeBy: option(
+      oneOf(['entropy', 'learned']),
+      "How whiflash chooses a drafter for each round: by the target's entropy, or by a learned network",
+      'learned',
+    ),
+    routeThreshold: option(
+      real(z.number(), 'that is finite'),
+      'The score above which whiflash gives a round to its eagle drafter. The default comes from the router',
+    ),
+    costModel: option(
+      oneOf(COST_MODEL_NAMES),
+      "How the time of the target's passes is predicted: from a measured table, or by BASTION's roofline model",
+      'measured',
+    ),
+    calibration: option(
+      text('FILE'),
+      'The calibration for the arc rule: a file from outrider calibrate, or auto for the one in the cache, which is made if need be. The default is auto wherever arc is allowed',
+    ),
+  }),
 };
 
 export type StackOptions = Values<typeof STACK_OPTIONS>;

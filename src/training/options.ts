@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { inGroup } from '../options/groups.js';
 import { listOf, oneOf, option, real, text, type Values, whole } from '../options/option.js';
 import { STACK_OPTIONS } from '../options/stack.js';
 
@@ -10,47 +11,74 @@ const device = {
 
 export const TRAIN_OPTIONS = {
   model: STACK_OPTIONS.model,
-  drafter: option(
-    oneOf(['eagle', 'block', 'moa', 'spd', 'exit']),
-    'What to train; exit is the early-exit adapters',
-    'eagle',
-  ),
-  tli: option(whole(0, 1), "For moa: how many of the target's last layers it reuses", 0),
-  tracks: option(whole(1, 8), 'For spd: its parallel tracks', 2),
-  streams: option(whole(0, 4), 'For spd: its lookahead streams', 2),
-  blockSize: option(whole(3, 16), 'For block: its positions, the anchor included', 5),
-  blockLoss: option(
-    listOf(oneOf(['decay', 'first-error', 'chain'])),
-    'For block: the losses that favour its start',
-    [],
-  ),
-  objective: option(
-    oneOf(['distil', 'talf', 'gto', 'vsd', 'atspeed-s', 'atspeed-r']),
-    'The loss; talf, gto and vsd fine-tune an eagle on trees, and the AtSpeed ones align a drafter for beam search',
-    'distil',
-  ),
-  beams: option(whole(2, 64), 'For the AtSpeed objectives: the K to align for', 10),
-  alignment: option(real(z.number().gt(0).max(1), 'above 0 and at most 1'), 'For those: their share of the loss', 0.5),
-  out: option(text('FOLDER'), 'The speculator to write; trained-DRAFTER if not given'),
-  from: option(
-    text('FOLDER'),
-    "A speculator's folder or shipped name, to train further on newly sampled text; a block may start from an eagle",
-  ),
-  minutes: option(real(z.number().positive().max(100_000), 'over 0, up to 100000'), 'For sampling and training', 30),
-  steps: option(whole(1), 'End after this many steps of training, if the minutes last'),
-  learningRate: option(
-    real(z.number().gt(0).max(1), 'above 0 and at most 1'),
-    'At its peak; 0.0015 if not given, or 0.0003 for talf, gto and vsd',
-  ),
-  device: option(device, 'cpu, cuda, cuda:N or mps; auto takes a GPU if there is one', 'auto'),
-  threads: { ...STACK_OPTIONS.threads, help: "PyTorch's threads; one for each core if not given" },
-  seed: option(whole(0, 2 ** 30), 'For the sampled text and the first weights', 0),
-  diskGb: option(real(z.number().positive(), 'over 0'), 'The most that the samples may take on disk', 20),
-  venv: option(text('FOLDER'), 'The Python environment, made or completed as needed; in the cache if not given'),
   cacheDir: STACK_OPTIONS.cacheDir,
+  ...inGroup('Input and output', {
+    out: option(text('FOLDER'), 'The folder to write. The default is trained-DRAFTER'),
+    from: option(
+      text('FOLDER'),
+      'A speculator to train further on newly sampled text: its folder, or the name of one that ships. A block drafter may start from an eagle',
+    ),
+  }),
+  ...inGroup('Training', {
+    drafter: option(
+      oneOf(['eagle', 'block', 'moa', 'spd', 'exit']),
+      "The kind of drafter to train, or exit for the early exit's adapters",
+      'eagle',
+    ),
+    minutes: option(
+      real(z.number().positive().max(100_000), 'over 0, up to 100000'),
+      'How many minutes to spend on sampling text and training',
+      30,
+    ),
+    steps: option(whole(1), 'Stop after this many training steps, if --minutes has not run out first'),
+    learningRate: option(
+      real(z.number().gt(0).max(1), 'above 0 and at most 1'),
+      'The peak learning rate. The default is 0.0015, or 0.0003 for talf, gto and vsd',
+    ),
+    device: option(
+      device,
+      'The device to train on: cpu, cuda, cuda:N or mps. auto takes a GPU if there is one',
+      'auto',
+    ),
+    threads: { ...STACK_OPTIONS.threads, help: 'How many threads PyTorch has. The default is one for each core' },
+    seed: option(whole(0, 2 ** 30), 'The random seed for the sampled text and the initial weights', 0),
+    diskGb: option(real(z.number().positive(), 'over 0'), 'The most disk space that the samples may take, in GB', 20),
+    venv: option(
+      text('FOLDER'),
+      'The Python environment to use, which is made or completed as needed. By default it is in --cache-dir',
+    ),
+  }),
+  ...inGroup('Research methods', {
+    objective: option(
+      oneOf(['distil', 'talf', 'gto', 'vsd', 'atspeed-s', 'atspeed-r']),
+      'The training loss. talf, gto and vsd fine-tune an eagle on trees, and atspeed-s and atspeed-r align a drafter for beam search',
+      'distil',
+    ),
+    beams: option(whole(2, 64), 'The number of beams that the atspeed objectives align the drafter for', 10),
+    alignment: option(
+      real(z.number().gt(0).max(1), 'above 0 and at most 1'),
+      "The atspeed objectives' share of the loss",
+      0.5,
+    ),
+    tli: option(whole(0, 1), "How many of the target's last layers a moa drafter reuses", 0),
+    tracks: option(whole(1, 8), 'How many parallel tracks an spd drafter has', 2),
+    streams: option(whole(0, 4), 'How many lookahead streams an spd drafter has', 2),
+    blockSize: option(
+      whole(3, 16),
+      "How many positions a block drafter's block has, the first known token included",
+      5,
+    ),
+    blockLoss: option(
+      listOf(oneOf(['decay', 'first-error', 'chain'])),
+      'Extra losses that make a block drafter favour the start of its block',
+      [],
+    ),
+  }),
 };
 
+/** Whether an objective trains on draft trees, as opposed to single next tokens. */
 export const growsTrees = (objective: string): boolean => ['talf', 'gto', 'vsd'].includes(objective);
+/** Whether an objective aligns the drafter for beam search. */
 export const alignsBeams = (objective: string): boolean => objective.startsWith('atspeed');
 
 export type TrainOptions = Values<typeof TRAIN_OPTIONS>;

@@ -2,8 +2,8 @@ import { BENCH_OPTIONS } from '../../bench/options.js';
 import { type BenchVariant, parseVariant } from '../../bench/variant.js';
 import { invalid } from '../../errors.js';
 import { readUserFile } from '../../model/files.js';
-import { flagOf, option, toggle } from '../../options/option.js';
-import { defineCommand } from '../command.js';
+import { flagOf } from '../../options/option.js';
+import { defineCommand, jsonOption } from '../command.js';
 import { linesOf, parseLine } from '../files/json-lines.js';
 import { PROMPT_OPTIONS, readPrompts } from '../files/prompt-file.js';
 import { TERMINAL } from '../terminal.js';
@@ -16,12 +16,39 @@ function readVariants(file: string): BenchVariant[] {
 
 export const bench = defineCommand({
   name: 'bench',
-  summary: 'Race configurations against each other on a file of prompts, or test the service under load',
+  summary: 'Compare the speed of configurations on a file of prompts, or test the service under load',
+  examples: [
+    [
+      'Compare two drafters with plain decoding on your prompts',
+      'outrider bench --prompts prompts.jsonl --draft auto ngram',
+    ],
+    [
+      'Compare precisions, with greedy decoding only',
+      'outrider bench --prompts prompts.jsonl --precision f32 q8 --temperature 0',
+    ],
+    [
+      'Measure throughput with many streams at once',
+      'outrider bench --prompts prompts.jsonl --load streams --streams 1 4 16',
+    ],
+  ],
   options: {
     ...PROMPT_OPTIONS,
     ...BENCH_OPTIONS,
-    json: option(toggle, 'Print the report as JSON in place of Markdown', false),
+    ...jsonOption('Print the report as JSON in place of Markdown'),
   },
+  everyday: [
+    'prompts',
+    'chat',
+    'model',
+    'precision',
+    'draft',
+    'temperature',
+    'maxTokens',
+    'concurrency',
+    'every',
+    'load',
+    'json',
+  ],
   async run(options) {
     const modes = (['network', 'load', 'beams', 'rows'] as const)
       .filter((name) => options[name].length > 0)

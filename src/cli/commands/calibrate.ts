@@ -2,6 +2,7 @@ import { CONFIDENCE, toleranceOf } from '../../decoding/acceptance/shift-bound.j
 import { CALIBRATION_FORMAT, CALIBRATION_TOKENS, cachedCalibration } from '../../model/arc/calibration-file.js';
 import { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import { checkOut } from '../../model/versioned-json.js';
+import { inGroup } from '../../options/groups.js';
 import { option, text, whole } from '../../options/option.js';
 import { defineCommand } from '../command.js';
 import { PROMPT_OPTIONS } from '../files/prompt-file.js';
@@ -14,11 +15,22 @@ export const calibrate = defineCommand({
   name: 'calibrate',
   title: 'outrider calibrate',
   summary: "Measure the constants that --accept arc needs, on the model's own text",
+  examples: [
+    ['Calibrate GPT-2, and keep the result in the cache', 'outrider calibrate'],
+    ['Calibrate on answers to your own prompts', 'outrider calibrate --prompts prompts.jsonl --out gpt2.json'],
+  ],
   options: {
     ...RUNNER_OPTIONS,
     ...PROMPT_OPTIONS,
-    maxTokens: option(whole(1, 1024), 'The tokens to write after each prompt', CALIBRATION_TOKENS),
-    out: option(text('FILE'), 'The calibration to write; if not given, the one in the cache that is used by default'),
+    ...inGroup('Sampling', {
+      maxTokens: option(whole(1, 1024), 'How many tokens to generate after each prompt', CALIBRATION_TOKENS),
+    }),
+    ...inGroup('Input and output', {
+      out: option(
+        text('FILE'),
+        'The calibration to write. The default is the one in the cache, which --accept arc uses',
+      ),
+    }),
   },
   async run(options) {
     const { out, maxTokens } = options;

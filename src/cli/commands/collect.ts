@@ -1,6 +1,5 @@
 import { invalid } from '../../errors.js';
-import { option, toggle } from '../../options/option.js';
-import { defineCommand } from '../command.js';
+import { defineCommand, jsonOption } from '../command.js';
 import { SERVER_OPTIONS, withClient } from '../connection.js';
 import { toJson } from '../outcome-text.js';
 
@@ -8,8 +7,9 @@ export const collect = defineCommand({
   name: 'collect',
   title: 'outrider collect',
   summary: 'Wait for a request that was left with a server, and print it',
-  argument: ['id', 'What generate --detach printed'],
-  options: { ...SERVER_OPTIONS, json: option(toggle, 'Print one line of JSON for each completion', false) },
+  argument: ['id', "The request's id, which generate --detach printed"],
+  examples: [['Print the request whose id generate --detach gave', 'outrider collect "$ID" --server 127.0.0.1:50051']],
+  options: { ...SERVER_OPTIONS, ...jsonOption('Print one line of JSON for each completion') },
   async run({ server, json, ...options }, { argument: id }) {
     if (id === undefined || server === undefined) throw invalid("collect needs a request's id, and --server");
     await withClient({ ...options, server }, async (client) => {

@@ -5,10 +5,11 @@ import { leastPerplexing } from '../../drafting/corpus/perplexity-filter.js';
 import { invalid } from '../../errors.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
+import { inGroup } from '../../options/groups.js';
 import { option, real, text } from '../../options/option.js';
 import { hubSettings } from '../../services/process/environment.js';
 import { defineCommand } from '../command.js';
-import { readTexts, TEXTS } from '../files/text-files.js';
+import { readTexts, TEXT_OPTIONS } from '../files/text-files.js';
 import { planRunner, RUNNER_OPTIONS, withRunner } from '../own-runner.js';
 import { say, TERMINAL } from '../terminal.js';
 
@@ -22,14 +23,26 @@ export const corpusBuild = defineCommand({
   name: 'corpus build',
   title: 'outrider corpus build',
   summary: 'Index texts for n-gram lookup, READER and SPECTRA to draft from',
+  examples: [
+    [
+      'Index earlier answers and some notes',
+      'outrider corpus build --texts answers.jsonl notes.txt --out answers.corpus',
+    ],
+    [
+      'Keep only the half of the passages that the model finds likeliest',
+      'outrider corpus build --texts notes.jsonl --keep 0.5 --out notes.corpus',
+    ],
+  ],
   options: {
-    texts: TEXTS,
-    out: option(text('FILE'), 'The corpus to write'),
-    keep: option(
-      real(z.number().gt(0).max(1), 'above 0 and at most 1'),
-      'The share of the passages to keep, by lowest perplexity; under 1 the model reads them all',
-      1,
-    ),
+    ...TEXT_OPTIONS,
+    ...inGroup('Input and output', {
+      out: option(text('FILE'), 'The corpus to write'),
+      keep: option(
+        real(z.number().gt(0).max(1), 'above 0 and at most 1'),
+        'The share of the passages to keep, lowest perplexity first. Under 1, the model has to read them all',
+        1,
+      ),
+    }),
     ...RUNNER_OPTIONS,
   },
   async run(options) {

@@ -5,7 +5,8 @@ import { invalid, OutriderError } from '../../errors.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
 import { TREE_OPTIONS } from '../../options/generation.js';
-import { EXACT_ONLY } from '../../options/methods.js';
+import { inGroup } from '../../options/groups.js';
+import { EXACT_ONLY_OPTIONS } from '../../options/methods.js';
 import { option } from '../../options/option.js';
 import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
 import { chooseEngine } from '../../runtime/engines.js';
@@ -24,20 +25,24 @@ const SAMPLING = { temperature: 0.7, seed: 1 };
 
 const OPTIONS = {
   ...STACK_OPTIONS,
-  model: option<string>(
-    STACK_OPTIONS.model,
-    `The target; ${CHAT_MODELS[0]!.model} if not given, or a smaller one if that does not fit`,
-  ),
-  precision: option(
-    STACK_OPTIONS.precision,
-    "The target's precision; q8 for the demo's own chat models, and otherwise f32",
-  ),
-  draft: option<string>(
-    STACK_OPTIONS.draft,
-    "The drafter; the 135M sibling for the demo's own chat models, and otherwise auto",
-  ),
+  ...inGroup('Model', {
+    model: option<string>(
+      STACK_OPTIONS.model,
+      `The target model. The default is ${CHAT_MODELS[0]!.model}, or a smaller one if that does not fit`,
+    ),
+    precision: option(
+      STACK_OPTIONS.precision,
+      "The precision of the target's weights. The default is q8 for the demo's own chat models, and otherwise f32",
+    ),
+  }),
+  ...inGroup('Drafting', {
+    draft: option<string>(
+      STACK_OPTIONS.draft,
+      "What guesses the next tokens. The default is SmolLM2-135M-Instruct for the demo's own chat models, and otherwise auto",
+    ),
+  }),
   ...TREE_OPTIONS,
-  accept: EXACT_ONLY,
+  ...EXACT_ONLY_OPTIONS,
 };
 
 function ownModel({ engine, device, buckets, cacheDir }: Omit<StackOptions, keyof DemoModel>): Promise<DemoModel> {
@@ -82,7 +87,13 @@ export const demo = defineCommand({
   name: 'demo',
   summary: 'Stream one answer with a drafter, then time the same answer without',
   argument: ['prompt', 'The question to ask, or for a model with no chat template the text to continue'],
+  examples: [
+    ['See how much faster a drafter makes one answer', 'outrider demo'],
+    ['Ask your own question', 'outrider demo "Why do cats purr?"'],
+    ['Try another model and drafter', 'outrider demo --model openai-community/gpt2 --draft eagle'],
+  ],
   options: OPTIONS,
+  everyday: ['model', 'precision', 'draft', 'engine', 'threads', 'device', 'cacheDir'],
   async run(options, { argument }) {
     const usual: DemoModel = options.model
       ? { model: options.model, precision: 'f32', draft: 'auto' }

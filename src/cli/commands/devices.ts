@@ -1,7 +1,6 @@
 import os from 'node:os';
 import { NUMBERED, PROVIDERS, type Provider, parseDevice } from '../../model/device.js';
-import { option, toggle } from '../../options/option.js';
-import { defineCommand } from '../command.js';
+import { defineCommand, jsonOption } from '../command.js';
 
 const MAX_GPUS = 16;
 
@@ -31,7 +30,8 @@ export const devices = defineCommand({
   name: 'devices',
   title: 'outrider devices',
   summary: 'Try each device, and list those that work here',
-  options: { json: option(toggle, 'Print one line of JSON for each', false) },
+  examples: [['See which values --device can take on this machine', 'outrider devices']],
+  options: jsonOption('Print one line of JSON for each device'),
   async run({ json }) {
     // Drivers print warnings as they are tried, so the table comes after.
     const findings: Finding[] = [];

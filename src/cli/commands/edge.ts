@@ -4,39 +4,44 @@ import type { EdgeChunk, EdgeCompletion, EdgeRequest } from '../../client/edge/t
 import { invalid } from '../../errors.js';
 import { EDGE_OPTIONS, LINK_TIMEOUT } from '../../options/edge.js';
 import { REQUEST_OPTIONS, TREE_OPTIONS } from '../../options/generation.js';
-import { EXACT_ONLY } from '../../options/methods.js';
-import { option, text, type Values, whole } from '../../options/option.js';
+import { inGroup } from '../../options/groups.js';
+import { EXACT_ONLY_OPTIONS } from '../../options/methods.js';
+import { only, option, text, type Values, whole } from '../../options/option.js';
 import { STACK_OPTIONS } from '../../options/stack.js';
 import { SimulatedLink } from '../../services/link/simulated-link.js';
 import { deviceOf, pinTo } from '../../services/process/affinity.js';
 import { defineCommand, pick } from '../command.js';
 import { clientOptionsOf, SERVER_OPTIONS } from '../connection.js';
 import { describeChoice } from '../outcome-text.js';
-import { generationOf, inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from '../prompt-run.js';
+import { generationOf, inputsOf, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from '../prompt-run.js';
 import { say, sketch, TERMINAL } from '../terminal.js';
-
-const { engine, draftPrecision, draftThreads, draftDevice, corpus, cacheDir } = STACK_OPTIONS;
 
 const OPTIONS = {
   ...SERVER_OPTIONS,
-  model: option(text('MODEL'), "Refuse unless this is the server's model"),
-  draft: option(
-    text('DRAFTER'),
-    "One of the server's offers, such as ngram, eagle, eagle+reader, moa or self; auto for its best but self; or a model or a .js module of your own",
-    'auto',
-  ),
-  ...{ engine, draftPrecision, draftThreads, draftDevice, corpus, cacheDir, accept: EXACT_ONLY },
+  ...inGroup('Model', {
+    model: option(text('MODEL'), "Refuse to run unless this is the server's model"),
+  }),
+  ...inGroup('Drafting', {
+    draft: option(
+      text('DRAFTER'),
+      "The drafter to run here: one that the server offers, such as ngram, eagle, eagle+reader, moa or self, or a model or a .js module of your own. auto takes the server's best other than self",
+      'auto',
+    ),
+  }),
+  ...only(STACK_OPTIONS, 'engine', 'draftPrecision', 'draftThreads', 'draftDevice', 'corpus', 'cacheDir'),
+  ...EXACT_ONLY_OPTIONS,
   ...TREE_OPTIONS,
   ...RUN_OPTIONS,
   ...EDGE_OPTIONS,
-  linkTimeout: LINK_TIMEOUT,
-  resumeTimeout: option({ ...whole(0, 1e6), placeholder: 'SECONDS' }, 'How long to wait for the link to return', 30),
-  network: option(
-    text('PROFILE'),
-    'Simulate a link: 4g, 5g, or settings such as 4g,outage=2+5 or rate=1,delay=300,jitter=50,loss=1,seed=7',
-  ),
+  ...inGroup('Edge clients', {
+    linkTimeout: LINK_TIMEOUT,
+    resumeTimeout: option({ ...whole(0, 1e6), placeholder: 'SECONDS' }, 'How long to wait for the link to return', 30),
+    network: option(
+      text('PROFILE'),
+      'Simulate a link: 4g, 5g, or settings such as 4g,outage=2+5 or rate=1,delay=300,jitter=50,loss=1,seed=7',
+    ),
+  }),
   priority: REQUEST_OPTIONS.priority,
-  json: JSON_OPTION,
 };
 type Options = Values<typeof OPTIONS>;
 
@@ -71,7 +76,8 @@ function summarise(completions: readonly EdgeCompletion[], options: Options, lin
   if (options.json) return;
   const sum = (direction: 'up' | 'down') => completions.reduce((all, { bytes }) => all + bytes[direction], 0);
   const framed = link ? `; ${link.bytes.up} and ${link.bytes.down} with their framing` : '';
-  if (!options.privateSuffix) say(`It used ${describeChoice(completions)}`);
+  const choice = describeChoice(completions);
+  if (choice && !options.privateSuffix) say(`It used ${choice}`);
   say(`${sum('up')} bytes went up and ${sum('down')} came down${framed}`);
 }
 
@@ -80,7 +86,27 @@ export const edge = defineCommand({
   title: 'outrider edge',
   summary: 'Generate text by drafting here, and having a server verify',
   argument: PROMPT_ARGUMENT,
+  examples: [
+    ['Draft on this machine, and have a server verify', 'outrider edge "Dear Ada," --server 127.0.0.1:50051'],
+    [
+      'Try it over a simulated mobile link that drops for a while',
+      'outrider edge "Dear Ada," --server 127.0.0.1:50051 --network 4g,outage=2+5',
+    ],
+  ],
   options: OPTIONS,
+  everyday: [
+    'server',
+    'apiKey',
+    'tls',
+    'draft',
+    'chat',
+    'maxTokens',
+    'temperature',
+    'seed',
+    'offline',
+    'network',
+    'json',
+  ],
   async run(options, { argument, onCommandLine }) {
     const { server, network, model, priority } = options;
     if (!server) throw invalid('edge needs --server HOST:PORT');

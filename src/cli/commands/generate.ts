@@ -3,6 +3,7 @@ import type { Completion, Request } from '../../client/types.js';
 import { privateSettings } from '../../coordinator/settings.js';
 import { invalid } from '../../errors.js';
 import { REQUEST_OPTIONS, TREE_OPTIONS } from '../../options/generation.js';
+import { inGroup } from '../../options/groups.js';
 import { ACCEPT_OPTIONS, LOSSY } from '../../options/methods.js';
 import { option, toggle, type Values } from '../../options/option.js';
 import { API_OPTIONS, CLUSTER_CREDENTIALS, MAX_BATCH } from '../../options/service.js';
@@ -11,7 +12,7 @@ import { defineCommand, pick } from '../command.js';
 import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from '../connection.js';
 import { atPlace } from '../files/prompt-file.js';
 import { describeChoice } from '../outcome-text.js';
-import { generationOf, inputsOf, JSON_OPTION, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from '../prompt-run.js';
+import { generationOf, inputsOf, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from '../prompt-run.js';
 import { say, TERMINAL } from '../terminal.js';
 
 const OPTIONS = {
@@ -23,8 +24,9 @@ const OPTIONS = {
   ...CLUSTER_CREDENTIALS,
   parseControlTokens: API_OPTIONS.parseControlTokens,
   priority: REQUEST_OPTIONS.priority,
-  detach: option(toggle, 'Leave each prompt with the server, and print its id for collect', false),
-  json: JSON_OPTION,
+  ...inGroup('Using a server', {
+    detach: option(toggle, 'Leave each prompt with the server, and print its id for outrider collect', false),
+  }),
 };
 type Options = Values<typeof OPTIONS>;
 
@@ -47,8 +49,10 @@ function summarise(completions: readonly Completion[], options: Options): void {
   }
   if (completions.some(({ engineChanged }) => engineChanged))
     TERMINAL.warn('a text moved part way to a target on another engine, so its seed may not give it again');
-  if (options.draft === 'auto') say(`--draft auto chose ${describeChoice(completions)}`);
-  else if (options.draft !== 'none' && !options.json) say(`It used ${describeChoice(completions)}`);
+  const choice = describeChoice(completions);
+  if (!choice) return;
+  if (options.draft === 'auto') say(`--draft auto chose ${choice}`);
+  else if (options.draft !== 'none' && !options.json) say(`It used ${choice}`);
 }
 
 /** A chat model often ends a plain prompt's text at once, or goes on with the question in place of answering it. */
@@ -68,7 +72,31 @@ export const generate = defineCommand({
   name: 'generate',
   summary: 'Generate text, on workers of its own or on a server',
   argument: PROMPT_ARGUMENT,
+  examples: [
+    ['Continue a text with GPT-2', 'outrider generate "Dear Ada," --max-tokens 60'],
+    [
+      'Ask a chat model, with a smaller one as its drafter',
+      'outrider generate "Name a colour." --chat --precision q8 --model HuggingFaceTB/SmolLM2-360M-Instruct --draft HuggingFaceTB/SmolLM2-135M-Instruct',
+    ],
+    [
+      'Run a file of prompts on a server, four at a time',
+      'outrider generate --prompts prompts.jsonl --concurrency 4 --json --server 127.0.0.1:50051',
+    ],
+  ],
   options: OPTIONS,
+  everyday: [
+    'model',
+    'precision',
+    'draft',
+    'chat',
+    'maxTokens',
+    'temperature',
+    'seed',
+    'stop',
+    'prompts',
+    'json',
+    'server',
+  ],
   async run(options, invocation) {
     const { server, draft, treePolicy, treeSize, concurrency, priority, detach } = options;
     if (detach && !server) throw invalid('--detach needs --server');

@@ -1,4 +1,4 @@
-import type { CommandSpec } from '../command.js';
+import type { CommandGroups, CommandSpec } from '../command.js';
 import { bench } from './bench.js';
 import { calibrate } from './calibrate.js';
 import { collect } from './collect.js';
@@ -15,21 +15,12 @@ import { shard } from './shard.js';
 import { train } from './train.js';
 import { draftWorker, targetWorker } from './workers.js';
 
-export const COMMANDS: readonly CommandSpec[] = [
-  generate,
-  edge,
-  recommend,
-  collect,
-  serve,
-  coordinator,
-  targetWorker,
-  draftWorker,
-  shard,
-  devices,
-  train,
-  corpusBuild,
-  calibrate,
-  routerBuild,
-  bench,
-  demo,
-];
+export const COMMAND_GROUPS: CommandGroups = {
+  'Everyday commands': [generate, serve, demo, bench],
+  'More ways to generate': [edge, recommend, collect],
+  'Cluster roles': [coordinator, targetWorker, draftWorker, shard],
+  'Making drafters': [train, corpusBuild, routerBuild],
+  'Setting up': [devices, calibrate],
+};
+
+export const COMMANDS: readonly CommandSpec[] = Object.values(COMMAND_GROUPS).flat();

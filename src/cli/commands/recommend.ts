@@ -4,6 +4,7 @@ import { toSearchWire } from '../../client/wire.js';
 import { privateSettings } from '../../coordinator/settings.js';
 import { invalid } from '../../errors.js';
 import { REQUEST_OPTIONS } from '../../options/generation.js';
+import { inGroup } from '../../options/groups.js';
 import { SEARCH_OPTIONS } from '../../options/methods.js';
 import { only, option, text } from '../../options/option.js';
 import { seedFields } from '../../options/seed.js';
@@ -14,7 +15,7 @@ import { type ServedModel, validate } from '../../requests/validation.js';
 import { defineCommand, pick } from '../command.js';
 import { checkServer, SERVER_OPTIONS, withClient, withOwnWorkers } from '../connection.js';
 import { atPlace, PROMPT_OPTIONS } from '../files/prompt-file.js';
-import { JSON_OPTION, PROMPT_ARGUMENT, promptsOf } from '../prompt-run.js';
+import { JSON_OPTIONS, PROMPT_ARGUMENT, promptsOf } from '../prompt-run.js';
 import { say, stream } from '../terminal.js';
 
 function asJson({ sequences, promptTokens, stats }: Recommendations): string {
@@ -35,17 +36,27 @@ export const recommend = defineCommand({
   name: 'recommend',
   summary: 'Find the likeliest continuations by beam search, or the likeliest items of a catalogue',
   argument: PROMPT_ARGUMENT,
+  examples: [
+    ['Find the five likeliest continuations', 'outrider recommend "The capital of France is" --beams 5 --max-tokens 4'],
+    [
+      'Find the ten likeliest items of a catalogue',
+      'outrider recommend "After Alien she watched" --beams 10 --catalogue films.txt',
+    ],
+  ],
   options: {
     ...SEARCH_OPTIONS,
-    catalogue: option(text('FILE'), 'The valid items, one a line'),
-    serverCatalogue: option(text('NAME'), "One of the server's catalogues, in place of a file"),
+    ...inGroup('Beam search', {
+      catalogue: option(text('FILE'), 'The items that the search may return, one on each line'),
+      serverCatalogue: option(text('NAME'), "One of the server's catalogues, in place of --catalogue"),
+    }),
     ...only(STACK_OPTIONS, 'model', 'precision', 'draft', 'draftPrecision', 'threads', 'draftThreads'),
     ...only(STACK_OPTIONS, 'device', 'draftDevice', 'tensorParallel', 'cacheDir'),
     ...PROMPT_OPTIONS,
     ...SERVER_OPTIONS,
     priority: REQUEST_OPTIONS.priority,
-    json: JSON_OPTION,
+    ...JSON_OPTIONS,
   },
+  everyday: ['model', 'precision', 'draft', 'beams', 'maxTokens', 'catalogue', 'chat', 'prompts', 'json', 'server'],
   async run(options, invocation) {
     const { server, catalogue: file, serverCatalogue, verify, priority, json } = options;
     if (serverCatalogue !== undefined && (!server || file !== undefined))

@@ -12,6 +12,7 @@ import { weightsIdentity } from '../../model/checkpoint/identity.js';
 import { readArchitecture } from '../../model/families/index.js';
 import { checkOut } from '../../model/versioned-json.js';
 import { GENERATION_OPTIONS } from '../../options/generation.js';
+import { inGroup } from '../../options/groups.js';
 import { option, text, whole } from '../../options/option.js';
 import { hubSettings } from '../../services/process/environment.js';
 import { defineCommand } from '../command.js';
@@ -30,17 +31,33 @@ export const routerBuild = defineCommand({
   name: 'router build',
   title: 'outrider router build',
   summary: "Calibrate and train WhiFlash's routers between an eagle and a block drafter",
+  examples: [
+    ['Build a router between the drafters that ship for GPT-2', 'outrider router build --out router.json'],
+    [
+      'Build one for your own drafters and prompts',
+      'outrider router build --eagle my-eagle --block my-block --prompts prompts.jsonl --out router.json',
+    ],
+  ],
   options: {
     ...RUNNER_OPTIONS,
-    eagle: option(text('DRAFTER'), 'The autoregressive drafter', 'eagle'),
-    block: option(text('DRAFTER'), 'A block drafter that was trained from it', 'block'),
     ...PROMPT_OPTIONS,
-    count: option(whole(MIN_TEXTS, 10_000), 'How many texts the model writes; the prompts take turns', 32),
-    maxTokens: option(whole(8, 1024), 'The tokens in each', 128),
-    temperature: { ...GENERATION_OPTIONS.temperature, fallback: 0.7 },
-    treeSize: option(whole(1, MAX_TREE_NODES), 'The nodes in each tree', 8),
-    out: option(text('FILE'), 'The router to write'),
+    ...inGroup('Input and output', { out: option(text('FILE'), 'The router to write') }),
+    ...inGroup('Drafting', {
+      eagle: option(text('DRAFTER'), 'The EAGLE drafter to route to', 'eagle'),
+      block: option(
+        text('DRAFTER'),
+        'The block drafter to route to, which must have been trained from --eagle',
+        'block',
+      ),
+      treeSize: option(whole(1, MAX_TREE_NODES), 'How many tokens to draft in each round', 8),
+    }),
+    ...inGroup('Sampling', {
+      count: option(whole(MIN_TEXTS, 10_000), 'How many texts the model writes, using the prompts in turn', 32),
+      maxTokens: option(whole(8, 1024), 'How many tokens each text has', 128),
+      temperature: { ...GENERATION_OPTIONS.temperature, fallback: 0.7 },
+    }),
   },
+  everyday: ['model', 'precision', 'eagle', 'block', 'prompts', 'chat', 'count', 'treeSize', 'out'],
   async run(options) {
     const { out, count, temperature, treeSize } = options;
     if (out === undefined) throw invalid('router build needs --out FILE');

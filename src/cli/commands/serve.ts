@@ -5,11 +5,22 @@ import { API_OPTIONS, BATCH_OPTIONS, EDGE_DRAFTER_OPTIONS, ROLE_OPTIONS } from '
 import { STACK_OPTIONS } from '../../options/stack.js';
 import { jsonLog } from '../../services/telemetry/log.js';
 import { defineCommand } from '../command.js';
-import { ADVERTISE, serveUntilStopped } from '../role.js';
+import { ADVERTISE_OPTIONS, serveUntilStopped } from '../role.js';
 
 export const serve = defineCommand({
   name: 'serve',
   summary: 'Serve a model over HTTP and gRPC, with a coordinator and local workers',
+  examples: [
+    ["Serve GPT-2, with OpenAI's API and a chat page on port 8000", 'outrider serve'],
+    [
+      'Serve a chat model, with a smaller one as its drafter',
+      'outrider serve --model HuggingFaceTB/SmolLM2-360M-Instruct --draft HuggingFaceTB/SmolLM2-135M-Instruct --precision q8',
+    ],
+    [
+      'Serve other machines, with API keys and TLS',
+      'outrider serve --host 0.0.0.0 --api-key-file keys.txt --tls-cert chain.pem --tls-key key.pem',
+    ],
+  ],
   options: {
     ...STACK_OPTIONS,
     ...TREE_OPTIONS,
@@ -17,8 +28,21 @@ export const serve = defineCommand({
     ...EDGE_DRAFTER_OPTIONS,
     ...ROLE_OPTIONS,
     ...API_OPTIONS,
-    advertise: ADVERTISE,
+    ...ADVERTISE_OPTIONS,
   },
+  everyday: [
+    'model',
+    'precision',
+    'draft',
+    'host',
+    'port',
+    'grpcPort',
+    'apiKey',
+    'servedModelName',
+    'maxBatch',
+    'kvCacheMb',
+    'device',
+  ],
   async run(options) {
     const service = serviceSettings(options);
     const log = await jsonLog('coordinator', options.logLevel);

@@ -1,5 +1,6 @@
 import path from 'node:path';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
+import { inGroup } from '../../options/groups.js';
 import { only, option } from '../../options/option.js';
 import { CLUSTER_CREDENTIALS, port, ROLE_OPTIONS } from '../../options/service.js';
 import { STACK_OPTIONS } from '../../options/stack.js';
@@ -16,16 +17,27 @@ export const shard = defineCommand({
   name: 'shard',
   title: 'outrider shard',
   summary: 'Run one shard of a target on this host, for a worker that names it in --shards',
+  examples: [
+    ['Run a shard for a target worker on another host', 'outrider shard --host 0.0.0.0 --cluster-secret "$SECRET"'],
+    ['Run a shard on four cores of this machine', 'outrider shard --port 50062 --device cpu:4-7'],
+  ],
   options: {
     ...only(STACK_OPTIONS, 'model', 'threads', 'device', 'cacheDir'),
     host: ROLE_OPTIONS.host,
-    port: option(port, 'The port that its leader dials; 0 takes any free one', 50061),
-    healthPort: option(port, 'An HTTP port for /healthz and /readyz; none if not given'),
-    drainSeconds: option(ROLE_OPTIONS.drainSeconds, 'How long its leader gets to leave after SIGTERM', 0),
+    ...inGroup('Serving', {
+      port: option(port, 'The port to which the leading shard connects; 0 takes any free one', 50061),
+      healthPort: option(port, 'An HTTP port for /healthz and /readyz. By default there is none'),
+    }),
+    drainSeconds: {
+      ...ROLE_OPTIONS.drainSeconds,
+      help: 'How long the leading shard gets to disconnect after SIGTERM',
+      fallback: 0,
+    },
     allowAnonymous: ROLE_OPTIONS.allowAnonymous,
     ...CLUSTER_CREDENTIALS,
     logLevel: ROLE_OPTIONS.logLevel,
   },
+  everyday: ['model', 'host', 'port', 'device', 'threads', 'clusterSecret', 'healthPort'],
   async run(options) {
     const [credentials, device] = [guardedCredentials(options, 'shard'), deviceOf(options.device)];
     pinTo(device);

@@ -2,14 +2,23 @@ import { invalid } from '../../errors.js';
 import { alignsBeams, growsTrees, TRAIN_OPTIONS } from '../../training/options.js';
 import { defineCommand } from '../command.js';
 import { PROMPT_OPTIONS, readPrompts } from '../files/prompt-file.js';
-import { readTexts, TEXTS } from '../files/text-files.js';
+import { readTexts, TEXT_OPTIONS } from '../files/text-files.js';
 import { say, TERMINAL } from '../terminal.js';
 
 export const train = defineCommand({
   name: 'train',
   title: 'outrider train',
   summary: 'Train a drafter, or early-exit adapters, for a model',
-  options: { ...TRAIN_OPTIONS, ...PROMPT_OPTIONS, texts: TEXTS },
+  examples: [
+    ['Train an EAGLE drafter for GPT-2, for half an hour', 'outrider train --out my-eagle'],
+    [
+      'Train one for a chat model, on answers to your own prompts',
+      'outrider train --model HuggingFaceTB/SmolLM2-360M-Instruct --chat --prompts prompts.jsonl --minutes 120',
+    ],
+    ['Turn an EAGLE drafter into a block drafter', 'outrider train --drafter block --from my-eagle --out my-block'],
+  ],
+  options: { ...TRAIN_OPTIONS, ...PROMPT_OPTIONS, ...TEXT_OPTIONS },
+  everyday: ['model', 'drafter', 'out', 'from', 'minutes', 'prompts', 'texts', 'chat', 'device', 'diskGb'],
   async run(options, { onCommandLine }) {
     const { drafter, tli, chat, model } = options;
     if (tli > 0 && drafter !== 'moa') throw invalid('--tli is for --drafter moa');

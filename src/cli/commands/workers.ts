@@ -11,6 +11,7 @@ import {
   unprepared,
   withSpeculators,
 } from '../../launch/stack-plan.js';
+import { inGroup } from '../../options/groups.js';
 import { listOf, only, option, text, type Values } from '../../options/option.js';
 import { BATCH_OPTIONS, EDGE_DRAFTER_OPTIONS, port, ROLE_OPTIONS } from '../../options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
@@ -20,16 +21,18 @@ import { jsonLog, type Log } from '../../services/telemetry/log.js';
 import { TARGET_WORKER } from '../../target-worker/program.js';
 import { startWorker, type WorkerProgram, type WorkerSettings } from '../../worker/start-worker.js';
 import { defineCommand } from '../command.js';
-import { ADVERTISE, guardedCredentials, requireRedis, stopSignal } from '../role.js';
+import { ADVERTISE_OPTIONS, guardedCredentials, requireRedis, stopSignal } from '../role.js';
 import { say } from '../terminal.js';
 
 const WORKER_OPTIONS = {
   ...only(STACK_OPTIONS, 'model', 'precision', 'engine', 'threads', 'cacheDir'),
   maxBatch: BATCH_OPTIONS.maxBatch,
   ...ROLE_OPTIONS,
-  advertise: ADVERTISE,
-  grpcPort: option(port, "The worker's gRPC port; 0 takes any free one", 0),
-  port: option(port, 'An HTTP port for /healthz and /readyz; none if not given'),
+  ...ADVERTISE_OPTIONS,
+  ...inGroup('Serving', {
+    grpcPort: option(port, "The worker's gRPC port; 0 takes any free one", 0),
+    port: option(port, 'An HTTP port for /healthz and /readyz. By default there is none'),
+  }),
 };
 
 /** Runs a worker in this very process, so that signals reach it. `select` picks its part of the plan. */
@@ -75,23 +78,48 @@ export const targetWorker = defineCommand({
   name: 'target-worker',
   title: 'outrider target-worker',
   summary: 'Run the target model for a cluster',
+  examples: [
+    ['Run GPT-2 for the cluster in this Redis', 'outrider target-worker --redis redis://127.0.0.1:6379'],
+    [
+      'Run a chat model for a cluster of its own',
+      'outrider target-worker --redis redis://127.0.0.1:6379 --cluster chat --model HuggingFaceTB/SmolLM2-360M-Instruct --precision q8',
+    ],
+  ],
   options: {
     ...WORKER_OPTIONS,
     ...only(STACK_OPTIONS, 'device', 'buckets', 'tensorParallel', 'shards'),
-    schedule: { ...STACK_OPTIONS.schedule, help: 'With mirror it has an early exit, for the drafters that ask' },
+    schedule: {
+      ...STACK_OPTIONS.schedule,
+      help: 'With mirror, the target has an early exit for the drafters that ask for one',
+    },
     ...only(STACK_OPTIONS, 'exitLayer', 'exitAdapter', 'costModel'),
     calibration: {
       ...STACK_OPTIONS.calibration,
-      help: "For the arc rule, from outrider calibrate; auto for the cache's, made if need be",
+      help: 'The calibration for the arc rule: a file from outrider calibrate, or auto for the one in the cache, which is made if need be',
     },
     ...BATCH_OPTIONS,
     ...EDGE_DRAFTER_OPTIONS,
-    speculator: option(
-      listOf(text('NAME')),
-      'The trained drafters to make features for: auto for those that ship, none, or as --draft names them',
-      ['auto'],
-    ),
+    ...inGroup('Drafting', {
+      speculator: option(
+        listOf(text('NAME')),
+        'The speculators to make features for: auto for those that ship, none, or names that --draft takes',
+        ['auto'],
+      ),
+    }),
   },
+  everyday: [
+    'redis',
+    'cluster',
+    'model',
+    'precision',
+    'device',
+    'threads',
+    'maxBatch',
+    'kvCacheMb',
+    'host',
+    'advertise',
+    'clusterSecret',
+  ],
   run: (options) =>
     runWorker(TARGET_WORKER, { ...options, draft: 'none' }, async (plan, log) => {
       const featured = await withSpeculators(plan.target, options.speculator, log);
@@ -105,12 +133,31 @@ export const draftWorker = defineCommand({
   name: 'draft-worker',
   title: 'outrider draft-worker',
   summary: "Draft for a cluster's targets",
+  examples: [
+    ['Draft for the GPT-2 cluster in this Redis', 'outrider draft-worker --redis redis://127.0.0.1:6379'],
+    [
+      'Draft for a chat model with a smaller one',
+      'outrider draft-worker --redis redis://127.0.0.1:6379 --cluster chat --model HuggingFaceTB/SmolLM2-360M-Instruct --precision q8 --draft HuggingFaceTB/SmolLM2-135M-Instruct',
+    ],
+  ],
   options: {
     ...WORKER_OPTIONS,
     ...only(STACK_OPTIONS, 'draft', 'corpus', 'draftPrecision', 'draftStreams', 'draftThreads', 'draftDevice'),
     ...only(STACK_OPTIONS, 'draftBuckets', 'draftTensorParallel', 'router', 'routeBy', 'routeThreshold'),
     ...only(STACK_OPTIONS, 'spectraPool', 'spectraWithout', 'schedule', 'mirrorFrom', 'kappa'),
   },
+  everyday: [
+    'redis',
+    'cluster',
+    'model',
+    'precision',
+    'draft',
+    'draftDevice',
+    'draftThreads',
+    'host',
+    'advertise',
+    'clusterSecret',
+  ],
   async run(options) {
     if (options.draft === 'none') throw invalid('a draft worker needs a drafter, not --draft none');
     await runWorker(DRAFT_WORKER, options, async ({ drafting }) => ({ models: { drafting }, loop: drafting }));

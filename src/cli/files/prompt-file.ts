@@ -2,18 +2,19 @@ import { z } from 'zod';
 import type { Input } from '../../client/types.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { isJsonObject, showValue } from '../../model/files.js';
+import { inGroup } from '../../options/groups.js';
 import { option, text, toggle } from '../../options/option.js';
 import { linesOf } from './json-lines.js';
 import { type FileRecord, readRecordFile } from './record-file.js';
 import { headerLineOf, isTableName } from './table-file.js';
 
-export const PROMPT_OPTIONS = {
+export const PROMPT_OPTIONS = inGroup('Input and output', {
   prompts: option(
     text('FILE'),
-    'JSON Lines or a JSON array with prompt, messages or turns; CSV or TSV with a prompt column; or plain text, a prompt a line',
+    'A file of prompts: plain text with one on each line, JSON Lines or a JSON array with prompt, messages or turns, or CSV or TSV with a prompt column',
   ),
-  chat: option(toggle, "Apply the model's chat template to plain prompts", false),
-};
+  chat: option(toggle, "Send each plain prompt as a user's message, through the model's chat template", false),
+});
 
 export interface FilePrompt {
   readonly input: Input;

@@ -1,13 +1,16 @@
 import { invalid } from '../../errors.js';
 import { isJsonObject } from '../../model/files.js';
+import { inGroup } from '../../options/groups.js';
 import { listOf, option, text } from '../../options/option.js';
 import { type FileRecord, readRecordFile } from './record-file.js';
 
-export const TEXTS = option(
-  listOf(text('FILE')),
-  'JSON Lines or a JSON array with text, such as generate --json writes; CSV or TSV with a text column; or plain text, each file one text',
-  [],
-);
+export const TEXT_OPTIONS = inGroup('Input and output', {
+  texts: option(
+    listOf(text('FILE')),
+    'Files of texts: plain text with one text in each file, JSON Lines or a JSON array with a text field, as generate --json writes, or CSV or TSV with a text column',
+    [],
+  ),
+});
 
 function textsOf({ value, place, noun }: FileRecord): string[] {
   if (isJsonObject(value) && typeof value.text === 'string') return [value.text];

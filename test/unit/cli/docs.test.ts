@@ -2,42 +2,56 @@ import fs from 'node:fs';
 import { expect, it } from 'vitest';
 import { defaultOf, usageOf } from '../../../src/cli/command.js';
 import { COMMANDS } from '../../../src/cli/commands/index.js';
+import { GROUPS } from '../../../src/options/groups.js';
 import { v1 } from '../../../src/services/grpc/protos.js';
 
 const INTRODUCTION = `# Options
 
-Each flag can also be set by a variable: \`--max-tokens\` by \`OUTRIDER_MAX_TOKENS\`. The flag wins.
-This page is made from the options' declarations.`;
+This page lists every flag, under the same headings as \`outrider COMMAND --help-all\`. For a command's examples and everyday
+flags, run \`outrider COMMAND --help\`. The page is made from the options' declarations.
 
-function table(options) {
-  const rows = options.map(([name, option]) => {
-    const limits =
-      option.numeric || option.kind === 'repeated' ? option.expected.replace(/^a (whole )?number /, '') : '';
-    const cells = [
-      `\`${usageOf(name, option)}\``,
-      option.help,
-      limits,
-      defaultOf(option) && `\`${defaultOf(option)}\``,
-    ];
-    return `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;
-  });
-  return ['| Flag | Meaning | Range | Default |', '|---|---|---|---|', ...rows].join('\n');
+Each flag can also be set by a variable, such as \`OUTRIDER_MAX_TOKENS\` for \`--max-tokens\`. The flag wins. A flag has more than
+one row if its meaning or its default differs between commands.`;
+
+const code = (text) => text && `\`${text}\``;
+
+function table(header, rows) {
+  const line = (cells) => `| ${cells.map((cell) => cell.replaceAll('|', '\\|')).join(' | ')} |`;
+  return [header, header.map(() => '---'), ...rows].map(line).join('\n');
+}
+
+function commandTable() {
+  const rows = COMMANDS.map(({ name, argument, summary }) => [
+    code(`outrider ${name}${argument ? ` [${argument[0]}]` : ''}`),
+    summary,
+  ]);
+  return table(['Command', 'What it does'], rows);
+}
+
+/** Has one row for each distinct declaration of a flag. A flag's rows are adjacent, the most widely used first. */
+function flagTable(group) {
+  const byFlag = new Map();
+  for (const command of COMMANDS) {
+    for (const [name, option] of Object.entries(command.options).filter(([, option]) => option.group === group)) {
+      const hasRange = option.numeric || option.kind === 'repeated';
+      const range = hasRange ? option.expected.replace(/^a (whole )?number /, '') : '';
+      const cells = [code(usageOf(name, option)), option.help, range, code(defaultOf(option))];
+      const rows = byFlag.get(name) ?? [];
+      const same = rows.find((row) => row.cells.join() === cells.join());
+      if (same) same.commands.push(command.name);
+      else byFlag.set(name, [...rows, { cells, commands: [command.name] }]);
+    }
+  }
+  const rows = [...byFlag.values()].flatMap((rows) => rows.sort((a, b) => b.commands.length - a.commands.length));
+  return table(
+    ['Flag', 'Meaning', 'Range', 'Default', 'Commands'],
+    rows.map(({ cells, commands }) => [...cells, commands.join(', ')]),
+  );
 }
 
 it('documents every option as it is declared', async () => {
-  const described = new Set();
-  const sections = COMMANDS.flatMap(({ name, summary, argument, options }) => {
-    const known = (entry) => described.has(table([entry]));
-    const [shared, own] = [true, false].map((is) => Object.entries(options).filter((entry) => known(entry) === is));
-    for (const entry of own) described.add(table([entry]));
-    const flags = shared.map((entry) => `\`${usageOf(...entry).split(' ')[0]}\``).join(', ');
-    return [
-      `## outrider ${name}${argument ? ` [${argument[0]}]` : ''}`,
-      `${summary}.${flags && ` As above, it takes ${flags}.`}`,
-      ...(own.length > 0 ? [table(own)] : []),
-    ];
-  });
-  const page = [INTRODUCTION, ...sections].join('\n\n');
+  const groups = GROUPS.flatMap((group) => [`## ${group}`, flagTable(group)]);
+  const page = [INTRODUCTION, '## Commands', commandTable(), ...groups].join('\n\n');
   await expect(`${page}\n`).toMatchFileSnapshot('../../../docs/options.md');
 });
 
