@@ -14,7 +14,10 @@ import type { SpeculatorSpec } from '../runtime/speculators/add-on-spec.js';
 import { hubSettings } from '../services/process/environment.js';
 import { canFeed, type StackPlan } from './stack-plan.js';
 
-/** Weakest first. A client's `auto` takes the last, but never `self`. */
+/**
+ * The order in which the kinds of drafter are listed, weakest first. A client's `auto` takes the last, but never
+ * `self`.
+ */
 const ORDER = ['ngram', 'model', 'speculator', 'self'];
 
 const downloadable = (source: ModelSource): DownloadableDrafter => ({
@@ -23,7 +26,10 @@ const downloadable = (source: ModelSource): DownloadableDrafter => ({
   source,
 });
 
-/** What `auto` stands for under `serve`. The target's weights are not among it, by any name. */
+/**
+ * The drafters that `--edge-draft auto` stands for under `serve`: the stack's own, and those shipped for its target.
+ * The target's weights are never among them, by any name.
+ */
 export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
   const identityOf = (source: ModelSource) => withCheckpoint(source, valuesIdentity);
   const models = drafting.drafters.flatMap((spec) => (spec.kind === 'model' ? [spec.runner!.source] : []));
@@ -52,18 +58,22 @@ async function named(draft: string, target: TargetSpec, reporter: Reporter): Pro
   throw invalid(`--edge-draft ${draft} cannot be offered: give ngram, self, a model, or a speculator such as eagle`);
 }
 
-/** What a target's spec gains: its offers, and the speculators that they need features for. `auto` stands for what `usual` finds. */
+/**
+ * Returns two fields for the target's spec: the drafters that edge clients may download, and all the speculators that
+ * it must then make features for. The name `auto` stands for what `autoSources` returns.
+ */
 export async function planEdgeDrafters(
   target: TargetSpec,
   names: readonly string[],
-  usual: () => readonly ModelSource[],
+  autoSources: () => readonly ModelSource[],
   reporter: Reporter,
 ): Promise<{ speculators: SpeculatorSpec[]; downloads: DownloadableDrafter[] }> {
   if (names.includes('none') && names.length > 1) throw invalid('--edge-draft none goes with no other drafter');
-  // It costs nothing, and is how a client with a drafter of its own gets the tokenizer.
+  // The ngram drafter is offered beside any other. It costs nothing, and is how a client with a drafter of its own gets
+  // the tokenizer.
   const all: DownloadableDrafter[] = names.some((name) => name !== 'none') ? [{ name: 'ngram', kind: 'ngram' }] : [];
   for (const name of names) {
-    if (name === 'auto') all.push(...usual().map(downloadable));
+    if (name === 'auto') all.push(...autoSources().map(downloadable));
     else all.push(...(await named(name, target, reporter)));
   }
   const downloads = [...new Map(all.map((each) => [each.name, each])).values()];

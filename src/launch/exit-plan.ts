@@ -1,4 +1,4 @@
-// Whether a target gets an early exit, where, and with which adapter.
+// Decides whether a target gets an early exit, at which layer, and with which adapter.
 
 import fs from 'node:fs';
 import { SHIPPED_KINDS, shippedFor } from '../drafting/find-speculator.js';
@@ -14,7 +14,10 @@ import { isSpeculator } from '../model/speculator/layout.js';
 import type { StackOptions } from '../options/stack.js';
 import { hubSettings } from '../services/process/environment.js';
 
-/** `auto` leaves the exit out unless asked: on a CPU it costs the target more than its hits save. */
+/**
+ * Returns what guides the rollouts. The `auto` schedule leaves the early exit out unless `--mirror-from` asks for it,
+ * because on a CPU it costs the target more than its hits save.
+ */
 export function guideOf({ schedule, mirrorFrom }: Pick<StackOptions, 'schedule' | 'mirrorFrom'>): RolloutGuide {
   return mirrorFrom ?? (schedule === 'mirror' ? 'both' : 'drafter');
 }
@@ -45,6 +48,7 @@ export async function planExit(
   return withCheckpoint(target, (checkpoint) => {
     const depth = checkpoint.architecture.layers.length;
     const trained = found ? adapterLayers(found, checkpoint) : [];
+    // The default is the adapter's layer that is nearest the middle or, with no adapter, the middle itself.
     const [middle = Math.max(1, depth >> 1)] = trained.toSorted(
       (a, b) => Math.abs(2 * a - depth) - Math.abs(2 * b - depth),
     );
@@ -52,6 +56,7 @@ export async function planExit(
     if (layer >= depth)
       throw invalid(`--exit-layer must be under ${depth}, the layers of ${target.name}, not ${layer}`);
     const spec = { layer, adapter: options.exitAdapter !== 'auto' || trained.includes(layer) ? found : undefined };
+    // Opening the design checks it now, before the slow steps.
     exitDesign(spec, checkpoint).close();
     return spec;
   });

@@ -1,17 +1,18 @@
-import { randomBytes } from 'node:crypto';
+// Starts a stack, as `serve` and `generate` do: a coordinator in this process, and its workers as child processes.
+// `startLocalStack`, at the end of the file, has the steps in order.
 import type { Service } from '../coordinator/service.js';
 import { privateSettings, type ServiceSettings } from '../coordinator/settings.js';
 import { isRule, RULES } from '../decoding/acceptance/index.js';
-import type { Device } from '../model/device.js';
 import type { TreeOptions } from '../options/generation.js';
 import type { BatchOptions } from '../options/service.js';
 import type { StackOptions } from '../options/stack.js';
 import type { ServedModel } from '../requests/validation.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
-import { type ClusterCredentials, isGuarded } from '../services/network/credentials.js';
-import type { WorkerRole } from '../services/redis/membership.js';
+import type { ClusterCredentials } from '../services/network/credentials.js';
+import type { RedisConnection } from '../services/redis/connection.js';
 import type { Log } from '../services/telemetry/log.js';
 import { ownAndShipped, planEdgeDrafters } from './edge-drafters-plan.js';
+import { type LocalWorkerOptions, LocalWorkers } from './local-workers.js';
 import { chooseSchedule, mayGainBySplit, splitsOf } from './schedule-plan.js';
 import { servedModelOf } from './served-model.js';
 import {
@@ -23,43 +24,61 @@ import {
   unprepared,
   withDefaults,
 } from './stack-plan.js';
-import { Supervisor } from './supervisor.js';
 
-export interface LocalStackOptions extends Partial<StackOptions & TreeOptions & BatchOptions> {
+export interface LocalStackOptions extends Partial<StackOptions & TreeOptions & BatchOptions>, LocalWorkerOptions {
   readonly maxBatch: number;
-  /** If not given, it serves gRPC on a free loopback port. */
+  /** The coordinator's settings. Without them it serves only gRPC, on a free loopback port. */
   readonly service?: ServiceSettings | undefined;
-  /** The host at which other machines reach its workers. */
-  readonly advertise?: string | undefined;
-  /** What edge clients may download; nothing if not given. */
+  /** The drafters that edge clients may download. The default is none. */
   readonly edgeDraft?: readonly string[];
-  /** Whether the workers record what they do, for `describeWorkers`. */
-  readonly timeline?: boolean;
 }
 
 /** A coordinator in this process, and its workers in theirs. The caller stops it. */
 export interface LocalStack extends Omit<Service, 'stop'> {
+  /** The names of the drafters that edge clients may download. */
   readonly edgeDrafters: readonly string[];
   describeWorkers(): Promise<{ target: DescribeResponse; drafter: DescribeResponse | undefined }>;
-  /** Gives running requests this long to end. */
+  /** Stops everything, and gives running requests `graceMs` to end. */
   stop(graceMs?: number): Promise<void>;
 }
 
-/** The plan to run, or under the auto schedule that and its rivals. */
+type SettledOptions = LocalStackOptions & StackOptions;
+
+/** Fills in the defaults. A server that allows a rule which needs a calibration gets one, unless the user named it. */
+function settleOptions(given: LocalStackOptions, { allowLossy }: ServiceSettings): SettledOptions {
+  const needsCalibration = allowLossy.some((name) => isRule(name) && RULES[name].calibrated);
+  return withDefaults({ ...given, calibration: given.calibration ?? (needsCalibration ? 'auto' : undefined) });
+}
+
+/** Connects to the cluster's Redis, if there is one. Only then is the Redis client loaded. */
+async function openRedis({ redis, startupTimeout }: ServiceSettings, log: Log): Promise<RedisConnection | undefined> {
+  if (!redis) return undefined;
+  const { RedisConnection } = await import('../services/redis/connection.js');
+  return RedisConnection.open(redis, log, startupTimeout);
+}
+
+/** Returns the plan to run. Under the `auto` schedule it may be followed by alternatives that split the cores. */
 async function candidatePlans(
-  options: LocalStackOptions & StackOptions,
+  options: SettledOptions,
   credentials: ClusterCredentials,
   log: Log,
-): Promise<StackPlan[]> {
+): Promise<[StackPlan, ...StackPlan[]]> {
   const planWith = (changes: Partial<StackOptions>) =>
     planStack({ ...options, ...changes }, options.maxBatch, log, credentials);
-  const plan = await planWith(options.draft === 'none' ? { schedule: 'serial' } : {});
-  const splits = options.draft === 'none' ? [] : splitsOf(plan, options);
+  if (options.draft === 'none') return [await planWith({ schedule: 'serial' })];
+  const plan = await planWith({});
+  const splits = splitsOf(plan, options);
   if (options.schedule === 'mirror' && splits[0]) return [await planWith(splits[0])];
-  return [
-    plan,
-    ...(options.schedule === 'auto' && mayGainBySplit(plan) ? await Promise.all(splits.map(planWith)) : []),
-  ];
+  if (options.schedule === 'auto' && mayGainBySplit(plan)) return [plan, ...(await Promise.all(splits.map(planWith)))];
+  return [plan];
+}
+
+/** Picks among the candidates, whose models must have been timed. There is a `reason` if `auto` made a choice. */
+function choosePlan(
+  [first, ...splits]: readonly [StackPlan, ...StackPlan[]],
+  { schedule }: StackOptions,
+): { plan: StackPlan; reason?: string } {
+  return schedule === 'auto' && first.drafting.drafters.length > 0 ? chooseSchedule(first, splits) : { plan: first };
 }
 
 /** `check` sees the model before the slow steps, so that it can refuse bad input at once. */
@@ -69,72 +88,52 @@ export async function startLocalStack(
   check: (servedModel: ServedModel) => unknown = () => {},
 ): Promise<LocalStack> {
   const { service: settings = privateSettings() } = given;
-  const calibrated = settings.allowLossy.some((name) => isRule(name) && RULES[name].calibrated);
-  const options = withDefaults({ ...given, calibration: given.calibration ?? (calibrated ? 'auto' : undefined) });
-  const redis = settings.redis
-    ? await (await import('../services/redis/connection.js')).RedisConnection.open(
-        settings.redis,
-        log,
-        settings.startupTimeout,
-      )
-    : undefined;
-  const supervisors: Supervisor[] = [];
+  const options = settleOptions(given, settings);
+  const redis = await openRedis(settings, log);
+  let workers: LocalWorkers | undefined;
   let service: Service | undefined;
-  // Outside a cluster nobody else has any business with the workers.
-  const credentials = redis
-    ? settings.credentials
-    : { ...settings.credentials, secret: randomBytes(32).toString('hex') };
-  const loadPool = async () => new (await import('../coordinator/workers/worker-pool.js')).WorkerPool(credentials, log);
-  let pool: ReturnType<typeof loadPool> | undefined;
   const stop = async (graceMs = 0) => {
     const deadline = performance.now() + graceMs;
     await service?.stop(graceMs);
-    const stopping = supervisors.map((worker) => worker.stop(redis ? Math.max(0, deadline - performance.now()) : 0));
-    (await pool)?.close();
+    // Only in a cluster can the workers still have sequences, which are other coordinators'.
+    const stopping = workers?.stop(redis ? Math.max(0, deadline - performance.now()) : 0);
     redis?.close();
-    await Promise.all(stopping);
+    await stopping;
   };
-  try {
-    const plans = await candidatePlans(options, settings.credentials, log);
-    let plan = plans[0]!;
-    const inspect = async () => {
-      const servedModel = servedModelOf(plan.target.source, options, settings);
-      await check(servedModel);
-      return servedModel;
-    };
-    const edgeDrafters = await planEdgeDrafters(plan.target, options.edgeDraft ?? [], () => ownAndShipped(plan), log);
-    const cold = plans.flatMap(unprepared);
-    const inspected = cold.length > 0 ? await inspect() : undefined;
-    await prepare(cold, log);
-    const chooses = options.schedule === 'auto' && plan.drafting.drafters.length > 0;
-    const choice = chooses ? chooseSchedule(plan, plans.slice(1)) : undefined;
-    plan = choice?.plan ?? plan;
+  const checkedModel = async ({ target }: StackPlan) => {
+    const servedModel = servedModelOf(target.source, options, settings);
+    await check(servedModel);
+    return servedModel;
+  };
 
-    // On a warm start, everything from here on loads while the workers do.
-    pool = loadPool();
-    const shared = redis && (isGuarded(credentials) || settings.allowAnonymous);
-    const supervise = (role: WorkerRole, spec: { readonly device?: Device | undefined }) => {
-      const loop = { ...spec, timeline: options.timeline };
-      const cluster = settings.redis
-        ? { redis: settings.redis, name: settings.cluster, ...servedBy(role, plan) }
-        : undefined;
-      const listening = shared ? { host: settings.host, advertise: options.advertise } : { host: '127.0.0.1' };
-      const worker = { loop, ...listening, port: 0, credentials, cluster, drainMs: 1000 * settings.drainSeconds };
-      supervisors.push(new Supervisor(role, worker, pool!, log));
-    };
-    supervise('target-worker', targetLoopSpec({ ...plan, target: { ...plan.target, ...edgeDrafters } }, options));
-    if (plan.drafting.drafters.length > 0) supervise('draft-worker', plan.drafting);
+  try {
+    // 1. Find the models, and plan how to run them.
+    const plans = await candidatePlans(options, settings.credentials, log);
+    const [first] = plans;
+    const edge = await planEdgeDrafters(first.target, options.edgeDraft ?? [], () => ownAndShipped(first), log);
+
+    // 2. Convert and time the models that are not in the cache. That is slow, so the input is checked before it.
+    const cold = plans.flatMap(unprepared);
+    const checkedEarly = cold.length > 0 ? await checkedModel(first) : undefined;
+    await prepare(cold, log);
+    const { plan, reason } = choosePlan(plans, options);
+
+    // 3. Start the workers.
+    workers = new LocalWorkers(plan, settings, options, log);
+    workers.start('target-worker', targetLoopSpec({ ...plan, target: { ...plan.target, ...edge } }, options));
+    if (plan.drafting.drafters.length > 0) workers.start('draft-worker', plan.drafting);
+
+    // 4. While they load, load the coordinator's code and, if step 2 did not, the tokenizer.
     const { startService } = await import('../coordinator/service.js');
-    const servedModel = inspected ?? (await inspect());
-    if (choice) log.info(`--schedule auto chose ${choice.reason}`);
-    const describeWorkers = async () => {
-      const [target, drafter] = await Promise.all(supervisors.map(async ({ link }) => (await link).client.describe()));
-      return { target: target!, drafter };
-    };
-    await Promise.all(supervisors.map(({ link }) => link));
+    const servedModel = checkedEarly ?? (await checkedModel(plan));
+    if (reason) log.info(`--schedule auto chose ${reason}`);
+    await workers.ready();
+
+    // 5. Start the coordinator.
     const cluster = redis && { redis, ...servedBy('target-worker', plan) };
-    service = await startService(settings, { servedModel, pool: await pool, log, cluster });
-    return { ...service, edgeDrafters: edgeDrafters.downloads.map(({ name }) => name), describeWorkers, stop };
+    service = await startService(settings, { servedModel, pool: await workers.pool, log, cluster });
+    const edgeDrafters = edge.downloads.map(({ name }) => name);
+    return { ...service, edgeDrafters, describeWorkers: workers.describe.bind(workers), stop };
   } catch (error) {
     await stop();
     throw error;

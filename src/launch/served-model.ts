@@ -6,7 +6,7 @@ import type { TreeOptions } from '../options/generation.js';
 import { ItemList } from '../requests/search/item-list.js';
 import type { ServedModel } from '../requests/validation.js';
 
-/** What is on offer before any worker has reported. It reads no weights. */
+/** Describes the served model as far as it is known before any worker has reported. It reads no weights. */
 export function servedModelOf(
   source: ModelSource,
   { precision = '', treePolicy = 'auto', treeSize = 'auto' }: Partial<TreeOptions> & { precision: string | undefined },
@@ -15,6 +15,16 @@ export function servedModelOf(
   const architecture = readArchitecture(source);
   const tokenizer = new Tokenizer(source, chat);
   const catalogues = new Map([...itemLists].map(([name, items]) => [name, new ItemList(items, tokenizer)]));
-  const methods = { treePolicy, treeSize, accept, lossy, catalogues };
-  return { name: servedModelName, precision, architecture, tokenizer, drafters: [], ...methods };
+  return {
+    name: servedModelName,
+    precision,
+    architecture,
+    tokenizer,
+    drafters: [],
+    treePolicy,
+    treeSize,
+    accept,
+    lossy,
+    catalogues,
+  };
 }

@@ -1,3 +1,5 @@
+// Turns a command's options into the specs that its workers are started with. Planning finds the models, but loads
+// none.
 import path from 'node:path';
 import { readsCache, shippedFor } from '../drafting/find-speculator.js';
 import type { ScheduleSpec } from '../drafting/loop/draft-loop.js';
@@ -17,7 +19,7 @@ import { resolveModel } from '../model/checkpoint/resolve.js';
 import { warnOfUntiedHead } from '../model/checkpoint/stored-head.js';
 import type { Device } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
-import type { Reporter } from '../model/settings.js';
+import type { EngineName, Reporter } from '../model/settings.js';
 import { settle } from '../options/option.js';
 import type { BatchOptions, RoleOptions } from '../options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../options/stack.js';
@@ -40,7 +42,7 @@ export interface StackPlan {
   readonly drafting: DraftingSpec & ScheduleSpec;
 }
 
-/** For each of the processes that share a device's cores. */
+/** The default number of threads for each of the processes that share a device's cores. */
 const threadsOn = ({ cores }: Device, processes: number) =>
   Math.max(1, Math.floor((cores?.length ?? defaultThreads()) / processes));
 
@@ -54,7 +56,7 @@ function shardCount({ tensorParallel, shards }: StackOptions): number {
   return count;
 }
 
-/** A named file is checked now, before the slow steps. */
+/** Finds the calibration's file. One that the user has named is checked now, before the slow steps. */
 function planCalibration(name: string, { source, cacheDir }: RunnerSpec): CalibrationSpec {
   return withCheckpoint(source, (checkpoint) => {
     if (name === 'auto') return { file: cachedCalibration(cacheDir, checkpoint), automatic: true };
@@ -68,7 +70,81 @@ export function withDefaults<Given extends Partial<StackOptions>>(given: Given):
   return { ...given, ...settle(STACK_OPTIONS, given, String) };
 }
 
-/** Finds or downloads the models. `credentials` are for shards on other hosts. */
+/** Where a model runs. */
+interface Hardware {
+  readonly device: Device;
+  readonly engine: EngineName;
+}
+
+function chooseHardware(options: StackOptions, reporter: Reporter): { target: Hardware; draft: Hardware } {
+  const device = deviceOf(options.device, options.buckets);
+  const draftDevice = deviceOf(options.draftDevice, options.draftBuckets);
+  const engine = chooseEngine(options.engine, device, reporter);
+  const draftEngine = options.draft === 'none' ? engine : chooseEngine(options.engine, draftDevice, reporter);
+  return { target: { device, engine }, draft: { device: draftDevice, engine: draftEngine } };
+}
+
+/** Finds or downloads the target's model, and settles how it is run. */
+async function planTargetRunner(
+  options: StackOptions,
+  { device, engine }: Hardware,
+  maxBatch: number,
+  reporter: Reporter,
+): Promise<RunnerSpec> {
+  const shards = shardCount(options);
+  const source = await resolveModel(options.model, hubSettings(), reporter);
+  checkShardCount(readArchitecture(source), shards, '--tensor-parallel', source.name);
+  const localShards = options.shards.length > 0 ? 1 : shards;
+  const threads = options.threads ?? threadsOn(device, localShards);
+  const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
+  warnOfUntiedHead(source, cacheDir, reporter);
+  const { precision } = options;
+  return { source, precision, role: 'target', engine, threads, device, shards, sequences: maxBatch, cacheDir };
+}
+
+/** Finds or downloads the drafters that `--draft` asks for, and settles their schedule. */
+async function planDrafting(
+  options: StackOptions,
+  { device, engine }: Hardware,
+  target: RunnerSpec,
+  reporter: Reporter,
+): Promise<StackPlan['drafting']> {
+  const { draft, draftPrecision: precision, draftTensorParallel: shards, schedule, kappa } = options;
+  // A drafter with no cores of its own takes the target's number of threads, if the user gave one.
+  const threads = options.draftThreads ?? (device.cores ? undefined : options.threads) ?? threadsOn(device, shards);
+  const drafting = await chooseDrafters({
+    draft,
+    target,
+    hub: hubSettings(),
+    reporter,
+    options,
+    precision,
+    engine,
+    device,
+    shards,
+    threads,
+  });
+  const competes = device.provider === 'cpu' && !device.cores;
+  return { ...drafting, schedule, kappa, competes, guide: guideOf(options) };
+}
+
+/** Settles what the target computes beside its logits: the speculators' features, an early exit and a calibration. */
+async function planAddOns(
+  options: StackOptions,
+  target: RunnerSpec,
+  drafting: DraftingSpec,
+  reporter: Reporter,
+): Promise<Pick<TargetSpec, 'speculators' | 'exit' | 'calibration'>> {
+  const speculators = speculatorsOf(drafting);
+  const exit = await planExit(options, target.source, reporter);
+  // On one engine the target shares the speculators' weights with the drafters, whose plan has checked them.
+  const unchecked = target.engine === drafting.engine ? [] : speculators;
+  reportDamagedNetworks({ ...target, exit, speculators: unchecked }, reporter);
+  const calibration = options.calibration === undefined ? undefined : planCalibration(options.calibration, target);
+  return { speculators, exit, calibration };
+}
+
+/** Plans both workers, and downloads any model that is missing. `credentials` are for shards on other hosts. */
 export async function planStack(
   given: Partial<StackOptions & Pick<RoleOptions, 'startupTimeout'>>,
   maxBatch: number,
@@ -76,72 +152,23 @@ export async function planStack(
   credentials: ClusterCredentials = {},
 ): Promise<StackPlan> {
   const options = withDefaults(given);
-  const { model, precision, draft, draftPrecision, schedule, kappa, draftTensorParallel } = options;
-  const [device, draftDevice] = [
-    deviceOf(options.device, options.buckets),
-    deviceOf(options.draftDevice, options.draftBuckets),
-  ];
-  const engine = chooseEngine(options.engine, device, reporter);
-  const draftEngine = draft === 'none' ? engine : chooseEngine(options.engine, draftDevice, reporter);
-  const [hub, shards] = [hubSettings(), shardCount(options)];
-  const source = await resolveModel(model, hub, reporter);
-  checkShardCount(readArchitecture(source), shards, '--tensor-parallel', source.name);
-  const remote =
-    options.shards.length > 0
-      ? { addresses: options.shards, credentials, startupTimeout: given.startupTimeout }
-      : undefined;
-  const threads = options.threads ?? threadsOn(device, remote ? 1 : shards);
-  const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  warnOfUntiedHead(source, cacheDir, reporter);
-  const target = {
-    source,
-    precision,
-    role: 'target',
-    engine,
-    threads,
-    device,
-    shards,
-    sequences: maxBatch,
-    cacheDir,
-  } as const;
-  const drafting = await chooseDrafters({
-    draft,
-    target,
-    hub,
-    reporter,
-    options,
-    precision: draftPrecision,
-    engine: draftEngine,
-    device: draftDevice,
-    shards: draftTensorParallel,
-    threads:
-      options.draftThreads ??
-      (draftDevice.cores ? undefined : options.threads) ??
-      threadsOn(draftDevice, draftTensorParallel),
-  });
-  const speculators = speculatorsOf(drafting);
-  const exit = await planExit(options, source, reporter);
-  // On one engine the target shares the speculators' weights with the drafters, whose plan has looked at them.
-  reportDamagedNetworks({ ...target, exit, speculators: engine === draftEngine ? [] : speculators }, reporter);
-  const competes = draftDevice.provider === 'cpu' && !draftDevice.cores;
-  return {
-    target: {
-      ...target,
-      remote,
-      costModel: options.costModel,
-      speculators,
-      exit,
-      calibration: options.calibration === undefined ? undefined : planCalibration(options.calibration, target),
-    },
-    drafting: { ...drafting, schedule, kappa, competes, guide: guideOf(options) },
-  };
+  const hardware = chooseHardware(options, reporter);
+  const target = await planTargetRunner(options, hardware.target, maxBatch, reporter);
+  const drafting = await planDrafting(options, hardware.draft, target, reporter);
+  const addOns = await planAddOns(options, target, drafting, reporter);
+  const { shards: addresses, startupTimeout, costModel } = options;
+  const remote = addresses.length > 0 ? { addresses, credentials, startupTimeout } : undefined;
+  return { target: { ...target, remote, costModel, ...addOns }, drafting };
 }
 
-/** Whether it can make this speculator's features. */
+/** Whether the target can make this speculator's features. */
 export const canFeed = (target: RunnerSpec, source: ModelSource): boolean =>
   exportsCache(target) || !readsCache(source);
 
-/** For a target with no draft worker of its own: `names` are the speculators that other workers may draft with. */
+/**
+ * Adds speculators to a target that has no draft worker of its own, so that it can make their features. `names` are
+ * those that the cluster's draft workers may use.
+ */
 export async function withSpeculators(
   target: TargetSpec,
   names: readonly string[],
@@ -169,6 +196,7 @@ export function unprepared({ target, drafting }: Partial<StackPlan>): TargetSpec
   );
 }
 
+/** Converts, times and calibrates the models in a child process, which leaves the results in the cache. */
 export async function prepare(specs: readonly TargetSpec[], log: Log): Promise<void> {
   if (specs.length === 0) return;
   const child = new ChildProgram('converter', new URL('./prepare-main.js', import.meta.url), specs, log);

@@ -32,10 +32,10 @@ export async function startStandalone(
   };
   try {
     const source = await resolveModel(model, hubSettings(), log, { weights: false });
-    const offering = servedModelOf(source, options, settings);
+    const servedModel = servedModelOf(source, options, settings);
     const serves = precision ? `${model} in ${precision}` : model;
     const cluster = { redis, serves, traits: { model: modelIdentity(source), precision } };
-    const service = await startService(settings, { servedModel: offering, pool, log, cluster });
+    const service = await startService(settings, { servedModel, pool, log, cluster });
     return { ...service, stop: (graceMs) => service.stop(graceMs).finally(close) };
   } catch (error) {
     close();

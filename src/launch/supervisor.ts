@@ -10,18 +10,19 @@ import type { WorkerSettings } from '../worker/start-worker.js';
 
 const FIRST_BACKOFF_MS = 100;
 const MAX_BACKOFF_MS = 10_000;
-/** How long a worker whose connection is lost gets to exit, and then to answer a new one. */
+/** How long a worker whose connection is lost gets to exit, before it is dialled again. */
 const EXIT_MS = 100;
+/** How long a worker gets to answer a new connection. */
 const ANSWER_MS = 3000;
 
 /** Keeps one local worker running, and in the pool. One that stops answering is replaced. The caller stops it. */
 export class Supervisor {
-  /** The worker, once it is up and reporting. Rejects if this start fails. */
+  /** Resolves with the link once the worker is up and reporting. Rejects if this start fails. */
   link: Promise<WorkerLink>;
   private child: ChildProgram | undefined;
   private stopped = false;
 
-  /** The workers are other programs: this names their files, and imports nothing of theirs. */
+  /** Starts the worker. It is another program: this names its entry file, and imports none of its code. */
   constructor(
     private readonly role: WorkerRole,
     private readonly settings: WorkerSettings,
@@ -32,7 +33,7 @@ export class Supervisor {
     this.link.catch(() => {});
   }
 
-  /** Gives its sequences this long to end. */
+  /** Stops the worker, and gives its sequences `drainMs` to end. */
   async stop(drainMs: number): Promise<void> {
     this.stopped = true;
     await this.child?.stop(drainMs);
@@ -56,7 +57,7 @@ export class Supervisor {
     return connected;
   }
 
-  /** Undefined once the worker has reported; otherwise why it has not. */
+  /** Waits for the worker's first status. Resolves with undefined once that has come, or else with why it has not. */
   private async firstReport(link: WorkerLink, pool: WorkerPool, ms?: number): Promise<string | undefined> {
     const lost = new AbortController();
     void link.lost.then((cause) => lost.abort(cause));
@@ -73,8 +74,9 @@ export class Supervisor {
   }
 
   /**
-   * A lost connection may be our own fault, as when we have stalled and missed the worker's pings. So the worker is killed
-   * only if it does not answer a new connection while we are running. Undefined if it is gone.
+   * Connects to the worker again, or returns undefined if it is gone. A lost connection may be our own fault, as when
+   * we have stalled and missed the worker's pings. So the worker is killed only if it does not answer a new connection
+   * while we are running.
    */
   private async reconnect(
     child: ChildProgram,
