@@ -19,7 +19,7 @@ export interface Failure {
   readonly message: string;
 }
 
-/** What a program may want to know of a refusal. It does not cross gRPC. */
+/** The machine-readable details of a refusal, which the HTTP API reports. They do not cross gRPC. */
 export interface ErrorDetails {
   /** The field at fault. */
   readonly param?: string;
@@ -49,6 +49,7 @@ export class OutriderError extends Error implements Failure {
   }
 }
 
+/** Makes the error for a mistake in the user's input. */
 export function invalid(message: string, details?: ErrorDetails): OutriderError {
   return new OutriderError('INVALID_ARGUMENT', message, details);
 }
@@ -57,6 +58,7 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : String(error);
 }
 
+/** Turns anything thrown into a Failure. Whatever is not an OutriderError counts as INTERNAL. */
 export function failureOf(error: unknown): Failure {
   const { code, message } = error instanceof OutriderError ? error : new OutriderError('INTERNAL', messageOf(error));
   return { code, message };

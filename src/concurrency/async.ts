@@ -1,4 +1,4 @@
-/** Stops waiting when the signal aborts. The work itself goes on. */
+/** Waits for `work`, but rejects as soon as the signal aborts. The work itself goes on. */
 export function abortable<T>(work: Promise<T>, signal: AbortSignal): Promise<T> {
   return new Promise((resolve, reject) => {
     const abort = () => reject(signal.reason);
@@ -8,7 +8,10 @@ export function abortable<T>(work: Promise<T>, signal: AbortSignal): Promise<T> 
   });
 }
 
-/** Whether the work ends in time. It goes on if not. After a stall of this process, waiting input is read first. */
+/**
+ * Resolves with whether `work` ends within `ms`. The work goes on if it does not. After a stall of this process, input
+ * that is already waiting is read before the time counts as up.
+ */
 export function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean> {
   return new Promise((resolve, reject) => {
     const timer = setTimeout(() => setImmediate(resolve, false), ms);
@@ -16,7 +19,7 @@ export function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean>
   });
 }
 
-/** Wakes whoever waits for something to change. */
+/** A condition variable: callers wait with `until` for a condition to hold, and whoever changes it notifies them. */
 export class Notifier {
   private readonly waiters = new Set<() => void>();
 
@@ -24,12 +27,15 @@ export class Notifier {
     for (const wake of [...this.waiters]) wake();
   };
 
-  /** Calls the listener at every ring from now on, before any later waiter is woken. */
+  /** Calls the listener at every notification from now on, before any later waiter is woken. */
   listen(listener: () => void): void {
     this.waiters.add(listener);
   }
 
-  /** Checks at once and at each ring. Resolves with false if the time runs out or the signal aborts first. */
+  /**
+   * Resolves with true once `holds` does, which is checked now and at each notification. Resolves with false if the
+   * time runs out or the signal aborts first.
+   */
   until(holds: () => boolean, { ms, signal }: { ms?: number; signal?: AbortSignal } = {}): Promise<boolean> {
     if (signal?.aborted) return Promise.resolve(false);
     if (holds()) return Promise.resolve(true);

@@ -1,8 +1,8 @@
 import { Tally } from './tally.js';
 
 /**
- * Shares out a limited amount of something, such as places or bytes. Those that wait take turns by owner, so however
- * many calls one owner has waiting, another's next call is behind at most one of them.
+ * A semaphore over an amount of something, such as threads or bytes, that serves its waiters round-robin by owner.
+ * However many calls one owner has waiting, another owner's next call is behind at most one of them.
  */
 export class FairSemaphore {
   private readonly held = new Tally();
@@ -15,7 +15,10 @@ export class FairSemaphore {
     private readonly limitPerOwner = limit,
   ) {}
 
-  /** Resolves with a function that gives the amount back, and may be called again. Rejects if the signal aborts first. */
+  /**
+   * Waits for the amount, and resolves with a function that releases it and is safe to call twice. Rejects if the
+   * signal aborts first.
+   */
   acquire(owner: string, signal?: AbortSignal, amount = 1): Promise<() => void> {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();

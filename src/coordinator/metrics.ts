@@ -12,7 +12,7 @@ const TOKENS = [1, 2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 50
 /** Measures one completion while this coordinator runs it. */
 export interface CompletionMeter {
   round(round: RoundCounts): void;
-  /** After the rounds of one report. */
+  /** Called for each of the target's reports, after `round` has been called for the rounds in it. */
   reported(progress: TargetProgress): void;
   failover(): void;
   stop(): void;
@@ -20,7 +20,7 @@ export interface CompletionMeter {
 
 type Sample = [labels: Record<string, string>, value: number];
 
-/** Clocks on two machines may differ. */
+/** The result is never negative, although `time` may come from another machine's clock. */
 const secondsSince = (time: number) => Math.max(0, Date.now() - time) / 1000;
 
 export class Metrics {
@@ -37,17 +37,17 @@ export class Metrics {
     'prefix_cache_queries_total',
     'Prompt tokens looked up in the prefix cache',
   );
-  private readonly prefixHits = this.counter('prefix_cache_hits_total', 'Prompt tokens found there');
+  private readonly prefixHits = this.counter('prefix_cache_hits_total', 'Prompt tokens found in the prefix cache');
   private readonly drafts = this.counter('spec_decode_num_drafts_total', 'Rounds that had a draft');
   private readonly drafted = this.counter('spec_decode_num_draft_tokens_total', 'Draft nodes checked');
   private readonly accepted = this.counter('spec_decode_num_accepted_tokens_total', 'Draft nodes that became output');
   private readonly relaxed = this.counter(
     'spec_decode_num_relaxed_tokens_total',
-    "Those that a lossy rule accepted in place of the target's own",
+    "Draft nodes that a lossy rule accepted in place of the target's own token",
   );
   private readonly acceptedAt = this.counter(
     'spec_decode_num_accepted_tokens_per_pos_total',
-    'The same, by depth',
+    'Draft nodes that became output, by depth',
     'position',
   );
   private readonly mirrorRounds = this.counter(
@@ -60,7 +60,7 @@ export class Metrics {
   private readonly betweenTokens = this.histogram('inter_token_latency_seconds', 'Between two reports of tokens');
   private readonly perToken = this.histogram(
     'request_time_per_output_token_seconds',
-    "A completion's mean, after its first",
+    "A completion's mean time for each token after its first",
   );
   private readonly whole = this.histogram('e2e_request_latency_seconds', 'From arrival to the last token');
   private readonly promptSizes = this.histogram('request_prompt_tokens', "Prompts' lengths", TOKENS);
@@ -75,7 +75,7 @@ export class Metrics {
     this.sampled(Gauge, 'num_requests_waiting', 'Requests in the queue, which a cluster shares', [], async () => [
       [{}, await depthOf(queue)],
     ]);
-    this.sampled(Gauge, 'process_resident_memory_bytes', "The coordinator's", [], () => [
+    this.sampled(Gauge, 'process_resident_memory_bytes', "The coordinator's resident memory", [], () => [
       [{}, process.memoryUsage.rss()],
     ]);
     this.sampled(Gauge, 'num_workers', 'Workers that are reporting', ['role'], () => {
@@ -85,11 +85,24 @@ export class Metrics {
         [{ role: 'draft' }, pool.workers.length - targets],
       ];
     });
-    this.byWorker(Gauge, 'worker_sequences', 'Sequences that it holds', ({ sequences }) => sequences);
-    this.byWorker(Gauge, 'worker_resident_memory_bytes', 'Its resident memory', ({ memoryBytes }) => memoryBytes);
-    this.byWorker(Gauge, 'kv_cache_bytes', 'Its KV memory, cached prefixes included', ({ cacheBytes }) => cacheBytes);
-    this.byWorker(Gauge, 'kv_cache_usage_perc', "Running sequences' share of its KV cap, from 0 to 1", ({ target }) =>
-      target ? kvUsageOf(target) : undefined,
+    this.byWorker(Gauge, 'worker_sequences', 'Sequences that the worker holds', ({ sequences }) => sequences);
+    this.byWorker(
+      Gauge,
+      'worker_resident_memory_bytes',
+      "The worker's resident memory",
+      ({ memoryBytes }) => memoryBytes,
+    );
+    this.byWorker(
+      Gauge,
+      'kv_cache_bytes',
+      "The worker's KV memory, cached prefixes included",
+      ({ cacheBytes }) => cacheBytes,
+    );
+    this.byWorker(
+      Gauge,
+      'kv_cache_usage_perc',
+      "Running sequences' share of the target's KV cap, from 0 to 1",
+      ({ target }) => (target ? kvUsageOf(target) : undefined),
     );
     this.byWorker(
       Counter,
@@ -196,6 +209,7 @@ export class Metrics {
     const metric: Gauge | Counter = new kind({ ...this.named(name, help), labelNames, collect });
   }
 
+  /** A metric with one value for each worker, read from the worker's status at each scrape. */
   private byWorker(
     kind: typeof Gauge | typeof Counter,
     name: string,

@@ -1,5 +1,6 @@
-// A coordinator has one thread for all its callers. A piece of work that takes milliseconds is harmless, but a thousand
-// that become ready together would run back to back. So each waits for its turn, and sockets are served between turns.
+// Shares the coordinator's event loop fairly between API keys. A piece of work that takes milliseconds is harmless, but
+// a thousand that become ready together would run back to back. So each first waits for a turn, which is the right to
+// run until its next `await`. Keys get turns round-robin, and sockets are served between turns.
 import { setImmediate as nextIteration } from 'node:timers/promises';
 import { FairSemaphore } from '../concurrency/fair-semaphore.js';
 
@@ -10,7 +11,7 @@ const MAX_DELAY_MS = 200;
 
 const eventLoop = new FairSemaphore(1);
 let connections = 0;
-/** When the first turn since the loop last came round began. */
+/** When the first turn in this iteration of the event loop began. It is undefined if there has been none. */
 let sliceStart: number | undefined;
 
 /**
@@ -21,7 +22,9 @@ export function noteConnection(): void {
   connections++;
 }
 
-/** Runs once the turn's holder has gone as far as it can without waiting. */
+/**
+ * Ends a turn, once its holder has gone as far as it can without waiting. If the time slice is used up, I/O goes first.
+ */
 async function endTurn(release: () => void): Promise<void> {
   const now = performance.now();
   if (sliceStart !== undefined && now - sliceStart >= SLICE_MS) {
@@ -47,7 +50,10 @@ export async function takeTurn(owner: string): Promise<void> {
   process.nextTick(endTurn, release);
 }
 
-/** A turn for old pages of a log. Those have their own line, so the key's new requests do not wait behind them. */
+/**
+ * Takes a turn for reading old pages of a log. These wait in their own line, so that the key's new requests are not
+ * behind them.
+ */
 export function takeBacklogTurn(owner: string): Promise<void> {
   return takeTurn(`${owner} backlog`);
 }

@@ -23,7 +23,7 @@ import { memoryBackend, redisBackend } from './state/backend.js';
 import { SequenceScheduler } from './workers/sequence-scheduler.js';
 import type { WorkerPool } from './workers/worker-pool.js';
 
-/** How long the last messages get to leave. */
+/** How long a stopping server gives its last messages to leave. */
 const LINGER_MS = 500;
 /** By default V8 lets a busy heap grow to four times what is live before it collects. */
 const HEAP_GROWTH = '--heap-growing-percent=20';
@@ -39,21 +39,23 @@ export interface ServiceParts {
 }
 
 export interface Service {
-  /** HOST:PORT of the Generate service. */
+  /** HOST:PORT of the gRPC API. */
   readonly address: string;
+  /** The base URL of the HTTP API, if that is served. */
   readonly url: string | undefined;
-  /** Gives its clients this long. Jobs that it still has then go back in the queue. */
+  /** Gives open answers `graceMs` to end. Jobs that are still running then go back in the queue. */
   stop(graceMs: number): Promise<void>;
 }
 
 export async function startService(
   settings: ServiceSettings,
-  { servedModel: offering, pool, log, cluster }: ServiceParts,
+  { servedModel, pool, log, cluster }: ServiceParts,
 ): Promise<Service> {
   const { host, grpcPort, tls, rateLimit } = settings;
   if (settings.http) v8.setFlagsFromString(HEAP_GROWTH);
-  // No request should wait for this. A command's own catalogue was tokenized as its prompts were checked.
-  for (const list of (settings.http && offering.catalogues?.values()) || [])
+  // A server tokenizes its catalogues now, so that no request waits for that. A command's own catalogue was tokenized
+  // as its prompts were checked.
+  for (const list of (settings.http && servedModel.catalogues?.values()) || [])
     for (const spaced of [true, false]) await list.tokenized(spaced);
   const flushTraces = await startTracing('coordinator');
   const member = cluster && { role: 'coordinator' as const, serves: cluster.serves, traits: cluster.traits };
@@ -64,14 +66,14 @@ export async function startService(
   const backend = cluster
     ? await redisBackend(cluster.redis, `${settings.cluster}:${cluster.traits.model}`, rateLimit)
     : memoryBackend(rateLimit, settings.storeMb, settings.keys.length);
-  const metrics = new Metrics(offering.name, pool, backend.queue);
+  const metrics = new Metrics(servedModel.name, pool, backend.queue);
   const scheduler = new SequenceScheduler(pool);
   const requests = new RequestCache(backend.store);
   const intake = new Intake(settings.maxBodyMb, log);
   const uploads = new UploadBudget();
-  const coordinator = new Coordinator(offering, { pool, scheduler, backend, requests, intake, log }, settings);
+  const coordinator = new Coordinator(servedModel, { pool, scheduler, backend, requests, intake, log }, settings);
   const dispatcher = new Dispatcher(backend.queue, {
-    tokenizer: offering.tokenizer,
+    tokenizer: servedModel.tokenizer,
     catalogues: backend.catalogues,
     pool,
     scheduler,
@@ -81,7 +83,7 @@ export async function startService(
     log,
   });
   const gate = new ApiGate(settings.keys, metrics, log);
-  const trouble = () => coordinator.trouble;
+  const unreadyReason = () => coordinator.unreadyReason;
 
   const servers: { stop(graceMs: number): Promise<void> }[] = [];
   let healthCheck: NodeJS.Timeout | undefined;
@@ -99,7 +101,7 @@ export async function startService(
       tls,
       maxMessageBytes: maxBodyBytes(settings),
       rawMethods: RAW_METHODS,
-      maxDecodedBytes: DECODED_BYTES.base + DECODED_BYTES.perToken * offering.architecture.contextLength,
+      maxDecodedBytes: DECODED_BYTES.base + DECODED_BYTES.perToken * servedModel.architecture.contextLength,
       interceptor: admitUploads(gate, uploads),
     };
     const grpc = await startServer(grpcSettings, {
@@ -107,14 +109,22 @@ export async function startService(
       ...edgeApi(coordinator, pool, gate, settings.chat),
     });
     servers.push(grpc);
-    const report = () => grpc.setServing(trouble() === undefined);
+    const report = () => grpc.setServing(unreadyReason() === undefined);
     report();
     healthCheck = setInterval(report, 1000);
     let url: string | undefined;
     if (settings.http) {
       const { startHttpServer } = await import('./api/http-server.js');
       const overview = () => overviewOf(coordinator, pool, backend.queue);
-      const http = await startHttpServer(settings, { coordinator, gate, uploads, metrics, trouble, overview, log });
+      const http = await startHttpServer(settings, {
+        coordinator,
+        gate,
+        uploads,
+        metrics,
+        unreadyReason,
+        overview,
+        log,
+      });
       servers.push(http);
       url = `${tls ? 'https' : 'http'}://${addressOf(host, http.port)}`;
     }

@@ -15,6 +15,7 @@ import {
 
 /** A coordinator's options, with the files that they name read and checked. */
 export interface ServiceSettings extends ApiOptions, RoleOptions {
+  /** Whether the HTTP API is served beside the gRPC one. */
   readonly http: boolean;
   readonly keys: readonly string[];
   readonly tls: TlsIdentity | undefined;
@@ -60,7 +61,7 @@ export function serviceSettings(options: ApiOptions & RoleOptions): ServiceSetti
   };
 }
 
-/** For a command that is its own coordinator's only client. */
+/** The settings for a command that is its own coordinator's only client: gRPC on a free port, and no HTTP. */
 export function privateSettings(given: Partial<ApiOptions & RoleOptions> = {}): ServiceSettings {
   const options = settle({ ...API_OPTIONS, ...ROLE_OPTIONS }, { grpcPort: 0, resumeTtl: 10, ...given }, String);
   return { ...serviceSettings(options), http: false };

@@ -33,7 +33,12 @@ export function searchSpaceOf(
   return new SearchSpace(maxLength - tokens.length, sampling.endTokens, valid);
 }
 
-/** The prompt and all that may follow it, in every beam. */
+/** Counts the `length` tokens that a sequence has, and all that each of its beams may add before `maxLength`. */
+export function mostTokensInBeams(length: number, maxLength: number, beams = 1): number {
+  return length + beams * (maxLength - length);
+}
+
+/** The most tokens that a sequence's KV cache may come to hold. */
 export function mostTokensOf({ tokens, maxLength, beamSearch }: Sequence): number {
-  return tokens.length + (beamSearch?.width ?? 1) * (maxLength - tokens.length);
+  return mostTokensInBeams(tokens.length, maxLength, beamSearch?.width);
 }

@@ -20,7 +20,7 @@ import type { Acceptance, GenerateRequest } from '../services/grpc/messages.js';
 import type { ItemList } from './search/item-list.js';
 import type { StoredSearch } from './search/stored-search.js';
 
-/** What requests are checked against. */
+/** The model that a server serves, with the server's defaults and limits. Requests are checked against it. */
 export interface ServedModel extends TreeOptions {
   readonly name: string;
   readonly precision: string;
@@ -31,28 +31,30 @@ export interface ServedModel extends TreeOptions {
   readonly capacityTokens?: number;
   /** The rule of a request that names none; the exact one if not given. */
   readonly accept?: RuleName;
+  /** The lossy rules that a request may ask for. */
   readonly lossy?: readonly string[];
   readonly catalogues?: ReadonlyMap<string, ItemList>;
 }
 
+/** One prompt and its settings, checked and tokenized, with the defaults filled in. */
 export interface ValidRequest extends TreeOptions {
   readonly prompt: number[];
-  /** Prompt included. */
+  /** The most tokens that the sequence may have, prompt included. */
   readonly maxLength: number;
   readonly sampling: Required<Omit<Sampling, 'exactSeed'>> & SeedFields & { readonly endTokens: number[] };
   readonly stop: readonly string[];
   readonly logprobs: number | undefined;
-  /** Undefined for plain decoding. */
+  /** The drafter's name, or `auto`. It is undefined for plain decoding. */
   readonly drafter: string | undefined;
-  /** Undefined for the exact rule. */
+  /** The acceptance rule and its settings. It is undefined for the exact rule. */
   readonly acceptance?: Acceptance | undefined;
-  /** Set for a k-ary tree. */
+  /** How many children each node has at each depth, if the request asks for a tree of a fixed shape. */
   readonly candidates?: number[] | undefined;
-  /** Set for a beam search. */
+  /** The settings of a beam search, if the request is one. */
   readonly search?: StoredSearch;
-  /** Set if its client drafts for it. */
+  /** Set if an edge client drafts for the request. */
   readonly edge?: { readonly lockStep: boolean };
-  /** Set if its answer is to show every round. */
+  /** Whether the answer is to show every round. */
   readonly inspect?: boolean;
 }
 
@@ -70,9 +72,9 @@ export function checkMessageCount({ length }: readonly unknown[]): void {
 function tokenize(
   { prompt, chat, promptTokens }: GenerateRequest,
   keep: number | undefined,
-  offering: ServedModel,
+  servedModel: ServedModel,
 ): number[] {
-  const { tokenizer, architecture, name } = offering;
+  const { tokenizer, architecture, name } = servedModel;
   if (promptTokens) return promptTokens.ids;
   checkMessageCount(chat?.messages ?? []);
   const text = chat?.messages.length ? tokenizer.renderChat(chat.messages) : (prompt ?? '');
@@ -88,13 +90,13 @@ function tokenize(
   return chat ? tokenizer.encodeChat(text.slice(-limit)) : tokenizer.encode(text.slice(-limit));
 }
 
-function promptOf(request: GenerateRequest, keep: number | undefined, offering: ServedModel): number[] {
-  const { contextLength, vocabSize } = offering.architecture;
-  const tokens = tokenize(request, keep, offering);
+function promptOf(request: GenerateRequest, keep: number | undefined, servedModel: ServedModel): number[] {
+  const { contextLength, vocabSize } = servedModel.architecture;
+  const tokens = tokenize(request, keep, servedModel);
   const prompt = keep === undefined ? tokens : tokens.slice(-keep);
   if (prompt.length === 0) throw invalid('the prompt is empty');
   if (prompt.length >= contextLength) {
-    const limit = `the context of ${offering.name} holds ${contextLength}, answer included`;
+    const limit = `the context of ${servedModel.name} holds ${contextLength}, answer included`;
     throw invalid(`the prompt is too long: it has ${prompt.length} tokens, and ${limit}`, TOO_LONG);
   }
   const unknown = prompt.find((token) => !(token < vocabSize));
@@ -112,6 +114,7 @@ function drafterOf({ drafter = 'auto' }: GenerateRequest, { drafters }: ServedMo
   return drafter === 'none' ? undefined : drafter;
 }
 
+/** Throws unless the server allows the lossy rule `name`, which the field `param` asks for. */
 export function checkAllowed(param: string, name: string, { lossy = [] }: ServedModel): void {
   if (lossy.includes(name)) return;
   const message = `${param} ${name} is lossy, and the server does not allow it; its operator can give --allow-lossy ${name}`;
@@ -120,14 +123,14 @@ export function checkAllowed(param: string, name: string, { lossy = [] }: Served
 
 function acceptanceOf(
   request: GenerateRequest,
-  offering: ServedModel,
+  servedModel: ServedModel,
 ): Pick<ValidRequest, 'acceptance' | 'candidates'> {
   const options = settle(ACCEPT_OPTIONS, request, fieldOf);
-  const { accept: rule = offering.accept ?? 'exact', acceptThreshold: threshold, candidates, replacement } = options;
+  const { accept: rule = servedModel.accept ?? 'exact', acceptThreshold: threshold, candidates, replacement } = options;
   const { lossy, reads } = RULES[rule];
   const misplaced = (param: string, fits: (name: RuleName) => unknown) =>
     invalid(`${param} is for accept ${RULE_NAMES.filter(fits).join(' and ')}, not ${rule}`, { param });
-  if (lossy) checkAllowed('accept', rule, offering);
+  if (lossy) checkAllowed('accept', rule, servedModel);
   if (threshold !== undefined && !lossy) throw misplaced('accept_threshold', (name) => RULES[name].lossy);
   if (replacement && reads !== 'draws') throw misplaced('replacement', (name) => RULES[name].reads === 'draws');
   if (
@@ -152,8 +155,8 @@ function biasOf(
   return logitBias;
 }
 
-function maxLengthOf(promptLength: number, maxTokens: number, offering: ServedModel): number {
-  const { architecture, capacityTokens = Infinity } = offering;
+function maxLengthOf(promptLength: number, maxTokens: number, servedModel: ServedModel): number {
+  const { architecture, capacityTokens = Infinity } = servedModel;
   const wanted = Math.min(promptLength + maxTokens, architecture.contextLength);
   if (wanted <= capacityTokens) return wanted;
   if (maxTokens === UNLIMITED && promptLength < capacityTokens) return capacityTokens;
@@ -163,7 +166,7 @@ function maxLengthOf(promptLength: number, maxTokens: number, offering: ServedMo
   );
 }
 
-export function validate(request: GenerateRequest, offering: ServedModel): ValidRequest {
+export function validate(request: GenerateRequest, servedModel: ServedModel): ValidRequest {
   const { maxTokens, seed, stop, ignoreEos, logprobs, truncatePromptTokens, ...shaping } = settle(
     GENERATION_OPTIONS,
     withWholeSeed(request),
@@ -171,22 +174,23 @@ export function validate(request: GenerateRequest, offering: ServedModel): Valid
   );
   if (shaping.minTokens > maxTokens)
     throw invalid(`min_tokens must be at most max_tokens, ${maxTokens}, not ${shaping.minTokens}`);
-  const { treePolicy = offering.treePolicy, treeSize = offering.treeSize } = request;
+  const { treePolicy = servedModel.treePolicy, treeSize = servedModel.treeSize } = request;
   const tree = settle(TREE_OPTIONS, { treePolicy, treeSize: treeSize === AUTO_TREE_SIZE ? 'auto' : treeSize }, fieldOf);
-  const [drafter, method] = [drafterOf(request, offering), acceptanceOf(request, offering)];
-  const prompt = promptOf(request, truncatePromptTokens, offering);
+  const drafter = drafterOf(request, servedModel);
+  const method = acceptanceOf(request, servedModel);
+  const prompt = promptOf(request, truncatePromptTokens, servedModel);
   return {
     ...tree,
     ...method,
     prompt,
-    maxLength: maxLengthOf(prompt.length, maxTokens, offering),
+    maxLength: maxLengthOf(prompt.length, maxTokens, servedModel),
     sampling: {
       ...shaping,
       ...seedFields(seed ?? randomInt(2 ** 47)),
       choice: 0,
-      logitBias: biasOf(request, offering),
+      logitBias: biasOf(request, servedModel),
       topK: Math.max(0, shaping.topK),
-      endTokens: ignoreEos ? [] : [...offering.tokenizer.endTokens],
+      endTokens: ignoreEos ? [] : [...servedModel.tokenizer.endTokens],
     },
     stop,
     logprobs,

@@ -3,13 +3,13 @@ import { type Failure, failureOf, OutriderError } from '../errors.js';
 import { disableRuntimeTelemetry } from '../runtime/onnx/privacy.js';
 import type { LoopEnvelope, LoopStatus, LoopThreadData } from './worker-loop.js';
 
-/** The main thread's side of a worker's engine. */
+/** The main thread's handle on a worker's loop thread. The other side is `runLoop`, in worker-loop.ts. */
 export class LoopThread<In, Out> {
-  /** Settles when the engine has loaded. */
+  /** Settles when the loop has loaded its models. */
   readonly ready: Promise<void>;
-  /** Rejects if the engine fails, after which the worker is of no use. */
+  /** Rejects if the loop fails, after which the worker is of no use. */
   readonly failed: Promise<never>;
-  /** Its last report, so that nobody waits for a pass to ask. */
+  /** The loop's last reported status, kept here so that nobody has to wait for a pass to end to ask. */
   status: LoopStatus | undefined;
   onStatus: () => void = () => {};
   onMessage: (message: Out) => void = () => {};
@@ -31,7 +31,7 @@ export class LoopThread<In, Out> {
         this.status = envelope.status ?? this.status;
         if (envelope.status) this.onStatus();
         for (const message of envelope.messages) this.onMessage(message);
-        // HTTP/2 writes in the next turn of the event loop.
+        // HTTP/2 writes in the next iteration of the event loop, so the acknowledgement waits for the one after.
         const { awaited } = envelope;
         if (awaited) setImmediate(() => setImmediate(acknowledge, awaited));
       });

@@ -1,3 +1,4 @@
+// Starts a target or draft worker: its loop thread, its gRPC server and its membership of a cluster.
 import { once } from 'node:events';
 import { MAX_PACKED_BYTES } from '../decoding/beams/catalogue.js';
 import { CPU, type Device } from '../model/device.js';
@@ -14,46 +15,51 @@ import { WorkerStatus } from './worker-status.js';
 /** Lets the last messages leave before the connections close. */
 const LINGER_MS = 50;
 
-/** A beam search comes with its catalogue. */
+/** The limit on a gRPC message. It is large because a beam search comes with its catalogue. */
 const MAX_MESSAGE_BYTES = MAX_PACKED_BYTES + 4e6;
 
-/** One kind of worker. */
+/** What differs between a target worker and a draft worker. */
 export interface WorkerProgram<In, Out> {
   readonly role: WorkerRole;
+  /** The file that the loop thread runs. */
   readonly loopEntry: URL;
-  /** Imported late, so that gRPC loads while the engine does. */
+  /**
+   * Imports the function that makes the worker's gRPC services. It is imported late, so that gRPC loads while the loop
+   * does.
+   */
   importServices(): Promise<
-    (engine: LoopThread<In, Out>, credentials: ClusterCredentials, spec: WorkerSettings['loop']) => Services
+    (loop: LoopThread<In, Out>, credentials: ClusterCredentials, spec: WorkerSettings['loop']) => Services
   >;
 }
 
 export interface WorkerSettings {
-  /** What the engine is started with. */
+  /** What the loop is started with. */
   readonly loop: { readonly device?: Device | undefined };
   readonly host: string;
   readonly port: number;
   /** The host that others dial, if it is not the one that it listens on. */
   readonly advertise?: string | undefined;
   readonly credentials: ClusterCredentials;
-  /** Where it makes itself known, if anywhere. */
+  /** The cluster that the worker joins, if any. */
   readonly cluster?: {
     readonly redis: string;
     readonly name: string;
     readonly startupTimeout?: number | undefined;
   } & Pick<Member, 'serves' | 'traits'>;
-  /** How long its sequences get after SIGTERM. */
+  /** How long the worker's sequences get to end after SIGTERM. */
   readonly drainMs: number;
 }
 
 export interface RunningWorker {
   /** HOST:PORT for others to dial. */
   readonly address: string;
-  /** Rejects if the engine fails. */
+  /** Rejects if the loop fails. */
   readonly failed: Promise<never>;
   /** Leaves the cluster and gives its sequences this long to end. Coordinators move those that are left. */
   drain(ms: number): Promise<void>;
 }
 
+/** Connects to the cluster's Redis, if there is one, and returns a function that makes the worker's Membership. */
 async function connect({ cluster }: WorkerSettings, log: Log) {
   if (!cluster) return undefined;
   const [{ RedisConnection }, { Membership }] = await Promise.all([
@@ -65,24 +71,24 @@ async function connect({ cluster }: WorkerSettings, log: Log) {
   return (role: WorkerRole, address: string) => new Membership(redis, name, { role, address, serves, traits }, log);
 }
 
-/** The process is to end once this has drained or failed. */
+/** Starts a worker in this process. The caller must end the process once the worker has drained or failed. */
 export async function startWorker<In, Out>(
-  { role, loopEntry: engineEntry, importServices }: WorkerProgram<In, Out>,
+  { role, loopEntry, importServices }: WorkerProgram<In, Out>,
   settings: WorkerSettings,
   log: Log,
 ): Promise<RunningWorker> {
   const { host, port, credentials } = settings;
   pinTo(settings.loop.device);
-  const engine = new LoopThread<In, Out>(engineEntry, settings.loop);
+  const loop = new LoopThread<In, Out>(loopEntry, settings.loop);
   const [servicesOf, { startServer }, { secretGuard }, flushTraces, membershipOf] = await Promise.all([
     importServices(),
     import('../services/grpc/server.js'),
     import('../services/grpc/security.js'),
     import('../services/telemetry/tracing.js').then(({ startTracing }) => startTracing(role)),
     connect(settings, log),
-    engine.ready,
+    loop.ready,
   ]);
-  const status = new WorkerStatus(engine, (settings.loop.device ?? CPU).name);
+  const status = new WorkerStatus(loop, (settings.loop.device ?? CPU).name);
   const server = await startServer(
     {
       host,
@@ -92,7 +98,7 @@ export async function startWorker<In, Out>(
       channelBytes: status.channelBytes,
       maxMessageBytes: MAX_MESSAGE_BYTES,
     },
-    { ...servicesOf(engine, credentials, settings.loop), WorkerService: status.service },
+    { ...servicesOf(loop, credentials, settings.loop), WorkerService: status.service },
   );
   const address = addressOf(settings.advertise ?? reachableHost(host), server.port);
   const membership = membershipOf?.(role, address);
@@ -102,7 +108,7 @@ export async function startWorker<In, Out>(
     await Promise.all([membership?.leave(), status.drain(ms)]);
     await Promise.all([ms > 0 && server.stop(LINGER_MS), flushTraces()]);
   };
-  return { address, failed: engine.failed, drain };
+  return { address, failed: loop.failed, drain };
 }
 
 /** Runs a worker as a coordinator's child. The parent's second message is how long to drain for. */

@@ -1,5 +1,5 @@
-// The engine thread's side of a worker. It alone owns the models, the caches and sampling, and reads
-// its inbox between passes, so the main thread stays free for I/O and health checks.
+// The loop thread's side of a worker. That thread alone owns the models, the caches and sampling, and reads its inbox
+// between passes, so the main thread stays free for I/O and health checks.
 import { parentPort, receiveMessageOnPort, workerData } from 'node:worker_threads';
 import { type Failure, failureOf } from '../errors.js';
 import type { DescribeResponse } from '../services/grpc/messages.js';
@@ -10,18 +10,21 @@ export type LoopStatus = Pick<
   'drafters' | 'weightBytes' | 'cacheBytes' | 'peakCacheBytes' | 'sequences' | 'target' | 'shards' | 'timeline'
 >;
 
-/** How often a busy engine reports its status, if its occupancy stays the same. */
+/** How often a busy loop reports its status, if its occupancy stays the same. */
 const STATUS_MS = 1000;
-/** The longest wait for the main thread to send. */
+/** The longest that `flush` waits for the main thread to send. */
 const SEND_MS = 5;
 
-/** What an engine may ask of its thread. */
+/** What a loop may ask of the thread that runs it. */
 export interface LoopHost {
-  /** Returns once all that it has sent is on the wire. Otherwise a message sent just before a pass waits for a core. */
+  /**
+   * Returns once all that the loop has sent is on the wire. Otherwise a message sent just before a pass waits for a
+   * core.
+   */
   flush(): void;
   /** Ends the worker. */
   fail(error: unknown): void;
-  /** Where to record its work, if its settings ask for a `timeline`. */
+  /** Where the loop records its work, if its settings ask for a `timeline`. */
   readonly recorder?: ActivityRecorder | undefined;
 }
 
@@ -31,20 +34,24 @@ export interface LoopThreadData<Settings> {
   readonly sent: Int32Array;
 }
 
+/** A target's or a drafter's loop. `runLoop` passes it the messages that have come, calls `step`, and repeats. */
 export interface WorkerLoop<In> {
   receive(message: In): void;
   /** Does at most one pass. Returns the milliseconds until there is more to do: 0 at once, Infinity when idle. */
   step(): Promise<number>;
-  /** Changes whenever coordinators should hear the status at once. */
+  /** A summary of what the loop holds. When it changes, the status is reported at once. */
   readonly occupancy: string;
   status(): LoopStatus;
 }
 
-/** What the thread posts. The first says that it is ready, or why it is not. */
+/**
+ * A message from the loop thread to the main thread. The first says that the loop is ready, or why it is not. `awaited`
+ * numbers an envelope whose sending the loop waits for.
+ */
 export type LoopEnvelope<Out> =
   { status: LoopStatus | undefined; messages: Out[]; awaited?: number } | { failure: Failure };
 
-/** Runs an engine for the life of the thread. Whatever one step sends leaves in one message. */
+/** Runs a loop for the life of the thread. Whatever one step sends leaves in one envelope. */
 export async function runLoop<Settings, In, Out>(
   create: (settings: Settings, send: (message: Out) => void, host: LoopHost) => Promise<WorkerLoop<In>>,
 ): Promise<void> {
@@ -63,14 +70,14 @@ export async function runLoop<Settings, In, Out>(
     recorder: settings.timeline ? ActivityRecorder.forWorker() : undefined,
   };
   try {
-    const engine = await create(settings, (message) => outbox.push(message), host);
+    const loop = await create(settings, (message) => outbox.push(message), host);
     let wake = () => {};
     let reported = { occupancy: '', at: 0 };
     const flush = () => {
-      const now = { occupancy: engine.occupancy, at: performance.now() };
+      const now = { occupancy: loop.occupancy, at: performance.now() };
       const due = now.occupancy !== reported.occupancy || now.at - reported.at > STATUS_MS;
       if (due) reported = now;
-      if (due || outbox.length > 0) post({ status: due ? engine.status() : undefined, messages: outbox.splice(0) });
+      if (due || outbox.length > 0) post({ status: due ? loop.status() : undefined, messages: outbox.splice(0) });
     };
     // A step may yield to the event loop, and must not see the world change under it.
     const inbox: In[] = [];
@@ -79,10 +86,10 @@ export async function runLoop<Settings, In, Out>(
       wake();
     });
     for (;;) {
-      for (const message of inbox.splice(0)) engine.receive(message);
-      for (let next = receiveMessageOnPort(port); next; next = receiveMessageOnPort(port)) engine.receive(next.message);
+      for (const message of inbox.splice(0)) loop.receive(message);
+      for (let next = receiveMessageOnPort(port); next; next = receiveMessageOnPort(port)) loop.receive(next.message);
       flush();
-      const idleMs = await engine.step();
+      const idleMs = await loop.step();
       flush();
       if (idleMs === 0 || inbox.length > 0) continue;
       let timer: NodeJS.Timeout | undefined;

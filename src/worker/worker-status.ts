@@ -4,7 +4,7 @@ import type { WorkerServiceHandlers } from '../proto/outrider/v1/WorkerService.j
 import type { DescribeResponse } from '../services/grpc/messages.js';
 import type { LoopThread } from './loop-thread.js';
 
-/** What a worker tells coordinators about itself. */
+/** Serves a worker's status to coordinators, once or as a stream of changes. */
 export class WorkerStatus {
   readonly channelBytes = { up: 0, down: 0 };
   draining = false;
@@ -21,17 +21,17 @@ export class WorkerStatus {
   };
 
   constructor(
-    private readonly engine: Pick<LoopThread<never, unknown>, 'status' | 'onStatus'>,
+    private readonly loop: Pick<LoopThread<never, unknown>, 'status' | 'onStatus'>,
     private readonly device: string,
   ) {
-    engine.onStatus = () => this.publish();
+    loop.onStatus = () => this.publish();
   }
 
-  /** Asks for no more sequences, and gives those that it has this long to end. */
+  /** Reports that the worker takes no more sequences, and waits up to `ms` for those that it has to end. */
   async drain(ms: number): Promise<void> {
     this.draining = true;
     this.publish();
-    await this.changed.until(() => !this.engine.status?.sequences, { ms });
+    await this.changed.until(() => !this.loop.status?.sequences, { ms });
   }
 
   private publish(): void {
@@ -42,7 +42,7 @@ export class WorkerStatus {
 
   private describe(): DescribeResponse {
     return {
-      ...this.engine.status!,
+      ...this.loop.status!,
       device: this.device,
       draining: this.draining,
       memoryBytes: process.memoryUsage.rss(),

@@ -10,7 +10,10 @@ import type { WorkerPool } from '../workers/worker-pool.js';
 import type { ApiGate } from './gate.js';
 import { gated } from './gated.js';
 
-/** The services for edge clients. Any target speaks for all, so they should be started with the same --edge-draft. */
+/**
+ * The gRPC services for edge clients. The first target answers for all about the drafters that can be downloaded, so
+ * every target should be started with the same --edge-draft.
+ */
 export function edgeApi(
   coordinator: Coordinator,
   pool: WorkerPool,
@@ -19,11 +22,11 @@ export function edgeApi(
 ): { EdgeService: EdgeServiceHandlers; DrafterService: DrafterServiceHandlers } {
   const { through, unary } = gated(gate);
   const target = () => {
-    const [first] = coordinator.trouble ? [] : pool.targets;
+    const [first] = coordinator.unreadyReason ? [] : pool.targets;
     if (first) return first.client;
-    throw new OutriderError('UNAVAILABLE', coordinator.trouble ?? 'there is no target worker');
+    throw new OutriderError('UNAVAILABLE', coordinator.unreadyReason ?? 'there is no target worker');
   };
-  const offers = async () => {
+  const listDrafters = async () => {
     const list = await target().listDrafters();
     if (list.drafters.length > 0) return { ...list, ...chat };
     throw new OutriderError(
@@ -37,17 +40,17 @@ export function edgeApi(
       Verify: (call) =>
         finishAfter(
           call,
-          through(call, (caller) => runSession(call, caller, { coordinator, pool, offers })),
+          through(call, (caller) => runSession(call, caller, { coordinator, pool, listDrafters })),
         ),
     },
     DrafterService: {
-      ListDrafters: unary(offers),
+      ListDrafters: unary(listDrafters),
       DescribeDrafter: unary(async ({ name }) => target().describeDrafter(name)),
       Fetch(call) {
-        const left = cancellationOf(call);
+        const clientGone = cancellationOf(call);
         return finishAfter(
           call,
-          through(call, async () => writeAll(call, target().fetch(call.request, left), left)),
+          through(call, async () => writeAll(call, target().fetch(call.request, clientGone), clientGone)),
         );
       },
     },

@@ -1,4 +1,4 @@
-// An answer as server-sent events.
+// Writes a streamed HTTP answer as server-sent events.
 import type { ServerResponse } from 'node:http';
 import { stringifyWithSeeds } from '../../options/seed.js';
 import type { CompletionDelta } from '../../requests/completion/completion-builder.js';
@@ -20,16 +20,16 @@ export interface EventSettings {
 const event = (data: object, id?: string) => `data: ${stringifyWithSeeds(data)}\n${id ? `id: ${id}\n` : ''}\n`;
 
 export async function* eventsOf(
-  pieces: AsyncIterable<CompletionDelta>,
+  deltas: AsyncIterable<CompletionDelta>,
   response: OpenAiResponse,
   { includeUsage, withIds }: EventSettings,
 ): AsyncGenerator<string> {
   const chunkEvent = (chunk: object) =>
     event({ ...chunk, ...(includeUsage && { usage: null }) }, withIds ? response.position : undefined);
-  for await (const piece of pieces) {
-    const opening = response.opening(piece);
+  for await (const delta of deltas) {
+    const opening = response.opening(delta);
     if (opening) yield chunkEvent(opening);
-    yield chunkEvent(response.chunk(piece));
+    yield chunkEvent(response.chunk(delta));
   }
   if (includeUsage) yield event(response.usageChunk());
   yield 'data: [DONE]\n\n';

@@ -7,9 +7,11 @@ import type { Caller } from '../requests/coordinator.js';
 
 type Headers = { readonly authorization?: unknown };
 
-/** What every call to either API passes through: its key is checked, and it is traced, and counted if it fails. */
+/** Every HTTP and gRPC call passes through the gate, which checks its API key, traces it, and counts it if it fails. */
 export class ApiGate {
   private readonly owners: ReadonlySet<string>;
+  /** The owner of each request whose key has been accepted. An HTTP request is asked about at several stages. */
+  private readonly accepted = new WeakMap<Headers, string>();
 
   /** With no keys, anyone may call. */
   constructor(
@@ -20,16 +22,26 @@ export class ApiGate {
     this.owners = new Set(keys.map(fingerprintOf));
   }
 
-  /** The fingerprint of the caller's key. */
-  ownerOf({ authorization }: Headers): string {
+  /**
+   * Returns the call's owner: the fingerprint of its API key, or '' if the server has no keys. Throws if the key is
+   * missing or wrong.
+   */
+  ownerOf(headers: Headers): string {
     if (this.owners.size === 0) return '';
-    const key = bearerToken(authorization);
-    if (key !== undefined && this.owners.has(fingerprintOf(key))) return fingerprintOf(key);
+    const known = this.accepted.get(headers);
+    if (known) return known;
+    const key = bearerToken(headers.authorization);
+    const owner = key && fingerprintOf(key);
+    if (owner && this.owners.has(owner)) {
+      this.accepted.set(headers, owner);
+      return owner;
+    }
     const message =
       key === undefined ? 'the server needs an API key, as "Authorization: Bearer KEY"' : 'the API key is wrong';
     throw new OutriderError('UNAUTHENTICATED', message, { reason: 'invalid_api_key' });
   }
 
+  /** Checks the key, and then runs `call` inside a trace span of this name. */
   async pass<T>(name: string, headers: Headers, call: (caller: Caller) => Promise<T>): Promise<T> {
     const owner = this.ownerOf(headers);
     const span = startSpan(name, { parent: headers, kind: 'SERVER' });
@@ -43,7 +55,7 @@ export class ApiGate {
     }
   }
 
-  /** A refusal's message may quote the request, so only its code is logged. */
+  /** Counts and logs a call that failed. A refusal's message may quote the request, so only its code is logged. */
   record(name: string, error: unknown): void {
     const { code, message } = failureOf(error);
     if (code === 'CANCELLED') return;

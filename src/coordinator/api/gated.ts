@@ -5,10 +5,11 @@ import type { Caller } from '../requests/coordinator.js';
 import type { ApiGate } from './gate.js';
 
 interface Gated {
-  /** Rejects with an OutriderError. */
+  /** Runs a call's work behind the gate. A failure is recorded, and always rejects as an OutriderError. */
   through<T>(call: { metadata: Metadata; getPath(): string }, work: (caller: Caller) => Promise<T>): Promise<T>;
+  /** Makes the handler of a unary method whose work runs behind the gate. */
   unary<In, Out>(
-    work: (request: In, caller: Caller, left: AbortSignal) => Promise<Out>,
+    work: (request: In, caller: Caller, clientGone: AbortSignal) => Promise<Out>,
   ): (call: ServerUnaryCall<In, Out>, respond: sendUnaryData<Out>) => void;
 }
 

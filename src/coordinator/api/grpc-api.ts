@@ -14,37 +14,38 @@ import type { StoredRequest } from '../state/stored-request.js';
 import type { ApiGate } from './gate.js';
 import { gated } from './gated.js';
 
-/** The encoder takes a 64-bit field as digits too, and only those are exact. */
+/** Puts a large seed's digits in `seed`. The encoder takes a 64-bit field as a string too, and only that is exact. */
 function withExactSeed(response: GenerateResponse): GenerateResponse {
   const { summary } = response;
   return summary?.exactSeed ? { ...response, summary: { ...summary, seed: summary.exactSeed as never } } : response;
 }
 
-/** `sendTimeout` is how many seconds a client may leave a stream unread. */
+/** The handlers of the public GenerateService. `sendTimeout` is how many seconds a client may leave a stream unread. */
 export function grpcApi(coordinator: Coordinator, gate: ApiGate, sendTimeout: number): GenerateServiceHandlers {
   const { through, unary } = gated(gate);
   const trailers = () =>
     metadataOf(undefined, coordinator.draining && coordinator.durable ? {} : { [FINAL_HEADER]: 'true' });
   /** These methods are among `RAW_METHODS`, so their requests have not been decoded. */
-  const prepare = (format: RawRequest['format'], upload: unknown, caller: Caller, left: AbortSignal) =>
-    (upload as Upload).consume((bytes) => coordinator.prepare(caller, { format, bytes }, left));
+  const prepare = (format: RawRequest['format'], upload: unknown, caller: Caller, clientGone: AbortSignal) =>
+    (upload as Upload).consume((bytes) => coordinator.prepare(caller, { format, bytes }, clientGone));
 
+  /** Makes a streaming handler. `open` returns the request to stream, and the offset to start each choice from. */
   const streaming =
     <In, Out>(
-      open: (request: In, caller: Caller, left: AbortSignal) => Promise<[StoredRequest, number[]]>,
+      open: (request: In, caller: Caller, clientGone: AbortSignal) => Promise<[StoredRequest, number[]]>,
       wrap: (response: GenerateResponse) => Out,
     ) =>
     (call: ServerWritableStream<In, Out>) => {
-      const left = cancellationOf(call);
+      const clientGone = cancellationOf(call);
       async function* responses(request: StoredRequest, offsets: readonly number[]) {
-        for await (const piece of coordinator.follow(request, offsets, left))
-          yield wrap(withExactSeed({ ...piece, requestId: request.id }));
+        for await (const delta of coordinator.follow(request, offsets, clientGone))
+          yield wrap(withExactSeed({ ...delta, requestId: request.id }));
       }
       const stream = async (caller: Caller) => {
-        const [request, offsets] = await open(call.request, caller, left);
+        const [request, offsets] = await open(call.request, caller, clientGone);
         const headers = { [REQUEST_ID_HEADER]: request.id, [DURABLE_HEADER]: String(coordinator.durable) };
         call.sendMetadata(metadataOf(undefined, headers));
-        await writeAll(call, responses(request, offsets), left, sendTimeout);
+        await writeAll(call, responses(request, offsets), clientGone, sendTimeout);
       };
       return through(call, stream).then(
         () => finish(call),
@@ -58,8 +59,8 @@ export function grpcApi(coordinator: Coordinator, gate: ApiGate, sendTimeout: nu
 
   return {
     Generate: streaming(
-      async (upload, caller, left) => [
-        await coordinator.submit(caller, await prepare('Generate', upload, caller, left)),
+      async (upload, caller, clientGone) => [
+        await coordinator.submit(caller, await prepare('Generate', upload, caller, clientGone)),
         [],
       ],
       (response) => response,
@@ -72,8 +73,8 @@ export function grpcApi(coordinator: Coordinator, gate: ApiGate, sendTimeout: nu
       },
       (response) => ({ response }),
     ),
-    Submit: unary(async (upload, caller, left) => {
-      const { id } = await coordinator.submit(caller, await prepare('Submit', upload, caller, left));
+    Submit: unary(async (upload, caller, clientGone) => {
+      const { id } = await coordinator.submit(caller, await prepare('Submit', upload, caller, clientGone));
       return { requestId: id };
     }),
     GetStatus: unary(async ({ requestId }, caller) => {
@@ -84,14 +85,20 @@ export function grpcApi(coordinator: Coordinator, gate: ApiGate, sendTimeout: nu
       await coordinator.cancel(await coordinator.find(caller, requestId));
       return {};
     }),
-    Recommend: unary(async (upload, caller, left) =>
-      recommend(coordinator, caller, await prepare('Recommend', upload, caller, left), left),
+    Recommend: unary(async (upload, caller, clientGone) =>
+      recommend(coordinator, caller, await prepare('Recommend', upload, caller, clientGone), clientGone),
     ),
     DescribeModel: unary(async () => {
-      const { name, precision, architecture, tokenizer, drafters, lossy = [], catalogues } = coordinator.offering;
-      const offers = { drafters: [...drafters], lossy: [...lossy], catalogues: [...(catalogues?.keys() ?? [])] };
-      const chat = tokenizer.chatTemplate.exists || undefined;
-      return { model: name, precision, contextLength: architecture.contextLength, chat, ...offers };
+      const { name, precision, architecture, tokenizer, drafters, lossy = [], catalogues } = coordinator.servedModel;
+      return {
+        model: name,
+        precision,
+        contextLength: architecture.contextLength,
+        chat: tokenizer.chatTemplate.exists || undefined,
+        drafters: [...drafters],
+        lossy: [...lossy],
+        catalogues: [...(catalogues?.keys() ?? [])],
+      };
     }),
   };
 }

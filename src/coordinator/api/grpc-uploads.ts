@@ -8,7 +8,7 @@ import type { ApiGate } from './gate.js';
 /** The methods whose requests the intake decodes. Their handlers get an `Upload` in place of a message. */
 export const RAW_METHODS = ['Generate', 'Submit', 'Recommend'].map((name) => `/outrider.v1.GenerateService/${name}`);
 
-/** Callers with no valid key share one key's places, until their handlers refuse them. */
+/** Callers with no valid key share one key's part of the upload budget, until their handlers refuse them. */
 function ownerOf(gate: ApiGate, metadata: Metadata): string {
   try {
     return gate.ownerOf(metadata.getMap());

@@ -9,7 +9,7 @@ import type { Coordinator } from '../requests/coordinator.js';
 import type { StoredRequest } from '../state/stored-request.js';
 import { EVENT_STREAM_HEADERS, type EventSettings, errorEvent, eventsOf, keepAlive } from './event-stream.js';
 import { OpenAiResponse } from './openai-response.js';
-import { type PieceSource, wholeAnswer } from './whole-answer.js';
+import { type DeltaSource, wholeAnswer } from './whole-answer.js';
 
 const JSON_HEADERS = { 'content-type': 'application/json; charset=utf-8' };
 
@@ -18,20 +18,20 @@ export type AnswerTimes = Pick<ApiOptions, 'keepaliveSeconds' | 'sendTimeout'>;
 /** How a client wants an answer. */
 export interface Delivery extends EventSettings {
   readonly stream: boolean;
-  /** Where it is resuming from. */
+  /** The offset that each choice resumes from. It is empty for a new answer. */
   readonly offsets: readonly number[];
 }
 
-/** Aborts when the response has ended, or its client has gone. */
-export function departureOf({ raw }: FastifyReply): AbortSignal {
-  const left = new AbortController();
-  const abort = () => left.abort(new OutriderError('CANCELLED', 'the client has left'));
+/** Returns a signal that aborts when the response has ended, or its client has gone. */
+export function disconnectionOf({ raw }: FastifyReply): AbortSignal {
+  const clientGone = new AbortController();
+  const abort = () => clientGone.abort(new OutriderError('CANCELLED', 'the client has left'));
   if (raw.destroyed || raw.socket?.destroyed) abort();
   raw.on('close', abort);
-  return left.signal;
+  return clientGone.signal;
 }
 
-/** A client that does not read even the end loses its connection. */
+/** Ends the response with `last`. A client that does not read it within the send timeout loses its connection. */
 function end(raw: ServerResponse, last: string, { sendTimeout }: AnswerTimes): void {
   const timer = setTimeout(() => raw.destroy(), 1000 * sendTimeout).unref();
   raw.once('close', () => clearTimeout(timer));
@@ -39,7 +39,9 @@ function end(raw: ServerResponse, last: string, { sendTimeout }: AnswerTimes): v
   raw.end(last);
 }
 
-/** An error after the headers have gone is thrown too, so that it is counted. */
+/**
+ * Sends the request's answer. An error that comes after the headers have gone is still thrown, so that it is counted.
+ */
 export async function sendAnswer(
   coordinator: Coordinator,
   request: StoredRequest,
@@ -47,9 +49,9 @@ export async function sendAnswer(
   reply: FastifyReply,
   times: AnswerTimes,
 ): Promise<void> {
-  const left = departureOf(reply);
-  const response = new OpenAiResponse(request, coordinator.offering, delivery.offsets);
-  const read: PieceSource = (choices) => coordinator.follow(request, delivery.offsets, left, { choices });
+  const clientGone = disconnectionOf(reply);
+  const response = new OpenAiResponse(request, coordinator.servedModel, delivery.offsets);
+  const read: DeltaSource = (choices) => coordinator.follow(request, delivery.offsets, clientGone, { choices });
   reply.header(REQUEST_ID_HEADER, request.id);
   const body = delivery.stream ? eventsOf(read(), response, delivery) : await wholeAnswer(response, read);
 
@@ -62,7 +64,7 @@ export async function sendAnswer(
   raw.writeHead(200, headers).flushHeaders();
   const stopKeepalive = delivery.stream ? keepAlive(raw, times.keepaliveSeconds, delivery) : undefined;
   try {
-    await writeAll(raw, body, left, times.sendTimeout);
+    await writeAll(raw, body, clientGone, times.sendTimeout);
     end(raw, '', times);
   } catch (error) {
     // Only a stream has a way to say why it ends, and only to a client that still reads.

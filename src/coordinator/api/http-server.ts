@@ -13,17 +13,19 @@ import { noteConnection, takeTurn } from '../pacing.js';
 import type { Coordinator } from '../requests/coordinator.js';
 import { maxBodyBytes, type ServiceSettings } from '../settings.js';
 import type { ApiGate } from './gate.js';
-import { departureOf } from './http-answer.js';
+import { disconnectionOf } from './http-answer.js';
 import { readBody } from './http-upload.js';
 import { asOutriderError, openAiError } from './openai-error.js';
 import { addOpenAiRoutes, routeName } from './openai-routes.js';
 import { addPageRoutes, PAGE_FILES } from './page-routes.js';
 
 const DEFAULT_PORT = 8000;
-/** A connection that is silent for this long is probed. */
+/** TCP keepalive starts on a connection that has been silent for this long. */
 const TCP_KEEPALIVE_MS = 5000;
 
-/** Those that need no key. The page's files hold nothing of this server, and the page asks for one. */
+/**
+ * The routes that need no API key. The page's files say nothing about this server, and the page asks for a key itself.
+ */
 const OPEN_ROUTES = new Set([...Object.keys(PROBES), ...PAGE_FILES.keys()]);
 
 export interface HttpParts {
@@ -31,14 +33,14 @@ export interface HttpParts {
   readonly gate: ApiGate;
   readonly uploads: UploadBudget;
   readonly metrics: Metrics;
-  readonly trouble: ReadinessCheck;
+  readonly unreadyReason: ReadinessCheck;
   readonly overview: () => Promise<Overview>;
   readonly log: Log;
 }
 
 function build(
   settings: ServiceSettings,
-  { coordinator, gate, uploads, metrics, trouble, overview }: HttpParts,
+  { coordinator, gate, uploads, metrics, unreadyReason, overview }: HttpParts,
 ): FastifyInstance {
   const refuse = (thrown: unknown, request: FastifyRequest, reply: FastifyReply) => {
     const error = asOutriderError(thrown);
@@ -59,25 +61,26 @@ function build(
   app.setNotFoundHandler(({ method, url }) => {
     throw new OutriderError('NOT_FOUND', `there is no route ${method} ${url.slice(0, 100)}`);
   });
-  // Only JSON, which a page on another site cannot make a browser send. It is read below, and parsed by the intake.
+  // Only JSON is accepted, because a page on another site cannot make a browser send it. The body is read below, and
+  // parsed by the intake.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('application/json', (_request, _payload, done) => done(null));
-  // Before the body is read. Only the probes and the page's files are served out of turn.
+  // The key is checked before the body is read. Only health checks and the page's files skip the wait for a turn.
   app.addHook('onRequest', async ({ routeOptions, headers }) => {
     if (!OPEN_ROUTES.has(routeOptions.url ?? '')) await takeTurn(gate.ownerOf(headers));
   });
 
   app.addHook('preValidation', async (request, reply) => {
     if (request.method !== 'POST' || request.is404) return;
-    const left = departureOf(reply);
-    const upload = new Upload(uploads, gate.ownerOf(request.headers), left);
-    await readBody(request.raw, upload, maxBodyBytes(settings), left);
+    const clientGone = disconnectionOf(reply);
+    const upload = new Upload(uploads, gate.ownerOf(request.headers), clientGone);
+    await readBody(request.raw, upload, maxBodyBytes(settings), clientGone);
     request.body = upload;
   });
 
   for (const [url, probe] of Object.entries(PROBES)) {
     app.get(url, { exposeHeadRoute: true }, (_, reply) => {
-      const [status, body] = probe(trouble);
+      const [status, body] = probe(unreadyReason);
       return reply.code(status).send(body);
     });
   }

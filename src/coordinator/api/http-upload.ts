@@ -28,12 +28,12 @@ function receive(request: IncomingMessage, size: number | undefined, limit: numb
   });
 }
 
-/** Reads a body into `upload`, once there is room for it. `left` aborts if the client goes. */
+/** Reads a body into `upload`, once the upload budget has room for it. `limit` is in bytes. */
 export async function readBody(
   request: IncomingMessage,
   upload: Upload,
   limit: number,
-  left: AbortSignal,
+  clientGone: AbortSignal,
 ): Promise<void> {
   const { headers } = request;
   if ((headers['content-encoding'] ?? 'identity') !== 'identity')
@@ -43,6 +43,6 @@ export async function readBody(
   const size = headers['transfer-encoding'] ? undefined : Number(headers['content-length'] ?? 0);
   if (size !== undefined && size > limit) throw tooLarge(limit);
   await upload.reserve(size);
-  upload.bytes = await abortable(receive(request, size, limit), left);
+  upload.bytes = await abortable(receive(request, size, limit), clientGone);
   if (size === undefined) await upload.reserve(upload.bytes.length);
 }

@@ -6,12 +6,12 @@ import type { InspectedStep } from '../../requests/completion/completion-builder
 import type { Activity } from '../../services/grpc/messages.js';
 
 const RENDEZVOUS = { RENDEZVOUS_HIT: 'hit', RENDEZVOUS_LATE: 'late', RENDEZVOUS_MISS: 'miss' } as const;
-/** From a target of an earlier release. */
+/** Stands in for a step's detail, which a target of an earlier release does not send. */
 const NO_DETAIL = { tokens: [], parents: [], target: [], drafter: [] };
 
 const rounded = (ms: number) => Math.round(100 * ms) / 100;
 
-const stretchOf = ({ kind, startMs, endMs }: Activity): WorkSpan => ({
+const spanOf = ({ kind, startMs, endMs }: Activity): WorkSpan => ({
   kind,
   start_ms: rounded(startMs),
   end_ms: rounded(endMs),
@@ -34,6 +34,6 @@ export function roundOf({ step, output }: InspectedStep, tokenizer: Tokenizer): 
       parent: detail.parents[node]!,
       accepted: path.includes(node),
     })),
-    timeline: { target: detail.target.map(stretchOf), drafter: detail.drafter.map(stretchOf) },
+    timeline: { target: detail.target.map(spanOf), drafter: detail.drafter.map(spanOf) },
   };
 }

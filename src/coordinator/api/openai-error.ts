@@ -15,7 +15,7 @@ const KINDS: Partial<Record<ErrorCode, [status: number, type: string]>> = {
 };
 const STATUS_BY_REASON: Record<string, number> = { body_too_large: 413, unsupported_media_type: 415 };
 
-/** Our own words for what the HTTP server refuses. */
+/** Turns an error from Fastify, or any other, into an OutriderError. */
 export function asOutriderError(error: unknown): OutriderError {
   if (error instanceof OutriderError) return error;
   const { statusCode = 500 } = error as { statusCode?: number };
@@ -24,6 +24,7 @@ export function asOutriderError(error: unknown): OutriderError {
   return new OutriderError(statusCode < 500 ? 'INVALID_ARGUMENT' : 'INTERNAL', messageOf(error));
 }
 
+/** Returns the HTTP response with which OpenAI's API would report this error. */
 export function openAiError({ code, message, details }: OutriderError): {
   status: number;
   headers: object;

@@ -1,4 +1,4 @@
-// A request's pieces, in the shapes of OpenAI's completions and chat completions.
+// Puts a request's deltas in the shapes of OpenAI's completions and chat completions.
 import { tokenName } from '../../model/text/token-bytes.js';
 import { type CompletionDelta, emptyDelta } from '../../requests/completion/completion-builder.js';
 import type { ServedModel } from '../../requests/validation.js';
@@ -6,7 +6,7 @@ import type { Summary } from '../../services/grpc/messages.js';
 import { promptTokensOf, type StoredRequest } from '../state/stored-request.js';
 import { roundOf } from './inspected-round.js';
 
-/** Words one request's answer, whole or as a stream's chunks. */
+/** Builds the JSON objects of one request's answer, whole or as a stream's chunks. */
 export class OpenAiResponse {
   private readonly chat: boolean;
   private readonly offsets: number[];
@@ -16,7 +16,7 @@ export class OpenAiResponse {
   /** `offsets` are where the client is resuming from. */
   constructor(
     private readonly request: StoredRequest,
-    private readonly offering: Pick<ServedModel, 'name' | 'tokenizer'>,
+    private readonly servedModel: Pick<ServedModel, 'name' | 'tokenizer'>,
     offsets: readonly number[],
   ) {
     this.chat = request.id.startsWith('chat');
@@ -28,46 +28,47 @@ export class OpenAiResponse {
     return this.offsets.length;
   }
 
-  /** Where a client that has every chunk so far would resume. */
+  /** The offsets, joined by commas, from which a client that has every chunk so far would resume. */
   get position(): string {
     return this.offsets.join();
   }
 
   /**
-   * What goes before a piece's chunk, if anything does. OpenAI's Python client counts the logprobs of a choice's first
-   * chunk twice, so a chat with logprobs opens each choice with an empty one, as OpenAI's own server does.
+   * Returns the chunk that must go before this delta's own, if any. OpenAI's Python client counts the logprobs of a
+   * choice's first chunk twice, so a chat with logprobs opens each choice with an empty one, as OpenAI's own server
+   * does.
    */
   opening({ choice, logprobs }: CompletionDelta): object | undefined {
     if (!this.chat || logprobs.length === 0 || !this.isUnopened(choice)) return undefined;
     return this.chunk(emptyDelta(choice));
   }
 
-  chunk(piece: CompletionDelta): object {
-    const role = this.isUnopened(piece.choice) ? { role: 'assistant' } : {};
-    const content = this.chat ? { delta: { ...role, content: piece.text } } : { text: piece.text };
-    this.opened.add(piece.choice);
-    this.note(piece);
-    return { ...this.envelope(true), choices: [{ ...this.fieldsOf(piece), ...content, offset: piece.offset }] };
+  chunk(delta: CompletionDelta): object {
+    const role = this.isUnopened(delta.choice) ? { role: 'assistant' } : {};
+    const content = this.chat ? { delta: { ...role, content: delta.text } } : { text: delta.text };
+    this.opened.add(delta.choice);
+    this.note(delta);
+    return { ...this.envelope(true), choices: [{ ...this.fieldsOf(delta), ...content, offset: delta.offset }] };
   }
 
-  /** After the last chunk. */
+  /** The chunk that reports the usage, which follows all the others. */
   usageChunk(): object {
     return { ...this.envelope(true), choices: [], usage: this.usage() };
   }
 
-  /** `pieces` has all of each choice as one piece, and `note` has seen their parts. */
-  whole(pieces: readonly CompletionDelta[]): object {
-    return { ...this.envelope(false), choices: pieces.map((piece) => this.choice(piece)), usage: this.usage() };
+  /** The whole answer. `deltas` has all of each choice as one delta, and `note` must have seen their parts. */
+  whole(deltas: readonly CompletionDelta[]): object {
+    return { ...this.envelope(false), choices: deltas.map((delta) => this.choice(delta)), usage: this.usage() };
   }
 
   /** One of the `choices` of a whole answer. */
-  choice(piece: CompletionDelta): object {
-    const { text } = piece;
+  choice(delta: CompletionDelta): object {
+    const { text } = delta;
     const content = this.chat ? { message: { role: 'assistant', content: text, refusal: null } } : { text };
-    return { ...this.fieldsOf(piece), ...content };
+    return { ...this.fieldsOf(delta), ...content };
   }
 
-  /** Counts a piece towards the usage. */
+  /** Counts a delta towards the usage, and moves its choice's offset on. */
   note({ choice, summary, offset }: CompletionDelta): void {
     this.offsets[choice] = Math.max(this.offsets[choice]!, offset);
     if (summary) this.summaries.set(choice, summary);
@@ -80,16 +81,16 @@ export class OpenAiResponse {
   private envelope(streamed: boolean): object {
     const { id, createdAt } = this.request;
     const object = this.chat ? `chat.completion${streamed ? '.chunk' : ''}` : 'text_completion';
-    return { id, object, created: Math.floor(createdAt / 1000), model: this.offering.name };
+    return { id, object, created: Math.floor(createdAt / 1000), model: this.servedModel.name };
   }
 
-  private fieldsOf(piece: CompletionDelta): object {
-    const { choice, summary } = piece;
+  private fieldsOf(delta: CompletionDelta): object {
+    const { choice, summary } = delta;
     const reason = summary && (summary.finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length');
     const asked = this.request.prompts[0]!.logprobs !== undefined;
-    const logprobs = asked ? (this.chat ? this.chatLogprobs(piece) : this.textLogprobs(piece)) : null;
+    const logprobs = asked ? (this.chat ? this.chatLogprobs(delta) : this.textLogprobs(delta)) : null;
     const inspected = this.request.prompts[0]!.inspect && {
-      rounds: piece.steps?.map((step) => roundOf(step, this.offering.tokenizer)),
+      rounds: delta.steps?.map((step) => roundOf(step, this.servedModel.tokenizer)),
     };
     const rule = summary?.accept && { accept: summary.accept, relaxed_tokens: summary.relaxed };
     return {
@@ -104,7 +105,7 @@ export class OpenAiResponse {
   }
 
   private textLogprobs({ tokens, logprobs, starts }: CompletionDelta): object {
-    const name = (token: number) => tokenName(this.offering.tokenizer.bytesOf(token));
+    const name = (token: number) => tokenName(this.servedModel.tokenizer.bytesOf(token));
     const alternatives = logprobs.map(({ logprob, top }, at) => [...top, { token: tokens[at]!, logprob }]);
     return {
       tokens: tokens.map(name),
@@ -118,7 +119,7 @@ export class OpenAiResponse {
 
   private chatLogprobs({ tokens, logprobs }: CompletionDelta): object {
     const entry = ({ token, logprob }: { token: number; logprob: number }) => {
-      const bytes = this.offering.tokenizer.bytesOf(token);
+      const bytes = this.servedModel.tokenizer.bytesOf(token);
       return { token: tokenName(bytes), logprob, bytes: [...bytes] };
     };
     const content = logprobs.map(({ logprob, top }, at) => ({
@@ -128,7 +129,7 @@ export class OpenAiResponse {
     return { content, refusal: null };
   }
 
-  /** Of the whole request. An ended completion's offset is one more than its tokens. */
+  /** The token counts of the whole request. An ended completion's offset is one more than its number of tokens. */
   usage(): object {
     const { prompts, n } = this.request;
     const prompt = promptTokensOf(this.request);

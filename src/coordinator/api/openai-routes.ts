@@ -10,7 +10,7 @@ import type { Caller, Coordinator } from '../requests/coordinator.js';
 import { recommend } from '../requests/recommend.js';
 import type { StoredRequest } from '../state/stored-request.js';
 import type { ApiGate } from './gate.js';
-import { type AnswerTimes, type Delivery, departureOf, sendAnswer } from './http-answer.js';
+import { type AnswerTimes, type Delivery, disconnectionOf, sendAnswer } from './http-answer.js';
 
 const FLAG = z.enum(['true', 'false']).optional();
 const OFFSETS = z.string().regex(/^\d{1,9}(,\d{1,9})*$/);
@@ -24,6 +24,7 @@ type Handler = (
 
 export const routeName = ({ method, routeOptions }: FastifyRequest): string => `${method} ${routeOptions.url ?? '?'}`;
 
+/** Reads how the client wants a stored request's result. A Last-Event-ID header wins over the query's `offset`. */
 function deliveryOf({ query, headers }: FastifyRequest): Delivery {
   const { data } = RESULT_QUERY.safeParse(query);
   if (!data)
@@ -37,6 +38,7 @@ function deliveryOf({ query, headers }: FastifyRequest): Delivery {
   };
 }
 
+/** Adds OpenAI's routes for completions and models, and our own for recommendations and stored requests. */
 export function addOpenAiRoutes(
   app: FastifyInstance,
   coordinator: Coordinator,
@@ -58,7 +60,7 @@ export function addOpenAiRoutes(
     });
 
   const prepare = (format: RawRequest['format'], ...[{ body }, reply, caller]: Parameters<Handler>) => {
-    return (body as Upload).consume((bytes) => coordinator.prepare(caller, { format, bytes }, departureOf(reply)));
+    return (body as Upload).consume((bytes) => coordinator.prepare(caller, { format, bytes }, disconnectionOf(reply)));
   };
   const statusOf = async (request: StoredRequest) => {
     const { state, tokens, error = null } = await coordinator.status(request);
@@ -85,16 +87,16 @@ export function addOpenAiRoutes(
       return statusOf(request);
     };
   const model = () => {
-    const { name, architecture } = coordinator.offering;
+    const { name, architecture } = coordinator.servedModel;
     return { id: name, object: 'model', created, owned_by: 'outrider', max_model_len: architecture.contextLength };
   };
 
   route('POST', '/v1/completions', complete('completion'));
   route('POST', '/v1/chat/completions', complete('chat'));
   route('POST', '/v1/recommendations', async (call, reply, caller) => {
-    const { name } = coordinator.offering;
+    const { name } = coordinator.servedModel;
     const prepared = await prepare('recommendation', call, reply, caller);
-    const { sequences, promptTokens, stats } = await recommend(coordinator, caller, prepared, departureOf(reply));
+    const { sequences, promptTokens, stats } = await recommend(coordinator, caller, prepared, disconnectionOf(reply));
     const figures = Object.fromEntries(Object.entries(stats!).map(([key, value]) => [fieldOf(key), value]));
     return {
       object: 'recommendations',
@@ -106,7 +108,7 @@ export function addOpenAiRoutes(
   });
   route('GET', '/v1/models', async () => ({ object: 'list', data: [model()] }));
   route('GET', '/v1/models/*', async ({ params }) => {
-    checkModel((params as Record<string, string>)['*'], coordinator.offering.name);
+    checkModel((params as Record<string, string>)['*'], coordinator.servedModel.name);
     return model();
   });
   route('GET', '/v1/requests/:id', async ({ params }, _, caller) =>

@@ -8,20 +8,29 @@ import type { WorkerPool } from '../workers/worker-pool.js';
 function healthOf({ address, status }: WorkerLink): WorkerHealth {
   const { target, draining, device, shards, sequences, memoryBytes, drafters } = status!;
   return {
-    ...{ address, role: target ? 'target' : 'draft', draining, device, shards: shards.length + 1, sequences, drafters },
+    address,
+    role: target ? 'target' : 'draft',
+    draining,
+    device,
+    shards: shards.length + 1,
+    sequences,
+    drafters,
     memory_bytes: memoryBytes,
     kv_cache_usage: target && kvUsageOf(target),
   };
 }
 
-/** What is served, and how its workers are. */
+/** Reports the served model, the queue's depth and each worker's health, for the web page. */
 export async function overviewOf(coordinator: Coordinator, pool: WorkerPool, queue: JobQueue): Promise<Overview> {
   const waiting = await depthOf(queue);
-  const { name, precision, drafters, tokenizer, architecture } = coordinator.offering;
+  const { name, precision, drafters, tokenizer, architecture } = coordinator.servedModel;
   return {
-    ...{ model: name, precision, drafters, chat: tokenizer.chatTemplate.exists },
+    model: name,
+    precision,
+    drafters,
+    chat: tokenizer.chatTemplate.exists,
     context_length: architecture.contextLength,
-    trouble: coordinator.trouble ?? null,
+    trouble: coordinator.unreadyReason ?? null,
     waiting: Number.isNaN(waiting) ? null : waiting,
     workers: pool.workers.map(healthOf),
   };

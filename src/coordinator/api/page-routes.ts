@@ -1,4 +1,4 @@
-// Serves the page, which the build puts in one folder.
+// Serves the web page's files, which the build puts in one folder.
 import { randomUUID } from 'node:crypto';
 import fs from 'node:fs';
 import path from 'node:path';
@@ -13,7 +13,9 @@ const TYPES: Record<string, string> = {
   '.svg': 'image/svg+xml',
 };
 
-/** The browser loads nothing from elsewhere, and refuses to make markup of a string. */
+/**
+ * Under this content security policy the browser loads nothing from elsewhere, and refuses to make markup of a string.
+ */
 const POLICY = [
   "default-src 'self'",
   "base-uri 'none'",

@@ -6,30 +6,30 @@ import { type CompletionDelta, emptyDelta } from '../../requests/completion/comp
 import type { ChoiceRange } from '../requests/transcript.js';
 import type { OpenAiResponse } from './openai-response.js';
 
-/** The most that is held at once, in units of `weightOf`. It comes to under a megabyte. */
+/** The most of an answer that is held in memory at once, in units of `weightOf`. It comes to under a megabyte. */
 const MAX_HELD = 6000;
 
-/** Reads the request's pieces from the start: all of them, or those of some choices. */
-export type PieceSource = (choices?: ChoiceRange) => AsyncIterable<CompletionDelta>;
+/** Reads the request's deltas from the start: all of them, or only those of some choices. */
+export type DeltaSource = (choices?: ChoiceRange) => AsyncIterable<CompletionDelta>;
 
-/** About one for each object that the piece holds. */
+/** Estimates a delta's size in memory, as about one unit for each object that it holds. */
 function weightOf({ tokens, logprobs, steps = [] }: CompletionDelta): number {
   const alternatives = logprobs.reduce((sum, { top }) => sum + 1 + top.length, 0);
   const nodes = steps.reduce((sum, { step }) => sum + 16 + (step.detail?.tokens.length ?? 0), 0);
   return tokens.length / 2 + alternatives + nodes;
 }
 
-/** Adds a piece to the one that holds its choice so far. */
-function gather(held: Map<number, CompletionDelta>, piece: CompletionDelta): void {
-  const whole = held.get(piece.choice)!;
+/** Appends a delta to the one that holds its choice so far. */
+function gather(held: Map<number, CompletionDelta>, delta: CompletionDelta): void {
+  const whole = held.get(delta.choice)!;
   for (const field of ['tokens', 'logprobs', 'starts', 'steps'] as const)
-    for (const item of piece[field] ?? []) (whole[field] as unknown[]).push(item);
-  held.set(piece.choice, { ...whole, text: whole.text + piece.text, summary: piece.summary, offset: piece.offset });
+    for (const item of delta[field] ?? []) (whole[field] as unknown[]).push(item);
+  held.set(delta.choice, { ...whole, text: whole.text + delta.text, summary: delta.summary, offset: delta.offset });
 }
 
 /**
- * Writes a choice that is too large to hold. `shape` is that choice with no tokens. Each of its lists and texts is
- * filled in a pass of its own, with what stands in the same place in each piece's part.
+ * Writes the JSON of a choice that is too large to hold. `shape` is that choice with no tokens. Each of its lists and
+ * strings is filled by one more reading of `parts`, which yields the same shape for each delta.
  */
 async function* writeInPasses(shape: unknown, parts: () => AsyncIterable<unknown>): AsyncGenerator<string> {
   if (shape === '' || Array.isArray(shape)) {
@@ -66,10 +66,10 @@ function rangeFrom(from: number, weights: readonly number[]): ChoiceRange {
   return { from, to };
 }
 
-/** `endings` has each choice's last piece without its tokens. */
+/** Writes a large answer's JSON, a few choices at a time. `endings` has each choice's last delta without its tokens. */
 async function* writeLarge(
   response: OpenAiResponse,
-  read: PieceSource,
+  read: DeltaSource,
   weights: readonly number[],
   endings: readonly CompletionDelta[],
 ): AsyncGenerator<string> {
@@ -79,13 +79,13 @@ async function* writeLarge(
     if (from > 0) yield ',';
     if (weights[from]! > MAX_HELD) {
       yield* writeInPasses(response.choice(endings[from]!), async function* () {
-        for await (const piece of read({ from, to })) yield response.choice(piece);
+        for await (const delta of read({ from, to })) yield response.choice(delta);
       });
       continue;
     }
     const held = new Map(endings.slice(from, to).map(({ choice }) => [choice, emptyDelta(choice)]));
-    for await (const piece of read(range)) gather(held, piece);
-    yield [...held.values()].map((piece) => stringifyWithSeeds(response.choice(piece))).join();
+    for await (const delta of read(range)) gather(held, delta);
+    yield [...held.values()].map((delta) => stringifyWithSeeds(response.choice(delta))).join();
   }
   yield `],"usage":${JSON.stringify(response.usage())}}`;
 }
@@ -93,19 +93,19 @@ async function* writeLarge(
 /** Resolves once the request has ended well: with the answer's JSON or, if that is large, with its parts in order. */
 export async function wholeAnswer(
   response: OpenAiResponse,
-  read: PieceSource,
+  read: DeltaSource,
 ): Promise<string | AsyncIterable<string>> {
   const endings = Array.from({ length: response.choices }, (_, choice) => emptyDelta(choice));
   const weights = endings.map(() => 0);
   const held = new Map(endings.map(({ choice }) => [choice, emptyDelta(choice)]));
   let total = 0;
-  for await (const piece of read()) {
-    const weight = weightOf(piece);
-    response.note(piece);
-    endings[piece.choice]!.summary = piece.summary;
-    weights[piece.choice]! += weight;
+  for await (const delta of read()) {
+    const weight = weightOf(delta);
+    response.note(delta);
+    endings[delta.choice]!.summary = delta.summary;
+    weights[delta.choice]! += weight;
     total += weight;
-    if (total <= MAX_HELD) gather(held, piece);
+    if (total <= MAX_HELD) gather(held, delta);
     else held.clear();
   }
   if (total > MAX_HELD) return writeLarge(response, read, weights, endings);

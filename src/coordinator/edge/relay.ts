@@ -15,12 +15,17 @@ import type { SequenceLocation } from '../state/stored-request.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
 
 const HEARTBEAT_MS = 250;
-/** Each message takes time from the target's whole batch. */
+/**
+ * A client may send `free` messages, and `perToken` more for each new token. Each takes time from the target's whole
+ * batch.
+ */
 const MESSAGES = { free: 256, perToken: 32 };
 
 export interface RelayEnds {
   readonly pool: WorkerPool;
+  /** Sends a message to the edge client. */
   write(response: Partial<VerifyResponse>): void;
+  /** Ends the edge client's call. */
   fail(error: OutriderError): void;
 }
 
@@ -29,59 +34,70 @@ export interface RelayEnds {
  * whichever has them first; the last ones and the summary come only by the log. The caller closes it.
  */
 export class Relay {
-  private seat: SequenceLocation | undefined;
+  private location: SequenceLocation | undefined;
   private channel: ClientDuplexStream<ExchangeRequest, ExchangeResponse> | undefined;
-  /** How many of the sequence's tokens the client has, and how many the log has told of. */
+  /** How many of the sequence's tokens the client has, prompt included. */
   private known: number;
+  /** How many of the sequence's tokens the request's log has reached, prompt included. */
   private logged: number;
-  private heard = 1;
-  /** When the client's last message came, until it has been told so. */
-  private heardAt: number | undefined = performance.now();
+  /** How many messages the client has sent, counting the one that started the call. */
+  private received = 1;
+  /** When the client's last message came. It is undefined once that message has been acknowledged. */
+  private receivedAt: number | undefined = performance.now();
   private readonly heartbeat = setInterval(() => this.send({}), HEARTBEAT_MS);
   private closed = false;
 
-  /** `length` counts the prompt and what is written already. */
+  /** `length` is the number of tokens in the prompt and in the output that the client started with. */
   constructor(
     private readonly length: number,
     private readonly speculator: string,
     private readonly ends: RelayEnds,
   ) {
-    this.known = this.logged = length;
+    this.known = length;
+    this.logged = length;
   }
 
+  /**
+   * Sends a message to the client. It also acknowledges the client's last one, so that the client can time the round
+   * trip.
+   */
   send(response: Partial<VerifyResponse>): void {
     if (this.closed) return;
-    const { heard, heardAt } = this;
-    const heldMs = heardAt === undefined ? 0 : Math.round(performance.now() - heardAt);
-    this.ends.write({ ...response, ...(heardAt !== undefined && { heard, heldMs }) });
-    this.heardAt = undefined;
+    const { received, receivedAt } = this;
+    const heldMs = receivedAt === undefined ? 0 : Math.round(performance.now() - receivedAt);
+    this.ends.write({ ...response, ...(receivedAt !== undefined && { heard: received, heldMs }) });
+    this.receivedAt = undefined;
     this.heartbeat.refresh();
   }
 
-  /** A second seat means that a target or a coordinator was lost. The client has all that a new start needs. */
-  attach(seat: SequenceLocation): void {
-    if (this.seat?.sequence === seat.sequence && this.seat.attempt === seat.attempt) return;
-    if (this.seat) throw new OutriderError('UNAVAILABLE', 'the request has moved to another target worker');
-    this.seat = seat;
-    const channel = this.ends.pool.add(seat.target).client.exchange();
+  /**
+   * Opens the token channel to the target that has the sequence. A second location means that a target or a coordinator
+   * was lost. The call then fails, since the client has all that it needs to start again.
+   */
+  attach(location: SequenceLocation): void {
+    if (this.location?.sequence === location.sequence && this.location.attempt === location.attempt) return;
+    if (this.location) throw new OutriderError('UNAVAILABLE', 'the request has moved to another target worker');
+    this.location = location;
+    const channel = this.ends.pool.add(location.target).client.exchange();
     this.channel = channel;
-    channel.on('data', (message: ExchangeResponse) => this.down(message));
+    channel.on('data', (message: ExchangeResponse) => this.onTargetMessage(message));
     channel.on('error', (error) => {
       const { code, message } = fromStatus(error);
       if (!this.closed) this.ends.fail(new OutriderError(code === 'CANCELLED' ? 'UNAVAILABLE' : code, message));
     });
     const { speculator, length: known } = this;
-    const { sequence, attempt } = seat;
+    const { sequence, attempt } = location;
     channel.write({
       handle: 0,
       attach: { sequence, attempt, known, speculator, features: 'FEATURE_KIND_UNSPECIFIED', entropy: false },
     });
   }
 
-  up(tree: PackedTree): void {
-    this.heardAt = performance.now();
+  /** Passes one of the client's trees on to the target. */
+  forwardTree(tree: PackedTree): void {
+    this.receivedAt = performance.now();
     const limit = MESSAGES.free + MESSAGES.perToken * (this.known - this.length);
-    if (++this.heard > limit)
+    if (++this.received > limit)
       throw new OutriderError(
         'RESOURCE_EXHAUSTED',
         `the client has sent over ${limit} trees, which is the limit so far`,
@@ -89,10 +105,11 @@ export class Relay {
     this.channel?.write({ handle: 0, tree });
   }
 
+  /** Passes on to the client what the request's log has gained. */
   report({ tokens, logprobs, summary }: CompletionDelta): void {
-    const news = this.news(this.logged, tokens);
+    const unsent = this.unsent(this.logged, tokens);
     this.logged += tokens.length;
-    if (news.tokens || logprobs.length > 0 || summary) this.send({ ...news, logprobs, summary });
+    if (unsent.tokens || logprobs.length > 0 || summary) this.send({ ...unsent, logprobs, summary });
   }
 
   close(): void {
@@ -101,20 +118,26 @@ export class Relay {
     this.channel?.cancel();
   }
 
-  private down({ verdict, features }: ExchangeResponse): void {
+  private onTargetMessage({ verdict, features }: ExchangeResponse): void {
     if (features) this.sendWith({}, features);
     if (verdict)
-      this.sendWith({ ...this.news(verdict.position, verdict.tokens), costs: verdict.costs }, verdict.features);
+      this.sendWith({ ...this.unsent(verdict.position, verdict.tokens), costs: verdict.costs }, verdict.features);
   }
 
-  /** Tokens do not wait behind a prompt's features. */
+  /**
+   * Features in several parts, such as a prompt's, follow in messages of their own, so that tokens do not wait behind
+   * them.
+   */
   private sendWith(response: Partial<VerifyResponse>, features: Features | null): void {
     const parts = features ? packFeatures(features) : [];
     this.send({ ...response, features: parts.length === 1 ? parts.pop() : null });
     for (const part of parts) this.send({ features: part });
   }
 
-  private news(position: number, tokens: readonly number[]): { tokens?: Buffer } {
+  /**
+   * Packs those of the tokens that the client does not have yet. `position` is the first one's place in the sequence.
+   */
+  private unsent(position: number, tokens: readonly number[]): { tokens?: Buffer } {
     const fresh = tokens.slice(this.known - position);
     this.known += fresh.length;
     return fresh.length > 0 ? { tokens: packTokens(fresh) } : {};

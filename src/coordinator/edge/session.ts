@@ -1,4 +1,5 @@
-// One Verify call: an ordinary request in the queue, and a relay to whichever target gets it.
+// Serves one edge client's Verify call. It queues an ordinary request, and relays the client's trees to whichever
+// target gets that request.
 import type { ServerDuplexStream } from '@grpc/grpc-js';
 import { Notifier } from '../../concurrency/async.js';
 import { invalid, OutriderError } from '../../errors.js';
@@ -9,6 +10,7 @@ import type { Caller, Coordinator } from '../requests/coordinator.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
 import { Relay } from './relay.js';
 
+/** How long a client may take to send its first message. */
 const START_MS = 30_000;
 /** The target does not wait for a slow client, so its messages are buffered, up to this many. */
 const MAX_UNREAD = 4096;
@@ -18,31 +20,34 @@ type Call = ServerDuplexStream<VerifyRequest, VerifyResponse>;
 export interface SessionContext {
   readonly coordinator: Coordinator;
   readonly pool: WorkerPool;
-  offers(): Promise<ListDraftersResponse>;
+  /** Lists the drafters that edge clients may download. Throws if the server takes no edge clients. */
+  listDrafters(): Promise<ListDraftersResponse>;
 }
 
-function check({ request, modelIdentity, speculator }: Start, offers: ListDraftersResponse): void {
+function check({ request, modelIdentity, speculator }: Start, offered: ListDraftersResponse): void {
   const refuse = (message: string) => new OutriderError('FAILED_PRECONDITION', message);
   if (!request) throw invalid('the request must be set');
   if ((request.n ?? 1) !== 1) throw invalid(`an edge request has one completion, not ${request.n}`);
   if ((request.accept ?? 'exact') !== 'exact') throw invalid('an edge request takes only the exact rule');
-  if (modelIdentity !== offers.modelIdentity)
+  if (modelIdentity !== offered.modelIdentity)
     throw refuse("the server's model is not the one that the drafter is for; connect again");
-  if (speculator && !offers.drafters.some((drafter) => drafter.speculator === speculator))
+  if (speculator && !offered.drafters.some((drafter) => drafter.speculator === speculator))
     throw refuse('the server no longer offers that speculator; connect again');
 }
 
 export async function runSession(call: Call, caller: Caller, context: SessionContext): Promise<void> {
   const { coordinator, pool } = context;
-  const [control, left, started] = [new AbortController(), cancellationOf(call), new Notifier()];
+  const control = new AbortController();
+  const clientGone = cancellationOf(call);
+  const started = new Notifier();
   const { signal } = control;
-  left.addEventListener('abort', () => control.abort(left.reason));
+  clientGone.addEventListener('abort', () => control.abort(clientGone.reason));
   let start: Start | undefined;
   let relay: Relay | undefined;
   call.on('data', (message: VerifyRequest) => {
     try {
       if (message.start && !start) start = message.start;
-      else if (message.tree && relay) relay.up(message.tree);
+      else if (message.tree && relay) relay.forwardTree(message.tree);
       else throw invalid('a call has one start, and trees only once that is answered');
       started.ring();
     } catch (error) {
@@ -53,9 +58,9 @@ export async function runSession(call: Call, caller: Caller, context: SessionCon
   signal.throwIfAborted();
   if (!start) throw invalid(`no start came in ${START_MS / 1000} s`);
 
-  check(start, await context.offers());
+  check(start, await context.listDrafters());
   const { lockStep, written, speculator, replaces } = start;
-  // Its client has given up on it, but the connection may take seconds to be found dead.
+  // The client has given up on the request that this replaces, but that connection may take seconds to be found dead.
   if (replaces)
     await coordinator.find(caller, replaces).then(
       (old) => coordinator.cancel(old),
@@ -80,10 +85,10 @@ export async function runSession(call: Call, caller: Caller, context: SessionCon
   relay = joined;
   try {
     joined.send({ requestId: request.id });
-    for await (const piece of coordinator.follow(request, [written.length], signal, {
-      onSeat: (seat) => joined.attach(seat),
+    for await (const delta of coordinator.follow(request, [written.length], signal, {
+      onLocation: (location) => joined.attach(location),
     }))
-      joined.report(piece);
+      joined.report(delta);
   } finally {
     joined.close();
     coordinator.cancel(request).catch(() => {});

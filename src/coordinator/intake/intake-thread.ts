@@ -6,7 +6,10 @@ import type { Tokenizer } from '../../model/text/tokenizer.js';
 import type { ServedModel } from '../../requests/validation.js';
 import type { PreparedRequest, RawRequest } from './prepare.js';
 
-/** Found from the package's root, so that it is the built file even when this one runs as TypeScript. */
+/**
+ * The thread's entry point. The path goes through the package's root, so that it leads to the built file even when this
+ * one runs as TypeScript.
+ */
 const ENTRY = new URL('../../../dist/coordinator/intake/thread-main.js', import.meta.url);
 /** The time and the heap that one request may take. Real ones need far less, unless a chat template is very slow. */
 const DEADLINE_SECONDS = { base: 20, perMb: 2 };
@@ -18,7 +21,7 @@ export type ThreadSettings = Pick<Tokenizer, 'source' | 'settings'>;
 
 export interface ThreadJob {
   readonly raw: RawRequest;
-  readonly offering: Omit<ServedModel, 'tokenizer' | 'catalogues'>;
+  readonly servedModel: Omit<ServedModel, 'tokenizer' | 'catalogues'>;
 }
 
 export type ThreadReply = { prepared: PreparedRequest } | { failure: Failure; details: ErrorDetails };
@@ -31,11 +34,11 @@ export class IntakeThread {
   /** `maxMb` is the size of the largest request that it will get. */
   constructor(private readonly maxMb: number) {}
 
-  async prepare(raw: RawRequest, offering: ServedModel): Promise<PreparedRequest> {
-    const { tokenizer, catalogues: _, ...cloneable } = offering;
+  async prepare(raw: RawRequest, servedModel: ServedModel): Promise<PreparedRequest> {
+    const { tokenizer, catalogues: _, ...cloneable } = servedModel;
     this.busy = true;
     try {
-      const reply = await this.run({ raw, offering: cloneable }, tokenizer);
+      const reply = await this.run({ raw, servedModel: cloneable }, tokenizer);
       if ('prepared' in reply) return reply.prepared;
       throw new OutriderError(reply.failure.code, reply.failure.message, reply.details);
     } finally {
@@ -77,7 +80,7 @@ export class IntakeThread {
       workerData: { source, settings } satisfies ThreadSettings,
       resourceLimits: { maxOldGenerationSizeMb: this.heapMb, maxYoungGenerationSizeMb: HEAP_MB.young },
     });
-    // The request under way reports the error.
+    // The request under way reports the error, so here the thread only needs closing.
     worker.on('error', () => this.worker === worker && this.close()).unref();
     return worker;
   }

@@ -1,5 +1,6 @@
-// Where requests come in. A small one is prepared on the event loop, in its key's turn. A larger one goes to one of two
-// threads. A key gets one at a time, so the other is there for everyone else.
+// The intake turns a request's bytes into a checked, tokenized request. A small one is prepared on the event loop, in
+// its key's turn (see pacing.ts). A larger one goes to one of two threads. A key gets one thread at a time, so the
+// other is there for everyone else.
 
 import { FairSemaphore } from '../../concurrency/fair-semaphore.js';
 import type { ServedModel } from '../../requests/validation.js';
@@ -11,17 +12,20 @@ import { type PreparedRequest, parseRaw, prepare, type RawRequest } from './prep
 const THREADS = 2;
 /** A request of up to this size is prepared on the event loop. */
 export const SMALL_BYTES = 8192;
-/** One of up to this size, such as a long conversation, does not share a line with larger ones. */
+/** A request of up to this size, such as a long conversation, does not wait in the same line as larger ones. */
 export const MEDIUM_BYTES = 262_144;
-/** A template's time grows with the messages, however short they are. */
+/**
+ * The most messages that are templated on the event loop. A template's time grows with their number, however short they
+ * are.
+ */
 const SMALL_MESSAGES = 64;
-/** A client could make up new names for ever. */
+/** The most names of unknown fields that are logged, since a client could make up new ones for ever. */
 const MAX_LOGGED_FIELDS = 256;
 
-/** The caller closes it. */
+/** Prepares requests without letting a large one block the event loop. The caller closes it. */
 export class Intake {
   private readonly threads: readonly IntakeThread[];
-  private readonly turns = new FairSemaphore(THREADS, 1);
+  private readonly freeThreads = new FairSemaphore(THREADS, 1);
   private readonly loggedFields = new Set<string>();
 
   constructor(
@@ -31,13 +35,18 @@ export class Intake {
     this.threads = Array.from({ length: THREADS }, () => new IntakeThread(maxBodyMb));
   }
 
-  async prepare(owner: string, raw: RawRequest, offering: ServedModel, left: AbortSignal): Promise<PreparedRequest> {
+  async prepare(
+    owner: string,
+    raw: RawRequest,
+    servedModel: ServedModel,
+    clientGone: AbortSignal,
+  ): Promise<PreparedRequest> {
     // A token that an edge client has written costs as much to take in as several bytes of a prompt do.
     const size = raw.bytes.length + 32 * (raw.edge?.written.length ?? 0);
-    const inline = size <= SMALL_BYTES ? await this.prepareInline(owner, raw, offering) : undefined;
+    const inline = size <= SMALL_BYTES ? await this.prepareInline(owner, raw, servedModel) : undefined;
     // A server with no keys cannot tell its callers apart, but a long conversation still need not wait behind megabytes.
     const lane = owner || (size > MEDIUM_BYTES ? 'large' : 'medium');
-    const prepared = inline ?? (await this.prepareOnThread(lane, raw, offering, left));
+    const prepared = inline ?? (await this.prepareOnThread(lane, raw, servedModel, clientGone));
     if (!inline) await takeTurn(owner);
     this.report(prepared.unknownFields ?? []);
     return prepared;
@@ -51,26 +60,26 @@ export class Intake {
   private async prepareOnThread(
     lane: string,
     raw: RawRequest,
-    offering: ServedModel,
-    left: AbortSignal,
+    servedModel: ServedModel,
+    clientGone: AbortSignal,
   ): Promise<PreparedRequest> {
-    const release = await this.turns.acquire(lane, left);
+    const release = await this.freeThreads.acquire(lane, clientGone);
     return this.threads
       .find(({ busy }) => !busy)!
-      .prepare(raw, offering)
+      .prepare(raw, servedModel)
       .finally(release);
   }
 
-  /** Undefined if the request turns out to need a thread. */
+  /** Prepares a request on the event loop. Returns undefined if it turns out to need a thread. */
   private async prepareInline(
     owner: string,
     raw: RawRequest,
-    offering: ServedModel,
+    servedModel: ServedModel,
   ): Promise<PreparedRequest | undefined> {
     await takeTurn(owner);
-    const parsed = parseRaw(raw, offering.name);
+    const parsed = parseRaw(raw, servedModel.name);
     const messages = parsed.prompts[0]!.chat?.messages.length ?? 0;
-    return messages <= SMALL_MESSAGES ? prepare(parsed, raw, offering) : undefined;
+    return messages <= SMALL_MESSAGES ? prepare(parsed, raw, servedModel) : undefined;
   }
 
   private report(fields: readonly string[]): void {

@@ -5,12 +5,14 @@ import { decodeText, isJsonObject, type Json } from '../../model/files.js';
 import { parseWholeNumber } from '../../options/seed.js';
 
 const MAX_DEPTH = 64;
-/** Of strings, names, lists and objects together. Numbers cost little, and the body's size limits them. */
+/**
+ * The most strings, names, lists and objects in a body, together. Numbers cost little, and the body's size limits them.
+ */
 const MAX_PARTS = 100_000;
-/** "seed" with every letter escaped, and its quotes. */
+/** The length of the name "seed" with every letter escaped, and its quotes. */
 const LONGEST_SEED_NAME = 26;
 
-/** Just past the string that opens at `start`. */
+/** Returns the index just past the string that opens at `start`. */
 function endOfString(text: string, start: number): number {
   let at = start + 1;
   while (at < text.length && text[at] !== '"') at += text[at] === '\\' ? 2 : 1;
@@ -51,7 +53,7 @@ function exactSeed(text: string, strings: readonly [number, number][], rounded: 
   return rounded;
 }
 
-/** A `seed` that is too large for a number is given as a bigint. */
+/** Parses a body that must be a JSON object. A `seed` that is too large for a number is given as a bigint. */
 export function parseJsonBody(bytes: Buffer): Json {
   const text = decodeText(bytes, 'the body');
   const strings = scan(text);

@@ -1,5 +1,6 @@
-// What becomes of a request's fields that are not among our options. One that could change the answer is refused,
-// unless it has a value that asks for nothing. Any other is ignored, as clients expect of OpenAI's own server.
+// Decides what to do with a request's extra fields, which are those that are not among our options. One that could
+// change the answer is refused, unless it has a value that asks for nothing. Any other is ignored, as clients expect of
+// OpenAI's own server.
 import { isDeepStrictEqual } from 'node:util';
 import { invalid, type OutriderError } from '../../errors.js';
 import type { Json } from '../../model/files.js';
@@ -13,7 +14,7 @@ export interface FieldRules {
 
 export const BODY_RULES: FieldRules = {
   unsupported: {
-    // OpenAI's.
+    // These fields are OpenAI's.
     audio: [],
     best_of: [1],
     echo: [false],
@@ -27,7 +28,7 @@ export const BODY_RULES: FieldRules = {
     tools: [[]],
     verbosity: ['medium'],
     web_search_options: [],
-    // Those of vLLM and llama.cpp.
+    // These fields are vLLM's and llama.cpp's.
     add_generation_prompt: [true],
     allowed_token_ids: [],
     bad_words: [[]],
@@ -83,7 +84,7 @@ function unsupported(param: string, neutral: readonly unknown[]): OutriderError 
 }
 
 /** Applies the rules to the fields of one request that nothing else reads. */
-export class SpareFields {
+export class ExtraFields {
   /** The names of the fields that no rule knows, for the log. */
   readonly unknown = new Set<string>();
 

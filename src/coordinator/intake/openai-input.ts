@@ -1,11 +1,12 @@
-// OpenAI's `prompt` and `messages`, as the inputs of our own requests. A list's length is checked before its elements.
+// Turns OpenAI's `prompt` and `messages` into the inputs of our own requests. A list's length is checked before its
+// elements.
 import { invalid } from '../../errors.js';
 import { isJsonObject } from '../../model/files.js';
 import type { ChatMessage } from '../../model/text/chat-template.js';
 import { MAX_COMPLETIONS } from '../../options/generation.js';
 import { checkMessageCount } from '../../requests/validation.js';
 import type { GenerateRequest } from '../../services/grpc/messages.js';
-import { MESSAGE_RULES, type SpareFields } from './openai-fields.js';
+import { type ExtraFields, MESSAGE_RULES } from './openai-fields.js';
 
 export type PromptFields = Pick<GenerateRequest, 'prompt' | 'chat' | 'promptTokens'>;
 
@@ -31,12 +32,12 @@ function textOfPart(part: unknown): unknown {
   return isJsonObject(part) && (part.type === 'text' || part.type === 'refusal') ? part[part.type] : undefined;
 }
 
-function messageOf(message: unknown, param: string, spare: SpareFields): ChatMessage {
+function messageOf(message: unknown, param: string, extra: ExtraFields): ChatMessage {
   if (!isJsonObject(message)) throw invalid(`${param} must be an object with a role and content`, { param });
   const { role: givenRole, name, content, refusal, ...rest } = message;
   const role = ROLES.get(givenRole);
   if (!role) throw invalid(`${param}.role must be one of ${[...ROLES.keys()].join(', ')}`, { param: `${param}.role` });
-  spare.check(rest, MESSAGE_RULES, `${param}.`);
+  extra.check(rest, MESSAGE_RULES, `${param}.`);
   // An assistant may have refused, or have said nothing.
   const said = role === 'assistant' ? (content ?? refusal ?? '') : content;
   const texts = Array.isArray(said) ? said.map(textOfPart) : [said];
@@ -45,9 +46,9 @@ function messageOf(message: unknown, param: string, spare: SpareFields): ChatMes
   throw invalid(`${param}.content must be text, or parts of type text`, { param: `${param}.content` });
 }
 
-export function chatInput(messages: unknown, spare: SpareFields): PromptFields {
+export function chatInput(messages: unknown, extra: ExtraFields): PromptFields {
   if (!Array.isArray(messages) || messages.length === 0)
     throw invalid('messages must be a list of at least one message', { param: 'messages' });
   checkMessageCount(messages);
-  return { chat: { messages: messages.map((message, index) => messageOf(message, `messages[${index}]`, spare)) } };
+  return { chat: { messages: messages.map((message, index) => messageOf(message, `messages[${index}]`, extra)) } };
 }

@@ -1,4 +1,4 @@
-// OpenAI's request bodies, as our own requests.
+// Turns OpenAI's request bodies into our own requests.
 import { z } from 'zod';
 import { invalid, OutriderError } from '../../errors.js';
 import type { Json } from '../../model/files.js';
@@ -10,7 +10,7 @@ import { promptRequestOf } from '../../requests/search/search-request.js';
 import { UNLIMITED } from '../../requests/validation.js';
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
 import type { RequestKind } from '../state/stored-request.js';
-import { BODY_RULES, SpareFields, STREAM_OPTION_RULES } from './openai-fields.js';
+import { BODY_RULES, ExtraFields, STREAM_OPTION_RULES } from './openai-fields.js';
 import { chatInput, promptInputs } from './openai-input.js';
 import type { ParsedRequest } from './parsed-request.js';
 
@@ -46,7 +46,9 @@ const CHAT = {
 const SEARCH = {
   ...SEARCH_OPTIONS,
   ...CATALOGUE_OPTIONS,
-  ...{ model: SHARED.model, drafter: SHARED.drafter, priority: SHARED.priority },
+  model: SHARED.model,
+  drafter: SHARED.drafter,
+  priority: SHARED.priority,
 };
 
 export function checkModel(asked: string | undefined, served: string): void {
@@ -68,8 +70,11 @@ function stopList(stop: unknown): unknown {
   return Array.isArray(list) && list.includes('') ? list.filter((each) => each !== '') : list;
 }
 
-/** The body's options by our names: as given, and checked with the defaults filled in. Null stands for not given. */
-function optionsOf<Table extends Options>(table: Table, body: Json, spare: SpareFields) {
+/**
+ * Reads a table's options from the body, under our own names. `given` has them as they were sent, and `values` has them
+ * checked, with the defaults filled in. Null stands for not given.
+ */
+function optionsOf<Table extends Options>(table: Table, body: Json, extra: ExtraFields) {
   const given: Json = {};
   const rest = { ...body };
   for (const name of Object.keys(table)) {
@@ -81,25 +86,25 @@ function optionsOf<Table extends Options>(table: Table, body: Json, spare: Spare
   if (rest.best_of === body.n) delete rest.best_of;
   // Tools that may not be called ask for nothing.
   if (rest.tool_choice === 'none') delete rest.tools;
-  spare.check(rest, RULES);
+  extra.check(rest, RULES);
   return { given, values: settle(table, given, fieldOf) };
 }
 
-function textRequest({ prompt, ...body }: Json, spare: SpareFields) {
-  return { inputs: promptInputs(prompt), ...optionsOf(TEXT, body, spare) };
+function textRequest({ prompt, ...body }: Json, extra: ExtraFields) {
+  return { inputs: promptInputs(prompt), ...optionsOf(TEXT, body, extra) };
 }
 
-function chatRequest({ messages, ...body }: Json, spare: SpareFields) {
-  const inputs = [chatInput(messages, spare)];
-  const { given, values } = optionsOf(CHAT, body, spare);
+function chatRequest({ messages, ...body }: Json, extra: ExtraFields) {
+  const inputs = [chatInput(messages, extra)];
+  const { given, values } = optionsOf(CHAT, body, extra);
   const { logprobs, topLogprobs } = values;
   if (topLogprobs && !logprobs) throw invalid('top_logprobs needs logprobs to be true', { param: 'top_logprobs' });
   return { given, inputs, values: { ...values, logprobs: logprobs ? (topLogprobs ?? 0) : undefined } };
 }
 
 export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: string): ParsedRequest {
-  const spare = new SpareFields();
-  const { given, values, inputs } = kind === 'cmpl' ? textRequest(body, spare) : chatRequest(body, spare);
+  const extra = new ExtraFields();
+  const { given, values, inputs } = kind === 'cmpl' ? textRequest(body, extra) : chatRequest(body, extra);
   const { model, stream, streamOptions, background, inspect, seed, maxCompletionTokens, ...options } = values;
   checkModel(model, servedModel);
   const maxTokens = maxCompletionTokens ?? options.maxTokens;
@@ -109,7 +114,7 @@ export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: s
   if (stream && background)
     throw invalid('a background request is streamed when it is collected, not now', { param: 'stream' });
   const { include_usage: includeUsage, ...otherStreamOptions } = streamOptions ?? {};
-  spare.check(otherStreamOptions, STREAM_OPTION_RULES, 'stream_options.');
+  extra.check(otherStreamOptions, STREAM_OPTION_RULES, 'stream_options.');
   // Unless the request sets them, the tree options are the server's.
   const { treePolicy, treeSize } = given as { treePolicy?: string; treeSize?: number | 'auto' };
   const tree = { treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
@@ -121,21 +126,21 @@ export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: s
     inspect,
     stream,
     includeUsage: includeUsage ?? false,
-    unknownFields: [...spare.unknown],
+    unknownFields: [...extra.unknown],
   };
 }
 
-/** Our own route, in the same manner. */
+/** Parses the body of /v1/recommendations, which is our own route in the style of OpenAI's. */
 export function parseRecommendRequest(body: Json, servedModel: string): ParsedRequest {
-  const spare = new SpareFields();
+  const extra = new ExtraFields();
   const { prompt = null, messages = null, ...rest } = body;
   const inputs = [
     ...(prompt === null ? [] : promptInputs(prompt)),
-    ...(messages === null ? [] : [chatInput(messages, spare)]),
+    ...(messages === null ? [] : [chatInput(messages, extra)]),
   ];
   if (inputs.length !== 1) throw invalid('give one prompt, or messages', { param: 'prompt' });
-  const { model, seed, ...options } = optionsOf(SEARCH, rest, spare).values;
+  const { model, seed, ...options } = optionsOf(SEARCH, rest, extra).values;
   checkModel(model, servedModel);
   const search: RecommendRequest = { ...options, ...seedFields(seed), ...inputs[0] };
-  return { kind: 'cmpl', prompts: [promptRequestOf(search)], search, unknownFields: [...spare.unknown] };
+  return { kind: 'cmpl', prompts: [promptRequestOf(search)], search, unknownFields: [...extra.unknown] };
 }

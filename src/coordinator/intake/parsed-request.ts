@@ -4,17 +4,17 @@ import type { RequestKind } from '../state/stored-request.js';
 /** What a call to either API asks for, before it has been checked against the model. */
 export interface ParsedRequest {
   readonly kind: RequestKind;
-  /** One for each prompt, alike in all else. */
+  /** One request for each prompt. They are alike in everything but the prompt. */
   readonly prompts: readonly GenerateRequest[];
-  /** Whether it runs with nobody reading it. */
+  /** Whether the request runs in the background, even with no client reading it. */
   readonly detached?: boolean;
   /** Whether its answer is to show every round. */
   readonly inspect?: boolean;
   /** Whether an HTTP answer is to be a stream of events. */
   readonly stream?: boolean;
-  /** Whether that stream ends with the usage. */
+  /** Whether a streamed HTTP answer ends with a chunk that reports the usage. */
   readonly includeUsage?: boolean;
-  /** Set for a beam search. */
+  /** The settings of a beam search, if the request is one. */
   readonly search?: RecommendRequest | undefined;
   /** The names of the fields that were ignored because we do not know them. */
   readonly unknownFields?: readonly string[];

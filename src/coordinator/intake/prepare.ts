@@ -1,5 +1,5 @@
-// From a request's bytes to what can be stored: parsing, checking, templating and tokenizing. It reads no state of the
-// coordinator, so it runs the same on the event loop and on an intake thread.
+// Turns a request's bytes into what can be stored, by parsing, checking, templating and tokenizing. It reads no state
+// of the coordinator, so it runs the same on the event loop and on an intake thread.
 import { invalid } from '../../errors.js';
 import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../../options/generation.js';
 import { fieldOf, only, settle } from '../../options/option.js';
@@ -16,7 +16,7 @@ import type { ParsedRequest } from './parsed-request.js';
 
 const { Generate, Submit, Recommend } = v1.GenerateService.service;
 
-/** How each way of asking is parsed. `model` is the name that is served. */
+/** The parser for each HTTP route and gRPC method. `model` is the name that is served. */
 const PARSERS = {
   completion: (bytes, model) => parseOpenAiRequest('cmpl', parseJsonBody(bytes), model),
   chat: (bytes, model) => parseOpenAiRequest('chatcmpl', parseJsonBody(bytes), model),
@@ -38,7 +38,7 @@ export interface RawRequest {
   /** An HTTP route's name, or a gRPC method's. */
   readonly format: keyof typeof PARSERS;
   readonly bytes: Uint8Array;
-  /** For one completion that its client drafts for. `written` is the output that it goes on from. */
+  /** Set if an edge client drafts for the request's one completion. `written` is the output that it goes on from. */
   readonly edge?: { readonly lockStep: boolean; readonly written: readonly number[] };
 }
 
@@ -47,7 +47,7 @@ export interface PreparedRequest extends Omit<ParsedRequest, 'prompts'> {
   readonly prompts: readonly ValidRequest[];
   readonly n: number;
   readonly priority: number;
-  /** The entries that its log opens with. */
+  /** The entries that the request's log starts with. Only an edge request can have any. */
   readonly log: readonly string[];
   /** A search's own catalogue, if it has one. `search` then no longer holds the items or the prompt. */
   readonly items?: TokenizedItems | undefined;
@@ -60,19 +60,19 @@ export function parseRaw({ format, bytes }: RawRequest, model: string): ParsedRe
 export async function prepare(
   parsed: ParsedRequest,
   { edge }: RawRequest,
-  offering: ServedModel,
+  servedModel: ServedModel,
 ): Promise<PreparedRequest> {
   const { n, priority } = settle(only(REQUEST_OPTIONS, 'n', 'priority'), parsed.prompts[0]!, fieldOf);
   const completions = n * parsed.prompts.length;
   if (completions > MAX_COMPLETIONS)
     throw invalid(`a request may ask for ${MAX_COMPLETIONS} completions, not ${completions}`, { param: 'n' });
   const prompts = parsed.prompts.map((prompt) => ({
-    ...validate(prompt, offering),
+    ...validate(prompt, servedModel),
     ...(parsed.inspect && { inspect: true }),
     ...(edge && { edge: { lockStep: edge.lockStep } }),
   }));
-  const log = edge ? openingLog(prompts[0]!, edge.written, offering) : [];
-  const items = parsed.search && (await ownItemsOf(prompts[0]!, parsed.search, offering));
+  const log = edge ? openingLog(prompts[0]!, edge.written, servedModel) : [];
+  const items = parsed.search && (await ownItemsOf(prompts[0]!, parsed.search, servedModel));
   const search = parsed.search && { ...parsed.search, prompt: undefined, chat: null, promptTokens: null, items: [] };
   return { ...parsed, prompts, n, priority, log, search, items };
 }

@@ -8,15 +8,16 @@ import type { ThreadJob, ThreadReply, ThreadSettings } from './intake-thread.js'
 const NICENESS = 5;
 
 const { source, settings } = workerData as ThreadSettings;
-// Only on Linux is a priority one thread's own. The rest is loaded afterwards, so that loading gives way too.
+// Only Linux gives each thread its own priority. The other modules are loaded afterwards, so that loading gives way
+// too.
 if (process.platform === 'linux') os.setPriority(Math.min(19, os.getPriority() + NICENESS));
 const { Tokenizer } = await import('../../model/text/tokenizer.js');
 const { parseRaw, prepare } = await import('./prepare.js');
 const tokenizer = new Tokenizer(source, settings);
 
-async function answer({ raw, offering }: ThreadJob): Promise<ThreadReply> {
+async function answer({ raw, servedModel }: ThreadJob): Promise<ThreadReply> {
   try {
-    return { prepared: await prepare(parseRaw(raw, offering.name), raw, { ...offering, tokenizer }) };
+    return { prepared: await prepare(parseRaw(raw, servedModel.name), raw, { ...servedModel, tokenizer }) };
   } catch (error) {
     return { failure: failureOf(error), details: error instanceof OutriderError ? error.details : {} };
   }

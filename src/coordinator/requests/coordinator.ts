@@ -24,6 +24,7 @@ const BACKEND_MS = 5000;
 
 /** Who is calling, once an API has checked the key. */
 export interface Caller {
+  /** The fingerprint of the caller's API key. It is empty on a server that has no keys. */
   readonly owner: string;
   readonly trace: TraceCarrier;
 }
@@ -43,12 +44,15 @@ export interface StoredRequestStatus {
   readonly error: string | undefined;
 }
 
-/** What both APIs offer: it checks requests, stores and queues them, and reads them back. A Dispatcher runs them. */
+/**
+ * The operations behind both the HTTP and the gRPC API. A request is checked by `prepare`, stored and queued by
+ * `submit`, and read back by `follow`. A Dispatcher takes it from the queue and runs it.
+ */
 export class Coordinator {
-  /** Set once it should get no new requests. */
+  /** Set once the coordinator is stopping, and takes no new requests. */
   draining = false;
-  private readonly followers = new Map<LogReader, AbortController>();
-  private readonly followerLeft = new Notifier();
+  private readonly readers = new Map<LogReader, AbortController>();
+  private readonly readerLeft = new Notifier();
   private readonly limits: KeyLimits;
 
   constructor(
@@ -59,18 +63,18 @@ export class Coordinator {
     const { backend } = parts;
     this.limits = new KeyLimits(backend.queue, options.maxQueue, options.keys.length);
     backend.redis?.onReconnect(() => {
-      for (const follower of this.followers.keys()) follower.doubt();
+      for (const reader of this.readers.keys()) reader.recheck();
     });
   }
 
-  /** The model, and what the workers offer now. */
-  get offering(): ServedModel {
+  /** The served model, with the precision, the drafters and the KV capacity that the workers report now. */
+  get servedModel(): ServedModel {
     const { targets, drafters, capacityTokens } = this.parts.pool;
     const precision = targets[0]?.status?.target?.precision ?? this.model.precision;
     return { ...this.model, precision, drafters: [...drafters], capacityTokens };
   }
 
-  /** Whether its requests outlive it. */
+  /** Whether requests outlive this coordinator, which they do in Redis. */
   get durable(): boolean {
     return this.parts.backend.redis !== undefined;
   }
@@ -82,16 +86,16 @@ export class Coordinator {
     return this.parts.pool.workers.some(({ status }) => status!.target) ? undefined : 'there is no target worker';
   }
 
-  /** Why it should get no new requests, if it should not. */
-  get trouble(): string | undefined {
+  /** Why the coordinator should get no new requests. It is undefined while it is ready. */
+  get unreadyReason(): string | undefined {
     return this.draining ? 'the coordinator is stopping' : this.outage;
   }
 
   /** Parses, checks and tokenizes a request, for `submit`. It counts against the key's rate. */
-  async prepare({ owner }: Caller, raw: RawRequest, left: AbortSignal): Promise<PreparedRequest> {
+  async prepare({ owner }: Caller, raw: RawRequest, clientGone: AbortSignal): Promise<PreparedRequest> {
     if (this.draining) throw new OutriderError('UNAVAILABLE', 'the coordinator is stopping');
-    await this.promptly(this.parts.backend.charge(owner));
-    return this.parts.intake.prepare(owner, raw, this.offering, left);
+    await this.withBackendTimeout(this.parts.backend.charge(owner));
+    return this.parts.intake.prepare(owner, raw, this.servedModel, clientGone);
   }
 
   /** Stores and queues a request. Unless it is detached, the caller goes on to follow it. */
@@ -100,24 +104,34 @@ export class Coordinator {
     const { options } = this;
     if (!detached) this.limits.checkOpenAnswers(owner);
     const request = this.parts.requests.add({
-      ...{ version: versionOf(prompts), id: newRequestId(kind), owner, createdAt: Date.now(), trace },
-      ...{ priority, detached, n, keepMs: 1000 * (detached ? options.resultTtl : options.resumeTtl), prompts },
+      version: versionOf(prompts),
+      id: newRequestId(kind),
+      owner,
+      createdAt: Date.now(),
+      trace,
+      priority,
+      detached,
+      n,
+      keepMs: 1000 * (detached ? options.resultTtl : options.resumeTtl),
+      prompts,
     });
     const enqueue = () => activate(this.parts.backend, request, prepared.log);
-    await this.promptly(this.limits.withQueuePlace(owner, this.parts.scheduler.room, enqueue));
+    await this.withBackendTimeout(this.limits.withQueuePlace(owner, this.parts.scheduler.room, enqueue));
     const texts = options.logPrompts ? await this.promptTexts(request) : undefined;
     this.parts.log.event?.('request queued', { ...this.describe(request), n, priority, detached, prompts: texts });
     return request;
   }
 
-  /** For whichever coordinator runs a search that names it. */
+  /** Stores a packed catalogue for whichever coordinator runs a search that names it. */
   shareCatalogue(key: string, packed: Uint8Array): Promise<void> {
-    return this.promptly(this.parts.backend.catalogues.put(key, Buffer.from(packed.buffer)));
+    return this.withBackendTimeout(this.parts.backend.catalogues.put(key, Buffer.from(packed.buffer)));
   }
 
-  /** Another key's request is not found, so nothing is learnt of it. */
+  /**
+   * Looks up one of the caller's requests. Another key's request is reported as not found, so nothing is learnt of it.
+   */
   async find({ owner }: Caller, id: string): Promise<StoredRequest> {
-    const request = isRequestId(id) ? await this.promptly(this.parts.requests.fetch(id, owner)) : undefined;
+    const request = isRequestId(id) ? await this.withBackendTimeout(this.parts.requests.fetch(id, owner)) : undefined;
     if (request?.owner === owner) return request;
     const message = `request ${JSON.stringify(id.slice(0, 60))} was not found; it may have expired`;
     throw new OutriderError('NOT_FOUND', message, { reason: 'request_not_found' });
@@ -137,68 +151,71 @@ export class Coordinator {
     }
   }
 
-  /** Its pieces from these offsets on. If the caller leaves early, a request that is not detached is paused. */
+  /**
+   * Streams a request's deltas from these offsets on. If the client leaves early, a request that is not detached is
+   * paused.
+   */
   async *follow(
     request: StoredRequest,
     offsets: readonly number[],
-    left: AbortSignal,
+    clientGone: AbortSignal,
     options: Omit<TranscriptOptions, 'offsets'> = {},
   ): AsyncGenerator<CompletionDelta> {
     if (request.n * request.prompts.length > 1) await takeTurn(request.owner);
     const transcript = new Transcript(request, this.model.tokenizer, { ...options, offsets });
-    const follower = new LogReader(this.parts.backend, request, transcript);
+    const reader = new LogReader(this.parts.backend, request, transcript);
     const control = new AbortController();
-    const leave = () => control.abort(left.reason);
-    if (left.aborted) leave();
-    left.addEventListener('abort', leave);
+    const leave = () => control.abort(clientGone.reason);
+    if (clientGone.aborted) leave();
+    clientGone.addEventListener('abort', leave);
     const watchdog = this.watchForOutage(control);
-    this.followers.set(follower, control);
+    this.readers.set(reader, control);
     const closeAnswer = this.limits.openAnswer(request);
     try {
-      yield* follower.pieces(control.signal);
+      yield* reader.deltas(control.signal);
     } finally {
       closeAnswer();
       clearInterval(watchdog);
-      left.removeEventListener('abort', leave);
+      clientGone.removeEventListener('abort', leave);
       const { ended, generated } = transcript;
       // A client that we are sending away will be back, on another coordinator.
-      if (!ended && !request.detached && (left.aborted || !this.draining))
+      if (!ended && !request.detached && (clientGone.aborted || !this.draining))
         halt(this.parts.backend, request.id, 'paused').catch((error) => this.parts.log.warn(messageOf(error)));
       const fields = { ...this.describe(request), completionTokens: generated, ms: Date.now() - request.createdAt };
       if (!options.choices) this.parts.log.event?.(ended ? 'request delivered' : 'request left', fields);
-      this.followers.delete(follower);
-      this.followerLeft.ring();
+      this.readers.delete(reader);
+      this.readerLeft.ring();
     }
   }
 
   async status(request: StoredRequest): Promise<StoredRequestStatus> {
-    const progress = await this.promptly(this.parts.backend.store.progress(request.id));
+    const progress = await this.withBackendTimeout(this.parts.backend.store.progress(request.id));
     if (!progress) throw new OutriderError('NOT_FOUND', `request ${request.id} has expired`);
     const error = progress.state === 'failed' ? failureIn(progress)?.message : undefined;
     return { state: progress.state, tokens: progress.tokens ?? (await this.countTokens(request)), error };
   }
 
   async cancel(request: StoredRequest): Promise<void> {
-    await this.promptly(halt(this.parts.backend, request.id, 'cancelled'));
+    await this.withBackendTimeout(halt(this.parts.backend, request.id, 'cancelled'));
   }
 
-  /** Takes no new requests, gives its clients this long, and then sends those that are left away. */
+  /** Stops taking requests, gives the open answers `ms` to end, and then fails those that are left with UNAVAILABLE. */
   async drain(ms: number): Promise<void> {
     this.draining = true;
-    await this.followerLeft.until(() => this.followers.size === 0, { ms });
-    for (const control of this.followers.values())
+    await this.readerLeft.until(() => this.readers.size === 0, { ms });
+    for (const control of this.readers.values())
       control.abort(new OutriderError('UNAVAILABLE', 'the coordinator is stopping'));
   }
 
-  /** For a request whose count the store does not have. */
+  /** Counts a request's output tokens by reading its whole log, for when the store has no count. */
   private async countTokens(request: StoredRequest): Promise<number> {
     const transcript = new Transcript(request, this.model.tokenizer);
     for (let cursor = START; ; ) {
-      const reading = await this.promptly(this.parts.backend.store.read(request.id, cursor));
+      const page = await this.withBackendTimeout(this.parts.backend.store.read(request.id, cursor));
       await takeBacklogTurn(request.owner);
-      transcript.read(reading?.entries ?? []);
-      if (!reading?.more) return transcript.generated;
-      cursor = reading.next;
+      transcript.read(page?.entries ?? []);
+      if (!page?.more) return transcript.generated;
+      cursor = page.next;
     }
   }
 
@@ -211,6 +228,7 @@ export class Coordinator {
     return texts;
   }
 
+  /** Aborts `control` once an outage has lasted for the outage timeout. The caller clears the timer. */
   private watchForOutage(control: AbortController): NodeJS.Timeout {
     let seconds = 0;
     return setInterval(() => {
@@ -221,7 +239,8 @@ export class Coordinator {
     }, 1000);
   }
 
-  private async promptly<T>(work: Promise<T>): Promise<T> {
+  /** Waits for a call to the backend, and fails with UNAVAILABLE if Redis takes too long to answer it. */
+  private async withBackendTimeout<T>(work: Promise<T>): Promise<T> {
     if (this.parts.backend.redis && !(await endsWithin(work, BACKEND_MS)))
       throw new OutriderError('UNAVAILABLE', 'Redis does not answer');
     return work;

@@ -7,8 +7,8 @@ import { type Interruption, RequestRun, type RunContext } from './request-run.js
 
 const RETRY_MS = 1000;
 /** While the targets are full, the queue is looked at this often for a request that should not wait for room. */
-const LOOK_MS = 100;
-/** With Redis down no job can be given back, and its lock will lapse. */
+const POLL_MS = 100;
+/** How long a stop waits for jobs to be given back. With Redis down none can be, and their locks will lapse. */
 const STOP_MS = 2000;
 
 /** Takes jobs from the queue as the scheduler admits them, and runs them. The caller stops it. */
@@ -26,7 +26,7 @@ export class Dispatcher {
     void this.loop();
   }
 
-  /** Gives its jobs back. Other coordinators go on from their logs. */
+  /** Gives the running jobs back to the queue. Other coordinators go on from their logs. */
   async stop(): Promise<void> {
     this.stopped.abort();
     this.interrupt('give-back', () => true);
@@ -41,7 +41,7 @@ export class Dispatcher {
       try {
         const lease = await this.takeNext();
         if (!lease)
-          await pool.changed.until(() => scheduler.room > 0 && this.starting.size === 0, { ms: LOOK_MS, signal });
+          await pool.changed.until(() => scheduler.room > 0 && this.starting.size === 0, { ms: POLL_MS, signal });
         // Another coordinator may have used the room meanwhile.
         else if (signal.aborted || !scheduler.admits(describeJob(lease.job))) await lease.giveBack();
         else this.start(lease);
@@ -53,7 +53,10 @@ export class Dispatcher {
     }
   }
 
-  /** The job that is most entitled to start, if it may start now. With room and an empty queue, it waits for one. */
+  /**
+   * Takes the job that is first in the fair-share order, if it may start now. With room and an empty queue, it waits
+   * briefly for one.
+   */
   private async takeNext(): Promise<Lease | undefined> {
     const { scheduler } = this.context;
     const jobs = await this.queue.list();
@@ -69,12 +72,15 @@ export class Dispatcher {
     lease.lost.addEventListener('abort', () => this.interrupt('give-back', (other) => other === lease));
     this.starting.add(lease.job);
     const started = () => this.starting.delete(lease.job) && this.context.pool.changed.ring();
-    const ended = this.see(lease, control, started).finally(() => this.runs.delete(lease));
+    const ended = this.runJob(lease, control, started).finally(() => this.runs.delete(lease));
     this.runs.set(lease, { control, ended });
   }
 
-  /** Sees a job through to its end, or back into the queue. */
-  private async see(lease: Lease, control: AbortController, started: () => void): Promise<void> {
+  /**
+   * Runs a job until it ends or goes back into the queue. `started` is called once the scheduler counts its sequences,
+   * or it has failed.
+   */
+  private async runJob(lease: Lease, control: AbortController, started: () => void): Promise<void> {
     try {
       const ended = (await this.claim(lease, control))?.toEnd();
       started();
@@ -88,7 +94,10 @@ export class Dispatcher {
     await lease.finish();
   }
 
-  /** Undefined if this is no longer its request's job. */
+  /**
+   * Claims the job's request in the store, and reads its log so far. Returns undefined if the request no longer has
+   * this job.
+   */
   private async claim({ job, token, exhausted }: Lease, control: AbortController): Promise<RequestRun | undefined> {
     const { store, requests } = this.context;
     const claimed = await store.claim(job, token);
@@ -99,7 +108,7 @@ export class Dispatcher {
     return run;
   }
 
-  /** False if the store would not take the news. */
+  /** Marks the job's request as failed. Returns false, after a pause, if the store could not be written. */
   private async fail({ job }: Lease, error: unknown): Promise<boolean> {
     const { store, log } = this.context;
     const failure = failureOf(error);

@@ -1,4 +1,4 @@
-// What one API key may take of a coordinator's queue and memory, so that it cannot leave the others none.
+// Limits what one API key may take of a coordinator's queue and memory, so that some is always left for the others.
 
 import { Tally } from '../../concurrency/tally.js';
 import { OutriderError } from '../../errors.js';
@@ -19,11 +19,11 @@ export class KeyLimits {
   private readonly openTokens = new Tally();
   private readonly maxOpenTokens: number;
 
-  /** `keys` is how many the server has. */
+  /** `keyCount` is how many API keys the server has. */
   constructor(
     private readonly queue: JobQueue,
     private readonly maxQueue: number,
-    private readonly keys: number,
+    private readonly keyCount: number,
   ) {
     this.maxOpenTokens = TOKENS_PER_ANSWER * Math.max(MIN_OPEN_ANSWERS, 2 * maxQueue);
   }
@@ -37,7 +37,7 @@ export class KeyLimits {
     const done = this.enqueuing.hold(owner, 1);
     try {
       const isFull = (await this.queue.depth()) + ahead.all >= this.maxQueue + room;
-      if (isFull && (this.keys < 2 || (await this.waitingOf(owner)) + ahead.own >= this.maxQueue / this.keys))
+      if (isFull && (this.keyCount < 2 || (await this.waitingOf(owner)) + ahead.own >= this.maxQueue / this.keyCount))
         throw refusal(`the queue is full: at most ${this.maxQueue} requests may wait`, 'queue_full');
       await enqueue();
     } finally {
@@ -57,7 +57,7 @@ export class KeyLimits {
     return this.openTokens.hold(request.owner, Math.max(TOKENS_PER_ANSWER, promptTokensOf(request)));
   }
 
-  /** The queue lists only its front, so any that are not listed may be this key's. */
+  /** Counts the key's waiting jobs. The queue lists only its front, so any that are not listed count as this key's. */
   private async waitingOf(owner: string): Promise<number> {
     const [jobs, depth] = await Promise.all([this.queue.list(), this.queue.depth()]);
     return jobs.filter((job) => describeJob(job).owner === ownerTag(owner)).length + Math.max(0, depth - jobs.length);

@@ -1,4 +1,5 @@
-// A beam search, from the call to its answer. It waits in the queue and moves between targets as any request does.
+// Runs a beam search from the call to its answer. The search waits in the queue and moves between targets as any
+// request does.
 import { OutriderError } from '../../errors.js';
 import { Detokenizer } from '../../requests/completion/detokenizer.js';
 import { itemText } from '../../requests/search/item-list.js';
@@ -13,15 +14,15 @@ export async function recommend(
   coordinator: Coordinator,
   caller: Caller,
   prepared: PreparedRequest,
-  left: AbortSignal,
+  clientGone: AbortSignal,
 ): Promise<RecommendResponse> {
-  const { offering } = coordinator;
+  const { servedModel } = coordinator;
   const asked = prepared.search!;
-  const { request: search, items } = await validateSearch(prepared.prompts[0]!, asked, offering, prepared.items);
+  const { request: search, items } = await validateSearch(prepared.prompts[0]!, asked, servedModel, prepared.items);
   if (items && asked.catalogue !== undefined) await coordinator.shareCatalogue(items.key, items.packed);
   const request = await coordinator.submit(caller, { ...prepared, prompts: [search] });
   let result: SearchResult | undefined;
-  for await (const { search } of coordinator.follow(request, [], left)) result = search;
+  for await (const { search } of coordinator.follow(request, [], clientGone)) result = search;
   if (!result) throw new OutriderError('UNIMPLEMENTED', 'the target worker has no beam search; upgrade it');
 
   await takeTurn(caller.owner);
@@ -29,7 +30,7 @@ export async function recommend(
   const sequences = result.beams.map(({ tokens: all, score }) => {
     if (items) return { text: itemText(items, all), tokens: all, score };
     const tokens = all.filter((token) => !sampling.endTokens.includes(token));
-    const detokenizer = new Detokenizer(offering.tokenizer, prompt);
+    const detokenizer = new Detokenizer(servedModel.tokenizer, prompt);
     return { text: tokens.map((token) => detokenizer.push(token)).join(''), tokens, score };
   });
   return { sequences, promptTokens: prompt.length, stats: result.stats };

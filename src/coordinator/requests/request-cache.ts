@@ -25,19 +25,22 @@ export class RequestCache {
     return request;
   }
 
-  /** `body` is what the store holds under this id. */
+  /**
+   * Returns the shared copy of a request, parsing `body` if there is none. `body` is what the store holds under this
+   * id.
+   */
   parse(id: string, body: string): StoredRequest {
     return this.parsed.get(id)?.deref() ?? this.add(parseRequest(body));
   }
 
-  /** Undefined if the store does not have it. `asker` is the key whose turn this takes. */
-  async fetch(id: string, asker: string): Promise<StoredRequest | undefined> {
-    const release = await this.fetches.acquire(asker);
+  /** Returns a request, or undefined if the store does not have it. `caller` is the key whose turn the work takes. */
+  async fetch(id: string, caller: string): Promise<StoredRequest | undefined> {
+    const release = await this.fetches.acquire(caller);
     try {
       const known = this.parsed.get(id)?.deref();
       if (known) return (await this.store.progress(id)) && known;
       const body = await this.store.body(id);
-      await takeTurn(asker);
+      await takeTurn(caller);
       return body === undefined ? undefined : this.parse(id, body);
     } finally {
       release();

@@ -30,13 +30,18 @@ export interface RunContext {
 /** Why a run was cut short: its request was paused or ended, or its job should go back in the queue. */
 export type Interruption = 'halted' | 'give-back';
 
-/** One coordinator's turn at a request. It decodes whatever the log lacks, and appends it. */
+/**
+ * One coordinator's run of a request. It has the workers decode whatever the request's log lacks, and appends that to
+ * the log.
+ */
 export class RequestRun {
   private readonly transcript: Transcript;
+  /** How many entries the log has, counting those that are still being appended. */
   private written = 0;
+  /** The last append. Each waits for the one before, so that entries are stored in order. */
   private writing = Promise.resolve();
 
-  /** Aborting `control` with an Interruption ends the run. */
+  /** `holder` is the token with which the job was claimed. Aborting `control` with an Interruption ends the run. */
   constructor(
     private readonly request: StoredRequest,
     private readonly holder: string,
@@ -52,18 +57,21 @@ export class RequestRun {
     const { id, owner } = this.request;
     // Starting many sequences is a piece of work in itself.
     if (this.transcript.completions.length > 1) await takeTurn(owner);
-    for (let page = firstPage; page.length > 0; ) {
+    for (let entries = firstPage; entries.length > 0; ) {
       await takeBacklogTurn(owner);
-      this.transcript.read(page);
-      this.written += page.length;
-      const reading = await this.context.store.read(id, { holder: this.holder, index: this.written });
-      if (reading?.next.holder !== this.holder) this.control.abort('give-back' satisfies Interruption);
+      this.transcript.read(entries);
+      this.written += entries.length;
+      const page = await this.context.store.read(id, { holder: this.holder, index: this.written });
+      if (page?.next.holder !== this.holder) this.control.abort('give-back' satisfies Interruption);
       this.control.signal.throwIfAborted();
-      page = reading!.entries;
+      entries = page!.entries;
     }
   }
 
-  /** Every completion is in line for a target by the time that this returns. Rejects if the run fails or is cut short. */
+  /**
+   * Decodes all the completions. Each is in line for a target by the time that the promise is returned. The promise
+   * rejects if the run fails or is cut short.
+   */
   async toEnd(): Promise<void> {
     const { id, createdAt, trace: parent } = this.request;
     const attributes = { 'outrider.request_id': id };
@@ -92,13 +100,13 @@ export class RequestRun {
     const decoder = new CompletionDecoder(completion, {
       pool,
       scheduler,
-      claimant: { owner: ownerTag(owner), priority, request: id },
+      slotRequest: { owner: ownerTag(owner), priority, request: id },
       log,
       trace,
       catalogues,
       scope: owner,
       onFailover: meter.failover,
-      onSeat: (seat) => this.append({ ...progressOf(completion.length, [], { choice }), seat }),
+      onLocation: (location) => this.append({ ...progressOf(completion.length, [], { choice }), seat: location }),
     });
     try {
       for await (const response of decoder.decode(this.control.signal)) {
@@ -112,7 +120,10 @@ export class RequestRun {
     }
   }
 
-  /** The store refuses if it has lost entries, or if another coordinator has the job. The next claim settles either. */
+  /**
+   * Appends an entry to the log. The store refuses if it has lost entries, or if another coordinator has the job. The
+   * job is then given back, and the next claim settles either case.
+   */
   private append(entry: LogEntry): Promise<void> {
     const cursor = { holder: this.holder, index: this.written++ };
     const { ended, generated } = this.transcript;

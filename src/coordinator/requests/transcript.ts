@@ -9,19 +9,20 @@ export interface ChoiceRange {
 }
 
 export interface TranscriptOptions {
-  /** What the reader has of each choice already. */
+  /** For each choice, the offset up to which the client already has the output. */
   readonly offsets?: readonly number[];
   /** The only choices that are wanted. */
   readonly choices?: ChoiceRange | undefined;
-  readonly onSeat?: (seat: SequenceLocation) => void;
+  /** Called for each entry that says where an edge request's sequence is being decoded. */
+  readonly onLocation?: (location: SequenceLocation) => void;
 }
 
 /** Finding an entry's choice this way is far quicker than parsing it. A quote inside a string would be escaped. */
 const CHOICE = /"choice":(\d+)/;
 
-/** A request's completions, as its log tells them. */
+/** Rebuilds a request's completions from the entries of its log. */
 export class Transcript {
-  /** Those that are wanted, in order. */
+  /** The completions of the wanted choices, in order. */
   readonly completions: readonly CompletionBuilder[];
   private readonly first: number;
 
@@ -45,14 +46,14 @@ export class Transcript {
     return this.completions.reduce((sum, { generated }) => sum + generated, 0);
   }
 
-  /** What is new in these entries. */
+  /** Takes in log entries, and returns a delta for each one that has something new for the client. */
   read(entries: readonly string[]): CompletionDelta[] {
-    const { choices, onSeat } = this.options;
+    const { choices, onLocation } = this.options;
     return entries
       .filter((text) => !choices || this.completions[Number(CHOICE.exec(text)?.[1]) - this.first])
       .map((text) => {
         const entry = parseEntry(text, this.first + this.completions.length);
-        if (entry.seat) onSeat?.(entry.seat);
+        if (entry.seat) onLocation?.(entry.seat);
         return this.completions[entry.choice - this.first]!.take(entry);
       })
       .filter(({ tokens, summary }) => tokens.length > 0 || summary);

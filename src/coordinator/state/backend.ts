@@ -17,11 +17,11 @@ export interface StateBackend {
   readonly store: RequestStore;
   readonly catalogues: CatalogueStore;
   readonly redis: RedisConnection | undefined;
-  /** Counts a request against its key's rate, and throws if it is over. */
+  /** Counts a request against its key's rate limit, and throws if the key is over it. */
   charge(owner: string): Promise<void>;
 }
 
-function charging(limiter: Pick<RateLimiterMemory, 'consume' | 'points'> | undefined): StateBackend['charge'] {
+function chargeWith(limiter: Pick<RateLimiterMemory, 'consume' | 'points'> | undefined): StateBackend['charge'] {
   return async (owner) => {
     await limiter?.consume(owner || 'anonymous').catch((refusal) => {
       if (!(refusal instanceof RateLimiterRes)) throw refusal;
@@ -39,7 +39,7 @@ export function memoryBackend(perMinute: number | undefined, storeMb = Infinity,
     store: new MemoryStore(1e6 * storeMb, 1e6 * storeMb * (keys > 1 ? KEY_SHARE : 1)),
     catalogues: new CatalogueStore(),
     redis: undefined,
-    charge: charging(limiter),
+    charge: chargeWith(limiter),
   };
 }
 
@@ -56,6 +56,6 @@ export async function redisBackend(
     store: new RedisStore(redis, prefix),
     catalogues: new CatalogueStore({ redis, prefix }),
     redis,
-    charge: charging(limiter),
+    charge: chargeWith(limiter),
   };
 }

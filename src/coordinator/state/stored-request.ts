@@ -1,4 +1,5 @@
-// What the store holds. A later release must still read these; see test/fixtures/stored.
+// The formats of a stored request and of its log's entries. A later release must still read these; see
+// test/fixtures/stored.
 import { randomBytes } from 'node:crypto';
 import { z } from 'zod';
 import { OutriderError } from '../../errors.js';
@@ -25,13 +26,15 @@ export interface StoredRequest {
   readonly id: string;
   /** The fingerprint of its API key; empty on a server that has none. */
   readonly owner: string;
-  /** Milliseconds since 1970. */
+  /** When the request arrived, in milliseconds since 1970. */
   readonly createdAt: number;
   readonly priority: number;
+  /** Whether the request runs in the background, even with no client reading it. */
   readonly detached: boolean;
+  /** How long the request is kept once it has paused or ended. */
   readonly keepMs: number;
   readonly trace: TraceCarrier;
-  /** Completions of each prompt. */
+  /** How many completions each prompt gets. */
   readonly n: number;
   readonly prompts: readonly ValidRequest[];
 }
@@ -46,7 +49,10 @@ export interface SequenceLocation {
 
 /** One entry of a request's log. Text is made from these as they are read. */
 export interface LogEntry extends TargetProgress {
-  /** For an edge request, in an entry with no steps: the coordinator that has its client dials this. */
+  /**
+   * Where an edge request's sequence is being decoded, in an entry with no steps. The coordinator that holds the
+   * client's call dials this target.
+   */
   readonly seat?: SequenceLocation;
 }
 
@@ -54,10 +60,10 @@ export const newRequestId = (kind: RequestKind): string => `${kind}-${randomByte
 export const isRequestId = (text: string): boolean => /^(chat)?cmpl-[\da-f]{32}$/.test(text);
 
 const count = z.int().min(0);
-/** It does not report on each element, since a prompt may have a million. */
+/** A list of token ids. It is one custom check, with no report on each element, since a prompt may have a million. */
 const TOKENS = z.custom((value) => Array.isArray(value) && value.every((id) => Number.isInteger(id) && id >= 0));
 
-/** These check what a reader relies on, and let any further field pass. */
+/** The schemas from here on check what a reader relies on, and let any further field pass. */
 const PROMPT = z.object({
   prompt: TOKENS,
   maxLength: count,
@@ -104,7 +110,7 @@ export function parseRequest(body: string): StoredRequest {
   throw new OutriderError('FAILED_PRECONDITION', `${cause}; upgrade it`);
 }
 
-/** `choices` is how many the request has. */
+/** Parses and checks a log entry. `choices` is how many completions the request has. */
 export function parseEntry(text: string, choices: number): LogEntry {
   const name = "an entry of the request's log";
   const entry = checked<LogEntry>(parseJsonObject(text, name), ENTRY, name);
@@ -116,7 +122,7 @@ export function promptTokensOf({ prompts }: StoredRequest): number {
   return prompts.reduce((sum, { prompt }) => sum + prompt.length, 0);
 }
 
-/** Every completion, prompt by prompt. */
+/** Returns one request for each completion, prompt by prompt. */
 export function choicesOf({ prompts, n }: StoredRequest): ValidRequest[] {
   return prompts.flatMap((prompt) =>
     Array.from({ length: n }, (_, choice) => ({ ...prompt, sampling: { ...prompt.sampling, choice } })),

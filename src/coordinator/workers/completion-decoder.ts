@@ -4,6 +4,7 @@ import { isRule, RULES } from '../../decoding/acceptance/index.js';
 import { prefixHashes } from '../../decoding/prefixes.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
 import type { CompletionBuilder, TargetProgress } from '../../requests/completion/completion-builder.js';
+import { mostTokensInBeams } from '../../requests/sequence.js';
 import type { Sequence } from '../../services/grpc/messages.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
@@ -18,8 +19,12 @@ import type { WorkerPool } from './worker-pool.js';
 
 /** A sequence that outlives this many targets without gaining a token may be what kills them. */
 const MAX_FRUITLESS_ATTEMPTS = 3;
+/** How many draft workers are tried in one attempt. */
 const MAX_DRAFT_WORKERS = 3;
-/** A drafter also fails when its target does. This is long enough to tell. */
+/**
+ * The pause after a draft worker is lost. Drafting also fails when the target does, and this is long enough to tell
+ * which it was.
+ */
 const DRAFT_RETRY_MS = 250;
 
 /** Whether a worker has gone, or is going, and has not merely refused. */
@@ -31,20 +36,22 @@ type Report = Omit<TargetProgress, 'choice'>;
 export interface DecodeContext {
   readonly pool: WorkerPool;
   readonly scheduler: SequenceScheduler;
-  readonly claimant: SlotRequest;
+  readonly slotRequest: SlotRequest;
   readonly log: Log;
-  /** Whose cached prefixes it may use. */
+  /**
+   * The cache scope, which stands for the API key. A sequence reuses only prefixes that were cached in its own scope.
+   */
   readonly scope: string;
   readonly trace: TraceCarrier;
   readonly catalogues: CatalogueStore;
   onFailover(): void;
-  /** A target has admitted a sequence that its client drafts for. */
-  onSeat(seat: SequenceLocation): Promise<void>;
+  /** Called when a target has admitted a sequence that an edge client drafts for. */
+  onLocation(location: SequenceLocation): Promise<void>;
 }
 
 /**
- * Gets one completion decoded, and drafted for. If its target fails, it goes on from its tokens in a
- * new attempt. If its draft worker fails, another takes over.
+ * Runs one completion on the workers: it places the sequence on a target, and has a draft worker draft for it. If the
+ * target fails, the sequence goes on from its tokens in a new attempt. If the draft worker fails, another takes over.
  */
 export class CompletionDecoder {
   private readonly id = randomUUID();
@@ -54,15 +61,18 @@ export class CompletionDecoder {
     private readonly context: DecodeContext,
   ) {}
 
-  /** Yields until the completion has ended. The caller hands it each response before it asks for the next. */
+  /**
+   * Yields the target's reports until the completion has ended. The caller must pass each to the completion's `take`
+   * before it asks for the next.
+   */
   async *decode(signal: AbortSignal): AsyncGenerator<Report> {
     const { completion } = this;
-    const { scheduler, claimant } = this.context;
+    const { scheduler, slotRequest } = this.context;
     for (let attempt = 1, fruitless = 0; !completion.summary; attempt++) {
       const before = completion.generated;
-      const place = await scheduler.place({ ...claimant, interrupted: attempt > 1 }, this.need(), signal);
+      const slot = await scheduler.place({ ...slotRequest, interrupted: attempt > 1 }, this.placementRequest(), signal);
       try {
-        yield* this.attempt(attempt, place, signal);
+        yield* this.attempt(attempt, slot, signal);
       } catch (error) {
         const { code, message } = failureOf(error);
         if (signal.aborted || code !== 'UNAVAILABLE') throw error;
@@ -71,22 +81,22 @@ export class CompletionDecoder {
           throw new OutriderError('UNAVAILABLE', `target workers failed ${fruitless} times in a row: ${message}`);
         this.context.onFailover();
       } finally {
-        place.free();
+        slot.free();
       }
     }
   }
 
-  private need(): PlacementRequest {
+  private placementRequest(): PlacementRequest {
     const { request, output, length, arithmetic } = this.completion;
     const rule = request.acceptance?.rule ?? 'exact';
-    const { scope, claimant } = this.context;
+    const { scope, slotRequest } = this.context;
     let hashes: number[] | undefined;
     return {
-      owner: claimant.owner,
+      owner: slotRequest.owner,
       calibrated: isRule(rule) && RULES[rule].calibrated,
       arithmetic,
       length,
-      maxLength: length + (request.search?.width ?? 1) * (request.maxLength - length),
+      maxLength: mostTokensInBeams(length, request.maxLength, request.search?.width),
       // Many sequences may wait, and only the one at the head of the line needs these.
       get hashes() {
         hashes ??= prefixHashes(scope, request.prompt.concat(output));
@@ -95,7 +105,7 @@ export class CompletionDecoder {
     };
   }
 
-  private async *attempt(attempt: number, place: BatchSlot, signal: AbortSignal): AsyncGenerator<Report> {
+  private async *attempt(attempt: number, slot: BatchSlot, signal: AbortSignal): AsyncGenerator<Report> {
     const { pool, scope, trace, catalogues } = this.context;
     const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search } =
       this.completion.request;
@@ -115,7 +125,7 @@ export class CompletionDecoder {
       acceptance,
       beamSearch: search && { ...search, catalogue },
     };
-    const { target } = place;
+    const { target } = slot;
     const { engine } = target.status?.target ?? {};
     const arithmetic = arithmeticAt(target);
     const begunOn = this.completion.arithmetic;
@@ -131,10 +141,10 @@ export class CompletionDecoder {
         trace,
         signal,
       )) {
-        place.arrived();
+        slot.arrived();
         if (response.steps.length > 0) yield { ...response, engine, arithmetic };
         // The target has admitted the sequence, so a drafter can attach to it.
-        else if (edge) await this.context.onSeat({ target: target.address, sequence: this.id, attempt });
+        else if (edge) await this.context.onLocation({ target: target.address, sequence: this.id, attempt });
         else if (wait === 'WAIT_DEADLINE') this.draft(sequence, target, drafting.signal).catch(() => {});
         if (this.completion.summary) return;
       }
@@ -149,7 +159,10 @@ export class CompletionDecoder {
     }
   }
 
-  /** A later draft worker starts from the same tokens, and the target tells it the rest. */
+  /**
+   * Has a draft worker draft for the sequence. A replacement starts from the same tokens, and the target sends it the
+   * rest.
+   */
   private async draft(sequence: Sequence, target: WorkerLink, signal: AbortSignal): Promise<void> {
     const { pool, log, trace } = this.context;
     const { drafter = 'auto', treePolicy, treeSize, candidates = [] } = this.completion.request;

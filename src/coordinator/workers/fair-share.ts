@@ -1,33 +1,37 @@
-// The order in which sequences get places on the targets. API keys share the places equally. Within a key a better
-// priority goes first, and requests of one priority share equally in turn, so a request for many completions does not
-// hold up the ones behind it.
+// The order in which sequences get slots in the targets' batches. API keys share the slots equally. Within a key a
+// better priority goes first, and requests of one priority again share equally, so a request for many completions does
+// not hold up the ones behind it.
 import { Tally } from '../../concurrency/tally.js';
 
-/** Who wants a place. */
+/** Identifies a sequence, or a queued request, that wants a batch slot. */
 export interface SlotRequest {
-  /** Stands for the API key. */
+  /** The `ownerTag` of its API key. */
   readonly owner: string;
   readonly priority: number;
+  /** The id of its request. */
   readonly request: string;
-  /** Whether it has had a place on a target that failed. It then goes before its equals, since its client is part way. */
+  /**
+   * Whether it was running on a target that failed. It then goes before its equals, since its client is part way
+   * through an answer.
+   */
   readonly interrupted?: boolean;
 }
 
 /** Knows which sequences wait and which run, and so who is next. It does no I/O. */
 export class FairShare<Entry extends SlotRequest> {
-  /** Oldest first. */
+  /** The entries that wait for a batch slot, oldest first. */
   readonly waiting = new Set<Entry>();
   private readonly running = new Set<Entry>();
   private readonly runningByOwner = new Tally();
   private readonly runningByRequest = new Tally();
-  /** For each key, the value of `starts` when it last got a place. */
+  /** For each key, the value of `starts` when it last got a batch slot. */
   private readonly lastStart = new Map<string, number>();
   private starts = 0;
 
-  /** The claimant that should be served first. Of equals it is the earliest. */
-  first<Each extends SlotRequest>(claimants: Iterable<Each>): Each | undefined {
+  /** Returns the one that should be served first. Of equals it is the earliest. */
+  first<Each extends SlotRequest>(slotRequests: Iterable<Each>): Each | undefined {
     let best: Each | undefined;
-    for (const each of claimants) if (!best || this.goesBefore(each, best)) best = each;
+    for (const each of slotRequests) if (!best || this.goesBefore(each, best)) best = each;
     return best;
   }
 

@@ -1,8 +1,8 @@
-// Which target a sequence goes to: the one where it costs least, counted in prompt tokens to read.
+// Chooses the target for a sequence: the one where it costs least. Every cost is counted in prompt tokens to prefill.
 
 import { PREFIX_BLOCK } from '../../decoding/prefixes.js';
-import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type { TargetStatus } from '../../services/grpc/messages.js';
+import { reportedArithmetic } from '../../services/grpc/reported-arithmetic.js';
 import type { PlacementRequest } from './placement-request.js';
 import type { WorkerLink } from './worker-link.js';
 
@@ -16,18 +16,21 @@ const WAITING_TOKENS = 1e6;
 export type PlacementCandidate = Pick<WorkerLink, 'status' | 'prefixes' | 'incoming'> &
   Partial<Pick<WorkerLink, 'placed'>>;
 
-/** How many more sequences it would take now. */
+/** How many more sequences the target would take now. */
 export function roomOf({ status, incoming, placed = 0 }: PlacementCandidate): number {
   if (!status?.target || status.draining || status.target.shortOfMemory) return 0;
   // A sequence's first answer can be read before the status that counts it, so our own count is a floor.
   return Math.max(0, status.target.maxBatch - Math.max(placed, status.sequences + incoming.size));
 }
 
-/** Whether it would preempt another key's sequence for one of this key's, since that key has at least two more there. */
+/**
+ * Whether the target would preempt another key's sequence for one of `owner`'s, because that other key has at least two
+ * more there.
+ */
 export function yieldsTo({ status, incoming }: PlacementCandidate, owner = ''): boolean {
   if (!status?.target || status.draining) return false;
   const { sequencesByKey: counts = {} } = status.target;
-  const own = (counts[owner] ?? 0) + [...incoming].filter((need) => need.owner === owner).length;
+  const own = (counts[owner] ?? 0) + [...incoming].filter((placement) => placement.owner === owner).length;
   return Object.values(counts).some((count) => count >= own + 2);
 }
 
@@ -35,37 +38,39 @@ function costOf({ status, prefixes, incoming }: PlacementCandidate, { length, ha
   const { capacityTokens, usedTokens } = status!.target!;
   const coming = [...incoming];
   const held = (hash: number, block: number) =>
-    prefixes.has(hash) || coming.some((need) => need.hashes[block] === hash);
+    prefixes.has(hash) || coming.some((placement) => placement.hashes[block] === hash);
   const unread = length - PREFIX_BLOCK * (hashes.findLastIndex(held) + 1);
-  const fullness = coming.reduce((sum, need) => sum + need.length, usedTokens + length) / capacityTokens;
+  const fullness = coming.reduce((sum, placement) => sum + placement.length, usedTokens + length) / capacityTokens;
   const load = status!.sequences + coming.length;
   return unread + LOAD_TOKENS * load + (fullness > 1 ? WAITING_TOKENS : FULLNESS_TOKENS * fullness);
 }
 
 export function arithmeticAt({ status }: PlacementCandidate): string {
-  return status?.target?.arithmetic || ONNX_ARITHMETIC;
+  return reportedArithmetic(status?.target?.arithmetic);
 }
 
-/** Those that suit, or all of them if none does. */
+/** Returns the workers that suit, or all of them if none does. */
 function preferring<Worker>(workers: readonly Worker[], suits: (worker: Worker) => unknown): readonly Worker[] {
   return workers.some(suits) ? workers.filter(suits) : workers;
 }
 
 /**
- * Undefined if none has room, or would make it. If it needs a calibration that none has, any will do, and will say so.
- * A text that has been begun waits for a target that would write the same, as long as there is one.
+ * Returns the cheapest target, or undefined if none has room or would preempt to make it. If the sequence needs a
+ * calibration that no target has, any will do, and that target reports the lack. A sequence with output waits for a
+ * target of the same arithmetic, as long as there is one.
  */
 export function choose<Worker extends PlacementCandidate>(
   workers: readonly Worker[],
-  need: PlacementRequest,
+  placement: PlacementRequest,
 ): Worker | undefined {
-  const able = preferring(workers, ({ status }) => need.calibrated && status?.target?.calibrated);
-  const willing = preferring(able, (worker) => arithmeticAt(worker) === need.arithmetic).filter(
+  const able = preferring(workers, ({ status }) => placement.calibrated && status?.target?.calibrated);
+  const willing = preferring(able, (worker) => arithmeticAt(worker) === placement.arithmetic).filter(
     (worker) =>
-      (roomOf(worker) > 0 || yieldsTo(worker, need.owner)) && worker.status!.target!.capacityTokens >= need.maxLength,
+      (roomOf(worker) > 0 || yieldsTo(worker, placement.owner)) &&
+      worker.status!.target!.capacityTokens >= placement.maxLength,
   );
   return preferring(willing, roomOf)
-    .map((worker) => ({ worker, cost: costOf(worker, need) }))
+    .map((worker) => ({ worker, cost: costOf(worker, placement) }))
     .sort((a, b) => a.cost - b.cost)[0]?.worker;
 }
 

@@ -5,7 +5,7 @@ import type { PlacementRequest } from './placement-request.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
 
-/** A sequence's place on a target. Its holder frees it, once. */
+/** A sequence's slot in a target's batch. Its holder frees it, once. */
 export interface BatchSlot {
   readonly target: WorkerLink;
   /** To be called once the target counts the sequence in its own status. */
@@ -14,15 +14,15 @@ export interface BatchSlot {
 }
 
 interface Entry extends SlotRequest {
-  readonly need: PlacementRequest;
+  readonly placement: PlacementRequest;
   grant(target: WorkerLink): void;
   refuse(error: unknown): void;
 }
 
-/** Gives this coordinator's sequences their places on the pool's targets, in the order that `FairShare` sets. */
+/** Gives this coordinator's sequences their batch slots on the pool's targets, in the order that `FairShare` sets. */
 export class SequenceScheduler {
   private readonly share = new FairShare<Entry>();
-  private ringing = false;
+  private notifyQueued = false;
 
   constructor(private readonly pool: WorkerPool) {
     pool.changed.listen(() => this.fill());
@@ -30,34 +30,37 @@ export class SequenceScheduler {
 
   /** How many more sequences could start now. */
   get room(): number {
-    return Math.max(0, this.pool.freePlaces - this.share.waiting.size);
+    return Math.max(0, this.pool.freeSlots - this.share.waiting.size);
   }
 
-  /** The claimant that should be served first. */
-  first<Each extends SlotRequest>(claimants: Iterable<Each>): Each | undefined {
-    return this.share.first(claimants);
+  /** Returns the one that should be served first. */
+  first<Each extends SlotRequest>(slotRequests: Iterable<Each>): Each | undefined {
+    return this.share.first(slotRequests);
   }
 
-  /** Whether a queued request should start now: there is room, a target would make it, or it would be next in line. */
-  admits(claimant: SlotRequest): boolean {
+  /**
+   * Whether a queued request should start now: there is room, it would be next in line, or a target would preempt for
+   * it.
+   */
+  admits(slotRequest: SlotRequest): boolean {
     if (this.room > 0) return true;
     const waiting = [...this.share.waiting];
     const next = this.first(waiting);
-    if (next && this.share.goesBefore(claimant, next)) return true;
-    const { owner } = claimant;
+    if (next && this.share.goesBefore(slotRequest, next)) return true;
+    const { owner } = slotRequest;
     return (
       waiting.every((entry) => entry.owner !== owner) && this.pool.targets.some((target) => yieldsTo(target, owner))
     );
   }
 
   /** Waits for a target with room. */
-  place(claimant: SlotRequest, need: PlacementRequest, signal: AbortSignal): Promise<BatchSlot> {
+  place(slotRequest: SlotRequest, placement: PlacementRequest, signal: AbortSignal): Promise<BatchSlot> {
     return new Promise((resolve, reject) => {
       signal.throwIfAborted();
       const leave = () => entry.refuse(signal.reason);
       const entry: Entry = {
-        ...claimant,
-        need,
+        ...slotRequest,
+        placement,
         grant: (target) => {
           signal.removeEventListener('abort', leave);
           resolve(this.occupy(entry, target));
@@ -66,52 +69,58 @@ export class SequenceScheduler {
           signal.removeEventListener('abort', leave);
           this.share.remove(entry);
           reject(error);
-          this.ringSoon();
+          this.notifySoon();
         },
       };
       signal.addEventListener('abort', leave);
       this.share.waiting.add(entry);
-      this.ringSoon();
+      this.notifySoon();
     });
   }
 
-  /** A request's completions come and go together, and one look at the line does for all of them. */
-  private ringSoon(): void {
-    if (this.ringing) return;
-    this.ringing = true;
+  /**
+   * Notifies the pool's waiters in a microtask. A request's completions come and go together, so one notification does
+   * for all of them.
+   */
+  private notifySoon(): void {
+    if (this.notifyQueued) return;
+    this.notifyQueued = true;
     queueMicrotask(() => {
-      this.ringing = false;
+      this.notifyQueued = false;
       this.pool.changed.ring();
     });
   }
 
   private occupy(entry: Entry, target: WorkerLink): BatchSlot {
     this.share.start(entry);
-    target.incoming.add(entry.need);
+    target.incoming.add(entry.placement);
     target.placed++;
     const arrived = () => {
-      if (target.incoming.delete(entry.need)) this.ringSoon();
+      if (target.incoming.delete(entry.placement)) this.notifySoon();
     };
     const free = () => {
       this.share.remove(entry);
       target.placed--;
       arrived();
-      this.ringSoon();
+      this.notifySoon();
     };
     return { target, arrived, free };
   }
 
-  /** A key whose next sequence must wait does not hold up the others, for which a target may make room. */
+  /**
+   * Gives batch slots to the waiting sequences. A key whose next sequence must wait does not hold up the other keys,
+   * for which a target may make room.
+   */
   private fill(): void {
     let line = [...this.share.waiting];
     for (let entry = this.first(line); entry; entry = this.first(line)) {
-      const { owner, need } = entry;
+      const { owner, placement } = entry;
       const { capacityTokens } = this.pool;
-      const target = this.pool.targetFor(need);
+      const target = this.pool.targetFor(placement);
       if (target) entry.grant(target);
-      else if (need.maxLength > capacityTokens)
+      else if (placement.maxLength > capacityTokens)
         entry.refuse(
-          invalid(`the request may reach ${need.maxLength} tokens, and the KV cache holds ${capacityTokens}`),
+          invalid(`the request may reach ${placement.maxLength} tokens, and the KV cache holds ${capacityTokens}`),
         );
       else line = line.filter((other) => other.owner !== owner);
       line = line.filter((other) => other !== entry);

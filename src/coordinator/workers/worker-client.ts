@@ -27,7 +27,7 @@ export class WorkerClient {
   private readonly target;
   private readonly drafter;
   private readonly channel;
-  private readonly shelf;
+  private readonly downloads;
   private readonly secret: string | undefined;
 
   constructor(
@@ -40,7 +40,7 @@ export class WorkerClient {
     this.target = new v1.TargetWorkerService(address, channel, shared);
     this.drafter = new v1.DraftWorkerService(address, channel, shared);
     this.channel = new v1.TokenChannelService(address, channel, shared);
-    this.shelf = new v1.DrafterService(address, channel, shared);
+    this.downloads = new v1.DrafterService(address, channel, shared);
     this.secret = credentials.secret;
   }
 
@@ -70,15 +70,15 @@ export class WorkerClient {
 
   listDrafters(): Promise<ListDraftersResponse> {
     const deadline = Date.now() + DESCRIBE_TIMEOUT_MS;
-    return unary((done) => this.shelf.ListDrafters({}, metadataOf(this.secret), { deadline }, done));
+    return unary((done) => this.downloads.ListDrafters({}, metadataOf(this.secret), { deadline }, done));
   }
 
   describeDrafter(name: string): Promise<DescribeDrafterResponse> {
-    return unary((done) => this.shelf.DescribeDrafter({ name }, metadataOf(this.secret), done));
+    return unary((done) => this.downloads.DescribeDrafter({ name }, metadataOf(this.secret), done));
   }
 
   fetch(request: FetchRequest, signal: AbortSignal): AsyncGenerator<FetchResponse> {
-    return readStream(this.shelf.Fetch(request, metadataOf(this.secret)), signal);
+    return readStream(this.downloads.Fetch(request, metadataOf(this.secret)), signal);
   }
 
   close(): void {

@@ -4,21 +4,24 @@ import type { ClusterCredentials } from '../../services/network/credentials.js';
 import type { PlacementRequest } from './placement-request.js';
 import { WorkerClient } from './worker-client.js';
 
-/** A frozen process accepts connections, and then says nothing. */
-const FIRST_WORD_MS = 10_000;
+/** How long a worker may take to send its first status. A frozen process accepts connections, and then says nothing. */
+const FIRST_STATUS_MS = 10_000;
 
-/** A worker, for as long as it keeps reporting. */
+/**
+ * The coordinator's view of one worker: a connection, and the worker's latest status. A link that is lost is never used
+ * again.
+ */
 export class WorkerLink {
   readonly client: WorkerClient;
-  /** Undefined before its first report, and once it is lost. */
+  /** The worker's latest status. It is undefined before the first report, and once the link is lost. */
   status: DescribeResponse | undefined;
-  /** The hashes of its cached prefixes. */
+  /** The hashes of the prefixes that the worker has cached. */
   prefixes = new Set<number>();
-  /** Sequences that are on their way to it, and not yet in its status. */
+  /** The sequences that are on their way to the worker, and not yet in its status. */
   readonly incoming = new Set<PlacementRequest>();
-  /** How many of this coordinator's sequences it has, or has on their way. */
+  /** How many of this coordinator's sequences are on the worker, or on their way to it. */
   placed = 0;
-  /** Resolves with the cause. */
+  /** Resolves, with the cause in words, once the link is lost. */
   readonly lost: Promise<string>;
   private readonly dropped = new AbortController();
 
@@ -38,7 +41,7 @@ export class WorkerLink {
 
   private async watch(): Promise<string> {
     const { signal } = this.dropped;
-    const timer = setTimeout(() => this.drop('it does not answer'), FIRST_WORD_MS);
+    const timer = setTimeout(() => this.drop('it does not answer'), FIRST_STATUS_MS);
     try {
       for await (const status of this.client.watch(signal)) {
         signal.throwIfAborted();

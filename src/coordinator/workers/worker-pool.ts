@@ -8,37 +8,37 @@ import { WorkerLink } from './worker-link.js';
 
 /** The workers that a coordinator knows, however it learnt of them. The caller closes it. */
 export class WorkerPool {
-  /** Rings at every report, when a worker is lost, and when sequences come and go. */
+  /** Notified at every status report, when a worker is lost, and when sequences come and go. */
   readonly changed = new Notifier();
-  /** Every drafter that has been on offer, so that a draft worker's restart refuses no request. */
+  /** Every drafter that any worker has ever reported, so that no request is refused while a draft worker restarts. */
   readonly drafters = new Set<string>();
   private readonly links = new Map<string, WorkerLink>();
   /** Tells whether a worker's silence may be our own fault. */
   readonly stalls: StallMonitor;
-  private lastComplaint = '';
+  private lastWarning = '';
   private closed = false;
 
   constructor(
     private readonly credentials: ClusterCredentials,
     private readonly log: Log,
-    /** What its draft workers are asked to follow. */
+    /** The schedule that the draft workers are asked to follow. */
     readonly schedule = 'auto',
   ) {
     this.stalls = new StallMonitor(log);
   }
 
-  /** Those that are reporting. */
+  /** The workers that are reporting their status. */
   get workers(): WorkerLink[] {
     return [...this.links.values()].filter(({ status }) => status);
   }
 
-  /** Those that take new sequences. */
+  /** The target workers that take new sequences. */
   get targets(): WorkerLink[] {
     return this.workers.filter(({ status }) => status!.target && !status!.draining);
   }
 
   /** How many more sequences the targets would take. */
-  get freePlaces(): number {
+  get freeSlots(): number {
     return this.targets.reduce((sum, worker) => sum + roomOf(worker), 0);
   }
 
@@ -64,7 +64,7 @@ export class WorkerPool {
       this.links.delete(address);
       this.changed.ring();
       if (seen?.draining) this.log.event?.('worker left', { worker: address });
-      else this.complain(`${seen ? 'lost' : 'cannot use'} the worker at ${address}: ${cause}`);
+      else this.warnOnce(`${seen ? 'lost' : 'cannot use'} the worker at ${address}: ${cause}`);
     });
     return link;
   }
@@ -82,17 +82,20 @@ export class WorkerPool {
     for (const link of this.links.values()) link.drop('the coordinator is stopping');
   }
 
-  /** Undefined if none has room. A text does not move to other arithmetic while a worker has yet to report its own. */
-  targetFor(need: PlacementRequest): WorkerLink | undefined {
-    const target = choose(this.targets, need);
-    const moves = target && need.arithmetic && arithmeticAt(target) !== need.arithmetic;
+  /**
+   * Chooses a sequence's target, or returns undefined if it must wait. A sequence does not move to another arithmetic
+   * while some worker has yet to report its own.
+   */
+  targetFor(placement: PlacementRequest): WorkerLink | undefined {
+    const target = choose(this.targets, placement);
+    const moves = target && placement.arithmetic && arithmeticAt(target) !== placement.arithmetic;
     return moves && this.workers.length < this.links.size ? undefined : target;
   }
 
   /** A worker that cannot be reached is tried at every heartbeat, and reported once. */
-  private complain(message: string): void {
+  private warnOnce(message: string): void {
     const gist = message.replace(/\(\d{4}-.*/, '');
-    if (!this.closed && gist !== this.lastComplaint) this.log.warn(gist.trim());
-    this.lastComplaint = gist;
+    if (!this.closed && gist !== this.lastWarning) this.log.warn(gist.trim());
+    this.lastWarning = gist;
   }
 }

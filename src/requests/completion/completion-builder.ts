@@ -1,6 +1,5 @@
 import { OutriderError } from '../../errors.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
-import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
 import type {
   DecodeResponse,
   FinishReason,
@@ -10,6 +9,7 @@ import type {
   Step,
   Summary,
 } from '../../services/grpc/messages.js';
+import { reportedArithmetic } from '../../services/grpc/reported-arithmetic.js';
 import { addTimings, NO_TIME } from '../timing.js';
 import type { ValidRequest } from '../validation.js';
 import { Detokenizer } from './detokenizer.js';
@@ -18,12 +18,13 @@ import { StopScanner } from './stop-scanner.js';
 /** What a target reported for one completion. */
 export interface TargetProgress extends Omit<DecodeResponse, 'attempt'> {
   readonly choice: number;
-  /** These two are from the target's status. The first release recorded neither. */
+  /** The target's engine, from its status. The first release did not record it. */
   readonly engine?: string | undefined;
+  /** The target's arithmetic, from its status. The first release did not record it. */
   readonly arithmetic?: string | undefined;
 }
 
-/** Progress that no target reported, such as a client's own tokens. */
+/** Makes progress that no target reported, such as an edge client's own tokens. */
 export function progressOf(
   position: number,
   tokens: readonly number[],
@@ -44,11 +45,11 @@ export function progressOf(
 
 /** The next part of a completion, for its client. */
 export interface CompletionDelta extends Omit<GenerateResponse, 'requestId'> {
-  /** Where each token starts in the text. */
+  /** Where each token starts in the completion's text, in code points. */
   readonly starts: number[];
-  /** Only for a request that is inspected. */
+  /** The steps that the tokens came from. Only a request that is inspected has them. */
   readonly steps?: InspectedStep[];
-  /** On a beam search's last piece. */
+  /** The result of a beam search, on its last delta. */
   readonly search?: SearchResult;
 }
 
@@ -58,17 +59,17 @@ export function emptyDelta(choice: number): CompletionDelta {
 
 export interface InspectedStep {
   readonly step: Step;
-  /** Those of its tokens that are in the piece: where each is in the step, and the text that it completes. */
+  /** The step's tokens that are in the delta: each one's index in the step, and the text that it completes. */
   readonly output: readonly { readonly index: number; readonly text: string }[];
 }
 
-/** One pass of the target, as far as it became output. */
+/** The counts of one pass of the target. Tokens after the completion's end are left out of all but `drafted`. */
 export interface RoundCounts {
   readonly tokens: number;
   readonly drafted: number;
   readonly accepted: number;
   readonly relaxed: number;
-  /** A stored step of an earlier release has none. */
+  /** The round's outcome under the mirror schedule. A step that an earlier release stored has none. */
   readonly rendezvous?: Rendezvous;
 }
 
@@ -76,7 +77,7 @@ export interface RoundCounts {
 export class CompletionBuilder {
   /** The tokens so far. A request's completions share their prompt, which may be long, so it is not copied here. */
   readonly output: number[] = [];
-  /** Set once it has ended. */
+  /** The completion's summary, which is set once it has ended. */
   summary: Summary | undefined;
   /** How the target that wrote the last tokens rounds; undefined until one has written any. */
   arithmetic: string | undefined;
@@ -89,7 +90,7 @@ export class CompletionBuilder {
   private timing = NO_TIME;
   private characters = 0;
 
-  /** What the client has up to `offset` is left out of the pieces. */
+  /** What the client already has, up to `offset`, is left out of the deltas. */
   constructor(
     readonly request: ValidRequest,
     tokenizer: Pick<Tokenizer, 'decode'>,
@@ -103,16 +104,19 @@ export class CompletionBuilder {
     return this.output.length;
   }
 
-  /** Of the prompt and the output together. */
+  /** The number of tokens in the prompt and the output together. */
   get length(): number {
     return this.request.prompt.length + this.output.length;
   }
 
-  /** A token that it has already is passed over, so an attempt may repeat an earlier one. The last piece has a summary. */
+  /**
+   * Takes in a target's report, and returns what is new in it for the client. Tokens that are in the output already are
+   * skipped, so an attempt may repeat an earlier one. The last delta has the summary.
+   */
   take(progress: TargetProgress, onRound?: (round: RoundCounts) => void): CompletionDelta {
     const { choice, steps, timing, finishReason, cachedTokens, search } = progress;
     const inspected = this.request.inspect && { steps: [] };
-    const piece: CompletionDelta = {
+    const delta: CompletionDelta = {
       choice,
       text: '',
       tokens: [],
@@ -123,7 +127,7 @@ export class CompletionBuilder {
       ...inspected,
       ...(search && { search }),
     };
-    if (this.summary) return piece;
+    if (this.summary) return delta;
     let known = this.length - progress.position;
     if (known < 0)
       throw new OutriderError(
@@ -136,26 +140,26 @@ export class CompletionBuilder {
     if (timing) this.noteTarget(progress);
     for (const step of steps) {
       if (known < step.tokens.length && !this.scanner.stopped) {
-        const round = this.takeStep(step, Math.max(0, known), piece);
+        const round = this.takeStep(step, Math.max(0, known), delta);
         onRound?.(round);
       }
       known -= step.tokens.length;
     }
     const reason = this.scanner.stopped ? 'FINISH_REASON_STOP' : finishReason;
-    if (reason === 'FINISH_REASON_UNSPECIFIED') return { ...piece, offset: this.generated };
+    if (reason === 'FINISH_REASON_UNSPECIFIED') return { ...delta, offset: this.generated };
     this.summary = this.summarise(reason);
-    if (this.offset > this.generated) return piece;
-    return { ...piece, text: piece.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
+    if (this.offset > this.generated) return delta;
+    return { ...delta, text: delta.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
   }
 
   private noteTarget({ engine = '', arithmetic }: TargetProgress): void {
-    const current = arithmetic || ONNX_ARITHMETIC;
+    const current = reportedArithmetic(arithmetic);
     this.engineChanged ||= (this.arithmetic ?? current) !== current;
     this.arithmetic = current;
     this.engine = engine;
   }
 
-  private takeStep(step: Step, from: number, piece: CompletionDelta): RoundCounts {
+  private takeStep(step: Step, from: number, delta: CompletionDelta): RoundCounts {
     const { tokens, drafted, accepted, drafter, logprobs, rendezvous, relaxed = [] } = step;
     const output: InspectedStep['output'][number][] = [];
     const { sampling } = this.request;
@@ -172,15 +176,15 @@ export class CompletionBuilder {
       const own = this.detokenizer.push(token);
       const text = this.scanner.push(own, this.generated > sampling.minTokens);
       if (this.generated > this.offset) {
-        piece.tokens.push(token);
-        piece.starts.push(this.characters);
-        if (logprobs[index]) piece.logprobs.push(logprobs[index]!);
-        piece.text += text;
+        delta.tokens.push(token);
+        delta.starts.push(this.characters);
+        if (logprobs[index]) delta.logprobs.push(logprobs[index]!);
+        delta.text += text;
         output.push({ index, text: own });
       }
       this.characters += [...own].length;
     }
-    if (output.length > 0) piece.steps?.push({ step, output });
+    if (output.length > 0) delta.steps?.push({ step, output });
     this.counts.drafted += drafted;
     this.counts.accepted += round.accepted;
     this.counts.relaxed += round.relaxed;

@@ -20,7 +20,7 @@ function wholeLength(text: string): number {
 export class Detokenizer {
   private settled: number[];
   private held: number[] = [];
-  /** The characters of the held tokens' text that were whole, and are out already. */
+  /** How many characters of the held tokens' text were whole, and have been returned already. */
   private released = 0;
   /** How many broken characters were dropped from the held tokens. They come out before the next whole one. */
   private broken = 0;
@@ -60,15 +60,15 @@ export class Detokenizer {
   private heldText(): string {
     const before = this.tokenizer.decode(this.settled);
     const whole = this.tokenizer.decode([...this.settled, ...this.held]);
-    // Those decoders also spoil the settled bytes before a bad one.
+    // Some decoders also spoil the settled bytes that come before a bad one.
     return whole.startsWith(before) ? whole.slice(before.length) : this.tokenizer.decode(this.held);
   }
 
   /** Keeps only the tokens that could still be part of the next character. `whole` is the text of all that are held. */
   private shorten(whole: string): void {
     const unreleased = whole.length - this.released;
-    const spoken = this.held.filter((token) => this.tokenizer.decode([token, token]) !== '');
-    this.held = spoken.slice(-CONTEXT_TOKENS);
+    const withText = this.held.filter((token) => this.tokenizer.decode([token, token]) !== '');
+    this.held = withText.slice(-CONTEXT_TOKENS);
     const { length } = this.heldText();
     this.released = Math.max(0, length - unreleased);
     this.broken += Math.max(0, unreleased - length);

@@ -9,7 +9,7 @@ export class StopScanner {
     this.stops = stops.filter((stop) => stop.isWellFormed());
   }
 
-  /** The text that is now safe to show. A stop string that ends in `text` counts only if `armed`. */
+  /** Adds text, and returns what is now safe to show. A stop string that ends in `text` counts only if `armed`. */
   push(text: string, armed: boolean): string {
     const all = this.held + text;
     const starts = armed ? this.stops.map((stop) => all.indexOf(stop, this.held.length - stop.length + 1)) : [];

@@ -1,26 +1,29 @@
-// A catalogue as people write it, and its items as tokens.
+// Reads a catalogue from a text file, and tokenizes its items.
 import path from 'node:path';
-import { setImmediate as breathe } from 'node:timers/promises';
+import { setImmediate as nextIteration } from 'node:timers/promises';
 import { Catalogue, MAX_PACKED_BYTES, packItems, sortItems } from '../../decoding/beams/catalogue.js';
 import { sharedLength } from '../../decoding/prefixes.js';
 import { invalid } from '../../errors.js';
 import { digest, readUserFile } from '../../model/files.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
 
-/** In a file, and in a request. */
-export const [MAX_ITEMS, MAX_REQUEST_ITEMS] = [1_000_000, 10_000];
+/** The most items in a catalogue's file. */
+export const MAX_ITEMS = 1_000_000;
+/** The most items that a request may bring with it. */
+export const MAX_REQUEST_ITEMS = 10_000;
 export const MAX_ITEM_CHARACTERS = 1000;
 /** Tokenizing holds up every stream, so it pauses after this many items. */
 const STRIDE = 200;
 
-/** Plain data, so that it can pass between threads. */
+/** A catalogue's items as tokens. It is plain data, so that it can pass between threads. */
 export interface TokenizedItems {
+  /** The items' tokens, sorted and packed as `Catalogue` reads them. */
   readonly packed: Uint8Array;
-  /** A digest of that. */
+  /** A digest of `packed`, which names the catalogue in the store. */
   readonly key: string;
-  /** In tokens. */
+  /** The number of tokens in the longest item. */
   readonly longest: number;
-  /** In the packed order. */
+  /** The items as they were written, in the order of `packed`. */
   readonly texts: readonly string[];
 }
 
@@ -32,7 +35,7 @@ export function itemText(items: TokenizedItems, tokens: readonly number[]): stri
   return items.texts[indexes.get(items)!.indexOf(tokens)!]!;
 }
 
-/** A file has an item a line, and gives the catalogue its name, less the extension. */
+/** Reads a file that has one item on each line. The catalogue is named after the file, without its extension. */
 export function readItems(file: string): { name: string; items: string[] } {
   const lines = readUserFile(file)
     .split('\n')
@@ -45,6 +48,7 @@ export function readItems(file: string): { name: string; items: string[] } {
   return { name: path.parse(file).name, items };
 }
 
+/** A catalogue's items as text. It tokenizes them when first asked, and keeps the result. */
 export class ItemList {
   private readonly forms = new Map<boolean, Promise<TokenizedItems>>();
 
@@ -53,7 +57,10 @@ export class ItemList {
     private readonly tokenizer: Tokenizer,
   ) {}
 
-  /** If `spaced`, as each would follow a word. One that starts with `<`, as added tokens do, never gets a space. */
+  /**
+   * Returns the items as tokens. If `spaced`, each starts with a space, as it would after a word. An item that starts
+   * with `<`, as added tokens do, never gets one.
+   */
   tokenized(spaced: boolean): Promise<TokenizedItems> {
     if (!this.forms.has(spaced)) this.forms.set(spaced, this.tokenize(spaced));
     return this.forms.get(spaced)!;
@@ -61,7 +68,7 @@ export class ItemList {
 
   private async tokenize(spaced: boolean): Promise<TokenizedItems> {
     const { tokenizer } = this;
-    // After a line break, since some tokenizers put a space at the start of a text.
+    // Each item is encoded after a line break, since some tokenizers put a space at the start of a text.
     const before = tokenizer.encode('\n', false);
     const all: { text: string; tokens: number[] }[] = [];
     for (const text of this.items) {
@@ -70,7 +77,7 @@ export class ItemList {
       const tokens =
         sharedLength(before, after) === before.length ? after.slice(before.length) : tokenizer.encode(written, false);
       if (tokens.length === 0) throw invalid(`the item ${JSON.stringify(text.slice(0, 60))} has no tokens`);
-      if (all.push({ text, tokens }) % STRIDE === 0) await breathe();
+      if (all.push({ text, tokens }) % STRIDE === 0) await nextIteration();
     }
     const sorted = sortItems(all);
     const packed = packItems(sorted.map(({ tokens }) => tokens));

@@ -8,11 +8,14 @@ import type { GenerateRequest, RecommendRequest } from '../../services/grpc/mess
 import { checkAllowed, type ServedModel, TOO_LONG, type ValidRequest } from '../validation.js';
 import { ItemList, MAX_ITEM_CHARACTERS, MAX_REQUEST_ITEMS, type TokenizedItems } from './item-list.js';
 
+/** How many of a prompt's last tokens are decoded to see how it ends. */
 const ENDING_TOKENS = 4;
-/** A prompt's end: white space, or a quote or bracket that opens. */
+/**
+ * Matches a prompt after which an item takes no space: one that ends in white space, or in an opening quote or bracket.
+ */
 const TAKES_NO_SPACE = /(^|\s|(^|\s)["']|[([{“‘«])$/;
 
-/** The part that `validate` checks. */
+/** Returns the part of a search that `validate` checks, as an ordinary request for one token. */
 export function promptRequestOf(request: RecommendRequest): GenerateRequest {
   const { prompt, chat, promptTokens, ignoreEos, seed, exactSeed, drafter, truncatePromptTokens, priority } = request;
   const given = { prompt, chat, promptTokens, ignoreEos, seed, exactSeed, drafter, truncatePromptTokens, priority };
@@ -36,7 +39,7 @@ function catalogueOf(name: string, { catalogues }: ServedModel): ItemList {
 export async function ownItemsOf(
   valid: ValidRequest,
   { catalogue, items }: RecommendRequest,
-  offering: ServedModel,
+  servedModel: ServedModel,
 ): Promise<TokenizedItems | undefined> {
   if (items.length === 0) return undefined;
   if (catalogue !== undefined) throw invalid('give catalogue or items, not both', { param: 'items' });
@@ -46,9 +49,13 @@ export async function ownItemsOf(
   }
   const unfit = items.findIndex((item) => item.trim() === '' || item.length > MAX_ITEM_CHARACTERS);
   if (unfit >= 0) throw invalid(`items[${unfit}] must have 1 to ${MAX_ITEM_CHARACTERS} characters`, { param: 'items' });
-  return new ItemList(items, offering.tokenizer).tokenized(endsInWord(valid, offering));
+  return new ItemList(items, servedModel.tokenizer).tokenized(endsInWord(valid, servedModel));
 }
 
+/**
+ * Returns how many tokens each beam may have. `given` is the request's max_tokens, and `room` is what the context has
+ * left.
+ */
 function lengthOf(given: number | undefined, items: TokenizedItems | undefined, room: number): number {
   if (!items) return Math.min(given ?? DEFAULT_BEAM_TOKENS, room);
   const longest = `the catalogue's longest item has ${items.longest} tokens`;
@@ -63,7 +70,7 @@ function lengthOf(given: number | undefined, items: TokenizedItems | undefined, 
 export async function validateSearch(
   valid: ValidRequest,
   request: RecommendRequest,
-  offering: ServedModel,
+  servedModel: ServedModel,
   ownItems: TokenizedItems | undefined,
 ): Promise<{ request: ValidRequest; items: TokenizedItems | undefined }> {
   const {
@@ -73,14 +80,14 @@ export async function validateSearch(
     draftSteps,
     draftBeams,
   } = settle(SEARCH_OPTIONS, withWholeSeed(request), fieldOf);
-  if (verify === 'relaxed') checkAllowed('verify', verify, offering);
+  if (verify === 'relaxed') checkAllowed('verify', verify, servedModel);
   if ((draftBeams ?? width) < width)
     throw invalid(`draft_beams must be at least beams, ${width}, not ${draftBeams}`, { param: 'draft_beams' });
   const { prompt } = valid;
   const { catalogue: name } = request;
   const items =
-    name === undefined ? ownItems : await catalogueOf(name, offering).tokenized(endsInWord(valid, offering));
-  const length = lengthOf(maxTokens, items, offering.architecture.contextLength - prompt.length);
+    name === undefined ? ownItems : await catalogueOf(name, servedModel).tokenized(endsInWord(valid, servedModel));
+  const length = lengthOf(maxTokens, items, servedModel.architecture.contextLength - prompt.length);
   if (width * length > MAX_BEAM_TOKENS)
     throw invalid(`${width} beams of ${length} tokens come to over ${MAX_BEAM_TOKENS}, which is the limit`, {
       param: 'beams',

@@ -49,7 +49,7 @@ export function unary<T>(
   }).finally(() => forget());
 }
 
-/** Leaving the loop early cancels the call. */
+/** Yields a server stream's messages. Leaving the loop early cancels the call. */
 export async function* readStream<T>(call: grpc.ClientReadableStream<T>, signal?: AbortSignal): AsyncGenerator<T> {
   const forget = cancelOnAbort(call, signal);
   // A cancelled call reports an error after its reader has gone.
@@ -64,7 +64,7 @@ export async function* readStream<T>(call: grpc.ClientReadableStream<T>, signal?
   }
 }
 
-/** Aborts when the caller cancels, goes away or passes its deadline. */
+/** Returns a signal that aborts when the caller cancels, goes away or passes its deadline. */
 export function cancellationOf(call: { on(event: 'cancelled', listener: () => void): unknown }): AbortSignal {
   const controller = new AbortController();
   call.on('cancelled', () => controller.abort(new OutriderError(CANCELLED.code, CANCELLED.message)));

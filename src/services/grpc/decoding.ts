@@ -6,12 +6,12 @@ import { invalid, messageOf, OutriderError } from '../../errors.js';
 import { parseWholeNumber, type SeedFields, seedFields } from '../../options/seed.js';
 import { definitions, loadDefinitions } from './protos.js';
 
-/** Of strings, lists and inner messages together. */
+/** The most strings, lists and inner messages that a message may have, together. */
 const MAX_PARTS = 20_000;
-/** In all its lists. */
+/** The most numbers that a message may have, counting those in all its lists. */
 const MAX_NUMBERS = 2 ** 20;
 
-/** What is used of a method's definition. */
+/** The part of a gRPC method's definition that decoding needs. */
 export interface RpcMethod {
   readonly path: string;
   readonly requestType: { readonly type: object };
@@ -23,7 +23,7 @@ interface Descriptor {
   readonly field: readonly { readonly number: number; readonly type: string; readonly typeName: string }[];
 }
 
-/** Each ends with the first byte whose top bit is clear. */
+/** Counts the varints in a packed list. Each ends with the first byte whose top bit is clear. */
 function countVarints(bytes: Uint8Array): number {
   let count = 0;
   for (let at = 0; at < bytes.length; at++) if (bytes[at]! < 0x80) count++;

@@ -1,9 +1,10 @@
-// A speculator's features on their way to an edge client.
+// Packs a speculator's features for an edge client's slow link: scales go in 16 bits, and long runs are gzipped and cut
+// into parts.
 import { constants, gunzipSync, gzipSync } from 'node:zlib';
 import { fromBf16, toBf16 } from '../../decoding/bf16.js';
 import type { Features, PackedFeatures } from './messages.js';
 
-/** A longer run is a prompt's, and is gzipped. */
+/** A run of more positions than this is taken to be a prompt's, and is gzipped. */
 const ROUND_POSITIONS = 16;
 const PART_BYTES = 16_384;
 const MAX_RUN_BYTES = 2 ** 24;
@@ -15,7 +16,11 @@ export function packFeatures({ position, count, levels, scales }: Features): Pac
   const data = gzipped ? gzipSync(whole, { strategy: constants.Z_HUFFMAN_ONLY }) : whole;
   const parts = Math.max(1, Math.ceil(data.length / PART_BYTES));
   return Array.from({ length: parts }, (_, part) => ({
-    ...{ position, count, gzipped, levels: levels.length, more: part < parts - 1 },
+    position,
+    count,
+    gzipped,
+    levels: levels.length,
+    more: part < parts - 1,
     data: data.subarray(part * PART_BYTES, (part + 1) * PART_BYTES),
   }));
 }

@@ -15,7 +15,10 @@ function registrations(described: PackageDefinition, services: string[]): Regist
   return added;
 }
 
-/** Indexing our messages is a large part of a start, and few servers are ever asked, so it waits for the first call. */
+/**
+ * Adds gRPC reflection. Indexing our messages is a large part of a start, and few servers are ever asked, so that waits
+ * for the first call.
+ */
 export function addReflection(server: grpc.Server, services: readonly string[]): void {
   let full: Registration[] | undefined;
   for (const [version, [definition]] of registrations({}, []).entries()) {

@@ -1,4 +1,4 @@
-// Credentials as gRPC wants them.
+// Turns TLS identities and the cluster secret into gRPC's credentials and metadata.
 import * as grpc from '@grpc/grpc-js';
 import { OutriderError } from '../../errors.js';
 import { bearerToken, type ClusterCredentials, fingerprintOf, type TlsIdentity } from '../network/credentials.js';
@@ -11,7 +11,10 @@ export function serverCredentials(tls: (TlsIdentity & { ca?: string }) | undefin
   return grpc.ServerCredentials.createSsl(tls.ca ? Buffer.from(tls.ca) : null, [pair], tls.ca !== undefined);
 }
 
-/** A client's arguments for a worker. Workers' addresses come and go, so the cluster's CA vouches for one, not its name. */
+/**
+ * Returns the credentials and options with which to dial a worker. Workers' addresses come and go, so a worker's
+ * certificate must be signed by the cluster's CA, but its name is not checked.
+ */
 export function dialling({ tls }: ClusterCredentials): [grpc.ChannelCredentials, grpc.ChannelOptions] {
   // A pooled connection would bring the backoff of an earlier failure with it.
   const options = { ...INTERNAL_TRANSPORT, 'grpc.use_local_subchannel_pool': 1 };
@@ -30,6 +33,7 @@ export function metadataOf(secret: string | undefined, more: Readonly<Record<str
   return metadata;
 }
 
+/** Returns a check that throws unless a call's metadata has the cluster secret, if the cluster has one. */
 export function secretGuard({ secret }: ClusterCredentials): (metadata: grpc.Metadata) => void {
   return (metadata) => {
     const given = bearerToken(metadata.get('authorization')[0]) ?? '';

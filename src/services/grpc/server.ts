@@ -21,15 +21,15 @@ export type Services = Partial<Record<ServiceName, grpc.UntypedServiceImplementa
 
 export interface ServerSettings {
   readonly host: string;
-  /** 0 takes any free one. */
+  /** The port to listen on. 0 takes any free one. */
   readonly port: number;
   readonly tls?: (TlsIdentity & { ca?: string }) | undefined;
   readonly maxMessageBytes?: number;
   /** The paths of the methods whose handlers decode their own requests. */
   readonly rawMethods?: readonly string[];
-  /** A lower limit for the messages that are decoded here. */
+  /** A limit below `maxMessageBytes` for the messages of all methods but the raw ones. */
   readonly maxDecodedBytes?: number;
-  /** It sees each call before the handlers do. */
+  /** An interceptor that sees each call before the handlers do. */
   readonly interceptor?: grpc.ServerInterceptor;
   /** Throws to refuse a call. Health and reflection are open to all. */
   readonly guard?: (metadata: grpc.Metadata) => void;
@@ -38,9 +38,9 @@ export interface ServerSettings {
 }
 
 export interface RunningServer {
-  /** The one that was bound. */
+  /** The port that was bound. */
   readonly port: number;
-  /** What the health service answers. It starts as true. */
+  /** Sets what the health service answers. A new server is serving. */
   setServing(serving: boolean): void;
   /** Takes no new calls, and gives those under way this long to end. */
   stop(graceMs: number): Promise<void>;

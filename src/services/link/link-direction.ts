@@ -1,14 +1,19 @@
 import { gumbel, noiseKey } from '../../decoding/noise.js';
 import type { LinkProfile } from './profile.js';
 
-/** What a packet of 1,500 bytes holds of the stream, and of IP's and TCP's headers. */
-export const [PAYLOAD_BYTES, HEADER_BYTES] = [1448, 52];
+/** How much of the stream a packet of 1,500 bytes holds. */
+export const PAYLOAD_BYTES = 1448;
+/** The size of a packet's IP and TCP headers. */
+export const HEADER_BYTES = 52;
 /** Linux's least retransmission timeout, which comes on top of a round trip. */
 const TIMEOUT_MS = 200;
 
-/** One direction of a link, which all its connections share: when each packet gets across. It keeps no clock. */
+/**
+ * Computes when each packet gets across one direction of a link, which all the link's connections share. It keeps no
+ * clock.
+ */
 export class LinkDirection {
-  /** Of the streams, without the packets' headers. */
+  /** How many bytes it has carried, without the packets' headers. */
   bytes = 0;
   private freeAt = 0;
   private draws = 0;
@@ -18,7 +23,7 @@ export class LinkDirection {
     private readonly direction: number,
   ) {}
 
-  /** When a packet that is sent now arrives. A later one may overtake it. */
+  /** Returns when a packet that is sent at `now` arrives, in milliseconds. A later packet may overtake it. */
   arrival(now: number, bytes: number): number {
     const { rate, delay, loss } = this.profile;
     this.bytes += bytes;
@@ -28,7 +33,7 @@ export class LinkDirection {
     return this.freeAt + stallMs + this.delayMs();
   }
 
-  /** Normal, and cut off at 0, as with netem. */
+  /** Draws a one-way delay from a normal distribution that is cut off at 0, as netem does. */
   delayMs(): number {
     const normal = Math.sqrt(-2 * Math.log(this.uniform())) * Math.cos(2 * Math.PI * this.uniform());
     return Math.max(0, this.profile.delay + this.profile.jitter * normal);

@@ -1,22 +1,26 @@
 import { invalid } from '../../errors.js';
 
-/** One direction of a link. The other is the same. */
+/** The properties of a simulated link, which are the same in both directions. */
 export interface LinkProfile {
-  /** Megabits a second. */
+  /** The bandwidth, in megabits a second. */
   readonly rate: number;
-  /** The mean and the standard deviation of a packet's one-way delay, in milliseconds. */
+  /** The mean of a packet's one-way delay, in milliseconds. */
   readonly delay: number;
+  /** The standard deviation of that delay, in milliseconds. */
   readonly jitter: number;
   /** The percentage of packets that are lost. */
   readonly loss: number;
   readonly seed: number;
-  /** In seconds from the first connection. */
+  /** The times when the link is down, in seconds. `start` counts from the first connection. */
   readonly outages: readonly { readonly start: number; readonly length: number }[];
 }
 
 const PERFECT: LinkProfile = { rate: Infinity, delay: 0, jitter: 0, loss: 0, seed: 0, outages: [] };
 
-/** From Mixture of Attentions (Zimmer et al., 2025), §4.2. Its 5G has the rate of the link beneath it. */
+/**
+ * The named profiles, from Mixture of Attentions (Zimmer et al., 2025), §4.2. Its 5G has the rate of the link beneath
+ * it.
+ */
 const NAMED = new Map<string, Partial<LinkProfile>>([
   ['4g', { rate: 20, delay: 21, jitter: 19, loss: 0.1 }],
   ['5g', { rate: 50, delay: 10, jitter: 10, loss: 0.1 }],
@@ -44,13 +48,15 @@ function settingOf(part: string, { outages }: LinkProfile): Partial<LinkProfile>
   return { [name]: Number(value) };
 }
 
-/** Such as `4g`, `4g,outage=2+5` or `rate=1,delay=300`. Later settings win, and what is left out is perfect. */
+/**
+ * Parses a profile such as `4g`, `4g,outage=2+5` or `rate=1,delay=300`. Later settings win, and what is left out is
+ * perfect.
+ */
 export function parseProfile(text: string): LinkProfile {
   let profile = PERFECT;
-  for (const part of text
-    .toLowerCase()
-    .split(',')
-    .map((each) => each.trim()))
+  for (const written of text.toLowerCase().split(',')) {
+    const part = written.trim();
     profile = { ...profile, ...(NAMED.get(part) ?? settingOf(part, profile)) };
+  }
   return profile;
 }

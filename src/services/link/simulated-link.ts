@@ -4,7 +4,7 @@ import { parseAddress, socketAddressOf } from '../network/address.js';
 import { LinkDirection, PAYLOAD_BYTES } from './link-direction.js';
 import { type LinkProfile, parseProfile } from './profile.js';
 
-/** With this much under way a sender is held up, as by a full window. */
+/** With this many bytes in flight a sender is held up, as by a full TCP window. */
 const WINDOW_BYTES = 2 ** 21;
 const OUTAGE_POLL_MS = 5;
 
@@ -15,21 +15,21 @@ const OUTAGE_POLL_MS = 5;
  */
 export class SimulatedLink {
   private readonly profile: LinkProfile;
-  private readonly lanes: Record<'up' | 'down', LinkDirection>;
+  private readonly directions: Record<'up' | 'down', LinkDirection>;
   private readonly servers: net.Server[] = [];
   private readonly sockets = new Set<net.Socket>();
   private startedAt: number | undefined;
   private isCut = false;
 
-  /** `4g`, `5g` or settings, such as `4g,outage=2+5` or `rate=1,delay=300,jitter=50,loss=1,seed=7`. */
+  /** `profile` is `4g`, `5g` or settings, such as `4g,outage=2+5` or `rate=1,delay=300,jitter=50,loss=1,seed=7`. */
   constructor(profile: string) {
     this.profile = parseProfile(profile);
-    this.lanes = { up: new LinkDirection(this.profile, 0), down: new LinkDirection(this.profile, 1) };
+    this.directions = { up: new LinkDirection(this.profile, 0), down: new LinkDirection(this.profile, 1) };
   }
 
-  /** All that it has carried, with the framing of gRPC, HTTP/2 and TLS. */
+  /** The bytes that the link has carried each way, with the framing of gRPC, HTTP/2 and TLS. */
   get bytes(): { up: number; down: number } {
-    return { up: this.lanes.up.bytes, down: this.lanes.down.bytes };
+    return { up: this.directions.up.bytes, down: this.directions.down.bytes };
   }
 
   /** Starts an outage, which lasts until `restore`. */
@@ -48,7 +48,7 @@ export class SimulatedLink {
     const server = net.createServer(options, (near) => {
       this.startedAt ??= performance.now();
       const far = net.connect({ ...options, ...socketAddressOf(address) });
-      const { up, down } = this.lanes;
+      const { up, down } = this.directions;
       const handshakeMs = up.delayMs() + down.delayMs();
       this.carry(near, far, up, performance.now() + handshakeMs);
       this.carry(far, near, down, 0);
@@ -68,10 +68,11 @@ export class SimulatedLink {
     return this.isCut || this.profile.outages.some(({ start, length }) => seconds >= start && seconds < start + length);
   }
 
-  private carry(from: net.Socket, to: net.Socket, lane: LinkDirection, opensAt: number): void {
-    /** The last has no data: it stands for the end of the stream, or of the connection. */
+  private carry(from: net.Socket, to: net.Socket, direction: LinkDirection, opensAt: number): void {
+    /** The packets in flight. One with no data stands for the end of the stream, or of the connection. */
     const packets: { at: number; data?: Buffer }[] = [];
-    let [bytes, scheduled] = [0, false];
+    let bytes = 0;
+    let scheduled = false;
     const schedule = () => {
       if (scheduled || !packets[0] || to.destroyed) return;
       scheduled = true;
@@ -94,7 +95,7 @@ export class SimulatedLink {
     };
     const send = (data?: Buffer) => {
       const now = Math.max(opensAt, performance.now());
-      packets.push({ data, at: data ? lane.arrival(now, data.length) : now + this.profile.delay });
+      packets.push({ data, at: data ? direction.arrival(now, data.length) : now + this.profile.delay });
       schedule();
     };
     this.sockets.add(from);

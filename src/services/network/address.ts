@@ -2,21 +2,24 @@ import { isIPv4, isIPv6 } from 'node:net';
 import os from 'node:os';
 import { invalid, messageOf, OutriderError } from '../../errors.js';
 
-/** An IPv6 host keeps its brackets. */
+/** Turns an IPv6 host such as `[::1]` into `::1`, and leaves any other as it is. */
+const withoutBrackets = (host: string): string => host.replace(/^\[|\]$/g, '');
+
+/** Checks and splits HOST:PORT. An IPv6 host keeps its brackets. */
 export function parseAddress(address: string): { host: string; port: number } {
   const [, host, port] = /^(\[[\w:.%]+\]|[\w.-]+):(\d{1,5})$/.exec(address) ?? [];
   if (!host || Number(port) > 65535) throw invalid(`the server must be HOST:PORT, not ${JSON.stringify(address)}`);
   return { host, port: Number(port) };
 }
 
-/** As a socket takes it: an IPv6 host loses its brackets. The address must be well formed. */
+/** Splits a well-formed HOST:PORT as a socket takes it, so an IPv6 host loses its brackets. */
 export function socketAddressOf(address: string): { host: string; port: number } {
   const colon = address.lastIndexOf(':');
-  return { host: address.slice(0, colon).replace(/^\[|\]$/g, ''), port: Number(address.slice(colon + 1)) };
+  return { host: withoutBrackets(address.slice(0, colon)), port: Number(address.slice(colon + 1)) };
 }
 
 export function isLoopback(host: string): boolean {
-  return isIPv4(host) ? host.startsWith('127.') : /^(localhost|::1|\[::1\])$/i.test(host);
+  return isIPv4(host) ? host.startsWith('127.') : /^localhost$/i.test(host) || withoutBrackets(host) === '::1';
 }
 
 /** Whether HOST:PORT is on this machine, as far as that shows without a lookup. */

@@ -6,25 +6,25 @@ import { readUserFile } from '../../model/files.js';
 import type { Values } from '../../options/option.js';
 import type { CLUSTER_CREDENTIALS } from '../../options/service.js';
 
-/** PEM texts. */
+/** A certificate and its private key, as PEM texts. */
 export interface TlsIdentity {
   readonly cert: string;
   readonly key: string;
 }
 
-/** How a cluster's processes know each other: by either, both or neither. */
+/** How a cluster's processes authenticate each other: by a shared secret, by mutual TLS, by both or by neither. */
 export interface ClusterCredentials {
   readonly secret?: string | undefined;
   readonly tls?: (TlsIdentity & { readonly ca: string }) | undefined;
 }
 
-/** It must fit in a header. */
+/** Returns the secret if it can be sent in a header. `label` names it in the error. */
 export function checkSecret(secret: string, label: string): string {
   if (!/^[!-~]+$/.test(secret)) throw invalid(`${label} must be printable ASCII with no spaces`);
   return secret;
 }
 
-/** Comparing these takes the same time however nearly a guess is right. */
+/** Hashes a secret. The time that comparing two fingerprints takes says nothing about how nearly a guess is right. */
 export function fingerprintOf(secret: string): string {
   return createHash('sha256').update(secret).digest('hex');
 }
@@ -70,5 +70,5 @@ export function isGuarded({ secret, tls }: ClusterCredentials): boolean {
   return secret !== undefined || tls !== undefined;
 }
 
-/** Enough of a key's fingerprint to tell it from the server's other keys. */
+/** Shortens a key's fingerprint to a tag, which is still enough to tell it from the server's other keys. */
 export const ownerTag = (owner: string): string => owner.slice(0, 12);

@@ -1,4 +1,4 @@
-// Pinning to cores. Node.js has no call for it, so it takes util-linux's taskset.
+// Pins processes to cores. Node.js has no call for that, so this runs util-linux's taskset.
 import { execFileSync } from 'node:child_process';
 import { invalid } from '../../errors.js';
 import { type Device, parseDevice } from '../../model/device.js';
@@ -14,7 +14,7 @@ function taskset({ name }: Device, args: readonly string[]): void {
   }
 }
 
-/** The device by this name. It refuses cores that this process may not run on. */
+/** Parses a device's name, and refuses cores that this process may not run on. */
 export function deviceOf(name: string, buckets = false): Device {
   const device = parseDevice(name, buckets);
   for (const core of device.cores ?? []) taskset(device, ['--cpu-list', String(core), 'true']);

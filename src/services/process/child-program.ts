@@ -22,7 +22,7 @@ export class ChildProgram {
   onOutput: (output: unknown) => void = () => {};
   private readonly process: ChildProcess;
   private started = false;
-  /** Why it ends, if it has said so or we have killed it. */
+  /** Why the child ends, if it has said so or we have killed it. */
   private failure: OutriderError | undefined;
 
   constructor(role: string, entry: URL, settings: object, log: Log, serialization: SerializationType = 'json') {
@@ -69,7 +69,7 @@ export class ChildProgram {
     await this.kill();
   }
 
-  /** `cause` is what `exited` then gives, unless the process has died already. */
+  /** Kills the child. `cause` is what `exited` then gives, unless the process has died already. */
   async kill(cause?: string): Promise<void> {
     const isAlive = this.process.exitCode === null && this.process.signalCode === null;
     if (cause && isAlive) this.failure ??= new OutriderError('UNAVAILABLE', cause);

@@ -27,7 +27,10 @@ export function defaultCacheDir(env: Environment = process.env): string {
   return path.join(userCache(env), 'outrider');
 }
 
-/** Version 2 of cgroups has the quota and its period in one file, and version 1 in two. */
+/**
+ * Returns a cgroup's CPU quota in cores, or Infinity. Version 2 of cgroups has the quota and its period in one file,
+ * and version 1 in two.
+ */
 function quotaIn(folder: string): number {
   const read = (name: string) => readIfThere(path.join(folder, name));
   const [quota = 0, period = 0] = (
@@ -48,7 +51,10 @@ export function coresInQuota(root = '/sys/fs/cgroup', membership = readIfThere('
   return Math.max(1, Math.floor(Math.min(...folders.map(quotaIn))));
 }
 
-/** One for each physical core: a core's second thread only competes for the same memory bandwidth. */
+/**
+ * Returns one thread for each physical core, within the quota. A core's second thread only competes for the same memory
+ * bandwidth.
+ */
 export function defaultThreads(): number {
   const logical = os.availableParallelism();
   const paired = logical > 2 && readIfThere('/sys/devices/system/cpu/smt/active') === '1';

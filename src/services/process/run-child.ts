@@ -1,10 +1,13 @@
-// The child's side of a process that a coordinator starts. It lives only as long as its parent.
+// The child's side of a process that a ChildProgram starts. It lives only as long as its parent.
 import { type Failure, failureOf } from '../../errors.js';
 
 export type ChildMessage =
   { info: string } | { warn: string } | { ready: string } | { failure: Failure } | { output: unknown };
 
-/** An ordinary exit would wait for the pass under way. A child holds nothing that needs saving. */
+/**
+ * Kills this process at once. An ordinary exit would wait for the pass under way, and a child holds nothing that needs
+ * saving.
+ */
 export function die(): void {
   process.kill(process.pid, 'SIGKILL');
 }

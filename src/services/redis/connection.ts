@@ -4,7 +4,7 @@ import { messageOf, OutriderError } from '../../errors.js';
 import type { Log } from '../telemetry/log.js';
 
 /** How long Redis may take to answer at first, and to answer any command before its connection counts as dead. */
-const PATIENCE_MS = 5000;
+const TIMEOUT_MS = 5000;
 const RETRY_MS = 250;
 
 /** A connection for commands and one for messages. Both redial for ever, and commands wait meanwhile. The caller closes it. */
@@ -18,7 +18,7 @@ export class RedisConnection {
   private closed = false;
 
   private constructor(url: string) {
-    const options = { maxRetriesPerRequest: null, retryStrategy: () => RETRY_MS, socketTimeout: PATIENCE_MS };
+    const options = { maxRetriesPerRequest: null, retryStrategy: () => RETRY_MS, socketTimeout: TIMEOUT_MS };
     this.commands = new Redis(url, options);
     this.messages = new Redis(url, options);
     this.name = `${this.commands.options.host}:${this.commands.options.port}`;
@@ -32,10 +32,10 @@ export class RedisConnection {
     });
   }
 
-  static async open(url: string, log: Log, waitSeconds = PATIENCE_MS / 1000): Promise<RedisConnection> {
+  static async open(url: string, log: Log, waitSeconds = TIMEOUT_MS / 1000): Promise<RedisConnection> {
     const redis = new RedisConnection(url);
     const cause = () => messageOf(redis.lastError).replace(/.*ECONNREFUSED.*|^$/, 'nothing is listening there');
-    const notice = setTimeout(() => log.warn(`waiting for Redis at ${redis.name}: ${cause()}`), 2 * PATIENCE_MS);
+    const notice = setTimeout(() => log.warn(`waiting for Redis at ${redis.name}: ${cause()}`), 2 * TIMEOUT_MS);
     const pings = Promise.all([redis.commands.ping(), redis.messages.ping()]);
     const answered = await endsWithin(pings, 1000 * waitSeconds).catch((error) => {
       redis.lastError = error;
@@ -61,17 +61,17 @@ export class RedisConnection {
     return this.commands.status === 'ready';
   }
 
-  /** Redis may have lost data, and we may have missed messages. */
+  /** Calls the listener after each reconnection, when Redis may have lost data and we may have missed messages. */
   onReconnect(listener: () => void): void {
     for (const client of [this.commands, this.messages]) client.on('ready', listener);
   }
 
-  /** Only traffic shows that a connection has died. */
+  /** Pings the connection for messages, since only traffic shows that a connection has died. */
   async ping(): Promise<void> {
     await this.messages.ping();
   }
 
-  /** Messages reach the listener once `subscribed` has resolved. */
+  /** Subscribes to a channel. Messages reach the listener once `subscribed` has resolved. */
   listen(channel: string, listener: (message: string) => void): { subscribed: Promise<unknown>; stop(): void } {
     const entry = this.listeners.get(channel) ?? {
       all: new Set(),
@@ -87,7 +87,7 @@ export class RedisConnection {
     return { subscribed: entry.subscribed, stop };
   }
 
-  /** A Lua script as a function. */
+  /** Defines a Lua script, and returns a function that runs it. */
   script<Result>(name: string, lua: string): (keys: string[], ...args: (string | number)[]) => Promise<Result> {
     this.commands.defineCommand(name, { lua });
     const defined = this.commands as unknown as Record<string, (...args: unknown[]) => Promise<Result>>;

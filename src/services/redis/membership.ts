@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { endsWithin } from '../../concurrency/async.js';
 import { messageOf, OutriderError } from '../../errors.js';
 import { ONNX_ARITHMETIC } from '../../runtime/engine.js';
+import { reportedArithmetic } from '../grpc/reported-arithmetic.js';
 import type { Log } from '../telemetry/log.js';
 import type { RedisConnection } from './connection.js';
 
@@ -20,9 +21,12 @@ export interface Member {
   readonly address?: string;
   /** What it serves, in words. */
   readonly serves: string;
-  /** What decides the text. */
+  /**
+   * The properties that decide what text it writes. Two members that both have `model`, `weights` or `precision` must
+   * agree on it.
+   */
   readonly traits: {
-    /** Two members that both have one of these three must agree on it. */
+    /** The `modelIdentity`, which covers the config and the vocabulary. */
     readonly model: string;
     readonly weights?: string;
     readonly precision?: string | undefined;
@@ -40,7 +44,7 @@ interface Entry extends Member {
 }
 
 const isTarget = ({ role }: Member) => role === 'target-worker';
-const roundsAsOnnx = ({ traits }: Member) => (traits.arithmetic ?? ONNX_ARITHMETIC) === ONNX_ARITHMETIC;
+const roundsAsOnnx = ({ traits }: Member) => reportedArithmetic(traits.arithmetic) === ONNX_ARITHMETIC;
 
 /** Renews an entry unless a live member disagrees with it. Redis's clock is the only one used. */
 const RENEW = `
@@ -90,16 +94,19 @@ export class Membership {
     this.renewEntry = redis.script<string[]>('outriderRenew', RENEW);
   }
 
-  /** Throws if the cluster serves something else. `onMembers` hears who is there, often, and at once when one joins. */
+  /**
+   * Joins the cluster, or throws if it serves something else. `onMembers` is called with the live members at every
+   * heartbeat, and at once when one joins.
+   */
   async join(onMembers?: (members: Member[]) => void): Promise<void> {
-    let complaint = '';
+    let lastWarning = '';
     const beat = async () => {
       try {
         if (!this.left.signal.aborted) await Promise.all([this.renew(onMembers), this.redis.ping()]);
-        complaint = '';
+        lastWarning = '';
       } catch (error) {
-        if (!this.left.signal.aborted && messageOf(error) !== complaint) this.log.warn(messageOf(error));
-        complaint = messageOf(error);
+        if (!this.left.signal.aborted && messageOf(error) !== lastWarning) this.log.warn(messageOf(error));
+        lastWarning = messageOf(error);
       }
     };
     await this.renew(onMembers);

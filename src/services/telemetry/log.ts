@@ -3,11 +3,11 @@ import type { LOG_LEVELS } from '../../options/service.js';
 
 export interface Log extends Reporter {
   warn(message: string): void;
-  /** Routine events, which only a server's log wants. */
+  /** Logs a routine event. Only a server's log has this method. */
   event?(message: string, fields: object): void;
 }
 
-/** JSON lines on standard error. */
+/** Makes a log that writes JSON lines to standard error. */
 export async function jsonLog(role: string, level: (typeof LOG_LEVELS)[number]): Promise<Required<Log>> {
   const { pino } = await import('pino');
   const log = pino({ base: { role }, level }, process.stderr);

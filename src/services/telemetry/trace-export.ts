@@ -10,9 +10,10 @@ const EXPORTERS = new Map<string, () => Promise<{ OTLPTraceExporter: new () => S
   ['http/json', () => import('@opentelemetry/exporter-trace-otlp-http')],
   ['grpc', () => import('@opentelemetry/exporter-trace-otlp-grpc')],
 ]);
-/** A collector that is down must not hold up a stop. */
+/** How long the last spans may take to send. A collector that is down must not hold up a stop. */
 const FLUSH_MS = 1500;
 
+/** Starts exporting spans over OTLP, and returns a function that sends the last ones. */
 export async function exportTraces(role: string): Promise<() => Promise<void>> {
   const { env } = process;
   const protocol = env.OTEL_EXPORTER_OTLP_TRACES_PROTOCOL || env.OTEL_EXPORTER_OTLP_PROTOCOL || 'http/protobuf';

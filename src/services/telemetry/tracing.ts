@@ -12,15 +12,15 @@ import {
 } from '@opentelemetry/api';
 import type { Failure } from '../../errors.js';
 
-/** `traceparent` and `tracestate`. It is empty while tracing is off. */
+/** A span's W3C headers, `traceparent` and `tracestate`. It is empty while tracing is off. */
 export type TraceCarrier = Readonly<Record<string, string>>;
 
 export interface SpanSettings {
-  /** Headers, metadata or a carrier. */
+  /** The HTTP headers, gRPC metadata or TraceCarrier that names the parent span. */
   readonly parent: object;
   readonly attributes?: Attributes;
   readonly kind?: keyof typeof SpanKind;
-  /** Milliseconds since 1970; now if not given. */
+  /** When the span began, in milliseconds since 1970. The default is now. */
   readonly startTime?: number;
 }
 

@@ -13,10 +13,14 @@ const LOCKS = { lockDuration: 5000, stalledInterval: 1000, maxStalledCount: 10 }
 const RENEW_MS = 1000;
 const CLOSE_MS = 1000;
 
-/** The queue that a cluster shares. Jobs are fetched by hand, since room is the workers' and not a fixed concurrency. */
+/**
+ * The queue that a cluster shares, in BullMQ. Jobs are fetched one by one, since how many may run depends on the
+ * workers' room and is not a fixed concurrency.
+ */
 export class BullQueue implements JobQueue {
   private readonly queue: Queue;
   private readonly worker: Worker;
+  /** The jobs that this coordinator has taken, by their lock tokens. */
   private readonly held = new Map<string, { job: string; lost: AbortController }>();
   private readonly renewal = setInterval(() => this.renew().catch(() => {}), RENEW_MS);
 
@@ -27,7 +31,7 @@ export class BullQueue implements JobQueue {
     const shared = { connection: redis.commands, prefix };
     this.queue = new Queue('jobs', { ...shared, streams: { events: { maxLen: 100 } } });
     this.worker = new Worker('jobs', null, { ...shared, ...LOCKS, drainDelay: TAKE_WAIT_MS / 1000 });
-    // The connection reports its own troubles.
+    // RedisConnection reports the connection's errors itself.
     this.queue.on('error', () => {});
     this.worker.on('error', () => {});
     this.worker.startStalledCheckTimer().catch(() => {});
@@ -57,7 +61,8 @@ export class BullQueue implements JobQueue {
     const token = randomUUID();
     const taken = await this.worker.getNextJob(token);
     if (!taken) return undefined;
-    const [job, lost] = [taken.id!, new AbortController()];
+    const job = taken.id!;
+    const lost = new AbortController();
     this.held.set(token, { job, lost });
     // If this fails the lock lapses, and the job comes round again.
     const release = async (move: Promise<unknown>) => {
@@ -82,7 +87,8 @@ export class BullQueue implements JobQueue {
   private async renew(): Promise<void> {
     const held = [...this.held];
     if (held.length === 0 || !this.redis.up) return;
-    const [jobs, tokens] = [held.map(([, { job }]) => job), held.map(([token]) => token)];
+    const jobs = held.map(([, { job }]) => job);
+    const tokens = held.map(([token]) => token);
     const failed = await this.worker.extendJobLocks(jobs, tokens, LOCKS.lockDuration);
     for (const [, { job, lost }] of held) if (failed.includes(job)) lost.abort();
   }

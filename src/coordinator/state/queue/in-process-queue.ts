@@ -6,7 +6,7 @@ import { type JobQueue, type Lease, MAX_LISTED, TAKE_WAIT_MS } from './job-queue
 export class InProcessQueue implements JobQueue {
   private waiting: { job: string; priority: number }[] = [];
   private readonly taken = new Set<string>();
-  private readonly bell = new Notifier();
+  private readonly changed = new Notifier();
   private readonly closed = new AbortController();
 
   async add(job: string, priority: number): Promise<void> {
@@ -27,14 +27,9 @@ export class InProcessQueue implements JobQueue {
   }
 
   async take(preferred?: string): Promise<Lease | undefined> {
-    await this.bell.until(() => this.waiting.length > 0, { ms: TAKE_WAIT_MS, signal: this.closed.signal });
-    const [next] = this.waiting.splice(
-      Math.max(
-        0,
-        this.waiting.findIndex(({ job }) => job === preferred),
-      ),
-      1,
-    );
+    await this.changed.until(() => this.waiting.length > 0, { ms: TAKE_WAIT_MS, signal: this.closed.signal });
+    const preferredAt = this.waiting.findIndex(({ job }) => job === preferred);
+    const [next] = this.waiting.splice(Math.max(0, preferredAt), 1);
     if (!next) return undefined;
     const { job, priority } = next;
     this.taken.add(job);
@@ -57,6 +52,6 @@ export class InProcessQueue implements JobQueue {
 
   private insert(job: string, priority: number, staysAhead: (priority: number) => boolean): void {
     this.waiting.splice(this.waiting.findLastIndex((other) => staysAhead(other.priority)) + 1, 0, { job, priority });
-    this.bell.ring();
+    this.changed.ring();
   }
 }

@@ -38,7 +38,7 @@ export class MemoryStore implements RequestStore {
   private readonly requests = new Map<string, Entry>();
   private readonly changes = new EventEmitter().setMaxListeners(0);
   private readonly halts: ((job: string) => void)[] = [];
-  /** In characters, by key. */
+  /** The size of each key's stored requests, in characters. */
   private readonly sizes = new Tally();
 
   /** Past either size, in characters, the oldest idle requests go early, unless they are detached. */
@@ -89,7 +89,7 @@ export class MemoryStore implements RequestStore {
     entry.log.push(text);
     entry.tokens = tokens;
     this.sizes.add(entry.owner, text.length);
-    if (last) this.rest(entry, 'completed');
+    if (last) this.makeIdle(entry, 'completed');
     this.changes.emit(id);
     return true;
   }
@@ -99,7 +99,7 @@ export class MemoryStore implements RequestStore {
     if (!entry || !(entry.job || entry.state === 'paused') || (only && only !== entry.job)) return undefined;
     const { job } = entry;
     entry.failure = failure;
-    this.rest(entry, state);
+    this.makeIdle(entry, state);
     this.changes.emit(id);
     if (job) for (const listener of this.halts) listener(job);
     return job;
@@ -150,7 +150,8 @@ export class MemoryStore implements RequestStore {
     }
   }
 
-  private rest(entry: Entry, state: RequestState): void {
+  /** Ends the request's job, and drops the request after its `keepMs` unless it is activated again. */
+  private makeIdle(entry: Entry, state: RequestState): void {
     clearTimeout(entry.expiry);
     Object.assign(entry, { state, job: undefined, expiry: setTimeout(() => this.drop(entry), entry.keepMs).unref() });
   }

@@ -1,5 +1,5 @@
-// A request is a hash (body, keep, state, job, holder, failure, tokens, counted) and a list, its log. `tokens` holds
-// only while `counted` is the log's length. Each step is one script.
+// In Redis a request is a hash (body, keep, state, job, holder, failure, tokens, counted) and a list, which is its log.
+// `tokens` is valid only while `counted` equals the log's length. Each operation is one Lua script, so it is atomic.
 import type { RequestState } from '../../../requests/request-state.js';
 import type { RedisConnection } from '../../../services/redis/connection.js';
 import {
@@ -33,8 +33,8 @@ local function page(index)
   end
   return entries, math.min(index, length), length
 end
-local function rest(as)
-  redis.call('HSET', request, 'state', as)
+local function makeIdle(newState)
+  redis.call('HSET', request, 'state', newState)
   redis.call('HDEL', request, 'job')
   expire(keep)
 end
@@ -70,13 +70,13 @@ const SCRIPTS = {
     if state ~= 'running' or holder ~= ARGV[1] or redis.call('LLEN', log) ~= tonumber(ARGV[2]) then return 0 end
     if redis.call('RPUSH', log, ARGV[3]) == 1 then expire(${MAX_LIFE_MS}) end
     redis.call('HSET', request, 'tokens', ARGV[5], 'counted', ARGV[2] + 1)
-    if ARGV[4] == '1' then rest('completed') end
+    if ARGV[4] == '1' then makeIdle('completed') end
     redis.call('PUBLISH', request, '')
     return 1`,
   halt: `
     if not (job or state == 'paused') or (ARGV[3] ~= '' and ARGV[3] ~= job) then return false end
     redis.call('HSET', request, 'failure', ARGV[2])
-    rest(ARGV[1])
+    makeIdle(ARGV[1])
     redis.call('PUBLISH', request, '')
     if job then redis.call('PUBLISH', ARGV[4], job) end
     return job`,

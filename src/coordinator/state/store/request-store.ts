@@ -8,20 +8,22 @@ export const MAX_LIFE_MS = 7 * 24 * 3600_000;
 
 export interface NewRequest {
   readonly id: string;
-  /** Without it, a request that the store has lost stays lost. */
+  /** The StoredRequest as JSON. Without it, `activate` cannot restore a request that the store has lost. */
   readonly body?: string | undefined;
   /** The fingerprint of its API key, if the server has keys. */
   readonly owner?: string;
   readonly priority?: number;
-  /** How long it is kept once it has paused or ended. */
+  /** How long the request is kept once it has paused or ended. */
   readonly keepMs: number;
-  /** Whether it may not be dropped early to make room. */
+  /** Whether the request runs in the background. Such a request is never dropped early to make room. */
   readonly detached: boolean;
 }
 
 /** Where a reader is in a log. */
 export interface Cursor {
-  /** Who was writing. Another holder may have written the same tokens in other entries. */
+  /**
+   * The lease token of the run that was writing the log. Another run may have written the same tokens in other entries.
+   */
   readonly holder: string;
   readonly index: number;
 }
@@ -30,7 +32,7 @@ export const START: Cursor = { holder: '', index: 0 };
 
 export interface LogPage {
   readonly state: RequestState;
-  /** Set if it failed. */
+  /** The Failure as JSON if the request has failed, and otherwise empty. */
   readonly failure: string;
   /** One page, from the cursor on or, if the holder has changed, from the start. */
   readonly entries: readonly string[];
@@ -51,14 +53,17 @@ export function pageOf(log: readonly string[], from: number): string[] {
 
 /** How far a request has come. */
 export interface RequestProgress extends Pick<LogPage, 'state' | 'failure'> {
-  /** Of all its completions. Undefined if the last entry came with no count, as those of the first release did. */
+  /**
+   * The output tokens of all the request's completions. Undefined if the last entry came with no count, as those of the
+   * first release did.
+   */
   readonly tokens: number | undefined;
 }
 
 export interface StopOrder {
   readonly state: 'paused' | 'cancelled' | 'failed';
   readonly failure?: string;
-  /** If given, it takes effect only while this is the request's job. */
+  /** If this is given, the order takes effect only while the request has this job. */
   readonly job?: string;
 }
 
@@ -71,20 +76,28 @@ export interface RequestStore {
   activate(request: NewRequest, log: readonly string[]): Promise<string | undefined>;
   body(id: string): Promise<string | undefined>;
   read(id: string, cursor: Cursor): Promise<LogPage | undefined>;
-  /** It reads none of the log. */
+  /** Returns the request's state and its count of tokens, without reading the log. */
   progress(id: string): Promise<RequestProgress | undefined>;
-  /** Undefined if this is no longer its request's job. `log` is only the first page. */
+  /**
+   * Makes `holder` the only writer of the job's request, and returns the request with the first page of its log.
+   * Returns undefined if the request no longer has this job.
+   */
   claim(job: string, holder: string): Promise<{ body: string; log: readonly string[] } | undefined>;
   /**
-   * False unless the request is running, with this holder and `index` entries. The last entry completes it. `tokens` is
-   * how many the log then holds.
+   * Appends an entry, or returns false unless the request is running with the cursor's holder and has `cursor.index`
+   * entries. A `last` entry completes the request. `tokens` is how many output tokens the log then holds.
    */
   append(id: string, cursor: Cursor, entry: string, last: boolean, tokens?: number): Promise<boolean>;
-  /** Returns the job that it stopped, if there was one. A request that has ended stays as it is. */
-  halt(id: string, halt: StopOrder): Promise<string | undefined>;
-  /** The listener hears of every change once `subscribed` has resolved, unless the connection is lost. */
+  /**
+   * Pauses, cancels or fails a request, and returns the job that this stopped, if any. A request that has ended stays
+   * as it is.
+   */
+  halt(id: string, order: StopOrder): Promise<string | undefined>;
+  /**
+   * Calls the listener at every change to the request once `subscribed` has resolved, unless the connection is lost.
+   */
   watch(id: string, listener: () => void): { subscribed: Promise<unknown>; stop(): void };
-  /** Tells of each job that any coordinator halts. */
+  /** Calls the listener with each job that any coordinator halts. */
   onHalt(listener: (job: string) => void): void;
 }
 
@@ -95,7 +108,10 @@ export function newJob({ id, owner = '', priority = 0 }: NewRequest): string {
 
 export const requestOf = (job: string): string => job.slice(0, job.lastIndexOf('.'));
 
-/** `owner` is a tag. The first release's names have neither that nor a priority. */
+/**
+ * Reads the parts of a job's name. `owner` is the key's `ownerTag`. The first release's names have neither that nor a
+ * priority.
+ */
 export function describeJob(job: string): { job: string; request: string; owner: string; priority: number } {
   const [, owner = '', priority = '0'] = job.slice(job.lastIndexOf('.')).split('_');
   return { job, request: requestOf(job), owner, priority: Number(priority) };
