@@ -1,4 +1,4 @@
-// Speculative beam search against plain beam search. Both share their beams' prefixes, since they are the same code.
+// Compares speculative beam search with plain beam search. They run the same code, so both share their beams' prefixes.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../client/client.js';
 import type { Recommendations, RecommendRequest } from '../client/types.js';
@@ -7,8 +7,8 @@ import { type LocalStack, startLocalStack } from '../launch/local-stack.js';
 import type { Log } from '../services/telemetry/log.js';
 import { plainStack } from './configurations.js';
 import type { BenchOptions } from './options.js';
-import { SETTLE_MS } from './race.js';
-import { type BenchInputs, type BenchSetup, settingOf } from './setup.js';
+import { SETTLE_MS, WARM_UP_PROMPT } from './race.js';
+import { type BenchInputs, type BenchSetup, prepareBench } from './setup.js';
 import { type Columns, fixed, table } from './table.js';
 
 interface Searcher {
@@ -22,15 +22,16 @@ type Timed = Recommendations & { readonly wallMs: number };
 export interface BeamFigures {
   readonly beams: number;
   readonly name: string;
-  /** These three are for the mean search, after its first step. */
+  /** The steps in the mean search, after its first. `acceptedSteps` and `searchMs` leave out the first step too. */
   readonly steps: number;
   readonly acceptedSteps: number;
   readonly searchMs: number;
   readonly speedUp: number;
-  /** By the wall clock, prefill included. */
+  /** The speed-up by the wall clock, prefill included. */
   readonly endToEndSpeedUp: number;
-  /** The share of plain search's sequences that it found, and of the lists that were just the same. */
+  /** The share of plain search's sequences that it found too. */
   readonly recall: number;
+  /** The share of the prompts for which its list was exactly plain search's. */
   readonly sameLists: number;
 }
 
@@ -67,10 +68,11 @@ function searchersOf(draft: string, client: OutriderClient, { verify, draftSteps
 }
 
 export async function runBeamBench(options: BenchOptions, inputs: BenchInputs, reporter: Log): Promise<BeamReport> {
-  const { prompts, heading } = await settingOf(options, inputs, reporter);
+  const { prompts, heading } = await prepareBench(options, inputs, reporter);
   const service = privateSettings({ allowLossy: ['relaxed'], catalogue: options.catalogue ? [options.catalogue] : [] });
   const shared = { catalogue: [...service.itemLists.keys()][0], maxTokens: options.maxTokens, ignoreEos: true };
-  const [stacks, searchers] = [[] as LocalStack[], [] as Searcher[]];
+  const stacks: LocalStack[] = [];
+  const searchers: Searcher[] = [];
   try {
     for (const draft of new Set(['none', ...options.draft])) {
       stacks.push(
@@ -85,7 +87,7 @@ export async function runBeamBench(options: BenchOptions, inputs: BenchInputs, r
     for (const beams of options.beams) {
       const found = new Map(searchers.map((searcher) => [searcher, [] as Timed[]]));
       // The first prompt only warms up.
-      for (const [index, promptTokens] of [[11, 12, 13], ...prompts.map(({ tokens }) => tokens)].entries()) {
+      for (const [index, promptTokens] of [WARM_UP_PROMPT, ...prompts.map(({ tokens }) => tokens)].entries()) {
         for (const at of searchers.keys()) {
           const searcher = searchers[(at + index) % searchers.length]!;
           const request = { ...shared, ...searcher.settings, promptTokens, beams, seed: options.seed + index };

@@ -1,3 +1,4 @@
+// The main benchmark: it loads every configuration, races them over the same prompts, and sums up the results.
 import { planStack } from '../launch/stack-plan.js';
 import type { Log } from '../services/telemetry/log.js';
 import { configurations, plainStack } from './configurations.js';
@@ -10,7 +11,7 @@ import type { BenchOptions } from './options.js';
 import { ownContestant } from './own-contestant.js';
 import { race } from './race.js';
 import type { Report } from './report.js';
-import { type BenchInputs, settingOf } from './setup.js';
+import { type BenchInputs, prepareBench } from './setup.js';
 import { summarise } from './summary.js';
 import type { BenchVariant } from './variant.js';
 
@@ -26,20 +27,21 @@ export async function runBench(
     configurations(variants.length > 0 ? { ...options, draft: [] } : options, precision),
   );
   const rules = [...options.accept, ...variants.map(({ method }) => method.accept)];
-  const { prompts, endTokens, heading, target, addPeers } = await settingOf(options, inputs, reporter);
+  const { prompts, endTokens, heading, target, addPeers } = await prepareBench(options, inputs, reporter);
   const contestants: Contestant[] = [];
-  /** Those whose workers the variants run on. They do not race themselves. */
+  /** The contestants on whose workers the variants run. They do not race themselves. */
   const hosts: Contestant[] = [];
   const stopAll = () =>
     Promise.all([...contestants.splice(0), ...hosts.splice(0)].map((contestant) => contestant.stop()));
   let mirrored: Contestant | undefined;
   try {
-    // One at a time, since some time themselves as they start.
+    // Contestants start one at a time, since some measure their own passes as they start.
     if (options.fidelity && !options.precision.includes('f32'))
       contestants.push(await ownContestant(plainStack(options, 'f32'), reporter));
     for (const [index, precision] of precisions.entries()) {
       for (const stack of stacks[index]!) {
-        const [alone, drafted] = [stack.maxBatch === 1, stack.draft !== 'none'];
+        const alone = stack.maxBatch === 1;
+        const drafted = stack.draft !== 'none';
         const baseline = alone && !drafted && stack.tensorParallel === options.tensorParallel[0];
         contestants.push(await ownContestant({ ...stack, timeline: alone && drafted }, reporter, baseline));
         if (alone && drafted && stack.schedule === 'mirror') mirrored ??= contestants.at(-1);
@@ -54,19 +56,20 @@ export async function runBench(
       }
       await addPeers(contestants, precision, 1);
     }
-    const course = {
+    const settings = {
       prompts,
       temperatures: [...new Set([...options.temperature, ...variants.flatMap(({ temperature }) => temperature ?? [])])],
       count,
       seed,
       endTokens,
     };
-    const samples = await race(contestants, course, (done) => reporter.info(`${done} of ${prompts.length} prompts`));
+    const results = await race(contestants, settings, (done) => reporter.info(`${done} of ${prompts.length} prompts`));
     const memory = await Promise.all(contestants.map((contestant) => contestant.memory()));
-    const divergences = options.fidelity ? await measureFidelity(contestants, samples) : undefined;
-    const trace = samples.filter(
-      (each) => each.contestant === mirrored && each.temperature === course.temperatures.at(-1),
+    const divergences = options.fidelity ? await measureFidelity(contestants, results) : undefined;
+    const trace = results.filter(
+      (each) => each.contestant === mirrored && each.temperature === settings.temperatures.at(-1),
     );
+    // `stopAll` empties the list.
     const entrants = [...contestants];
     const footprints = contestants.map((contestant, index) => {
       const { name, precision } = contestant;
@@ -75,13 +78,16 @@ export async function runBench(
     // What follows blocks this thread, and the workers would be taken for lost.
     await stopAll();
     const calibration = options.calibration ?? (rules.includes('arc') ? 'auto' : undefined);
-    const judge = async () => (await planStack({ ...plainStack(options, 'f32'), calibration }, 1, reporter)).target;
+    const planScorer = async () =>
+      (await planStack({ ...plainStack(options, 'f32'), calibration }, 1, reporter)).target;
     const sections = summarise(
       entrants,
-      options.likelihood ? await scoreTexts(await judge(), samples, reporter) : samples,
+      options.likelihood ? await scoreTexts(await planScorer(), results, reporter) : results,
     );
     return {
-      ...{ ...heading, sections, footprints },
+      ...heading,
+      sections,
+      footprints,
       ...(mirrored && {
         fallbacks: await measureFallbacks(
           { ...target, precision: mirrored.precision },

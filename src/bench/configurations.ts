@@ -1,4 +1,4 @@
-// The stacks that the options' lists stand for.
+// Expands the lists that `outrider bench` is given into one configuration for each combination of their values.
 
 import { invalid } from '../errors.js';
 import type { LocalStackOptions } from '../launch/local-stack.js';
@@ -12,32 +12,36 @@ export type Configuration = LocalStackOptions & StackOptions & TreeOptions & Pic
 
 type Changes = Partial<Configuration>;
 
+/** Lists one change for each of an option's values, or a single empty change if there are none. */
 const each = <Name extends keyof Changes>(name: Name, values: readonly Changes[Name][]): Changes[] =>
   values.length > 0 ? values.map((value) => ({ [name]: value })) : [{}];
 
+/** Lists every way to combine one change from each factor. */
 const product = (...factors: Changes[][]): Changes[] =>
   factors.reduce((all, factor) => all.flatMap((changes) => factor.map((more) => ({ ...changes, ...more }))), [{}]);
 
-/** With the first of each other list. No prefix is reused, since a prompt runs more than once and must be read each time. */
+/**
+ * Returns the configuration for plain decoding, with the first value of each other list. The prefix cache is off, since
+ * a prompt runs more than once and must be read each time.
+ */
 export function plainStack(options: BenchOptions, precision: Precision): Configuration {
   const { schedule, mirrorFrom, device, draftDevice, tensorParallel, draftTensorParallel, draftStreams } = options;
   return {
-    ...{
-      ...options,
-      precision,
-      draft: 'none',
-      treePolicy: 'auto',
-      treeSize: 'auto',
-      accept: 'exact',
-      maxBatch: 1,
-      prefixCache: 0,
-    },
-    ...{ schedule: schedule[0]!, mirrorFrom: mirrorFrom[0], device: device[0]!, draftDevice: draftDevice[0]! },
-    ...{
-      tensorParallel: tensorParallel[0],
-      draftTensorParallel: draftTensorParallel[0]!,
-      draftStreams: draftStreams[0],
-    },
+    ...options,
+    precision,
+    draft: 'none',
+    treePolicy: 'auto',
+    treeSize: 'auto',
+    accept: 'exact',
+    maxBatch: 1,
+    prefixCache: 0,
+    schedule: schedule[0]!,
+    mirrorFrom: mirrorFrom[0],
+    device: device[0]!,
+    draftDevice: draftDevice[0]!,
+    tensorParallel: tensorParallel[0],
+    draftTensorParallel: draftTensorParallel[0]!,
+    draftStreams: draftStreams[0],
   };
 }
 
@@ -53,7 +57,10 @@ function devicePairs({ device, draftDevice }: BenchOptions): Pick<StackOptions, 
   }));
 }
 
-/** For each device, plain decoding of one stream comes first: it is the baseline for both speed and text. */
+/**
+ * Lists the configurations. For each device, plain decoding of one stream comes first, as the baseline for speed and
+ * text.
+ */
 export function configurations(options: BenchOptions, precision: Precision): Configuration[] {
   const { draft, concurrency, tensorParallel } = options;
   const schedules = options.schedule.flatMap((schedule) =>

@@ -3,17 +3,20 @@ import type { Precision } from '../model/settings.js';
 import type { Activity } from '../services/grpc/messages.js';
 import type { RequestMethod } from './variant.js';
 
+/** What the target and the drafter each did during a run, and when. */
 export interface Timelines {
   readonly target: readonly Activity[];
   readonly drafter: readonly Activity[];
 }
 
+/** One text for a contestant to generate. */
 export interface Task {
   readonly prompt: readonly number[];
+  /** The most tokens to generate. */
   readonly count: number;
   readonly temperature: number;
   readonly seed: number;
-  /** The model's own, if the answer is to stop at one of them. The answer leaves it out. */
+  /** The model's end tokens, if the answer is to stop at one. The answer leaves that token out. */
   readonly endTokens?: readonly number[] | undefined;
 }
 
@@ -21,13 +24,15 @@ export function requestOf({ prompt, count, temperature, seed, endTokens }: Task)
   return { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: !endTokens };
 }
 
+/** A contestant's answer to one task, with its timings. */
 export interface MeasuredRun {
   readonly tokens: readonly number[];
   readonly rounds: number;
+  /** How many tokens a lossy rule accepted in place of the target's own. */
   readonly relaxed?: number;
   readonly firstTokenMs: number;
   readonly decodeMs: number;
-  /** What its link carried, if it has one. */
+  /** The bytes that the simulated link carried, if there is one. */
   readonly bytes?: { readonly up: number; readonly down: number };
   readonly timing?: Timing;
   readonly roundsByDrafter?: Readonly<Record<string, number>>;
@@ -36,43 +41,52 @@ export interface MeasuredRun {
 export interface ProcessMemory {
   readonly process: string;
   readonly peakBytes: number;
-  /** Its weights, and the most that its KV caches held. */
+  /** The bytes of its weights, plus the most that its KV caches held. */
   readonly modelBytes?: number;
   readonly weightBytes?: number;
 }
 
-/** One configuration under test. It stays loaded for the whole benchmark, and is idle between its turns. */
+/** One configuration under test. It stays loaded for the whole benchmark, and is idle while the others run. */
 export interface Contestant {
   readonly name: string;
   readonly precision: Precision;
-  /** A peer has noise of its own, so its tokens are not expected to equal ours. */
+  /**
+   * `plain` is the baseline, and `peer` another engine. A peer has noise of its own, so its tokens may differ from
+   * ours.
+   */
   readonly kind: 'plain' | 'ours' | 'peer';
   readonly concurrency: number;
-  /** It is compared with plain decoding on this device, or over this link. A peer has none, and is compared with the first. */
+  /** The device or the link whose plain decoding it is compared with. A peer has none, and is compared with the first. */
   readonly device?: string;
   readonly method?: RequestMethod;
-  /** If it runs at only one. */
+  /** The only temperature at which it runs. Without this it runs at all of them. */
   readonly temperature?: number | undefined;
-  /** Starts them all at once. */
+  /** Runs all the tasks at once. */
   run(tasks: readonly Task[]): Promise<MeasuredRun[]>;
-  /** The logits after each of the last `count` tokens, packed. Only one contestant of an engine and precision has this. */
+  /**
+   * Returns the logits after each of the last `count` tokens, as [count, vocabulary]. Only one contestant of each
+   * engine and precision has this method.
+   */
   logits?(tokens: readonly number[], count: number): Promise<Float32Array>;
-  /** Of its last run. */
+  /** Returns the timelines of its last run. */
   timelines?(): Promise<Timelines>;
   memory(): Promise<ProcessMemory[]>;
   stop(): Promise<void>;
 }
 
-/** Of a relaxed token that was not the target's likeliest. */
+/** How far the text was shifted by a token that the arc rule accepted in place of the target's likeliest. */
 export interface Shift {
+  /** The Jensen-Shannon divergence between the target's next distributions after the two tokens. */
   readonly shift: number;
+  /** The arc rule's estimate of the most that `shift` can be. */
   readonly bound: number;
-  /** What the bound had to be under. */
+  /** The limit that `bound` had to be under for the token to be accepted. */
   readonly budget: number;
 }
 
+/** What the target makes of a finished text, under `--likelihood`. */
 export interface Scored {
-  /** The mean over its tokens, at temperature 1. */
+  /** The mean log-likelihood of the text's tokens, at temperature 1. */
   readonly logLikelihood?: number;
   readonly shifts?: readonly Shift[];
 }

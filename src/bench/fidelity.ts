@@ -2,19 +2,23 @@ import { klDivergence } from '../decoding/logprobs.js';
 import type { Contestant } from './contestant.js';
 import type { RaceResult } from './race.js';
 
-/** Each engine's mean KL divergence from our f32, over the tokens that our f32 generated at the last temperature. */
+/**
+ * Measures each contestant's mean KL divergence from our f32, over the texts that our f32 wrote at the last
+ * temperature.
+ */
 export async function measureFidelity(
   contestants: readonly Contestant[],
-  samples: readonly RaceResult[],
+  results: readonly RaceResult[],
 ): Promise<Map<Contestant, number>> {
   const reference = contestants.find(({ kind, precision }) => kind === 'plain' && precision === 'f32')!;
-  const texts = samples.filter(
+  const texts = results.filter(
     ({ contestant, temperature, tokens }) =>
-      contestant === reference && tokens.length > 0 && temperature === samples.at(-1)!.temperature,
+      contestant === reference && tokens.length > 0 && temperature === results.at(-1)!.temperature,
   );
   const means = new Map(contestants.filter((other) => other.logits && other !== reference).map((other) => [other, 0]));
   for (const { prompt, tokens } of texts) {
-    const [text, count] = [[...prompt.tokens, ...tokens.slice(0, -1)], tokens.length];
+    const text = [...prompt.tokens, ...tokens.slice(0, -1)];
+    const count = tokens.length;
     const expected = await reference.logits!(text, count);
     const width = expected.length / count;
     for (const [other, mean] of means) {

@@ -14,13 +14,16 @@ async function score(
   { prompt, tokens, seed, temperature, contestant }: RaceResult,
   { runner: { model }, addOns: { shiftBound } }: RunnerWithAddOns,
 ): Promise<Scored> {
-  const [text, promptLength, cache] = [[...prompt.tokens, ...tokens], prompt.tokens.length, model.newSequence()];
+  const text = [...prompt.tokens, ...tokens];
+  const promptLength = prompt.tokens.length;
+  const cache = model.newSequence();
   const rows = (await model.pass([cache.append(text.slice(0, -1), tokens.length).takeInput()])).logits[0]!;
   const { accept, acceptThreshold = ARC_THRESHOLD } = contestant.method ?? {};
   const shifts: Shift[] = [];
   for (const [at, logits] of accept === 'arc' ? rows.entries() : []) {
     const history = { tokens: text.slice(0, promptLength + at), promptLength, path: [] };
-    const [token, likeliest] = [tokens[at]!, rankLogits(logits, 1).tokens[0]!];
+    const token = tokens[at]!;
+    const likeliest = rankLogits(logits, 1).tokens[0]!;
     if (token === likeliest || token === sample(logits, { ...NEUTRAL_SAMPLING, seed, temperature }, history)) continue;
     const fork = cache.fork(promptLength + at);
     const [own, other] = await logitsAfter(model, fork, [likeliest, token]).finally(() => fork.free());
@@ -31,16 +34,17 @@ async function score(
   return { logLikelihood: meanLogprob(rows, tokens), shifts };
 }
 
-/** The target must have a calibration if any contestant used one. */
+/** Adds the target's scores to each result. The target must have a calibration if any contestant used the arc rule. */
 export async function scoreTexts(
   target: TargetSpec,
-  samples: readonly RaceResult[],
+  results: readonly RaceResult[],
   reporter: Reporter,
 ): Promise<RaceResult[]> {
   const loaded = await loadWithAddOns(target, reporter);
   try {
-    const [scored, known] = [[] as RaceResult[], new Map<string, Scored>()];
-    for (const each of samples) {
+    const scored: RaceResult[] = [];
+    const known = new Map<string, Scored>();
+    for (const each of results) {
       const key = `${each.prompt.tokens} ${each.tokens}`;
       if (!known.has(key)) known.set(key, await score(each, loaded));
       scored.push({ ...each, ...known.get(key) });

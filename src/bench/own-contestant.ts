@@ -12,28 +12,23 @@ import type { BenchVariant, RequestMethod } from './variant.js';
 
 /** How often to ask whether the workers have gone idle. */
 const POLL_MS = 5;
-/** A pass blocks this thread, and during a long one the coordinators in it would take their workers for lost. */
+/**
+ * The most rows in a pass for logits. A pass blocks this thread, and during a long one the coordinators on it would
+ * take their workers for lost.
+ */
 const LOGIT_CHUNK_ROWS = 32;
 
 function nameOf(options: Configuration): string {
-  const {
-    draft,
-    treePolicy,
-    treeSize,
-    maxBatch,
-    device,
-    draftDevice,
-    tensorParallel = 1,
-    draftTensorParallel,
-  } = options;
-  const { schedule, mirrorFrom, draftStreams, accept } = options;
+  const { draft, treePolicy, treeSize, accept, schedule, mirrorFrom, draftStreams, maxBatch } = options;
+  const { device, draftDevice, tensorParallel = 1, draftTensorParallel } = options;
   const drafting = [
-    ...[treePolicy !== 'auto' && treePolicy, treeSize !== 'auto' && `${treeSize} nodes`, accept !== 'exact' && accept],
-    ...[schedule !== 'auto' && schedule, mirrorFrom && `from ${mirrorFrom}`],
-    ...[
-      draftStreams !== undefined && `${draftStreams} streams`,
-      draftTensorParallel > 1 && `in ${draftTensorParallel} processes`,
-    ],
+    treePolicy !== 'auto' && treePolicy,
+    treeSize !== 'auto' && `${treeSize} nodes`,
+    accept !== 'exact' && accept,
+    schedule !== 'auto' && schedule,
+    mirrorFrom && `from ${mirrorFrom}`,
+    draftStreams !== undefined && `${draftStreams} streams`,
+    draftTensorParallel > 1 && `in ${draftTensorParallel} processes`,
     draftDevice !== 'cpu' && `drafter on ${draftDevice}`,
   ];
   const target = [
@@ -45,11 +40,14 @@ function nameOf(options: Configuration): string {
 }
 
 interface OwnContestant extends Contestant {
-  /** Another contestant on the same workers. Stopping it does nothing. */
+  /** Makes another contestant on the same workers. Stopping that one does nothing. */
   variant(variant: BenchVariant): Contestant;
 }
 
-/** Outrider as users run it: a coordinator, worker processes and the client, over gRPC. */
+/**
+ * Starts Outrider as users run it: a coordinator, worker processes and the client, over gRPC. `rules` are the
+ * acceptance rules that its requests may ask for.
+ */
 export async function ownContestant(
   options: Configuration,
   reporter: Log,

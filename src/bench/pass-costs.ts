@@ -1,4 +1,4 @@
-// What a pass of the target costs by its rows, and how near one row comes to the speed of the memory.
+// Times the target's passes by their number of rows, and measures how near a one-row pass comes to the memory's bandwidth.
 
 import path from 'node:path';
 import { median } from '../decoding/median.js';
@@ -22,11 +22,11 @@ const SWEEPS = 11;
 export interface PassCosts {
   readonly precision: Precision;
   readonly context: number;
-  /** The median pass, for each of the report's row counts. */
+  /** The median time of a pass, for each of the report's row counts. */
   readonly ms: readonly number[];
   /** How fast the threads can read the weights and do nothing else. Undefined without the kernels, or off the CPU. */
   readonly bandwidthGbPerSecond: number | undefined;
-  /** The weights and the KV cache over the time of one row, as a share of that. */
+  /** The rate at which a one-row pass reads the weights and the KV cache, as a share of that bandwidth. */
   readonly bandwidthShare: number | undefined;
 }
 

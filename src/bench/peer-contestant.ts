@@ -1,4 +1,5 @@
-// Other engines, each a Python process with an install of its own. See bench/peer_protocol.py.
+// A peer is another engine to compare with. Each runs as a Python process with an install of its own, and speaks the
+// protocol in bench/peer_protocol.py.
 
 import { spawn } from 'node:child_process';
 import fs from 'node:fs';
@@ -29,14 +30,17 @@ export interface PeerSettings {
   readonly folder: string;
   readonly precision: Precision;
   readonly threads: number;
+  /** The most tokens in a sequence, prompt included. */
   readonly context: number;
   /** The most sequences that it is given at once. */
   readonly sequences: number;
-  /** For this checkpoint's converted forms. */
+  /** The folder for the peer's converted forms of this checkpoint. */
   readonly cache: string;
-  /** The small model's folder, the cache for its converted forms, and a prompt's tokens to tune its drafting on. */
+  /** The draft model's folder, for a peer that uses one. */
   readonly assistant: string | undefined;
+  /** The folder for the draft model's converted forms. */
   readonly assistantCache: string | undefined;
+  /** A prompt's token ids, joined by commas, on which the peer tunes its drafting. */
   readonly trial: string | undefined;
 }
 
@@ -61,9 +65,9 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
   const child = spawn(peerPython(name), [path.join(ROOT, script), ...flags], {
     env: { ...process.env, PYTHONPATH: ROOT },
   });
-  let lastWords = '';
+  let stderrTail = '';
   child.stderr.on('data', (chunk) => {
-    lastWords = (lastWords + chunk).slice(-2000);
+    stderrTail = (stderrTail + chunk).slice(-2000);
   });
   child.stdin.on('error', () => {});
   const closed = new Promise((resolve) => child.on('close', resolve).on('error', resolve));
@@ -76,7 +80,7 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
     const { value, done } = await lines.next();
     if (done) {
       await closed;
-      throw new OutriderError('INTERNAL', `peer ${name} failed: ${lastWords.trim().split('\n').at(-1)}`);
+      throw new OutriderError('INTERNAL', `peer ${name} failed: ${stderrTail.trim().split('\n').at(-1)}`);
     }
     const { peakMemoryBytes, runs, tuning } = JSON.parse(value);
     peakBytes = peakMemoryBytes;

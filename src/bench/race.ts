@@ -2,22 +2,26 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Contestant, MeasuredRun, Scored, Task, Timelines } from './contestant.js';
 import type { BenchPrompt } from './workload.js';
 
-/** Some engines' threads spin for a while after their last pass. */
+/** The pause before each timed run, since some engines' threads spin for a while after their last pass. */
 export const SETTLE_MS = 30;
+/** A prompt that is not from the file, so that no drafter sees in the warm-up what it is then timed on. */
+export const WARM_UP_PROMPT = [11, 12, 13];
 const WARM_UP_TOKENS = 48;
 
 export interface RaceSettings {
   readonly prompts: readonly BenchPrompt[];
   readonly temperatures: readonly number[];
+  /** The most tokens to generate for each prompt. */
   readonly count: number;
+  /** The first prompt's seed. Each later prompt takes the next. */
   readonly seed: number;
-  /** As in Task. */
+  /** The model's end tokens, if answers are to stop at one. */
   readonly endTokens?: readonly number[] | undefined;
 }
 
 interface TimedRun extends MeasuredRun {
   readonly seed: number;
-  /** Its share of the wall clock, prefill included. */
+  /** The run's share of the wall-clock time of those that ran with it, prefill included. */
   readonly wallMs: number;
   readonly timelines?: Timelines | undefined;
 }
@@ -28,7 +32,7 @@ export interface RaceResult extends TimedRun, Scored {
   readonly temperature: number;
 }
 
-async function takeTurn(contestant: Contestant, tasks: readonly Task[]): Promise<TimedRun[]> {
+async function runTimed(contestant: Contestant, tasks: readonly Task[]): Promise<TimedRun[]> {
   await sleep(SETTLE_MS);
   const runs: TimedRun[] = [];
   for (let from = 0; from < tasks.length; from += contestant.concurrency) {
@@ -41,22 +45,24 @@ async function takeTurn(contestant: Contestant, tasks: readonly Task[]): Promise
   return runs;
 }
 
-/** Every contestant runs a prompt before any runs the next, and the order rotates, so a slow spell falls on all alike. */
+/**
+ * Times every contestant on every prompt. All run a prompt before any runs the next, and their order rotates, so that a
+ * slow spell of the machine falls on all alike.
+ */
 export async function race(
   contestants: readonly Contestant[],
-  course: RaceSettings,
+  settings: RaceSettings,
   onProgress: (done: number) => void,
 ): Promise<RaceResult[]> {
-  const { prompts, temperatures, count, seed, endTokens } = course;
+  const { prompts, temperatures, count, seed, endTokens } = settings;
   for (const contestant of contestants) {
-    // A fixed prompt that is not the file's, so that no drafter has seen what it is timed on.
-    const task = { prompt: [11, 12, 13], count: Math.min(count, WARM_UP_TOKENS), seed };
+    const task = { prompt: WARM_UP_PROMPT, count: Math.min(count, WARM_UP_TOKENS), seed };
     for (const temperature of contestant.temperature === undefined ? temperatures : [contestant.temperature])
       await contestant.run([{ ...task, temperature }]);
   }
   const order = [...contestants];
   const stride = Math.max(...contestants.map(({ concurrency }) => concurrency));
-  const samples: RaceResult[] = [];
+  const results: RaceResult[] = [];
   for (let from = 0; from < prompts.length; from += stride) {
     const group = prompts.slice(from, from + stride);
     for (const temperature of temperatures) {
@@ -68,12 +74,12 @@ export async function race(
         endTokens,
       }));
       for (const contestant of order.filter((each) => (each.temperature ?? temperature) === temperature)) {
-        const runs = await takeTurn(contestant, tasks);
-        samples.push(...runs.map((run, index) => ({ ...run, contestant, prompt: group[index]!, temperature })));
+        const runs = await runTimed(contestant, tasks);
+        results.push(...runs.map((run, index) => ({ ...run, contestant, prompt: group[index]!, temperature })));
       }
     }
     order.push(order.shift()!);
     onProgress(from + group.length);
   }
-  return samples;
+  return results;
 }

@@ -1,3 +1,4 @@
+// The main benchmark's report, and its tables in Markdown.
 import type { ProcessMemory } from './contestant.js';
 import { fallbackText, mirrorText, projectionText } from './mirror/drawing.js';
 import type { FallbackCurve } from './mirror/fallbacks.js';
@@ -9,7 +10,7 @@ export interface Footprint {
   readonly name: string;
   readonly precision: string;
   readonly memory: readonly ProcessMemory[];
-  /** From our f32, if it was measured. */
+  /** The mean KL divergence from our f32, if it was measured. */
   readonly klDivergence: number | undefined;
 }
 
@@ -19,7 +20,7 @@ export interface Report {
   readonly newTokens: number;
   readonly sections: readonly Section[];
   readonly footprints: readonly Footprint[];
-  /** With the mirror schedule. */
+  /** The early exit's fallback rates. Like `projection`, it is there only if a configuration used the mirror schedule. */
   readonly fallbacks?: readonly FallbackCurve[];
   readonly projection?: readonly SpeedProjection[];
 }

@@ -7,9 +7,9 @@ import { variableOf } from '../options/option.js';
 
 const COMMAND = fileURLToPath(new URL('../cli/main.js', import.meta.url));
 
-/** One of a cluster's roles, started as a user would. The caller kills it. */
+/** One of a cluster's roles in a child process, started as a user would start it. The caller must kill it. */
 export class RoleProcess {
-  /** The addresses that it has logged. */
+  /** Resolves with the addresses that the process logs once it is listening. */
   readonly listening: Promise<{ grpc: string; http?: string }>;
   private readonly child: ChildProcess;
   private readonly closed: Promise<unknown>;
@@ -21,9 +21,9 @@ export class RoleProcess {
     const inherited = Object.entries(process.env).filter(([name]) => !name.startsWith('OUTRIDER_'));
     const env = Object.fromEntries([...inherited, ...variables]);
     this.child = spawn(process.execPath, [COMMAND, role, ...args], { env, stdio: ['ignore', 'ignore', 'pipe'] });
-    const orphaned = () => this.child.kill('SIGKILL');
-    process.on('exit', orphaned);
-    this.closed = once(this.child, 'close').finally(() => process.off('exit', orphaned));
+    const killOnExit = () => this.child.kill('SIGKILL');
+    process.on('exit', killOnExit);
+    this.closed = once(this.child, 'close').finally(() => process.off('exit', killOnExit));
     this.listening = new Promise((resolve, reject) => {
       let last = '';
       createInterface({ input: this.child.stderr! }).on('line', (line) => {

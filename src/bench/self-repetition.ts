@@ -1,6 +1,7 @@
 /**
- * READER's self-repetitiveness: the response's length over the steps needed to write it, if one step
- * copies any run of tokens from the prompt or from the response so far. 1 means no repeats; a loop scores high.
+ * Returns the READER paper's self-repetitiveness: the response's length over the steps needed to write it,
+ * if one step copies any run of tokens from the prompt or from the response so far. A text with no repeats
+ * scores 1, and a loop scores high.
  */
 export function selfRepetition(prompt: readonly number[], response: readonly number[]): number {
   const longestRun = (source: readonly number[], at: number) => {

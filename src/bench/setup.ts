@@ -1,7 +1,7 @@
 import os from 'node:os';
 import path from 'node:path';
 import type { Input } from '../client/types.js';
-import { OutriderError } from '../errors.js';
+import { invalid } from '../errors.js';
 import { planStack } from '../launch/stack-plan.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
@@ -23,13 +23,12 @@ export type BenchInputs = readonly { input: Input; category: string }[];
 function checkPeers({ peer, assistant, precision, load }: BenchOptions): void {
   for (const name of peer) {
     if (load.length > 0 && !PEERS[name].batches)
-      throw new OutriderError('INVALID_ARGUMENT', `--peer ${name} does not batch, so it cannot run under --load`);
+      throw invalid(`--peer ${name} does not batch, so it cannot run under --load`);
     peerPython(name);
     const { precisions, mode } = PEERS[name];
-    if (mode === 'assisted' && !assistant)
-      throw new OutriderError('INVALID_ARGUMENT', `--peer ${name} needs --assistant`);
+    if (mode === 'assisted' && !assistant) throw invalid(`--peer ${name} needs --assistant`);
     if (!precisions.some((offered) => precision.includes(offered))) {
-      throw new OutriderError('INVALID_ARGUMENT', `--peer ${name} runs only in ${precisions.join(', ')}`);
+      throw invalid(`--peer ${name} runs only in ${precisions.join(', ')}`);
     }
   }
 }
@@ -41,7 +40,7 @@ const peerCache = (source: ModelSource, cacheDir: string) =>
     withCheckpoint(source, ({ fingerprint }) => fingerprint),
   );
 
-/** The processor, the threads and the engine, for a report's heading. */
+/** Describes the processor, the threads and the engine, for a report's heading. */
 export function machineOf(target: RunnerSpec): string {
   const { threads } = target;
   return `${os.cpus()[0]?.model ?? os.arch()}, ${threads} ${threads === 1 ? 'thread' : 'threads'}, ${labelOf(target)}`;
@@ -50,17 +49,17 @@ export function machineOf(target: RunnerSpec): string {
 /** What every kind of benchmark starts from. */
 export interface BenchSetup {
   readonly prompts: readonly BenchPrompt[];
-  /** Those at which a race's answers stop. Text after a chat model's end token would flatter a drafter. */
+  /** The tokens at which a race's answers stop, if any. Text after a chat model's end token would flatter a drafter. */
   readonly endTokens: readonly number[] | undefined;
-  /** The first configuration's, in f32. */
+  /** The target of the first configuration, in f32. */
   readonly target: RunnerSpec;
-  /** For a report's heading. */
+  /** What a report's heading says. */
   readonly heading: { readonly model: string; readonly machine: string; readonly newTokens: number };
   /** Starts the peers that were asked for and have this precision, and adds each to the list as it does. */
   addPeers(contestants: Contestant[], precision: Precision, sequences: number): Promise<void>;
 }
 
-export async function settingOf(
+export async function prepareBench(
   options: BenchOptions & { readonly chat?: boolean },
   inputs: BenchInputs,
   reporter: Log,

@@ -1,3 +1,4 @@
+// Sums up a race's results into figures for each contestant, by temperature and by category.
 import type { Timing } from '../client/types.js';
 import { median } from '../decoding/median.js';
 import { addTimings, NO_TIME } from '../requests/timing.js';
@@ -14,32 +15,32 @@ export interface Figures {
   readonly name: string;
   readonly precision: string;
   readonly prompts: number;
-  /** For each stream, after the first token. */
+  /** The decoding speed of each stream, after its first token. */
   readonly tokensPerSecond: number;
-  /** Over our plain decoding in the same precision, on the same device. */
+  /** The speed over that of our plain decoding, in the same precision and on the same device. */
   readonly speedUp: number;
-  /** The same, on the prompts where this contestant's text does not loop. */
+  /** The speed-up on only those prompts where this contestant's text does not loop. */
   readonly speedUpWithoutLoops: number | undefined;
-  /** By the wall clock, prefill included. */
+  /** The speed-up by the wall clock, prefill included. */
   readonly endToEndSpeedUp: number;
-  /** Over the fastest peer in the same precision, if there is one. */
+  /** The speed over that of the fastest peer in the same precision, if there is one. */
   readonly overBestPeer: number | undefined;
   readonly firstTokenMs: number;
   /** Prompt tokens over the time to the first token. */
   readonly prefillTokensPerSecond: number;
   readonly tau: number;
-  /** The median. */
+  /** The median of the texts' self-repetition. */
   readonly selfRepetition: number;
   readonly loopingTexts: number;
-  /** Texts that differ from plain decoding's. Undefined for a peer, and for a rule that is not the exact one. */
+  /** How many texts differ from plain decoding's. It is undefined for a peer, and for any rule but `exact`. */
   readonly changedTexts: number | undefined;
   /** The share of its tokens that a lossy rule accepted in place of the target's own. */
   readonly relaxed: number;
-  /** The mean token's, if it was measured. */
+  /** The mean log-likelihood of a token, if it was measured. */
   readonly logLikelihood: number | undefined;
-  /** For arc's relaxed tokens, the target's likeliest aside. */
+  /** How well the arc rule's bound held, for the tokens that it accepted that were not the target's likeliest. */
   readonly coverage: Coverage | undefined;
-  /** The mean round. */
+  /** Where the milliseconds of the mean round went. */
   readonly roundMs: Timing | undefined;
   readonly roundsByDrafter: Record<string, number>;
   /** A drafter's passes in the mean round, rollouts and the reading of prompts included. */
@@ -50,8 +51,9 @@ export interface Figures {
 export interface Coverage {
   readonly tokens: number;
   readonly meanShift: number;
-  /** The shares whose shift was within its own bound, and within what that bound had to be under. */
+  /** The share of those tokens whose shift was within its bound. */
   readonly withinBound: number;
+  /** The share whose shift was within the limit that the bound had to be under. */
   readonly withinBudget: number;
 }
 
@@ -61,11 +63,11 @@ export interface Section {
   readonly categories: Record<string, Figures[]>;
 }
 
-const total = (samples: readonly RaceResult[], of: (sample: RaceResult) => number) =>
-  samples.reduce((sum, sample) => sum + of(sample), 0);
-const decoded = (samples: readonly RaceResult[]) => total(samples, ({ tokens }) => Math.max(0, tokens.length - 1));
-const speed = (samples: readonly RaceResult[]) =>
-  (1000 * decoded(samples)) / total(samples, ({ decodeMs }) => decodeMs);
+const total = (results: readonly RaceResult[], of: (result: RaceResult) => number) =>
+  results.reduce((sum, result) => sum + of(result), 0);
+const decoded = (results: readonly RaceResult[]) => total(results, ({ tokens }) => Math.max(0, tokens.length - 1));
+const speed = (results: readonly RaceResult[]) =>
+  (1000 * decoded(results)) / total(results, ({ decodeMs }) => decodeMs);
 
 function coverageOf(shifts: readonly Shift[]): Coverage | undefined {
   const mean = (of: (each: Shift) => number | boolean) =>
@@ -79,30 +81,26 @@ function coverageOf(shifts: readonly Shift[]): Coverage | undefined {
   };
 }
 
-function figuresOf(
-  contestant: Contestant,
-  contestants: readonly Contestant[],
-  everyone: readonly RaceResult[],
-): Figures {
+function figuresOf(contestant: Contestant, contestants: readonly Contestant[], all: readonly RaceResult[]): Figures {
   const { name, precision, kind, device } = contestant;
-  const own = everyone.filter((sample) => sample.contestant === contestant);
+  const own = all.filter((result) => result.contestant === contestant);
   const baseline = contestants.find(
     (other) => other.kind === 'plain' && other.precision === precision && other.device === (device ?? other.device),
   );
-  const plain = everyone.filter((sample) => sample.contestant === baseline);
+  const plain = all.filter((result) => result.contestant === baseline);
   const peerSpeeds = contestants
     .filter((other) => other.kind === 'peer' && other.precision === precision)
-    .map((peer) => speed(everyone.filter((sample) => sample.contestant === peer)));
+    .map((peer) => speed(all.filter((result) => result.contestant === peer)));
   const prefillMs = total(own, ({ firstTokenMs }) => firstTokenMs);
-  const timelines = own.flatMap((sample) => sample.timelines ?? []);
+  const timelines = own.flatMap((result) => result.timelines ?? []);
   const repetition = own.map(({ prompt, tokens }) => selfRepetition(prompt.tokens, tokens));
-  const [ownFresh, plainFresh] = [own, plain].map((samples) =>
-    samples.filter((_, index) => repetition[index]! < LOOPING_FROM),
-  );
-  const rounds = total(own, (sample) => sample.rounds);
+  const isUnlooped = (_: RaceResult, index: number) => repetition[index]! < LOOPING_FROM;
+  const ownUnlooped = own.filter(isUnlooped);
+  const plainUnlooped = plain.filter(isUnlooped);
+  const rounds = total(own, (result) => result.rounds);
   const time = own.reduce((sum, { timing }) => addTimings(sum, timing ?? NO_TIME), NO_TIME);
   const roundsByDrafter: Record<string, number> = {};
-  for (const [drafter, count] of own.flatMap((sample) => Object.entries(sample.roundsByDrafter ?? {}))) {
+  for (const [drafter, count] of own.flatMap((result) => Object.entries(result.roundsByDrafter ?? {}))) {
     roundsByDrafter[drafter] = (roundsByDrafter[drafter] ?? 0) + count;
   }
   const perRound = Object.fromEntries(
@@ -114,14 +112,14 @@ function figuresOf(
     prompts: own.length,
     tokensPerSecond: speed(own),
     speedUp: speed(own) / speed(plain),
-    speedUpWithoutLoops: ownFresh!.length > 0 ? speed(ownFresh!) / speed(plainFresh!) : undefined,
+    speedUpWithoutLoops: ownUnlooped.length > 0 ? speed(ownUnlooped) / speed(plainUnlooped) : undefined,
     endToEndSpeedUp: total(plain, ({ wallMs }) => wallMs) / total(own, ({ wallMs }) => wallMs),
     overBestPeer: peerSpeeds.length > 0 ? speed(own) / Math.max(...peerSpeeds) : undefined,
     firstTokenMs: prefillMs / own.length,
     prefillTokensPerSecond: (1000 * total(own, ({ prompt }) => prompt.tokens.length)) / prefillMs,
     tau: decoded(own) / rounds,
     selfRepetition: median(repetition),
-    loopingTexts: own.length - ownFresh!.length,
+    loopingTexts: own.length - ownUnlooped.length,
     relaxed: total(own, ({ relaxed = 0 }) => relaxed) / total(own, ({ tokens }) => tokens.length),
     logLikelihood: own[0]?.logLikelihood && total(own, ({ logLikelihood }) => logLikelihood!) / own.length,
     coverage: coverageOf(own.flatMap(({ shifts = [] }) => shifts)),
@@ -136,13 +134,16 @@ function figuresOf(
   };
 }
 
-/** The samples must be in the race's order, in which every contestant meets the prompts in the same order. */
-export function summarise(contestants: readonly Contestant[], samples: readonly RaceResult[]): Section[] {
-  return [...new Set(samples.map(({ temperature }) => temperature))].map((temperature) => {
-    const section = samples.filter((sample) => sample.temperature === temperature);
+/**
+ * Returns a section for each temperature. The results must be in the race's order, in which every contestant meets the
+ * prompts in the same order.
+ */
+export function summarise(contestants: readonly Contestant[], results: readonly RaceResult[]): Section[] {
+  return [...new Set(results.map(({ temperature }) => temperature))].map((temperature) => {
+    const section = results.filter((result) => result.temperature === temperature);
     const table = (subset: readonly RaceResult[]) =>
       contestants
-        .filter((contestant) => subset.some((sample) => sample.contestant === contestant))
+        .filter((contestant) => subset.some((result) => result.contestant === contestant))
         .map((contestant) => figuresOf(contestant, contestants, subset));
     const categories = [...new Set(section.map(({ prompt }) => prompt.category))].map((category) => [
       category,

@@ -1,10 +1,11 @@
+/** A table's headings, each with the function that formats a row's cell under it. */
 export type Columns<Row> = Record<string, (row: Row) => string>;
 
 export const fixed = (value: number | undefined, digits: number): string =>
   value === undefined ? '' : value.toFixed(digits);
 export const megabytes = (bytes: number | undefined): string => fixed(bytes && bytes / 1e6, 0);
 
-/** In Markdown. */
+/** Formats the rows as a Markdown table. */
 export function table<Row>(columns: Columns<Row>, rows: readonly Row[]): string {
   const cells = [
     Object.keys(columns),

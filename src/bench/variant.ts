@@ -1,4 +1,4 @@
-// A configuration that a file names, for races that are not every combination of some lists.
+// A variant is a configuration from one line of a --variants file, for comparisons that are not every combination of lists.
 import { invalid } from '../errors.js';
 import { isJsonObject } from '../model/files.js';
 import { GENERATION_OPTIONS, TREE_OPTIONS } from '../options/generation.js';
@@ -17,12 +17,12 @@ const OWN = { name: option(text(''), ''), temperature: GENERATION_OPTIONS.temper
 export type RequestMethod = Partial<Values<typeof METHOD>>;
 
 export interface BenchVariant extends Partial<Values<typeof OWN>> {
-  /** Variants with the same share their workers. */
+  /** The options of its workers. Variants that agree on these share one stack. */
   readonly stack: Partial<Values<typeof STACK>>;
   readonly method: RequestMethod;
 }
 
-/** A line has options by their flags' names, without the dashes in front. */
+/** Validates a line, whose keys are flags' names without the dashes in front. */
 export function parseVariant(line: unknown, place: string): BenchVariant {
   if (!isJsonObject(line)) throw invalid(`${place}: a line must be an object`);
   const keyOf = (name: string) => flagOf(name).slice(2);

@@ -1,5 +1,5 @@
 import type { Input } from '../client/types.js';
-import { OutriderError } from '../errors.js';
+import { invalid } from '../errors.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 
 export interface BenchPrompt {
@@ -8,13 +8,13 @@ export interface BenchPrompt {
 }
 
 export interface PromptSelection {
-  /** Empty for all. */
+  /** The categories to keep. An empty list keeps all. */
   readonly categories: readonly string[];
-  /** Take the first of each category, and every this-many-th after it. */
+  /** With N here, every Nth prompt of each category is kept, starting with its first. */
   readonly every: number;
-  /** If any, the prompts are joined and cut to each of these lengths, which stand in for the categories. */
+  /** If there are any lengths, the prompts are joined and cut to each, and the lengths stand in for the categories. */
   readonly lengths: readonly number[];
-  /** A longer prompt keeps its end. */
+  /** The most tokens in a prompt. A longer one keeps its end. */
   readonly maxLength: number;
 }
 
@@ -33,16 +33,16 @@ function ofLengths(prompts: readonly BenchPrompt[], lengths: readonly number[]):
   ).flat();
 }
 
-/** Every engine is given the same token ids, so tokenizers play no part in a comparison. */
+/** Selects and tokenizes the prompts. Every engine gets the same token ids, so tokenizers play no part in a comparison. */
 export function selectPrompts(
   all: readonly { input: Input; category: string }[],
   tokenizer: Tokenizer,
   { categories, every, lengths, maxLength }: PromptSelection,
 ): BenchPrompt[] {
   const unknown = categories.find((name) => !all.some(({ category }) => category === name));
-  if (unknown !== undefined) throw new OutriderError('INVALID_ARGUMENT', `no prompt has the category ${unknown}`);
+  if (unknown !== undefined) throw invalid(`no prompt has the category ${unknown}`);
   if (Math.max(1, ...lengths) > maxLength) {
-    throw new OutriderError('INVALID_ARGUMENT', `the prompts and --max-tokens do not fit the model's context together`);
+    throw invalid(`the prompts and --max-tokens do not fit the model's context together`);
   }
   const seen = new Map<string, number>();
   const prompts = all
@@ -55,7 +55,6 @@ export function selectPrompts(
       category,
       tokens: (input.promptTokens ?? tokenizer.encodeInput(input)).slice(-maxLength),
     }));
-  if (prompts.some(({ tokens }) => tokens.length === 0))
-    throw new OutriderError('INVALID_ARGUMENT', 'a prompt is empty');
+  if (prompts.some(({ tokens }) => tokens.length === 0)) throw invalid('a prompt is empty');
   return lengths.length > 0 ? ofLengths(prompts, lengths) : prompts;
 }

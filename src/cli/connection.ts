@@ -1,3 +1,4 @@
+// How a command gets a client: by connecting to the server that --server names, or by starting a stack of its own.
 import path from 'node:path';
 import type { OutriderClient } from '../client/client.js';
 import type { ClientOptions, Request } from '../client/types.js';
@@ -13,6 +14,7 @@ import type { Invocation } from './command.js';
 import { atPlace } from './files/prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
+/** A request, and where its prompt is in a file, for errors. The place is empty for a lone prompt. */
 export interface PlacedRequest<Asked = Request> {
   readonly request: Asked;
   readonly place: string;
@@ -32,7 +34,7 @@ export function clientOptionsOf({ apiKey, tls, tlsCa }: Partial<Values<typeof SE
   return { apiKey, tls: tlsCa ? { ca: readCertificates(tlsCa) } : tls };
 }
 
-/** gRPC is imported late, so that a local stack's workers start first. */
+/** Connects to a server for the length of `use`. gRPC is imported late, so that a stack's workers start first. */
 export async function withClient(
   { server, ...options }: Partial<Values<typeof SERVER_OPTIONS>> & { server: string },
   use: (client: OutriderClient) => Promise<void>,
@@ -69,10 +71,12 @@ const LOCAL_ONLY = [
   'draftTensorParallel',
   'parseControlTokens',
 ];
-/** And those for which it has always taken these values, which change nothing. */
+/**
+ * More of the operator's options. With `--server` they are refused too, except with these values, which change nothing.
+ */
 const TOLERATED = { schedule: ['auto', 'serial'], device: ['cpu'], draftDevice: ['cpu'] };
 
-/** A server's model is not ours to choose, so a flag that disagrees with it is refused, not ignored. */
+/** Refuses any flag that only the server can set or that disagrees with its model, so that none is silently ignored. */
 export async function checkServer(
   client: OutriderClient,
   options: Partial<StackOptions> & Pick<StackOptions, 'model' | 'precision'>,
@@ -90,17 +94,19 @@ export async function checkServer(
   }
 }
 
-/** Runs `use` on workers of our own. Every request is checked before any model is converted or any text generated. */
+/**
+ * Starts a stack for the length of `use`. Every request is checked before any model is converted or any text generated.
+ */
 export async function withOwnWorkers<Asked extends Request>(
   options: LocalStackOptions,
   requests: readonly PlacedRequest<Asked>[],
   use: (client: OutriderClient) => Promise<void>,
-  check = (request: Asked, offering: ServedModel): unknown => validate(toWire(request), offering),
+  check = (request: Asked, served: ServedModel): unknown => validate(toWire(request), served),
 ): Promise<void> {
-  const stack = await startLocalStack(options, TERMINAL, async (offering) => {
+  const stack = await startLocalStack(options, TERMINAL, async (served) => {
     for (const { request, place } of requests) {
       try {
-        await check(request, offering);
+        await check(request, served);
       } catch (error) {
         throw atPlace(place, error);
       }

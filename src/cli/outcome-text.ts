@@ -1,7 +1,8 @@
+// Describes finished completions, for people and as JSON.
 import type { Completion, Outcome, Output } from '../client/types.js';
 import { stringifyWithSeeds } from '../options/seed.js';
 
-/** Decoding speed: the first token belongs to the prefill. */
+/** Returns the decoding speed. The first token is left out, since it belongs to the prefill. */
 export function tokensPerSecond({ tokens, stats }: Output & Outcome): number {
   return (1000 * (tokens.length - 1)) / stats.decodeMs;
 }
@@ -27,7 +28,7 @@ export function describeChoice(outcomes: readonly Outcome[]): string {
     .join(', ');
 }
 
-/** A line of `--json`. */
+/** Formats a completion as a line of `--json`, with any further fields in `more`. */
 export function toJson(
   {
     text,
@@ -45,7 +46,8 @@ export function toJson(
   withLogprobs: boolean,
   more: object = {},
 ): string {
-  const [firstTokenMs, decodeMs] = [stats.firstTokenMs, stats.decodeMs].map((ms) => Number(ms.toFixed(1)));
+  const firstTokenMs = Number(stats.firstTokenMs.toFixed(1));
+  const decodeMs = Number(stats.decodeMs.toFixed(1));
   const line = {
     text,
     tokens,

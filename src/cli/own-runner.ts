@@ -1,3 +1,4 @@
+// For the commands that load the target in their own process, with no workers: calibrate, corpus build and router build.
 import { invalid } from '../errors.js';
 import { planStack } from '../launch/stack-plan.js';
 import { readArchitecture } from '../model/families/index.js';
@@ -11,27 +12,30 @@ import { pick } from './command.js';
 import { type PROMPT_OPTIONS, readPrompts } from './files/prompt-file.js';
 import { TERMINAL } from './terminal.js';
 
-/** For a command that runs the target in its own process. */
 export const RUNNER_OPTIONS = only(STACK_OPTIONS, 'model', 'precision', 'engine', 'threads', 'device', 'cacheDir');
 
 export async function planRunner(options: Values<typeof RUNNER_OPTIONS>): Promise<RunnerSpec> {
   return (await planStack({ ...pick(RUNNER_OPTIONS, options), draft: 'none' }, 1, TERMINAL)).target;
 }
 
-/** What a command's own texts start from, and the tokens that the context has room for after any of them. */
+/**
+ * Returns the prompts from which a command has the target write texts, and how many tokens fit after any of them. Each
+ * prompt is cut to half of the context. Without `--prompts`, it makes its own.
+ */
 export function openingsFrom(
   { prompts: file, chat, count }: Values<typeof PROMPT_OPTIONS> & { readonly count?: number },
   { source }: RunnerSpec,
-): { prompts: number[][]; room: number } {
-  const [architecture, tokenizer] = [readArchitecture(source), new Tokenizer(source)];
-  const room = architecture.contextLength >> 1;
-  if (file === undefined) return { prompts: plainOpenings(architecture, count), room };
+): { prompts: number[][]; maxNewTokens: number } {
+  const architecture = readArchitecture(source);
+  const tokenizer = new Tokenizer(source);
+  const half = architecture.contextLength >> 1;
+  if (file === undefined) return { prompts: plainOpenings(architecture, count), maxNewTokens: half };
   const prompts = readPrompts(file, chat).map(({ input, place }) => {
-    const tokens = tokenizer.encodeInput(input).slice(-room);
+    const tokens = tokenizer.encodeInput(input).slice(-half);
     if (tokens.length === 0) throw invalid(`${place}: the prompt is empty`);
     return tokens;
   });
-  return { prompts, room };
+  return { prompts, maxNewTokens: half };
 }
 
 /** Loads the target in this process for the length of `use`. */

@@ -1,4 +1,4 @@
-// What `generate` and its like share: reading prompts, running them and printing what comes back.
+// What `generate`, `edge` and `recommend` share: reading prompts, running them and printing what comes back.
 
 import { text as readAll } from 'node:stream/consumers';
 import type { Completion, GenerateOptions, Input } from '../client/types.js';
@@ -35,7 +35,7 @@ export function generationOf(options: Options): GenerateOptions {
   return { ...rest, ...seedFields(seed) };
 }
 
-/** It first refuses flags that do not go together. */
+/** Reads the prompts as `promptsOf` does, after it has refused sampling flags that do not go together. */
 export async function inputsOf(
   options: Options,
   argument: string | undefined,
@@ -46,6 +46,7 @@ export async function inputsOf(
   return promptsOf(options, argument);
 }
 
+/** Reads the prompts from `--prompts`, or else the one in the argument, or else the one on standard input. */
 export async function promptsOf(
   { prompts, chat }: Values<typeof PROMPT_OPTIONS>,
   argument: string | undefined,
@@ -60,7 +61,10 @@ export async function promptsOf(
   return [{ input: asInput({ prompt }, chat), place: '' }];
 }
 
-/** Prints results in input order, up to the first prompt that fails. `fieldsOf` adds to a line of JSON. */
+/**
+ * Runs the requests, `--concurrency` at a time, and prints their results in input order, up to the first that fails.
+ * `fieldsOf` gives further fields for a line of JSON.
+ */
 export async function runAll<In, Out extends Completion>(
   requests: readonly { request: In; place: string }[],
   options: Options,
@@ -98,7 +102,7 @@ export async function runAll<In, Out extends Completion>(
   return printed;
 }
 
-/** Only for a lone prompt. */
+/** Prints the speed, the seed and the finish reason, if there was a single prompt and no `--json`. */
 export function saySpeed([only, ...others]: readonly Completion[], { json }: Options): void {
   if (!only || others.length > 0 || json) return;
   const speed = only.stats.decodeMs > 0 ? ` at ${tokensPerSecond(only).toFixed(1)} a second` : '';

@@ -23,19 +23,20 @@ export function requireRedis(command: string, { redis }: RoleOptions): string {
   return redis;
 }
 
-/** Refuses to let a worker or a shard listen beyond loopback for anyone. */
+/** Reads the cluster's credentials. It refuses to let a worker or a shard listen beyond loopback without any. */
 export function guardedCredentials(
   options: Parameters<typeof clusterCredentials>[0] & Pick<RoleOptions, 'host' | 'allowAnonymous'>,
   what: string,
 ): ClusterCredentials {
-  const [credentials, { host, allowAnonymous }] = [clusterCredentials(options), options];
+  const { host, allowAnonymous } = options;
+  const credentials = clusterCredentials(options);
   if (isLoopback(host) || isGuarded(credentials) || allowAnonymous) return credentials;
   throw invalid(
     `anyone who can reach ${host} could use the ${what}; give --cluster-secret, --cluster-cert or --allow-anonymous`,
   );
 }
 
-/** Resolves with how long to drain for. Ctrl-C, or a second signal, stops at once. */
+/** Waits for a signal, and returns the milliseconds to drain for. Ctrl-C, or a second signal, stops at once. */
 export function stopSignal({ drainSeconds }: Pick<RoleOptions, 'drainSeconds'>): Promise<number> {
   return nextSignal().then((signal) => (signal === 'SIGINT' ? 0 : 1000 * drainSeconds));
 }

@@ -5,7 +5,10 @@ type Signal = (typeof SIGNALS)[number];
 
 let awaiting: ((signal: Signal) => void) | undefined;
 
-/** A signal ends the process, unless it is awaited. Workers watch their link to this process, so that ends them too. */
+/**
+ * Makes SIGINT and SIGTERM end the process, unless `nextSignal` is waiting. Child workers watch their link to this
+ * process, so they end with it.
+ */
 export function exitOnSignals(): void {
   for (const signal of SIGNALS) {
     process.on(signal, () => {
@@ -16,6 +19,7 @@ export function exitOnSignals(): void {
   }
 }
 
+/** Waits for the next SIGINT or SIGTERM, which then does not end the process. */
 export function nextSignal(): Promise<Signal> {
   return new Promise((resolve) => {
     awaiting = resolve;

@@ -1,3 +1,4 @@
+// A command's output. Generated text goes to standard output, and messages and progress bars to standard error.
 import type { Log } from '../services/telemetry/log.js';
 
 const BAR_CELLS = 24;
@@ -6,8 +7,8 @@ const REDRAW_MS = process.stderr.isTTY ? 100 : 3000;
 
 let bar: { label: string; drawnAt: number } | undefined;
 
-/** What has left a line of the terminal open. */
-let openLine: 'stream' | 'sketch' | undefined;
+/** The kind of text that has left the terminal's last line unfinished, if any. */
+let openLine: 'stream' | 'preview' | undefined;
 
 function endLine(): void {
   if (openLine) process.stderr.write('\n');
@@ -17,16 +18,16 @@ function endLine(): void {
 /** Prints text on standard output as it comes. */
 export function stream(text: string): void {
   if (!text) return;
-  if (openLine === 'sketch') endLine();
+  if (openLine === 'preview') endLine();
   process.stdout.write(text);
   openLine = process.stdout.isTTY && !text.endsWith('\n') ? 'stream' : undefined;
 }
 
-/** Shows text that may not last, faintly, on standard error if that is a terminal. */
-export function sketch(text: string): void {
+/** Shows text that may yet be withdrawn, dimmed, on standard error if that is a terminal. */
+export function preview(text: string): void {
   if (!process.stderr.isTTY) return;
   process.stderr.write(`\x1b[2m${text}\x1b[22m`);
-  openLine = 'sketch';
+  openLine = 'preview';
 }
 
 /** Prints a line of its own on standard error, in place of any unfinished progress bar. */

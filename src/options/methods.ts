@@ -7,7 +7,7 @@ import { GENERATION_OPTIONS } from './generation.js';
 import { inGroup } from './groups.js';
 import { oneOf, option, real, text, toggle, type Values, whole } from './option.js';
 
-/** The methods that a server runs only if `--allow-lossy` names them: the lossy acceptance rules, and relaxed beam search. */
+/** The methods that need `--allow-lossy` on a server: the lossy acceptance rules, and relaxed beam search. */
 export const LOSSY = [...RULE_NAMES.filter((name) => RULES[name].lossy), 'relaxed'];
 
 /** Parses a value of `--candidates`, such as "4x2x1", into the number of children that a node has at each depth. */

@@ -96,7 +96,7 @@ export function variableOf(name: string): string {
   return `OUTRIDER_${fieldOf(name).toUpperCase()}`;
 }
 
-/** Validates the given values and fills in defaults. An error calls the option `label(name)`, and gives the limit and the value. */
+/** Validates the given values and fills in defaults. An error gives the option's `label`, the limit and the value. */
 export function settle<Table extends Options>(
   table: Table,
   given: object,

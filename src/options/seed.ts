@@ -31,7 +31,7 @@ export function withWholeSeed<Request extends SeedFields>(
   return exactSeed === undefined ? request : { ...request, seed: parseWholeNumber(String(exactSeed)) ?? exactSeed };
 }
 
-/** Works like `JSON.stringify`, but a `seed` that is followed by `exactSeed` or `exact_seed` is written with all its digits. */
+/** Works like `JSON.stringify`, but writes a `seed` in full if `exactSeed` or `exact_seed` follows it. */
 export function stringifyWithSeeds(value: unknown): string {
   return JSON.stringify(value).replace(/"seed":[-\d]+(,"exact(?:_s|S)eed":"(-?\d+)")/g, '"seed":$2$1');
 }

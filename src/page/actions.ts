@@ -58,11 +58,11 @@ export class Actions {
   replayLast(): void {
     this.tasks.start('Replaying…', async (signal) => {
       const turn = this.conversation.last;
-      if (!turn?.verdict) return '';
-      const { drafted, plain, verdict } = turn;
+      if (!turn?.raceResult) return '';
+      const { drafted, plain, raceResult } = turn;
       this.stepper.follow(drafted);
       await replay([drafted, plain], signal, () => this.stepper.draw());
-      return verdict;
+      return raceResult;
     });
   }
 

@@ -3,7 +3,7 @@ import { paint } from './colours.js';
 import { count, find, fromTemplate, isScrolledToEnd, make, setText } from './dom.js';
 import type { InspectedRound, Token } from './wire.js';
 
-/** Rounds as they came, in milliseconds from the first. */
+/** Rounds that came together, and when, in milliseconds after the answer's first round. */
 export interface Arrival {
   readonly rounds: readonly InspectedRound[];
   readonly atMs: number;
@@ -20,7 +20,7 @@ function inColourOf(source: Source, text: string): HTMLElement {
   return source === null ? span : paint(span, source);
 }
 
-/** `before` holds the bytes that come just before the token, which may have begun its first character. */
+/** Draws a token. `before` holds the bytes just before it, which may have begun its first character. */
 function drawToken(token: Token, source: Source, before: readonly number[]): HTMLElement {
   const span = inColourOf(source, token.text);
   const parts = splitToken(before, bytesOf(token), []);
@@ -43,7 +43,7 @@ export class AnswerView {
   private lastBytes: readonly number[] = [];
 
   /** `onPick` gets the index of the round whose token was clicked. */
-  constructor(name: string, onPick: (lane: AnswerView, round: number) => void) {
+  constructor(name: string, onPick: (view: AnswerView, round: number) => void) {
     setText(find('.name', this.element), name);
     this.body.addEventListener('click', ({ target }) => {
       const round = (target as Element).closest('.round');
@@ -71,7 +71,7 @@ export class AnswerView {
     return ms && later.length > 0 ? (1000 * later.length) / ms : undefined;
   }
 
-  /** Shows the lane as one side of a race: named, and with its text in a low frame, so that both sides stay in view. */
+  /** Shows the view as one side of a race: named, and with its text in a low frame, so that both sides stay in view. */
   enterRace(): void {
     this.element.hidden = false;
     this.element.classList.add('racing');

@@ -6,7 +6,7 @@ export const CONTEXT_BYTES = 3;
 
 /** Some of one character's bytes. */
 export interface Fragment {
-  /** Undefined if the bytes around the token do not complete the character. */
+  /** The whole character, or undefined if the bytes around the token do not complete it. */
   readonly character: string | undefined;
   /** Which of the character's bytes these are, such as "bytes 1–2 of 3". */
   readonly place: string;
@@ -63,7 +63,7 @@ export function splitToken(
   return parts;
 }
 
-/** Text in which every character can be seen: white space as symbols, others by number, and a lone accent on a ring. */
+/** Makes every character visible: white space as symbols, other unseen ones by number, and a lone accent on a ring. */
 export function visible(text: string): string {
   return text
     .replace(INVISIBLE, (character) => SYMBOLS[character] ?? `‹U+${hex(character.codePointAt(0)!, 4)}›`)

@@ -1,7 +1,7 @@
 import { AnswerView } from './answer-view.js';
 import { find, fromTemplate, setText } from './dom.js';
 import { explainFinish, explainInterruption, withAdvice } from './endings.js';
-import { verdictOf } from './race.js';
+import { describeRace } from './race.js';
 import { type AnswerEnding, type CompletionRequest, complete } from './server.js';
 import type { Stepper } from './stepper.js';
 import type { Overview } from './wire.js';
@@ -14,7 +14,7 @@ export class ChatTurn {
   /** Set once the server has ended the answer. */
   finish: AnswerEnding | undefined;
   /** The result of the turn's race, if one was run to its end. */
-  verdict: string | undefined;
+  raceResult: string | undefined;
 
   /** `text` is what the user typed, and `server` is what was served when it was sent. */
   constructor(
@@ -23,7 +23,7 @@ export class ChatTurn {
     readonly server: Overview,
     private readonly stepper: Stepper,
   ) {
-    const onPick = (lane: AnswerView, round: number) => stepper.open(lane, round);
+    const onPick = (view: AnswerView, round: number) => stepper.open(view, round);
     this.drafted = new AnswerView('With a drafter', onPick);
     this.plain = new AnswerView('Plain decoding', onPick);
     this.plain.element.hidden = true;
@@ -61,10 +61,10 @@ export class ChatTurn {
   /** Runs the finished answer's request and seed again with no drafter, and returns how the two compare. */
   async race(key: string, signal: AbortSignal): Promise<string> {
     const { request, drafted, plain } = this;
-    this.verdict = undefined;
+    this.raceResult = undefined;
     this.write('.verdict', '');
     plain.clear();
-    // The plain lane goes first, since it narrows the other, whose text then wraps anew.
+    // The plain view goes first, since it narrows the other, whose text then wraps anew.
     plain.enterRace();
     drafted.enterRace();
     this.stepper.follow(drafted);
@@ -74,13 +74,13 @@ export class ChatTurn {
       this.write('.verdict', `The race has no result. ${explainInterruption(error as Error, signal)}`);
       throw error;
     }
-    this.verdict = verdictOf(drafted, plain);
-    return this.write('.verdict', this.verdict);
+    this.raceResult = describeRace(drafted, plain);
+    return this.write('.verdict', this.raceResult);
   }
 
-  /** Fills a lane from a request's stream, and notes when each round came. */
+  /** Fills a view from a request's stream, and notes when each round came. */
   private record(
-    lane: AnswerView,
+    view: AnswerView,
     request: CompletionRequest,
     key: string,
     signal: AbortSignal,
@@ -89,7 +89,7 @@ export class ChatTurn {
     return complete(request, key, signal, (rounds) => {
       const now = performance.now();
       firstAt ??= now;
-      lane.add({ rounds, atMs: now - firstAt });
+      view.add({ rounds, atMs: now - firstAt });
       this.stepper.draw();
     });
   }

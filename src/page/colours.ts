@@ -4,7 +4,7 @@ const HUE_STEP = 137.508;
 /** Hues that come close are 5, 8 or 13 steps apart, so three shades in turn tell those apart too. */
 const SHADES = [0, 0.08, -0.08];
 
-/** In the order first seen, so that a drafter keeps its colour. */
+/** The drafters' names in the order first seen, so that each keeps its colour. */
 const drafters: string[] = [];
 
 /** Marks an element as this drafter's work, in a colour that no other drafter has. */

@@ -19,7 +19,7 @@ const CONTINUATION_WORDS: typeof CHAT_WORDS = {
 /** The box in which the user writes, as a chat's message or as a prompt to continue. */
 export class Composer {
   private readonly box = field<HTMLTextAreaElement>('prompt');
-  /** Undefined until the server has said whether its model can chat. */
+  /** Whether the box holds a chat's message. It is undefined until the server has said whether its model can chat. */
   private chat: boolean | undefined;
 
   constructor() {
@@ -30,7 +30,7 @@ export class Composer {
     });
   }
 
-  /** What there is to send. White space alone can be continued, but is no message. */
+  /** The text to send. White space alone can be continued as a prompt, but counts as empty in a chat. */
   get text(): string {
     const { value } = this.box;
     return this.chat === false || value.trim() !== '' ? value : '';

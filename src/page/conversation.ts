@@ -32,7 +32,7 @@ export class Conversation {
     return this.turns.at(-1);
   }
 
-  /** Shows these turns in place of the present ones. The last one's lanes get the ids `drafted` and `plain`. */
+  /** Shows these turns in place of the present ones. The last one's views get the ids `drafted` and `plain`. */
   show(turns: readonly ChatTurn[]): void {
     this.last?.drafted.element.removeAttribute('id');
     this.last?.plain.element.removeAttribute('id');

@@ -1,4 +1,4 @@
-/** Strings among the children become text, never markup. */
+/** Makes an element. Strings among the children become text, never markup. */
 export function make<Tag extends keyof HTMLElementTagNameMap>(
   tag: Tag,
   className = '',
@@ -10,17 +10,17 @@ export function make<Tag extends keyof HTMLElementTagNameMap>(
   return element;
 }
 
-/** An element that index.html has. */
+/** Finds an element that index.html is known to have. */
 export function find<Type extends HTMLElement = HTMLElement>(selector: string, within: ParentNode = document): Type {
   return within.querySelector<Type>(selector)!;
 }
 
-/** A form's field that index.html has, by its name. */
+/** Finds one of the form's fields by its name. */
 export function field<Type extends HTMLElement = HTMLInputElement>(name: string): Type {
   return find<Type>(`[name=${name}]`);
 }
 
-/** A new copy of the element in one of index.html's templates. */
+/** Makes a new copy of the element in one of index.html's templates. */
 export function fromTemplate(selector: string): HTMLElement {
   return document.importNode(find<HTMLTemplateElement>(selector).content.firstElementChild as HTMLElement, true);
 }
@@ -32,11 +32,12 @@ export const isComposing = (event: KeyboardEvent): boolean => event.isComposing 
 export const isScrolledToEnd = ({ scrollTop, clientHeight, scrollHeight }: Element): boolean =>
   scrollTop + clientHeight >= scrollHeight - 8;
 
-/** Leaves the same text alone, so that a selection survives and a screen reader does not repeat it. */
+/** Sets an element's text only if it differs, so that a selection survives and a screen reader does not repeat it. */
 export function setText(element: HTMLElement, text: string): void {
   if (element.textContent !== text) element.textContent = text;
 }
 
+/** Puts a number before its noun, as in "1 token" or "2 tokens". */
 export function count(number: number, noun: string, plural = `${noun}s`): string {
   return `${number} ${number === 1 ? noun : plural}`;
 }

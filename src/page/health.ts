@@ -23,7 +23,7 @@ function cardOf(worker: WorkerHealth, gone: boolean): HTMLElement {
   );
 }
 
-/** The server's state and its workers'. */
+/** Shows the state of the server and of its workers. */
 export class Health {
   private readonly seen = new Map<string, { worker: WorkerHealth; at: number }>();
 

@@ -19,7 +19,7 @@ const tasks = new Tasks((busy) => {
   find('#stop').ariaDisabled = String(!busy);
   find('#conversation').ariaBusy = String(busy);
   find('#retry').hidden = !conversation.last;
-  find('#replay').hidden = !conversation.last?.verdict;
+  find('#replay').hidden = !conversation.last?.raceResult;
 });
 
 const server = new ServerWatch({

@@ -35,16 +35,19 @@ export class ServerWatch {
     setTimeout(() => this.poll(), POLL_MS);
   }
 
-  /** Asks what is served now, and tells the listener. Refreshes take turns, so an old answer never follows a new one. */
+  /**
+   * Asks what is served now, and calls the listener. Refreshes run one at a time, so an old answer never follows a new
+   * one.
+   */
   refresh(): Promise<Overview> {
-    const overview = this.lastRefresh.then(() => this.look());
+    const overview = this.lastRefresh.then(() => this.fetchAndReport());
     this.lastRefresh = overview.catch(() => {});
     return overview;
   }
 
-  private async look(): Promise<Overview> {
+  private async fetchAndReport(): Promise<Overview> {
     try {
-      const overview = await this.unlock(await fetchInstance());
+      const overview = await this.overviewOf(await fetchInstance());
       if (this.troubled && !overview.trouble) this.listener.onRecovery();
       this.troubled = Boolean(overview.trouble);
       this.listener.onOverview(overview);
@@ -59,7 +62,7 @@ export class ServerWatch {
   }
 
   /** Gets the overview with no key if this instance allows that, and otherwise with the typed one. */
-  private async unlock(instance: string): Promise<Overview> {
+  private async overviewOf(instance: string): Promise<Overview> {
     if (!this.refusedKeys.has(instance)) {
       this.refusedKeys.set(instance, new Set());
       this.listener.onNewServer();

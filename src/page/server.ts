@@ -2,7 +2,7 @@
 import { INSTANCE_HEADER, type InspectedRound, type Overview } from './wire.js';
 
 /** How long the server may take to describe itself before it counts as unreachable. */
-const PATIENCE_MS = 5000;
+const OVERVIEW_TIMEOUT_MS = 5000;
 const SENDABLE_KEY = /^[!-~]*$/;
 
 export interface ConversationMessage {
@@ -15,7 +15,7 @@ export interface Settings {
   readonly temperature: number | undefined;
   readonly tree_size: number | undefined;
   readonly drafter: string;
-  /** Decimal digits, since a JavaScript number would round a 64-bit seed. */
+  /** The seed in decimal digits, since a JavaScript number would round a 64-bit one. */
   readonly seed: string | undefined;
 }
 
@@ -54,14 +54,14 @@ async function call(path: string, key: string, init: RequestInit): Promise<Respo
   throw new Error(message);
 }
 
-/** A name that changes when the server restarts. It needs no key, and is empty if a proxy drops the header. */
+/** Fetches a name that changes when the server restarts. It needs no key, and is empty if a proxy drops the header. */
 export async function fetchInstance(): Promise<string> {
-  const response = await call('./', '', { method: 'HEAD', signal: AbortSignal.timeout(PATIENCE_MS) });
+  const response = await call('./', '', { method: 'HEAD', signal: AbortSignal.timeout(OVERVIEW_TIMEOUT_MS) });
   return response.headers.get(INSTANCE_HEADER) ?? '';
 }
 
 export async function fetchOverview(key: string): Promise<Overview> {
-  return (await call('v1/overview', key, { signal: AbortSignal.timeout(PATIENCE_MS) })).json();
+  return (await call('v1/overview', key, { signal: AbortSignal.timeout(OVERVIEW_TIMEOUT_MS) })).json();
 }
 
 /** JSON.stringify cannot write a number of 64 bits, so the seed's digits are put in as text. */
@@ -70,7 +70,7 @@ function bodyOf({ seed, ...request }: CompletionRequest): string {
   return seed === undefined ? json : `{"seed":${seed},${json.slice(1)}`;
 }
 
-/** The data of each server-sent event, until the connection ends. Comments and other fields are passed over. */
+/** Yields the data of each server-sent event, until the connection ends. Comments and other fields are skipped. */
 async function* eventsOf(response: Response): AsyncGenerator<string> {
   const reader = response.body!.pipeThrough(new TextDecoderStream()).getReader();
   let unfinishedLine = '';

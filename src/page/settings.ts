@@ -7,7 +7,7 @@ const AUTO = 'auto';
 
 const numberIn = (name: string): number | undefined => (field(name).value ? field(name).valueAsNumber : undefined);
 
-/** The form must be valid. */
+/** Reads the settings from the form, which must be valid. */
 export function readSettings(): Settings {
   const seed = field('seed').value.trim();
   return {

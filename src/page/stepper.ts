@@ -20,11 +20,11 @@ function summaryOf({ tree, drafter, rendezvous }: InspectedRound): string {
   return `The drafter “${drafter}” guessed ${count(tree.length, 'token')}, and the target accepted ${accepted}.${timing}`;
 }
 
-/** Steps through one lane's rounds. It follows the newest until the user picks one. */
+/** Steps through one view's rounds. It follows the newest until the user picks one. */
 export class Stepper {
   private readonly panel = find('#rounds');
   private readonly slider = find<HTMLInputElement>('#round');
-  private lane: AnswerView | undefined;
+  private view: AnswerView | undefined;
   private picked: number | undefined;
   /** The text of the round that is shown, which is outlined. */
   private outlined: Element | undefined;
@@ -41,19 +41,19 @@ export class Stepper {
   }
 
   private get index(): number {
-    return Math.min(this.picked ?? Infinity, (this.lane?.rounds.length ?? 0) - 1);
+    return Math.min(this.picked ?? Infinity, (this.view?.rounds.length ?? 0) - 1);
   }
 
-  /** Shows this lane's newest round, as rounds come. With no lane, the panel is emptied. */
-  follow(lane: AnswerView | undefined): void {
-    this.lane = lane;
+  /** Shows this view's newest round, as rounds come. With no view, the panel is emptied. */
+  follow(view: AnswerView | undefined): void {
+    this.view = view;
     this.picked = undefined;
     this.draw();
   }
 
   /** Shows a round that the user chose in the text, brings it into view, and gives the slider the keyboard. */
-  open(lane: AnswerView, round: number): void {
-    this.lane = lane;
+  open(view: AnswerView, round: number): void {
+    this.view = view;
     this.pick(round);
     this.slider.focus({ preventScroll: true });
     const fits = this.panel.offsetHeight <= innerHeight;
@@ -61,22 +61,22 @@ export class Stepper {
   }
 
   draw(): void {
-    const { index, slider, lane } = this;
-    const round = lane?.rounds[index];
+    const { index, slider, view } = this;
+    const round = view?.rounds[index];
     this.panel.classList.toggle('empty', !round);
     this.outlined?.classList.remove('picked');
-    this.outlined = round && lane.elementOf(index);
+    this.outlined = round && view.elementOf(index);
     this.outlined?.classList.add('picked');
-    setText(find('#position'), round ? `${index + 1} of ${lane.rounds.length}` : '');
+    setText(find('#position'), round ? `${index + 1} of ${view.rounds.length}` : '');
     if (!round) return;
-    Object.assign(slider, { max: lane.rounds.length, value: index + 1 });
+    Object.assign(slider, { max: view.rounds.length, value: index + 1 });
     find('#summary').ariaLive = this.picked === undefined ? 'off' : 'polite';
     setText(find('#summary'), summaryOf(round));
-    find('#tree').dir = lane.direction;
-    find('#tree').replaceChildren(drawTree(lane.rounds, index));
+    find('#tree').dir = view.direction;
+    find('#tree').replaceChildren(drawTree(view.rounds, index));
     find('#tree-key').replaceChildren(drawKey(round));
     find('#fragments').hidden = !find('#tree').querySelector('.fragment');
-    find('#timeline').replaceChildren(...drawTimeline(lane.rounds, index));
+    find('#timeline').replaceChildren(...drawTimeline(view.rounds, index));
   }
 
   private pick(round: number): void {

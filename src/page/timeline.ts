@@ -16,7 +16,10 @@ const KINDS: Record<string, string> = {
 
 const endOf = (round: InspectedRound | undefined) => round?.timeline.target.at(-1)?.end_ms ?? 0;
 
-/** The run of rounds around this one that share a clock. It starts again when a sequence moves to another target. */
+/**
+ * Returns the range of rounds in this one's attempt. They share a clock, which restarts when a sequence moves to
+ * another target.
+ */
 function attemptAround(rounds: readonly InspectedRound[], index: number): [number, number] {
   const starts = (at: number) => at === 0 || at === rounds.length || endOf(rounds[at]) < endOf(rounds[at - 1]);
   let first = index;
@@ -26,7 +29,7 @@ function attemptAround(rounds: readonly InspectedRound[], index: number): [numbe
   return [first, end];
 }
 
-/** What each device did around one round, to scale. A round lasts from the verdict before it to its own. */
+/** Draws what each device did around one round, to scale. A round lasts from the verdict before it to its own. */
 export function drawTimeline(all: readonly InspectedRound[], picked: number): HTMLElement[] {
   const [first, end] = attemptAround(all, picked);
   const rounds = all.slice(first, end);

@@ -14,25 +14,25 @@ const MEANINGS = {
 
 type NodeKind = keyof typeof MEANINGS;
 
-interface Branch {
+interface Subtree {
   readonly kind: NodeKind;
   readonly bytes: readonly number[];
-  /** The answer's own path comes first. */
-  readonly children: readonly Branch[];
+  /** The nodes below this one. The one on the answer's own path comes first. */
+  readonly children: readonly Subtree[];
 }
 
 const tokensOf = (rounds: readonly InspectedRound[]): Token[] => rounds.flatMap(({ tokens }) => tokens);
 
-/** A round's guesses as branches. The accepted path ends in the target's own token. */
-function branchesOf({ tree, tokens }: InspectedRound): Branch[] {
+/** Returns the subtrees under a round's root. The accepted path ends in the target's own token. */
+function subtreesOf({ tree, tokens }: InspectedRound): Subtree[] {
   const own = tokens.find(({ drafted }) => !drafted);
   const lastAccepted = tree.findLastIndex(({ accepted }) => accepted);
-  const childrenOf = (parent: number): Branch[] => {
+  const childrenOf = (parent: number): Subtree[] => {
     const guesses = [...tree.entries()]
       .filter(([, node]) => node.parent === parent)
       .sort(([, a], [, b]) => Number(b.accepted) - Number(a.accepted))
       .map(
-        ([index, node]): Branch => ({
+        ([index, node]): Subtree => ({
           kind: node.accepted ? 'accepted' : 'rejected',
           bytes: bytesOf(node),
           children: childrenOf(index),
@@ -45,7 +45,7 @@ function branchesOf({ tree, tokens }: InspectedRound): Branch[] {
 }
 
 /** The bytes after a node, along its first children. `later` is how the answer goes on after this round. */
-function bytesAfter({ kind, children: [child] }: Branch, later: readonly number[]): readonly number[] {
+function bytesAfter({ kind, children: [child] }: Subtree, later: readonly number[]): readonly number[] {
   if (child) return [...child.bytes, ...bytesAfter(child, later)].slice(0, CONTEXT_BYTES);
   return kind === 'rejected' ? [] : later;
 }
@@ -62,15 +62,15 @@ function drawNode(kind: NodeKind, drafter: string | null, ...label: (Node | stri
   return kind === 'accepted' ? paint(node, drafter!) : node;
 }
 
-/** One round's guesses as nested lists, hung from the token before them. */
+/** Draws one round's guesses as nested lists, hung from the token before them. */
 export function drawTree(rounds: readonly InspectedRound[], index: number): HTMLElement {
   const round = rounds[index]!;
   // Every round has a token, so this many rounds on either side hold the rest of any character.
   const earlier = tokensOf(rounds.slice(Math.max(0, index - 1 - CONTEXT_BYTES), index)).map(bytesOf);
   const later = tokensOf(rounds.slice(index + 1, index + 1 + CONTEXT_BYTES)).flatMap(bytesOf);
-  const draw = (branch: Branch, before: readonly number[]): HTMLElement => {
-    const { kind, bytes, children } = branch;
-    const parts = splitToken(before, bytes, bytesAfter(branch, later)).map(drawPart);
+  const draw = (subtree: Subtree, before: readonly number[]): HTMLElement => {
+    const { kind, bytes, children } = subtree;
+    const parts = splitToken(before, bytes, bytesAfter(subtree, later)).map(drawPart);
     const blank = make('small', '', kind === 'root' && index === 0 ? 'prompt' : 'no text');
     const path = [...before, ...bytes].slice(-CONTEXT_BYTES);
     return make(
@@ -81,11 +81,11 @@ export function drawTree(rounds: readonly InspectedRound[], index: number): HTML
       children.length > 0 ? make('ul', '', ...children.map((child) => draw(child, path))) : '',
     );
   };
-  const root: Branch = { kind: 'root', bytes: earlier.pop() ?? [], children: branchesOf(round) };
+  const root: Subtree = { kind: 'root', bytes: earlier.pop() ?? [], children: subtreesOf(round) };
   return make('ul', 'tree', draw(root, earlier.flat()));
 }
 
-/** What the nodes' styles mean. */
+/** Draws the legend that says what the nodes' styles mean. */
 export function drawKey({ drafter }: InspectedRound): HTMLElement {
   const kinds: NodeKind[] = drafter ? ['accepted', 'rejected', 'own'] : ['own'];
   return make('ul', 'legend', ...kinds.map((kind) => make('li', '', drawNode(kind, drafter, MEANINGS[kind]))));

@@ -3,7 +3,7 @@
 /** The page's files come with this header, whose value is new each time that a coordinator starts. */
 export const INSTANCE_HEADER = 'x-outrider-instance';
 
-/** A device's work, in milliseconds from when the target admitted the sequence. */
+/** One stretch of a device's work, timed in milliseconds from when the target admitted the sequence. */
 export interface WorkSpan {
   readonly kind: string;
   readonly start_ms: number;
@@ -41,10 +41,11 @@ export interface WorkerHealth {
   readonly sequences: number;
   readonly drafters: readonly string[];
   readonly memory_bytes: number;
-  /** A target's, from 0 to 1. */
+  /** The share of a target's KV cache that is in use, from 0 to 1. It is null for a draft worker. */
   readonly kv_cache_usage: number | null;
 }
 
+/** The response of `GET /v1/overview`. */
 export interface Overview {
   readonly model: string;
   readonly precision: string;
@@ -53,8 +54,9 @@ export interface Overview {
   readonly chat: boolean;
   /** How many tokens the model can hold, prompt and answer together. */
   readonly context_length: number;
+  /** Why the server is not ready, or null if it is. */
   readonly trouble: string | null;
-  /** Null while Redis does not answer. */
+  /** How many requests are in the queue. It is null while Redis does not answer. */
   readonly waiting: number | null;
   readonly workers: readonly WorkerHealth[];
 }

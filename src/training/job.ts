@@ -1,4 +1,4 @@
-// What the Python side is asked to do: see training/outrider_train/job.py.
+// Builds the job that the Python trainer is given. training/outrider_train/job.py reads it.
 import path from 'node:path';
 import { OutriderError } from '../errors.js';
 import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
@@ -11,14 +11,19 @@ import { openingsOf, type TrainingInputs } from './openings.js';
 import { alignsBeams, growsTrees, type TrainOptions } from './options.js';
 import { startingPoint } from './starting-point.js';
 
-/** Longer texts cost more to sample, and a drafter gains little from them. */
-const [MIN_TEXT_TOKENS, TEXT_TOKENS] = [64, 256];
-/** A step's few trees give a noisy gradient, which at the usual rate undoes earlier training. */
+const MIN_TEXT_TOKENS = 64;
+/** The length of a training text. Longer ones cost more to sample, and a drafter gains little from them. */
+const TEXT_TOKENS = 256;
+/**
+ * The default learning rates. A step's few trees give a noisy gradient, which at the usual rate undoes earlier
+ * training.
+ */
 const RATES = { usual: 0.0015, trees: 0.0003 };
 
 export interface TrainingJob {
-  /** Of all that a run's samples and weights depend on. Only a run of the same may go on from them. */
+  /** A hash of all that a run's samples and weights depend on. Only a run with the same hash may resume from them. */
   readonly identity: string;
+  /** The contents of job.json, but for the paths and the threads, which the caller adds. */
   readonly fields: object;
 }
 
@@ -35,7 +40,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     throw new OutriderError('FAILED_PRECONDITION', problem);
   }
   const openings = openingsOf(inputs, new Tokenizer(source), length);
-  const lasting = {
+  const hashed = {
     drafter,
     tli,
     seed,
@@ -45,22 +50,41 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     ...(drafter === 'block' && blocks),
     ...aligned,
   };
-  const fits = { name: source.name, identity: valuesIdentity(target) };
-  const start = startingPoint(options, { source, identity: fits.identity });
+  const trainedFor = { name: source.name, identity: valuesIdentity(target) };
+  const start = startingPoint(options, { source, identity: trainedFor.identity });
   const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
   const config = {
-    ...{ format: SPECULATOR_FORMAT, version: SPECULATOR_VERSION, kind: drafter, target: fits },
+    format: SPECULATOR_FORMAT,
+    version: SPECULATOR_VERSION,
+    kind: drafter,
+    target: trainedFor,
     training: { minutes, seed, ...given, ...(drafter === 'block' && blocks), ...aligned, ...rate },
     features_of: start?.featuresOf,
     earlier_training: start?.runs,
   };
   return {
-    identity: digest(JSON.stringify([lasting, fits.identity, SPECULATOR_VERSION, ...(start ? [start.digest] : [])])),
+    identity: digest(
+      JSON.stringify([hashed, trainedFor.identity, SPECULATOR_VERSION, ...(start ? [start.digest] : [])]),
+    ),
     fields: {
-      ...{ ...lasting, tracks, streams, architecture, minutes, steps, device, config, disk_bytes: diskGb * 1e9 },
-      ...{ objective, beams, alignment, ...blocks, ...rate, converts: start?.converts ?? false },
+      ...hashed,
+      tracks,
+      streams,
+      architecture,
+      minutes,
+      steps,
+      device,
+      config,
+      disk_bytes: diskGb * 1e9,
+      objective,
+      beams,
+      alignment,
+      ...blocks,
+      ...rate,
+      converts: start?.converts ?? false,
       shares_features: start?.featuresOf !== undefined,
-      ...{ start: start?.folder ?? null, earlier_runs: start?.runs.length ?? 0 },
+      start: start?.folder ?? null,
+      earlier_runs: start?.runs.length ?? 0,
       checkpoint_files: weightNames(source.folder).map((name) => path.join(source.folder, name)),
     },
   };

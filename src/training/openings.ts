@@ -2,7 +2,7 @@
 import type { Input } from '../client/types.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 
-/** Far more than a run reads. Of more, an even spread is taken. */
+/** Far more openings than a run reads. If there are more still, an even spread of them is taken. */
 const MAX_OPENINGS = 200_000;
 const MARKER = 'OUTRIDERMESSAGE';
 
@@ -12,14 +12,20 @@ export interface TrainingInputs {
   readonly chat: boolean;
 }
 
-/** A document's start; or a user's turn, so that a chat model writes the question as well as the answer. */
-function blank(tokenizer: Tokenizer, chat: boolean): number[] {
+/**
+ * Returns the opening to use when none is given: the start of a document, or of a user's turn, so that a chat model
+ * writes the question as well as the answer.
+ */
+function emptyOpening(tokenizer: Tokenizer, chat: boolean): number[] {
   const before = chat ? tokenizer.chatTemplate.render([{ role: 'user', content: MARKER }]).split(MARKER)[0]! : '';
   const tokens = tokenizer.encode(before, !chat);
   return tokens.length > 0 ? tokens : [tokenizer.endTokens[0] ?? 0];
 }
 
-/** A prompt keeps its end, and leaves half of `length` for the answer. A text is cut into pieces. */
+/**
+ * Tokenizes the openings. A prompt keeps its end, and leaves half of `length` for the answer. A text is cut into pieces
+ * of `length` tokens.
+ */
 export function openingsOf({ prompts, texts, chat }: TrainingInputs, tokenizer: Tokenizer, length: number): number[][] {
   const pieces = texts.flatMap((text) => {
     const tokens = tokenizer.encode(text);
@@ -32,5 +38,5 @@ export function openingsOf({ prompts, texts, chat }: TrainingInputs, tokenizer: 
   const stride = Math.ceil(all.length / MAX_OPENINGS);
   return all.length > 0
     ? all.filter((_, index) => index % stride === 0)
-    : [blank(tokenizer, chat).slice(-(length >> 1))];
+    : [emptyOpening(tokenizer, chat).slice(-(length >> 1))];
 }

@@ -1,4 +1,4 @@
-// The Python side: an environment for it, and running it.
+// Sets up a Python environment for the trainer in training/, and runs the trainer in it.
 import { spawn } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
@@ -13,7 +13,10 @@ const PACKAGE = fileURLToPath(new URL('../../training', import.meta.url));
 const REQUIREMENTS = path.join(PACKAGE, 'requirements.txt');
 const WINDOWS = process.platform === 'win32';
 
-/** Fails with `what` and the last line of standard error. The child's standard input stays open while we live. */
+/**
+ * Runs a program, and on failure rejects with `what` and the last line of its standard error. The child's standard
+ * input stays open for as long as this process lives.
+ */
 function run(what: string, command: string, args: readonly string[], onLine = (_line: string) => {}): Promise<void> {
   const env = {
     ...process.env,
@@ -40,7 +43,7 @@ function run(what: string, command: string, args: readonly string[], onLine = (_
   }).finally(() => process.off('exit', end));
 }
 
-/** Returns the environment's interpreter. One that has the packages already is left as it is. */
+/** Makes or completes the virtual environment, and returns its interpreter. A complete one is left as it is. */
 export async function ensurePython(venv: string, reporter: Reporter): Promise<string> {
   const python = path.join(venv, WINDOWS ? 'Scripts/python.exe' : 'bin/python');
   const ready = path.join(venv, `outrider-${digest(fs.readFileSync(REQUIREMENTS))}`);

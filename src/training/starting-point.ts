@@ -13,21 +13,22 @@ import { refuseUnfinishedTraining } from '../model/speculator/training-folder.js
 import { fieldOf, flagOf } from '../options/option.js';
 import { growsTrees, type TrainOptions } from './options.js';
 
-/** A speculator's config has those of these that its kind takes. */
+/** The options that fix a speculator's shape. Its config has only the ones that its kind takes. */
 const SHAPE_OPTIONS = ['tli', 'tracks', 'streams', 'blockSize'] as const;
 
 export interface StartingPoint {
   readonly folder: string;
-  /** Of its weights. */
+  /** A hash of the weights file. */
   readonly digest: string;
   /** Whether it is an eagle that is to become a block drafter. */
   readonly converts: boolean;
-  /** For a block drafter that comes from an eagle: that one's identity. */
+  /** The identity of the eagle whose features it reads, if it is a block drafter that comes from one. */
   readonly featuresOf: string | undefined;
   /** The record of each run that made it, oldest first. */
   readonly runs: readonly unknown[];
 }
 
+/** Finds the speculator that `--from` names, and checks that it suits the target and the other flags. */
 export function startingPoint(
   options: TrainOptions,
   target: { readonly source: ModelSource; readonly identity: string },

@@ -16,7 +16,7 @@ import type { TrainingInputs } from './openings.js';
 import type { TrainOptions } from './options.js';
 import { ensurePython, runTrainer } from './python.js';
 
-/** Nothing of the user's is overwritten, and no run's progress is thrown away. */
+/** Refuses an output folder that holds the user's own files, or the progress of a run with another identity. */
 function checkFolder(out: string, identity?: string): void {
   if (!fs.existsSync(out)) return;
   if (!fs.statSync(out).isDirectory()) throw invalid(`${out} is a file; give another --out`);
@@ -32,14 +32,15 @@ function checkFolder(out: string, identity?: string): void {
     );
 }
 
-/** Returns the speculator's folder. Run again after a kill, it goes on from its last checkpoint. */
+/** Trains a speculator, and returns its folder. If it is run again after a kill, it resumes from its last saved step. */
 export async function trainSpeculator(
   options: TrainOptions,
   inputs: TrainingInputs,
   reporter: Reporter,
 ): Promise<string> {
   const { out = `trained-${options.drafter}`, threads = defaultThreads() } = options;
-  const [work, cacheDir] = [path.resolve(out, WORK_FOLDER), path.resolve(options.cacheDir ?? defaultCacheDir())];
+  const work = path.resolve(out, WORK_FOLDER);
+  const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
   checkFolder(out);
   const target = new Checkpoint(await resolveModel(options.model, hubSettings(), reporter));
   try {

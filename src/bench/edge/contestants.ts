@@ -45,15 +45,18 @@ function contestant(
   };
 }
 
-/** What a user would do without an edge client: stream the server's plain decoding over the same link. */
-export async function streamingContestant(field: EdgeServer, network: string): Promise<Contestant> {
+/**
+ * Makes the baseline: what a user would do without an edge client, which is to stream plain decoding over the same
+ * link.
+ */
+export async function streamingContestant(server: EdgeServer, network: string): Promise<Contestant> {
   const link = new SimulatedLink(network);
-  const client = new OutriderClient(await link.open(field.address));
+  const client = new OutriderClient(await link.open(server.address));
   const stop = async () => {
     client.close();
     link.close();
   };
-  return contestant(field, { name: 'plain, streamed', kind: 'plain', stop }, { network, link }, (task) =>
+  return contestant(server, { name: 'plain, streamed', kind: 'plain', stop }, { network, link }, (task) =>
     client.generate(requestOf(task)),
   );
 }
@@ -69,15 +72,18 @@ export async function connectEdge(
   return { draft, network, link, client: await EdgeClient.connect(address, { ...settings, link, reporter: log }) };
 }
 
-/** The default mode, then lock-step with each of the tree options. They share the client, which the first one closes. */
-export function edgeContestants(field: EdgeServer, edge: LinkedClient): Contestant[] {
+/**
+ * Makes a contestant for the default mode, and one in lock-step for each tree policy and size. They share the client,
+ * which the first one closes.
+ */
+export function edgeContestants(server: EdgeServer, edge: LinkedClient): Contestant[] {
   const { draft, client, link } = edge;
   const stop = () => client.close().finally(() => link.close());
-  const modes = field.options.treePolicy.flatMap((treePolicy) =>
-    field.options.treeSize.map((treeSize) => ({ lockStep: true, treePolicy, treeSize })),
+  const modes = server.options.treePolicy.flatMap((treePolicy) =>
+    server.options.treeSize.map((treeSize) => ({ lockStep: true, treePolicy, treeSize })),
   );
   return [
-    contestant(field, { name: draft, kind: 'ours', stop }, edge, (task) => client.generate(requestOf(task))),
+    contestant(server, { name: draft, kind: 'ours', stop }, edge, (task) => client.generate(requestOf(task))),
     ...modes.map((mode) => {
       const words = [draft, 'lock-step', mode.treePolicy, mode.treeSize === 'auto' ? 'auto' : `${mode.treeSize} nodes`];
       const traits = {
@@ -85,7 +91,7 @@ export function edgeContestants(field: EdgeServer, edge: LinkedClient): Contesta
         kind: 'ours' as const,
         async stop() {},
       };
-      return contestant(field, traits, edge, (task) => client.generate({ ...requestOf(task), ...mode }));
+      return contestant(server, traits, edge, (task) => client.generate({ ...requestOf(task), ...mode }));
     }),
   ];
 }

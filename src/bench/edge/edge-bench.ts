@@ -1,4 +1,4 @@
-// Edge clients against streamed plain decoding: one server, as users start it, and a simulated link for each client.
+// Compares edge clients with streamed plain decoding. There is one server, and each client has a simulated link to it.
 import { withoutReader } from '../../drafting/setup/drafter-names.js';
 import { invalid } from '../../errors.js';
 import { parseDevice } from '../../model/device.js';
@@ -10,7 +10,7 @@ import type { Contestant } from '../contestant.js';
 import type { BenchOptions } from '../options.js';
 import { race } from '../race.js';
 import { RoleProcess } from '../role-process.js';
-import { type BenchInputs, settingOf } from '../setup.js';
+import { type BenchInputs, prepareBench } from '../setup.js';
 import { connectEdge, edgeContestants, type LinkedClient, streamingContestant } from './contestants.js';
 import {
   type FinishedTexts,
@@ -32,7 +32,7 @@ function check({ network, cutAfter, maxTokens, precision, device, draftDevice, p
     throw invalid(`--cut-after must be under --max-tokens, ${maxTokens}`);
 }
 
-/** The whole server is pinned to the target's cores, and from then on this process to the drafter's. */
+/** Starts the server, pinned to the target's cores. From then on this process is pinned to the drafter's. */
 function startServer(options: BenchOptions, drafts: readonly string[]): RoleProcess {
   const { model, precision, device, draftDevice, threads, cacheDir } = options;
   const offers = drafts.map(withoutReader);
@@ -54,32 +54,31 @@ function startServer(options: BenchOptions, drafts: readonly string[]): RoleProc
 export async function runEdgeBench(options: BenchOptions, inputs: BenchInputs, log: Log): Promise<EdgeReport> {
   check(options);
   const { maxTokens: count, seed, cutAfter } = options;
-  const [drafts, precision] = [[...new Set(options.draft)].filter((name) => name !== 'none'), options.precision[0]!];
+  const drafts = [...new Set(options.draft)].filter((name) => name !== 'none');
+  const precision = options.precision[0]!;
   if (drafts.length === 0) throw invalid('--network needs a drafter');
-  const { prompts, heading, target } = await settingOf(options, inputs, log);
+  const { prompts, heading, target } = await prepareBench(options, inputs, log);
   const server = startServer(options, drafts);
-  const [contestants, edges, finishes, outages] = [
-    [] as Contestant[],
-    [] as LinkedClient[],
-    [] as FinishedTexts[],
-    [] as OutageFigures[],
-  ];
+  const contestants: Contestant[] = [];
+  const edges: LinkedClient[] = [];
+  const finishes: FinishedTexts[] = [];
+  const outages: OutageFigures[] = [];
   let links: EdgeReport['links'];
   try {
-    const field = { address: (await server.listening).grpc, precision, options, log };
+    const edgeServer = { address: (await server.listening).grpc, precision, options, log };
     for (const network of new Set(options.network)) {
-      contestants.push(await streamingContestant(field, network));
+      contestants.push(await streamingContestant(edgeServer, network));
       for (const draft of drafts) {
-        edges.push(await connectEdge(field, draft, network));
-        contestants.push(...edgeContestants(field, edges.at(-1)!));
+        edges.push(await connectEdge(edgeServer, draft, network));
+        contestants.push(...edgeContestants(edgeServer, edges.at(-1)!));
       }
     }
-    const course = { prompts, temperatures: [...new Set(options.temperature)], count, seed };
-    const samples = await race(contestants, course, (done) => log.info(`${done} of ${prompts.length} prompts`));
-    links = linkSections(contestants, samples);
+    const settings = { prompts, temperatures: [...new Set(options.temperature)], count, seed };
+    const results = await race(contestants, settings, (done) => log.info(`${done} of ${prompts.length} prompts`));
+    links = linkSections(contestants, results);
 
-    const plain = samples.filter(
-      (each) => each.contestant === contestants[0] && each.temperature === course.temperatures.at(-1),
+    const plain = results.filter(
+      (each) => each.contestant === contestants[0] && each.temperature === settings.temperatures.at(-1),
     );
     for (const edge of cutAfter.length > 0 ? edges.slice(0, drafts.length) : []) {
       log.info(`Cutting ${edge.draft} off`);

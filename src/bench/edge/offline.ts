@@ -1,4 +1,5 @@
-// Mixture of Attentions' Table 4, with the target's log-likelihood in place of a benchmark's score.
+// How good a text is when the link drops part way and the drafter finishes it alone. This follows Table 4 of the Mixture
+// of Attentions paper, with the target's log-likelihood in place of a benchmark's score.
 import { logprobsOf } from '../../decoding/logprobs.js';
 import { median } from '../../decoding/median.js';
 import type { Runner } from '../../runner/runner.js';
@@ -7,20 +8,20 @@ import type { RaceResult } from '../race.js';
 import { selfRepetition } from '../self-repetition.js';
 import type { LinkedClient } from './contestants.js';
 
-/** Real outages take seconds, so they are tried on this many prompts. */
+/** On how many prompts a real outage is tried, and how long each lasts. There are few, since they take seconds. */
 const OUTAGES = { prompts: 2, ms: 2500 };
 
-/** Texts that were finished after the first few of plain decoding's tokens. */
+/** Texts that start with `after` of plain decoding's tokens, and the rest of which this drafter wrote. */
 export interface FinishedTexts {
   readonly after: number;
   readonly drafter: string;
-  readonly texts: readonly { readonly sample: RaceResult; readonly rest: readonly number[] }[];
+  readonly texts: readonly { readonly result: RaceResult; readonly rest: readonly number[] }[];
 }
 
 export interface OfflineFigures extends Omit<FinishedTexts, 'texts'> {
-  /** Under the target, for each token after the cut. */
+  /** The target's mean log-likelihood of a token after the cut. */
   readonly logLikelihood: number;
-  /** The median. A loop is likely, and no good. */
+  /** The median self-repetition. It exposes a text that loops, which has a high likelihood and is still no good. */
   readonly selfRepetition: number;
 }
 
@@ -38,30 +39,35 @@ const taskOf = ({ prompt, tokens, temperature, seed }: RaceResult) => ({
   seed,
 });
 
-/** With the last token before the cut as a private suffix, a drafter has just what it would have if the link fell there. */
+/**
+ * Has the drafter finish each text alone. The last token before the cut is sent as a private suffix, so the drafter
+ * knows just what it would if the link dropped there.
+ */
 export async function finishAlone(
   { client, draft }: LinkedClient,
   plain: readonly RaceResult[],
   after: number,
 ): Promise<FinishedTexts> {
   const texts: FinishedTexts['texts'][number][] = [];
-  for (const sample of plain) {
-    const [task, known] = [taskOf(sample), sample.tokens.slice(0, after)];
+  for (const result of plain) {
+    const task = taskOf(result);
+    const known = result.tokens.slice(0, after);
     const request = requestOf({ ...task, prompt: [...task.prompt, ...known.slice(0, -1)], count: task.count - after });
-    texts.push({ sample, rest: (await client.generate({ ...request, privateSuffix: known.slice(-1) })).tokens });
+    texts.push({ result, rest: (await client.generate({ ...request, privateSuffix: known.slice(-1) })).tokens });
   }
   return { after, drafter: draft, texts };
 }
 
 export function finishedByTarget(plain: readonly RaceResult[], after: number): FinishedTexts {
-  return { after, drafter: 'no outage', texts: plain.map((sample) => ({ sample, rest: sample.tokens.slice(after) })) };
+  return { after, drafter: 'no outage', texts: plain.map((result) => ({ result, rest: result.tokens.slice(after) })) };
 }
 
 export async function score({ model }: Runner, { texts, ...finish }: FinishedTexts): Promise<OfflineFigures> {
-  let [sum, count] = [0, 0];
+  let sum = 0;
+  let count = 0;
   const repetition: number[] = [];
-  for (const { sample, rest } of texts) {
-    const start = [...sample.prompt.tokens, ...sample.tokens.slice(0, finish.after)];
+  for (const { result, rest } of texts) {
+    const start = [...result.prompt.tokens, ...result.tokens.slice(0, finish.after)];
     const [rows] = (await model.read([...start, ...rest.slice(0, -1)], rest.length)).logits;
     for (const [at, token] of rest.entries()) sum += logprobsOf(rows![at]!, token, 0).logprob;
     count += rest.length;
@@ -70,7 +76,7 @@ export async function score({ model }: Runner, { texts, ...finish }: FinishedTex
   return { ...finish, logLikelihood: sum / count, selfRepetition: median(repetition) };
 }
 
-/** Cuts the link after this many tokens, and restores it. The text should be as if nothing had happened. */
+/** Cuts the link after this many tokens, restores it, and counts the texts that changed. None should. */
 export async function tryOutages(
   { client, link, draft }: LinkedClient,
   plain: readonly RaceResult[],
@@ -81,9 +87,11 @@ export async function tryOutages(
     ['waiting', 'wait'],
     ['correcting', 'continue'],
   ] as const) {
-    let [outages, changedTexts] = [0, 0];
-    for (const sample of plain.slice(0, OUTAGES.prompts)) {
-      let [count, timer] = [0, undefined as NodeJS.Timeout | undefined];
+    let outages = 0;
+    let changedTexts = 0;
+    for (const result of plain.slice(0, OUTAGES.prompts)) {
+      let count = 0;
+      let timer: NodeJS.Timeout | undefined;
       const onChunk = ({ tokens }: { tokens: readonly number[] }) => {
         count += tokens.length;
         if (count < after || timer) return;
@@ -93,10 +101,10 @@ export async function tryOutages(
       const onLink = (up: boolean) => {
         if (!up) outages++;
       };
-      const { tokens } = await client.generate({ ...requestOf(taskOf(sample)), offline }, { onChunk, onLink });
+      const { tokens } = await client.generate({ ...requestOf(taskOf(result)), offline }, { onChunk, onLink });
       clearTimeout(timer);
       link.restore();
-      if (tokens.join() !== sample.tokens.join()) changedTexts++;
+      if (tokens.join() !== result.tokens.join()) changedTexts++;
     }
     figures.push({ drafter: draft, mode, outages, changedTexts });
   }

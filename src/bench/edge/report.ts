@@ -6,9 +6,9 @@ import { type Columns, fixed, table } from '../table.js';
 import type { OfflineFigures, OutageFigures } from './offline.js';
 
 export interface LinkFigures extends Figures {
-  /** The target's, for each text, after its first token. */
+  /** The target's passes for each text, after its first token. */
   readonly passes: number;
-  /** On the link, framing included, for each of those passes. The prompt's share is among them. */
+  /** The bytes that go up the link for each of those passes, including framing and a share of the prompt. */
   readonly bytesUp: number;
   readonly bytesDown: number;
 }
@@ -19,26 +19,27 @@ export type EdgeReport = BenchSetup['heading'] & {
     readonly temperature: number;
     readonly figures: LinkFigures[];
   }[];
-  /** At the last temperature. */
+  /** The figures for texts that were finished offline, at the last temperature. */
   readonly offline: readonly OfflineFigures[];
   readonly outages: readonly OutageFigures[];
 };
 
-export function linkSections(all: readonly Contestant[], samples: readonly RaceResult[]): EdgeReport['links'] {
+export function linkSections(all: readonly Contestant[], results: readonly RaceResult[]): EdgeReport['links'] {
   return [...new Set(all.map(({ device }) => device!))].flatMap((network) => {
     const contestants = all.filter(({ device }) => device === network);
     const sections = summarise(
       contestants,
-      samples.filter(({ contestant }) => contestant.device === network),
+      results.filter(({ contestant }) => contestant.device === network),
     );
     return sections.map(({ temperature, overall }) => {
       const figures = overall.map((each, index) => {
-        const own = samples.filter(
-          (sample) => sample.contestant === contestants[index] && sample.temperature === temperature,
+        const own = results.filter(
+          (result) => result.contestant === contestants[index] && result.temperature === temperature,
         );
-        const sum = (of: (sample: RaceResult) => number) => own.reduce((total, sample) => total + of(sample), 0);
+        const sum = (of: (result: RaceResult) => number) => own.reduce((total, result) => total + of(result), 0);
         const passes = sum(({ rounds }) => rounds);
-        const [bytesUp, bytesDown] = [sum(({ bytes }) => bytes!.up) / passes, sum(({ bytes }) => bytes!.down) / passes];
+        const bytesUp = sum(({ bytes }) => bytes!.up) / passes;
+        const bytesDown = sum(({ bytes }) => bytes!.down) / passes;
         return { ...each, passes: passes / own.length, bytesUp, bytesDown };
       });
       return { network, temperature, figures };

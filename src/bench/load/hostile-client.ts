@@ -7,7 +7,7 @@ import { OutriderError } from '../../errors.js';
 import { fromStatus } from '../../services/grpc/calls.js';
 import { metadataOf } from '../../services/grpc/security.js';
 
-/** Just under the default limit on a body. */
+/** The size of a large request, which is just under the default limit on a body. */
 const BODY_BYTES = 4_100_000;
 const UNREAD_CONNECTIONS = 60;
 /** A request that is accepted is left after this long, and sent again. */
@@ -24,7 +24,7 @@ export interface Server {
 }
 
 interface Attack {
-  /** How many are under way at once. */
+  /** How many copies of the request are under way at once. */
   readonly copies: number;
   /** Resolves with an HTTP status, or a gRPC one. */
   send(signal: AbortSignal): Promise<string>;
@@ -32,13 +32,13 @@ interface Attack {
 
 const repeated = (item: string, bytes = BODY_BYTES) => `[${`${item},`.repeat(bytes / (item.length + 1))}${item}]`;
 
-/** A protobuf field that holds these bytes, with its length padded to four bytes. */
+/** Encodes a protobuf field that holds these bytes, with its length padded to four bytes. */
 function field(number: number, bytes: Buffer): Buffer {
   const length = [0, 7, 14, 21].map((shift) => ((bytes.length >> shift) & 0x7f) | (shift < 21 ? 0x80 : 0));
   return Buffer.concat([Buffer.from([(number << 3) | 2, ...length]), bytes]);
 }
 
-/** The caller closes it. */
+/** Sends the attacks to the benchmark's own server, and counts the answers. The caller must close it. */
 export class HostileClient {
   /** How often each attack got each status. */
   readonly statuses: Record<string, Record<string, number>> = {};

@@ -1,4 +1,4 @@
-// What Redis costs a lone stream, and what a cached prefix saves it.
+// Measures how much time Redis costs a lone stream, and how much a cached prefix saves it.
 import { privateSettings } from '../../coordinator/settings.js';
 import { median } from '../../decoding/median.js';
 import { invalid } from '../../errors.js';
@@ -8,16 +8,23 @@ import type { Contestant, MeasuredRun, Task } from '../contestant.js';
 import { type Columns, fixed } from '../table.js';
 import { type LoadTrial, scratchCluster, taskAt, withContestants } from './trial.js';
 
-/** Short, so that the prefill's noise does not hide a few milliseconds. */
+/**
+ * The tokens in a prompt of the Redis test. They are few, so that the prefill's noise does not hide a few milliseconds.
+ */
 const SHORT_PROMPT = 8;
+/** How many times each prompt's first token is timed. */
 const FIRST_TOKENS_A_PROMPT = 8;
-const [PREFIX, SUFFIX, PREFIXES_A_ROUND] = [500, 10, 8];
+const PREFIX_TOKENS = 500;
+const SUFFIX_TOKENS = 10;
+/** How many prefixes are tried for each of `--rounds`. */
+const PREFIXES_A_ROUND = 8;
 
 export interface RedisFigures {
   readonly precision: Precision;
   readonly firstTokenMs: number;
-  /** The median over pairs of runs, as is the next. */
+  /** What Redis adds to the time to the first token, as the median over pairs of runs. */
   readonly addedFirstTokenMs: number;
+  /** The decoding time with Redis over that without, as the median over pairs of runs. */
   readonly decodeRatio: number;
 }
 
@@ -42,7 +49,7 @@ export const PREFIX_COLUMNS: Columns<PrefixFigures> = {
   Ratio: (row) => fixed(row.coldMs / row.cachedMs, 1),
 };
 
-/** Runs each task on both, taking turns to go first. */
+/** Runs each task on both contestants, which take turns to go first. */
 async function pairs([a, b]: readonly Contestant[], tasks: readonly Task[]): Promise<[MeasuredRun, MeasuredRun][]> {
   const results: [MeasuredRun, MeasuredRun][] = [];
   for (const [index, task] of tasks.entries()) {
@@ -93,9 +100,10 @@ export function measurePrefix(trial: LoadTrial, precision: Precision): Promise<P
     for (let index = 0; index < total; index++) {
       const from = Math.floor((index * text.length) / total);
       for (const [which, contestant] of contestants.entries()) {
-        for (const turn of [0, 1]) {
-          const prompt = [...cut(from, PREFIX), ...cut(from + turn, SUFFIX)];
-          times[which]![turn]!.push((await contestant.run([{ ...taskAt(trial, index), prompt }]))[0]!.firstTokenMs);
+        // The first visit finds the cache cold, and the second finds the prefix there.
+        for (const visit of [0, 1]) {
+          const prompt = [...cut(from, PREFIX_TOKENS), ...cut(from + visit, SUFFIX_TOKENS)];
+          times[which]![visit]!.push((await contestant.run([{ ...taskAt(trial, index), prompt }]))[0]!.firstTokenMs);
         }
       }
     }

@@ -1,8 +1,9 @@
+// The table of load tests that `outrider bench --load` runs, and their report.
 import { invalid } from '../../errors.js';
 import type { Precision } from '../../model/settings.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { BenchOptions } from '../options.js';
-import { type BenchInputs, type BenchSetup, settingOf } from '../setup.js';
+import { type BenchInputs, type BenchSetup, prepareBench } from '../setup.js';
 import { type Columns, table } from '../table.js';
 import { measurePrefix, measureRedis, PREFIX_COLUMNS, REDIS_COLUMNS } from './latencies.js';
 import { measureNeighbour, NEIGHBOUR_COLUMNS } from './neighbour.js';
@@ -29,9 +30,9 @@ const TESTS = {
 export type LoadReport = BenchSetup['heading'] & { readonly tests: Partial<Record<keyof typeof TESTS, unknown[]>> };
 
 export async function runLoad(options: BenchOptions, inputs: BenchInputs, log: Log): Promise<LoadReport> {
-  const needy = options.load.find((name) => name === 'redis' || name === 'soak');
-  if (needy && !options.redis) throw invalid(`--load ${needy} needs --redis URL`);
-  const trial = { ...(await settingOf(options, inputs, log)), options, log };
+  const needsRedis = options.load.find((name) => name === 'redis' || name === 'soak');
+  if (needsRedis && !options.redis) throw invalid(`--load ${needsRedis} needs --redis URL`);
+  const trial = { ...(await prepareBench(options, inputs, log)), options, log };
   const tests: LoadReport['tests'] = {};
   for (const name of new Set(options.load)) {
     tests[name] = [];

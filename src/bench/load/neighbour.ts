@@ -1,4 +1,4 @@
-// What one hostile API key can do to a server's health, its memory and another key's answers.
+// Measures what one hostile API key can do to a server's health, its memory and another key's answers.
 import { randomUUID } from 'node:crypto';
 import { once, setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -26,12 +26,13 @@ export interface NeighbourFigures {
   readonly seconds: number;
   readonly medianHealthMs: number;
   readonly worstHealthMs: number;
-  /** The most that the coordinator was seen to hold, its intake threads included. */
+  /** The most memory that the coordinator was seen to hold, its intake threads included. */
   readonly peakBytes: number;
-  /** The other key's answers during the attack, and those of them that failed or differ from undisturbed ones. */
+  /** How many answers the other key got during the attack. */
   readonly texts: number;
+  /** How many of those answers failed, or differ from the undisturbed ones. */
   readonly changedTexts: number;
-  /** The other key's medians, before the attack and during it. */
+  /** The other key's median time to the first token before the attack. `firstTokenMs` is the same during it. */
   readonly quietFirstTokenMs: number;
   readonly firstTokenMs: number;
   /** How often each hostile request got each status. */
@@ -67,7 +68,7 @@ export const NEIGHBOUR_COLUMNS: Columns<NeighbourFigures> = {
   Goals: (row) => (meetsGoals(row) ? 'met' : 'missed'),
 };
 
-/** The coordinator's resident memory, again and again until the signal aborts. */
+/** Samples the coordinator's resident memory until the signal aborts. */
 async function memorySamples(url: string, key: string, signal: AbortSignal): Promise<number[]> {
   const samples: number[] = [];
   do samples.push((await scrape(url, key))('process_resident_memory_bytes'));
@@ -75,7 +76,7 @@ async function memorySamples(url: string, key: string, signal: AbortSignal): Pro
   return samples;
 }
 
-/** How long each call to /healthz takes, until the signal aborts. */
+/** Times calls to /healthz until the signal aborts, in milliseconds. */
 async function healthTimes(url: string, signal: AbortSignal): Promise<number[]> {
   const probe = new Worker(new URL('./health-probe.js', import.meta.url), { workerData: url });
   signal.addEventListener('abort', () => probe.postMessage('stop'));

@@ -16,6 +16,8 @@ const CLIENTS = 24;
 const DISTINCT = 48;
 /** One request in this many is left by its client, or cancelled by its id: while queued, or after its first chunk. */
 const LEAVING = 10;
+const WAYS_TO_LEAVE = ['abort', 'cancel', 'break'] as const;
+/** Memory is reported for each of this many equal parts of the run. */
 const PARTS = 5;
 const SAMPLE_MS = 1000;
 const TIMEOUT_MS = 300_000;
@@ -25,9 +27,9 @@ export interface SoakFigures {
   readonly requests: number;
   readonly completed: number;
   readonly cancelled: number;
-  /** Those that failed or fell short. */
+  /** How many requests failed or ended short. */
   readonly lost: number;
-  /** Those that got a token twice, or any other than an undisturbed run's. */
+  /** How many requests got a token twice, or any token that differs from an undisturbed run's. */
   readonly doubled: number;
   readonly kills: number;
   readonly seconds: number;
@@ -54,23 +56,24 @@ export const SOAK_COLUMNS: Columns<SoakFigures> = {
 
 type Outcome = 'completed' | 'cancelled' | 'lost' | 'doubled';
 
+/** Streams one request, leaves it early if its index says so, and checks its tokens against the expected ones. */
 export async function play(
   client: OutriderClient,
   request: Request,
   expected: readonly number[],
   index: number,
 ): Promise<Outcome> {
-  const way = index % LEAVING === 0 ? (index / LEAVING) % 3 : undefined;
-  const signal = way === 0 ? AbortSignal.timeout(20) : undefined;
+  const way = index % LEAVING === 0 ? WAYS_TO_LEAVE[(index / LEAVING) % WAYS_TO_LEAVE.length] : undefined;
+  const signal = way === 'abort' ? AbortSignal.timeout(20) : undefined;
   const tokens: number[] = [];
   let outcome: Outcome = 'completed';
   try {
     for await (const chunk of client.stream(request, { signal, timeoutMs: TIMEOUT_MS })) {
       tokens.push(...chunk.tokens);
-      if (way === 1) await client.cancel(chunk.requestId);
-      if (way === 2) break;
+      if (way === 'cancel') await client.cancel(chunk.requestId);
+      if (way === 'break') break;
     }
-    if (tokens.length < expected.length) outcome = way === 2 ? 'cancelled' : 'lost';
+    if (tokens.length < expected.length) outcome = way === 'break' ? 'cancelled' : 'lost';
   } catch (error) {
     outcome = way !== undefined && (error as { code?: string }).code === 'CANCELLED' ? 'cancelled' : 'lost';
   }
@@ -121,15 +124,15 @@ export async function soak(trial: LoadTrial, precision: Precision): Promise<Soak
     };
     const counts = { completed: 0, cancelled: 0, lost: 0, doubled: 0 };
     let next = 0;
-    const player = async () => {
+    const runClient = async () => {
       for (let index = next++; index < requests; index = next++) {
         counts[await play(client!, distinct[index % DISTINCT]!, answers[index % DISTINCT]!.tokens, index)]++;
         if (index % 100 === 99) log.info(`${index + 1} of ${requests} requests`);
       }
     };
     const began = performance.now();
-    const playing = Promise.all(Array.from({ length: CLIENTS }, player)).finally(() => ended.abort());
-    await Promise.all([playing, sample(), every(SAMPLE_MS, sample), every(1000 * options.killEvery, kill)]);
+    const running = Promise.all(Array.from({ length: CLIENTS }, runClient)).finally(() => ended.abort());
+    await Promise.all([running, sample(), every(SAMPLE_MS, sample), every(1000 * options.killEvery, kill)]);
     const seconds = (performance.now() - began) / 1000;
 
     await sleep(2 * SAMPLE_MS);

@@ -1,4 +1,4 @@
-// Throughput by the number of streams. Every engine runs the same prompts at every number.
+// Measures throughput by the number of streams. Every engine runs the same prompts at every number.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { median } from '../../decoding/median.js';
 import type { Precision } from '../../model/settings.js';
@@ -12,16 +12,16 @@ export interface StreamFigures {
   readonly name: string;
   readonly precision: Precision;
   readonly streams: number;
-  /** Generated tokens by the wall clock, prefill included. */
+  /** Generated tokens over all streams, by the wall clock, prefill included. */
   readonly tokensPerSecond: number;
-  /** Over plain decoding with the fewest streams. */
+  /** The throughput over that of plain decoding with the fewest streams. */
   readonly overOne: number;
-  /** Over plain decoding with as many streams. */
+  /** The throughput over that of plain decoding with as many streams. */
   readonly overPlain: number;
   readonly firstTokenMs: number;
   readonly tokenMs: number;
   readonly tau: number;
-  /** Texts that differ from plain decoding's with the fewest streams; undefined for a peer. */
+  /** How many texts differ from plain decoding's with the fewest streams. It is undefined for a peer. */
   readonly changedTexts: number | undefined;
   readonly texts: number;
 }
@@ -38,12 +38,15 @@ export const STREAM_COLUMNS: Columns<StreamFigures> = {
   Changed: (row) => (row.changedTexts === undefined ? '' : `${row.changedTexts}/${row.texts}`),
 };
 
-interface Tally {
+interface Totals {
   wallMs: number;
   readonly runs: MeasuredRun[];
 }
 
-/** The prompts in waves of each size, ordered so that every size is spread over the whole run. */
+/**
+ * Splits the prompts into waves of each size, whose prompts run at once. The order spreads every size over the whole
+ * run.
+ */
 export function wavesOf(total: number, sizes: readonly number[]): { from: number; size: number }[] {
   const waves = sizes.flatMap((size) =>
     Array.from({ length: Math.floor(total / size) }, (_, at) => ({ from: at * size, size })),
@@ -51,22 +54,25 @@ export function wavesOf(total: number, sizes: readonly number[]): { from: number
   return waves.sort((a, b) => a.from + a.size / 2 - (b.from + b.size / 2));
 }
 
-function figuresOf(tallies: Map<Contestant, Map<number, Tally>>, sizes: readonly number[]): StreamFigures[] {
+function figuresOf(totals: Map<Contestant, Map<number, Totals>>, sizes: readonly number[]): StreamFigures[] {
   const sum = (runs: readonly MeasuredRun[], part: (run: MeasuredRun) => number) =>
     runs.reduce((total, run) => total + part(run), 0);
-  const speed = ({ runs, wallMs }: Tally) => (1000 * sum(runs, ({ tokens }) => tokens.length)) / wallMs;
-  const plain = [...tallies.values()][0]!;
+  const speed = ({ runs, wallMs }: Totals) => (1000 * sum(runs, ({ tokens }) => tokens.length)) / wallMs;
+  const plain = [...totals.values()][0]!;
   const fewest = plain.get(sizes[0]!)!;
   return sizes.flatMap((streams) =>
-    [...tallies].map(([{ name, precision, kind }, bySize]) => {
-      const tally = bySize.get(streams)!;
-      const { runs } = tally;
+    [...totals].map(([{ name, precision, kind }, bySize]) => {
+      const sizeTotals = bySize.get(streams)!;
+      const { runs } = sizeTotals;
       const changed = runs.filter(({ tokens }, at) => tokens.join() !== (fewest.runs[at]?.tokens ?? tokens).join());
       return {
-        ...{ name: name.replace(/, batch \d+$/, ''), precision, streams, texts: runs.length },
-        tokensPerSecond: speed(tally),
-        overOne: speed(tally) / speed(fewest),
-        overPlain: speed(tally) / speed(plain.get(streams)!),
+        name: name.replace(/, batch \d+$/, ''),
+        precision,
+        streams,
+        texts: runs.length,
+        tokensPerSecond: speed(sizeTotals),
+        overOne: speed(sizeTotals) / speed(fewest),
+        overPlain: speed(sizeTotals) / speed(plain.get(streams)!),
         firstTokenMs: median(runs.map(({ firstTokenMs }) => firstTokenMs)),
         tokenMs: median(runs.map(({ decodeMs, tokens }) => decodeMs / (tokens.length - 1))),
         tau: sum(runs, ({ tokens }) => tokens.length - 1) / sum(runs, ({ rounds }) => rounds),
@@ -88,19 +94,20 @@ export function measureStreams(trial: LoadTrial, precision: Precision): Promise<
   return withContestants(trial, stacks, async (contestants) => {
     await trial.addPeers(contestants, precision, maxBatch);
     const blank = () => new Map(sizes.map((size) => [size, { wallMs: 0, runs: [] as MeasuredRun[] }]));
-    const tallies = new Map(contestants.map((contestant) => [contestant, blank()]));
+    const totals = new Map(contestants.map((contestant) => [contestant, blank()]));
     const total = maxBatch * Math.max(1, Math.floor((options.rounds * prompts.length) / maxBatch));
     for (const { from, size } of wavesOf(total, sizes)) {
       const tasks = Array.from({ length: size }, (_, at) => taskAt(trial, from + at));
-      // The order turns round from one wave to the next.
+      // The contestants' order is reversed from one wave to the next.
       for (const contestant of (from / size) % 2 ? contestants.toReversed() : contestants) {
         await sleep(SETTLE_MS);
-        const [tally, start] = [tallies.get(contestant)!.get(size)!, performance.now()];
-        tally.runs.push(...(await contestant.run(tasks)));
-        tally.wallMs += performance.now() - start;
+        const sizeTotals = totals.get(contestant)!.get(size)!;
+        const start = performance.now();
+        sizeTotals.runs.push(...(await contestant.run(tasks)));
+        sizeTotals.wallMs += performance.now() - start;
       }
       if (size === sizes[0]) log.info(`${precision}: ${from + size} of ${total} prompts`);
     }
-    return figuresOf(tallies, sizes);
+    return figuresOf(totals, sizes);
   });
 }

@@ -1,10 +1,12 @@
 // What the load tests share.
+
 import { randomUUID } from 'node:crypto';
 import type { Log } from '../../services/telemetry/log.js';
 import type { Configuration } from '../configurations.js';
 import type { Contestant, Task } from '../contestant.js';
 import type { BenchOptions } from '../options.js';
 import { ownContestant } from '../own-contestant.js';
+import { WARM_UP_PROMPT } from '../race.js';
 import type { BenchSetup } from '../setup.js';
 
 export interface LoadTrial extends BenchSetup {
@@ -14,7 +16,10 @@ export interface LoadTrial extends BenchSetup {
 
 export const scratchCluster = (): string => `bench-${randomUUID().slice(0, 8)}`;
 
-/** The prompts in a ring, each turn with a seed of its own, at the last of the temperatures. */
+/**
+ * Returns the task with this index. The prompts repeat, each task has a seed of its own, and the temperature is the
+ * last.
+ */
 export function taskAt({ prompts, options }: LoadTrial, index: number): Task {
   const { maxTokens: count, seed, temperature } = options;
   return {
@@ -35,7 +40,7 @@ export async function withContestants<T>(
   try {
     for (const stack of stacks) {
       contestants.push(await ownContestant(stack, trial.log));
-      const task = { ...taskAt(trial, 0), prompt: [11, 12, 13], count: Math.min(24, trial.options.maxTokens) };
+      const task = { ...taskAt(trial, 0), prompt: WARM_UP_PROMPT, count: Math.min(24, trial.options.maxTokens) };
       for (const size of new Set([1, stack.maxBatch])) await contestants.at(-1)!.run(new Array(size).fill(task));
     }
     return await use(contestants);

@@ -1,4 +1,4 @@
-// The report's part on the mirror schedule.
+// The part of the report that is about the mirror schedule: its tables, and a round drawn in text.
 import type { Activity } from '../../services/grpc/messages.js';
 import type { Figures } from '../summary.js';
 import { type Columns, fixed, table } from '../table.js';
@@ -6,12 +6,14 @@ import { type FallbackCurve, KAPPAS } from './fallbacks.js';
 import { ASSUMPTIONS, type SpeedProjection } from './projection.js';
 import type { TimedRound } from './rounds.js';
 
-const [WIDTH, BAR_CELLS] = [90, 10];
+const WIDTH = 90;
+const BAR_CELLS = 10;
 const LEGEND =
   'P prefix (with no exit, the whole pass), E exit, S suffix, C commit; R and r rollout passes, D and d passes that the target waits for';
 
 const percent = (share: number) => `${(100 * share).toFixed(0)}%`;
 
+/** Draws a round as a line for each device, in which a letter stands for each kind of activity. */
 function drawRound({ startMs, endMs, target, drafter }: TimedRound): string {
   const line = (activities: readonly Activity[], alternate: boolean) =>
     Array.from({ length: WIDTH }, (_, column) => {

@@ -1,5 +1,6 @@
-// Mirror-SD's Fig. 7, on a fixed trace: how often the token that ends a round is not among the early exit's best κ.
-// That is the fallback rate of the paper's own mode, if there were time to roll out every branch.
+// Measures how often the token that ends a round is not among the early exit's best κ, on recorded rounds, as in
+// Fig. 7 of the Mirror-SD paper. That is the fallback rate of the paper's own mode, if there were time to roll
+// out every branch.
 
 import { NEUTRAL_SAMPLING, rank } from '../../decoding/sampler.js';
 import { findAdapter } from '../../launch/exit-plan.js';
@@ -21,14 +22,15 @@ export interface FallbackCurve {
   readonly layer: number;
   readonly layers: number;
   readonly trained: boolean;
-  /** For each of KAPPAS. */
+  /** The fallback rate for each value in `KAPPAS`. */
   readonly rates: number[];
 }
 
-/** For each exit, how many of its candidates come before the token that ends each round. */
-async function ranksIn(model: Model, heads: readonly ExitHead[], sample: RaceResult): Promise<number[][]> {
-  const { prompt, temperature, seed, timelines } = sample;
-  const [text, promptLength] = [[...prompt.tokens, ...sample.tokens], prompt.tokens.length];
+/** Returns, for each exit and each round, the rank of the round's last token among the exit's candidates, from 0. */
+async function ranksIn(model: Model, heads: readonly ExitHead[], result: RaceResult): Promise<number[][]> {
+  const { prompt, temperature, seed, timelines } = result;
+  const text = [...prompt.tokens, ...result.tokens];
+  const promptLength = prompt.tokens.length;
   const cache = model.newSequence(text.length);
   while (cache.length < text.length - 1)
     await model.pass([cache.append(text.slice(0, -1).slice(cache.length, cache.length + READ_ROWS)).takeInput()]);
@@ -57,7 +59,7 @@ async function ranksIn(model: Model, heads: readonly ExitHead[], sample: RaceRes
   return ranks;
 }
 
-/** At ¼, ½ and ¾ depth, with the adapter if there is one, and without. */
+/** Measures exits with no adapter at ¼, ½ and ¾ of the depth, and the adapter's own exits if there is one. */
 export async function measureFallbacks(
   spec: RunnerSpec,
   adapterName: string,
@@ -81,7 +83,7 @@ export async function measureFallbacks(
     const model = await loadPart({ ...spec, device: undefined }, { checkpoint }, UNSHARDED, { states }, reporter);
     loaded.push(...heads, model);
     const byText: number[][][] = [];
-    for (const sample of trace) byText.push(await ranksIn(model, heads, sample));
+    for (const result of trace) byText.push(await ranksIn(model, heads, result));
     return exits.map(({ layer, adapter }, index) => {
       const ranks = byText.flatMap((text) => text[index]!);
       const rates = KAPPAS.map((kappa) => ranks.filter((place) => place >= kappa).length / Math.max(1, ranks.length));

@@ -1,18 +1,27 @@
-// What the latency model expects of the paper's 14B-class stack. The paper gives its hardware and its sizes, and no times,
-// so a pass is taken to be bound by memory bandwidth. Nothing here is measured.
+// What the latency model expects of the Mirror-SD paper's 14B-class models. The paper gives its hardware and its sizes
+// but no times, so a pass is taken to be bound by memory bandwidth. Nothing here is measured.
 import { mirrorRoundMs, serialRoundMs } from '../../decoding/mirror-latency.js';
 import { chainScores } from '../../decoding/tree-sizing.js';
 
-/** Qwen3-14B and the 0.6B drafter in 16 bits, a window of 7 and the exit at half depth (Mirror-SD, §4.1). */
-const [TARGET_BYTES, TARGET_LAYERS, DRAFT_BYTES, WINDOW] = [28e9, 40, 1.2e9, 7];
-/** Ours: the drafter's chance of being right, the share of rounds that fall back, and one all-reduce or rendezvous. */
-const [CHANCE, FALLBACK, CROSSING_MS] = [0.8, 0.25, 0.1];
+// From the paper (§4.1): Qwen3-14B and a 0.6B drafter in 16 bits, 7 drafted tokens a round, and the exit at half depth.
+const TARGET_BYTES = 28e9;
+const TARGET_LAYERS = 40;
+const DRAFT_BYTES = 1.2e9;
+const WINDOW = 7;
+
+// These three are our own assumptions.
+/** The chance that a drafted token is right. */
+const CHANCE = 0.8;
+/** The share of rounds whose tree has to be drafted afresh. */
+const FALLBACK = 0.25;
+/** The time of one all-reduce or rendezvous. */
+const CROSSING_MS = 0.1;
 
 export const ASSUMPTIONS =
   `a 14B target and a 0.6B drafter in 16 bits, bound by memory bandwidth; a window of ${WINDOW}, the exit at half depth, ` +
   `guesses right ${100 * CHANCE}% of the time, ${100 * FALLBACK}% of rounds falling back, and ${CROSSING_MS} ms for each all-reduce or rendezvous`;
 
-/** The bandwidths are in bytes a millisecond (App. D.3). */
+/** The paper's hardware (App. D.3). `target` and `drafter` are each device's bandwidth, in bytes a millisecond. */
 const STACKS = [
   { name: '8 M2 Ultra GPUs, 8 NPUs', shards: 8, tracks: 8, target: 0.8e9, drafter: 0.8e9 },
   { name: '1 M2 Ultra GPU, its NPU', shards: 1, tracks: 1, target: 0.8e9, drafter: 0.8e9 },
@@ -24,7 +33,7 @@ export interface SpeedProjection {
   readonly name: string;
   readonly targetMs: number;
   readonly draftMs: number;
-  /** Over plain decoding. */
+  /** The speed-up over plain decoding under the serial schedule, as `mirror` is under the mirror schedule. */
   readonly serial: number;
   readonly mirror: number;
 }

@@ -50,6 +50,8 @@ export const bench = defineCommand({
     'json',
   ],
   async run(options) {
+    const print = <Report>(report: Report, toMarkdown: (report: Report) => string) =>
+      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
     const modes = (['network', 'load', 'beams', 'rows'] as const)
       .filter((name) => options[name].length > 0)
       .map(flagOf);
@@ -58,7 +60,7 @@ export const bench = defineCommand({
     if (options.rows.length > 0) {
       const { runPassCosts, toMarkdown } = await import('../../bench/pass-costs.js');
       const report = await runPassCosts(options, TERMINAL);
-      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      print(report, toMarkdown);
       return;
     }
     if (options.prompts === undefined) throw invalid('bench needs --prompts FILE');
@@ -66,7 +68,7 @@ export const bench = defineCommand({
     if (options.beams.length > 0) {
       const { runBeamBench, toMarkdown } = await import('../../bench/beam-bench.js');
       const report = await runBeamBench(options, inputs, TERMINAL);
-      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      print(report, toMarkdown);
       return;
     }
     if (options.network.length > 0) {
@@ -75,14 +77,14 @@ export const bench = defineCommand({
         import('../../bench/edge/report.js'),
       ]);
       const report = await runEdgeBench(options, inputs, TERMINAL);
-      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      print(report, toMarkdown);
       return;
     }
     if (options.cutAfter.length > 0) throw invalid('--cut-after needs --network');
     if (options.load.length > 0) {
       const { runLoad, toMarkdown } = await import('../../bench/load/load.js');
       const report = await runLoad(options, inputs, TERMINAL);
-      console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+      print(report, toMarkdown);
       return;
     }
     const [{ runBench }, { toMarkdown }] = await Promise.all([
@@ -95,7 +97,7 @@ export const bench = defineCommand({
       TERMINAL,
       options.variants === undefined ? [] : readVariants(options.variants),
     );
-    console.log(options.json ? JSON.stringify(report) : toMarkdown(report));
+    print(report, toMarkdown);
     const changed = report.sections
       .flatMap(({ overall }) => overall)
       .reduce((sum, { changedTexts = 0 }) => sum + changedTexts, 0);

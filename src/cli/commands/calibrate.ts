@@ -36,7 +36,8 @@ export const calibrate = defineCommand({
     const { out, maxTokens } = options;
     if (out !== undefined) checkOut(out, CALIBRATION_FORMAT);
     const spec = await planRunner(options);
-    const [{ prompts }, checkpoint] = [openingsFrom(options, spec), new Checkpoint(spec.source)];
+    const { prompts } = openingsFrom(options, spec);
+    const checkpoint = new Checkpoint(spec.source);
     const file = out ?? cachedCalibration(spec.cacheDir, checkpoint);
     const { calibrate: measure } = await import('../../runtime/arc-calibration.js');
     const { constants, pairs, coverage } = await withRunner(spec, ({ runner: { model } }) => {

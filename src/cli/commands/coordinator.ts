@@ -47,7 +47,8 @@ export const coordinator = defineCommand({
     'maxQueue',
   ],
   async run(options) {
-    const [redis, settings] = [requireRedis('coordinator', options), serviceSettings(options)];
+    const redis = requireRedis('coordinator', options);
+    const settings = serviceSettings(options);
     const log = await jsonLog('coordinator', options.logLevel);
     const { startStandalone } = await import('../../launch/standalone-coordinator.js');
     await serveUntilStopped(await startStandalone({ ...options, redis }, settings, log), options, log, {

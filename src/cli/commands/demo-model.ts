@@ -10,7 +10,7 @@ import { hubSettings, memoryLimitBytes } from '../../services/process/environmen
 export type DemoModel = Pick<StackOptions, 'model' | 'precision' | 'draft'>;
 
 const DRAFTER = 'HuggingFaceTB/SmolLM2-135M-Instruct';
-/** Best first. Each runs in q8. */
+/** The chat models that the demo tries, best first. Each runs in q8. */
 export const CHAT_MODELS = [
   { model: 'HuggingFaceTB/SmolLM2-1.7B-Instruct', parameters: 1.71e9 },
   { model: 'HuggingFaceTB/SmolLM2-360M-Instruct', parameters: 0.36e9 },
@@ -19,8 +19,9 @@ const LAST_RESORT: DemoModel = { model: STACK_OPTIONS.model.fallback, precision:
 
 /** Bytes for each parameter, once converted. ONNX Runtime quantises from a copy in f32, in memory and on disk. */
 const CONVERTED_BYTES: Record<EngineName, number> = { native: 1.1, onnx: 5 };
+/** Bytes for each parameter in the download. */
 const CHECKPOINT_BYTES = 2;
-/** For the drafter, the caches and the processes. */
+/** The bytes to leave for the drafter, the caches and the processes. */
 const SPARE_BYTES = 0.8e9;
 
 export interface FreeSpace {
@@ -44,20 +45,20 @@ function isDownloaded(model: string): Promise<boolean> {
   );
 }
 
-/** Throws if there is no room for it, or it cannot be had. */
+/** Downloads a model and its drafter. It throws if memory or disk is short, or a download fails. */
 async function fetchIfItFits(
   model: string,
   parameters: number,
   engine: EngineName,
-  room: FreeSpace,
+  free: FreeSpace,
   reporter: Reporter,
 ): Promise<void> {
   const memory = parameters * CONVERTED_BYTES[engine] + SPARE_BYTES;
   const disk = memory + parameters * CHECKPOINT_BYTES;
-  if (memory > room.memoryBytes)
-    throw new Error(`it needs ${gigabytes(memory)} of memory, and there is ${gigabytes(room.memoryBytes)}`);
-  if (disk > room.diskBytes && !(await isDownloaded(model)))
-    throw new Error(`it needs ${gigabytes(disk)} of disk, and ${gigabytes(room.diskBytes)} is free`);
+  if (memory > free.memoryBytes)
+    throw new Error(`it needs ${gigabytes(memory)} of memory, and there is ${gigabytes(free.memoryBytes)}`);
+  if (disk > free.diskBytes && !(await isDownloaded(model)))
+    throw new Error(`it needs ${gigabytes(disk)} of disk, and ${gigabytes(free.diskBytes)} is free`);
   // The small download comes first, so that the large one is never wasted.
   for (const id of [DRAFTER, model]) {
     await resolveModel(id, hubSettings(), reporter);
@@ -65,11 +66,11 @@ async function fetchIfItFits(
   }
 }
 
-/** It says why it passes a model over. */
-export async function chooseDemoModel(engine: EngineName, room: FreeSpace, reporter: Reporter): Promise<DemoModel> {
+/** Returns the best model that fits and can be downloaded, and reports why it passes over each better one. */
+export async function chooseDemoModel(engine: EngineName, free: FreeSpace, reporter: Reporter): Promise<DemoModel> {
   for (const { model, parameters } of CHAT_MODELS) {
     try {
-      await fetchIfItFits(model, parameters, engine, room, reporter);
+      await fetchIfItFits(model, parameters, engine, free, reporter);
       return { model, precision: 'q8', draft: DRAFTER };
     } catch (error) {
       reporter.info(`The demo takes a smaller model than ${model}: ${messageOf(error)}.`);

@@ -19,7 +19,7 @@ import { stream, TERMINAL } from '../terminal.js';
 import { CHAT_MODELS, chooseDemoModel, type DemoModel, freeSpaceHere } from './demo-model.js';
 
 const QUESTION = 'Why is the sky blue by day, and red at sunset?';
-/** For a model with no chat template. */
+/** The text to continue, for a model with no chat template. */
 const OPENING = 'The lighthouse keeper opened the letter and';
 const SAMPLING = { temperature: 0.7, seed: 1 };
 
@@ -45,9 +45,9 @@ const OPTIONS = {
   ...EXACT_ONLY_OPTIONS,
 };
 
-function ownModel({ engine, device, buckets, cacheDir }: Omit<StackOptions, keyof DemoModel>): Promise<DemoModel> {
-  const room = freeSpaceHere(path.resolve(cacheDir ?? defaultCacheDir()));
-  return chooseDemoModel(chooseEngine(engine, deviceOf(device, buckets), TERMINAL), room, TERMINAL);
+function defaultModel({ engine, device, buckets, cacheDir }: Omit<StackOptions, keyof DemoModel>): Promise<DemoModel> {
+  const free = freeSpaceHere(path.resolve(cacheDir ?? defaultCacheDir()));
+  return chooseDemoModel(chooseEngine(engine, deviceOf(device, buckets), TERMINAL), free, TERMINAL);
 }
 
 /** A chat model is asked a question, and ends its answer itself. Any other model continues a text. */
@@ -64,7 +64,12 @@ async function requestFor(model: string, prompt: string | undefined): Promise<{ 
   };
 }
 
-async function race(client: OutriderClient, request: Request, heading: string, served: string): Promise<void> {
+async function compareWithPlain(
+  client: OutriderClient,
+  request: Request,
+  heading: string,
+  served: string,
+): Promise<void> {
   // Neither timed run should pay for compiling the code.
   for (const drafter of ['auto', 'none']) await client.generate({ ...request, drafter, seed: 0, maxTokens: 24 });
   stream(`\n${heading}`);
@@ -97,12 +102,12 @@ export const demo = defineCommand({
   async run(options, { argument }) {
     const usual: DemoModel = options.model
       ? { model: options.model, precision: 'f32', draft: 'auto' }
-      : await ownModel(options);
+      : await defaultModel(options);
     const { model } = usual;
     const { precision = usual.precision, draft = usual.draft } = options;
     const { request, heading } = await requestFor(model, argument);
     await withOwnWorkers({ ...options, model, precision, draft, maxBatch: 1 }, [{ request, place: '' }], (client) =>
-      race(client, request, heading, `${model} in ${precision}`),
+      compareWithPlain(client, request, heading, `${model} in ${precision}`),
     );
   },
 });

@@ -10,8 +10,8 @@ interface Finding {
   readonly detail: string;
 }
 
-/** A provider's devices, or why it has none. */
-async function find(provider: Provider): Promise<Finding[]> {
+/** Lists a provider's working devices. If it has none, the one finding says why. */
+async function probeProvider(provider: Provider): Promise<Finding[]> {
   const { deviceFault } = await import('../../runtime/onnx/probe.js');
   const names = NUMBERED.includes(provider)
     ? Array.from({ length: MAX_GPUS }, (_, at) => `${provider}:${at}`)
@@ -35,7 +35,7 @@ export const devices = defineCommand({
   async run({ json }) {
     // Drivers print warnings as they are tried, so the table comes after.
     const findings: Finding[] = [];
-    for (const provider of PROVIDERS) findings.push(...(await find(provider)));
+    for (const provider of PROVIDERS) findings.push(...(await probeProvider(provider)));
     for (const { device, works, detail } of findings) {
       const words = `${device.padEnd(12)}${(works ? 'works' : 'missing').padEnd(9)}${detail}`.trimEnd();
       console.log(json ? JSON.stringify({ device, works, detail }) : words);

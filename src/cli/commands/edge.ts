@@ -14,7 +14,7 @@ import { defineCommand, pick } from '../command.js';
 import { clientOptionsOf, SERVER_OPTIONS } from '../connection.js';
 import { describeChoice } from '../outcome-text.js';
 import { generationOf, inputsOf, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from '../prompt-run.js';
-import { say, sketch, TERMINAL } from '../terminal.js';
+import { preview, say, TERMINAL } from '../terminal.js';
 
 const OPTIONS = {
   ...SERVER_OPTIONS,
@@ -45,21 +45,21 @@ const OPTIONS = {
 };
 type Options = Values<typeof OPTIONS>;
 
-/** Standard output cannot be taken back, so text that may yet be corrected is only sketched until it is final. */
+/** Standard output cannot be taken back, so text that may yet be corrected is only previewed until it is final. */
 async function complete(
   client: EdgeClient,
   request: EdgeRequest,
   onText: (text: string) => void,
 ): Promise<EdgeCompletion> {
   const provisional = request.unverified === 'correct' && !request.privateSuffix;
-  let held = '';
+  let unprinted = '';
   const onChunk = ({ text, verified, withdrawn, outcome }: EdgeChunk) => {
     if (withdrawn)
       say(`The ${withdrawn.tokens} unverified tokens are withdrawn, and the server writes from before them`);
-    held = (withdrawn ? '' : held) + text;
-    if (!verified && provisional && !outcome) return sketch(text);
-    onText(held);
-    held = '';
+    unprinted = (withdrawn ? '' : unprinted) + text;
+    if (!verified && provisional && !outcome) return preview(text);
+    onText(unprinted);
+    unprinted = '';
   };
   const onLink = (up: boolean) => TERMINAL.warn(up ? 'the link is back' : 'the link is down');
   return client.generate(request, { onChunk, onLink });
@@ -124,14 +124,24 @@ export const edge = defineCommand({
     pinTo(deviceOf(options.draftDevice));
     const { EdgeClient } = await import('../../client/edge/edge-client.js');
     const client = await EdgeClient.connect(server.split(','), {
-      ...{ ...options, ...clientOptionsOf(options), link, reporter: TERMINAL },
-      ...{ linkTimeoutMs: options.linkTimeout, resumeMs: 1000 * options.resumeTimeout },
+      ...options,
+      ...clientOptionsOf(options),
+      link,
+      reporter: TERMINAL,
+      linkTimeoutMs: options.linkTimeout,
+      resumeMs: 1000 * options.resumeTimeout,
     });
     try {
       if (model && onCommandLine('model') && path.resolve(model) !== path.resolve(client.model))
         throw invalid(`the server's model is ${client.model}, not ${model}`);
       const fieldsOf = ({ unverified, bytes }: EdgeCompletion) => ({ unverified, bytes });
-      summarise(await runAll(requests, options, (...both) => complete(client, ...both), fieldsOf), options, link);
+      const completions = await runAll(
+        requests,
+        options,
+        (request, onText) => complete(client, request, onText),
+        fieldsOf,
+      );
+      summarise(completions, options, link);
     } finally {
       await client.close();
       link?.close();

@@ -39,10 +39,8 @@ async function submitAll(client: OutriderClient, requests: readonly PlacedReques
 
 function summarise(completions: readonly Completion[], options: Options): void {
   saySpeed(completions, options);
-  const [accept, relaxed] = [
-    completions[0]?.accept,
-    completions.reduce((sum, { stats }) => sum + (stats.relaxed ?? 0), 0),
-  ];
+  const accept = completions[0]?.accept;
+  const relaxed = completions.reduce((sum, { stats }) => sum + (stats.relaxed ?? 0), 0);
   if (accept && !options.json) {
     const lossy = LOSSY.includes(accept) ? `, and it took ${relaxed} tokens in place of the target's own` : '';
     say(`With --accept ${accept} the seed does not fix the text${lossy}`);

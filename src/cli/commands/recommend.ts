@@ -65,7 +65,7 @@ export const recommend = defineCommand({
     const service = server
       ? undefined
       : privateSettings({ allowLossy: lossy, catalogue: file === undefined ? [] : [file] });
-    const valid = service
+    const scope = service
       ? { catalogue: [...service.itemLists.keys()][0] }
       : {
           drafter: options.draft,
@@ -74,7 +74,7 @@ export const recommend = defineCommand({
         };
     const { seed, ...searchOptions } = pick(SEARCH_OPTIONS, options);
     const requests = (await promptsOf(options, invocation.argument)).map(({ input, place }) => ({
-      request: { ...input, ...searchOptions, ...seedFields(seed), ...valid, priority },
+      request: { ...input, ...searchOptions, ...seedFields(seed), ...scope, priority },
       place,
     }));
 
@@ -87,10 +87,10 @@ export const recommend = defineCommand({
       }
     };
     if (server) return withClient({ ...options, server }, use);
-    const check = async (request: (typeof requests)[number]['request'], offering: ServedModel) => {
+    const check = async (request: (typeof requests)[number]['request'], served: ServedModel) => {
       const wire = toSearchWire(request);
-      const valid = validate(promptRequestOf(wire), offering);
-      return validateSearch(valid, wire, offering, await ownItemsOf(valid, wire, offering));
+      const valid = validate(promptRequestOf(wire), served);
+      return validateSearch(valid, wire, served, await ownItemsOf(valid, wire, served));
     };
     await withOwnWorkers({ ...options, schedule: 'serial', service, maxBatch: 1 }, requests, use, check);
   },

@@ -63,9 +63,11 @@ export const routerBuild = defineCommand({
     if (out === undefined) throw invalid('router build needs --out FILE');
     checkOut(out, ROUTER_FORMAT);
     const target = await planRunner(options);
-    const { prompts, room } = openingsFrom(options, target);
-    const courses = Array.from({ length: count }, (_, seed) => ({
-      ...{ prompt: prompts[seed % prompts.length]!, count: Math.min(options.maxTokens, room), treeSize },
+    const { prompts, maxNewTokens } = openingsFrom(options, target);
+    const requests = Array.from({ length: count }, (_, seed) => ({
+      prompt: prompts[seed % prompts.length]!,
+      count: Math.min(options.maxTokens, maxNewTokens),
+      treeSize,
       sampling: { ...NEUTRAL_SAMPLING, temperature, seed },
     }));
     const pair = await findNamedPair(options, { target, hub: hubSettings(), reporter: TERMINAL });
@@ -80,7 +82,7 @@ export const routerBuild = defineCommand({
     const { report, switchShare, ...fitted } = await withRunner(
       { ...target, speculators: [trained('eagle')] },
       async (loaded) =>
-        calibrateRouter(loaded, { eagle: await load('eagle'), block: await load('block') }, courses, (done) => {
+        calibrateRouter(loaded, { eagle: await load('eagle'), block: await load('block') }, requests, (done) => {
           if (done % MIN_TEXTS === 0) say(`${done} of ${count} texts`);
         }),
     );

@@ -39,28 +39,28 @@ export const shard = defineCommand({
   },
   everyday: ['model', 'host', 'port', 'device', 'threads', 'clusterSecret', 'healthPort'],
   async run(options) {
-    const [credentials, device] = [guardedCredentials(options, 'shard'), deviceOf(options.device)];
+    const credentials = guardedCredentials(options, 'shard');
+    const device = deviceOf(options.device);
     pinTo(device);
     const log = await jsonLog('shard', options.logLevel);
     const { host, port, healthPort } = options;
-    let trouble: string | undefined = 'the model is loading';
-    if (healthPort !== undefined) (await serveProbes(host, healthPort, () => trouble)).unref();
+    let whyNotReady: string | undefined = 'the model is loading';
+    if (healthPort !== undefined) (await serveProbes(host, healthPort, () => whyNotReady)).unref();
     const { startShard } = await import('../../sharding/server.js');
-    // On a CPU the leader names the engine.
+    // On a CPU the leader chooses the engine, so it cannot be opened yet.
     if (device.provider !== 'cpu') await openEngine({ engine: 'onnx', device, threads: 1 });
     const source = await resolveModel(options.model, hubSettings(), log);
-    const [threads, cacheDir] = [
-      options.threads ?? defaultThreads(),
-      path.resolve(options.cacheDir ?? defaultCacheDir()),
-    ];
+    const threads = options.threads ?? defaultThreads();
+    const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
     const running = await startShard({ source, threads, device, cacheDir, host, port, credentials }, log);
-    const [address, stopped] = [addressOf(host, running.port), stopSignal(options)];
-    trouble = undefined;
+    const address = addressOf(host, running.port);
+    const stopped = stopSignal(options);
+    whyNotReady = undefined;
     log.event(`listening on ${address}`, { serves: source.name, address });
     const drainMs = await stopped;
-    trouble = 'the shard is stopping';
+    whyNotReady = 'the shard is stopping';
     await running.drain(drainMs);
-    // Its leader's link would keep it alive.
+    // The connection from the leader would keep the process alive.
     process.exit();
   },
 });

@@ -43,11 +43,12 @@ async function runWorker<In, Out>(
 ): Promise<void> {
   const { role } = program;
   const { host, advertise, grpcPort, drainSeconds } = options;
-  const [redis, credentials] = [requireRedis(role, options), guardedCredentials(options, 'worker')];
+  const redis = requireRedis(role, options);
+  const credentials = guardedCredentials(options, 'worker');
   const log = await jsonLog(role, options.logLevel);
-  let trouble: string | undefined = 'the model is loading';
+  let whyNotReady: string | undefined = 'the model is loading';
   try {
-    if (options.port !== undefined) await serveProbes(host, options.port, () => trouble);
+    if (options.port !== undefined) await serveProbes(host, options.port, () => whyNotReady);
     const plan = await planStack(options, options.maxBatch, log, credentials);
     const { models, loop } = await select(plan, log);
     await prepare(unprepared(models), log);
@@ -55,22 +56,22 @@ async function runWorker<In, Out>(
     const cluster = { redis, name: options.cluster, startupTimeout: options.startupTimeout, ...servedBy(role, plan) };
     const settings = { loop, host, port: grpcPort, advertise, credentials, cluster, drainMs: 1000 * drainSeconds };
     if (options.shards?.length) {
-      trouble = `the model is loading, with the shards at ${options.shards.join(', ')}`;
-      log.info(trouble);
+      whyNotReady = `the model is loading, with the shards at ${options.shards.join(', ')}`;
+      log.info(whyNotReady);
     }
     const worker = await startWorker(program, settings, log);
     const stopped = stopSignal(options);
-    trouble = undefined;
+    whyNotReady = undefined;
     log.event(`listening on ${worker.address}`, { serves: cluster.serves, grpc: worker.address });
     const drainMs = await Promise.race([stopped, worker.failed]);
-    trouble = 'the worker is stopping';
+    whyNotReady = 'the worker is stopping';
     log.info('stopping');
     await worker.drain(drainMs);
   } catch (error) {
     say(`outrider: ${failureOf(error).message}`);
     process.exitCode = 1;
   }
-  // Its engine and its connections would keep it alive.
+  // The loop thread and the connections would keep the process alive.
   process.exit();
 }
 

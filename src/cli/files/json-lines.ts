@@ -7,7 +7,10 @@ export interface NumberedLine {
   readonly place: string;
 }
 
-/** Those that are not blank. Files joined end to end keep each one's byte-order mark. */
+/**
+ * Returns a file's lines that are not blank. Any line may start with a byte-order mark, if files were joined end to
+ * end.
+ */
 export function linesOf(file: string, content: string): NumberedLine[] {
   return content
     .split('\n')
@@ -15,7 +18,7 @@ export function linesOf(file: string, content: string): NumberedLine[] {
     .filter(({ line }) => line.trim() !== '');
 }
 
-/** Whether the file's name or its first line says so. `fields` are those that a record may have. */
+/** Whether the file's name or its first line shows it to be JSON Lines. `fields` are those that a record may have. */
 export function isJsonLines(file: string, { line }: NumberedLine, fields: readonly string[]): boolean {
   if (/\.(jsonl?|ndjson)$/i.test(file) || (!/\.txt$/i.test(file) && /^\s*\{\s*"/.test(line))) return true;
   return new RegExp(`^\\s*\\{.*"(${fields.join('|')})"\\s*:`).test(line);

@@ -19,7 +19,7 @@ export const PROMPT_OPTIONS = inGroup('Input and output', {
 export interface FilePrompt {
   readonly input: Input;
   readonly category: string;
-  /** Where it is in its file, for errors. */
+  /** Where the prompt is in its file, for errors. */
   readonly place: string;
 }
 
@@ -53,7 +53,7 @@ function plainPrompts(file: string, content: string): FilePrompt[] {
   return linesOf(file, content).map(({ line, place }) => ({ input: { prompt: line }, category: 'all', place }));
 }
 
-/** Records if the file's name or its start says so, otherwise a prompt a line. Blank lines are skipped. */
+/** Reads a file of prompts: as records if its name or its start says so, and otherwise one prompt a line. */
 export function readPrompts(file: string, chat: boolean): FilePrompt[] {
   const { content, records } = readRecordFile(file, ['prompt', 'messages', 'turns']);
   const prompts = records?.map(promptOf) ?? plainPrompts(file, content);
@@ -61,7 +61,7 @@ export function readPrompts(file: string, chat: boolean): FilePrompt[] {
   return prompts.map((prompt) => ({ ...prompt, input: asInput(prompt.input, chat) }));
 }
 
-/** Says in an error which prompt it is about. */
+/** Puts a prompt's place in its file at the start of an error's message. */
 export function atPlace(place: string, error: unknown): unknown {
   return place && error instanceof OutriderError ? new OutriderError(error.code, `${place}: ${error.message}`) : error;
 }

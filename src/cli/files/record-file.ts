@@ -7,15 +7,15 @@ import { decodeSpreadsheet, isTableName, readTable } from './table-file.js';
 
 export interface FileRecord {
   readonly value: unknown;
-  /** Where it is in its file, for errors: FILE:LINE, or FILE, item NUMBER. */
+  /** Where the record is, for errors: `FILE:LINE` or `FILE, item NUMBER`. */
   readonly place: string;
-  /** What errors call it. */
+  /** What errors call the record. */
   readonly noun: 'a line' | 'an item' | 'a row';
 }
 
 export interface RecordFile {
   readonly content: string;
-  /** Undefined if the file is plain text. */
+  /** The file's records, or undefined if it is plain text. */
   readonly records: FileRecord[] | undefined;
 }
 

@@ -14,9 +14,9 @@ const DELIMITER_LINE = /^"?sep=([^"\n])"?[\t,;]*\n/i;
 const OTHER_ENCODING = /[\x80-\xff]{4}|[\x81\x8d\x8f\x90\x9d]|[\xc2\xc3][\x80-\xbf]|\xe2\x80[\x80-\xbf]|^\xef\xbb\xbf/;
 
 export interface TableRow {
-  /** By the names in the header, trimmed and in lower case. An empty cell is left out. */
+  /** The row's cells by their columns' names, which are trimmed and in lower case. An empty cell is left out. */
   readonly cells: Readonly<Record<string, string>>;
-  /** FILE:LINE, of the line that the row starts on. */
+  /** Where the row starts, as `FILE:LINE`. */
   readonly place: string;
 }
 
@@ -27,7 +27,10 @@ interface ParsedRow {
 
 export const isTableName = (file: string): boolean => /\.(csv|tsv|tab)$/i.test(file);
 
-/** As `decodeText`, but it also reads Windows-1252, which is what Excel's plain "CSV" is in western Europe and the Americas. */
+/**
+ * Works like `decodeText`, but also reads Windows-1252, which Excel's plain "CSV" uses in western Europe and the
+ * Americas.
+ */
 export function decodeSpreadsheet(bytes: Buffer, file: string): string {
   if (isUtf8(bytes) || bytes.includes(0) || OTHER_ENCODING.test(bytes.toString('latin1')))
     return decodeText(bytes, file);
@@ -56,7 +59,7 @@ function parseRows(content: string, options: Options): ParsedRow[] {
   return rows;
 }
 
-/** The first line that holds more than delimiters. */
+/** Returns the first line that holds more than delimiters. */
 export function headerLineOf(content: string): string {
   const lines = content.replace(DELIMITER_LINE, '').split('\n');
   return lines.find((line) => /[^\s",;|]/.test(line)) ?? '';
@@ -91,7 +94,7 @@ function parseTable(file: string, content: string, delimiter: string): ParsedRow
   }
 }
 
-/** The rows under the header, without the blank ones. Undefined unless the file is a table that has this column. */
+/** Returns the rows under the header that are not blank, or undefined if the file is not a table with this column. */
 export function readTable(file: string, content: string, column: string): TableRow[] | undefined {
   const delimiter = findDelimiter(file, content, column);
   if (delimiter === undefined) return undefined;

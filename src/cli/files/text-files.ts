@@ -18,7 +18,10 @@ function textsOf({ value, place, noun }: FileRecord): string[] {
   throw invalid(`${place}: ${noun} needs "text"`);
 }
 
-/** A table's empty cells are skipped, and a table with no `text` column is one text, as any plain file is. */
+/**
+ * Reads the texts of `--texts`. A table's empty cells are skipped, and a table with no `text` column counts as one
+ * plain text.
+ */
 export function readTexts(files: readonly string[]): string[] {
   return files.flatMap((file) => {
     const { content, records } = readRecordFile(file, ['text']);
