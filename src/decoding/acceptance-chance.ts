@@ -1,11 +1,11 @@
-// Under shared noise a guess is accepted when it is the target's noised argmax too. That chance is not the drafter's
-// probability q. It is a softmax of the drafter's noised logits, as sharp as the drafter is faithful, in which a guess
-// counts for less the more it owes to its noise, and the unranked tokens count as a multiple of the last ranked one.
-// Those three numbers are fitted as verdicts arrive.
+// Estimates the chance that the target accepts each guess. Under shared noise a guess is accepted when it is the
+// target's noised argmax too, and that chance is not the drafter's probability. It is modelled as a softmax of the
+// drafter's noised logits with three parameters, which are fitted as verdicts arrive.
 import type { PathMap } from './path-map.js';
 import type { Ranking } from './ranking.js';
 
-const RATES = { sharpness: 0.02, doubt: 0.002, rest: 0.03 };
+const LEARNING_RATES = { sharpness: 0.02, doubt: 0.002, rest: 0.03 };
+/** The most that one verdict may change the logarithm of the sharpness. */
 const MAX_STEP = 0.15;
 
 /** Scores, best first, and under sampling the Gumbel noise in each. */
@@ -15,10 +15,11 @@ export interface NoisedScores {
 }
 
 export interface ChanceFit {
+  /** What the scores are multiplied by before the softmax. It is higher for a drafter that is closer to the target. */
   readonly sharpness: number;
-  /** What a unit of noise takes from a guess's log-odds. */
+  /** What a unit of noise takes from a guess's log-odds. A guess counts for less the more it owes to its noise. */
   readonly doubt: number;
-  /** The unranked tokens' weight for each ranked one, over the last's. */
+  /** The weight of all the unranked tokens, as a multiple of the last ranked token's weight times the number ranked. */
   readonly rest: number;
 }
 
@@ -29,21 +30,24 @@ export class AcceptanceChance {
     this.fit = { ...start };
   }
 
-  /** The chance of each guess. */
-  chances(contest: NoisedScores): number[] {
-    return this.shares(contest).slice(0, -1);
+  /** Returns the chance of each ranked token. */
+  chances(ranked: NoisedScores): number[] {
+    return this.shares(ranked).slice(0, -1);
   }
 
-  /** Learns that the guess at `index` was right; -1 if none was. */
-  observe(contest: NoisedScores, index: number): void {
-    const [{ fit }, { scores, noises = [] }, shares] = [this, contest, this.shares(contest)];
+  /** Learns that the guess at `index` was right. An index of -1 says that none was. */
+  observe(ranked: NoisedScores, index: number): void {
+    const { fit } = this;
+    const { scores, noises = [] } = ranked;
+    const shares = this.shares(ranked);
     if (scores.length === 0) return;
-    const surprise = (feature: (at: number) => number) =>
+    // A feature's observed value less its expected one is the slope of the log-likelihood in that feature's weight.
+    const gradientOf = (feature: (at: number) => number) =>
       shares.reduce((left, share, at) => left - share * feature(at), feature(index < 0 ? scores.length : index));
-    const slope = fit.sharpness * surprise((at) => scores[at] ?? scores.at(-1)!);
-    fit.sharpness *= Math.exp(Math.max(-MAX_STEP, Math.min(MAX_STEP, RATES.sharpness * slope)));
-    fit.doubt -= RATES.doubt * surprise((at) => noises[at] ?? 0);
-    fit.rest *= Math.exp(RATES.rest * surprise((at) => (at < scores.length ? 0 : 1)));
+    const slope = fit.sharpness * gradientOf((at) => scores[at] ?? scores.at(-1)!);
+    fit.sharpness *= Math.exp(Math.max(-MAX_STEP, Math.min(MAX_STEP, LEARNING_RATES.sharpness * slope)));
+    fit.doubt -= LEARNING_RATES.doubt * gradientOf((at) => noises[at] ?? 0);
+    fit.rest *= Math.exp(LEARNING_RATES.rest * gradientOf((at) => (at < scores.length ? 0 : 1)));
   }
 
   /** Observes each committed token whose position was ranked. */
@@ -58,7 +62,7 @@ export class AcceptanceChance {
     }
   }
 
-  /** Each guess's, and then the rest's. */
+  /** Returns the chance of each ranked token, followed by the chance that the target chooses none of them. */
   private shares({ scores, noises }: NoisedScores): number[] {
     const { sharpness, doubt, rest } = this.fit;
     const odds = scores.map((score) => Math.exp(sharpness * (score - scores[0]!)));

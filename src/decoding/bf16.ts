@@ -1,4 +1,4 @@
-/** The upper half of each value, rounded, little-endian. */
+/** Rounds each value to bf16, which is the upper half of an f32. The bytes are little-endian. */
 export function toBf16(values: Float32Array): Buffer {
   const bits = new Uint32Array(values.buffer, values.byteOffset, values.length);
   return Buffer.from(Uint16Array.from(bits, (value) => (value + 0x8000) >>> 16).buffer);

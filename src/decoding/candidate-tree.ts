@@ -5,7 +5,7 @@ import { ROOT, type TokenTree } from './token-tree.js';
 export interface Guess {
   readonly token: number;
   readonly chance: number;
-  /** If it was sampled: it, its siblings, and what they were sampled from. */
+  /** Set if the guess was sampled. It lists the guess and its siblings, and the distribution that they came from. */
   readonly draws?: Draws;
 }
 
@@ -15,18 +15,18 @@ export interface CandidateNode {
   readonly path: readonly number[];
   /** The chance that the whole path is accepted: the product of its guesses' chances. */
   readonly score: number;
-  /** Best first; undefined until the drafter has been asked. */
+  /** The node's children, best first. It is undefined until the drafter has been asked about the node. */
   children?: CandidateNode[];
-  /** If its children were sampled. */
+  /** Set if the node's children were sampled. */
   draws?: Draws | undefined;
 }
 
 /** Everything that a drafter has guessed in one round. A tree policy grows it and picks from it. */
 export class CandidateTree {
   readonly root: CandidateNode = { parent: undefined, path: [], score: 1 };
-  /** All but the root, best first. The sort is stable, so a parent precedes a child of equal score. */
+  /** Every node but the root, best first. The sort is stable, so a parent precedes a child of equal score. */
   readonly ranked: CandidateNode[] = [];
-  /** Those that the drafter has been asked about, in the order of asking. */
+  /** The nodes that the drafter has been asked about, in the order of asking. */
   readonly expanded: CandidateNode[] = [];
 
   /** No path gets longer than `maxDepth`. */
@@ -36,11 +36,12 @@ export class CandidateTree {
     return node.children === undefined && node.path.length < this.maxDepth;
   }
 
-  /** The nodes among the best `count`, and the root, that can still be expanded; best first. */
+  /** Returns the nodes that can still be expanded, among the root and the best `count` others. The best comes first. */
   frontier(count: number): CandidateNode[] {
     return [this.root, ...this.ranked.slice(0, count)].filter((node) => this.canExpand(node));
   }
 
+  /** Returns the scores of the best `count` nodes. */
   scores(count: number): number[] {
     return scoresOf(this.ranked.slice(0, count));
   }
@@ -59,7 +60,10 @@ export class CandidateTree {
     this.ranked.sort(byScore);
   }
 
-  /** The child with this token. If it is new, it can have only the chance that its siblings leave. */
+  /**
+   * Returns the child with this token, and adds it if need be. A new child can have only the chance that its siblings
+   * leave.
+   */
   graft(parent: CandidateNode, { token, chance }: Guess): CandidateNode {
     const siblings = parent.children ?? [];
     const known = siblings.find(({ path }) => path.at(-1) === token);
@@ -85,7 +89,7 @@ export function totalScore(nodes: readonly CandidateNode[]): number {
   return nodes.reduce((sum, node) => sum + node.score, 0);
 }
 
-/** Each node's parent must be the root or an earlier node. */
+/** Turns nodes into the form that is sent to the target. Each node's parent must be the root or an earlier node. */
 export function toTokenTree(nodes: readonly CandidateNode[]): TokenTree {
   return {
     tokens: nodes.map((node) => node.path.at(-1)!),

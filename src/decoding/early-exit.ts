@@ -2,6 +2,7 @@
 import { fromBf16, toBf16 } from './bf16.js';
 import type { Guess } from './candidate-tree.js';
 
+/** The limit on κ, which is how many candidates the exit sends for each position. */
 export const MAX_KAPPA = 64;
 /** κ holds up to this batch, and then halves as the batch doubles (Mirror-SD, App. D.1). */
 const FULL_BATCH = 8;
@@ -10,37 +11,47 @@ export function kappaFor(kappa: number, batch: number): number {
   return Math.max(1, Math.min(kappa, Math.floor((kappa * FULL_BATCH) / batch)));
 }
 
-interface Packed {
+interface PackedCandidates {
   readonly tokens: number[];
-  /** In bf16, little-endian. */
+  /** Each token's log-probability, as a little-endian bf16. */
   readonly logprobs: Buffer;
 }
 
-export function packCandidates(guesses: readonly Guess[]): Packed {
+export function packCandidates(guesses: readonly Guess[]): PackedCandidates {
   const logprobs = toBf16(Float32Array.from(guesses, ({ chance }) => Math.log(chance)));
   return { tokens: guesses.map(({ token }) => token), logprobs };
 }
 
-export function unpackCandidates({ tokens, logprobs }: Packed): Guess[] {
+export function unpackCandidates({ tokens, logprobs }: PackedCandidates): Guess[] {
   const values = fromBf16(logprobs);
   return tokens.map((token, at) => ({ token, chance: Math.exp(values[at]!) }));
 }
 
-/** What stands for the exit's chance of a token that it left out. */
+/** The chance that the exit is taken to give a token that it left out. */
 const FLOOR = 0.02;
+/** The least chance that all of a drafter's guesses are taken to be wrong. */
 const MIN_MISS = 0.002;
-const [LEARNING_RATE, MAX_TRUST] = [0.02, 1.5];
+const LEARNING_RATE = 0.02;
+const MAX_TRUST = 1.5;
+/** Stands for all the tokens that neither the drafter nor the exit has named. */
 const ANY_OTHER = -1;
 
-/** Tilts a drafter's chances by the exit's, raised to a power that is fitted as verdicts arrive. */
+/**
+ * Combines a drafter's guesses with the early exit's. Each of the drafter's chances is multiplied by a power of the
+ * exit's.
+ */
 export class ExitBlend {
+  /** The power, which is fitted as verdicts arrive. At 0 the exit does not reorder the drafter's guesses. */
   private trust = 0.3;
 
-  /** The chance that the drafter is wrong altogether is dealt out among the exit's other candidates. */
+  /**
+   * Returns the blended guesses. The exit's further candidates share the chance that all the drafter's `own` are wrong.
+   */
   blend(own: readonly Guess[], exit: readonly Guess[]): Guess[] {
     return this.weighed(own, exit).filter(({ token }) => token !== ANY_OTHER);
   }
 
+  /** Learns from the token that the target chose. */
   observe(own: readonly Guess[], exit: readonly Guess[], token: number): void {
     const weighed = this.weighed(own, exit);
     const expected = weighed.reduce((sum, { chance, evidence }) => sum + chance * evidence, 0);

@@ -11,7 +11,7 @@ export interface Filters {
   readonly minP: number;
 }
 
-/** Up to here, picking the best one by one beats sorting them all. */
+/** Up to this top-k, picking the best one by one beats sorting them all. */
 const SMALL_K = 256;
 const BUCKETS_PER_NAT = 64;
 /** Tokens further than this under the best, in nats, count as having no probability. */
@@ -26,6 +26,7 @@ function weightAt(depth: number): number {
   return BUCKET_WEIGHTS[depth | 0]! * (1 - rest * (1 - rest / 2));
 }
 
+/** Sums the probabilities, up to a factor, in buckets by how far each logit is under the best. */
 function histogram(logits: Float32Array, best: number, floor: number, perLogit: number): Float64Array {
   const weights = new Float64Array(BUCKET_WEIGHTS.length);
   if (logitScans && logits instanceof Float32Array) {
@@ -39,7 +40,10 @@ function histogram(logits: Float32Array, best: number, floor: number, perLogit: 
   return weights;
 }
 
-/** A histogram finds the bucket in which the probability reaches `topP`, so only that bucket is sorted. */
+/**
+ * Returns top-p's cutoff. A histogram finds the bucket in which the probability reaches `topP`, so only that one is
+ * sorted.
+ */
 function nucleusCutoff(logits: Float32Array, best: number, floor: number, { temperature, topP }: Filters): number {
   const perLogit = BUCKETS_PER_NAT / temperature;
   const lowest = Math.max(floor, best - RANGE * temperature);
@@ -49,7 +53,8 @@ function nucleusCutoff(logits: Float32Array, best: number, floor: number, { temp
   while (bucket < weights.length && weights[bucket]! < missing) missing -= weights[bucket++]!;
 
   const members: number[] = [];
-  const [end, bar] = [logits.length, Math.max(lowest, best - (bucket + 2) / perLogit)];
+  const end = logits.length;
+  const bar = Math.max(lowest, best - (bucket + 2) / perLogit);
   for (let token = nextReaching(logits, 0, end, bar); token < end; token = nextReaching(logits, token + 1, end, bar)) {
     if ((((best - logits[token]!) * perLogit) | 0) === bucket) members.push(logits[token]!);
   }
@@ -60,7 +65,7 @@ function nucleusCutoff(logits: Float32Array, best: number, floor: number, { temp
   return members.at(-1) ?? floor;
 }
 
-/** The lowest logit that may be sampled. The temperature must be positive. */
+/** Returns the lowest logit that may be sampled. The temperature must be positive. */
 export function filterCutoff(logits: Float32Array, filters: Filters): number {
   const { temperature, topK, topP, minP } = filters;
   const limited = topK > 0 && topK < logits.length;

@@ -15,7 +15,7 @@ export interface LatencyProfile {
   readonly prefillRowMs: number;
 }
 
-/** One sequence's share of a pass. */
+/** One sequence's part in a pass: its new rows, and how many tokens its cache already holds. */
 export interface PassLoad {
   readonly rows: number;
   readonly context: number;
@@ -24,11 +24,14 @@ export interface PassLoad {
 function valueAt(curve: Curve, rows: number): number {
   const found = curve.findIndex(([at]) => at >= rows);
   const upper = found < 0 ? curve.length - 1 : Math.max(1, found);
-  const [[x0, y0], [x1, y1]] = [curve[upper - 1]!, curve[upper]!];
+  const [x0, y0] = curve[upper - 1]!;
+  const [x1, y1] = curve[upper]!;
   return y0 + ((y1 - y0) * (rows - x0)) / (x1 - x0);
 }
 
-/** What follows the observed passes: nothing, one factor, or one for each of a pass's two parts. */
+/**
+ * How observed times correct the calibration: not at all, by one factor, or by a factor for each of a pass's two parts.
+ */
 export type Drift = 'none' | 'whole' | 'parts';
 
 const LEARNING_RATE = 0.15;
@@ -42,7 +45,10 @@ const noDrift = () => ({ base: new RunningMean(1, LEARNING_RATE), extra: new Run
  * on the machine slows by taking memory bandwidth, and the further rows, which are arithmetic.
  */
 export class LatencyModel {
-  /** A batch errs in ways of its own, which must not stop a lone sequence from drafting once the load has passed. */
+  /**
+   * The corrections are kept apart for batches, whose errors must not stop a lone sequence from drafting once the load
+   * has passed.
+   */
   private readonly drifts = { lone: noDrift(), batched: noDrift() };
 
   constructor(
@@ -50,7 +56,7 @@ export class LatencyModel {
     private readonly drift: Drift = 'parts',
   ) {}
 
-  /** One sequence's share of a pass over `batch` sequences like it. */
+  /** Predicts one sequence's share of a pass over `batch` sequences like it. */
   shareMs({ rows, context }: PassLoad, batch: number): number {
     const { base, extra } = this.calibrated([{ rows, context }], batch);
     const drift = this.driftOf(batch);
@@ -83,9 +89,15 @@ export class LatencyModel {
     return Math.round(batch) > 1 ? this.drifts.batched : this.drifts.lone;
   }
 
+  /**
+   * Returns the profile's milliseconds for `copies` of each load. `base` reads the weights and caches, and `extra` is
+   * the further rows.
+   */
   private calibrated(loads: readonly PassLoad[], copies: number): { base: number; extra: number } {
     const { passMs, contextMs } = this.profile;
-    let [total, base, attention] = [0, valueAt(passMs, 1), 0];
+    let total = 0;
+    let base = valueAt(passMs, 1);
+    let attention = 0;
     for (const { rows, context } of loads) {
       total += copies * rows;
       base += copies * context * valueAt(contextMs, 1);

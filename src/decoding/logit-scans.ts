@@ -3,7 +3,10 @@
 import type { NoiseKey } from './noise.js';
 
 export interface LogitScans {
-  /** As `rankNoised`, or with a temperature of 0 as `rankLogits`. It fills the arrays, and returns how many it found. */
+  /**
+   * Does what `rankNoised` does, or `rankLogits` at a temperature of 0. It fills the arrays, and returns how many it
+   * found.
+   */
   rank(
     logits: Float32Array,
     key: NoiseKey,
@@ -12,7 +15,7 @@ export interface LogitScans {
     tokens: Int32Array,
     scores: Float64Array,
   ): number;
-  /** As the histogram of top-p. It adds to `weights`. */
+  /** Does what `histogram` in filters.ts does for top-p, and adds the result to `weights`. */
   histogram(
     logits: Float32Array,
     best: number,

@@ -16,7 +16,8 @@ export function logSumExp(logits: Float32Array): number {
 /** Roughly `logSumExp` of logits / temperature, and far quicker: it leaves out tokens under e⁻⁸ of the best. */
 export function logPartition(logits: Float32Array, temperature: number): number {
   const best = rankLogits(logits, 1).scores[0] ?? 0;
-  const [end, floor] = [logits.length, best - 8 * temperature];
+  const end = logits.length;
+  const floor = best - 8 * temperature;
   let sum = 0;
   for (
     let token = nextReaching(logits, 0, end, floor);
@@ -44,7 +45,8 @@ export function meanLogprob(rows: readonly Float32Array[], tokens: readonly numb
 
 /** KL(p ‖ q), in nats, between the softmaxes of two rows of logits. */
 export function klDivergence(p: Float32Array, q: Float32Array): number {
-  const [totalP, totalQ] = [logSumExp(p), logSumExp(q)];
+  const totalP = logSumExp(p);
+  const totalQ = logSumExp(q);
   let sum = 0;
   for (let token = 0; token < p.length; token++) {
     const logP = p[token]! - totalP;
@@ -55,21 +57,26 @@ export function klDivergence(p: Float32Array, q: Float32Array): number {
 
 /** The Jensen–Shannon divergence, in nats, between the softmaxes of two rows of logits. */
 export function jsDivergence(p: Float32Array, q: Float32Array): number {
-  const [totalP, totalQ] = [logSumExp(p), logSumExp(q)];
+  const totalP = logSumExp(p);
+  const totalQ = logSumExp(q);
   let sum = 0;
   for (let token = 0; token < p.length; token++) {
-    const [logP, logQ] = [p[token]! - totalP, q[token]! - totalQ];
-    const [a, b] = [exp(logP), exp(logQ)];
+    const logP = p[token]! - totalP;
+    const logQ = q[token]! - totalQ;
+    const a = exp(logP);
+    const b = exp(logQ);
     if (a + b > 0) sum += a * logP + b * logQ - (a + b) * log((a + b) / 2);
   }
   return Math.max(0, sum / 2);
 }
 
-/** The softmax's, in nats. It leaves out tokens under e⁻¹⁰ of the best. */
+/** The entropy of the logits' softmax, in nats. It leaves out tokens under e⁻¹⁰ of the best. */
 export function entropyOf(logits: Float32Array): number {
   const best = rankLogits(logits, 1).scores[0] ?? 0;
-  const [end, floor] = [logits.length, best - 10];
-  let [total, depth] = [0, 0];
+  const end = logits.length;
+  const floor = best - 10;
+  let total = 0;
+  let depth = 0;
   for (
     let token = nextReaching(logits, 0, end, floor);
     token < end;

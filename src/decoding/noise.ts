@@ -18,10 +18,11 @@ export interface NoiseSource {
   readonly seed: number;
   /** The seed's decimal digits, if it is too large for `seed` to hold exactly. */
   readonly exactSeed?: string | undefined;
+  /** Which of the request's completions this is. */
   readonly choice: number;
 }
 
-/** The low and the high 32 bits. */
+/** Returns the seed's low and high 32 bits. */
 function halvesOf(seed: number | bigint): [number, number] {
   if (typeof seed === 'number') return [seed | 0, Math.floor(seed / 2 ** 32) | 0];
   return [Number(BigInt.asIntN(32, seed)), Number(BigInt.asIntN(32, seed >> 32n))];
@@ -32,7 +33,8 @@ export function noiseAt({ seed, exactSeed, choice }: NoiseSource, position: numb
 }
 
 export function noiseKey(seed: number | bigint, choice: number, position: number): NoiseKey {
-  let [low, high] = [0x243f6a88, 0x13198a2e];
+  let low = 0x243f6a88;
+  let high = 0x13198a2e;
   for (const word of [...halvesOf(seed), choice, position]) {
     low = mix(low ^ word) + high;
     high = mix(high ^ mix(low));
@@ -66,7 +68,7 @@ export function noiseBound(key: NoiseKey, group: number): number {
   return (Math.clz32(hash(key, ~(2 * group))) + 1 + LOG2_GROUP) * Math.LN2;
 }
 
-/** A standard Gumbel variable. */
+/** Returns a token's noise, which is a standard Gumbel variable. */
 export function gumbel(key: NoiseKey, token: number): number {
   const group = Math.floor(token / NOISE_GROUP);
   const least = exponential(hash(key, ~(2 * group))) / NOISE_GROUP;
@@ -77,10 +79,12 @@ export function gumbel(key: NoiseKey, token: number): number {
 /** Gives a new number between 0 and 1 at each call. */
 export type Uniforms = () => number;
 
-/** Rejection sampling is biased if any two of these share their noise, or if one shares the Gumbel noise. */
+/**
+ * Each purpose has its own random numbers. Rejection sampling is biased if they share any, or share the Gumbel noise.
+ */
 const PURPOSES = { draft: 1, verify: 2 };
 
-/** The noise of the completion that is `choice`, for another purpose: no request has so many completions. */
+/** Returns a choice number that keys a completion's noise for another purpose. No request has so many completions. */
 export function choiceFor(purpose: keyof typeof PURPOSES, choice: number): number {
   return choice + PURPOSES[purpose] * 2 ** 24;
 }
@@ -95,9 +99,10 @@ export function uniforms(
   return () => ((mix(hash(key, counter++)) >>> 0) + 0.5) / 2 ** 32;
 }
 
-/** An index, with a chance in proportion to its weight; undefined if none has any. */
+/** Draws an index, with a chance in proportion to its weight. It returns undefined if none has any weight. */
 export function drawIndex(weights: ArrayLike<number>, uniform: Uniforms): number | undefined {
-  let [total, last] = [0, undefined as number | undefined];
+  let total = 0;
+  let last: number | undefined;
   for (let index = 0; index < weights.length; index++) total += weights[index]!;
   for (let index = 0, left = uniform() * total; index < weights.length && left >= 0; index++) {
     if (weights[index]! > 0) last = index;

@@ -3,31 +3,33 @@
 import type { Guess } from './candidate-tree.js';
 import { childOf, pathsOf, type TokenTree } from './token-tree.js';
 
-/** For a node of the tree that nothing has a view on. */
+/** The chance of a node that is taken when there are no guesses after its parent. */
 const UNKNOWN_CHANCE = 0.5;
-/** For one that the guesses leave out. */
+/** The chance of a node that the guesses after its parent leave out. */
 const UNLISTED_CHANCE = 0.05;
 
 export interface PossibleVerdict {
-  /** What the verdict would commit. */
+  /** The tokens that the verdict would commit. */
   readonly path: readonly number[];
   readonly chance: number;
 }
 
 export interface VerdictForecast {
-  /** Likeliest first. */
+  /** The verdicts that may come, likeliest first. */
   readonly outcomes: PossibleVerdict[];
   /** The chance that the target gets to the root, and to each node. */
   readonly reached: PossibleVerdict[];
 }
 
-/** `guessesAt` gives what may follow the root, as 0, or a node, counted from 1. */
+/**
+ * Forecasts the verdict on a tree. `guessesAt` gives the guesses after a row, which is 0 for the root and 1 for node 0.
+ */
 export function prospectsOf(
   tree: TokenTree,
-  guessesAt: (place: number) => readonly Guess[] | undefined,
+  guessesAt: (row: number) => readonly Guess[] | undefined,
 ): VerdictForecast {
   const paths = pathsOf(tree);
-  const guesses = paths.map((_, place) => guessesAt(place));
+  const guesses = paths.map((_, row) => guessesAt(row));
   const reached: PossibleVerdict[] = [{ path: [], chance: 1 }];
   for (const [node, token] of tree.tokens.entries()) {
     const above = tree.parents[node]! + 1;
@@ -36,9 +38,9 @@ export function prospectsOf(
       : UNKNOWN_CHANCE;
     reached.push({ path: paths[node + 1]!, chance: reached[above]!.chance * Math.min(1, step) });
   }
-  const outcomes = reached.flatMap(({ path, chance }, place) =>
-    (guesses[place] ?? [])
-      .filter(({ token }) => childOf(tree, place - 1, token) === undefined)
+  const outcomes = reached.flatMap(({ path, chance }, row) =>
+    (guesses[row] ?? [])
+      .filter(({ token }) => childOf(tree, row - 1, token) === undefined)
       .map((guess) => ({ path: [...path, guess.token], chance: chance * Math.min(1, guess.chance) })),
   );
   return { outcomes: outcomes.sort((a, b) => b.chance - a.chance), reached };

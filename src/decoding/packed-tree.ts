@@ -4,11 +4,14 @@ import type { CandidateNode } from './candidate-tree.js';
 import { PathMap } from './path-map.js';
 import { MAX_TREE_NODES } from './token-tree.js';
 
-const [TOKEN_BYTES, NODE_BYTES] = [3, 4];
-/** How far back a parent can be. */
+const TOKEN_BYTES = 3;
+const NODE_BYTES = 4;
+/** How many nodes back a parent can be, since one byte holds that distance. */
 export const REACH = 255;
+/** The longest that an edge client may ask the target to wait for a tree. */
 export const MAX_PATIENCE_MS = 1000;
 
+/** The nodes of one message. `PackedTree` in channel.proto describes each field. */
 export interface PackedNodes {
   readonly base: number;
   readonly nodes: Uint8Array;
@@ -17,7 +20,7 @@ export interface PackedNodes {
 
 export interface UnpackedNode {
   readonly token: number;
-  /** 0 if it hangs from the committed tokens. */
+  /** How many nodes back the parent is. It is 0 for a node that hangs from the committed tokens. */
   readonly back: number;
   readonly chance: number;
 }
@@ -42,7 +45,7 @@ export function unpackNodes({ nodes, chances }: PackedNodes): UnpackedNode[] {
   }));
 }
 
-/** What is wrong with a packed tree from outside, if anything. */
+/** Says what is wrong with a packed tree that a client sent, if anything is. */
 export function packedFault(
   packed: PackedNodes & { readonly patienceMs: number },
   committed: number,
@@ -70,7 +73,7 @@ export class TreePacker {
     return this.count + MAX_TREE_NODES - (this.numbers.get(path) ?? -Infinity) <= REACH;
   }
 
-  /** Each node's parent must be the root, an earlier node or one that the target has. */
+  /** Packs nodes as one message. Each node's parent must be the root, an earlier node or one that the target has. */
   pack(
     base: number,
     nodes: readonly CandidateNode[],

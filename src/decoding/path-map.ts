@@ -1,7 +1,11 @@
-/** Tokens that follow the last committed one. */
+/** A run of tokens that follows the last committed one. The empty path stands for the root. */
 export type Path = readonly number[];
 
-/** Values by the path that leads to them. */
+export function startsWith(path: Path, prefix: Path): boolean {
+  return prefix.every((token, depth) => token === path[depth]);
+}
+
+/** A map whose keys are paths. It can be moved on to a new root when tokens are committed. */
 export class PathMap<T> {
   private entries = new Map<string, T>();
 
@@ -33,7 +37,7 @@ export class PathMap<T> {
     this.entries = new Map(below.map(([key, value]) => [key.slice(prefix.length), value]));
   }
 
-  /** Drops every other path. */
+  /** Keeps the values of exactly these paths, and drops the rest. */
   retain(paths: readonly Path[]): void {
     const keys = new Set(paths.map(keyOf));
     this.entries = new Map([...this.entries].filter(([key]) => keys.has(key)));

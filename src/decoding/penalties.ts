@@ -5,7 +5,7 @@ export interface Penalties {
   readonly frequencyPenalty: number;
   readonly minTokens: number;
   readonly endTokens: readonly number[];
-  /** By token. It is added first. */
+  /** What to add to each token's logit, before the penalties. */
   readonly logitBias?: Readonly<Record<number, number>>;
 }
 
@@ -18,7 +18,9 @@ export interface History {
 
 const FLOAT32_MAX = 3.4e38;
 
-/** The logits after the bias, penalties and the minimum length; a copy if any of them applies. */
+/**
+ * Applies the bias, the penalties and the minimum length. It returns a copy, or the same array if none of them applies.
+ */
 export function penalise(logits: Float32Array, penalties: Penalties, history: History): Float32Array {
   const { repetitionPenalty, presencePenalty, frequencyPenalty, minTokens, endTokens } = penalties;
   const tooShort = history.tokens.length + history.path.length - history.promptLength < minTokens;

@@ -1,6 +1,7 @@
-/** A shorter prefix is not worth keeping or looking for. */
+/** Cached prefixes are matched in blocks of this many tokens. A shorter one is not worth keeping or looking for. */
 export const PREFIX_BLOCK = 16;
 
+/** Returns the length of the longest prefix that the two have in common. */
 export function sharedLength(a: readonly number[], b: readonly number[]): number {
   let length = 0;
   while (length < a.length && a[length] === b[length]) length++;

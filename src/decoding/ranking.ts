@@ -19,7 +19,10 @@ function insert({ tokens, scores }: Ranking, width: number, token: number, score
   return scores.length < width ? -Infinity : scores[width - 1]!;
 }
 
-/** The first token from `from` whose logit reaches `floor`, or `end`. This is the hot loop, so it stands alone and is unrolled. */
+/**
+ * Returns the first token from `from` on whose logit reaches `floor`, or else `end`. This is the hot loop, so it stands
+ * alone and is unrolled.
+ */
 export function nextReaching(logits: Float32Array, from: number, end: number, floor: number): number {
   let token = from;
   while (
@@ -34,13 +37,16 @@ export function nextReaching(logits: Float32Array, from: number, end: number, fl
   return token;
 }
 
-/** A drafter module may ask for any width, and give its logits in any kind of array. */
+/**
+ * Whether the native kernel can take these. A drafter module may ask for any width, and give its logits in any kind of
+ * array.
+ */
 function fitsKernel(logits: Float32Array, width: number): boolean {
   return logits instanceof Float32Array && Number.isInteger(width) && width > 0 && width <= logits.length;
 }
 
 const NO_NOISE: NoiseKey = new Int32Array(2);
-/** Where the kernel leaves its result. They grow to the widest ranking that has been asked for. */
+/** The arrays in which the kernel leaves its result. They grow to the widest ranking that has been asked for. */
 let found = { tokens: new Int32Array(0), scores: new Float64Array(0) };
 
 function rankByKernel(

@@ -6,8 +6,9 @@ export interface Workload {
   readonly layers: number;
   readonly hiddenSize: number;
   readonly heads: number;
-  /** The widths of all the query heads, and of all the key heads. */
+  /** The width of all the query heads together. */
   readonly queries: number;
+  /** The width of all the key heads together. */
   readonly keys: number;
   readonly mlpSize: number;
   readonly gated: boolean;
@@ -26,12 +27,12 @@ function weightsOf({ layers, hiddenSize, queries, keys, mlpSize, gated, vocabSiz
   return hiddenSize * (layers * (2 * queries + 2 * keys + (gated ? 3 : 2) * mlpSize) + vocabSize);
 }
 
-/** Eq. 7. */
+/** The floating-point operations of a pass (Eq. 7). */
 export function flopsOf(model: Workload, rows: number, context: number): number {
   return 2 * rows * weightsOf(model) + 4 * model.layers * rows * (context + rows) * model.queries;
 }
 
-/** Eq. 8. */
+/** The bytes that a pass moves (Eq. 8). */
 export function bytesOf(model: Workload, rows: number, context: number): number {
   const { layers, hiddenSize, heads, queries, keys, mlpSize, gated, vocabSize } = model;
   const perLayer =
@@ -50,9 +51,13 @@ export function rooflineMs(model: Workload, machine: Machine, rows: number, cont
   );
 }
 
+/** The length of context at which the cost of a cached token is taken. */
 const CONTEXT = 512;
 
-/** The roofline at the points of a measured profile; if `calibrated`, through the straight line that best fits those. */
+/**
+ * Returns the roofline's profile at the rows of a measured one. If `calibrated`, its times are mapped by the straight
+ * line that best fits the measured times.
+ */
 export function rooflineProfile(
   model: Workload,
   machine: Machine,
@@ -63,7 +68,8 @@ export function rooflineProfile(
   const points = measured.passMs.map(([rows, ms]) => [bare(rows, 0), ms] as const);
   const mean = (of: (x: number, y: number) => number) =>
     points.reduce((sum, [x, y]) => sum + of(x, y), 0) / points.length;
-  const [meanX, meanY] = [mean((x) => x), mean((_, y) => y)];
+  const meanX = mean((x) => x);
+  const meanY = mean((_, y) => y);
   const slope = calibrated ? Math.max(0, mean((x, y) => (x - meanX) * (y - meanY)) / mean((x) => (x - meanX) ** 2)) : 1;
   const offset = calibrated ? meanY - slope * meanX : 0;
   return {

@@ -27,7 +27,7 @@ export function isGreedy({ temperature }: Sampling): boolean {
   return temperature < 1e-5;
 }
 
-/** The `width` tokens that come nearest to being chosen, with scores in units of logits. */
+/** Returns the `width` tokens that come nearest to being sampled, best first, with scores in units of logits. */
 export function rank(logits: Float32Array, sampling: Sampling, history: History, width: number): Ranking {
   const penalised = penalise(logits, sampling, history);
   if (isGreedy(sampling)) return rankLogits(penalised, width);

@@ -7,21 +7,23 @@ import { fastestSize, type VerifyCosts } from './tree-sizing.js';
 
 interface Node {
   readonly token: number;
+  /** The position in the sequence that the token would take. */
   readonly position: number;
   readonly chance: number;
-  /** Undefined once all that it follows is committed. */
+  /** The node's parent. It is undefined once all that the node follows has been committed. */
   parent: Node | undefined;
+  /** Whether a committed token contradicts the path to the node. */
   ruledOut: boolean;
 }
 
 export class StandingTree {
-  /** How many committed tokens the drafter had when it last spoke. */
+  /** How many committed tokens the drafter had when it sent its last message. */
   base = 0;
-  /** Oldest first. */
+  /** The latest nodes that the drafter has sent, oldest first. */
   private nodes: Node[] = [];
   private hasChances = false;
 
-  /** A node whose parent was never sent is ruled out. */
+  /** Adds a message's nodes. One whose parent was never sent is ruled out. */
   add(packed: PackedNodes): void {
     this.base = packed.base;
     if (packed.nodes.length > 0) this.hasChances = packed.chances.length > 0;
@@ -33,10 +35,12 @@ export class StandingTree {
     for (const dropped of this.nodes.splice(0, this.nodes.length - REACH)) dropped.parent = undefined;
   }
 
-  /** What to verify after these committed tokens, best first. They may only grow. */
+  /**
+   * Returns the tree to verify after the committed `tokens`, best first. Those may only grow from one call to the next.
+   */
   after(tokens: readonly number[], verifyMs: VerifyCosts): TokenTree {
     const root: CandidateNode = { parent: undefined, path: [], score: 1 };
-    const places = new Map<Node, CandidateNode>();
+    const candidates = new Map<Node, CandidateNode>();
     const ranked: CandidateNode[] = [];
     for (const node of this.nodes) {
       const { token, position, chance, parent } = node;
@@ -44,15 +48,15 @@ export class StandingTree {
         node.ruledOut ||= parent.ruledOut || parent.token !== tokens[position - 1];
         node.parent = undefined;
       }
-      const above = position === tokens.length ? root : parent && places.get(parent);
+      const above = position === tokens.length ? root : parent && candidates.get(parent);
       if (node.ruledOut || position < tokens.length || !above) continue;
-      let place = above.children?.find(({ path }) => path.at(-1) === token);
-      if (!place) {
-        place = { parent: above, path: [...above.path, token], score: above.score * chance };
-        above.children = [...(above.children ?? []), place];
-        ranked.push(place);
+      let candidate = above.children?.find(({ path }) => path.at(-1) === token);
+      if (!candidate) {
+        candidate = { parent: above, path: [...above.path, token], score: above.score * chance };
+        above.children = [...(above.children ?? []), candidate];
+        ranked.push(candidate);
       }
-      places.set(node, place);
+      candidates.set(node, candidate);
     }
     ranked.sort(byScore);
     return toTokenTree(this.hasChances ? ranked.slice(0, fastestSize(scoresOf(ranked), verifyMs).size) : ranked);

@@ -4,18 +4,22 @@ export const ROOT = -1;
 /** The most nodes that one proposal may hold. */
 export const MAX_TREE_NODES = 64;
 
-/** The most tokens in a proposal's probes, and how many tokens answer each. */
-export const [MAX_PROBE_TOKENS, PROBE_ANSWERS] = [MAX_TREE_NODES, 16];
+/** The most tokens in all of a proposal's probes. */
+export const MAX_PROBE_TOKENS = MAX_TREE_NODES;
+
+/** How many of its likeliest tokens the target sends back for each probe. */
+export const PROBE_ANSWERS = 16;
 
 /** Guessed continuations, best first. A parent precedes its children, so every prefix is a tree. */
 export interface TokenTree {
   readonly tokens: readonly number[];
+  /** For each node, the index of its parent, or `ROOT`. */
   readonly parents: readonly number[];
 }
 
 export const EMPTY_TREE: TokenTree = { tokens: [], parents: [] };
 
-/** What is wrong with a tree from outside, if anything. */
+/** Says what is wrong with a tree that another process sent, if anything is. */
 export function treeFault({ tokens, parents }: TokenTree, vocabSize: number): string | undefined {
   if (tokens.length !== parents.length) return `it has ${tokens.length} tokens but ${parents.length} parents`;
   if (tokens.length > MAX_TREE_NODES) return `it has ${tokens.length} nodes; the limit is ${MAX_TREE_NODES}`;
@@ -25,16 +29,18 @@ export function treeFault({ tokens, parents }: TokenTree, vocabSize: number): st
   return unknown === undefined ? undefined : `token ${unknown} is outside the vocabulary of ${vocabSize}`;
 }
 
+/** Returns the index of the parent's child that has this token, if there is one. */
 export function childOf(tree: TokenTree, parent: number, token: number): number | undefined {
   const node = tree.tokens.findIndex((candidate, at) => candidate === token && tree.parents[at] === parent);
   return node < 0 ? undefined : node;
 }
 
+/** Returns the tokens of a node's children. */
 export function childrenOf(tree: TokenTree, parent: number): number[] {
   return tree.tokens.filter((_, node) => tree.parents[node] === parent);
 }
 
-/** The root's path, which is empty, and then each node's. */
+/** Returns the root's path, which is empty, and then each node's. */
 export function pathsOf({ tokens, parents }: TokenTree): number[][] {
   const paths: number[][] = [[]];
   for (const [node, token] of tokens.entries()) paths.push([...paths[parents[node]! + 1]!, token]);
@@ -53,11 +59,11 @@ export function graft(chain: readonly number[], tree: TokenTree): TokenTree {
 export function merge(trees: readonly TokenTree[]): TokenTree {
   const merged = { tokens: [] as number[], parents: [] as number[] };
   for (const tree of trees) {
-    const places: number[] = [];
+    const newIndexes: number[] = [];
     tree.tokens.forEach((token, node) => {
-      const parent = places[tree.parents[node]!] ?? ROOT;
-      places.push(childOf(merged, parent, token) ?? merged.tokens.length);
-      if (places[node] !== merged.tokens.length) return;
+      const parent = newIndexes[tree.parents[node]!] ?? ROOT;
+      newIndexes.push(childOf(merged, parent, token) ?? merged.tokens.length);
+      if (newIndexes[node] !== merged.tokens.length) return;
       merged.tokens.push(token);
       merged.parents.push(parent);
     });
@@ -66,8 +72,8 @@ export function merge(trees: readonly TokenTree[]): TokenTree {
 }
 
 /**
- * The nodes under `root` that `admit` accepts, in order. It is asked only about nodes whose parent
- * was kept, and is told that parent's index in the new tree and the node's depth, from 1.
+ * Returns the tree of the nodes under `root` that `admit` accepts, in order. It is asked only about nodes whose parent
+ * was kept, and is given that parent's index in the new tree and the node's depth, from 1.
  */
 export function prune(
   tree: TokenTree,
@@ -75,11 +81,11 @@ export function prune(
   root = ROOT,
 ): TokenTree {
   const kept = { tokens: [] as number[], parents: [] as number[] };
-  const places = new Map([[root, { node: ROOT, depth: 0 }]]);
+  const newIndexes = new Map([[root, { node: ROOT, depth: 0 }]]);
   tree.tokens.forEach((token, node) => {
-    const parent = places.get(tree.parents[node]!);
+    const parent = newIndexes.get(tree.parents[node]!);
     if (!parent || !admit(token, parent.node, parent.depth + 1)) return;
-    places.set(node, { node: kept.tokens.length, depth: parent.depth + 1 });
+    newIndexes.set(node, { node: kept.tokens.length, depth: parent.depth + 1 });
     kept.tokens.push(token);
     kept.parents.push(parent.node);
   });

@@ -5,7 +5,9 @@
 export type VerifyCosts = readonly number[];
 
 export interface Sizing {
+  /** The best number of nodes. */
   readonly size: number;
+  /** What that size achieves, which is a rate or a surplus of tokens, as the function that chose it says. */
   readonly worth: number;
 }
 
@@ -37,9 +39,13 @@ export function chainScores(from: number, chance: number, length: number): numbe
   return Array.from({ length }, (_, depth) => from * chance ** (depth + 1));
 }
 
-/** For any number of nodes: past the last entry, each costs what those of the upper half do. */
+/**
+ * Returns the milliseconds to verify any number of nodes. Past the last entry, each node costs what those of the upper
+ * half do.
+ */
 export function verifyMsOf(verifyMs: VerifyCosts, nodes: number): number {
-  const [last, middle] = [verifyMs.length - 1, (verifyMs.length - 1) >> 1];
+  const last = verifyMs.length - 1;
+  const middle = (verifyMs.length - 1) >> 1;
   const nodeMs = (verifyMs[last]! - verifyMs[middle]!) / Math.max(1, last - middle);
   return verifyMs[nodes] ?? verifyMs[last]! + (nodes - last) * nodeMs;
 }

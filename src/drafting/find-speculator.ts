@@ -12,9 +12,9 @@ import { isSpeculator, isTrainedFor, readSpeculatorConfig } from '../model/specu
 import { SpdCheckpoint } from '../model/speculator/spd.js';
 import { Speculator } from '../model/speculator/speculator.js';
 
-/** Weakest first. */
+/** The kinds of speculator that ship with Outrider, weakest first. */
 export const SHIPPED_KINDS = ['moa', 'block', 'eagle'];
-/** It holds a folder for each target, and in that one for each kind. */
+/** The folder of the shipped speculators. It holds a folder for each target, and in that, one for each kind. */
 const SHIPPED = fileURLToPath(new URL('../../speculators', import.meta.url));
 
 export interface DrafterSearch {
@@ -23,7 +23,7 @@ export interface DrafterSearch {
   readonly reporter: Reporter;
 }
 
-/** Those that were trained for this very target, each named for its kind. */
+/** Returns the shipped speculators that were trained for this very target. Each is named for its kind. */
 export function shippedFor(target: ModelSource, kinds: readonly string[] = SHIPPED_KINDS): ModelSource[] {
   const entries = fs.existsSync(SHIPPED) ? fs.readdirSync(SHIPPED, { withFileTypes: true }) : [];
   const models = entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
@@ -32,16 +32,20 @@ export function shippedFor(target: ModelSource, kinds: readonly string[] = SHIPP
   return all.filter((source) => isTrainedFor(readSpeculatorConfig(source)?.config, identity));
 }
 
+/** Whether this is a speculative streaming drafter, which reads tokens and no features. */
 export function isSpd(source: ModelSource): boolean {
   return readSpeculatorConfig(source)?.config.get('kind') === 'spd';
 }
 
-/** Whether its features are made from the target's keys and values, which must then be in the target's own memory. */
+/**
+ * Whether a speculator's features are made from the target's keys and values, which must then be in the target's own
+ * memory.
+ */
 export function readsCache(source: ModelSource): boolean {
   return readSpeculatorConfig(source)?.config.get('kind') === 'moa';
 }
 
-/** A speculator, checked against the target; or else the language model that the name stands for. */
+/** Finds the speculator or the language model that a name stands for. A speculator is checked against the target. */
 export async function findDrafter(name: string, { target, hub, reporter }: DrafterSearch): Promise<ModelSource> {
   if (SHIPPED_KINDS.includes(name)) {
     const shipped = shippedFor(target.source).find((source) => source.name === name);

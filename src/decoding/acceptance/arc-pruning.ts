@@ -4,11 +4,16 @@ import type { PathMap } from '../path-map.js';
 import { childOf, pathsOf, prune, ROOT, type TokenTree } from '../token-tree.js';
 import type { NodeNotes } from './rule.js';
 
-/** The paper's ε and λ. */
-const [SPARED_MASS, ENTROPY_WEIGHT] = [0.05, 1];
+/** The paper's ε: the share of each depth's mass that may be pruned. */
+const SPARED_MASS = 0.05;
+/** The paper's λ. */
+const ENTROPY_WEIGHT = 1;
 const LEAF_FLOOR = 0.02;
 
-/** `entropy` is the target's at the root, from 0 to 1. A tree with a node that has no score is left whole. */
+/**
+ * `entropy` is that of the target's last distribution, scaled from 0 to 1. A tree with a node that has no score is left
+ * whole.
+ */
 export function pruneByMass(tree: TokenTree, notes: PathMap<NodeNotes>, entropy: number): TokenTree {
   const nodes = pathsOf(tree)
     .slice(1)
@@ -36,6 +41,7 @@ export function pruneByMass(tree: TokenTree, notes: PathMap<NodeNotes>, entropy:
     else if (children[0]) kept.add(children[0].index);
   }
 
+  // For each node of the pruned tree, this holds its index in the whole one.
   const origins: number[] = [];
   return prune(tree, (token, parent) => {
     const index = childOf(tree, origins[parent] ?? ROOT, token)!;

@@ -13,17 +13,21 @@ import type { ShiftBound } from './shift-bound.js';
 export const ARC_THRESHOLD = 0.3;
 
 export function arc({ sampling, threshold = ARC_THRESHOLD }: RuleSettings, bound: ShiftBound): AcceptanceRule {
-  /** Those that chose the last token. */
-  let latest: Float32Array | undefined;
+  /** The logits that the last token was chosen from. */
+  let lastLogits: Float32Array | undefined;
   return {
     prune: (tree, notes) =>
-      pruneByMass(tree, notes, latest && tree.tokens.length > 1 ? entropyOf(latest) / Math.log(latest.length) : 0),
+      pruneByMass(
+        tree,
+        notes,
+        lastLogits && tree.tokens.length > 1 ? entropyOf(lastLogits) / Math.log(lastLogits.length) : 0,
+      ),
 
-    choose(place) {
-      const { logits, history } = place;
+    choose(node) {
+      const { logits, history } = node;
       const own = sample(logits, sampling, history);
-      const candidates = substitutes(own, place, sampling);
-      latest = logits;
+      const candidates = substitutes(own, node, sampling);
+      lastLogits = logits;
       if (candidates.length === 0) return { token: own };
       const penalised = penalise(logits, sampling, history);
       const likeliest = rankLogits(penalised, 1).tokens[0]!;

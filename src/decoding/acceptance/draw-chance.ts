@@ -1,10 +1,13 @@
-// The chance that rejection sampling accepts a draw, learnt from the verdicts. Draws are alike if they came equally
-// early and are about as likely under q.
+// Estimates the chance that rejection sampling accepts a draw, from the verdicts. Draws are of one kind if they came
+// equally early and are about as likely under the drafter's distribution.
 import type { Guess } from '../candidate-tree.js';
 import type { Draws } from './draws.js';
 
 const LEARNING_RATE = 0.04;
-const [ORDERS, SURPRISES] = [3, 5];
+/** Draws are told apart as the first, the second or a later one. */
+const ORDERS = 3;
+/** They are also told apart by their surprise, which is −log q rounded to one of this many values. */
+const SURPRISES = 5;
 
 function kindsOf({ support, weights, drawn }: Draws): { token: number; kind: number }[] {
   const total = weights.reduce((sum, weight) => sum + weight, 0);
@@ -15,7 +18,7 @@ function kindsOf({ support, weights, drawn }: Draws): { token: number; kind: num
 }
 
 export class DrawChance {
-  /** By kind: how often a draw is accepted once those before it have been refused. */
+  /** For each kind, how often a draw is accepted once those before it have been refused. */
   private readonly rates: number[];
 
   constructor(firstDraw: number) {
@@ -24,7 +27,7 @@ export class DrawChance {
     );
   }
 
-  /** One for each distinct token, in the order of drawing. */
+  /** Returns a guess for each distinct token, in the order of drawing. */
   guesses(draws: Draws): Guess[] {
     let reached = 1;
     return kindsOf(draws).map(({ token, kind }) => {

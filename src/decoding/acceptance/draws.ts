@@ -1,5 +1,5 @@
-// The drafter's side of multi-candidate sampling. It samples from its best few tokens, and sends exactly that
-// distribution, since the target's residual is only right for the q that was really drawn from.
+// The drafter's side of multi-candidate rejection sampling. It samples from its best few tokens, and sends exactly that
+// distribution, q. The target's residual is only right for the q that was really drawn from.
 
 import { filterCutoff } from '../filters.js';
 import { drawIndex, type Uniforms } from '../noise.js';
@@ -11,16 +11,20 @@ import type { Sampling } from '../sampler.js';
 /** The most tokens that q may have, and so the most that may be drawn. */
 const MAX_SUPPORT = 128;
 
+/** The tokens that a drafter sampled after one node, and the distribution q that it sampled them from. */
 export interface Draws {
-  /** Distinct. */
+  /** The tokens that q gives any probability. They are distinct. */
   readonly support: number[];
-  /** q of each, up to a factor. They are exact in f32. */
+  /** The probability of each token of the support, up to a common factor. They are exact in f32. */
   readonly weights: number[];
   /** Indexes into the support, in the order of their drawing. */
   readonly drawn: number[];
 }
 
-/** The temperature must be positive. */
+/**
+ * Returns q: the drafter's distribution after penalties and filters, cut to its best tokens. The temperature must be
+ * positive.
+ */
 export function truncated(logits: Float32Array, sampling: Sampling, history: History): Omit<Draws, 'drawn'> {
   const penalised = penalise(logits, sampling, history);
   const { tokens, scores } = rankLogits(penalised, MAX_SUPPORT);
@@ -31,9 +35,10 @@ export function truncated(logits: Float32Array, sampling: Sampling, history: His
   return { support: tokens.slice(0, weights.length), weights };
 }
 
-/** Indexes into the weights. Without replacement there are no more than have any weight. */
+/** Draws `count` indexes into the weights. Without replacement it stops when no index has any weight left. */
 export function draw(weights: readonly number[], count: number, replacement: boolean, uniform: Uniforms): number[] {
-  const [left, drawn] = [[...weights], [] as number[]];
+  const left = [...weights];
+  const drawn: number[] = [];
   while (drawn.length < count) {
     const index = drawIndex(left, uniform);
     if (index === undefined) break;
@@ -43,7 +48,7 @@ export function draw(weights: readonly number[], count: number, replacement: boo
   return drawn;
 }
 
-/** What is wrong with draws from outside, if anything. */
+/** Says what is wrong with draws that another process sent, if anything is. */
 export function drawsFault({ support, weights, drawn }: Draws, vocabSize: number): string | undefined {
   if (Math.max(support.length, drawn.length) > MAX_SUPPORT) return `its q or its draws are over ${MAX_SUPPORT} long`;
   if (weights.length !== support.length || !weights.every((weight) => weight > 0 && weight < Infinity))

@@ -1,3 +1,4 @@
+// The registry of acceptance rules. To add one, write a file in this folder, and list it here.
 import { arc } from './arc.js';
 import { exact } from './exact.js';
 import { mars } from './mars.js';
@@ -8,7 +9,7 @@ import type { ShiftBound } from './shift-bound.js';
 export interface RuleKind {
   /** Whether it changes the distribution of the text. Such a rule has a threshold. */
   readonly lossy?: boolean;
-  /** What it wants the drafter to say of each node. */
+  /** What the rule needs the drafter to send with each node, besides its token. */
   readonly reads?: keyof NodeNotes;
   /** Whether it needs the target to have been calibrated. */
   readonly calibrated?: boolean;
@@ -24,7 +25,7 @@ const KINDS = {
 
 export type RuleName = keyof typeof KINDS;
 
-/** By `--accept`. */
+/** The rules, by the names that `--accept` takes. */
 export const RULES: Readonly<Record<RuleName, RuleKind>> = KINDS;
 export const RULE_NAMES = Object.keys(RULES) as RuleName[];
 

@@ -6,9 +6,10 @@ import { type AcceptanceRule, type RuleSettings, substitutes } from './rule.js';
 
 const MARS_THRESHOLD = 0.9;
 
-/** How far the best logit is above the mean. */
+/** Returns how far the best logit is above the mean. */
 function heightOf(logits: Float32Array): number {
-  let [best, sum] = [-Infinity, 0];
+  let best = -Infinity;
+  let sum = 0;
   for (let token = 0; token < logits.length; token++) {
     sum += logits[token]!;
     if (logits[token]! > best) best = logits[token]!;
@@ -18,12 +19,12 @@ function heightOf(logits: Float32Array): number {
 
 export function mars({ sampling, threshold = MARS_THRESHOLD }: RuleSettings): AcceptanceRule {
   return {
-    choose(place) {
-      const { logits, history } = place;
+    choose(node) {
+      const { logits, history } = node;
       const { tokens, scores } = rank(logits, sampling, history, 2);
       const [own = sample(logits, sampling, history), runnerUp = -1] = tokens;
-      const near = () => scores[0]! - scores[1]! < (1 - threshold) * heightOf(logits);
-      return substitutes(own, place, sampling).includes(runnerUp) && near()
+      const isNear = () => scores[0]! - scores[1]! < (1 - threshold) * heightOf(logits);
+      return substitutes(own, node, sampling).includes(runnerUp) && isNear()
         ? { token: runnerUp, relaxed: true }
         : { token: own };
     },

@@ -11,7 +11,10 @@ import { isGreedy, sample } from '../sampler.js';
 import type { Draws } from './draws.js';
 import type { AcceptanceRule, RuleSettings } from './rule.js';
 
-/** Undefined if rounding has left no residual. `p` is any positive multiple of the distribution, and is overwritten. */
+/**
+ * Returns the first draw that is accepted, or else a sample of the residual. It returns undefined if rounding has left
+ * no residual. `p` is any positive multiple of the target's distribution, and is overwritten.
+ */
 export function acceptOrResample(
   p: Float64Array,
   draws: Draws,
@@ -38,16 +41,17 @@ export function acceptOrResample(
 
 let scratch = new Float64Array();
 
-/** The result holds until the next call. */
+/** Returns the target's distribution, up to a factor. The next call overwrites it. */
 function weightsOf(logits: Float32Array, temperature: number, cutoff: number): Float64Array {
   if (scratch.length !== logits.length) scratch = new Float64Array(logits.length);
-  const [weights, best] = [scratch, rankLogits(logits, 1).scores[0]!];
+  const weights = scratch;
+  const best = rankLogits(logits, 1).scores[0]!;
   for (let token = 0; token < logits.length; token++)
     weights[token] = logits[token]! >= cutoff ? exp((logits[token]! - best) / temperature) : 0;
   return weights;
 }
 
-/** Where nothing was drawn it samples the target directly, which is as exact. */
+/** At a node that has no draws, the rule samples the target directly, which gives the same distribution. */
 export function rejection({
   sampling,
   replacement = false,

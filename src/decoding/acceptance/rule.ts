@@ -1,4 +1,5 @@
-// What all acceptance rules share: each gives the target's token at a node, and the walk descends while the tree holds it.
+// What all acceptance rules share. A rule chooses the target's token at a node, and `walk` goes down the tree for as
+// long as the chosen token is one of the node's children.
 import type { PathMap } from '../path-map.js';
 import type { History } from '../penalties.js';
 import type { Sampling } from '../sampler.js';
@@ -7,9 +8,9 @@ import type { Draws } from './draws.js';
 
 /** What a drafter says of the root or of a node, besides its token. */
 export interface NodeNotes {
-  /** The chance that it gives the path. */
+  /** The drafter's estimate of the chance that the whole path to the node is accepted. */
   readonly score?: number | undefined;
-  /** How it drew the node's children. */
+  /** How the drafter sampled the node's children. */
   readonly draws?: Draws | undefined;
 }
 
@@ -29,38 +30,41 @@ export interface ChosenToken {
 
 /** One sequence's rule. */
 export interface AcceptanceRule {
-  /** The part of a tree that is worth verifying. */
+  /** Returns the part of a tree that is worth verifying. */
   prune?(tree: TokenTree, notes: PathMap<NodeNotes>): TokenTree;
-  choose(place: VerifiedNode): ChosenToken;
+  choose(node: VerifiedNode): ChosenToken;
 }
 
 export interface RuleSettings {
   readonly sampling: Sampling;
-  /** For the lossy rules, each of which has a default. */
+  /** How strict a lossy rule is, from 0 to 1. Each has its own default. */
   readonly threshold?: number | undefined;
 }
 
 export interface AcceptedPath {
   /** The tokens to commit: at least one. */
   readonly tokens: number[];
-  /** For each, the node whose logits chose it. */
+  /** For each token, the node whose logits it was chosen from. */
   readonly sources: number[];
   /** How many of the tokens were in the tree. */
   readonly accepted: number;
-  /** The indexes of those that were relaxed. */
+  /** The indexes of the tokens that a lossy rule accepted in place of the target's own. */
   readonly relaxed: number[];
 }
 
 /** The target's view of one verified tree. */
 export interface Verifier {
-  /** Its token after `node`, which `path` leads to. */
+  /** Returns the target's token after `node`, which `path` leads to. */
   choose(node: number, path: readonly number[]): ChosenToken;
   /** Whether the sequence ends with this path. */
   ends(path: readonly number[]): boolean;
 }
 
+/** Follows the target's tokens down from the root, until one is not in the tree or ends the sequence. */
 export function walk(tree: TokenTree, verifier: Verifier): AcceptedPath {
-  const [tokens, sources, relaxed]: [number[], number[], number[]] = [[], [], []];
+  const tokens: number[] = [];
+  const sources: number[] = [];
+  const relaxed: number[] = [];
   for (let node = ROOT; ; ) {
     const choice = verifier.choose(node, tokens);
     if (choice.relaxed) relaxed.push(tokens.length);
@@ -73,7 +77,10 @@ export function walk(tree: TokenTree, verifier: Verifier): AcceptedPath {
   }
 }
 
-/** The children that a lossy rule may take in place of `own`. None changes whether the text ends here. */
+/**
+ * Returns the children that a lossy rule may take in place of the target's `own` token. None of them changes whether
+ * the text ends here.
+ */
 export function substitutes(own: number, { children }: VerifiedNode, { endTokens }: Sampling): number[] {
   return children.includes(own) || endTokens.includes(own)
     ? []

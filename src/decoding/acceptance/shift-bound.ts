@@ -6,20 +6,21 @@ export const CONFIDENCE = 0.95;
 export interface ShiftConstants {
   /** One over each embedding channel's standard deviation. */
   readonly whitening: readonly number[];
-  /** The paper's c′ and ακ. */
+  /** The paper's c′, which scales the squared distance between two embeddings. */
   readonly embeddingScale: number;
+  /** The paper's ακ, which scales the squared margin between two logits. */
   readonly marginScale: number;
-  /** Its τ: the quantile of the bound. */
+  /** The paper's τ: the `CONFIDENCE` quantile of the bound over the calibration's pairs. */
   readonly quantile: number;
 }
 
-/** A token in place of the likeliest. */
+/** What was measured when one token was put in place of the likeliest. */
 export interface Substitution {
-  /** Between their whitened embeddings, squared. */
+  /** The squared distance between the two tokens' whitened embeddings. */
   readonly distance: number;
-  /** Between their logits. */
+  /** The difference between the two tokens' logits. */
   readonly margin: number;
-  /** Between the distributions that follow them. */
+  /** The Jensen–Shannon divergence between the distributions that follow the two tokens. */
   readonly shift: number;
 }
 
@@ -59,7 +60,7 @@ export class ShiftBound {
     this.tolerance = toleranceOf(constants);
   }
 
-  /** For `token` in place of `likeliest`, whose logit is `margin` higher. */
+  /** Bounds the shift that comes of taking `token` in place of `likeliest`, whose logit is `margin` higher. */
   of(token: number, likeliest: number, margin: number): number {
     const distance = whitenedDistance(this.embeddingOf(token), this.embeddingOf(likeliest), this.constants.whitening);
     return boundOf(this.constants, { distance, margin });

@@ -1,18 +1,18 @@
-// Beam search, as transformers' with no length penalty. It takes a step whenever it has the logits after all its beams,
-// so drafts that hold them all save a pass and cannot change the result: AtSpeed's strict verification (Lin et al.,
-// 2025, Algorithm 1).
+// Beam search, as in Hugging Face's transformers with no length penalty. It takes a step whenever it has the logits
+// after all its beams, so drafts that hold them all save a pass and cannot change the result. That is AtSpeed's strict
+// verification (Lin et al., 2025, Algorithm 1).
 import { type Beam, bestFirst, continuations, type SearchSpace } from './search-space.js';
 
 /** Puts a step's continuations in the order in which they are to be taken. */
 export type Reordering = (best: readonly Beam[], running: readonly Beam[]) => Beam[];
 
 export class BeamSearch {
-  /** They are equally long. There are none once the search has ended. */
+  /** The beams that go on, which are equally long. There are none once the search has ended. */
   running: readonly Beam[] = [{ tokens: [], score: 0 }];
-  /** Best first. */
+  /** The best whole sequences so far, best first. */
   finished: readonly Beam[] = [];
   steps = 0;
-  /** Continuations that a reordering took in place of better ones. */
+  /** How many continuations a reordering has taken in place of better ones. */
   relaxed = 0;
 
   constructor(
@@ -33,7 +33,7 @@ export class BeamSearch {
     this.running = taken.filter(({ tokens }) => space.continues(tokens)).slice(0, width);
     this.relaxed += taken.slice(0, width).filter((beam) => best.indexOf(beam) >= width).length;
     this.steps++;
-    // Scores only fall.
+    // Scores only fall, so a beam that is no better than the last result can never replace it.
     const bar = this.finished[width - 1]?.score ?? -Infinity;
     if (this.running.every(({ score }) => score <= bar)) this.running = [];
   }

@@ -1,9 +1,9 @@
 // The token sequences that a beam search may give. They are sorted, so the items below a prefix lie together, and no
 // trie need be built: the packed form is the index.
 
-/** Follows every item. It sorts before any token. */
+/** The mark after every item in the packed form. It sorts before any token. */
 const END = -1;
-/** Every search takes the packed form to its workers. */
+/** The limit on a packed catalogue, which every search sends to its workers. */
 export const MAX_PACKED_BYTES = 64e6;
 
 type Tokens = readonly number[];
@@ -20,7 +20,7 @@ export function sortItems<Item extends { readonly tokens: Tokens }>(items: reado
   return sorted.filter((item, at) => at === 0 || compare(sorted[at - 1]!.tokens, item.tokens) !== 0);
 }
 
-/** The items must be sorted, distinct and not empty. */
+/** Packs items as 32-bit integers, with a mark after each. They must be sorted, distinct and not empty. */
 export function packItems(items: readonly Tokens[]): Uint8Array {
   const packed = new Int32Array(items.reduce((sum, { length }) => sum + length + 1, 0)).fill(END);
   let start = 0;
@@ -45,7 +45,7 @@ export class Catalogue {
     this.tokens = tokens;
   }
 
-  /** The item's place in the order, if the path is one. */
+  /** Returns the index of the item that the path spells, if it spells one. */
   indexOf(path: Tokens): number | undefined {
     const [from, to] = this.range(path);
     return from < to && this.tokenAt(from, path.length) === END ? from : undefined;
@@ -57,7 +57,7 @@ export class Catalogue {
     return from < to && this.tokenAt(to - 1, path.length) !== END;
   }
 
-  /** The tokens with which they do, rising. */
+  /** Returns the tokens with which items go on from the path, in rising order. */
   after(path: Tokens): number[] {
     const next: number[] = [];
     for (let [item, to] = this.range(path); item < to; ) {
@@ -72,15 +72,19 @@ export class Catalogue {
     return this.tokens[this.starts[item]! + depth]!;
   }
 
+  /** Returns the indexes of the items that start with the path. `to` is one past the last. */
   private range(path: Tokens): [from: number, to: number] {
-    let [from, to] = [0, this.starts.length];
+    let from = 0;
+    let to = this.starts.length;
     for (const [depth, token] of path.entries())
       [from, to] = [this.firstOver(token - 1, depth, from, to), this.firstOver(token, depth, from, to)];
     return [from, to];
   }
 
+  /** Returns the first item in a range whose token at this depth is greater than `token`, or `to` if there is none. */
   private firstOver(token: number, depth: number, from: number, to: number): number {
-    let [low, high] = [from, to];
+    let low = from;
+    let high = to;
     while (low < high) {
       const middle = (low + high) >>> 1;
       if (this.tokenAt(middle, depth) > token) high = middle;

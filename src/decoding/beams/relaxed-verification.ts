@@ -1,7 +1,7 @@
-// AtSpeed's relaxed verification (Lin et al., 2025, §3.2), lossy. Beams are sampled, not the best: each drafted one is
-// accepted with the chance p/q, and the residual makes up for too few. Algorithm 2 is mended: N are drawn, K must be
-// accepted, and each step starts afresh. To keep the list near the top, p and q are cut to a step's best 4K, and of
-// more than K that are accepted the best are kept, not a random K.
+// AtSpeed's relaxed verification (Lin et al., 2025, §3.2), which is lossy. The K beams are sampled, where plain search
+// takes the best. Each drafted beam is accepted with the chance p/q, and the residual makes up for too few. This
+// departs from Algorithm 2 to mend it: N are drawn, K must be accepted, and each step starts afresh. To keep the list
+// near the top, p and q are cut to a step's best 4K, and if more than K are accepted the best are kept, not a random K.
 
 import { draw } from '../acceptance/draws.js';
 import type { Uniforms } from '../noise.js';
@@ -12,8 +12,11 @@ export const relaxedShortlist = (width: number): number => 4 * width;
 
 /** One step of a drafter's search. */
 export interface DraftedStep {
-  /** With its own scores. The rest of its shortlist follows those that it chose, if it sampled them. */
+  /**
+   * The beams, with the drafter's scores. If it sampled them, the rest of its shortlist follows those that it chose.
+   */
   readonly beams: Beam[];
+  /** How many of the beams, from the first, the drafter went on with. */
   readonly chosen: number;
 }
 
@@ -24,12 +27,15 @@ function softmax(beams: readonly Beam[]): number[] {
   return weights.map((weight) => weight / total);
 }
 
-/** Those with any weight, drawn without replacement. */
+/** Returns the beams that have any weight, in the order in which sampling without replacement draws them. */
 export function shuffled(beams: readonly Beam[], uniform: Uniforms, weights = softmax(beams)): Beam[] {
   return draw(weights, beams.length, false, uniform).map((index) => beams[index]!);
 }
 
-/** With no draft this is beam sampling. */
+/**
+ * Orders a step's `best` continuations: the accepted drafts, then samples of the residual, and then samples of p. With
+ * no draft this is beam sampling.
+ */
 export function relaxedOrder(
   best: readonly Beam[],
   running: readonly Beam[],

@@ -7,22 +7,25 @@ import { rankLogits } from '../ranking.js';
 import type { Catalogue } from './catalogue.js';
 
 export const MAX_BEAMS = 64;
-/** Beams times their length. */
+/** The limit on the number of beams times their length. */
 export const MAX_BEAM_TOKENS = 4096;
-/** In one round's drafts, over all its steps. */
+/** The limit on the beams that are drafted in one round, over all its steps. */
 export const MAX_DRAFTED_BEAMS = 256;
 export const MAX_DRAFTED_STEPS = 16;
 
 export interface Beam {
-  /** What follows the prompt. */
+  /** The tokens that follow the prompt. */
   readonly tokens: number[];
-  /** The sum of their log-probabilities. */
+  /** The sum of the tokens' log-probabilities. */
   readonly score: number;
 }
 
 export const bestFirst = (a: Beam, b: Beam): number => b.score - a.score;
 
-/** Each beam's continuations, best first. `next` gives a beam's tokens, with their probabilities as chances. */
+/**
+ * Returns the continuations of all the beams, best first. `next` gives a beam's next tokens, with their probabilities
+ * as chances.
+ */
 export function continuations(beams: readonly Beam[], next: (beam: Beam, index: number) => readonly Guess[]): Beam[] {
   const all = beams.flatMap((beam, index) =>
     next(beam, index).map(({ token, chance }) => ({
@@ -51,7 +54,7 @@ export class SearchSpace {
     return this.catalogue ? this.catalogue.continues(path) : !this.endTokens.includes(path.at(-1)!);
   }
 
-  /** How many of a step's best continuations hold `width` that go on, however many end. */
+  /** Returns how many of a step's best continuations must be kept, so that `width` of them go on however many end. */
   shortlist(width: number): number {
     return width * Math.max(2, 1 + this.endTokens.length);
   }

@@ -6,10 +6,13 @@ import { chainScores, mostProfitableSize } from '../tree-sizing.js';
 import { optTree } from './opt-tree.js';
 import type { RoundPrices, TreePolicy } from './tree-policy.js';
 
-/** Nodes this near the best one's score join its pass, where a further row costs little. */
+/**
+ * A node joins the best one's pass if it has at least this share of that one's score, since a further row costs little.
+ */
 const RIDE_ALONG_SHARE = 0.6;
 const MAX_ROWS = 3;
 
+/** Whether a chain of some length, below a node whose score is `from`, would gain more than its passes cost. */
 function growingPays(tree: CandidateTree, from: number, prices: RoundPrices): boolean {
   const { verifyMs, passMs, rate, chance } = prices;
   const scores = tree.scores(verifyMs.length - 1);

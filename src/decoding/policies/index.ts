@@ -1,3 +1,4 @@
+// The registry of tree policies. To add one, write a file in this folder, and list it here.
 import { adaptive } from './adaptive.js';
 import { bastion } from './bastion.js';
 import { chain } from './chain.js';

@@ -3,6 +3,7 @@
 import { byScore, type CandidateNode } from '../candidate-tree.js';
 import type { TreePolicy } from './tree-policy.js';
 
+/** Returns how many nodes a full tree with these widths has. */
 export function nodesOf(widths: readonly number[]): number {
   return widths.reduceRight((below, width) => width * (1 + below), 0);
 }

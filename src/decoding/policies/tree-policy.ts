@@ -1,14 +1,14 @@
 import type { CandidateNode, CandidateTree } from '../candidate-tree.js';
 import type { VerifyCosts } from '../tree-sizing.js';
 
-/** What time is worth in this round. */
+/** The costs and the odds from which a policy decides whether more nodes are worth their time. */
 export interface RoundPrices {
   readonly verifyMs: VerifyCosts;
-  /** One more pass of the drafter. */
+  /** The milliseconds of one more pass of the drafter. */
   readonly passMs: number;
-  /** For a block drafter, whose passes are then free: its one pass. */
+  /** The milliseconds of a block drafter's one real pass. Its `passMs` is 0. */
   readonly blockMs?: number;
-  /** The long-run tokens a millisecond: the price of time. */
+  /** The long-run rate in tokens a millisecond, which is the price of time. */
   readonly rate: number;
   /** How often the drafter's first guess is right. */
   readonly chance: number;
@@ -19,7 +19,7 @@ export interface TreeBudget {
   readonly size: number;
   /** For a k-ary tree: the children of each node, by depth. */
   readonly widths?: readonly number[] | undefined;
-  /** Absent when the user fixed the size. */
+  /** Set if the tree is to be sized by cost, and absent if the user fixed its size. */
   readonly prices?: RoundPrices;
 }
 

@@ -1,30 +1,35 @@
 // READER's short-term store: a trie of what came before each token of a growing text, read backwards. One walk
 // from the text's ending meets every length of match, so backing off to a shorter one costs nothing.
 
+/** The most tokens of an ending that are matched. */
 export const MAX_MATCH = 32;
 
 export interface Match {
   readonly token: number;
-  /** How many tokens before it match the ending. */
+  /** How many of the tokens before this one match the text's ending. */
   readonly length: number;
 }
 
 interface Node {
   /** How often each token followed this context. The latest comes last. */
   readonly followers: Map<number, number>;
-  /** By the token before. A context that has been seen once is only the position that followed it. */
+  /**
+   * The longer contexts, by the token that comes before this one. One that was seen only once is stored as the position
+   * that followed it.
+   */
   readonly earlier: Map<number, Node | number>;
 }
 
 export class ContextTrie {
   private readonly root: Node = { followers: new Map(), earlier: new Map() };
+  /** The next position to add to the trie. */
   private indexed = 1;
 
   constructor(private readonly tokens: readonly number[]) {}
 
   /**
-   * What followed the ending of the first `length` tokens and then `path`: the longest match first, then the most
-   * frequent, then the latest. `length` must not fall.
+   * Returns the tokens that have followed the ending of the first `length` tokens and then `path`. The longest match
+   * comes first, then the most frequent, then the latest. `length` must not fall from one call to the next.
    */
   lookUp(length: number, path: readonly number[], limit: number): Match[] {
     const { tokens } = this;
@@ -62,6 +67,7 @@ export class ContextTrie {
     }
   }
 
+  /** Makes a node for a context that had been seen only once, before `position`. */
   private unfold(position: number, depth: number): Node {
     const earlier: Node['earlier'] = new Map();
     if (depth < Math.min(position, MAX_MATCH)) earlier.set(this.tokens[position - depth - 1]!, position);

@@ -2,7 +2,7 @@ import type { Guess } from '../candidate-tree.js';
 
 const LEARNING_RATE = 0.03;
 
-/** Guesses of one kind are taken to be right equally often. */
+/** A guess that came from a lookup. Guesses of one kind are taken to be right equally often. */
 export interface Retrieved extends Guess {
   readonly kind: string;
 }

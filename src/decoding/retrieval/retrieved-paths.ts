@@ -5,7 +5,7 @@ import type { CandidateNode, CandidateTree, Guess } from '../candidate-tree.js';
 /** No tree has room for a node less likely than this. */
 const MIN_SCORE = 0.02;
 
-/** The best `size` of `nodes` and the two paths, best first. */
+/** Adds the two retrieved paths to the tree. It returns the best `size` among their nodes and `nodes`, best first. */
 export function withRetrievedPaths(
   tree: CandidateTree,
   nodes: readonly CandidateNode[],

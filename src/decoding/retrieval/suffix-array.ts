@@ -1,15 +1,17 @@
 // READER's long-term store: a corpus, and its positions sorted by the tokens that start there.
 import type { Match } from './context-trie.js';
 
-/** Follows every text. It sorts before any token. */
+/** The mark after every text. It sorts before any token. */
 export const END_OF_TEXT = -1;
-/** Suffixes are sorted by one more token than this. Stored corpora depend on it. */
+/**
+ * The longest ending that is matched. Suffixes are sorted by one more token than this, so stored corpora depend on it.
+ */
 const LONGEST_MATCH = 15;
 /** The commonest continuation is judged from this many occurrences, evenly spread. */
 const SAMPLES = 32;
 
 export interface CorpusMatch extends Match {
-  /** Of the occurrences, those that go on with this token. */
+  /** The share of the ending's occurrences that go on with this token. */
   readonly share: number;
   readonly occurrences: number;
 }
@@ -37,13 +39,15 @@ export class SuffixArray {
     let found: [length: number, from: number, to: number] | undefined;
     for (let length = 1; length <= Math.min(context.length, LONGEST_MATCH); length++) {
       const ending = context.slice(-length);
-      const [from, to] = [this.firstFrom([...ending, 0]), this.firstFrom([...ending, Infinity])];
+      const from = this.firstFrom([...ending, 0]);
+      const to = this.firstFrom([...ending, Infinity]);
       if (from === to) break;
       found = [length, from, to];
     }
     if (!found) return undefined;
     const [length, from, to] = found;
-    const [samples, counts] = [Math.min(SAMPLES, to - from), new Map<number, number>()];
+    const samples = Math.min(SAMPLES, to - from);
+    const counts = new Map<number, number>();
     for (let sample = 0; sample < samples; sample++) {
       const token = this.tokens[this.order[from + Math.floor(((sample + 0.5) * (to - from)) / samples)]! + length]!;
       counts.set(token, (counts.get(token) ?? 0) + 1);
@@ -54,7 +58,8 @@ export class SuffixArray {
 
   /** The first place in the order whose suffix does not sort before `key`. */
   private firstFrom(key: readonly number[]): number {
-    let [low, high] = [0, this.order.length];
+    let low = 0;
+    let high = this.order.length;
     while (low < high) {
       const middle = (low + high) >>> 1;
       const start = this.order[middle]!;

@@ -2,12 +2,15 @@
 // enough to fit here, with no Python.
 import type { Uniforms } from '../noise.js';
 
-const [HIDDEN, EPOCHS, LEARNING_RATE, WEIGHT_DECAY] = [16, 12, 0.002, 0.02];
+const HIDDEN_UNITS = 16;
+const EPOCHS = 12;
+const LEARNING_RATE = 0.002;
+const WEIGHT_DECAY = 0.02;
 
 export interface Regressor {
   /** A row for each hidden unit, with its bias last. */
   readonly hidden: number[][];
-  /** Likewise, for the one output. */
+  /** The output's weight for each hidden unit, with its bias last. */
   readonly output: number[];
 }
 
@@ -28,7 +31,7 @@ function descend(weights: number[], inputs: ArrayLike<number>, step: number): vo
   weights[inputs.length]! -= step;
 }
 
-/** Of length 4, so that one learning rate suits any width. */
+/** Scales the features to a Euclidean length of 4, so that one learning rate suits any width. */
 function scaled(features: Float32Array): Float32Array {
   const factor = 4 / Math.sqrt(features.reduce((sum, value) => sum + value * value, 1e-12));
   return features.map((value) => value * factor);
@@ -40,11 +43,13 @@ export function predict(regressor: Regressor, features: Float32Array): number {
   return affine(regressor.output, unitsOf(regressor, scaled(features)));
 }
 
-/** By squared error. Of its states after each epoch, the one that does best on `checks` is kept. */
-export function fitRegressor(examples: readonly Example[], checks: readonly Example[], uniform: Uniforms): Regressor {
+/**
+ * Fits by stochastic gradient descent on the squared error. It returns the epoch's model that does best on `heldOut`.
+ */
+export function fitRegressor(examples: readonly Example[], heldOut: readonly Example[], uniform: Uniforms): Regressor {
   const row = (length: number, spread: number) => Array.from({ length: length + 1 }, () => spread * (uniform() - 0.5));
   const width = examples[0]!.features.length;
-  const model = { hidden: Array.from({ length: HIDDEN }, () => row(width, 0.2)), output: row(HIDDEN, 0.5) };
+  const model = { hidden: Array.from({ length: HIDDEN_UNITS }, () => row(width, 0.2)), output: row(HIDDEN_UNITS, 0.5) };
   let best = { model, error: Infinity };
   for (let epoch = 0; epoch < EPOCHS; epoch++) {
     for (const _ of examples) {
@@ -56,7 +61,7 @@ export function fitRegressor(examples: readonly Example[], checks: readonly Exam
         if (units[unit]! > 0) descend(weights, inputs, step * model.output[unit]!);
       descend(model.output, units, step);
     }
-    const error = checks.reduce((sum, { features, value }) => sum + (predict(model, features) - value) ** 2, 0);
+    const error = heldOut.reduce((sum, { features, value }) => sum + (predict(model, features) - value) ** 2, 0);
     if (error < best.error) best = { model: structuredClone(model), error };
   }
   return best.model;

@@ -1,13 +1,13 @@
-// What a way of routing would have achieved. A seed fixes the text, so what each drafter gets from each position can
-// be measured once, and any routing replayed on that.
+// Works out what a way of routing between WhiFlash's two drafters would have achieved. A seed fixes the text, so what
+// each drafter gets from each position can be measured once, and any routing can be replayed on that.
 
 export type RoutedDrafter = 'eagle' | 'block';
 
 /** The round that would start at one position of a text. */
 export interface Position {
-  /** The tokens that it would commit. */
+  /** How many tokens the round would commit with each drafter. */
   readonly tokens: Readonly<Record<RoutedDrafter, number>>;
-  /** Of the distribution that the last token came from, in nats. */
+  /** The entropy of the distribution that the last token came from, in nats. */
   readonly entropy: number;
   readonly features: Float32Array;
 }
@@ -20,12 +20,13 @@ export interface ReplayCosts {
 export interface Replayed {
   readonly tau: number;
   readonly tokensPerSecond: number;
-  /** Of the rounds. */
+  /** The share of the rounds that went to the block drafter. */
   readonly blockShare: number;
 }
 
 export type Routing = (position: Position) => RoutedDrafter;
 
+/** Routes to the eagle if the signal is over the threshold, and otherwise to the block drafter. */
 export const over = (signal: number, threshold: number): RoutedDrafter => (signal > threshold ? 'eagle' : 'block');
 
 export function replay(
@@ -33,27 +34,34 @@ export function replay(
   route: Routing,
   { roundMs, switchMs }: ReplayCosts,
 ): Replayed {
-  let [tokens, rounds, blocks, ms] = [0, 0, 0, 0];
+  let tokens = 0;
+  let rounds = 0;
+  let blocks = 0;
+  let ms = 0;
   for (const text of texts) {
     for (let at = 0, last: RoutedDrafter | undefined; at < text.length; rounds++) {
       const side = route(text[at]!);
       ms += roundMs[side] + (last && last !== side ? switchMs : 0);
       blocks += side === 'block' ? 1 : 0;
       tokens += text[at]!.tokens[side];
-      [at, last] = [at + text[at]!.tokens[side], side];
+      at += text[at]!.tokens[side];
+      last = side;
     }
   }
   return { tau: tokens / rounds, tokensPerSecond: (1000 * tokens) / ms, blockShare: blocks / rounds };
 }
 
-/** The drafter that commits more in each round, in hindsight; of two that tie, the quicker. */
+/** Routes each round, in hindsight, to the drafter that commits more. Of two that tie it takes the quicker. */
 export function oracle({ roundMs }: ReplayCosts): Routing {
   return ({ tokens }) => over(tokens.eagle - tokens.block || roundMs.block - roundMs.eagle, 0);
 }
 
 const GRID = 20;
 
-/** The paper's grid search for throughput, over the signal's quantiles and the two that leave one drafter alone. */
+/**
+ * The paper's grid search for the threshold with the best throughput. It tries the signal's quantiles, and the two
+ * extremes that use one drafter alone.
+ */
 export function bestThreshold(
   texts: readonly (readonly Position[])[],
   signalOf: (position: Position) => number,

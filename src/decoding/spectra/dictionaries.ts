@@ -1,13 +1,15 @@
 // SPECTRA's n-gram storage (Algorithm 1, lines 7 to 15 and 36 to 41). The forward dictionary holds whole suffixes, as the
 // paper's text says and its line 38 does not, the newest first.
 
-/** For each token, in the forward dictionary. */
+/** The most suffixes that the forward dictionary keeps for one token. */
 const MAX_SUFFIXES = 15;
 
 type Tokens = readonly number[];
 
 export class Dictionaries {
+  /** The runs of tokens that have followed each token. */
   private readonly forward = new Map<number, Tokens[]>();
+  /** The token that last followed each run of tokens. */
   private readonly backward = new Map<string, number>();
 
   /** `length` is the longest n-gram's. Without `subNgrams` only those of that length are stored. */
@@ -20,11 +22,12 @@ export class Dictionaries {
     return this.forward.has(token);
   }
 
-  /** Every token but the first was the model's choice after those before it. */
+  /** Stores an n-gram in which every token but the first was the model's choice after those before it. */
   learn(ngram: Tokens): void {
     const starts = this.subNgrams ? ngram.length - 1 : ngram.length === this.length ? 1 : 0;
     for (let start = 0; start < starts; start++) {
-      const [key, suffix] = [ngram[start]!, ngram.slice(start + 1)];
+      const key = ngram[start]!;
+      const suffix = ngram.slice(start + 1);
       const others = this.forward.get(key)?.filter((old) => old.some((token, at) => token !== suffix[at])) ?? [];
       this.forward.set(key, [suffix, ...others].slice(0, MAX_SUFFIXES));
       this.backward.set(ngram.slice(start, -1).join(), ngram.at(-1)!);

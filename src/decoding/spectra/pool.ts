@@ -4,8 +4,10 @@
 import type { Uniforms } from '../noise.js';
 import { Dictionaries } from './dictionaries.js';
 
-/** The paper's N and W. */
-export const [NGRAM, POOL_SIZE] = [5, 15];
+/** The paper's N: the length of an n-gram. */
+export const NGRAM = 5;
+/** The paper's W: how many sequences the pool has. */
+export const POOL_SIZE = 15;
 /** How often a sequence takes the best token that the forward dictionary lacks, in place of the best. */
 const EXPLORATION = 0.1;
 

@@ -1,5 +1,5 @@
-// A corpus file: a line of JSON, padded to a multiple of 4 bytes; then the tokens and the suffix array, as
-// little-endian 32-bit integers.
+// Reads and writes a corpus file. It starts with a line of JSON, padded to a multiple of 4 bytes. The tokens and then
+// the suffix array follow, as little-endian 32-bit integers.
 import { createHash } from 'node:crypto';
 import fs from 'node:fs';
 import { z } from 'zod';
@@ -39,7 +39,7 @@ export function tokenizeTexts(texts: readonly string[], tokenizer: Tokenizer): n
   });
 }
 
-/** Returns how many tokens it holds. */
+/** Indexes the texts and writes them as a corpus. It returns how many tokens they hold. */
 export function writeCorpus(
   file: string,
   texts: readonly (readonly number[])[],
@@ -57,7 +57,8 @@ export function writeCorpus(
 
 function readStart(file: string): Buffer {
   try {
-    const [start, descriptor] = [Buffer.alloc(MAX_HEADER_BYTES), fs.openSync(file, 'r')];
+    const start = Buffer.alloc(MAX_HEADER_BYTES);
+    const descriptor = fs.openSync(file, 'r');
     try {
       return start.subarray(0, fs.readSync(descriptor, start));
     } finally {
@@ -86,12 +87,13 @@ function readHeader(file: string): z.infer<typeof HEADER> & { bytes: number } {
   }
   const { data } = HEADER.safeParse(fields);
   if (!data) throw damaged(file, 'its header is malformed');
-  const [size, expected] = [fs.statSync(file).size, bytes + 4 * (data.tokens + data.suffixes)];
+  const size = fs.statSync(file).size;
+  const expected = bytes + 4 * (data.tokens + data.suffixes);
   if (size !== expected) throw damaged(file, `it has ${size} bytes in place of ${expected}`);
   return { ...data, bytes };
 }
 
-/** Reads only the header. */
+/** Throws unless the corpus was built with the target's tokenizer. It reads only the header. */
 export function checkCorpus(file: string, target: ModelSource, tokenizer: Tokenizer): void {
   const { model, tokenizer: identity } = readHeader(file);
   if (identity === tokenizer.identity) return;
@@ -101,7 +103,10 @@ export function checkCorpus(file: string, target: ModelSource, tokenizer: Tokeni
   );
 }
 
-/** The checksum does not cover the header, which says where the tokens end and the suffix array starts. */
+/**
+ * Whether the suffix array fits the tokens. The checksum cannot show that, because it does not cover the header, which
+ * says where the tokens end and the array starts.
+ */
 function isIndexOf(tokens: Int32Array, order: Int32Array): boolean {
   let suffixes = 0;
   for (let at = 0; at + 1 < tokens.length; at++) if (tokens[at]! >= 0 && tokens[at + 1]! >= 0) suffixes++;

@@ -8,7 +8,10 @@ const PASSAGE_TOKENS = 256;
 
 type Tokens = readonly number[];
 
-/** That share of the passages, in their own order. One of a single token has no perplexity, and nothing to retrieve. */
+/**
+ * Returns the `share` of the passages that have the lowest perplexity, in their original order. A passage of one token
+ * is dropped, since it has no perplexity and nothing to retrieve.
+ */
 export async function leastPerplexing(
   texts: readonly Tokens[],
   share: number,

@@ -28,14 +28,14 @@ import { lookAhead, MAX_LOOKAHEAD } from './parts/look-ahead.js';
 import type { SpeculatorDrafter } from './speculator.js';
 
 const PREFILL_ROWS = 256;
-/** A backlog up to this long rides along with the next expansion. */
+/** A backlog of up to this many tokens is read in the next expansion's pass, and needs no pass of its own. */
 const RIDE_ALONG_ROWS = 32;
 
 export interface ModelDrafterState {
   readonly cache: SequenceCache;
-  /** What follows each path that has been run. */
+  /** The logits after each path that has been run. */
   readonly logits: PathMap<Float32Array>;
-  /** Those of the paths that have been asked about. */
+  /** The paths whose guesses have been given out. Looking ahead runs others too. */
   readonly answered: PathMap<true>;
 }
 
@@ -45,10 +45,11 @@ export interface HelperSpeculator {
   readonly encoder: FeatureEncoder;
 }
 
-interface Work {
+/** One sequence's share of a pass. */
+interface PlannedRows {
   readonly state: ModelDrafterState;
-  readonly entry: PassInput;
-  /** The path of each row that gives logits. */
+  readonly input: PassInput;
+  /** The path of each of the input's rows that gives logits. */
   readonly paths: Path[];
 }
 
@@ -56,8 +57,11 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
   readonly follows: Following | undefined;
   private readonly states = new Map<DraftSequence, ModelDrafterState>();
   protected readonly guesser = new Guesser(true);
-  /** What an expansion takes, in passes of one row: less for looking ahead rightly, more for the further rows. */
-  private readonly passesPerAnswer = new RunningMean(0.85, 0.02);
+  /**
+   * The mean time of an expansion, in passes of one row. Looking ahead lowers it when right, and its further rows raise
+   * it.
+   */
+  private readonly passesPerExpansion = new RunningMean(0.85, 0.02);
   private passMs = 0;
   private readonly speculator: SpeculatorDrafter | undefined;
 
@@ -83,7 +87,7 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
     if (length > model.architecture.contextLength) return { passMs: Infinity, catchUpMs: 0 };
     const context = this.states.get(sequence)?.cache.length ?? 0;
     const catchUpMs = length - context > RIDE_ALONG_ROWS ? latency.prefillMs({ rows: length - context, context }) : 0;
-    return { passMs: this.rowMs(sequence, 1, batch) * this.passesPerAnswer.value, catchUpMs };
+    return { passMs: this.rowMs(sequence, 1, batch) * this.passesPerExpansion.value, catchUpMs };
   }
 
   async catchUp(sequence: DraftSequence): Promise<boolean> {
@@ -98,21 +102,21 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
     const start = performance.now();
     const batch = expansions.length;
-    const work: Work[] = [];
+    const work: PlannedRows[] = [];
     for (const expansion of expansions.filter((each) => this.needsPass(each))) {
       const planned = await this.plan(expansion, batch);
-      if (planned.entry.rows.length > 0) work.push(planned);
+      if (planned.input.rows.length > 0) work.push(planned);
     }
     while (work.length > 0) await this.compute(work.splice(0, this.runner.model.maxSequences));
     const guesses = expansions.map(({ sequence, paths, width }) =>
       paths.map((path) => this.guesses(sequence, path, width)),
     );
     const onePassMs = expansions.reduce((sum, { sequence }) => sum + this.rowMs(sequence, 1, batch), 0);
-    this.passesPerAnswer.observe(Math.min(3, (performance.now() - start) / onePassMs));
+    this.passesPerExpansion.observe(Math.min(3, (performance.now() - start) / onePassMs));
     return guesses;
   }
 
-  /** Looking ahead may have answered more than the round went on to ask. */
+  /** Offers a guess that looking ahead has already computed, but that the round did not ask for. */
   retrieve(sequence: DraftSequence, path: Path): Guess | undefined {
     return this.stateOf(sequence).answered.has(path) ? undefined : this.guesses(sequence, path, 1)[0];
   }
@@ -137,7 +141,7 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
     this.lookup.commit(sequence, from);
     this.guesser.commit(sequence, from);
     const committed = sequence.tokens.slice(from);
-    // What was run below the new root holds good, and the mirror schedule counts on it.
+    // The rows below the new root are still valid, and the mirror schedule depends on keeping them.
     if (!state.cache.reroot(this.inVocabulary(committed))) state.cache.keep(this.inVocabulary(committed.slice(0, -1)));
     state.logits.advance(committed);
     state.answered.advance(committed);
@@ -169,7 +173,7 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
   }
 
   /** Queues the committed tokens and the nodes that these paths need and the cache lacks. */
-  private async plan({ sequence, paths: asked }: Expansion, batch: number): Promise<Work> {
+  private async plan({ sequence, paths: asked }: Expansion, batch: number): Promise<PlannedRows> {
     const state = this.stateOf(sequence);
     const { cache } = state;
     const paths: Path[] = [];
@@ -187,34 +191,34 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
       paths.push([]);
     }
     for (const path of asked) queue(path);
-    if (paths.length > 0 && asked[0]) for (const path of await this.riders(sequence, asked, batch)) queue(path);
-    return { state, entry: cache.takeInput(), paths };
+    if (paths.length > 0 && asked[0]) for (const path of await this.lookAheadPaths(sequence, asked, batch)) queue(path);
+    return { state, input: cache.takeInput(), paths };
   }
 
-  /** False if it can answer well enough with what it has. */
+  /** A subclass returns false if it can answer an expansion well enough from the rows that it has. */
   protected needsPass(_expansion: Expansion): boolean {
     return true;
   }
 
-  /** More paths to run in the same pass. */
-  protected riders(sequence: DraftSequence, [from = []]: readonly Path[], batch: number): Promise<Path[]> {
+  /** Returns further paths to run in the same pass, because the round is likely to ask about them next. */
+  protected lookAheadPaths(sequence: DraftSequence, [from = []]: readonly Path[], batch: number): Promise<Path[]> {
     const { cache, logits } = this.stateOf(sequence);
     const speculator = this.speculator?.canDraft(sequence) ? this.speculator : undefined;
-    // Past the committed tokens, our own features stand in for the target's.
+    // Past the committed tokens, this model's own features stand in for the target's.
     if (speculator && (from.length === 0 || logits.has(from.slice(0, -1))))
       speculator.assume(sequence, from, (start, end) => this.helper!.encoder.encode(cache.along(from), start, end));
     const passMs = Array.from({ length: MAX_LOOKAHEAD + 1 }, (_, rows) => this.rowMs(sequence, 1 + rows, batch));
-    const answerMs = passMs[0]! * this.passesPerAnswer.value;
+    const answerMs = passMs[0]! * this.passesPerExpansion.value;
     return lookAhead(speculator ?? this.lookup, sequence, from, { passMs, answerMs });
   }
 
-  private async compute(work: readonly Work[]): Promise<void> {
+  private async compute(work: readonly PlannedRows[]): Promise<void> {
     const start = performance.now();
-    const logits = await this.run(work.map(({ entry }) => entry));
+    const logits = await this.run(work.map(({ input }) => input));
     for (const [index, { state, paths }] of work.entries()) {
       for (const [row, path] of paths.entries()) state.logits.set(path, logits[index]![row]!);
     }
-    const loads = work.map(({ entry: { rows } }) => ({ rows: rows.length, context: rows[0]!.position }));
+    const loads = work.map(({ input: { rows } }) => ({ rows: rows.length, context: rows[0]!.position }));
     this.runner.latency.observe(loads, performance.now() - start);
   }
 
@@ -225,12 +229,13 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
     return row ? this.guesser.guesses(sequence, path, row, width) : [];
   }
 
+  /** Predicts the sequence's share of a pass in which it has this many rows. */
   private rowMs({ tokens }: DraftSequence, rows: number, batch: number): number {
     return this.runner.latency.shareMs({ rows, context: tokens.length }, batch);
   }
 
-  private async run(entries: readonly PassInput[]): Promise<Float32Array[][]> {
-    const { logits, ms } = await this.runner.model.pass(entries);
+  private async run(inputs: readonly PassInput[]): Promise<Float32Array[][]> {
+    const { logits, ms } = await this.runner.model.pass(inputs);
     this.passMs += ms;
     return logits;
   }
@@ -249,7 +254,10 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
     return tokens.length + path.length <= this.runner.model.architecture.contextLength;
   }
 
-  /** The target's vocabulary may be padded further than ours. Any token will do for such an id. */
+  /**
+   * Replaces the ids that this model lacks. The target's vocabulary may be padded further, and any token will do for
+   * padding.
+   */
   private inVocabulary(tokens: Path): number[] {
     return tokens.map((token) => (token < this.runner.model.architecture.vocabSize ? token : 0));
   }

@@ -1,4 +1,4 @@
-// A user's drafter, loaded from a file and held to the interface, so that its mistakes are named.
+// Loads a user's drafter from a file, and checks what it returns, so that its mistakes get clear errors.
 
 import { pathToFileURL } from 'node:url';
 import { messageOf, OutriderError } from '../../errors.js';
@@ -8,7 +8,7 @@ import type { DrafterKind } from './drafter-kind.js';
 const LOAD_TIMEOUT_MS = 120_000;
 const EXPAND_TIMEOUT_MS = 10_000;
 
-async function within<T>(ms: number, work: T | Promise<T>): Promise<T> {
+async function withTimeout<T>(ms: number, work: T | Promise<T>): Promise<T> {
   let timer: NodeJS.Timeout | undefined;
   const late = new Promise<never>((_, reject) => {
     timer = setTimeout(() => reject(new Error(`it gave no answer in ${ms / 1000} s`)), ms);
@@ -16,10 +16,11 @@ async function within<T>(ms: number, work: T | Promise<T>): Promise<T> {
   return Promise.race([work, late]).finally(() => clearTimeout(timer));
 }
 
+/** Wraps the drafter's `expand`, so that it fails if it takes too long or makes a malformed guess. */
 function checkExpansions(drafter: Drafter, vocabSize: number): void {
   const expand = drafter.expand.bind(drafter);
   drafter.expand = async (expansions) => {
-    const guesses = await within(EXPAND_TIMEOUT_MS, expand(expansions));
+    const guesses = await withTimeout(EXPAND_TIMEOUT_MS, expand(expansions));
     for (const guess of guesses.flat(2)) {
       if (guess?.token === guess?.token >>> 0 && guess.token < vocabSize && guess.chance >= 0) continue;
       throw new Error(
@@ -33,7 +34,7 @@ function checkExpansions(drafter: Drafter, vocabSize: number): void {
 export async function importDrafter(file: string, context: DrafterContext): Promise<Drafter> {
   try {
     const { default: create } = await import(pathToFileURL(file).href);
-    const drafter = typeof create === 'function' ? await within(LOAD_TIMEOUT_MS, create(context)) : undefined;
+    const drafter = typeof create === 'function' ? await withTimeout(LOAD_TIMEOUT_MS, create(context)) : undefined;
     if (typeof drafter?.name !== 'string' || typeof drafter.expand !== 'function') {
       throw new Error('its default export must be a function that returns an object with a name and expand()');
     }

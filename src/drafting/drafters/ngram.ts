@@ -13,12 +13,16 @@ import type { DrafterKind, DrafterResources } from './drafter-kind.js';
 
 const MAX_GUESSES = 2;
 
+/** Groups the lengths of matches, with two classes for each doubling. */
 const lengthClass = (matched: number) => Math.round(2 * Math.log2(matched));
 
 export class NgramDrafter implements Drafter, RepeatCued {
   readonly name = 'ngram';
   private readonly tries = new WeakMap<DraftSequence, ContextTrie>();
-  /** Other drafters retrieve through this one, and each passes on the same commit. */
+  /**
+   * How many of each sequence's tokens have been learnt from. Other drafters share this one, and each passes on the
+   * same commit.
+   */
   private readonly learntTo = new WeakMap<DraftSequence, number>();
   private readonly rates = new HitRates();
 
@@ -30,21 +34,21 @@ export class NgramDrafter implements Drafter, RepeatCued {
     );
   }
 
-  /** The likeliest first. */
+  /** Returns the guesses after a path, likeliest first. */
   guess(sequence: DraftSequence, path: readonly number[]): Guess[] {
     const guesses = this.retrieved(sequence, path).map(({ token, chance }) => ({ token, chance }));
     return guesses.sort((a, b) => b.chance - a.chance);
   }
 
-  /** What may follow the first `length` tokens and then `path`. */
+  /** Returns the tokens that may follow the sequence's first `length` tokens and then `path`, each with its kind. */
   retrieved(sequence: DraftSequence, path: readonly number[], length = sequence.tokens.length): Retrieved[] {
     const trie = this.tries.get(sequence) ?? new ContextTrie(sequence.tokens);
     this.tries.set(sequence, trie);
     const matches = trie.lookUp(length, path, MAX_GUESSES);
     const contested = matches[1]?.length === matches[0]?.length;
-    const guesses = matches.map((match, place) => ({
+    const guesses = matches.map((match, rank) => ({
       token: match.token,
-      ...this.ofRepeat(sequence, match.length, place, contested),
+      ...this.estimateRepeat(sequence, match.length, rank, contested),
     }));
     const stored = this.corpus?.lookUp([...sequence.tokens.slice(Math.max(0, length - MAX_MATCH), length), ...path]);
     if (stored && !guesses.some(({ token }) => token === stored.token)) {
@@ -60,11 +64,11 @@ export class NgramDrafter implements Drafter, RepeatCued {
     return guesses;
   }
 
-  /** A corpus can continue a text that repeats nothing. */
+  /** With a corpus there is no cue, because a corpus can continue a text that repeats nothing. */
   cue(sequence: DraftSequence, chance: number): number | undefined {
     if (this.corpus) return undefined;
     let matched = 1;
-    while (matched < MAX_MATCH && this.ofRepeat(sequence, matched, 0, false).chance < chance) matched++;
+    while (matched < MAX_MATCH && this.estimateRepeat(sequence, matched, 0, false).chance < chance) matched++;
     return matched;
   }
 
@@ -76,15 +80,18 @@ export class NgramDrafter implements Drafter, RepeatCued {
     }
   }
 
-  /** Repeats are alike if their matches are about as long, rank the same, and are alike in having a rival as long. */
-  private ofRepeat(
+  /**
+   * Estimates the chance of a guess from the sequence's own text. Guesses are of one kind if their matches are about as
+   * long, have the same rank, and agree in whether the two best matches are equally long.
+   */
+  private estimateRepeat(
     sequence: DraftSequence,
     matched: number,
-    place: number,
+    rank: number,
     contested: boolean,
   ): Omit<Retrieved, 'token'> {
-    const prior = place === 0 ? matched / (matched + 4) : 0.08;
-    return this.estimate(sequence, `${place} ${contested} ${lengthClass(matched)}`, prior);
+    const prior = rank === 0 ? matched / (matched + 4) : 0.08;
+    return this.estimate(sequence, `${rank} ${contested} ${lengthClass(matched)}`, prior);
   }
 
   private estimate({ sampling }: DraftSequence, traits: string, prior: number): Omit<Retrieved, 'token'> {

@@ -11,18 +11,21 @@ import { ModelDrafter } from './model-drafter.js';
 import { loadModelDrafter, planModel } from './model-kind.js';
 
 const MIN_PROMPT_TOKENS = 32;
-/** With fewer tokens to write, or more sequences at once, drafting seldom repays even the transfer. */
-const [MIN_NEW_TOKENS, MAX_BATCH] = [16, 2];
+/** With fewer tokens to write than this, drafting seldom repays even the transfer of the prompt's cache. */
+const MIN_NEW_TOKENS = 16;
+/** Nor does it with more sequences at once than this. */
+const MAX_BATCH = 2;
 
 export class SelfDrafter extends ModelDrafter {
-  private readonly expecting = new WeakSet<DraftSequence>();
+  /** The sequences whose prompt's keys and values are still to come from the target. */
+  private readonly awaitingCache = new WeakSet<DraftSequence>();
 
   wants(sequence: DraftSequence, batch: number): FeatureKind | undefined {
     const { length } = sequence.tokens;
     if (!this.runner.model.capabilities.exportsCache) return undefined;
     if (length < MIN_PROMPT_TOKENS || sequence.maxLength - length < MIN_NEW_TOKENS || batch > MAX_BATCH)
       return undefined;
-    this.expecting.add(sequence);
+    this.awaitingCache.add(sequence);
     return 'FEATURE_KIND_PROMPT_CACHE';
   }
 
@@ -32,23 +35,23 @@ export class SelfDrafter extends ModelDrafter {
       return;
     }
     if (features.count === 0) {
-      this.expecting.delete(sequence);
+      this.awaitingCache.delete(sequence);
       return;
     }
     const { cache } = this.stateOf(sequence);
     if (features.position !== cache.length)
       throw new Error(`features came for position ${features.position}, not ${cache.length}`);
     cache.adopt(features.count, (tensors) => unpackBlocks(features, tensors));
-    if (cache.length >= sequence.tokens.length) this.expecting.delete(sequence);
+    if (cache.length >= sequence.tokens.length) this.awaitingCache.delete(sequence);
   }
 
   override cost(sequence: DraftSequence, batch: number): DraftCost {
     const cost = super.cost(sequence, batch);
-    return this.expecting.has(sequence) ? { ...cost, catchUpMs: 0 } : cost;
+    return this.awaitingCache.has(sequence) ? { ...cost, catchUpMs: 0 } : cost;
   }
 
   override async catchUp(sequence: DraftSequence): Promise<boolean> {
-    return !this.expecting.has(sequence) && super.catchUp(sequence);
+    return !this.awaitingCache.has(sequence) && super.catchUp(sequence);
   }
 }
 

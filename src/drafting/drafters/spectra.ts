@@ -1,10 +1,11 @@
-// SPECTRA (Algorithm 1): no draft model. The target advances a pool of short sequences inside its own pass, and
-// their n-grams fill two dictionaries, which make the guesses together with a corpus. The paper takes the first 15
-// guesses by source. Here they compete as nodes, by how often their kind has been right, and the pool is sized by cost.
+// SPECTRA (Algorithm 1) drafts with no draft model. The target advances a pool of short sequences inside its own pass,
+// as probes. Their n-grams fill two dictionaries, which make the guesses together with a corpus. The paper takes the
+// first 15 guesses by source. Here they compete as nodes, by how often their kind has been right, and the pool is sized
+// by cost.
 
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { uniforms } from '../../decoding/noise.js';
-import { type Path, PathMap } from '../../decoding/path-map.js';
+import { type Path, PathMap, startsWith } from '../../decoding/path-map.js';
 import { MAX_MATCH } from '../../decoding/retrieval/context-trie.js';
 import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js';
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
@@ -16,16 +17,17 @@ import type { Drafter, Expansion } from '../drafter.js';
 import type { DrafterKind } from './drafter-kind.js';
 
 export interface SpectraSettings {
-  /** Sequences in the pool; undefined for as many as the round can afford. */
+  /** How many of the pool's sequences each pass advances. By default it is as many as the round can afford. */
   readonly pool?: number | undefined;
+  /** A part to leave out, as in the paper's ablation. */
   readonly without?: SpectraPart | undefined;
-  /** For the pool, in place of each request's own. */
+  /** A seed for the pool's random choices, in place of each request's own. */
   readonly seed?: number;
 }
 
 interface State {
   readonly pool: Pool;
-  /** Since the last commit. */
+  /** What has been guessed after each path since the last commit. */
   readonly guessed: PathMap<Retrieved[]>;
 }
 
@@ -55,13 +57,14 @@ export class SpectraDrafter implements Drafter, Probing {
   }
 
   commit(sequence: DraftSequence, from: number): void {
-    const [{ guessed }, committed] = [this.stateOf(sequence), sequence.tokens.slice(from)];
+    const { guessed } = this.stateOf(sequence);
+    const committed = sequence.tokens.slice(from);
     for (const [depth, token] of committed.entries())
       for (const guess of guessed.get(committed.slice(0, depth)) ?? []) this.rates.observe(guess, token);
     guessed.clear();
   }
 
-  /** The likeliest first. */
+  /** Returns the guesses after a path, likeliest first. A guess's kind is the list of sources that agree on it. */
   private guess(sequence: DraftSequence, path: Path): Guess[] {
     const sources = new Map<number, string[]>();
     for (const [token, source] of this.search(sequence, path))
@@ -74,15 +77,13 @@ export class SpectraDrafter implements Drafter, Probing {
     return guesses.toSorted((a, b) => b.chance - a.chance);
   }
 
-  /** Each token that may follow, and what says so. */
+  /** Yields each token that may follow the path, with the name of the source that suggests it. */
   private *search(sequence: DraftSequence, path: Path): Generator<[token: number, source: string]> {
     const { dictionaries } = this.stateOf(sequence).pool;
     const { without } = this.settings;
     const context = [...sequence.tokens.slice(-MAX_MATCH), ...path];
     const suffixes = without === 'forward' ? [] : dictionaries.suffixesOf(sequence.tokens.at(-1)!);
-    const next = suffixes.flatMap((suffix) =>
-      path.every((token, depth) => token === suffix[depth]) ? (suffix[path.length] ?? []) : [],
-    );
+    const next = suffixes.flatMap((suffix) => (startsWith(suffix, path) ? (suffix[path.length] ?? []) : []));
     for (const [age, token] of [...new Set(next)].entries()) yield [token, `forward ${Math.min(age, 2)}`];
     const known = without !== 'backward' && path.length < NGRAM && dictionaries.after(context);
     if (known) yield [known.token, `backward ${known.matched}`];

@@ -1,9 +1,11 @@
-// A trained drafter that reads the target's own features: EAGLE-3, Mixture of Attentions or a block drafter (model/speculator/).
-// It never reads a prompt itself, and has nothing to say until the features of every committed token are in.
+// A trained drafter that reads the target's own features: EAGLE-3, Mixture of Attentions or a block drafter. Their
+// networks are described in model/speculator/. It never reads a prompt itself, and makes no guess until the features of
+// every committed token have come.
 
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { unpackBlocks } from '../../decoding/int8-blocks.js';
-import { type Path, PathMap } from '../../decoding/path-map.js';
+import { type Path, PathMap, startsWith } from '../../decoding/path-map.js';
+import { sharedLength } from '../../decoding/prefixes.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { ContextTokens } from '../../model/speculator/context-tokens.js';
 import { ReducedLogits } from '../../model/speculator/reduced-logits.js';
@@ -25,23 +27,18 @@ import type { Drafter, Expansion } from '../drafter.js';
 import { Guesser } from './parts/guesser.js';
 import type { ReaderRetrieval } from './parts/reader-retrieval.js';
 
-/** For the first estimate of a pass's time, its guesses included. */
+/** The bytes of weights that are assumed to be read in a millisecond, for the first estimate of an expansion's time. */
 const BYTES_PER_MS = 9e6;
-/** For a speculator that does not say. */
+/** How often the first guess is taken to be right, for a speculator whose config does not say. */
 const FIRST_GUESS = 0.7;
 
 export interface SpeculatorState {
   readonly cache: DraftCache;
   readonly context: ContextTokens;
-  /** It drafts from the end of this path, which it has been given features for. */
+  /** The tokens past the committed ones that the speculator has features for. It drafts from the end of them. */
   assumed: Path;
-  /** The rows from there on. */
+  /** The rows that have been run, by path. They are all at or below the assumed path. */
   readonly rows: PathMap<DraftRow>;
-}
-
-function sharedLength(a: Path, b: Path): number {
-  const differs = a.findIndex((token, depth) => token !== b[depth]);
-  return differs < 0 ? a.length : differs;
 }
 
 /** Keeps the first `length` tokens of the assumed path. */
@@ -82,12 +79,16 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
     unpackBlocks(features, state.cache.adopt(features.position, features.count));
   }
 
-  /** Until the next commit it drafts only below `path`, from these features of the positions that lead there. */
+  /**
+   * Makes the speculator draft only below `path`, until the next commit. `featuresOf` gives the features of the
+   * positions that lead there, which the target has not sent.
+   */
   assume(sequence: DraftSequence, path: Path, featuresOf: (from: number, to: number) => Float32Array[]): void {
-    const state = this.current(sequence);
+    const state = this.readyState(sequence);
     if (!state) return;
     retract(state, sharedLength(state.assumed, path));
-    const [from, count] = [state.cache.known, path.length - state.assumed.length];
+    const from = state.cache.known;
+    const count = path.length - state.assumed.length;
     if (count === 0) return;
     const features = featuresOf(from, from + count);
     for (const [index, view] of state.cache.adopt(from, count).entries()) view.set(features[index]!);
@@ -95,12 +96,15 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
   }
 
   canDraft(sequence: DraftSequence): boolean {
-    return this.current(sequence) !== undefined;
+    return this.readyState(sequence) !== undefined;
   }
 
-  /** Those of the last position that the target has read, if they are in. The memory is the cache's own. */
+  /**
+   * Returns the features of the last position that the target has read, if they have come. They are a view of the
+   * cache.
+   */
   latestFeatures(sequence: DraftSequence): Float32Array | undefined {
-    const { cache } = this.current(sequence) ?? {};
+    const { cache } = this.readyState(sequence) ?? {};
     return cache?.cache.view(FIRST_FEATURE, cache.known - 1, cache.known);
   }
 
@@ -110,7 +114,8 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
     return expansions.map(({ sequence, paths, width }) => {
-      const [state, start] = [this.current(sequence), performance.now()];
+      const state = this.readyState(sequence);
+      const start = performance.now();
       if (!state) return [];
       const ran = this.compute(sequence, state, paths);
       const guesses = paths.map((path) => this.guesses(sequence, state, path, width));
@@ -121,7 +126,7 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
   }
 
   retrieve(sequence: DraftSequence, path: Path): Guess | undefined {
-    return this.current(sequence) && this.reader?.retrieve(sequence, path);
+    return this.readyState(sequence) && this.reader?.retrieve(sequence, path);
   }
 
   readonly decodeAlone: Drafter['decodeAlone'] = async (sequence) => {
@@ -140,7 +145,7 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
     this.reader?.commit(sequence, from);
   }
 
-  /** Its rows are cheap enough to run again, once they might fill the cache. */
+  /** Drops all rows once they might fill the cache, since they are cheap to run again. */
   retain(sequence: DraftSequence): void {
     const state = this.states.get(sequence);
     if (state && state.rows.size > SCRATCH_SLOTS / 2) retract(state, 0);
@@ -156,12 +161,16 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
     return { passMs, weightBytes: ownBytes, cacheBytes: caches.bytes, peakCacheBytes: caches.peakBytes };
   }
 
-  private current(sequence: DraftSequence): SpeculatorState | undefined {
+  /** Returns the sequence's state if the features of all but its last token have come. */
+  private readyState(sequence: DraftSequence): SpeculatorState | undefined {
     const state = this.states.get(sequence);
     return state && state.cache.known === sequence.tokens.length + state.assumed.length - 1 ? state : undefined;
   }
 
-  /** One pass, unless a path has ancestors that were never asked about. False if it needed none. */
+  /**
+   * Runs the rows that the paths lack, and returns false if there were none. That takes one pass, unless a path has
+   * ancestors that were never asked about.
+   */
   protected compute(
     { tokens }: DraftSequence,
     { cache, context, assumed, rows }: SpeculatorState,
@@ -174,7 +183,7 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
     }
     for (;;) {
       const missing = new PathMap<Path>();
-      for (const path of paths.filter((each) => sharedLength(assumed, each) === assumed.length)) {
+      for (const path of paths.filter((each) => startsWith(each, assumed))) {
         const depth = path.findIndex((_, at) => at >= assumed.length && !rows.has(path.slice(0, at + 1)));
         if (depth >= 0) missing.set(path.slice(0, depth + 1), path.slice(0, depth + 1));
       }
@@ -189,7 +198,10 @@ export class SpeculatorDrafter implements Drafter, Costed, FeatureReading, Retri
     return this.guessesOfRow(sequence, state, path, width);
   }
 
-  /** Over the whole vocabulary, until the next call. What is retrieved after `path` is mixed in. */
+  /**
+   * Returns a row's logits over the whole vocabulary, with what is retrieved after `path` mixed in. The next call
+   * overwrites them.
+   */
   protected logitsOf(
     sequence: DraftSequence,
     { context }: SpeculatorState,

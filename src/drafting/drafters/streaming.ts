@@ -17,8 +17,9 @@ import { type DraftChoice, type DrafterKind, type DrafterPlan, drafterRunner } f
 import { ModelDrafter } from './model-drafter.js';
 import { Guesser } from './parts/guesser.js';
 
-const RIDERS = 2;
-/** A larger batch gets one stream (Mirror-SD, App. D.1). */
+/** How many of a stream's best tokens are run in the next pass. */
+const GUESSES_PER_STREAM = 2;
+/** A batch of more sequences than this uses only one stream (Mirror-SD, App. D.1). */
 const FULL_BATCH = 8;
 
 export class StreamingDrafter extends ModelDrafter {
@@ -51,18 +52,23 @@ export class StreamingDrafter extends ModelDrafter {
   }
 
   protected override needsPass({ sequence, paths }: Expansion): boolean {
-    return paths.some((path) => !this.stateOf(sequence).logits.has(path) && !this.foreseen(sequence, path, 1));
+    return paths.some((path) => !this.stateOf(sequence).logits.has(path) && !this.streamLogits(sequence, path, 1));
   }
 
-  protected override async riders(sequence: DraftSequence, asked: readonly Path[], batch: number): Promise<Path[]> {
+  protected override async lookAheadPaths(
+    sequence: DraftSequence,
+    asked: readonly Path[],
+    batch: number,
+  ): Promise<Path[]> {
     const { tokens, promptLength, sampling } = sequence;
-    const [best, streams] = [asked[0]!, batch > FULL_BATCH ? Math.min(1, this.streams) : this.streams];
+    const best = asked[0]!;
+    const streams = batch > FULL_BATCH ? Math.min(1, this.streams) : this.streams;
     // The best node has no row yet, so its nearest ancestor's streams guess what follows it.
     const guessed: Path[] = [];
     for (let path = best, ahead = 1; ahead <= streams; ahead++) {
-      const row = this.foreseen(sequence, path, ahead);
+      const row = this.streamLogits(sequence, path, ahead);
       if (!row) continue;
-      const next = rank(this.reduced.spread(row), sampling, { tokens, promptLength, path }, RIDERS).tokens;
+      const next = rank(this.reduced.spread(row), sampling, { tokens, promptLength, path }, GUESSES_PER_STREAM).tokens;
       guessed.push(...next.map((token) => [...path, token]));
       path = guessed.at(-next.length) ?? path;
     }
@@ -71,20 +77,23 @@ export class StreamingDrafter extends ModelDrafter {
 
   protected override guesses(sequence: DraftSequence, path: Path, width: number): Guess[] {
     const main = this.stateOf(sequence).logits.get(path);
-    const row = main ?? this.foreseen(sequence, path, 1);
+    const row = main ?? this.streamLogits(sequence, path, 1);
     return row
       ? (main ? this.guesser : this.streamGuesser).guesses(sequence, path, this.reduced.spread(row), width)
       : [];
   }
 
-  /** A stream's rows are nodes below its own, whose tokens are that one's, moved up by whole vocabularies. */
+  /**
+   * Returns the path of a node's last stream. The streams are a chain below the node, and stream n has the node's token
+   * plus n times the vocabulary's size.
+   */
   private streamPath({ tokens }: DraftSequence, path: Path, streams: number): Path {
     const token = path.at(-1) ?? tokens.at(-1)!;
     return [...path, ...Array.from({ length: streams }, (_, stream) => token + (stream + 1) * this.targetVocabSize)];
   }
 
-  /** What follows `path`, as a stream of its ancestor that many levels up saw it. */
-  private foreseen(sequence: DraftSequence, path: Path, levels: number): Float32Array | undefined {
+  /** Returns the logits after `path`, as a stream of the ancestor that is `levels` above it predicted them. */
+  private streamLogits(sequence: DraftSequence, path: Path, levels: number): Float32Array | undefined {
     if (path.length < levels) return undefined;
     return this.stateOf(sequence).logits.get(this.streamPath(sequence, path.slice(0, -levels), levels));
   }

@@ -16,6 +16,7 @@ export type DownloadableDrafter =
   | { readonly name: string; readonly kind: 'ngram' | 'self' }
   | { readonly name: string; readonly kind: 'model' | 'speculator'; readonly source: ModelSource };
 
+/** Two folders' worth of files: what the drafter needs of the target, and the drafter's own. */
 export type DrafterBundle = Record<'target' | 'drafter', ExcerptFiles>;
 
 function piecesOfFile(file: string): FileRange[] {
@@ -23,7 +24,8 @@ function piecesOfFile(file: string): FileRange[] {
   return Array.from({ length: Math.ceil(size / PIECE_BYTES) }, (_, piece) => {
     const bytes = Math.min(PIECE_BYTES, size - piece * PIECE_BYTES);
     const read = () => {
-      const [data, descriptor] = [Buffer.alloc(bytes), fs.openSync(file, 'r')];
+      const data = Buffer.alloc(bytes);
+      const descriptor = fs.openSync(file, 'r');
       try {
         return data.subarray(0, fs.readSync(descriptor, data, 0, bytes, piece * PIECE_BYTES));
       } finally {
@@ -34,13 +36,14 @@ function piecesOfFile(file: string): FileRange[] {
   });
 }
 
-/** Those of the names that it has. */
+/** Returns the files of these names that the checkpoint's folder has. */
 function filesIn({ folder }: ModelSource, names: readonly string[]): ExcerptFiles {
   const present = names.filter((name) => fs.existsSync(path.join(folder, name)));
   return Object.fromEntries(present.map((name) => [name, piecesOfFile(path.join(folder, name))]));
 }
 
-function useAll(checkpoint: Checkpoint): void {
+/** Touches every tensor that running the model needs, so that an excerpt includes them all. */
+function readModelTensors(checkpoint: Checkpoint): void {
   checkTensors(checkpoint);
   checkpointEmbedder(checkpoint);
   tableOf(checkpoint, 'head');
@@ -49,20 +52,20 @@ function useAll(checkpoint: Checkpoint): void {
 
 const wholeModel = (source: ModelSource): ExcerptFiles => ({
   ...filesIn(source, TEXT_FILES),
-  ...excerptOf(source, useAll),
+  ...excerptOf(source, readModelTensors),
 });
 
-export function bundleOf(shelved: DownloadableDrafter, target: ModelSource): DrafterBundle {
+export function bundleOf(offered: DownloadableDrafter, target: ModelSource): DrafterBundle {
   const text = filesIn(target, TEXT_FILES);
-  switch (shelved.kind) {
+  switch (offered.kind) {
     case 'ngram':
       return { target: text, drafter: {} };
     case 'self':
       return { target: wholeModel(target), drafter: {} };
     case 'model':
-      return { target: text, drafter: wholeModel(shelved.source) };
+      return { target: text, drafter: wholeModel(offered.source) };
     case 'speculator': {
-      const { source } = shelved;
+      const { source } = offered;
       const borrowed = excerptOf(target, (checkpoint) => new Speculator(source, checkpoint).close());
       const drafter = filesIn(source, [CONFIG, WEIGHT_INDEX, ...weightNames(source.folder)]);
       return { target: { ...text, ...borrowed }, drafter };

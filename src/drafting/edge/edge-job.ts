@@ -9,14 +9,17 @@ import type { Features, PackedTree } from '../../services/grpc/messages.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter } from '../drafter.js';
 import type { TrackRecord } from '../routing/track-record.js';
-import { OneTree, waitingRound } from './one-tree.js';
-import type { EdgePlan, EdgePlanContext } from './plan.js';
+import { forecastWaiting, OneTree } from './one-tree.js';
+import type { EdgePlan, EdgePlanContext, RunPass } from './plan.js';
 import type { RoundTrips } from './round-trips.js';
 import { MESSAGE_MS, RunAhead } from './run-ahead.js';
 
-/** Running ahead gains a speculator little, so the target is asked to wait if that promises this many times its plain rate. */
+/**
+ * Running ahead gains a speculator little, so the target is asked to wait for it if that is forecast to reach this many
+ * times the plain rate.
+ */
 const WAITING_MARGIN = 1.25;
-/** While drafts do not pay for the messages, the target sends a verdict only for this many tokens. */
+/** While the drafts do not pay for the messages, the target is asked to send one verdict for this many tokens. */
 const IDLE_STRIDE = 8;
 /** After this long with nothing to send, an empty tree keeps the link measured. */
 const QUIET_MS = 1000;
@@ -28,9 +31,11 @@ export interface EdgeJobSpec extends TreeOptions {
 
 /** What one message from the server brings. */
 export interface ServerUpdate {
+  /** The tokens that have been committed since the last message. There may be none. */
   readonly tokens: readonly number[];
   readonly features?: Features | undefined;
   readonly verifyMs?: VerifyCosts | undefined;
+  /** Set if the message could be used to time the link. */
   readonly roundTripMs?: number | undefined;
 }
 
@@ -41,18 +46,26 @@ export interface EdgeJobContext {
   readonly record: TrackRecord;
 }
 
-/** An edge client's drafting for one sequence. It does no I/O. */
+/** What each message asks of the target: how long to wait for a tree, and how many tokens to gather for a verdict. */
+type Pacing = Pick<PackedTree, 'patienceMs' | 'stride'>;
+
+const NO_PACING: Pacing = { patienceMs: 0, stride: 0 };
+
+/** An edge client's drafting for one sequence. After each verdict it makes a new plan. It does no I/O. */
 export class EdgeJob {
   private readonly sequence: DraftSequence & { readonly tokens: number[] };
   private readonly packer = new TreePacker();
-  private readonly answers = new PathMap<readonly Guess[]>();
+  /** The drafter's guesses for the paths that are still possible, which plans that run ahead reuse. */
+  private readonly cachedGuesses = new PathMap<readonly Guess[]>();
   private verifyMs: VerifyCosts | undefined;
   private plan: EdgePlan | undefined;
-  private heardAt: number | undefined;
-  private sent = { at: performance.now(), patienceMs: 0, stride: 0 };
-  /** Of the latest plans that ran ahead. */
-  private readonly worth = new RunningMean(0.5, 0.25);
-  private alone = false;
+  /** The `performance.now()` at which the last verdict came. */
+  private verdictAt: number | undefined;
+  /** When the last message was sent, and what it asked of the target. */
+  private lastSent = { at: performance.now(), ...NO_PACING };
+  /** The mean of the tokens that the latest run-ahead plans were expected to save. Each counts for at most 1. */
+  private readonly savedTokens = new RunningMean(0.5, 0.25);
+  private isDecodingAlone = false;
 
   constructor(
     private readonly spec: EdgeJobSpec,
@@ -62,41 +75,29 @@ export class EdgeJob {
     this.sequence = { ...spec.sequence, tokens: [...spec.sequence.tokens] };
   }
 
-  hear({ tokens, features, verifyMs, roundTripMs }: ServerUpdate): void {
-    const { drafter, trips, record } = this.context;
-    const { sequence, plan, answers } = this;
+  onUpdate({ tokens, features, verifyMs, roundTripMs }: ServerUpdate): void {
+    const { drafter, trips } = this.context;
     if (roundTripMs !== undefined) trips.observe(roundTripMs);
     this.verifyMs = verifyMs ?? this.verifyMs;
-    if (features) drafter.receive?.(sequence, features);
-    if (tokens.length === 0) return;
-    const from = sequence.tokens.length;
-    sequence.tokens.push(...tokens);
-    drafter.commit?.(sequence, from);
-    if (plan?.tree) record.observe({ tree: plan.tree, promised: plan.promised }, tokens);
-    if (plan?.worth !== undefined) this.worth.observe(Math.min(1, plan.worth));
-    // With the verdict's features a speculator guesses better than it did without.
-    if (drafter.follows) answers.clear();
-    answers.advance(tokens);
-    this.packer.advance(tokens);
-    this.plan = undefined;
-    this.heardAt = performance.now();
+    if (features) drafter.receive?.(this.sequence, features);
+    if (tokens.length > 0) this.commit(tokens);
   }
 
-  /** Does at most one pass, and returns false if it has nothing to do until there is news. */
+  /** Runs at most one pass. It returns false if there is nothing to do until the server's next message. */
   async step(): Promise<boolean> {
     const { drafter } = this.context;
     const { sequence } = this;
-    if (this.alone) return false;
+    if (this.isDecodingAlone) return false;
     if (await drafter.catchUp?.(sequence)) return true;
     this.plan ??= this.newPlan();
-    const expand: Parameters<EdgePlan['advance']>[0] = async ({ nodes, width }) =>
+    const runPass: RunPass = async ({ nodes, width }) =>
       (await drafter.expand([{ sequence, paths: nodes.map(({ path }) => path), width }]))[0] ?? [];
-    return (await this.plan?.advance(expand)) ?? false;
+    return (await this.plan?.advance(runPass)) ?? false;
   }
 
-  /** Adds the drafter's own next token, if it has one. It drafts no more after that. */
+  /** Adds the drafter's own next token, if it has one. From the first call on, the job sends no more drafts. */
   async decodeAlone(): Promise<number | undefined> {
-    this.alone = true;
+    this.isDecodingAlone = true;
     const token = await this.context.drafter.decodeAlone?.(this.sequence);
     if (token !== undefined) this.sequence.tokens.push(token);
     return token;
@@ -106,42 +107,65 @@ export class EdgeJob {
     this.context.drafter.release?.(this.sequence);
   }
 
-  /** Undefined until the target has spoken, and a speculator has the features of all that it said. */
+  /** Adds a verdict's tokens, and learns from the plan that they bring to an end. */
+  private commit(tokens: readonly number[]): void {
+    const { drafter, record } = this.context;
+    const { sequence, plan, cachedGuesses } = this;
+    const from = sequence.tokens.length;
+    sequence.tokens.push(...tokens);
+    drafter.commit?.(sequence, from);
+    if (plan?.tree) record.observe({ tree: plan.tree, forecastTokens: plan.forecastTokens }, tokens);
+    if (plan?.savedTokens !== undefined) this.savedTokens.observe(Math.min(1, plan.savedTokens));
+    // With the verdict's features a speculator guesses better than it did without.
+    if (drafter.follows) cachedGuesses.clear();
+    cachedGuesses.advance(tokens);
+    this.packer.advance(tokens);
+    this.plan = undefined;
+    this.verdictAt = performance.now();
+  }
+
+  /**
+   * Chooses between sending one tree and running ahead. There is no plan before the first verdict, or while a speculator
+   * lacks the features of a committed token.
+   */
   private newPlan(): EdgePlan | undefined {
     const { drafter, trips, record } = this.context;
-    const { sequence, verifyMs, heardAt, packer } = this;
+    const { sequence, verifyMs, verdictAt, packer } = this;
     const { lockStep, treePolicy, treeSize } = this.spec;
     const passMs = drafter.cost?.(sequence, 1).passMs ?? 0;
-    if (!verifyMs || heardAt === undefined || (passMs === Infinity && drafter.follows)) return undefined;
+    if (!verifyMs || verdictAt === undefined || (passMs === Infinity && drafter.follows)) return undefined;
 
-    const asked = { patienceMs: 0, stride: 0 };
-    const send = (nodes: readonly CandidateNode[], withChances: boolean) => {
-      this.sent = { at: performance.now(), ...asked };
-      this.send({ ...packer.pack(sequence.tokens.length, nodes, withChances), ...asked });
-    };
-    const context: EdgePlanContext = {
-      sequence,
-      drafter,
-      passMs,
-      chance: record.firstGuess,
-      verifyMs,
-      trips,
-      packer,
-      send,
-    };
+    const known = { sequence, drafter, passMs, chance: record.firstGuess, verifyMs, trips, packer };
+    const pacedBy = (pacing: Pacing): EdgePlanContext => ({
+      ...known,
+      send: (nodes, withChances) => this.sendNodes(nodes, withChances, pacing),
+    });
     const policy = TREE_POLICIES[treePolicy];
-    // A model whose context the text has outgrown has no more to say.
-    const size = passMs === Infinity ? 0 : treeSize === 'auto' ? undefined : treeSize;
-    if (lockStep || size !== undefined) return new OneTree(context, policy, size);
+    // A model whose context the text has outgrown has no more guesses.
+    if (passMs === Infinity) return new OneTree(pacedBy(NO_PACING), policy, 0);
+    if (treeSize !== 'auto') return new OneTree(pacedBy(NO_PACING), policy, treeSize);
+    if (lockStep) return new OneTree(pacedBy(NO_PACING), policy, undefined);
 
-    const { roundMs, rate } = waitingRound(context);
-    if (drafter.follows && rate * record.overForecast * verifyMs[0]! > WAITING_MARGIN) {
-      asked.patienceMs = Math.min(MAX_PATIENCE_MS, Math.ceil(roundMs[0]!));
-      return new OneTree(context, policy, undefined);
+    const plainMs = verifyMs[0]!;
+    const { roundMs, rate } = forecastWaiting(known);
+    if (drafter.follows && rate * record.rateOverForecast * plainMs > WAITING_MARGIN) {
+      const patienceMs = Math.min(MAX_PATIENCE_MS, Math.ceil(roundMs[0]!));
+      return new OneTree(pacedBy({ patienceMs, stride: 0 }), policy, undefined);
     }
-    if (this.worth.value * verifyMs[0]! < 2 * MESSAGE_MS) asked.stride = IDLE_STRIDE;
-    const { at, patienceMs, stride } = this.sent;
-    if (patienceMs > 0 || stride !== asked.stride || performance.now() - at > QUIET_MS) send([], false);
-    return new RunAhead(context, this.answers, heardAt);
+    const pacing = { patienceMs: 0, stride: this.savedTokens.value * plainMs < 2 * MESSAGE_MS ? IDLE_STRIDE : 0 };
+    this.announce(pacing);
+    return new RunAhead(pacedBy(pacing), this.cachedGuesses, verdictAt);
+  }
+
+  /** Sends an empty tree if the target has another pacing, or if nothing has been sent for long. */
+  private announce(pacing: Pacing): void {
+    const { at, patienceMs, stride } = this.lastSent;
+    const hasChanged = patienceMs !== pacing.patienceMs || stride !== pacing.stride;
+    if (hasChanged || performance.now() - at > QUIET_MS) this.sendNodes([], false, pacing);
+  }
+
+  private sendNodes(nodes: readonly CandidateNode[], withChances: boolean, pacing: Pacing): void {
+    this.lastSent = { at: performance.now(), ...pacing };
+    this.send({ ...this.packer.pack(this.sequence.tokens.length, nodes, withChances), ...pacing });
   }
 }

@@ -2,10 +2,13 @@ import { isGreedy } from '../../decoding/sampler.js';
 import { type Failure, failureOf } from '../../errors.js';
 import type { PackedTree } from '../../services/grpc/messages.js';
 import type { Drafter } from '../drafter.js';
-import { TrackRecord } from '../routing/track-record.js';
+import { expectedFirstGuess, TrackRecord } from '../routing/track-record.js';
 import { EdgeJob, type EdgeJobSpec, type ServerUpdate } from './edge-job.js';
 import { RoundTrips } from './round-trips.js';
 
+/**
+ * A message to the drafter's process. `news` comes from the server, and `decode` asks for the drafter's own next token.
+ */
 export type EdgeInput = { readonly job: number } & (
   | { type: 'start'; spec: EdgeJobSpec }
   | { type: 'news'; news: ServerUpdate }
@@ -29,25 +32,26 @@ export class EdgeLoop {
     private readonly drafter: Drafter,
     private readonly send: (output: EdgeOutput) => void,
   ) {
-    const record = () => new TrackRecord(drafter.firstGuess ?? drafter.follows?.firstGuess);
+    const record = () => new TrackRecord(expectedFirstGuess(drafter));
     this.records = { greedy: record(), sampled: record() };
   }
 
   receive(input: EdgeInput): Promise<unknown> {
     const { job: id } = input;
     const job = this.jobs.get(id);
-    return this.guarded(id, async () => {
+    return this.failJobOnError(id, async () => {
       if (input.type === 'start') this.start(id, input.spec);
-      else if (input.type === 'news') job?.hear(input.news);
+      else if (input.type === 'news') job?.onUpdate(input.news);
       else if (input.type === 'decode') this.send({ job: id, type: 'decoded', token: await job?.decodeAlone() });
       else this.end(id);
     });
   }
 
-  /** One pass, for the job that has waited longest for one. False if none has anything to do. */
+  /** Runs one pass, for the job that has waited longest for one. It returns false if no job has anything to do. */
   async step(): Promise<boolean> {
     for (const [id, job] of [...this.jobs]) {
-      if (!(await this.guarded(id, () => job.step()))) continue;
+      if (!(await this.failJobOnError(id, () => job.step()))) continue;
+      // The job goes to the back of the queue.
       this.jobs.delete(id);
       this.jobs.set(id, job);
       return true;
@@ -69,7 +73,7 @@ export class EdgeLoop {
     this.jobs.delete(id);
   }
 
-  private guarded<T>(id: number, work: () => Promise<T>): Promise<T | undefined> {
+  private failJobOnError<T>(id: number, work: () => Promise<T>): Promise<T | undefined> {
     return work().catch((error) => {
       this.end(id);
       this.send({ job: id, type: 'failed', failure: failureOf(error) });

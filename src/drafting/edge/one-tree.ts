@@ -1,13 +1,16 @@
-// One tree for each verdict, as in Mixture of Attentions (§4.2). Unlike the paper's it is sized for the measured link:
-// the longer a round trip, the more nodes are worth taking along.
-import type { CandidateTree, Guess } from '../../decoding/candidate-tree.js';
+// An edge client's plan of one tree for each verdict, as in Mixture of Attentions (§4.2). Unlike the paper's, the tree
+// is sized for the measured link: the longer a round trip takes, the more nodes are worth sending.
+import type { CandidateTree } from '../../decoding/candidate-tree.js';
 import type { TreePolicy } from '../../decoding/policies/tree-policy.js';
 import { chainScores, fastestSize } from '../../decoding/tree-sizing.js';
-import { type Draft, grow, type PassRequest, trimmed } from '../round.js';
-import type { EdgePlan, EdgePlanContext } from './plan.js';
+import { type Draft, type DraftRound, grow, type PassRequest, trimmed } from '../round.js';
+import type { EdgePlan, EdgePlanContext, RunPass } from './plan.js';
 
-/** What a round takes when the target waits for its tree, and the tokens a millisecond of the best chain. */
-export function waitingRound({ verifyMs, trips, chance, passMs }: EdgePlanContext): {
+/**
+ * Forecasts a round in which the target waits for the tree. It returns the milliseconds for 0, 1, 2, … nodes with the
+ * round trip included, and the best chain's rate in tokens a millisecond.
+ */
+export function forecastWaiting({ verifyMs, trips, chance, passMs }: Omit<EdgePlanContext, 'send'>): {
   roundMs: number[];
   rate: number;
 } {
@@ -18,11 +21,11 @@ export function waitingRound({ verifyMs, trips, chance, passMs }: EdgePlanContex
 
 export class OneTree implements EdgePlan {
   tree: CandidateTree | undefined;
-  promised: number | undefined;
-  private readonly round: Generator<PassRequest, Draft, readonly (readonly Guess[])[]>;
+  forecastTokens: number | undefined;
+  private readonly round: DraftRound<Draft>;
   private next: IteratorResult<PassRequest, Draft>;
 
-  /** `size` is undefined to size the tree from the costs. */
+  /** If `size` is undefined, the tree is sized from the costs. */
   constructor(
     private readonly context: EdgePlanContext,
     policy: TreePolicy,
@@ -32,25 +35,22 @@ export class OneTree implements EdgePlan {
     this.next = this.round.next();
   }
 
-  async advance(expand: (ask: PassRequest) => Promise<readonly (readonly Guess[])[]>): Promise<boolean> {
+  async advance(runPass: RunPass): Promise<boolean> {
     if (this.tree) return false;
-    if (!this.next.done) this.next = this.round.next(await expand(this.next.value));
+    if (!this.next.done) this.next = this.round.next(await runPass(this.next.value));
     if (!this.next.done) return true;
     this.context.send(this.next.value.nodes, false);
     this.tree = this.next.value.tree;
     return false;
   }
 
-  private *draft(
-    policy: TreePolicy,
-    size: number | undefined,
-  ): Generator<PassRequest, Draft, readonly (readonly Guess[])[]> {
+  private *draft(policy: TreePolicy, size: number | undefined): DraftRound<Draft> {
     const { sequence, drafter, passMs, chance } = this.context;
     if (size !== undefined) return yield* grow({ sequence, policy, drafter, budget: { size } });
-    const { roundMs, rate } = waitingRound(this.context);
+    const { roundMs, rate } = forecastWaiting(this.context);
     const budget = { size: roundMs.length - 1, prices: { verifyMs: roundMs, rate, passMs, chance } };
     const draft = trimmed(yield* grow({ sequence, policy, drafter, budget }), budget);
-    this.promised = rate * (roundMs[draft.nodes.length]! + draft.passes * passMs);
+    this.forecastTokens = rate * (roundMs[draft.nodes.length]! + draft.passes * passMs);
     return draft;
   }
 }

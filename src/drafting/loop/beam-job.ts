@@ -1,89 +1,105 @@
-// AtSpeed's drafting (Lin et al., 2025, §2): from the target's beams and scores, the drafter runs a wider beam search of
-// its own for a few steps. For relaxed verification it samples its beams.
+// AtSpeed's drafting for a beam search (Lin et al., 2025, §2). Starting from the target's beams and scores, the drafter
+// runs a wider beam search of its own for a few steps. For relaxed verification it samples its beams.
 
 import { type DraftedStep, relaxedShortlist, shuffled } from '../../decoding/beams/relaxed-verification.js';
 import { type Beam, continuations, MAX_DRAFTED_STEPS, type SearchSpace } from '../../decoding/beams/search-space.js';
-import type { Guess } from '../../decoding/candidate-tree.js';
 import { logPartition } from '../../decoding/logprobs.js';
 import { type Uniforms, uniforms } from '../../decoding/noise.js';
 import { type CheckedSequence, mostTokensOf, searchSpaceOf } from '../../requests/sequence.js';
 import type { BeamSearch, Costs, Verdict } from '../../services/grpc/messages.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter } from '../drafter.js';
-import type { PassRequest } from '../round.js';
+import type { PassGuesses, PassRequest } from '../round.js';
 import type { BeamPlanner } from './beam-planner.js';
-import { blankProposal, FeatureSubscriptions, type SendUp, type SequenceJob } from './sequence-job.js';
+import { blankProposal, FeatureSubscriptions, type SendToTarget, type SequenceJob } from './sequence-job.js';
 
 const FREE = { passMs: 0, catchUpMs: 0 };
 
-export interface BeamContext {
-  plannerOf(drafter: Drafter, width: number, draftWidth: number): BeamPlanner;
-  batch(): number;
+interface BeamRound {
+  /** The length of the last verdict's beams. */
+  readonly depth: number;
+  readonly stepsWanted: number;
+  /** The steps that have been drafted so far. */
+  readonly steps: DraftedStep[];
+  /** The beams that the next step goes on from. */
+  beams: readonly Beam[];
 }
 
+/** What all of a loop's beam jobs share. */
+export interface BeamJobContext {
+  plannerOf(drafter: Drafter, width: number, draftWidth: number): BeamPlanner;
+  batchSize(): number;
+}
+
+/**
+ * Drafting for one beam search. Each verdict brings the target's beams, and starts a round of one pass for each step.
+ */
 export class BeamJob implements SequenceJob {
   readonly sequence: DraftSequence;
   readonly features: FeatureSubscriptions;
-  ask: PassRequest | undefined;
-  warming: Drafter | undefined;
+  nextPass: PassRequest | undefined;
+  prefiller: Drafter | undefined;
   private readonly settings: BeamSearch;
   private readonly space: SearchSpace;
   private readonly drafter: Drafter;
   private readonly planner: BeamPlanner;
   private readonly uniform: Uniforms;
   private costs: Costs | undefined;
-  /** The last verdict's beams are `depth` long, and `beams` are those that the next step goes on from. */
-  private round = { depth: 0, wanted: 0, beams: [] as readonly Beam[], steps: [] as DraftedStep[] };
+  private round: BeamRound = { depth: 0, stepsWanted: 0, beams: [], steps: [] };
 
   constructor(
     checked: CheckedSequence,
     drafters: readonly Drafter[],
-    context: BeamContext,
-    private readonly send: SendUp,
+    context: BeamJobContext,
+    private readonly send: SendToTarget,
   ) {
     const { tokens, promptLength, sampling } = checked;
     this.settings = checked.beamSearch!;
     this.space = searchSpaceOf(checked, this.settings);
     const { width, draftBeams = Math.round(1.25 * width) } = this.settings;
-    // A speculator gets features for the prompt alone, so a language model is the better.
+    // A speculator gets features only for the prompt, so a language model is preferred.
     this.drafter = drafters.findLast(({ cost, follows }) => cost && !follows) ?? drafters.at(-1)!;
     this.planner = context.plannerOf(this.drafter, width, draftBeams);
     this.uniform = uniforms(sampling, 0, 'draft');
     this.sequence = {
-      ...{ tokens, promptLength, sampling, maxLength: mostTokensOf(checked) },
+      tokens,
+      promptLength,
+      sampling,
+      maxLength: mostTokensOf(checked),
       likeliest: (logits, path, count) => this.space.likeliest(logits, path, count, logPartition(logits, 1)),
     };
     this.features = new FeatureSubscriptions(
       this.sequence,
       [this.drafter],
       this.drafter.follows?.speculator,
-      context.batch() + 1,
+      context.batchSize() + 1,
     );
     send({ attach: this.features.attach(checked) });
   }
 
-  hear({ beams, costs, features }: Verdict): void {
+  onVerdict({ beams, costs, features }: Verdict): void {
     const { drafter, sequence, round } = this;
     this.costs = costs ?? this.costs;
     if (features) this.features.receive(features);
     const depth = beams[0]?.tokens.length ?? 0;
-    const wanted = this.stepsToDraft(Math.max(1, depth));
-    this.warming = depth === 0 && wanted > 0 ? drafter : undefined;
+    const stepsWanted = this.stepsToDraft(Math.max(1, depth));
+    this.prefiller = depth === 0 && stepsWanted > 0 ? drafter : undefined;
     if (depth === 0) return;
 
     this.planner.observe(round.steps.length, depth - round.depth - 1);
-    this.round = { depth, wanted, beams, steps: [] };
+    this.round = { depth, stepsWanted, beams, steps: [] };
     drafter.retain?.(
       sequence,
       beams.map(({ tokens }) => tokens),
     );
-    if (wanted > 0) this.advance();
+    if (stepsWanted > 0) this.advanceRound();
     else this.rest(sequence.maxLength);
   }
 
-  charge(): void {}
+  /** A beam proposal carries no times. */
+  addTime(): void {}
 
-  answer(_: PassRequest, guesses: readonly (readonly Guess[])[]): void {
+  onGuesses(_: PassRequest, guesses: PassGuesses): void {
     const { space, round, settings, planner } = this;
     const isValid = ({ tokens }: Beam) => space.continues(tokens) || space.isWhole(tokens);
     const best = continuations(round.beams, (_, index) => guesses[index] ?? [])
@@ -95,11 +111,11 @@ export class BeamJob implements SequenceJob {
     const chosen = beams.slice(0, planner.draftWidth);
     round.steps.push({ beams: settings.relaxed ? beams : chosen, chosen: chosen.length });
     round.beams = chosen.filter(({ tokens }) => space.continues(tokens));
-    this.advance();
+    this.advanceRound();
   }
 
   rest(tokens: number): void {
-    this.ask = undefined;
+    this.nextPass = undefined;
     this.send({ proposal: { ...blankProposal(this.sequence.tokens.length), rest: tokens } });
   }
 
@@ -107,6 +123,7 @@ export class BeamJob implements SequenceJob {
     this.drafter.release?.(this.sequence);
   }
 
+  /** How many of a step's best continuations are considered. */
   private get shortlist(): number {
     return this.settings.relaxed
       ? relaxedShortlist(this.settings.width)
@@ -121,11 +138,13 @@ export class BeamJob implements SequenceJob {
     return planner.steps(this.costs!, drafter.cost?.(this.sequence, 1) ?? FREE, remaining);
   }
 
-  private advance(): void {
+  /** Asks for the next step's pass, or sends the drafted steps if there are to be no more. */
+  private advanceRound(): void {
     const { drafter, round } = this;
-    const { depth, steps, beams, wanted } = round;
+    const { depth, steps, beams, stepsWanted } = round;
     const nodes = beams.map(({ tokens, score }) => ({ path: tokens, score: Math.exp(score) }));
-    this.ask = steps.length < wanted && nodes.length > 0 ? { drafter, nodes, width: this.shortlist } : undefined;
-    if (!this.ask) this.send({ beams: { depth, steps, drafter: drafter.name } });
+    this.nextPass =
+      steps.length < stepsWanted && nodes.length > 0 ? { drafter, nodes, width: this.shortlist } : undefined;
+    if (!this.nextPass) this.send({ beams: { depth, steps, drafter: drafter.name } });
   }
 }

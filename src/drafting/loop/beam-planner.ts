@@ -1,5 +1,6 @@
-// How many steps of a beam search are worth drafting. Every drafted beam is a row for the target, and a step is accepted
-// only if it holds all K, so where rows cost time a wide search is quickest with no draft.
+// Decides how many steps of a beam search are worth drafting. Every drafted beam is a row for the target, and a step is
+// accepted only if it holds all of the target's beams. So where rows cost time, a wide search is quickest with no
+// draft.
 
 import { MAX_DRAFTED_BEAMS } from '../../decoding/beams/search-space.js';
 import { RunningMean } from '../../decoding/running-mean.js';
@@ -7,31 +8,35 @@ import { verifyMsOf } from '../../decoding/tree-sizing.js';
 import type { Costs } from '../../services/grpc/messages.js';
 import type { DraftCost } from '../capabilities.js';
 import type { Drafter } from '../drafter.js';
+import { expectedFirstGuess } from '../routing/track-record.js';
 
 const MAX_STEPS = 8;
-/** Drafting must promise this many times the plain rate. */
+/** Drafting must be forecast to reach this many times the plain rate. */
 const MARGIN = 1.05;
-const [HOPEFUL_FIRST_GUESS, LEARNING_RATE] = [0.94, 0.05];
+const LEARNING_RATE = 0.05;
 
-/** One drafter's record at one pair of widths. */
+/** Plans for one drafter at one pair of widths: the target's number of beams, and the drafter's. */
 export class BeamPlanner {
+  /** How often a drafted step is accepted, once the steps before it have been. */
   private readonly accepted: RunningMean;
 
   constructor(
-    { firstGuess, follows }: Drafter,
+    drafter: Drafter,
     private readonly width: number,
     readonly draftWidth: number,
   ) {
-    const chance = firstGuess ?? follows?.firstGuess ?? HOPEFUL_FIRST_GUESS;
-    this.accepted = new RunningMean(chance ** Math.sqrt(width), LEARNING_RATE);
+    this.accepted = new RunningMean(expectedFirstGuess(drafter) ** Math.sqrt(width), LEARNING_RATE);
   }
 
-  /** The most that fit a proposal, with `remaining` steps to go. */
+  /** Returns the most steps that fit in a proposal, when the search has `remaining` steps to go. */
   limit(remaining: number): number {
     return Math.min(remaining - 1, Math.floor(MAX_DRAFTED_BEAMS / this.draftWidth));
   }
 
-  /** 0 if plain search is as quick. A drafter's further rows are taken to cost it what they cost the target. */
+  /**
+   * Returns how many steps to draft, which is 0 if plain search is as quick. A drafter's further rows are taken to slow
+   * its pass as much as they slow the target's.
+   */
   steps({ verifyMs, channelMs }: Costs, { passMs, catchUpMs }: DraftCost, remaining: number): number {
     const { width, draftWidth } = this;
     const stepMs = (passMs * verifyMsOf(verifyMs, draftWidth - 1)) / verifyMs[0]!;
@@ -45,6 +50,7 @@ export class BeamPlanner {
     return best.steps;
   }
 
+  /** Learns from a round in which `accepted` of the `drafted` steps were accepted. */
   observe(drafted: number, accepted: number): void {
     for (let step = 0; step < Math.min(drafted, accepted + 1); step++) this.accepted.observe(step < accepted ? 1 : 0);
   }

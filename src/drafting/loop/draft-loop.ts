@@ -11,17 +11,20 @@ import type { Drafter } from '../drafter.js';
 import type { PassRequest } from '../round.js';
 import { DrafterRouter } from '../routing/drafter-router.js';
 import { BudgetsByBatch } from '../routing/speculation-budget.js';
-import { type BeamContext, BeamJob } from './beam-job.js';
+import { BeamJob, type BeamJobContext } from './beam-job.js';
 import { BeamPlanner } from './beam-planner.js';
 import { type DeferredDrafter, DrafterSet } from './drafter-set.js';
 import { needsDraws } from './drawing.js';
 import type { SequenceJob } from './sequence-job.js';
-import { type JobContext, type JobSpec, TextJob } from './text-job.js';
+import { TextJob, type TextJobContext, type TextJobSpec } from './text-job.js';
 
-export interface ScheduleSpec extends Pick<JobSpec, 'guide' | 'kappa'> {
-  /** For requests that name none. */
+/** The draft worker's settings for when it works: in turns with the target, or during the target's pass as well. */
+export interface ScheduleSpec extends Pick<TextJobSpec, 'guide' | 'kappa'> {
+  /** The schedule for requests that name none. */
   readonly schedule: 'auto' | 'serial' | 'mirror';
-  /** Whether it would take time from a target on this machine. If so, `auto` takes turns with such a one. */
+  /**
+   * Whether the drafter would take cores from a target on this machine. If so, `auto` means `serial` for such a target.
+   */
   readonly competes: boolean;
 }
 
@@ -42,41 +45,45 @@ export type DraftInput =
 export type DraftOutput =
   { type: 'exchange'; message: ExchangeRequest } | { type: 'ended'; handle: number; failure?: Failure };
 
-interface Served {
+/** A job, and the pass that it needs. */
+interface WaitingJob {
   readonly handle: number;
   readonly job: SequenceJob;
-  readonly ask: PassRequest;
+  readonly request: PassRequest;
 }
 
-/** Advances many sequences one pass at a time. It does no I/O, so any transport can carry its messages. */
+/** Drafts for many sequences, one pass at a time. It does no I/O, so any transport can carry its messages. */
 export class DraftLoop implements WorkerLoop<DraftInput> {
   private readonly drafters: DrafterSet;
   private readonly jobs = new Map<number, SequenceJob>();
   /** The requests, by handle, that name a drafter which has yet to be loaded. */
   private readonly awaitingLoad = new Map<number, StartDrafting>();
-  /** The share of the other sequences that join a costly pass. Rounds differ in depth, and some sequences rest. */
-  private readonly company = new RunningMean(0.5, 0.05);
+  /**
+   * The share of the other sequences that join a costed drafter's pass. Rounds differ in depth, and some sequences
+   * rest.
+   */
+  private readonly shareJoiningPass = new RunningMean(0.5, 0.05);
   private readonly blends = new Map<Drafter, ExitBlend>();
   private readonly planners = new Map<string, BeamPlanner>();
-  /** Whether a proposal may still be waiting for a core to send it. */
-  private unsent = false;
-  private readonly context: JobContext & BeamContext = {
+  /** Whether a message may still be waiting for the I/O thread to get a core and send it. */
+  private hasUnsentMessage = false;
+  private readonly context: TextJobContext & BeamJobContext = {
     router: new DrafterRouter(),
-    allowances: new BudgetsByBatch(),
+    budgets: new BudgetsByBatch(),
     blendOf: (drafter) => this.blends.get(drafter) ?? this.blends.set(drafter, new ExitBlend()).get(drafter)!,
     plannerOf: (drafter, ...widths) => {
       const key = `${widths} ${drafter.name}`;
       return this.planners.get(key) ?? this.planners.set(key, new BeamPlanner(drafter, ...widths)).get(key)!;
     },
-    batch: () => this.jobs.size,
-    sharing: () => 1 + (this.jobs.size - 1) * this.company.value,
+    batchSize: () => this.jobs.size,
+    sequencesPerPass: () => 1 + (this.jobs.size - 1) * this.shareJoiningPass.value,
   };
 
   /** The drafters are listed weakest first. */
   constructor(
     drafters: readonly (Drafter | DeferredDrafter)[],
     private readonly send: (message: DraftOutput) => void,
-    private readonly overlap = SERIAL,
+    private readonly scheduling = SERIAL,
     private readonly host: Omit<LoopHost, 'fail'> = { flush() {} },
   ) {
     this.drafters = new DrafterSet(drafters);
@@ -91,9 +98,9 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
       } else if (input.type === 'cancel') {
         this.abandon(handle);
       } else if (input.message.verdict) {
-        this.jobs.get(handle)?.hear(input.message.verdict);
+        this.jobs.get(handle)?.onVerdict(input.message.verdict);
       } else if (input.message.verifying) {
-        this.jobs.get(handle)?.watch?.(input.message.verifying);
+        this.jobs.get(handle)?.onVerifying?.(input.message.verifying);
       } else if (input.message.features) {
         this.jobs.get(handle)?.features.receive(input.message.features);
       } else if (input.message.closed) {
@@ -104,27 +111,23 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
     }
   }
 
-  /** Rounds that the target is waiting for come first, cheapest drafter first; then prompts; then rollouts. */
+  /** Runs one pass. Rounds come first, since the target is waiting for them. Prompts come next, and rollouts last. */
   async step(): Promise<number> {
     await this.startAwaitingLoad();
-    const jobs = [...this.jobs].map(([handle, job]) => ({ handle, job }));
-    const urgent = this.asking(jobs, ({ ask }) => ask);
-    const warming = urgent.length === 0 ? jobs.find(({ job }) => job.warming) : undefined;
-    const served = urgent.length > 0 || warming ? urgent : this.asking(jobs, ({ rollouts }) => rollouts?.ask);
-    try {
-      if (warming) {
-        const [{ job }, start] = [warming, performance.now()];
-        if (await job.warming?.catchUp?.(job.sequence)) job.recorder?.add('prefill', start);
-        else job.warming = undefined;
-      } else if (served.length > 0) {
-        if (served !== urgent && this.unsent) this.host.flush();
-        this.unsent = false;
-        await this.expand(served, served === urgent ? 'draft' : 'rollout');
-      }
-    } catch (error) {
-      for (const { handle } of warming ? [warming] : served) this.abandon(handle, failureOf(error));
+    const inRound = this.nextBatch((job) => job.nextPass);
+    if (inRound.length > 0) {
+      await this.runPass(inRound, 'draft');
+      return 0;
     }
-    return warming || served.length > 0 ? 0 : Infinity;
+    const prefilling = [...this.jobs].find(([, job]) => job.prefiller);
+    if (prefilling) {
+      await this.prefill(...prefilling);
+      return 0;
+    }
+    const rollingOut = this.nextBatch((job) => job.rollouts?.nextPass);
+    if (rollingOut.length === 0) return Infinity;
+    await this.runPass(rollingOut, 'rollout');
+    return 0;
   }
 
   get occupancy(): string {
@@ -147,14 +150,14 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
   }
 
   private start({ handle, request, remote }: StartDrafting): void {
-    const sendUp = (message: object) => {
-      this.unsent = true;
+    const sendToTarget = (message: object) => {
+      this.hasUnsentMessage = true;
       this.send({ type: 'exchange', message: { ...message, handle } });
     };
     const spec = this.specOf(request, remote);
     const job = spec.sequence.beamSearch
-      ? new BeamJob(spec.sequence, spec.drafters, this.context, sendUp)
-      : new TextJob(spec, this.context, sendUp);
+      ? new BeamJob(spec.sequence, spec.drafters, this.context, sendToTarget)
+      : new TextJob(spec, this.context, sendToTarget);
     this.jobs.set(handle, job);
   }
 
@@ -171,38 +174,67 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
     }
   }
 
-  /** The jobs that ask for the cheapest drafter that any does. */
-  private asking(jobs: readonly Omit<Served, 'ask'>[], askOf: (job: SequenceJob) => PassRequest | undefined): Served[] {
-    const asks = jobs.flatMap((each) => (askOf(each.job) ? [{ ...each, ask: askOf(each.job)! }] : []));
-    const drafter = this.drafters.loaded.find((candidate) => asks.some(({ ask }) => ask.drafter === candidate));
-    return asks.filter(({ ask }) => ask.drafter === drafter);
+  /** Returns the jobs that share the next pass. Of the drafters that any job needs, the weakest, and so cheapest, goes first. */
+  private nextBatch(requestOf: (job: SequenceJob) => PassRequest | undefined): WaitingJob[] {
+    const waiting = [...this.jobs].flatMap(([handle, job]) => {
+      const request = requestOf(job);
+      return request ? [{ handle, job, request }] : [];
+    });
+    const drafter = this.drafters.loaded.find((each) => waiting.some(({ request }) => request.drafter === each));
+    return waiting.filter(({ request }) => request.drafter === drafter);
   }
 
-  /** One pass: for a sequence that is behind if there is one, otherwise for every ask. */
-  private async expand(served: readonly Served[], kind: string): Promise<void> {
-    const { drafter } = served[0]!.ask;
-    const [start, passesBefore] = [performance.now(), drafter.usage?.().passMs ?? 0];
-    const charge = (share: number) => {
-      const passMs = (drafter.usage?.().passMs ?? 0) - passesBefore;
-      for (const { job } of served) job.charge(passMs, Math.max(0, performance.now() - start - passMs), share);
-      for (const { job } of served) job.recorder?.add(kind, start);
+  /** Has a job's drafter read the next part of its prompt. */
+  private async prefill(handle: number, job: SequenceJob): Promise<void> {
+    const start = performance.now();
+    try {
+      if (await job.prefiller?.catchUp?.(job.sequence)) job.recorder?.add('prefill', start);
+      else job.prefiller = undefined;
+    } catch (error) {
+      this.abandon(handle, failureOf(error));
+    }
+  }
+
+  /** If the pass fails, so does every job in it. */
+  private async runPass(batch: readonly WaitingJob[], kind: 'draft' | 'rollout'): Promise<void> {
+    try {
+      // The target is waiting for what has been sent, so that must not be held up by a rollout.
+      if (kind === 'rollout' && this.hasUnsentMessage) this.host.flush();
+      this.hasUnsentMessage = false;
+      await this.expand(batch, kind);
+    } catch (error) {
+      for (const { handle } of batch) this.abandon(handle, failureOf(error));
+    }
+  }
+
+  /** Expands the nodes of every job in the batch. If the drafter is far behind one of them, the pass catches up instead. */
+  private async expand(batch: readonly WaitingJob[], kind: string): Promise<void> {
+    const { drafter } = batch[0]!.request;
+    const start = performance.now();
+    const passMsBefore = drafter.usage?.().passMs ?? 0;
+    const recordTime = (share: number) => {
+      const passMs = (drafter.usage?.().passMs ?? 0) - passMsBefore;
+      for (const { job } of batch) job.addTime(passMs, Math.max(0, performance.now() - start - passMs), share);
+      for (const { job } of batch) job.recorder?.add(kind, start);
       if (passMs > 0) this.host.recorder?.add(kind, start);
     };
-    for (const { job } of served) if (await drafter.catchUp?.(job.sequence)) return charge(0);
+    // Catching up counts against no round, because it was weighed when the drafter was chosen.
+    for (const { job } of batch) if (await drafter.catchUp?.(job.sequence)) return recordTime(0);
 
     const guesses = await drafter.expand(
-      served.map(({ job, ask }) => ({
+      batch.map(({ job, request }) => ({
         sequence: job.sequence,
-        paths: ask.nodes.map(({ path }) => path),
-        width: ask.width,
+        paths: request.nodes.map(({ path }) => path),
+        width: request.width,
       })),
     );
-    charge(1 / served.length);
-    if (drafter.cost && this.jobs.size > 1) this.company.observe((served.length - 1) / (this.jobs.size - 1));
-    for (const [index, { job, ask }] of served.entries()) job.answer(ask, guesses[index] ?? []);
+    recordTime(1 / batch.length);
+    if (drafter.cost && this.jobs.size > 1) this.shareJoiningPass.observe((batch.length - 1) / (this.jobs.size - 1));
+    for (const [index, { job, request }] of batch.entries()) job.onGuesses(request, guesses[index] ?? []);
   }
 
-  private specOf(request: Omit<DraftRequest, 'target'>, remote = false): JobSpec {
+  /** Checks a request, and settles its drafters, its tree and its schedule. */
+  private specOf(request: Omit<DraftRequest, 'target'>, remote = false): TextJobSpec {
     const { drafter, treePolicy, candidates } = request;
     const widths = candidates?.length ? candidates : undefined;
     const treeSize = widths ? nodesOf(widths) : request.treeSize;
@@ -213,13 +245,14 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
         `cannot draft with ${drafter}, policy ${treePolicy} and size ${treeSize}`,
       );
     }
-    const { guide, kappa, competes, schedule: own } = this.overlap;
-    const named = request.schedule === 'serial' || request.schedule === 'mirror' ? request.schedule : own;
+    const { guide, kappa, competes, schedule: byDefault } = this.scheduling;
+    const named = request.schedule === 'serial' || request.schedule === 'mirror' ? request.schedule : byDefault;
     const sequence = checkSequence(request.sequence);
-    // Rollouts foresee the verdict by the seed's noise, and probes are answered by it.
-    const takesTurns = needsDraws(sequence) || drafters.some(({ probes }) => probes);
+    // Rollouts foresee the verdict by the seed's noise, which rejection sampling hides. Probes are answered by the
+    // verdict.
+    const mustBeSerial = needsDraws(sequence) || drafters.some(({ probes }) => probes);
     const sharesCores = competes && !remote;
-    const schedule = takesTurns || (named === 'auto' && sharesCores) ? 'serial' : named;
+    const schedule = mustBeSerial || (named === 'auto' && sharesCores) ? 'serial' : named;
     const policy = widths ? kAry(widths) : TREE_POLICIES[treePolicy];
     return {
       sequence,
@@ -235,7 +268,9 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
     };
   }
 
-  /** The target may go on with the sequence, and must not wait for us. */
+  /**
+   * Ends a job early. The target may go on with the sequence, so it is first asked not to wait for the drafter again.
+   */
   private abandon(handle: number, failure?: Failure): void {
     const job = this.jobs.get(handle);
     job?.rest(job.sequence.maxLength);

@@ -7,12 +7,15 @@ import type { CheckedSequence } from '../../requests/sequence.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Draft } from '../round.js';
 
-/** At temperature 0 the best tokens are the draws. */
+/** Whether the drafter must sample its guesses. At temperature 0 it need not, since the best tokens are the draws. */
 export function needsDraws({ rule, sampling }: CheckedSequence): boolean {
   return rule.reads === 'draws' && !isGreedy(sampling);
 }
 
-/** Every draw has fresh noise, and no drafter can see the target's: a tree that depended on that would bias the text. */
+/**
+ * Returns the parts of a `DraftSequence` that make its drafters sample. Every draw has fresh noise, and the target's
+ * noise is hidden from the drafters, because a tree that depended on it would bias the text.
+ */
 export function drawing(
   { sampling, promptLength, acceptance, attempt }: CheckedSequence,
   tokens: readonly number[],
@@ -28,8 +31,9 @@ export function drawing(
 }
 
 /**
- * A policy may drop a node because its children look poor, and the draws that were left would not be a sample of q.
- * So every node that was drawn from stays, and comes in the order of drawing, in case the target takes only the first.
+ * Keeps a sampled draft unbiased. A policy may drop a node because its children look poor, and the draws that were left
+ * would then not be a sample of the drafter's distribution. So every node that was drawn from stays, in the order of
+ * drawing, in case the target takes only the first few.
  */
 export function unbiased(draft: Draft, size: number): Draft {
   const nodes = new Set([...draft.tree.expanded.slice(1), ...draft.nodes]);

@@ -1,58 +1,73 @@
-// Mirror-SD's branch rollouts (§3.1): while the target verifies one tree, draft the next for each way in which that may
-// end. The paper starts at the early exit and rolls out every branch together. This can start at once, from the drafter's
-// own guesses, with the exit only reordering them; and it takes branches best first until the verdict comes.
+// Mirror-SD's branch rollouts (§3.1). While the target verifies one tree, the drafter drafts the next tree for each
+// verdict that may come. The paper starts at the early exit and rolls out every branch together. Here the rollouts can
+// start at once from the drafter's own guesses, which the exit only reorders, and they take the likeliest branches
+// first until the verdict comes.
 import { type Guess, toTokenTree } from '../../decoding/candidate-tree.js';
 import type { ExitBlend } from '../../decoding/early-exit.js';
 import { type PossibleVerdict, prospectsOf } from '../../decoding/outcomes.js';
-import { PathMap } from '../../decoding/path-map.js';
+import { type Path, PathMap, startsWith } from '../../decoding/path-map.js';
 import { childOf, pathsOf, type TokenTree } from '../../decoding/token-tree.js';
 import {
   type Draft,
-  type DrafterAnswers,
   type DraftRound,
   type GrowthSettings,
+  type GuessCache,
   grow,
+  type PassGuesses,
   type PassRequest,
-  recalling,
   trimmed,
   widthOf,
+  withCachedGuesses,
 } from '../round.js';
 
-/** A node this unlikely to matter is not worth the memory traffic that it takes from the target. */
+/** A node that is less likely to matter than this is not worth the memory traffic that it takes from the target. */
 const MIN_CHANCE = 0.01;
-/** Nodes this near the best one's chance join its pass. */
+/** A node joins the best one's pass if it has at least this share of that one's chance. */
 const RIDE_ALONG_SHARE = 0.25;
 const MAX_ROWS = 4;
-/** The target keeps twice as many. */
+/** The most branches that are begun during one pass of the target, which has room for twice as many. */
 const MAX_BRANCHES = 32;
 
-/** Whose guesses at the outcome are followed. */
+/** Whose guesses at the verdict choose the branches: the drafter's, the early exit's, or a blend of both. */
 export type RolloutGuide = 'both' | 'drafter' | 'exit';
 
+/** The drafting of the tree that would follow one possible verdict. */
 interface Branch {
   readonly round: DraftRound;
-  /** Undefined once its tree is whole. */
-  ask?: PassRequest | undefined;
-  /** The last that was offered to the target. */
-  offered?: Draft;
+  /** The pass that the branch needs next. It is undefined once the tree is whole. */
+  nextPass?: PassRequest | undefined;
+  /** The draft that was last sent to the target for this branch. */
+  proposed?: Draft;
 }
 
 export interface RolloutPlan {
   readonly growth: GrowthSettings;
   readonly guide: RolloutGuide;
-  readonly answers: DrafterAnswers;
+  /** The drafter's guesses so far. The caller adds those of each pass, and then calls `advance`. */
+  readonly cache: GuessCache;
   readonly blend: ExitBlend;
-  offer(assumed: readonly number[], draft: Draft): void;
+  /** Sends a branch's tree to the target, for the verdict that commits exactly the `assumed` tokens. */
+  propose(assumed: Path, draft: Draft): void;
+}
+
+/** How far the rollouts had got with the verdict that came true. */
+export interface RolloutOutcome {
+  /** The tree that the target already has for that verdict, if it has one. */
+  readonly proposed: Draft | undefined;
+  /** Whether the drafter had run a pass for its branch. */
+  readonly begun: boolean;
 }
 
 const shapeOf = (draft: Draft | undefined) => draft && JSON.stringify(toTokenTree(draft.nodes));
 
+/** One sequence's rollouts during one pass of the target. */
 export class Rollouts {
   /** The pass that would help most, if any would. */
-  ask: PassRequest | undefined;
+  nextPass: PassRequest | undefined;
+  /** The branches, by the tokens that each assumes the verdict to commit. */
   private readonly branches = new PathMap<Branch>();
-  /** After the root, and then after each node. */
-  private exit: readonly (readonly Guess[])[] = [];
+  /** The early exit's candidates after the root, and then after each node. It is empty until they come. */
+  private exitGuesses: PassGuesses = [];
 
   /** The target is taken to be verifying `tree`, until it says otherwise. */
   constructor(
@@ -62,72 +77,82 @@ export class Rollouts {
     this.advance();
   }
 
-  hear(tree: TokenTree, exit: readonly (readonly Guess[])[]): void {
-    [this.tree, this.exit] = [tree, exit];
+  /** Takes the tree that the target is really verifying, and the early exit's candidates if it has sent them. */
+  onVerifying(tree: TokenTree, exitGuesses: PassGuesses): void {
+    this.tree = tree;
+    this.exitGuesses = exitGuesses;
     this.advance();
   }
 
-  /** Goes on from whatever the drafter has answered since. */
+  /** Grows the likely branches as far as the cached guesses go, and chooses the next pass. */
   advance(): void {
-    const { growth, guide, answers } = this.plan;
+    const { growth, guide, cache } = this.plan;
     const paths = pathsOf(this.tree);
-    const { outcomes, reached } = prospectsOf(this.tree, (place) => this.guessesAt(place, paths[place]!));
+    const { outcomes, reached } = prospectsOf(this.tree, (row) => this.guessesAt(row, paths[row]!));
     const room = growth.sequence.maxLength - growth.sequence.tokens.length - 1;
-    const unasked =
-      guide === 'exit' ? [] : reached.filter(({ path }) => !answers.guesses.has(path) && path.length < room - 1);
-    const wanted = [...unasked];
+    // Expanding a node of the verified tree shows which tokens the target may commit after it.
+    const toExpand =
+      guide === 'exit' ? [] : reached.filter(({ path }) => !cache.guesses.has(path) && path.length < room - 1);
     for (const { path, chance } of outcomes) {
       if (chance < MIN_CHANCE) break;
-      const nodes = (path.length < room && this.branchOf(path)?.ask?.nodes) || [];
-      wanted.push(...nodes.map((node) => ({ path: node.path, chance: chance * node.score })));
+      const nodes = (path.length < room && this.growBranch(path)?.nextPass?.nodes) || [];
+      toExpand.push(...nodes.map((node) => ({ path: node.path, chance: chance * node.score })));
     }
-    this.ask = this.bestOf(wanted);
+    this.nextPass = this.passFor(toExpand);
   }
 
-  /** What the verdict finds: the tree that the target has for it, or whether one was begun. */
-  settle(committed: readonly number[]): { offered: Draft | undefined; begun: boolean } {
-    const { answers, blend } = this.plan;
-    for (const [place, path] of pathsOf(this.tree).entries()) {
-      const [own, exit] = [answers.guesses.get(path), this.exit[place]];
-      if (own && exit && path.length < committed.length && path.every((token, depth) => token === committed[depth]))
+  /** Fits the blend to the committed tokens, and says how far their branch had got. */
+  onVerdict(committed: readonly number[]): RolloutOutcome {
+    const { cache, blend } = this.plan;
+    for (const [row, path] of pathsOf(this.tree).entries()) {
+      const own = cache.guesses.get(path);
+      const exit = this.exitGuesses[row];
+      if (own && exit && path.length < committed.length && startsWith(committed, path))
         blend.observe(own, exit, committed[path.length]!);
     }
     const branch = this.branches.get(committed);
-    return { offered: branch?.offered, begun: branch !== undefined && answers.guesses.has(committed) };
+    return { proposed: branch?.proposed, begun: branch !== undefined && cache.guesses.has(committed) };
   }
 
-  private guessesAt(place: number, path: readonly number[]): readonly Guess[] | undefined {
-    const { guide, answers, blend } = this.plan;
-    const [own, exit] = [answers.guesses.get(path), this.exit[place]];
+  /** Returns what the guide expects the target to choose after a path. The `row` is 0 for the root, and 1 for node 0. */
+  private guessesAt(row: number, path: Path): readonly Guess[] | undefined {
+    const { guide, cache, blend } = this.plan;
+    const own = cache.guesses.get(path);
+    const exit = this.exitGuesses[row];
     if (guide !== 'exit') return own && exit ? blend.blend(own, exit) : (own ?? exit);
     // The corrections are the exit's alone, but only the drafter knows how far its tree is likely to get.
-    const proposed = own?.filter(({ token }) => childOf(this.tree, place - 1, token) !== undefined) ?? [];
-    return exit && proposed.length > 0 ? blend.blend(proposed, exit) : exit;
+    const inTree = own?.filter(({ token }) => childOf(this.tree, row - 1, token) !== undefined) ?? [];
+    return exit && inTree.length > 0 ? blend.blend(inTree, exit) : exit;
   }
 
-  /** Grows it as far as the answers go, and offers its tree if that has changed. */
-  private branchOf(assumed: readonly number[]): Branch | undefined {
-    const { growth, answers, offer } = this.plan;
+  /**
+   * Grows a verdict's branch as far as the cached guesses go, and proposes its tree if that has changed. It returns
+   * undefined if the branch is new and there is no room for it.
+   */
+  private growBranch(assumed: Path): Branch | undefined {
+    const { growth, cache, propose } = this.plan;
     const known = this.branches.get(assumed);
-    if (known ? !known.ask : this.branches.size === MAX_BRANCHES) return known;
-    const branch = known ?? { round: recalling(grow(growth, assumed), answers) };
+    if (known && !known.nextPass) return known;
+    if (!known && this.branches.size === MAX_BRANCHES) return undefined;
+    const branch = known ?? { round: withCachedGuesses(grow(growth, assumed), cache) };
     this.branches.set(assumed, branch);
     const next = branch.round.next([]);
-    branch.ask = next.done ? undefined : next.value;
-    const whole = next.done ? next.value : next.value.soFar?.();
-    const draft = whole && trimmed(whole, growth.budget);
-    if (draft && draft.nodes.length > 0 && shapeOf(draft) !== shapeOf(branch.offered)) {
-      branch.offered = draft;
-      offer(assumed, draft);
+    branch.nextPass = next.done ? undefined : next.value;
+    const grown = next.done ? next.value : next.value.draftSoFar?.();
+    const draft = grown && trimmed(grown, growth.budget);
+    if (draft && draft.nodes.length > 0 && shapeOf(draft) !== shapeOf(branch.proposed)) {
+      branch.proposed = draft;
+      propose(assumed, draft);
     }
     return branch;
   }
 
-  private bestOf(wanted: PossibleVerdict[]): PassRequest | undefined {
+  /** Makes a pass of the few nodes that are likeliest to matter, if any is likely enough. */
+  private passFor(candidates: PossibleVerdict[]): PassRequest | undefined {
     const { drafter, budget } = this.plan.growth;
-    const [best] = wanted.sort((a, b) => b.chance - a.chance);
+    const [best] = candidates.sort((a, b) => b.chance - a.chance);
     if (!best || best.chance < MIN_CHANCE) return undefined;
-    const riding = wanted.filter(({ chance }) => chance >= RIDE_ALONG_SHARE * best.chance).slice(0, MAX_ROWS);
-    return { drafter, nodes: riding.map(({ path, chance }) => ({ path, score: chance })), width: widthOf(budget) };
+    const chosen = candidates.filter(({ chance }) => chance >= RIDE_ALONG_SHARE * best.chance).slice(0, MAX_ROWS);
+    return { drafter, nodes: chosen.map(({ path, chance }) => ({ path, score: chance })), width: widthOf(budget) };
   }
 }

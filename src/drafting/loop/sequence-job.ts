@@ -1,6 +1,6 @@
-// What the drafting loop knows of its work for one sequence, whether that is a text or a beam search.
+// The draft loop's view of its work for one sequence, which is either a text (text-job.ts) or a beam search
+// (beam-job.ts).
 
-import type { Guess } from '../../decoding/candidate-tree.js';
 import { OutriderError } from '../../errors.js';
 import type { CheckedSequence } from '../../requests/sequence.js';
 import type {
@@ -15,37 +15,44 @@ import type {
 import type { ActivityRecorder } from '../../worker/activity-recorder.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter } from '../drafter.js';
-import type { PassRequest } from '../round.js';
+import type { PassGuesses, PassRequest } from '../round.js';
 
-export type SendUp = (message: Omit<ExchangeRequest, 'handle'>) => void;
+export type SendToTarget = (message: Omit<ExchangeRequest, 'handle'>) => void;
 
+/** A job says which pass it needs, and the loop runs that pass together with those of other jobs. */
 export interface SequenceJob {
   readonly sequence: DraftSequence;
   readonly features: FeatureSubscriptions;
-  /** Only if the sequence is inspected. */
+  /** Set if the client asked to inspect the sequence. */
   readonly recorder?: ActivityRecorder | undefined;
-  /** The pass that the round under way, and so the target, is waiting for. */
-  readonly ask: PassRequest | undefined;
-  /** What it would do while the target verifies. */
-  readonly rollouts?: { readonly ask: PassRequest | undefined } | undefined;
-  /** The drafter that is to read the prompt while the target does. */
-  warming: Drafter | undefined;
-  hear(verdict: Verdict): void;
-  watch?(verifying: Verifying): void;
-  /** Adds time to the round under way. The whole batch waits for it, and `share` of that is this sequence's doing. */
-  charge(passMs: number, otherMs: number, share: number): void;
-  answer(ask: PassRequest, guesses: readonly (readonly Guess[])[]): void;
-  /** Tells the target to go on without us for this many tokens. */
+  /** The pass that the round under way needs. The target is waiting for that round. */
+  readonly nextPass: PassRequest | undefined;
+  /** The work that can be done while the target verifies, under the mirror schedule. */
+  readonly rollouts?: { readonly nextPass: PassRequest | undefined } | undefined;
+  /** The drafter that should read the prompt while the target does. The loop clears it when that is done. */
+  prefiller: Drafter | undefined;
+  onVerdict(verdict: Verdict): void;
+  /** The target has said which tree its pass is verifying. */
+  onVerifying?(verifying: Verifying): void;
+  /** Takes the result of the pass that the round or the rollouts asked for. */
+  onGuesses(request: PassRequest, guesses: PassGuesses): void;
+  /** Adds time to the round under way. The whole batch waited that long, and this sequence caused `share` of it. */
+  addTime(passMs: number, otherMs: number, share: number): void;
+  /** Asks the target to go on without the drafter for this many tokens. */
   rest(tokens: number): void;
+  /** Frees what the drafters hold for the sequence. */
   release(): void;
 }
 
-/** With no tree. */
+/** Returns a proposal with no tree, from a drafter that has `base` committed tokens. */
 export function blankProposal(base: number): Proposal {
-  const lists = { assumed: [], tokens: [], parents: [], notes: [], probes: [] };
   return {
-    ...lists,
     base,
+    assumed: [],
+    tokens: [],
+    parents: [],
+    notes: [],
+    probes: [],
     rest: 0,
     cue: 0,
     kappa: 0,
@@ -56,11 +63,13 @@ export function blankProposal(base: number): Proposal {
   };
 }
 
-/** Which of a sequence's drafters get the target's own state. */
+/** Asks the target for the features that a sequence's drafters want, and hands each run to those that read it. */
 export class FeatureSubscriptions {
-  /** The drafter that asked for the prompt's cache, and those that read a speculator's features. */
-  private readonly asker: Drafter | undefined;
+  /** The drafter that `wants` another kind of features than a speculator's, such as the prompt's cache. */
+  private readonly requester: Drafter | undefined;
+  /** The drafters that read the chosen speculator's features. */
   private readonly followers: readonly Drafter[];
+  /** The kind of features that the requester wants. */
   private kind: FeatureKind | undefined;
 
   constructor(
@@ -69,22 +78,27 @@ export class FeatureSubscriptions {
     private readonly speculator: string | undefined,
     batch: number,
   ) {
-    this.asker = drafters.find((drafter) => {
+    this.requester = drafters.find((drafter) => {
       this.kind = drafter.wants?.(sequence, batch);
       return this.kind;
     });
     this.followers = drafters.filter(({ follows }) => follows && follows.speculator === speculator);
   }
 
+  /** Returns the message that attaches the drafter to the sequence and asks for the features. */
   attach({ id, attempt, tokens }: CheckedSequence): Attach {
     const { kind: features = 'FEATURE_KIND_UNSPECIFIED', speculator = '' } = this;
     const entropy = this.drafters.some(({ readsEntropy }) => readsEntropy);
     return { sequence: id, attempt, known: tokens.length, features, speculator, entropy };
   }
 
+  /**
+   * An empty run says that the target cannot make the features. That fails the job unless another costed drafter is
+   * left.
+   */
   receive(features: Features): void {
     if (features.kind !== 'FEATURE_KIND_SPECULATOR') {
-      this.asker?.receive?.(this.sequence, features);
+      this.requester?.receive?.(this.sequence, features);
     } else if (features.count > 0) {
       for (const drafter of this.followers) drafter.receive?.(this.sequence, features);
     } else if (this.drafters.every((drafter) => this.followers.includes(drafter) || !drafter.cost)) {

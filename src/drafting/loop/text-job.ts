@@ -1,6 +1,6 @@
-import { type Guess, toTokenTree } from '../../decoding/candidate-tree.js';
+import { toTokenTree } from '../../decoding/candidate-tree.js';
 import { type ExitBlend, unpackCandidates } from '../../decoding/early-exit.js';
-import { PathMap } from '../../decoding/path-map.js';
+import { PathMap, startsWith } from '../../decoding/path-map.js';
 import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
 import { verifyMsOf } from '../../decoding/tree-sizing.js';
 import type { CheckedSequence } from '../../requests/sequence.js';
@@ -10,129 +10,134 @@ import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter } from '../drafter.js';
 import {
   type Draft,
-  type DrafterAnswers,
   type DraftRound,
   type GrowthSettings,
+  type GuessCache,
+  type PassGuesses,
   type PassRequest,
-  recalling,
+  withCachedGuesses,
 } from '../round.js';
 import type { DrafterRouter, RoundContext } from '../routing/drafter-router.js';
 import type { BudgetsByBatch, SpeculationBudget } from '../routing/speculation-budget.js';
 import { drawing, needsDraws, unbiased } from './drawing.js';
-import { type RolloutGuide, Rollouts } from './rollouts.js';
-import { blankProposal, FeatureSubscriptions, type SendUp, type SequenceJob } from './sequence-job.js';
+import { type RolloutGuide, type RolloutOutcome, type RolloutPlan, Rollouts } from './rollouts.js';
+import { blankProposal, FeatureSubscriptions, type SendToTarget, type SequenceJob } from './sequence-job.js';
 
-/** When no drafter pays, the question is asked again after this many tokens. */
-const IDLE_TOKENS = 24;
+/** When no drafter pays, the job rests for this many tokens and then weighs the drafters again. */
+const REST_TOKENS = 24;
 
-export interface JobSpec
+export interface TextJobSpec
   extends Pick<RoundContext, 'drafters' | 'policy' | 'treeSize' | 'widths' | 'rule' | 'schedule'> {
   readonly sequence: CheckedSequence;
   readonly guide: RolloutGuide;
+  /** How many of the early exit's candidates the rollouts want at each node. */
   readonly kappa: number;
-  /** Whether the drafter runs on the target's cores. It then reads the prompt after the first token, not to delay that. */
+  /** Whether the drafter runs on the target's cores. It then reads the prompt after the first token, so as not to delay it. */
   readonly sharesCores: boolean;
 }
 
-/** What all of a loop's jobs share. */
-export interface JobContext {
+/** What all of a loop's text jobs share. */
+export interface TextJobContext {
   readonly router: DrafterRouter;
-  readonly allowances: BudgetsByBatch;
+  readonly budgets: BudgetsByBatch;
   blendOf(drafter: Drafter): ExitBlend;
-  batch(): number;
-  /** How many of the batch share a drafter's pass, on average. */
-  sharing(): number;
+  /** Returns how many sequences the loop is drafting for. */
+  batchSize(): number;
+  /** Returns how many of those sequences share a drafter's pass, on average. */
+  sequencesPerPass(): number;
+}
+
+/** A round whose proposal is at the target. */
+interface PendingRound {
+  readonly draft: Draft | undefined;
+  /** How much longer it takes than a round of plain decoding, in units of such rounds. */
+  readonly extraCost: number;
+  /** The budget that pays for it. */
+  readonly budget: SpeculationBudget;
 }
 
 /**
- * Drafting for one sequence. A verdict starts a round, which ends in one proposal. In the mirror schedule rollouts then
- * run until the next verdict, and if one of them has given the target its tree, no round is needed.
+ * Drafting for one text. A verdict starts a round, which ends in one proposal. Under the mirror schedule, rollouts then
+ * run until the next verdict. If one of them has already sent the tree for that verdict, no round is needed.
  */
 export class TextJob implements SequenceJob {
   readonly sequence: DraftSequence & { readonly tokens: number[]; entropy?: number | undefined };
   readonly features: FeatureSubscriptions;
   readonly recorder: ActivityRecorder | undefined;
-  ask: PassRequest | undefined;
+  nextPass: PassRequest | undefined;
   rollouts: Rollouts | undefined;
-  warming: Drafter | undefined;
+  prefiller: Drafter | undefined;
+  /** The drafter that sends probes, if one does. */
   private readonly prober: Drafter | undefined;
   private round: DraftRound | undefined;
+  /** Whether a rollout had begun the round under way, as its proposal will say. */
   private origin: Origin = 'ORIGIN_UNSPECIFIED';
-  /** What each drafter has said of the paths that are still open. The serial schedule keeps none. */
-  private readonly heard = new Map<Drafter, DrafterAnswers>();
-  /** Those of the drafter that rolls out. */
-  private answers: DrafterAnswers | undefined;
-  private incumbent: Drafter | undefined;
+  /** Each drafter's guesses for the paths that are still possible. The serial schedule keeps none. */
+  private readonly guessCaches = new Map<Drafter, GuessCache>();
+  /** The cache of the drafter that made the latest rollouts. A round starts from the guesses in it. */
+  private rolloutCache: GuessCache | undefined;
+  /** The costed drafter that last drafted for the sequence. */
+  private currentDrafter: Drafter | undefined;
+  /** The costs that the target last sent. They come with its first verdict. */
   private costs: Costs | undefined;
+  /** The time since the last verdict, in a model's passes and otherwise. `ownMs` is this sequence's share of both. */
   private spent = { passMs: 0, otherMs: 0, ownMs: 0 };
-  /** The proposal that awaits its verdict, and what it costs beyond a plain round, in plain rounds. */
-  private pending: { draft: Draft | undefined; cost: number; allowance: SpeculationBudget } | undefined;
+  private pending: PendingRound | undefined;
 
   constructor(
-    private readonly spec: JobSpec,
-    private readonly context: JobContext,
-    private readonly send: SendUp,
+    private readonly spec: TextJobSpec,
+    private readonly context: TextJobContext,
+    private readonly send: SendToTarget,
   ) {
     const { promptLength, maxLength, sampling, inspect } = spec.sequence;
-    const [tokens, batch] = [[...spec.sequence.tokens], context.batch() + 1];
+    const tokens = [...spec.sequence.tokens];
+    // The loop does not count this job yet.
+    const batch = context.batchSize() + 1;
     const draws = needsDraws(spec.sequence) && drawing(spec.sequence, tokens);
     this.sequence = { tokens, promptLength, maxLength, sampling, ...draws };
     this.recorder = inspect ? ActivityRecorder.forSequence() : undefined;
     this.prober = spec.drafters.find(({ probes }) => probes);
-    const speculator = context.router.followed({ ...spec, sequence: this.sequence, batch });
+    const speculator = context.router.chooseSpeculator({ ...spec, sequence: this.sequence, batch });
     this.features = new FeatureSubscriptions(this.sequence, spec.drafters, speculator, batch);
     send({ attach: this.features.attach(spec.sequence) });
   }
 
-  /** Drops any round under way: it was for a position that has passed. */
-  hear({ tokens, costs, features, probed, entropy }: Verdict): void {
-    const { router } = this.context;
-    this.costs = costs ?? this.costs;
-    if (tokens.length === 0) {
-      this.warming = this.spec.sharesCores ? undefined : router.favourite(this.situation());
+  /** Commits the verdict's tokens and moves on to the next round. A round that is still under way is dropped. */
+  onVerdict(verdict: Verdict): void {
+    this.costs = verdict.costs ?? this.costs;
+    if (verdict.tokens.length === 0) {
+      // This verdict only answers the attach. The target is still reading the prompt, and a drafter may do so too.
+      this.prefiller = this.spec.sharesCores ? undefined : this.context.router.favourite(this.roundContext());
       return;
     }
     const start = performance.now();
-    const found = this.rollouts?.settle(tokens);
-    if (features) this.features.receive(features);
-    this.prober?.probed?.(this.sequence, probed?.map(({ ids }) => ids) ?? []);
-    this.sequence.entropy = entropy;
-    this.commit(tokens);
+    const rollout = this.rollouts?.onVerdict(verdict.tokens);
+    this.commit(verdict);
+    this.learnFromRound(verdict.tokens);
+    this.resetRound(rollout);
+    this.addTime(0, performance.now() - start);
 
-    this.warming = this.pending = this.ask = this.rollouts = undefined;
-    this.spent = { passMs: 0, otherMs: 0, ownMs: 0 };
-    this.origin = !found ? 'ORIGIN_UNSPECIFIED' : found.begun ? 'ORIGIN_RESUMED' : 'ORIGIN_FRESH';
-    this.charge(0, performance.now() - start);
-    const remaining = this.sequence.maxLength - this.sequence.tokens.length;
-    const rest = this.spec.treeSize === undefined && !found?.offered ? this.allowance.takeRest(remaining) : 0;
-    if (found?.offered) {
-      this.await(found.offered, router.overlap(this.situation(), found.offered));
-    } else if (rest > 0) {
-      this.rest(rest);
-    } else {
-      const round = router.round(this.situation());
-      this.round = this.answers ? recalling(round, this.answers) : round;
-      this.advance([]);
-    }
+    if (rollout?.proposed)
+      this.awaitVerdict(rollout.proposed, this.context.router.planRollouts(this.roundContext(), rollout.proposed));
+    else this.restOrStartRound();
   }
 
-  watch({ position, tokens, parents, exit }: Verifying): void {
-    if (position === this.sequence.tokens.length) this.rollouts?.hear({ tokens, parents }, exit.map(unpackCandidates));
+  onVerifying({ position, tokens, parents, exit }: Verifying): void {
+    if (position === this.sequence.tokens.length)
+      this.rollouts?.onVerifying({ tokens, parents }, exit.map(unpackCandidates));
   }
 
-  /** Catching up has no share: it was weighed when the drafter was chosen. */
-  charge(passMs: number, otherMs: number, share = 1): void {
+  onGuesses({ drafter, nodes }: PassRequest, guesses: PassGuesses): void {
+    if ((this.spec.schedule ?? 'serial') !== 'serial')
+      for (const [at, { path }] of nodes.entries()) this.guessCacheOf(drafter).guesses.set(path, guesses[at] ?? []);
+    if (this.rollouts) this.rollouts.advance();
+    else this.advanceRound(guesses);
+  }
+
+  addTime(passMs: number, otherMs: number, share = 1): void {
     this.spent.passMs += passMs;
     this.spent.otherMs += otherMs;
     this.spent.ownMs += share * (passMs + otherMs);
-  }
-
-  /** Takes the guesses for the round's ask, or for the rollouts'. */
-  answer({ drafter, nodes }: PassRequest, guesses: readonly (readonly Guess[])[]): void {
-    if ((this.spec.schedule ?? 'serial') !== 'serial')
-      for (const [at, { path }] of nodes.entries()) this.answersOf(drafter).guesses.set(path, guesses[at] ?? []);
-    if (this.rollouts) this.rollouts.advance();
-    else this.advance(guesses);
   }
 
   rest(tokens: number): void {
@@ -143,78 +148,114 @@ export class TextJob implements SequenceJob {
     for (const drafter of this.spec.drafters) drafter.release?.(this.sequence);
   }
 
-  private commit(tokens: readonly number[]): void {
-    const { router } = this.context;
-    const { sequence, spec, pending } = this;
+  /** Gives the drafters all that the verdict holds, and drops the cached guesses that it rules out. */
+  private commit({ tokens, features, probed, entropy }: Verdict): void {
+    const { sequence, spec } = this;
+    if (features) this.features.receive(features);
+    this.prober?.probed?.(sequence, probed?.map(({ ids }) => ids) ?? []);
+    sequence.entropy = entropy;
     const from = sequence.tokens.length;
     for (const token of tokens) sequence.tokens.push(token);
     for (const drafter of spec.drafters) drafter.commit?.(sequence, from);
-    for (const { drafter, guesses } of this.heard.values()) {
+    for (const { drafter, guesses } of this.guessCaches.values()) {
       // With the verdict's features a speculator guesses better than it did without.
       if (drafter.follows) guesses.clear();
       guesses.advance(tokens);
     }
-    if (pending?.draft) router.learn(this.situation(), pending.draft, tokens);
-    if (pending && spec.treeSize === undefined) {
-      const accepted = pending.draft?.nodes.filter(({ path }) => path.every((token, depth) => token === tokens[depth]));
-      pending.allowance.settle(tokens.length, (accepted?.length ?? 0) - pending.cost);
-    }
   }
 
-  private advance(guesses: readonly (readonly Guess[])[]): void {
-    const { router } = this.context;
+  /** Enters the round that has just been verified in its drafter's track record and in the speculation budget. */
+  private learnFromRound(committed: readonly number[]): void {
+    if (!this.pending) return;
+    const { draft, extraCost, budget } = this.pending;
+    if (draft) this.context.router.learn(this.roundContext(), draft, committed);
+    if (this.spec.treeSize !== undefined) return;
+    const accepted = draft?.nodes.filter(({ path }) => startsWith(committed, path)).length ?? 0;
+    budget.record(committed.length, accepted - extraCost);
+  }
+
+  /** Forgets the work for the position that has passed. `rollout` is undefined if no rollouts ran. */
+  private resetRound(rollout: RolloutOutcome | undefined): void {
+    this.prefiller = undefined;
+    this.pending = undefined;
+    this.nextPass = undefined;
+    this.rollouts = undefined;
+    this.spent = { passMs: 0, otherMs: 0, ownMs: 0 };
+    if (rollout) this.origin = rollout.begun ? 'ORIGIN_RESUMED' : 'ORIGIN_FRESH';
+    else this.origin = 'ORIGIN_UNSPECIFIED';
+  }
+
+  /** Rests if the speculation budget is spent. A tree of a fixed size is drafted whatever it costs. */
+  private restOrStartRound(): void {
+    const remaining = this.sequence.maxLength - this.sequence.tokens.length;
+    const restTokens = this.spec.treeSize === undefined ? this.budget.takeRest(remaining) : 0;
+    if (restTokens > 0) {
+      this.rest(restTokens);
+      return;
+    }
+    const round = this.context.router.startRound(this.roundContext());
+    this.round = this.rolloutCache ? withCachedGuesses(round, this.rolloutCache) : round;
+    this.advanceRound([]);
+  }
+
+  /** Resumes the round with the guesses of its last pass. It then either needs another pass or ends. */
+  private advanceRound(guesses: PassGuesses): void {
     const start = performance.now();
     const next = this.round!.next(guesses);
-    this.charge(0, performance.now() - start);
-    this.ask = next.done ? undefined : next.value;
-    if (!next.done) return;
+    this.addTime(0, performance.now() - start);
+    this.nextPass = next.done ? undefined : next.value;
+    if (next.done) this.finishRound(next.value && unbiased(next.value, this.spec.treeSize ?? MAX_TREE_NODES));
+  }
 
-    const draft = next.value && unbiased(next.value, this.spec.treeSize ?? MAX_TREE_NODES);
-    const probes = this.prober?.probes?.(this.sequence, router.probeRows(this.situation())) ?? [];
-    const cue = router.cue(this.situation());
-    const growth = draft && cue === undefined ? router.overlap(this.situation(), draft) : undefined;
-    const rest = cue === undefined ? {} : { rest: (draft?.nodes.length ?? 0) + IDLE_TOKENS, cue };
+  /** Proposes the round's draft, with any probes, and with a rest if the rounds after it would not pay. */
+  private finishRound(draft: Draft | undefined): void {
+    const { router } = this.context;
+    const context = this.roundContext();
+    const probes = this.prober?.probes?.(this.sequence, router.probeRows(context)) ?? [];
+    const cue = router.restCue(context);
+    const rolloutGrowth = draft && cue === undefined ? router.planRollouts(context, draft) : undefined;
+    const rest = cue === undefined ? {} : { rest: (draft?.nodes.length ?? 0) + REST_TOKENS, cue };
     this.propose(draft, {
       ...rest,
       origin: this.origin,
-      kappa: growth ? this.kappa : 0,
+      kappa: rolloutGrowth ? this.kappa : 0,
       probes: probes.map((ids) => ({ ids: [...ids] })),
     });
-    this.await(draft, growth, probes.flat().length);
+    this.awaitVerdict(draft, rolloutGrowth, probes.flat().length);
   }
 
-  /** The target has this draft. With a `growth`, the trees that may follow it are rolled out meanwhile. */
-  private await(draft: Draft | undefined, growth: GrowthSettings | undefined, probeRows = 0): void {
+  /** Notes that the target has this draft, and what the round costs. With a `rolloutGrowth`, it starts the rollouts. */
+  private awaitVerdict(draft: Draft | undefined, rolloutGrowth: GrowthSettings | undefined, probeRows = 0): void {
     const { verifyMs, channelMs } = this.costs!;
-    const cost =
-      (this.spent.ownMs + channelMs + verifyMsOf(verifyMs, (draft?.nodes.length ?? 0) + probeRows)) / verifyMs[0]! - 1;
-    this.pending = { draft, cost, allowance: this.allowance };
-    const latest = growth?.drafter ?? draft?.drafter;
-    if (latest?.cost) this.incumbent = latest;
-    if (!draft || !growth) return;
-    const { drafter } = growth;
-    const answers = this.answersOf(drafter);
-    this.answers = answers;
-    const offer = (assumed: readonly number[], next: Draft) =>
-      this.propose(next, { assumed: [...assumed], origin: 'ORIGIN_AHEAD', kappa: this.kappa, passMs: 0, otherMs: 0 });
-    const plan = { growth, answers, offer, guide: this.spec.guide, blend: this.context.blendOf(drafter) };
-    this.rollouts = new Rollouts(plan, toTokenTree(draft.nodes));
+    const roundMs = this.spent.ownMs + channelMs + verifyMsOf(verifyMs, (draft?.nodes.length ?? 0) + probeRows);
+    this.pending = { draft, extraCost: roundMs / verifyMs[0]! - 1, budget: this.budget };
+    const drafter = rolloutGrowth?.drafter ?? draft?.drafter;
+    if (drafter?.cost) this.currentDrafter = drafter;
+    if (draft && rolloutGrowth) this.startRollouts(draft, rolloutGrowth);
   }
 
-  private answersOf(drafter: Drafter): DrafterAnswers {
-    if (!this.heard.has(drafter)) this.heard.set(drafter, { drafter, guesses: new PathMap() });
-    return this.heard.get(drafter)!;
+  /** Starts drafting the trees that may follow the one that the target is verifying. */
+  private startRollouts(verifying: Draft, growth: GrowthSettings): void {
+    this.rolloutCache = this.guessCacheOf(growth.drafter);
+    const plan: RolloutPlan = {
+      growth,
+      guide: this.spec.guide,
+      cache: this.rolloutCache,
+      blend: this.context.blendOf(growth.drafter),
+      propose: (assumed, draft) =>
+        this.propose(draft, {
+          assumed: [...assumed],
+          origin: 'ORIGIN_AHEAD',
+          kappa: this.kappa,
+          passMs: 0,
+          otherMs: 0,
+        }),
+    };
+    this.rollouts = new Rollouts(plan, toTokenTree(verifying.nodes));
   }
 
-  private get allowance(): SpeculationBudget {
-    return this.context.allowances.of(this.context.batch());
-  }
-
-  private get kappa(): number {
-    return this.spec.guide === 'drafter' ? 0 : this.spec.kappa;
-  }
-
-  private propose(draft: Draft | undefined, content: Partial<Proposal>): void {
+  /** Sends a proposal that holds this draft, or no tree. The `fields` replace its defaults. */
+  private propose(draft: Draft | undefined, fields: Partial<Proposal>): void {
     const { passMs, otherMs } = this.spent;
     const { tokens, parents } = toTokenTree(draft?.nodes ?? []);
     const drafter = draft?.drafter.label?.(this.sequence) ?? draft?.drafter.name ?? '';
@@ -223,11 +264,30 @@ export class TextJob implements SequenceJob {
     const notes = draft && reads ? [draft.tree.root, ...draft.nodes].map((node) => ({ [reads]: node[reads] })) : [];
     const work = this.recorder && { work: { activities: this.recorder.take(), sentMs: this.recorder.nowMs } };
     const blank = blankProposal(this.sequence.tokens.length);
-    this.send({ proposal: { ...blank, ...tree, ...work, notes, passMs, otherMs, ...content } });
+    this.send({ proposal: { ...blank, ...tree, ...work, notes, passMs, otherMs, ...fields } });
   }
 
-  private situation(): RoundContext {
-    const { spec, sequence, incumbent, context } = this;
-    return { ...spec, sequence, incumbent, costs: this.costs!, batch: context.sharing() };
+  private guessCacheOf(drafter: Drafter): GuessCache {
+    if (!this.guessCaches.has(drafter)) this.guessCaches.set(drafter, { drafter, guesses: new PathMap() });
+    return this.guessCaches.get(drafter)!;
+  }
+
+  private get budget(): SpeculationBudget {
+    return this.context.budgets.of(this.context.batchSize());
+  }
+
+  /** How many of the early exit's candidates to ask for. Rollouts that the drafter alone guides need none. */
+  private get kappa(): number {
+    return this.spec.guide === 'drafter' ? 0 : this.spec.kappa;
+  }
+
+  private roundContext(): RoundContext {
+    return {
+      ...this.spec,
+      sequence: this.sequence,
+      incumbent: this.currentDrafter,
+      costs: this.costs!,
+      batch: this.context.sequencesPerPass(),
+    };
   }
 }

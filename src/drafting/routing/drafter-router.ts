@@ -1,5 +1,6 @@
-// Chooses each round's drafter and tree by measured gain. Free drafters are simply asked. One that costs
-// time is asked only if its record and the latency model promise more than what is already in hand.
+// Chooses each round's drafter and tree by measured gain. A free drafter, such as n-gram lookup, is asked in every
+// round. A costed drafter, one with a `cost`, is asked only if its track record and the latency model forecast a higher
+// rate than plain decoding and the free drafts would give.
 
 import { scoresOf } from '../../decoding/candidate-tree.js';
 import { fastestOverlap } from '../../decoding/mirror-latency.js';
@@ -11,198 +12,225 @@ import type { Costs } from '../../services/grpc/messages.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter } from '../drafter.js';
 import { type Draft, type DraftRound, type GrowthSettings, grow, trimmed } from '../round.js';
-import { TrackRecord } from './track-record.js';
+import { expectedFirstGuess, TrackRecord } from './track-record.js';
 
-/** A drafter that costs time must promise this many times the plain rate, since forecasts err. */
+/** A costed drafter must be forecast to reach this many times the plain rate, since forecasts err. */
 const MARGIN = 1.05;
-/** To start on a sequence, a speculator must promise more: until it runs, the costs leave out what its features add to a round. */
+/**
+ * A speculator needs this larger margin to start on a sequence. Until it runs, the target's costs leave out what making
+ * its features adds to a round.
+ */
 const FEATURES_MARGIN = 1.2;
-/** And under the auto schedule, overlapping must promise this many times its serial rate. */
+/** Under the auto schedule, a drafter overlaps with the target if that is forecast to reach this many times its serial rate. */
 const OVERLAP_MARGIN = 1.1;
-/** A sequence's drafter gives way only to one that promises this many times its rate: forecasts err, and it then falls behind. */
+/**
+ * A sequence's drafter gives way only to one that is forecast to reach this many times its rate. Forecasts err, and a
+ * drafter that sits a round out falls behind the text.
+ */
 const SWITCH_MARGIN = 1.2;
 /** A block's later guesses do not know the earlier ones, and are right about this share as often as its first. */
 const MARGINAL_SHARE = 0.7;
-/** As a share of a plain round. */
+/** A drafter's pass counts as cheap if it takes less than this share of a plain round. */
 const CHEAP_PASS = 1 / 8;
-/** What probes may add to a plain round. The allowance stops them if the guesses do not repay that. */
+/** The share of a plain round that probes may add. The speculation budget stops them if the guesses do not repay it. */
 const PROBE_SHARE = 0.3;
-/** With more sequences at once, drafts seldom repay what their features cost the target. */
-const MAX_FOLLOWED = 4;
+/** With more sequences at once than this, drafts seldom repay what their features cost the target. */
+const MAX_BATCH_WITH_FEATURES = 4;
 
 /** What a round is planned from. */
 export interface RoundContext {
   readonly sequence: DraftSequence;
+  /** The drafters that the request allows, weakest first. */
   readonly drafters: readonly Drafter[];
   readonly policy: TreePolicy;
-  /** Undefined to size the tree from the costs. */
+  /** The number of nodes that the user fixed. If it is undefined, the tree is sized from the costs. */
   readonly treeSize: number | undefined;
-  /** For a k-ary tree, whose size is fixed. */
+  /** Set for a k-ary tree: how many children each node has, by depth. */
   readonly widths?: readonly number[] | undefined;
-  /** The name of the acceptance rule. A drafter has a record under each. */
+  /** The name of the acceptance rule. A drafter has a track record under each rule. */
   readonly rule?: string | undefined;
-  /** `auto` is for a drafter with a device to itself: it overlaps where that pays. */
+  /** `auto` is for a drafter with a device to itself, which uses the mirror schedule where that pays. */
   readonly schedule?: 'auto' | 'serial' | 'mirror' | undefined;
-  /** The last that drafted for it, of those that cost time. */
+  /** The costed drafter that last drafted for the sequence. */
   readonly incumbent?: Drafter | undefined;
+  /** What the target says that a round costs it. */
   readonly costs: Costs;
   /** How many sequences share a drafter's pass, on average. */
   readonly batch: number;
 }
 
+/** What a costed drafter is expected to achieve with its best chain. All rates are in tokens a millisecond. */
 interface Forecast {
   readonly drafter: Drafter;
+  /** The length of that chain. */
   readonly size: number;
-  /** For each level, and for a block drafter once in their place. */
+  /** The time of the pass for each level of the tree. It is 0 for a block drafter. */
   readonly passMs: number;
+  /** The time of a block drafter's one pass. It is 0 for other drafters. */
   readonly blockMs: number;
+  /** How often the drafter's first guess is right. */
   readonly chance: number;
-  /** Tokens a millisecond, with the catching up spread over the tokens still to come. */
-  readonly rate: number;
-  /** The same once it has caught up. */
-  readonly steadyRate: number;
-  /** That, before its record corrected it. */
+  /** The rate that the chance and the costs alone predict. */
   readonly chainRate: number;
-  /** Whether all this is for the mirror schedule. */
+  /** `chainRate`, corrected by how the drafter's rounds have compared with their forecasts. */
+  readonly steadyRate: number;
+  /** `steadyRate`, with the drafter's catching up spread over the tokens that are still to come. */
+  readonly rate: number;
+  /** Whether the forecast is for the mirror schedule. */
   readonly overlaps: boolean;
 }
 
+/** Returns the milliseconds of a round with 0, 1, 2, … nodes, counting the channel but not the drafter. */
 const roundCosts = ({ verifyMs, channelMs }: Costs) => verifyMs.map((ms) => ms + channelMs);
 
 export class DrafterRouter {
   private readonly records = new Map<string, TrackRecord>();
 
-  /** The speculator whose features a new sequence should get, if any: the one that the best drafter needs. */
-  followed(situation: Omit<RoundContext, 'costs'>): string | undefined {
-    const { drafters, treeSize, batch } = situation;
-    if (batch > MAX_FOLLOWED && treeSize === undefined && drafters.length > 1) return undefined;
-    const chance = (drafter: Drafter) => this.record(drafter, situation).firstGuess;
+  /** Returns the speculator whose features a new sequence should get, if any. It is the one that the best drafter needs. */
+  chooseSpeculator(context: Omit<RoundContext, 'costs'>): string | undefined {
+    const { drafters, treeSize, batch } = context;
+    if (batch > MAX_BATCH_WITH_FEATURES && treeSize === undefined && drafters.length > 1) return undefined;
+    const chance = (drafter: Drafter) => this.recordOf(drafter, context).firstGuess;
     return drafters.filter(({ follows }) => follows).sort((a, b) => chance(b) - chance(a))[0]?.follows?.speculator;
   }
 
-  /** The drafter that should read the prompt ahead of the first round, if any. */
-  favourite(situation: RoundContext): Drafter | undefined {
-    if (situation.treeSize === undefined) return this.bestForecast(situation)?.drafter;
-    return situation.treeSize > 0 ? situation.drafters.at(-1) : undefined;
+  /** Returns the drafter that should read the prompt ahead of the first round, if any should. */
+  favourite(context: RoundContext): Drafter | undefined {
+    if (context.treeSize === undefined) return this.bestForecast(context)?.drafter;
+    return context.treeSize > 0 ? context.drafters.at(-1) : undefined;
   }
 
-  /** Ends with nothing if plain decoding is the best on offer. */
-  round(situation: RoundContext): DraftRound {
-    return situation.treeSize === undefined
-      ? this.sizedRound(situation)
-      : this.fixedRound(situation, situation.treeSize);
-  }
-
-  /** How to grow the trees that may follow this draft while the target verifies it; undefined to wait for the verdict. */
-  overlap(situation: RoundContext, draft: Draft): GrowthSettings | undefined {
-    const { schedule = 'serial', treeSize, widths, costs } = situation;
-    if (schedule === 'serial') return undefined;
-    const forecast = this.bestForecast(
-      treeSize === undefined ? situation : { ...situation, drafters: [draft.drafter] },
-    );
-    if (schedule === 'auto' && !forecast?.overlaps) return undefined;
-    if (treeSize !== undefined) return { ...situation, drafter: draft.drafter, budget: { size: treeSize, widths } };
-    const { drafter = draft.drafter, steadyRate: rate = 1 / costs.verifyMs[0]!, chance = 1 } = forecast ?? {};
-    const verifyMs = roundCosts(costs);
-    // The target does not wait for these passes.
-    return {
-      ...situation,
-      drafter,
-      budget: { size: verifyMs.length - 1, prices: { verifyMs, rate, passMs: 0, chance } },
-    };
+  /** Starts a round. It ends with no draft if nothing beats plain decoding. */
+  startRound(context: RoundContext): DraftRound {
+    return context.treeSize === undefined ? this.sizedRound(context) : this.fixedRound(context, context.treeSize);
   }
 
   /**
-   * Whether the next rounds are worth the target's wait. Undefined if they are; otherwise the repeat
-   * that would make one so, or 0 if nothing would.
+   * Says how to grow the trees that may follow this draft, while the target verifies it. It returns undefined if the
+   * drafter should wait for the verdict.
    */
-  cue(situation: RoundContext): number | undefined {
-    const { sequence, drafters, treeSize, costs } = situation;
-    if (treeSize !== undefined || this.bestForecast(situation)) return undefined;
+  planRollouts(context: RoundContext, draft: Draft): GrowthSettings | undefined {
+    const { schedule = 'serial', treeSize, widths, costs } = context;
+    if (schedule === 'serial') return undefined;
+    const forecast = this.bestForecast(treeSize === undefined ? context : { ...context, drafters: [draft.drafter] });
+    if (schedule === 'auto' && !forecast?.overlaps) return undefined;
+    if (treeSize !== undefined) return { ...context, drafter: draft.drafter, budget: { size: treeSize, widths } };
+    const { drafter = draft.drafter, steadyRate: rate = 1 / costs.verifyMs[0]!, chance = 1 } = forecast ?? {};
+    const verifyMs = roundCosts(costs);
+    // The target does not wait for these passes, so they count as free.
+    const prices = { verifyMs, rate, passMs: 0, chance };
+    return { ...context, drafter, budget: { size: verifyMs.length - 1, prices } };
+  }
+
+  /**
+   * Decides whether the drafter should rest. It returns undefined if the next rounds are worth the target's wait.
+   * Otherwise it returns the rest's cue: how many tokens the text's ending must repeat to make a round worth it, or 0 if
+   * no repeat would.
+   */
+  restCue(context: RoundContext): number | undefined {
+    const { sequence, drafters, treeSize, costs } = context;
+    if (treeSize !== undefined || this.bestForecast(context)) return undefined;
     const [plainMs, oneNodeMs = Infinity] = costs.verifyMs;
-    const breakEven = (oneNodeMs + costs.channelMs) / plainMs! - 1;
-    const cues = drafters.filter(({ cost }) => !cost).map((drafter) => drafter.cue?.(sequence, MARGIN * breakEven));
+    const breakEvenChance = (oneNodeMs + costs.channelMs) / plainMs! - 1;
+    const free = drafters.filter(({ cost }) => !cost);
+    const cues = free.map((drafter) => drafter.cue?.(sequence, MARGIN * breakEvenChance));
     if (cues.includes(undefined)) return undefined;
     return cues.length > 0 ? Math.min(...(cues as number[])) : 0;
   }
 
-  /** How many rows of the target's pass a drafter's probes may take. With a fixed tree, costs play no part. */
+  /** Returns how many rows of the target's pass a drafter's probes may take. With a fixed tree, costs play no part. */
   probeRows({ treeSize, costs: { verifyMs } }: RoundContext): number {
     if (treeSize !== undefined) return MAX_PROBE_TOKENS;
     const rowMs = (verifyMs.at(-1)! - verifyMs[0]!) / (verifyMs.length - 1);
     return Math.min(MAX_PROBE_TOKENS, (PROBE_SHARE * verifyMs[0]!) / Math.max(0, rowMs));
   }
 
-  learn(situation: RoundContext, draft: Draft, committed: readonly number[]): void {
-    this.record(draft.drafter, situation).observe(draft, committed);
+  /** Adds a draft and its verdict to the drafter's track record. */
+  learn(context: RoundContext, draft: Draft, committed: readonly number[]): void {
+    this.recordOf(draft.drafter, context).observe(draft, committed);
   }
 
-  /** The user has set the size, so costs play no part. Drafters are listed weakest first. */
-  private *fixedRound(situation: RoundContext, size: number): DraftRound {
-    for (const drafter of size > 0 ? situation.drafters.toReversed() : []) {
-      const draft = yield* grow({ ...situation, drafter, budget: { size, widths: situation.widths } });
+  /** The user has fixed the tree's size, so costs play no part. The strongest drafter that has a guess makes the draft. */
+  private *fixedRound(context: RoundContext, size: number): DraftRound {
+    for (const drafter of size > 0 ? context.drafters.toReversed() : []) {
+      const draft = yield* grow({ ...context, drafter, budget: { size, widths: context.widths } });
       if (draft.nodes.length > 0) return draft;
     }
     return undefined;
   }
 
-  private *sizedRound(situation: RoundContext): DraftRound {
-    const verifyMs = roundCosts(situation.costs);
-    const forecast = this.bestForecast(situation);
-    const rate = forecast?.steadyRate ?? 1 / situation.costs.verifyMs[0]!;
-    const free: TreeBudget = { size: verifyMs.length - 1, prices: { verifyMs, rate, passMs: 0, chance: 1 } };
-    let best: { draft?: Draft; rate: number } = { rate: 0 };
-    for (const drafter of situation.drafters.filter(({ cost }) => !cost)) {
-      const draft = yield* grow({ ...situation, drafter, budget: free });
+  /** Asks the free drafters first, and then the best costed drafter, unless a free draft already beats its forecast. */
+  private *sizedRound(context: RoundContext): DraftRound {
+    const verifyMs = roundCosts(context.costs);
+    const forecast = this.bestForecast(context);
+    const rate = forecast?.steadyRate ?? 1 / context.costs.verifyMs[0]!;
+    const verifyOnly: TreeBudget = { size: verifyMs.length - 1, prices: { verifyMs, rate, passMs: 0, chance: 1 } };
+    let bestFree: { draft?: Draft; rate: number } = { rate: 0 };
+    for (const drafter of context.drafters.filter(({ cost }) => !cost)) {
+      const draft = yield* grow({ ...context, drafter, budget: verifyOnly });
       const { worth } = fastestSize(scoresOf(draft.nodes), verifyMs);
-      if (worth > best.rate) best = { draft, rate: worth };
+      if (worth > bestFree.rate) bestFree = { draft, rate: worth };
     }
-    if (!forecast || SWITCH_MARGIN * forecast.rate <= best.rate) return best.draft && trimmed(best.draft, free);
-    const { drafter, passMs, blockMs, chance, chainRate } = forecast;
+    if (!forecast || SWITCH_MARGIN * forecast.rate <= bestFree.rate)
+      return bestFree.draft && trimmed(bestFree.draft, verifyOnly);
+    return yield* this.costedRound(context, forecast, verifyOnly);
+  }
+
+  /** Drafts with the forecast's drafter. Once its passes are spent, the tree is trimmed by the `verifyOnly` budget. */
+  private *costedRound(context: RoundContext, forecast: Forecast, verifyOnly: TreeBudget): DraftRound<Draft> {
+    const { drafter, passMs, blockMs, chance, chainRate, steadyRate: rate } = forecast;
+    const verifyMs = roundCosts(context.costs);
     // A drafter whose passes are cheap can afford a wider tree than its best chain.
-    const cheap = passMs < CHEAP_PASS * verifyMs[0]!;
-    const size = cheap ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
-    if (forecast.overlaps && !cheap) {
+    const isCheap = passMs < CHEAP_PASS * verifyMs[0]!;
+    const size = isCheap ? Math.max(forecast.size, verifyMs.length >> 1) : forecast.size;
+    if (forecast.overlaps && !isCheap) {
       // Its passes would be made anyway, in the rollouts. The forecast says how many to make before the target starts.
       const prices = { verifyMs: verifyMs.slice(0, size + 1), rate, passMs: 0, chance };
-      return trimmed(yield* grow({ ...situation, drafter, budget: { size, prices } }), free);
+      return trimmed(yield* grow({ ...context, drafter, budget: { size, prices } }), verifyOnly);
     }
     const budget = { size, prices: { verifyMs, rate, passMs, blockMs, chance } };
-    const draft = trimmed(yield* grow({ ...situation, drafter, budget }), free);
-    return { ...draft, promised: chainRate * (verifyMs[draft.nodes.length]! + draft.passes * passMs + blockMs) };
+    const draft = trimmed(yield* grow({ ...context, drafter, budget }), verifyOnly);
+    const roundMs = verifyMs[draft.nodes.length]! + draft.passes * passMs + blockMs;
+    return { ...draft, forecastTokens: chainRate * roundMs };
   }
 
-  /** Among the drafters that cost time, the one that promises most, if it beats plain decoding. */
-  private bestForecast(situation: RoundContext): Forecast | undefined {
-    const { sequence, drafters, costs, batch, incumbent, schedule = 'serial' } = situation;
+  /** Returns the best forecast among the costed drafters, if any of them beats plain decoding by its margin. */
+  private bestForecast(context: RoundContext): Forecast | undefined {
+    const beatsPlain = ({ drafter, rate }: Forecast) =>
+      rate * context.costs.verifyMs[0]! > (drafter.follows && !context.incumbent ? FEATURES_MARGIN : MARGIN);
+    const rankedRate = ({ drafter, rate }: Forecast) => (drafter === context.incumbent ? SWITCH_MARGIN * rate : rate);
+    const forecasts = context.drafters.flatMap((drafter) => this.forecast(drafter, context) ?? []);
+    return forecasts.filter(beatsPlain).sort((a, b) => rankedRate(b) - rankedRate(a))[0];
+  }
+
+  /** There is no forecast for a free drafter, or for one that can do nothing for the sequence. */
+  private forecast(drafter: Drafter, context: RoundContext): Forecast | undefined {
+    const { sequence, costs, batch, schedule = 'serial' } = context;
+    const cost = drafter.cost?.(sequence, batch);
+    if (!cost || cost.passMs === Infinity) return undefined;
+    const { firstGuess: chance, rateOverForecast } = this.recordOf(drafter, context);
+    const { blockDepth = Infinity } = cost;
+    const isBlock = blockDepth < Infinity;
+    const passMs = isBlock ? 0 : cost.passMs;
+    const blockMs = isBlock ? cost.passMs : 0;
+    const laterChance = isBlock ? MARGINAL_SHARE * chance : chance;
     const remaining = sequence.maxLength - sequence.tokens.length;
-    const verifyMs = roundCosts(costs);
-    const forecasts = drafters.flatMap((drafter) => {
-      const cost = drafter.cost?.(sequence, batch);
-      if (!cost || cost.passMs === Infinity) return [];
-      const { firstGuess: chance, overForecast } = this.record(drafter, situation);
-      const { blockDepth = Infinity } = cost;
-      const [passMs, blockMs] = blockDepth < Infinity ? [0, cost.passMs] : [cost.passMs, 0];
-      const sizes = verifyMs.slice(0, Math.min(remaining, blockDepth + 1)).map((ms) => ms + blockMs);
-      const later = blockDepth < Infinity ? MARGINAL_SHARE * chance : chance;
-      const serial = fastestSize([chance, ...chainScores(chance, later, sizes.length - 2)], sizes, passMs);
-      const mirror = fastestOverlap(chance, sizes, passMs);
-      const overlaps = schedule === 'mirror' || (schedule === 'auto' && mirror.worth > OVERLAP_MARGIN * serial.worth);
-      const { size, worth: chainRate } = overlaps ? mirror : serial;
-      const steadyRate = chainRate * overForecast;
-      const rate = 1 / (1 / steadyRate + cost.catchUpMs / remaining);
-      const margin = drafter.follows && !incumbent ? FEATURES_MARGIN : MARGIN;
-      return rate * costs.verifyMs[0]! > margin
-        ? [{ drafter, size, passMs, blockMs, chance, rate, steadyRate, chainRate, overlaps }]
-        : [];
-    });
-    const standing = ({ drafter, rate }: Forecast) => (drafter === incumbent ? SWITCH_MARGIN * rate : rate);
-    return forecasts.sort((a, b) => standing(b) - standing(a))[0];
+    const roundMs = roundCosts(costs)
+      .slice(0, Math.min(remaining, blockDepth + 1))
+      .map((ms) => ms + blockMs);
+
+    const serial = fastestSize([chance, ...chainScores(chance, laterChance, roundMs.length - 2)], roundMs, passMs);
+    const mirror = fastestOverlap(chance, roundMs, passMs);
+    const overlaps = schedule === 'mirror' || (schedule === 'auto' && mirror.worth > OVERLAP_MARGIN * serial.worth);
+    const { size, worth: chainRate } = overlaps ? mirror : serial;
+    const steadyRate = chainRate * rateOverForecast;
+    const rate = 1 / (1 / steadyRate + cost.catchUpMs / remaining);
+    return { drafter, size, passMs, blockMs, chance, rate, steadyRate, chainRate, overlaps };
   }
 
-  private record({ name, follows, firstGuess }: Drafter, { sequence, rule }: Omit<RoundContext, 'costs'>): TrackRecord {
-    const key = `${isGreedy(sequence.sampling)} ${rule} ${name}`;
-    if (!this.records.has(key)) this.records.set(key, new TrackRecord(firstGuess ?? follows?.firstGuess));
+  private recordOf(drafter: Drafter, { sequence, rule }: Omit<RoundContext, 'costs'>): TrackRecord {
+    const key = `${isGreedy(sequence.sampling)} ${rule} ${drafter.name}`;
+    if (!this.records.has(key)) this.records.set(key, new TrackRecord(expectedFirstGuess(drafter)));
     return this.records.get(key)!;
   }
 }

@@ -4,42 +4,46 @@
 
 /** The long-run loss that is tolerated, as a share of plain decoding's time. */
 const TOLERATED_LOSS = 0.015;
-/** Old gains do not excuse new losses beyond this. */
+/** The most that an account can save up, so that old gains excuse only so many new losses. */
 const MAX_BALANCE = 8;
 /** A debt beyond this is more likely a stall of the machine than a bad drafter, and is forgiven. */
 const MAX_DEBT = 1;
+/** The shortest rest, in tokens. */
 const MIN_REST = 8;
 
 export class SpeculationBudget {
   private balance = MAX_BALANCE;
 
-  /** `tokens` were committed, in `gain` tokens' time less than plain decoding would have taken. */
-  settle(tokens: number, gain: number): void {
+  /** Records that `tokens` were committed. `gain` is the time that was saved, in plain rounds; a loss is negative. */
+  record(tokens: number, gain: number): void {
     this.balance = Math.max(-MAX_DEBT, Math.min(MAX_BALANCE, this.balance + gain + tokens * TOLERATED_LOSS));
   }
 
   /**
-   * How many tokens a sequence should rest for; 0 to draft. They are credited at once, as far as the sequence has tokens
-   * `remaining`, because the target says nothing more of a sequence that ends while it rests.
+   * Returns how many tokens a sequence should rest for, or 0 if it may draft. They are credited at once, as far as the
+   * sequence has tokens `remaining`, because the target says nothing more of a sequence that ends while it rests.
    */
   takeRest(remaining: number): number {
     if (this.balance >= 0) return 0;
     const tokens = Math.max(MIN_REST, Math.ceil(-this.balance / TOLERATED_LOSS));
-    this.settle(Math.min(tokens, remaining), 0);
+    this.record(Math.min(tokens, remaining), 0);
     return tokens;
   }
 }
 
-/** Drafts pay less in a larger batch, so what was lost under load says nothing of a lone sequence. Each has its own account. */
+/**
+ * Keeps an account for each range of batch sizes. Drafts pay less in a larger batch, so what was lost under load says
+ * nothing about a lone sequence.
+ */
 export class BudgetsByBatch {
   private readonly accounts: (SpeculationBudget | undefined)[] = [];
 
   /** Batches of 1, 2 to 4, 5 to 16 and so on share an account. */
   of(batch: number): SpeculationBudget {
-    const size = Math.ceil(Math.log2(Math.max(1, batch)) / 2);
+    const range = Math.ceil(Math.log2(Math.max(1, batch)) / 2);
     // After a spell of far heavier load, an account starts afresh.
-    this.accounts.fill(undefined, 0, Math.max(0, size - 1));
-    this.accounts[size] ??= new SpeculationBudget();
-    return this.accounts[size];
+    this.accounts.fill(undefined, 0, Math.max(0, range - 1));
+    this.accounts[range] ??= new SpeculationBudget();
+    return this.accounts[range];
   }
 }

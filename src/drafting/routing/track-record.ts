@@ -1,46 +1,56 @@
 import type { CandidateNode } from '../../decoding/candidate-tree.js';
 import { RunningMean } from '../../decoding/running-mean.js';
+import type { Drafter } from '../drafter.js';
 import type { Draft } from '../round.js';
 
-const RATE = 0.015;
-/** It starts hopeful, so that every drafter that could pay gets tried. */
+const LEARNING_RATE = 0.015;
+/** A drafter that gives no estimate of its own starts this high, so that every drafter that could pay gets tried. */
 const HOPEFUL_FIRST_GUESS = 0.94;
-/** A drafter that starts below that gains from its second guesses: by this share of the shortfall, as a start. */
-const MADE_UP = 0.1;
-/** The weight of the start, as a round of this many tokens. */
+/** A drafter that starts lower is assumed to make up this share of the shortfall with its second guesses. */
+const SHORTFALL_MADE_UP = 0.1;
+/** The tokens of a typical round, from which the means of committed and of forecast tokens start. */
 const TYPICAL_ROUND = 2;
+
+/** Returns how often a drafter's first guess is taken to be right, until that has been measured. */
+export function expectedFirstGuess({ firstGuess, follows }: Drafter): number {
+  return firstGuess ?? follows?.firstGuess ?? HOPEFUL_FIRST_GUESS;
+}
 
 /** How a drafter has done lately. */
 export class TrackRecord {
-  private readonly right: RunningMean;
-  private readonly committed: RunningMean;
-  private readonly promised = new RunningMean(TYPICAL_ROUND, RATE);
+  private readonly firstGuessHits: RunningMean;
+  private readonly committedTokens: RunningMean;
+  private readonly forecastTokens = new RunningMean(TYPICAL_ROUND, LEARNING_RATE);
 
-  constructor(firstGuess = HOPEFUL_FIRST_GUESS) {
-    this.right = new RunningMean(firstGuess, RATE);
-    const overForecast = 1 + MADE_UP * Math.max(0, HOPEFUL_FIRST_GUESS - firstGuess);
-    this.committed = new RunningMean(overForecast * TYPICAL_ROUND, RATE);
+  constructor(firstGuess: number) {
+    this.firstGuessHits = new RunningMean(firstGuess, LEARNING_RATE);
+    const rateOverForecast = 1 + SHORTFALL_MADE_UP * Math.max(0, HOPEFUL_FIRST_GUESS - firstGuess);
+    this.committedTokens = new RunningMean(rateOverForecast * TYPICAL_ROUND, LEARNING_RATE);
   }
 
-  /** How often its first guess is the target's token. */
+  /** How often the drafter's first guess is the target's token. */
   get firstGuess(): number {
-    return this.right.value;
+    return this.firstGuessHits.value;
   }
 
-  /** Its rate over that forecast for a chain. Second guesses, and knowing when it is sure, put a drafter above 1. */
-  get overForecast(): number {
-    return this.committed.value / this.promised.value;
+  /**
+   * The drafter's real rate, divided by the rate that was forecast for a chain. Good second guesses, and knowing when it
+   * is sure, put a drafter above 1.
+   */
+  get rateOverForecast(): number {
+    return this.committedTokens.value / this.forecastTokens.value;
   }
 
-  observe({ tree, promised }: Pick<Draft, 'tree' | 'promised'>, committed: readonly number[]): void {
-    if (promised !== undefined) {
-      this.committed.observe(committed.length);
-      this.promised.observe(promised);
+  /** Learns from a round. The first guess is judged at each node along the committed path. */
+  observe({ tree, forecastTokens }: Pick<Draft, 'tree' | 'forecastTokens'>, committed: readonly number[]): void {
+    if (forecastTokens !== undefined) {
+      this.committedTokens.observe(committed.length);
+      this.forecastTokens.observe(forecastTokens);
     }
     let node: CandidateNode | undefined = tree.root;
     for (const token of committed) {
       if (!node?.children?.[0]) return;
-      this.right.observe(node.children[0].path.at(-1) === token ? 1 : 0);
+      this.firstGuessHits.observe(node.children[0].path.at(-1) === token ? 1 : 0);
       node = node.children.find(({ path }) => path.at(-1) === token);
     }
   }

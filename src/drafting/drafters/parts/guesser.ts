@@ -1,5 +1,6 @@
-// Turns a drafter's logits into guesses. It adds the target's noise and penalties, so it guesses the sampled
-// token, unless the sequence has another way. It learns from the verdicts what chance each guess has.
+// Turns a drafter's logits into guesses. It applies the target's noise and penalties, so it guesses the token that the
+// target will sample. Rejection sampling and beam search bring their own ways to choose. It learns from the verdicts
+// what chance each guess has.
 
 import { DrawChance } from '../../../decoding/acceptance/draw-chance.js';
 import type { Draws } from '../../../decoding/acceptance/draws.js';
@@ -13,21 +14,23 @@ import type { DraftSequence } from '../../draft-sequence.js';
 
 /** Chances come from a softmax over at least this many of the best tokens. */
 const MIN_RANKED = 6;
-/** Where the fits start. A rough drafter's is near those of the shipped speculators. */
+/** Where the fit starts for a drafter that is nearly always right. */
 const FAITHFUL: ChanceFit = { sharpness: 3, doubt: 0, rest: 0.2 };
+/** Where it starts for any other. These values are near those of the shipped speculators. */
 const ROUGH: ChanceFit = { sharpness: 1, doubt: 0.05, rest: 1.2 };
 
 type Ranked = Ranking & NoisedScores;
 
 export class Guesser {
   private readonly fits: Record<'greedy' | 'sampled', AcceptanceChance>;
+  /** What was guessed after each path, kept until the verdict shows whether it was right. */
   private readonly rankings = new WeakMap<DraftSequence, PathMap<Ranked>>();
   private readonly drawFit: DrawChance;
   private readonly draws = new WeakMap<DraftSequence, PathMap<Draws>>();
 
   /**
-   * `faithful` is for a drafter that is expected to be nearly always right. With `marginals`, a ranking is for a
-   * position whatever the path to it, and any path that gets there judges it.
+   * `faithful` is for a drafter that is expected to be nearly always right. `marginals` is for one whose guesses depend
+   * only on the depth, so that any path which gets that deep shows whether they were right.
    */
   constructor(
     faithful: boolean,
@@ -58,7 +61,8 @@ export class Guesser {
   }
 
   commit(sequence: DraftSequence, from: number): void {
-    const [rankings, committed] = [this.rankings.get(sequence), sequence.tokens.slice(from)];
+    const rankings = this.rankings.get(sequence);
+    const committed = sequence.tokens.slice(from);
     for (const [depth, token] of committed.entries()) {
       const draws = this.draws.get(sequence)?.get(committed.slice(0, depth));
       if (draws) this.drawFit.observe(draws, token);

@@ -1,5 +1,6 @@
-// Drafting for a drafter. Likely continuations ride along in a model drafter's pass, and each that is right saves
-// it a later one. They are grown and sized as the target's trees are, from the drafter's own costs.
+// Drafting for a drafter. A cheaper helper guesses what a model drafter will be asked next, and those paths are run in
+// the model's present pass. Each that is right saves it a later pass. They are grown and sized as the target's trees
+// are, but from the drafter's own costs.
 
 import { CandidateTree, scoresOf } from '../../../decoding/candidate-tree.js';
 import type { Path } from '../../../decoding/path-map.js';
@@ -12,20 +13,22 @@ import type { Drafter } from '../../drafter.js';
 export const MAX_LOOKAHEAD = 7;
 const WIDTH = 3;
 /** How often a round goes on long enough to use a row that was guessed rightly. */
-const USE = 0.8;
+const CHANCE_OF_USE = 0.8;
 
 export interface OwnCosts {
-  /** The pass, with 0, 1, 2, … rows riding along. */
+  /** The milliseconds of the drafter's pass with 0, 1, 2, … further rows. */
   readonly passMs: VerifyCosts;
-  /** What an answer costs on average, and so what a right guess saves. */
+  /** The mean milliseconds of an expansion, which is what a right guess saves. */
   readonly answerMs: number;
 }
 
-/** The paths below `from` that are worth a row each, parents first. */
+/** Returns the paths below `from` that are worth a row each, parents first. */
 export async function lookAhead(helper: Drafter, sequence: DraftSequence, from: Path, own: OwnCosts): Promise<Path[]> {
   const tree = new CandidateTree(sequence.maxLength - sequence.tokens.length - from.length - 2);
-  const [verifyMs, rate] = [own.passMs, 1 / (USE * own.answerMs)];
-  const [passMs, chance] = [helper.cost?.(sequence, 1).passMs ?? 0, helper.follows?.firstGuess ?? 1];
+  const verifyMs = own.passMs;
+  const rate = 1 / (CHANCE_OF_USE * own.answerMs);
+  const passMs = helper.cost?.(sequence, 1).passMs ?? 0;
+  const chance = helper.follows?.firstGuess ?? 1;
   if (rate * (verifyMs[1]! - verifyMs[0]! + passMs) >= 1) return [];
   for (const nodes of adaptive(tree, { size: MAX_LOOKAHEAD, prices: { verifyMs, rate, passMs, chance } })) {
     const paths = nodes.map(({ path }) => [...from, ...path]);

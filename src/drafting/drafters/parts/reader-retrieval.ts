@@ -1,6 +1,7 @@
-// READER's retrieval, beside a drafter that has logits. Its guesses make the paths of retrieved-paths.ts. Beyond
-// the paper, they are also mixed into the drafter's distribution before the target's noise is added, since under
-// shared noise the likeliest token is often not the sampled one. Each kind's weight is fitted online, by EM.
+// READER's retrieval, beside a drafter that has logits. Its guesses make the two paths of
+// decoding/retrieval/retrieved-paths.ts. Beyond the paper, they are also mixed into the drafter's distribution before
+// the target's noise is added, since under shared noise the likeliest token is often not the sampled one. The weight of
+// each kind of guess in that mixture is fitted online, by expectation maximisation.
 
 import type { Guess } from '../../../decoding/candidate-tree.js';
 import { logPartition } from '../../../decoding/logprobs.js';
@@ -12,11 +13,12 @@ import type { DraftSequence } from '../../draft-sequence.js';
 import type { NgramDrafter } from '../ngram.js';
 
 const LEARNING_RATE = 0.03;
-const [MIN_WEIGHT, MAX_TOTAL_WEIGHT] = [0.005, 0.98];
+const MIN_WEIGHT = 0.005;
+const MAX_TOTAL_WEIGHT = 0.98;
 /** What stands in for the temperature of a greedy sequence. */
 const GREEDY_TEMPERATURE = 0.5;
 
-/** A retrieved token's probability in the mixture comes from these two. */
+/** A retrieved token. Its probability in the mixture is the sum of the two parts. */
 interface Mixed extends Retrieved {
   readonly fromRetrieval: number;
   readonly fromDrafter: number;
@@ -24,7 +26,7 @@ interface Mixed extends Retrieved {
 
 export class ReaderRetrieval {
   private readonly weights = new Map<string, number>();
-  /** Since the last commit. */
+  /** The tokens that have been mixed in after each path since the last commit. */
   private readonly mixed = new WeakMap<DraftSequence, PathMap<Mixed[]>>();
 
   constructor(private readonly lookup: NgramDrafter) {}
@@ -47,7 +49,9 @@ export class ReaderRetrieval {
     return retrieved.map(({ token }) => token);
   }
 
-  /** The best retrieved token, with its chance of winning given the noise that the target will add to it. */
+  /**
+   * Returns the best retrieved token, with its chance of being sampled under the noise that the target will add to it.
+   */
   retrieve(sequence: DraftSequence, path: readonly number[]): Guess | undefined {
     const { sampling, tokens } = sequence;
     const [guess] = this.lookup.guess(sequence, path);

@@ -1,6 +1,7 @@
-// WhiFlash (§3): each round goes to an EAGLE or to a block drafter, by the target's entropy or by a learned guess at the
-// difference between them. The idle one runs no pass. When its turn comes it reads what it has missed in its first, and
-// those rows stop at their keys and values. The two share one stream of features, which the learned router reads too.
+// WhiFlash (§3) gives each round to an EAGLE or to a block drafter, by the target's entropy or by a learned guess at
+// the difference between them. The idle drafter runs no pass. When it is next chosen, its first pass also reads the
+// tokens that it missed, and those rows stop at their keys and values. The two share one stream of features, which the
+// learned router reads too.
 
 import type { Guess } from '../../../decoding/candidate-tree.js';
 import { predict } from '../../../decoding/routing/regressor.js';
@@ -27,7 +28,7 @@ export class WhiFlashDrafter implements Drafter, Costed, FeatureReading, Entropy
   readonly follows: Following;
   readonly readsEntropy: boolean;
   private readonly both: SpeculatorDrafter[];
-  /** Until the next commit. */
+  /** The drafter of each sequence's present round. It is chosen again after each commit. */
   private readonly chosen = new WeakMap<DraftSequence, SpeculatorDrafter>();
 
   constructor(

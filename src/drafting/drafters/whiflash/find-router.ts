@@ -1,3 +1,4 @@
+// Finds a WhiFlash router and its two drafters, and checks that they fit each other and the target.
 import fs from 'node:fs';
 import path from 'node:path';
 import type { Regressor } from '../../../decoding/routing/regressor.js';
@@ -10,6 +11,7 @@ import { readSpeculatorConfig, sharedFeaturesOf } from '../../../model/speculato
 import { type DrafterSearch, findTrained, SHIPPED_KINDS, shippedFor } from '../../find-speculator.js';
 import { readRouter } from './router-file.js';
 
+/** The values of `--router`, `--route-by` and `--route-threshold`. */
 export interface RouterChoice {
   readonly file?: string | undefined;
   readonly by?: 'entropy' | 'learned' | undefined;
@@ -40,14 +42,18 @@ export async function findPair(
     const wanted = side === 'eagle' ? 'an eagle from outrider train' : 'a block';
     throw invalid(`${names[side]} is of the kind ${kind}, and the router needs ${wanted} there; ${advice}`);
   };
-  const [eagle, block] = [await find('eagle'), await find('block')];
+  const eagle = await find('eagle');
+  const block = await find('block');
   if (sharedFeaturesOf(readSpeculatorConfig(block)!.config) === weightsIdentity(eagle)) return { eagle, block };
   throw invalid(
     `${names.block} must share the features of ${names.eagle}; make it with outrider train --drafter block --from that one`,
   );
 }
 
-/** A router names a folder from its own, so that they can be moved together. */
+/**
+ * Returns what a router's file calls a drafter. A folder is given relative to the file, so that they can be moved
+ * together.
+ */
 export function nameIn(file: string, { name, folder }: ModelSource): string {
   return SHIPPED_KINDS.includes(name) ? name : `./${path.relative(path.dirname(path.resolve(file)), folder)}`;
 }
@@ -76,7 +82,7 @@ export async function findRouter(
     throw new OutriderError('NOT_FOUND', `${problem}; move a router together with its drafters`);
   };
   const pair = await findPair({ eagle: resolved('eagle'), block: resolved('block') }, search);
-  // The regressor knows these two alone. The entropy means the same for any pair, so its threshold still serves.
+  // The regressor is valid only for the pair that it learnt from. The entropy's threshold serves for any pair.
   const changed = (['eagle', 'block'] as const).find((side) => weightsIdentity(pair[side]) !== router[side].identity);
   if (by === 'learned' && changed)
     throw new OutriderError('FAILED_PRECONDITION', `router ${file} learnt from another ${changed}; build it again`);

@@ -2,6 +2,7 @@
 
 import { packBlocks } from '../../../decoding/int8-blocks.js';
 import { entropyOf } from '../../../decoding/logprobs.js';
+import { startsWith } from '../../../decoding/path-map.js';
 import { adaptive } from '../../../decoding/policies/adaptive.js';
 import type { Position, RoutedDrafter } from '../../../decoding/routing/replay.js';
 import { type Sampling, sample } from '../../../decoding/sampler.js';
@@ -15,16 +16,19 @@ const BACKLOG = 8;
 
 export interface MeasurementSettings {
   readonly prompt: readonly number[];
+  /** How many tokens the target writes after the prompt. */
   readonly count: number;
   readonly sampling: Sampling;
   readonly treeSize: number;
 }
 
-/** Milliseconds, each time that it was measured. */
+/** Lists of measured times, in milliseconds. `measureText` adds to them. */
 export interface MeasuredTimes {
+  /** The time that each drafter took to draft a whole tree. */
   readonly draft: Record<RoutedDrafter, number[]>;
-  /** A round's first pass: in step with the text, and after a backlog. */
+  /** The time of a round's first pass, for a drafter that also drafted the round before. */
   readonly inStep: number[];
+  /** The time of a round's first pass, for a drafter that has missed `BACKLOG` tokens. */
   readonly behind: number[];
 }
 
@@ -51,15 +55,21 @@ async function treeOf(
   return next.value.nodes.map(({ path }) => path);
 }
 
-/** The target must make the drafters' features. */
+/**
+ * Has the target write a text, and returns what each drafter would commit from each position of it. The target must
+ * have been loaded with the encoder of the drafters' features.
+ */
 export async function measureText(
   { runner: { model }, addOns: { encoders } }: RunnerWithAddOns,
-  sides: Readonly<Record<RoutedDrafter, SpeculatorDrafter>>,
+  drafters: Readonly<Record<RoutedDrafter, SpeculatorDrafter>>,
   { prompt, count, sampling, treeSize }: MeasurementSettings,
   times: MeasuredTimes,
 ): Promise<Position[]> {
-  const [text, promptLength, maxLength] = [[...prompt], prompt.length, prompt.length + count];
-  const [cache, entropies] = [model.newSequence(), [] as number[]];
+  const text = [...prompt];
+  const promptLength = prompt.length;
+  const maxLength = prompt.length + count;
+  const cache = model.newSequence();
+  const entropies: number[] = [];
   while (text.length < maxLength) {
     const [logits] = (await model.pass([cache.append(text.slice(cache.length), 1).takeInput()])).logits[0]!;
     entropies.push(entropyOf(logits!));
@@ -68,25 +78,28 @@ export async function measureText(
 
   const tokens = [...prompt];
   const sequence: DraftSequence = { tokens, promptLength, maxLength, sampling };
+  // This twin shares the tokens but is expanded only now and then, to time a pass after a backlog.
   const lagging = { ...sequence };
   const positions: Position[] = [];
   for (const [at, entropy] of entropies.slice(0, -1).entries()) {
-    const [position, from] = [at === 0 ? 0 : tokens.length - 1, tokens.length];
+    const position = at === 0 ? 0 : tokens.length - 1;
+    const from = tokens.length;
     const packed = packBlocks(encoders[0]!.encode(cache.along(), position, from));
     const features = { kind: 'FEATURE_KIND_SPECULATOR' as const, position, count: from - position, ...packed };
     tokens.push(text[from]!);
+    const continuation = text.slice(from + 1);
     const committed = { eagle: 1, block: 1 };
-    for (const [side, drafter] of Object.entries(sides) as [RoutedDrafter, SpeculatorDrafter][]) {
+    for (const [side, drafter] of Object.entries(drafters) as [RoutedDrafter, SpeculatorDrafter][]) {
       for (const each of [sequence, lagging]) drafter.receive(each, features);
       drafter.commit(sequence, from);
       const paths = await timed(times.draft[side], () => treeOf(drafter, sequence, treeSize, times));
-      committed[side] += paths.filter((path) => path.every((token, depth) => token === text[from + 1 + depth])).length;
+      committed[side] += paths.filter((path) => startsWith(continuation, path)).length;
       if (at % BACKLOG === 0)
         await timed(times.behind, () => drafter.expand([{ sequence: lagging, paths: [[]], width: treeSize }]));
     }
-    positions.push({ tokens: committed, entropy, features: sides.eagle.latestFeatures(sequence)!.slice() });
+    positions.push({ tokens: committed, entropy, features: drafters.eagle.latestFeatures(sequence)!.slice() });
   }
-  for (const drafter of Object.values(sides)) for (const each of [sequence, lagging]) drafter.release(each);
+  for (const drafter of Object.values(drafters)) for (const each of [sequence, lagging]) drafter.release(each);
   cache.free();
   return positions;
 }

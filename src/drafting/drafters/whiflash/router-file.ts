@@ -9,7 +9,7 @@ export const ROUTER_FORMAT: StoredFormat = {
   command: 'router build',
 };
 
-/** A shipped kind's name, or a folder from the file's own; and the identity of its weights. */
+/** A drafter's name is a shipped kind, or a folder relative to the file. Its identity is a hash of its weights. */
 const DRAFTER = z.object({ name: z.string(), identity: z.string() });
 const FIELDS = z.object({
   eagle: DRAFTER,
@@ -22,7 +22,7 @@ export type StoredRouter = z.infer<typeof FIELDS>;
 
 export const readRouter = (file: string): StoredRouter => readVersioned(file, ROUTER_FORMAT, FIELDS);
 
-/** `record` says how it was made, and is not read back. */
+/** `record` says how the router was made. It is stored for people to read, and is never read back. */
 export function writeRouter(file: string, { regressor, ...router }: StoredRouter, record: object): void {
   const rounded = (weights: readonly number[]) => weights.map((weight) => Number(weight.toFixed(4)));
   const { hidden, output } = regressor;
