@@ -49,23 +49,26 @@ export class OutriderClient {
     this.connection = new Connection([address].flat(), options);
   }
 
-  /** The request's completions piece by piece. If the connection is lost it resumes. Leaving the loop early stops them. */
+  /**
+   * Streams the request's completions piece by piece, and resumes if the connection is lost. Leaving the loop early
+   * stops them.
+   */
   async *stream(request: Request, options: CallOptions = {}): AsyncGenerator<Chunk> {
     yield* new ResumingStream(this.connection, this.options, options).generate(toWire(request));
   }
 
-  /** The whole completion. `onText` sees it as it comes. */
+  /** Returns the whole completion. `onText` is called with each piece of text as it comes. */
   async generate(request: Request, options: WithText = {}): Promise<Completion> {
     if ((request?.n ?? 1) > 1) throw invalid('generate gives one completion; use generateAll for an n above 1');
     return (await this.generateAll(request, options))[0]!;
   }
 
-  /** All `n` completions, in order. */
+  /** Returns all `n` completions, in order. */
   generateAll(request: Request, options: WithText = {}): Promise<Completion[]> {
     return gather(this.stream(request, options), options);
   }
 
-  /** Queues a request that runs without us, and returns its id. */
+  /** Queues a request that runs whether or not anyone reads it, and returns its id. */
   async submit(request: Request, options: CallOptions = {}): Promise<string> {
     const wire = { request: toWire(request) };
     const { requestId } = await this.connection.call(options, (service, ...rest) =>
@@ -74,7 +77,9 @@ export class OutriderClient {
     return requestId;
   }
 
-  /** A request's pieces after these offsets, one for each completion; from the start if none are given. */
+  /**
+   * Streams a request's pieces after these offsets, one for each completion. With no offsets it streams from the start.
+   */
   async *resume(requestId: string, offsets: readonly number[] = [], options: CallOptions = {}): AsyncGenerator<Chunk> {
     if (!Array.isArray(offsets) || offsets.some((offset) => offset !== offset >>> 0))
       throw invalid('offsets must be a list of whole numbers, one for each completion');
@@ -101,7 +106,7 @@ export class OutriderClient {
     );
   }
 
-  /** The likeliest continuations, by beam search. */
+  /** Finds the likeliest continuations by beam search. */
   async recommend(request: RecommendRequest, options: CallOptions = {}): Promise<Recommendations> {
     const wire = toSearchWire(request);
     const { stats, ...found } = await this.connection.call(options, (service, ...rest) =>

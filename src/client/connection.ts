@@ -7,11 +7,12 @@ import { isLoopback, parseAddress } from '../services/network/address.js';
 import { checkSecret } from '../services/network/credentials.js';
 import type { CallOptions, ClientOptions } from './types.js';
 
-/** A server that is back should be found within a stream's time to resume. */
+/** Redials are quick, so that a server that has come back is found within a stream's time to resume. */
 const REDIAL = { 'grpc.initial_reconnect_backoff_ms': 200, 'grpc.max_reconnect_backoff_ms': 1000 };
 
 export const NOT_LISTENING = 'nothing is listening there';
 
+/** Returns the `Date.now()` by which a call that starts now must end, or Infinity. */
 export function deadlineOf({ timeoutMs = Infinity }: CallOptions): number {
   if (typeof timeoutMs === 'number' && timeoutMs >= 0) return timeoutMs < 2 ** 31 ? Date.now() + timeoutMs : Infinity;
   throw invalid(`timeoutMs must be a number from 0 up, not ${String(timeoutMs)}`);
@@ -22,7 +23,10 @@ export interface Endpoint {
   readonly service: GenerateServiceClient;
 }
 
-/** How to reach an address: by way of another, or with further options. */
+/**
+ * Says how to reach an address: `via` is another address to dial in its place, and `options` are added to the
+ * channel's.
+ */
 export type ConnectionRoute = (address: string) => {
   readonly via?: string | undefined;
   readonly options: ChannelOptions;
@@ -61,7 +65,10 @@ export class Connection {
     return metadataOf(this.apiKey || undefined);
   }
 
-  /** What a call to this endpoint threw, in our words. If it is unavailable, the next becomes current. */
+  /**
+   * Turns what a call to this endpoint threw into an OutriderError. If the endpoint is unavailable, the next becomes
+   * current.
+   */
   failed(endpoint: Endpoint, error: unknown): OutriderError {
     if (!(error instanceof OutriderError)) return new OutriderError('FAILED_PRECONDITION', messageOf(error));
     if (error.code !== 'UNAVAILABLE') return error;

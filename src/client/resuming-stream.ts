@@ -11,18 +11,21 @@ import { outcomeOf } from './wire.js';
 export const RESUME_MS = 30_000;
 const RETRY_MS = 200;
 
-/** One request's chunks, over as many calls as it takes. */
+/**
+ * Streams one request's chunks. When a call is lost, it resumes from the last offsets on any coordinator that answers.
+ */
 export class ResumingStream {
   private readonly start = performance.now();
   private readonly deadline: number;
+  /** The `performance.now()` of each completion's first chunk. */
   private readonly firstAt: number[] = [];
   private offsets: number[] = [];
   private requestId: string | undefined;
   /** Whether the request outlives its coordinator; undefined until one has answered. */
   private durable: boolean | undefined;
-  /** The server has given the request up, so the call was not merely lost. */
+  /** Whether the server has given the request up, so that the call was not merely lost. */
   private final = false;
-  /** Since when no coordinator has answered. */
+  /** The `performance.now()` since which no coordinator has answered. */
   private lostAt: number | undefined;
 
   constructor(

@@ -36,12 +36,12 @@ export type RecommendRequest = Input &
     readonly drafter?: string;
     /** One of the server's catalogues. */
     readonly catalogue?: string | undefined;
-    /** Or a catalogue of the request's own, of at most 10,000 items. */
+    /** A catalogue of the request's own, in place of `catalogue`. It may have at most 10,000 items. */
     readonly items?: readonly string[] | undefined;
   };
 
 export interface Recommendations {
-  /** Best first. */
+  /** The continuations, best first. */
   readonly sequences: Recommendation[];
   readonly promptTokens: number;
   readonly stats: SearchStats;
@@ -51,22 +51,22 @@ export interface ClientOptions {
   readonly apiKey?: string | undefined;
   /** True to trust the system's authorities, or the PEM text of one to trust in their place. */
   readonly tls?: boolean | { readonly ca: string } | undefined;
-  /** How long a stream that has lost its connection tries to resume; 30,000 by default. */
+  /** How many milliseconds a stream that has lost its connection tries to resume; 30,000 by default. */
   readonly resumeMs?: number;
 }
 
 export interface RequestStatus {
   readonly state: RequestState;
-  /** What all its completions have so far. */
+  /** How many tokens all the request's completions have so far. */
   readonly tokens: number;
   /** Why it failed, if it did. */
   readonly error?: string;
 }
 
 export interface CallOptions {
-  /** Stops the request on the server too, unless it is detached. */
+  /** Aborts the call. That stops the request on the server too, unless it is detached. */
   readonly signal?: AbortSignal;
-  /** A deadline for the whole call. */
+  /** The most milliseconds that the whole call may take. */
   readonly timeoutMs?: number;
 }
 
@@ -74,31 +74,36 @@ export interface CallOptions {
 export interface Outcome {
   readonly finishReason: 'stop' | 'length';
   readonly promptTokens: number;
-  /** Of the prompt's tokens, those that were found in the prefix cache. */
+  /** How many of the prompt's tokens were found in the prefix cache. */
   readonly cachedTokens: number;
-  /** Gives this text again, under the exact rule. */
+  /** The seed that gives this text again, under the exact rule. */
   readonly seed: number;
   /** The seed in decimal, if it is too large for `seed` to hold exactly. */
   readonly exactSeed?: string;
-  /** The acceptance rule, if it was another. */
+  /** The acceptance rule, unless it was the exact one. */
   readonly accept?: string;
   /** What ran the target, such as `native/avx512` or `onnx/cpu`, if the server says. */
   readonly engine?: string;
-  /** Set if it moved part way to a target that rounds differently. The seed alone may then not give this text again. */
+  /**
+   * Set if the completion moved part way to a target that rounds differently. The seed alone may then not give this
+   * text again.
+   */
   readonly engineChanged?: true;
   readonly stats: {
     /** The target's passes after the first token. */
     readonly rounds: number;
+    /** How many drafted tokens the target verified. */
     readonly drafted: number;
+    /** How many drafted tokens became output. */
     readonly accepted: number;
-    /** With another rule than the exact one: the tokens that it accepted in place of the target's own. */
+    /** How many tokens were accepted in place of the target's own. It is set for any rule but the exact one. */
     readonly relaxed?: number;
-    /** By the caller's clock, from the call to the first token. */
+    /** The time from the call to the first token, by the caller's clock. */
     readonly firstTokenMs: number;
-    /** By the caller's clock, from the first token to the last. */
+    /** The time from the first token to the last, by the caller's clock. */
     readonly decodeMs: number;
   };
-  /** The rounds that each drafter supplied. The rest were plain. */
+  /** How many rounds each drafter supplied. The other rounds were plain decoding. */
   readonly roundsByDrafter: Readonly<Record<string, number>>;
   readonly timing: Timing;
 }
@@ -106,7 +111,7 @@ export interface Outcome {
 export interface Output {
   readonly text: string;
   readonly tokens: number[];
-  /** One for each token, if the request asked. */
+  /** The log-probabilities at each token, if the request asked for them. */
   readonly logprobs: TokenLogprobs[];
 }
 
@@ -116,7 +121,7 @@ export interface Chunk extends Output {
   readonly choice: number;
   /** Where to resume that completion after this chunk. */
   readonly offset: number;
-  /** On a completion's last chunk only. */
+  /** How the completion ended. It is set on its last chunk only. */
   readonly outcome?: Outcome;
 }
 

@@ -1,3 +1,4 @@
+// The entry of a draft worker's loop thread.
 import { type DraftInput, DraftLoop, type DraftOutput, type ScheduleSpec } from '../drafting/loop/draft-loop.js';
 import type { DraftingSpec } from '../drafting/setup/choose-drafters.js';
 import { loadDrafters } from '../drafting/setup/load-drafters.js';

@@ -10,13 +10,20 @@ import { endSpan, type Span, startSpan } from '../services/telemetry/tracing.js'
 import type { LoopThread } from '../worker/loop-thread.js';
 import { ChannelDialer, type ChannelStream } from './channel-dialer.js';
 
+/** A coordinator's Draft call, which stays open for as long as its sequence is drafted for. */
+interface DraftCall {
+  /** The token channel to the sequence's target. */
+  readonly stream: ChannelStream;
+  readonly respond: sendUnaryData<object>;
+  readonly span: Span;
+  /** How many proposals have been sent, for the span. */
+  proposals: number;
+}
+
 /** Joins the drafting loop to the coordinator's calls and to each target's token channel. */
-export function draftServices(engine: LoopThread<DraftInput, DraftOutput>, credentials: ClusterCredentials): Services {
-  const calls = new Map<
-    number,
-    { stream: ChannelStream; respond: sendUnaryData<object>; span: Span; proposals: number }
-  >();
-  let next = 0;
+export function draftServices(loop: LoopThread<DraftInput, DraftOutput>, credentials: ClusterCredentials): Services {
+  const calls = new Map<number, DraftCall>();
+  let nextHandle = 0;
 
   const end = (handle: number, failure?: Failure) => {
     const call = calls.get(handle);
@@ -27,16 +34,16 @@ export function draftServices(engine: LoopThread<DraftInput, DraftOutput>, crede
   };
   const dialer = new ChannelDialer(
     credentials,
-    (message) => engine.send({ type: 'exchange', message }),
+    (message) => loop.send({ type: 'exchange', message }),
     (lost, failure) => {
       for (const [handle, { stream }] of calls) {
         if (stream !== lost) continue;
         end(handle, failure);
-        engine.send({ type: 'cancel', handle });
+        loop.send({ type: 'cancel', handle });
       }
     },
   );
-  engine.onMessage = (output) => {
+  loop.onMessage = (output) => {
     if (output.type === 'ended') return end(output.handle, output.failure);
     const call = calls.get(output.message.handle);
     call?.stream.write(output.message);
@@ -45,12 +52,12 @@ export function draftServices(engine: LoopThread<DraftInput, DraftOutput>, crede
 
   const DraftWorkerService: DraftWorkerServiceHandlers = {
     Draft(call, respond) {
-      const handle = next++ % 2 ** 32;
+      const handle = nextHandle++ % 2 ** 32;
       const attributes = { 'outrider.drafter': call.request.drafter };
       const span = startSpan('draft', { parent: call.metadata.getMap(), kind: 'SERVER', attributes });
       calls.set(handle, { stream: dialer.streamTo(call.request.target), respond, span, proposals: 0 });
-      call.on('cancelled', () => calls.has(handle) && engine.send({ type: 'cancel', handle }));
-      engine.send({ type: 'draft', handle, request: call.request, remote: !isOwnAddress(call.request.target) });
+      call.on('cancelled', () => calls.has(handle) && loop.send({ type: 'cancel', handle }));
+      loop.send({ type: 'draft', handle, request: call.request, remote: !isOwnAddress(call.request.target) });
     },
   };
   return { DraftWorkerService };

@@ -10,7 +10,7 @@ const MIRROR_COUNTS = {
   RENDEZVOUS_MISS: 'mirror_misses',
 } as const;
 
-/** One sequence's stay in this worker, as a span. */
+/** The tracing span of one attempt at a sequence on this worker. It sums the steps that are reported. */
 export class DecodeSpan {
   private readonly span: Span;
   private readonly totals = { passes: 0, tokens: 0, drafted: 0, accepted: 0, cached_tokens: 0 };

@@ -1,6 +1,6 @@
 // Serves the files of the drafters that edge clients may download.
 import { createHash } from 'node:crypto';
-import { setImmediate as breathe } from 'node:timers/promises';
+import { setImmediate as yieldToEventLoop } from 'node:timers/promises';
 import { writeAll } from '../concurrency/back-pressure.js';
 import type { DownloadableDrafter } from '../drafting/edge/bundle.js';
 import { failureOf, OutriderError } from '../errors.js';
@@ -16,19 +16,22 @@ export interface DownloadsSpec {
   readonly downloads?: readonly DownloadableDrafter[];
 }
 
-type SummedFile = OfferedFile & { readonly pieces: readonly FileRange[] };
+type ChecksummedFile = OfferedFile & { readonly pieces: readonly FileRange[] };
 
-/** This thread also carries the token channel, so it reads a piece at a time. */
+/**
+ * Reads a file from `offset` on. This thread also carries the token channel, so other work gets to run after each
+ * piece.
+ */
 async function* read(pieces: readonly FileRange[], offset = 0): AsyncGenerator<Uint8Array> {
   let skip = offset;
   for (const piece of pieces) {
-    if (skip < piece.bytes) yield await breathe(piece.read().subarray(Math.max(0, skip)));
+    if (skip < piece.bytes) yield await yieldToEventLoop(piece.read().subarray(Math.max(0, skip)));
     skip -= piece.bytes;
   }
 }
 
-async function summed(files: ExcerptFiles): Promise<SummedFile[]> {
-  const all: SummedFile[] = [];
+async function withChecksums(files: ExcerptFiles): Promise<ChecksummedFile[]> {
+  const all: ChecksummedFile[] = [];
   for (const [name, pieces] of Object.entries(files)) {
     const hash = createHash('sha256');
     for await (const data of read(pieces)) hash.update(data);
@@ -38,12 +41,12 @@ async function summed(files: ExcerptFiles): Promise<SummedFile[]> {
 }
 
 export function drafterService({ source, downloads = [] }: DownloadsSpec): DrafterServiceHandlers {
-  const bundles = new Map<string, Promise<Record<'target' | 'drafter', SummedFile[]>>>();
+  const bundles = new Map<string, Promise<Record<'target' | 'drafter', ChecksummedFile[]>>>();
   let list: ListDraftersResponse | undefined;
 
   const open = async (offered: DownloadableDrafter) => {
     const { target, drafter } = (await import('../drafting/edge/bundle.js')).bundleOf(offered, source);
-    return { target: await summed(target), drafter: await summed(drafter) };
+    return { target: await withChecksums(target), drafter: await withChecksums(drafter) };
   };
   const bundleNamed = async (name: string) => {
     const offered = downloads.find((each) => each.name === name);

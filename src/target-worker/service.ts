@@ -11,15 +11,15 @@ import { DecodeSpan } from './decode-span.js';
 import { type DownloadsSpec, drafterService } from './drafter-service.js';
 import type { TargetInput, TargetOutput } from './loop/target-loop.js';
 
-/** Carries calls to the engine and its answers back. An answer for a call that has ended is dropped. */
+/** Carries gRPC calls to the loop thread, and its answers back. An answer for a call that has ended is dropped. */
 export function targetServices(
-  engine: LoopThread<TargetInput, TargetOutput>,
+  loop: LoopThread<TargetInput, TargetOutput>,
   _: ClusterCredentials,
   spec: object,
 ): Services {
   const calls = new Map<number, { writer: ServerWritableStream<DecodeRequest, DecodeResponse>; span: DecodeSpan }>();
   const streams = new Map<number, ServerDuplexStream<ExchangeRequest, ExchangeResponse>>();
-  let next = 0;
+  let nextId = 0;
 
   const endCall = (call: number, failure?: Failure) => {
     const open = calls.get(call);
@@ -33,7 +33,7 @@ export function targetServices(
     if (streams.delete(stream)) finish(open!, failure);
   };
 
-  engine.onMessage = (output) => {
+  loop.onMessage = (output) => {
     if (output.type === 'exchange') streams.get(output.stream)?.write(output.message);
     else if (output.type === 'hang-up') endStream(output.stream, output.failure);
     else if (output.type === 'failed') endCall(output.call, output.failure);
@@ -46,24 +46,24 @@ export function targetServices(
 
   const TargetWorkerService: TargetWorkerServiceHandlers = {
     Decode(writer) {
-      const call = next++;
+      const call = nextId++;
       calls.set(call, { writer, span: new DecodeSpan(writer.metadata.getMap()) });
-      writer.on('cancelled', () => endCall(call, CANCELLED) && engine.send({ type: 'cancel', call }));
-      engine.send({ type: 'decode', call, request: writer.request });
+      writer.on('cancelled', () => endCall(call, CANCELLED) && loop.send({ type: 'cancel', call }));
+      loop.send({ type: 'decode', call, request: writer.request });
     },
   };
   const TokenChannelService: TokenChannelServiceHandlers = {
     Exchange(duplex) {
-      const stream = next++;
+      const stream = nextId++;
       streams.set(stream, duplex);
       duplex.on(
         'data',
-        (message: ExchangeRequest) => streams.has(stream) && engine.send({ type: 'exchange', stream, message }),
+        (message: ExchangeRequest) => streams.has(stream) && loop.send({ type: 'exchange', stream, message }),
       );
       for (const event of ['end', 'cancelled']) {
         duplex.on(event, () => {
           endStream(stream);
-          engine.send({ type: 'hang-up', stream });
+          loop.send({ type: 'hang-up', stream });
         });
       }
     },

@@ -34,13 +34,13 @@ const OPTIONS = only(
 export interface ChosenDrafter {
   readonly name: string;
   readonly spec: DraftingSpec;
-  /** The identity of its features; empty if it reads none. */
+  /** The identity of the speculator whose features the drafter reads. It is empty if it reads none. */
   readonly speculator: string;
-  /** The target's config and tokenizer. */
+  /** The downloaded folder that has the target's config and tokenizer. */
   readonly target: ModelSource;
 }
 
-/** The server's offer, or undefined for a drafter that the client has to find itself. */
+/** Returns the server's drafter of this name, or undefined for a drafter that the client has to find itself. */
 async function offerFor(
   name: string,
   offers: readonly OfferedDrafter[],
@@ -69,6 +69,10 @@ async function offerFor(
   return same;
 }
 
+/**
+ * Returns what `auto` means: the server's strongest drafter other than `self`, with READER's retrieval if it is a
+ * speculator.
+ */
 function bestOf(offers: readonly OfferedDrafter[]): string {
   const best = offers.findLast(({ name }) => name !== 'self');
   return best?.speculator ? best.name + WITH_READER : (best?.name ?? 'ngram');
@@ -99,15 +103,13 @@ export async function chooseDrafter(
   const threads = options.draftThreads ?? device.cores?.length ?? defaultThreads();
   const spec = await chooseDrafters({
     draft: offer && folders.drafter ? folders.drafter + name.slice(core.length) : name,
-    ...{
-      precision: options.draftPrecision,
-      engine,
-      threads,
-      device,
-      options,
-      hub: hubSettings(),
-      reporter,
-    },
+    precision: options.draftPrecision,
+    engine,
+    threads,
+    device,
+    options,
+    hub: hubSettings(),
+    reporter,
     target: { source, precision: 'f32', role: 'target', engine, threads, sequences: 1, cacheDir },
   });
   return {

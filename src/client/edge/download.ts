@@ -13,8 +13,9 @@ import type { DescribeDrafterResponse, OfferedFile } from '../../services/grpc/m
 import type { Uplink } from './uplink.js';
 
 const FOLDER = 'edge-v1';
-const [MAX_FRUITLESS_TRIES, RETRY_MS] = [5, 500];
-/** Smaller files are not reported. */
+const MAX_FRUITLESS_TRIES = 5;
+const RETRY_MS = 500;
+/** The progress of a file is reported only if it is larger than this. */
 const LARGE_BYTES = 5e6;
 
 export interface DrafterDownload {
@@ -37,6 +38,7 @@ function append(file: string, data: Uint8Array): void {
   }
 }
 
+/** Appends what a partial file lacks. It gives up after several tries in a row that bring no data. */
 async function fetchRest(
   partial: string,
   { name, bytes, sha256 }: OfferedFile,
@@ -45,20 +47,21 @@ async function fetchRest(
   const { uplink, drafter, reporter, signal } = download;
   append(partial, Buffer.of());
   for (let fruitless = 0, offset = sizeOf(partial); offset < bytes; ) {
-    const { line } = uplink;
+    const { coordinator } = uplink;
     try {
-      const call = line.drafters.Fetch({ drafter, sha256, offset }, line.connection.metadata());
+      const call = coordinator.drafters.Fetch({ drafter, sha256, offset }, coordinator.connection.metadata());
       for await (const { data } of readStream(call, signal)) {
         append(partial, data);
-        [offset, fruitless] = [offset + data.length, 0];
+        offset += data.length;
+        fruitless = 0;
         if (offset > bytes) break;
         if (bytes > LARGE_BYTES) reporter.progress(`${drafter}: ${name}`, offset, bytes);
       }
       return;
     } catch (thrown) {
-      const error = line.explain(thrown);
+      const error = coordinator.explain(thrown);
       if (error.code !== 'UNAVAILABLE' || ++fruitless === MAX_FRUITLESS_TRIES) throw error;
-      uplink.abandon(line);
+      uplink.abandon(coordinator);
       await sleep(RETRY_MS);
     }
   }
@@ -81,7 +84,10 @@ async function ensureFile(file: string, offered: OfferedFile, download: DrafterD
   throw new OutriderError('DATA_LOSS', `${offered.name} of ${download.drafter} does not match the server's checksum`);
 }
 
-/** It is named for its content, so drafters that need the same tensors of the target share one. */
+/**
+ * Downloads the files into a folder, and returns it. The folder is named for its content, so drafters that need the
+ * same tensors of the target share one.
+ */
 async function ensureFolder(files: readonly OfferedFile[], download: DrafterDownload): Promise<string | undefined> {
   if (files.length === 0) return undefined;
   const odd = files.find(({ name }) => !/^\w[\w.-]*$/.test(name));
@@ -99,14 +105,14 @@ async function ensureFolder(files: readonly OfferedFile[], download: DrafterDown
   return folder;
 }
 
-/** The folders of the target's part and of the drafter's own, if it has one. */
+/** Returns the folder that has what the drafter needs of the target, and the drafter's own folder if it has one. */
 export async function fetchDrafter(
   download: DrafterDownload,
 ): Promise<{ target: string; drafter: string | undefined }> {
-  const { line } = download.uplink;
+  const { coordinator } = download.uplink;
   const { target, drafter } = await unary<DescribeDrafterResponse>(
-    (done) => line.drafters.DescribeDrafter({ name: download.drafter }, line.connection.metadata(), done),
+    (done) => coordinator.drafters.DescribeDrafter({ name: download.drafter }, coordinator.connection.metadata(), done),
     download.signal,
-  ).catch((error) => Promise.reject(line.explain(error)));
+  ).catch((error) => Promise.reject(coordinator.explain(error)));
   return { target: (await ensureFolder(target, download))!, drafter: await ensureFolder(drafter, download) };
 }

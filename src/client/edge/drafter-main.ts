@@ -1,5 +1,6 @@
-// An edge client's drafter. In a process of its own its passes never block the application, and any number of clients
-// and threads can have one, although ONNX Runtime can be loaded in only one thread of a process.
+// The entry of the process that runs an edge client's drafter. There its passes never block the application. Also, ONNX
+// Runtime can be loaded in only one thread of a process, and this way any number of clients and threads can have a
+// drafter.
 import { setPriority } from 'node:os';
 import { setImmediate as readMessages } from 'node:timers/promises';
 import { Notifier } from '../../concurrency/async.js';
@@ -9,27 +10,31 @@ import { loadDrafter, openResources } from '../../drafting/setup/load-drafters.j
 import { pinTo } from '../../services/process/affinity.js';
 import { runChild, tellParent } from '../../services/process/run-child.js';
 
-/** Where the two share a core, the application's messages must not wait for a pass. */
+/**
+ * The drafter runs at a low priority, so that the application's messages do not wait for a pass where they share a
+ * core.
+ */
 const NICENESS = 10;
 
 runChild<DraftingSpec>('outrider edge-drafter', async (spec) => {
   pinTo(spec.device);
   const drafter = await loadDrafter(spec.drafters[0]!, await openResources(spec));
   const loop = new EdgeLoop(drafter, (output) => tellParent({ output }));
-  const [inbox, mail] = [[] as EdgeInput[], new Notifier()];
+  const inbox: EdgeInput[] = [];
+  const arrivals = new Notifier();
   process.on('message', (input: EdgeInput) => {
     inbox.push(input);
-    mail.ring();
+    arrivals.ring();
   });
   try {
     setPriority(NICENESS);
   } catch {
-    // It is lower already.
+    // The priority is lower already.
   }
   tellParent({ ready: drafter.decodeAlone ? 'can go alone' : '' });
   for (;;) {
     for (const input of inbox.splice(0)) await loop.receive(input);
     if (await loop.step()) await readMessages();
-    else await mail.until(() => inbox.length > 0);
+    else await arrivals.until(() => inbox.length > 0);
   }
 });

@@ -8,35 +8,40 @@ import { ChildProgram } from '../../services/process/child-program.js';
 
 /** One sequence in the drafter's process. The caller ends it. */
 export interface DrafterProcessJob {
+  /** Called with each tree that the drafter makes. The caller replaces it. */
   onTree(tree: PackedTree): void;
-  hear(news: ServerUpdate): void;
-  /** The drafter's own next token, if it has one. It never settles if the job fails. */
+  /** Passes on a message from the server. */
+  update(news: ServerUpdate): void;
+  /** Resolves with the drafter's own next token, if it has one. It never settles if the job fails. */
   decodeAlone(): Promise<number | undefined>;
   end(): void;
 }
 
-/** The application's side of its drafter. One that dies is started again for the next request. The caller stops it. */
+/**
+ * The application's handle on the drafter's process. One that dies is started again for the next request. The caller
+ * stops it.
+ */
 export class DrafterProcess {
   private readonly listeners = new Map<number, (output: EdgeOutput) => void>();
   private child: ChildProgram | undefined;
-  private next = 0;
+  private nextId = 0;
 
   constructor(private readonly spec: DraftingSpec) {}
 
-  /** Resolves with whether the drafter can go on alone. */
+  /** Starts the process if need be, and resolves with whether its drafter can write a text alone. */
   async ready(): Promise<boolean> {
     this.child ??= this.start();
     return (await this.child.ready) !== '';
   }
 
-  /** It must be ready. */
+  /** Starts drafting for a sequence. The process must be ready. */
   open(spec: EdgeJobSpec, onFailure: (error: OutriderError) => void): DrafterProcessJob {
-    const id = this.next++;
+    const id = this.nextId++;
     const send = (input: EdgeInput) => this.child?.send(input);
     let onToken = (_: number | undefined) => {};
     const job: DrafterProcessJob = {
       onTree() {},
-      hear: (news) => send({ job: id, type: 'news', news }),
+      update: (news) => send({ job: id, type: 'news', news }),
       decodeAlone: () =>
         new Promise((resolve) => {
           onToken = resolve;

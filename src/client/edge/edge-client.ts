@@ -18,25 +18,25 @@ import type { EdgeCallOptions, EdgeChunk, EdgeClientOptions, EdgeCompletion, Edg
 import { Uplink } from './uplink.js';
 
 const CONNECT_MS = 10_000;
-const TIMES = { linkTimeoutMs: LINK_TIMEOUT, resumeMs: option(whole(0), '', RESUME_MS) };
+const TIMEOUTS = { linkTimeoutMs: LINK_TIMEOUT, resumeMs: option(whole(0), '', RESUME_MS) };
 
-/** Tries each coordinator once. */
-async function greet(
+/** Asks which drafters and which model the server has. It tries each coordinator once. */
+async function describeServer(
   uplink: Uplink,
   signal: AbortSignal | undefined,
 ): Promise<[ListDraftersResponse, DescribeModelResponse]> {
   for (let tried = 1; ; tried++) {
-    const { line } = uplink;
+    const { coordinator } = uplink;
     try {
       return await Promise.all([
-        line.offers(CONNECT_MS, signal),
-        line.connection.call({}, (service, ...rest) =>
+        coordinator.listDrafters(CONNECT_MS, signal),
+        coordinator.connection.call({}, (service, ...rest) =>
           unary<DescribeModelResponse>((done) => service.DescribeModel({}, ...rest, done), signal),
         ),
       ]);
     } catch (error) {
       if ((error as OutriderError).code !== 'UNAVAILABLE' || tried === uplink.addresses.length) throw error;
-      uplink.abandon(line);
+      uplink.abandon(coordinator);
     }
   }
 }
@@ -48,18 +48,20 @@ export class EdgeClient {
 
   private constructor(
     private readonly context: EdgeRunContext,
-    private readonly offering: ServedModel,
+    private readonly served: ServedModel,
     /** Whether its drafter can write a text by itself. If not, it waits an outage out. */
     readonly canGoAlone: boolean,
   ) {}
 
   /** Fetches the drafter unless it is cached, and loads it. An address is HOST:PORT of a coordinator's gRPC service. */
   static async connect(address: string | readonly string[], options: EdgeClientOptions = {}): Promise<EdgeClient> {
-    const [addresses, times, { link, signal, reporter }] = [[address].flat(), settle(TIMES, options, String), options];
+    const addresses = [address].flat();
+    const timeouts = settle(TIMEOUTS, options, String);
+    const { link, signal, reporter } = options;
     const direct = new Uplink(addresses, options);
     let process: DrafterProcess | undefined;
     try {
-      const [{ drafters, modelIdentity, ...chat }, { model, precision }] = await greet(direct, signal);
+      const [{ drafters, modelIdentity, ...chat }, { model, precision }] = await describeServer(direct, signal);
       const drafter = await chooseDrafter(direct, model, drafters, options);
       const [spec] = drafter.spec.drafters;
       if (spec?.runner && !preparedProfile(spec.runner)) reporter?.info(`Converting ${drafter.name} for this machine…`);
@@ -68,7 +70,7 @@ export class EdgeClient {
       loading.catch(() => {});
       const architecture = readArchitecture(drafter.target);
       const tokenizer = new Tokenizer(drafter.target, chat);
-      const offering: ServedModel = {
+      const served: ServedModel = {
         name: model,
         precision,
         architecture,
@@ -82,7 +84,7 @@ export class EdgeClient {
         link && new Map(await Promise.all(addresses.map(async (each) => [each, await link.open(each)] as const)));
       const uplink = detours ? new Uplink(addresses, options, detours) : direct;
       if (detours) direct.close();
-      return new EdgeClient({ ...times, uplink, process, drafter, tokenizer, modelIdentity }, offering, canGoAlone);
+      return new EdgeClient({ ...timeouts, uplink, process, drafter, tokenizer, modelIdentity }, served, canGoAlone);
     } catch (error) {
       direct.close();
       await process?.stop();
@@ -90,41 +92,48 @@ export class EdgeClient {
     }
   }
 
-  /** The server's model. */
+  /** The name of the server's model. */
   get model(): string {
-    return this.offering.name;
+    return this.served.name;
   }
 
-  /** The drafter that was chosen. */
+  /** The name of the drafter that was chosen. */
   get drafter(): string {
     return this.context.drafter.name;
   }
 
-  /** The completion piece by piece. Leaving the loop early stops it. */
+  /** Streams the completion piece by piece. Leaving the loop early stops it. */
   async *stream(request: EdgeRequest, options: EdgeCallOptions = {}): AsyncGenerator<EdgeChunk> {
     if (this.closed) throw new OutriderError('FAILED_PRECONDITION', 'the client is closed');
-    const order = prepareEdgeRequest(request, this.offering);
-    if (order.isPrivate && !this.canGoAlone)
+    const prepared = prepareEdgeRequest(request, this.served);
+    if (prepared.isPrivate && !this.canGoAlone)
       throw invalid(`${this.drafter} cannot write a text alone, as a private suffix needs; use another drafter`);
     const { control, end } = this.begin(options);
-    // It goes on while the caller is busy: the target and the link will not wait.
-    const [chunks, news] = [[] as EdgeChunk[], new Notifier()];
+    // The run goes on while the caller is busy, and its chunks are queued, because the target and the link will not
+    // wait.
+    const chunks: EdgeChunk[] = [];
+    const changes = new Notifier();
     const onChunk = (chunk: EdgeChunk) => {
       chunks.push(chunk);
-      news.ring();
+      changes.ring();
     };
     try {
       await abortable(this.context.process.ready(), control.signal);
-      const run = new EdgeRun(order, this.context, { onChunk, onLink: (up) => options.onLink?.(up) }, control).toEnd();
+      const run = new EdgeRun(
+        prepared,
+        this.context,
+        { onChunk, onLink: (up) => options.onLink?.(up) },
+        control,
+      ).toEnd();
       let ended = false;
       run
         .catch(() => {})
         .finally(() => {
           ended = true;
-          news.ring();
+          changes.ring();
         });
       while (!ended || chunks.length > 0) {
-        await news.until(() => ended || chunks.length > 0);
+        await changes.until(() => ended || chunks.length > 0);
         yield* chunks.splice(0);
       }
       yield { text: '', tokens: [], logprobs: [], verified: true, outcome: await run };
@@ -133,7 +142,7 @@ export class EdgeClient {
     }
   }
 
-  /** The whole completion, after any corrections. `onChunk` sees it as it comes. */
+  /** Returns the whole completion, after any corrections. `onChunk` is called with each chunk as it comes. */
   async generate(
     request: EdgeRequest,
     options: EdgeCallOptions & { onChunk?(chunk: EdgeChunk): void } = {},
@@ -150,7 +159,7 @@ export class EdgeClient {
     return { ...output, ...last!.outcome! };
   }
 
-  /** Requests under way fail with CANCELLED. */
+  /** Closes the connection and stops the drafter. Requests that are under way fail with CANCELLED. */
   async close(): Promise<void> {
     this.closed = true;
     for (const control of this.running) control.abort(new OutriderError('CANCELLED', 'the client was closed'));
@@ -158,9 +167,11 @@ export class EdgeClient {
     await this.context.process.stop();
   }
 
-  /** A request's controller, which aborts with the error to fail with. */
+  /** Makes a request's controller, which aborts with the error to fail with. Call `end` when the request is over. */
   private begin(options: EdgeCallOptions): { control: AbortController; end(): void } {
-    const [control, ms, { signal }] = [new AbortController(), deadlineOf(options) - Date.now(), options];
+    const control = new AbortController();
+    const ms = deadlineOf(options) - Date.now();
+    const { signal } = options;
     const cancel = () => control.abort(new OutriderError(CANCELLED.code, CANCELLED.message));
     const expire = () =>
       control.abort(new OutriderError('DEADLINE_EXCEEDED', `the request took over ${options.timeoutMs} ms`));

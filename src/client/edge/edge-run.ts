@@ -34,53 +34,61 @@ export interface RunListener {
 export class EdgeRun {
   private readonly text: EdgeText;
   private readonly bytes = { up: 0, down: 0 };
+  /** The `performance.now()` of the run's start, and of its first and its last token. */
   private readonly times = { start: performance.now(), first: 0, last: 0 };
-  /** The drafter's side of the text as it stands. */
+  /** The drafter's job for the text as it stands. */
   private job: DrafterProcessJob;
   private requestId = '';
-  /** The last call's, and the target's passes in earlier ones. */
+  /** The summary of the call that ended the text. */
   private summary: Summary | undefined;
+  /** The target's passes in the calls that were lost before that one. */
   private lostRounds = 0;
-  /** Since when the target has given nothing, if a call has failed since it did. */
+  /**
+   * The `performance.now()` since which the server has been silent. It is set from a lost call until tokens come again.
+   */
   private lostAt: number | undefined;
-  private down = false;
+  /** Whether the listener has been told that the link is down. */
+  private isLinkDown = false;
 
   constructor(
-    private readonly order: PreparedEdgeRequest,
+    private readonly prepared: PreparedEdgeRequest,
     private readonly context: EdgeRunContext,
     private readonly listener: RunListener,
     private readonly control: AbortController,
   ) {
-    this.text = new EdgeText(order.request, context.tokenizer);
-    this.job = this.open([]);
+    this.text = new EdgeText(prepared.request, context.tokenizer);
+    this.job = this.openJob([]);
   }
 
   async toEnd(): Promise<EdgeOutcome> {
     try {
-      if (this.order.isPrivate) await this.keepPrivate();
-      else await this.persist(() => this.verify());
+      if (this.prepared.isPrivate) await this.writePrivately();
+      else await this.retryAfterLoss(() => this.verify());
       return this.outcome();
     } finally {
       this.job.end();
     }
   }
 
-  /** Makes the call again after each loss, until the text is settled. */
-  private async persist(call: () => Promise<void>): Promise<void> {
+  /** Makes the call, and makes it again after each loss, until the text is final. */
+  private async retryAfterLoss(call: () => Promise<void>): Promise<void> {
     const { uplink } = this.context;
     for (;;) {
-      const { line } = uplink;
+      const { coordinator } = uplink;
       try {
         return await call();
       } catch (error) {
         if (!this.isLoss(error)) throw error;
-        uplink.abandon(line);
-        if (this.settled || !(await this.outlast(error))) return;
+        uplink.abandon(coordinator);
+        if (this.isFinal || !(await this.waitOutOutage(error))) return;
       }
     }
   }
 
-  /** A request that was taken once is not given up for a full queue. */
+  /**
+   * Whether an error is a lost call, which is worth another try. A full queue counts as one if the server had taken the
+   * request before.
+   */
   private isLoss(error: unknown): boolean {
     const { code } = failureOf(error);
     return (
@@ -90,30 +98,32 @@ export class EdgeRun {
   }
 
   /** Whether the server could add nothing to the text. */
-  private get settled(): boolean {
-    return this.text.summary !== undefined && (!this.text.inDoubt || this.order.unverified === 'keep');
+  private get isFinal(): boolean {
+    return this.text.summary !== undefined && (!this.text.endsUnverified || this.prepared.unverified === 'keep');
   }
 
   /** Drafts, and has the server verify, to the end of the text. */
   private async verify(): Promise<void> {
-    const { order, text } = this;
-    const correct = order.unverified === 'correct';
+    const { prepared, text } = this;
+    const correct = prepared.unverified === 'correct';
     const written = text.written(!correct);
     // The old job goes on if this call is lost before it gives anything.
-    const job = this.lostAt === undefined ? this.job : this.open(written);
+    const job = this.lostAt === undefined ? this.job : this.openJob(written);
+    // Log-probabilities may come after their tokens, which are held until then.
     const held = { tokens: [] as number[], logprobs: [] as TokenLogprobs[] };
     let rounds = 0;
     try {
-      for await (const { logprobs, summary, ...news } of this.answers(job, { written, lockStep: order.lockStep })) {
-        job.hear(news);
-        held.tokens.push(...news.tokens);
+      const updates = this.callServer(job, { written, lockStep: prepared.lockStep });
+      for await (const { logprobs, summary, ...update } of updates) {
+        job.update(update);
+        held.tokens.push(...update.tokens);
         held.logprobs.push(...logprobs);
-        const count = order.request.logprobs === undefined ? held.tokens.length : held.logprobs.length;
-        if (news.tokens.length > 0) rounds++;
+        const count = prepared.request.logprobs === undefined ? held.tokens.length : held.logprobs.length;
+        if (update.tokens.length > 0) rounds++;
         if (count === 0 && !summary) continue;
         if (job !== this.job) this.job.end();
         this.job = job;
-        this.regain();
+        this.onServerBack();
         this.emit(
           text.addVerified(held.tokens.splice(0, count), held.logprobs.splice(0), summary?.finishReason, correct),
         );
@@ -126,22 +136,26 @@ export class EdgeRun {
     }
   }
 
-  /** The server reads the open part of the prompt, and only for a drafter that needs its features. */
-  private async keepPrivate(): Promise<void> {
+  /**
+   * Has the drafter write alone after a private suffix. The server reads the open part of the prompt, and only for a
+   * drafter that needs its features.
+   */
+  private async writePrivately(): Promise<void> {
     const { name, speculator } = this.context.drafter;
-    const { length } = this.order.wire.promptTokens!.ids;
+    const { length } = this.prepared.wire.promptTokens!.ids;
     const read = async () => {
-      for await (const { features } of this.answers(this.job, { written: [], lockStep: true })) {
-        if (features) this.job.hear({ tokens: [], features });
-        if (features && features.position + features.count >= length) return this.regain();
+      for await (const { features } of this.callServer(this.job, { written: [], lockStep: true })) {
+        if (features) this.job.update({ tokens: [], features });
+        if (features && features.position + features.count >= length) return this.onServerBack();
       }
     };
-    if (speculator) await this.persist(read);
-    if (!(await this.goAlone(() => true)))
+    if (speculator) await this.retryAfterLoss(read);
+    if (!(await this.decodeAlone(() => true)))
       throw new OutriderError('FAILED_PRECONDITION', `${name} cannot write this text alone, as a private suffix needs`);
   }
 
-  private async *answers(
+  /** Makes one Verify call. It sends the job's trees up, and yields what comes down. */
+  private async *callServer(
     job: DrafterProcessJob,
     start: Pick<Start, 'written' | 'lockStep'>,
   ): AsyncGenerator<VerifyUpdate> {
@@ -151,13 +165,13 @@ export class EdgeRun {
       modelIdentity,
       linkTimeoutMs,
     } = this.context;
-    const named = { request: this.order.wire, modelIdentity, speculator, replaces: this.requestId };
-    const call = new VerifyCall(uplink.line, { ...start, ...named }, this.bytes);
-    job.onTree = this.order.isPrivate ? () => {} : (tree) => call.send(tree);
+    const named = { request: this.prepared.wire, modelIdentity, speculator, replaces: this.requestId };
+    const call = new VerifyCall(uplink.coordinator, { ...start, ...named }, this.bytes);
+    job.onTree = this.prepared.isPrivate ? () => {} : (tree) => call.send(tree);
     try {
-      yield* call.answers(linkTimeoutMs, this.control.signal);
+      yield* call.updates(linkTimeoutMs, this.control.signal);
     } catch (error) {
-      if (this.isLoss(error)) this.lostAt ??= call.heardAt;
+      if (this.isLoss(error)) this.lostAt ??= call.lastMessageAt;
       throw error;
     } finally {
       job.onTree = () => {};
@@ -165,9 +179,12 @@ export class EdgeRun {
     }
   }
 
-  /** Sees an outage through. True once the server answers again, and false if the text has ended without it. */
-  private async outlast(loss: unknown): Promise<boolean> {
-    const { offline, isPrivate } = this.order;
+  /**
+   * Waits for the server, while the drafter writes alone if the request allows that. It returns true once the server
+   * answers again, and false if the text has ended without it.
+   */
+  private async waitOutOutage(loss: unknown): Promise<boolean> {
+    const { offline, isPrivate } = this.prepared;
     const { linkTimeoutMs, resumeMs } = this.context;
     const search = { over: false, loss };
     const found = this.findServer(search);
@@ -176,10 +193,10 @@ export class EdgeRun {
     try {
       if (await within(linkTimeoutMs)) return true;
       if (offline === 'fail') throw search.loss;
-      if (!this.down) this.listener.onLink(false);
-      this.down = true;
-      if (offline === 'continue' && !isPrivate) await this.goAlone(() => !search.over);
-      if (this.settled) return false;
+      if (!this.isLinkDown) this.listener.onLink(false);
+      this.isLinkDown = true;
+      if (offline === 'continue' && !isPrivate) await this.decodeAlone(() => !search.over);
+      if (this.isFinal) return false;
       if (await within(resumeMs)) return true;
       if (this.text.summary) return false;
       throw search.loss;
@@ -193,13 +210,13 @@ export class EdgeRun {
     const { uplink, linkTimeoutMs } = this.context;
     try {
       for (await sleep(REDIAL_MS); !search.over; await sleep(REDIAL_MS)) {
-        const { line } = uplink;
+        const { coordinator } = uplink;
         try {
-          return void (await line.offers(FIRST_ANSWER_TIMEOUTS * linkTimeoutMs, this.control.signal));
+          return void (await coordinator.listDrafters(FIRST_ANSWER_TIMEOUTS * linkTimeoutMs, this.control.signal));
         } catch (error) {
           if (!this.isLoss(error)) throw error;
           search.loss = error;
-          uplink.abandon(line);
+          uplink.abandon(coordinator);
         }
       }
     } finally {
@@ -207,8 +224,11 @@ export class EdgeRun {
     }
   }
 
-  /** False if the drafter cannot. */
-  private async goAlone(goesOn: () => boolean): Promise<boolean> {
+  /**
+   * Has the drafter write unverified tokens until the text ends or `goesOn` says no. It returns false if the drafter
+   * cannot.
+   */
+  private async decodeAlone(goesOn: () => boolean): Promise<boolean> {
     while (!this.text.summary && goesOn()) {
       const token = await abortable(this.job.decodeAlone(), this.control.signal);
       if (token === undefined) return false;
@@ -217,14 +237,14 @@ export class EdgeRun {
     return true;
   }
 
-  private regain(): void {
-    if (this.down) this.listener.onLink(true);
-    this.down = false;
+  private onServerBack(): void {
+    if (this.isLinkDown) this.listener.onLink(true);
+    this.isLinkDown = false;
     this.lostAt = undefined;
   }
 
-  private open(written: readonly number[]): DrafterProcessJob {
-    const { request, lockStep } = this.order;
+  private openJob(written: readonly number[]): DrafterProcessJob {
+    const { request, lockStep } = this.prepared;
     const { prompt, maxLength, sampling, treePolicy, treeSize } = request;
     const sequence = { tokens: [...prompt, ...written], promptLength: prompt.length, maxLength, sampling };
     return this.context.process.open({ sequence, lockStep, treePolicy, treeSize }, (error) =>

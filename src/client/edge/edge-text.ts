@@ -8,8 +8,8 @@ import type { EdgeChunk, Stretch } from './types.js';
 export class EdgeText {
   readonly unverified: Stretch[] = [];
   private completion: CompletionBuilder;
-  /** What has been given out since the last verified token. */
-  private doubtful: { tokens: number; characters: number } | undefined;
+  /** How much has been given out since the last verified token. */
+  private unverifiedTail: { tokens: number; characters: number } | undefined;
 
   constructor(
     private readonly request: ValidRequest,
@@ -18,37 +18,37 @@ export class EdgeText {
     this.completion = new CompletionBuilder(request, tokenizer);
   }
 
-  /** Set once it has ended. */
+  /** The summary, which is set once the text has ended. */
   get summary(): Summary | undefined {
     return this.completion.summary;
   }
 
-  /** Whether it ends in something that the drafter did alone. */
-  get inDoubt(): boolean {
-    return this.doubtful !== undefined;
+  /** Whether the text ends in something that the drafter wrote alone. */
+  get endsUnverified(): boolean {
+    return this.unverifiedTail !== undefined;
   }
 
-  /** The output so far, with or without the unverified tokens at its end. */
-  written(doubtful: boolean): number[] {
+  /** Returns the output's tokens so far, with or without the unverified ones at its end. */
+  written(withUnverified: boolean): number[] {
     const { output } = this.completion;
-    return output.slice(0, output.length - (doubtful ? 0 : (this.doubtful?.tokens ?? 0)));
+    return output.slice(0, output.length - (withUnverified ? 0 : (this.unverifiedTail?.tokens ?? 0)));
   }
 
-  /** With `correct`, these take the place of the unverified tokens at its end. */
+  /** Adds tokens from the target. With `correct`, they take the place of the unverified tokens at the text's end. */
   addVerified(
     tokens: readonly number[],
     logprobs: TokenLogprobs[],
     reason: FinishReason | undefined,
     correct: boolean,
   ): EdgeChunk {
-    const withdrawn = correct ? this.doubtful : undefined;
+    const withdrawn = correct ? this.unverifiedTail : undefined;
     if (withdrawn) {
-      const sound = progressOf(this.request.prompt.length, this.written(false));
+      const verified = progressOf(this.request.prompt.length, this.written(false));
       this.completion = new CompletionBuilder(this.request, this.tokenizer);
-      this.completion.take(sound);
+      this.completion.take(verified);
       this.unverified.pop();
     }
-    this.doubtful = undefined;
+    this.unverifiedTail = undefined;
     const output = this.take(tokens, reason);
     return {
       ...output,
@@ -59,14 +59,17 @@ export class EdgeText {
   }
 
   addUnverified(token: number): EdgeChunk {
-    const { start } = (this.doubtful && this.unverified.pop()) ?? { start: this.completion.generated };
+    const { start } = (this.unverifiedTail && this.unverified.pop()) ?? { start: this.completion.generated };
     const output = this.take(
       [token],
       this.request.sampling.endTokens.includes(token) ? 'FINISH_REASON_STOP' : undefined,
     );
     const end = this.completion.generated;
     this.unverified.push({ start, end });
-    this.doubtful = { tokens: end - start, characters: (this.doubtful?.characters ?? 0) + output.text.length };
+    this.unverifiedTail = {
+      tokens: end - start,
+      characters: (this.unverifiedTail?.characters ?? 0) + output.text.length,
+    };
     return { ...output, logprobs: [], verified: false };
   }
 

@@ -1,4 +1,4 @@
-// Checks an edge request and tokenizes it, here, so that what goes to the server is only what is meant to.
+// Checks and tokenizes an edge request on the client, so that the server is sent only what it is meant to see.
 import { randomUUID } from 'node:crypto';
 import { invalid } from '../../errors.js';
 import { EDGE_OPTIONS, type EdgeOptions } from '../../options/edge.js';
@@ -18,26 +18,33 @@ export interface PreparedEdgeRequest extends Pick<EdgeOptions, 'lockStep' | 'unv
   readonly isPrivate: boolean;
 }
 
-/** The two parts are tokenized apart, so that no token holds some of each. A chat's suffix continues its last message. */
-function split(wire: GenerateRequest, suffix: string | readonly number[], offering: ServedModel): [number[], number[]] {
-  const { tokenizer } = offering;
+/**
+ * Returns the tokens of the prompt's open part and of its private suffix. They are tokenized apart, so that no token
+ * holds some of each. A chat's suffix continues its last message.
+ */
+function splitPrompt(
+  wire: GenerateRequest,
+  suffix: string | readonly number[],
+  served: ServedModel,
+): [number[], number[]] {
+  const { tokenizer } = served;
   const messages = wire.chat?.messages ?? [];
   const last = messages.at(-1);
   const suffixText = typeof suffix === 'string' ? suffix : '';
   const suffixIds = typeof suffix === 'string' ? [] : suffix;
-  if (!last) return [validate(wire, offering).prompt, [...suffixIds, ...tokenizer.encode(suffixText, false)]];
+  if (!last) return [validate(wire, served).prompt, [...suffixIds, ...tokenizer.encode(suffixText, false)]];
   const marker = randomUUID();
   const content = last.content + marker + suffixText;
   const parts = tokenizer.renderChat(messages.with(-1, { ...last, content })).split(marker);
   if (parts.length !== 2)
     throw invalid('the chat template does not show the last message once, so it can have no private suffix');
   return [
-    validate({ ...wire, chat: null, promptTokens: { ids: tokenizer.encodeChat(parts[0]!) } }, offering).prompt,
+    validate({ ...wire, chat: null, promptTokens: { ids: tokenizer.encodeChat(parts[0]!) } }, served).prompt,
     [...suffixIds, ...tokenizer.encodeChat(parts[1]!)],
   ];
 }
 
-export function prepareEdgeRequest(given: EdgeRequest, offering: ServedModel): PreparedEdgeRequest {
+export function prepareEdgeRequest(given: EdgeRequest, served: ServedModel): PreparedEdgeRequest {
   const own = (name: string) => name in EDGE_OPTIONS;
   const isObject = typeof given === 'object' && given !== null;
   const rest = (isObject ? Object.fromEntries(Object.entries(given).filter(([name]) => !own(name))) : given) as Request;
@@ -61,7 +68,7 @@ export function prepareEdgeRequest(given: EdgeRequest, offering: ServedModel): P
     truncatePromptTokens: undefined,
   });
   if (!privateSuffix) {
-    const request = validate(wire, offering);
+    const request = validate(wire, served);
     return {
       ...options,
       offline,
@@ -72,8 +79,8 @@ export function prepareEdgeRequest(given: EdgeRequest, offering: ServedModel): P
   }
   if (wire.truncatePromptTokens !== undefined)
     throw invalid('a prompt with a private suffix cannot be truncated: what is left would show how long the suffix is');
-  const [open, hidden] = split(wire, privateSuffix, offering);
-  const request = validate(onlyIds([...open, ...hidden]), offering);
+  const [open, hidden] = splitPrompt(wire, privateSuffix, served);
+  const request = validate(onlyIds([...open, ...hidden]), served);
   // The server reads the open part for its features. It would send none with a request's last token.
   const reading = toWire({
     promptTokens: open,

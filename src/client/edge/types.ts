@@ -4,22 +4,25 @@ import type { SimulatedLink } from '../../services/link/simulated-link.js';
 import type { CallOptions, ClientOptions, GenerateOptions, Input, Outcome, Output } from '../types.js';
 
 export interface EdgeClientOptions extends ClientOptions {
-  /** One of the server's offers, or `auto` for the best but `self`; or a model or a module of the client's own. */
+  /**
+   * One of the drafters that the server offers, or a model or a module of the client's own. `auto` takes the server's
+   * best other than `self`.
+   */
   readonly draft?: string | undefined;
-  /** What runs the drafter; `auto` by default. */
+  /** The engine that runs the drafter; `auto` by default. */
   readonly engine?: EngineName | 'auto' | undefined;
   readonly draftPrecision?: Precision | undefined;
   readonly draftThreads?: number | undefined;
   readonly draftDevice?: string | undefined;
-  /** For n-gram lookup and READER to search. */
+  /** A corpus file for n-gram lookup and READER to search. */
   readonly corpus?: string | undefined;
   /** Where drafters are kept; ~/.cache/outrider by default. */
   readonly cacheDir?: string | undefined;
-  /** How long the server may be silent before the link counts as down; 1,500 by default. */
+  /** How many milliseconds the server may be silent before the link counts as down; 1,500 by default. */
   readonly linkTimeoutMs?: number | undefined;
-  /** Requests go over this. The drafter's download does not. */
+  /** A simulated link for requests to go over. The drafter's download does not use it. */
   readonly link?: SimulatedLink | undefined;
-  /** Hears of downloads and conversions. */
+  /** Receives messages about downloads and conversions. */
   readonly reporter?: Reporter | undefined;
   /** Stops `connect`. */
   readonly signal?: AbortSignal | undefined;
@@ -28,7 +31,7 @@ export interface EdgeClientOptions extends ClientOptions {
 export type EdgeRequest = Input & Omit<GenerateOptions, 'drafter' | 'n'> & Partial<EdgeOptions>;
 
 export interface EdgeCallOptions extends CallOptions {
-  /** Hears when the link is found to be down, and when it is back. */
+  /** Called with false when the link is found to be down, and with true when it is back. */
   onLink?(up: boolean): void;
 }
 
@@ -39,18 +42,18 @@ export interface Stretch {
 }
 
 export interface EdgeOutcome extends Outcome {
-  /** What the drafter wrote alone. With none, the text is the target's own. */
+  /** The stretches that the drafter wrote alone. If there are none, the text is the target's own. */
   readonly unverified: readonly Stretch[];
-  /** Of the request's gRPC messages, without their framing. */
+  /** The sizes of the request's gRPC messages, without their framing. */
   readonly bytes: { readonly up: number; readonly down: number };
 }
 
 export interface EdgeChunk extends Output {
-  /** False if the drafter wrote it alone. */
+  /** False if the drafter wrote this chunk alone. */
   readonly verified: boolean;
   /** The output so far loses this much from its end, all of it unverified, before this chunk is added. */
   readonly withdrawn?: { readonly tokens: number; readonly characters: number };
-  /** On the last chunk only. */
+  /** How the completion ended. It is set on the last chunk only. */
   readonly outcome?: EdgeOutcome;
 }
 

@@ -24,15 +24,16 @@ export class CoordinatorConnection {
     this.drafters = new v1.DrafterService('', credentials.createInsecure(), { channelOverride });
   }
 
-  offers(timeoutMs: number, signal: AbortSignal | undefined): Promise<ListDraftersResponse> {
-    const [metadata, deadline] = [this.connection.metadata(), Date.now() + timeoutMs];
+  listDrafters(timeoutMs: number, signal: AbortSignal | undefined): Promise<ListDraftersResponse> {
+    const metadata = this.connection.metadata();
+    const deadline = Date.now() + timeoutMs;
     return unary<ListDraftersResponse>(
       (done) => this.drafters.ListDrafters({}, metadata, { deadline }, done),
       signal,
     ).catch((error) => Promise.reject(this.explain(error.code === 'DEADLINE_EXCEEDED' ? silence(timeoutMs) : error)));
   }
 
-  /** The sizes of its messages are added to `bytes`. */
+  /** Starts a Verify call. The sizes of its messages are added to `bytes`. */
   verify(bytes: { up: number; down: number }): ClientDuplexStream<VerifyRequest, VerifyResponse> {
     const { path, requestSerialize, responseDeserialize } = v1.EdgeService.service.Verify;
     const counted = byteCounter(bytes);
@@ -44,7 +45,7 @@ export class CoordinatorConnection {
     );
   }
 
-  /** What a call threw, in our words. */
+  /** Turns what a call threw into an OutriderError that names the server. */
   explain(error: unknown): OutriderError {
     const explained = this.connection.failed(this.endpoint, error);
     if (explained.code !== 'UNIMPLEMENTED') return explained;
@@ -59,31 +60,32 @@ export const silence = (ms: number): OutriderError =>
   new OutriderError('UNAVAILABLE', `it has been silent for ${ms / 1000} s`);
 
 /**
- * An edge client's way to its coordinators. A mobile link goes silent without closing, and may come back with another
- * address, so a line that has failed is never used again. The caller closes it.
+ * An edge client's connection to one of its coordinators at a time. A mobile link goes silent without closing, and may
+ * come back with another address, so a connection that has failed is never used again. The caller closes it.
  */
 export class Uplink {
-  line: CoordinatorConnection;
+  /** The connection in use. */
+  coordinator: CoordinatorConnection;
   private dialled = 0;
 
-  /** `detours` are the addresses to dial in place of some. */
+  /** `detours` maps an address to another that is dialled in its place, such as a simulated link's. */
   constructor(
     readonly addresses: readonly string[],
     private readonly options: ClientOptions,
     private readonly detours: ReadonlyMap<string, string> = new Map(),
   ) {
-    this.line = this.dial();
+    this.coordinator = this.dial();
   }
 
-  /** Turns to the next coordinator, unless another request has done so since this line failed. */
-  abandon(line: CoordinatorConnection): void {
-    if (line !== this.line) return;
-    line.connection.close();
-    this.line = this.dial();
+  /** Closes a connection that has failed and dials the next coordinator, unless another request has done so already. */
+  abandon(coordinator: CoordinatorConnection): void {
+    if (coordinator !== this.coordinator) return;
+    coordinator.connection.close();
+    this.coordinator = this.dial();
   }
 
   close(): void {
-    this.line.connection.close();
+    this.coordinator.connection.close();
   }
 
   private dial(): CoordinatorConnection {

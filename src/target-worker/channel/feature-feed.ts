@@ -3,27 +3,30 @@ import type { SequenceCache } from '../../runtime/sequence-cache.js';
 import type { FeatureEncoder } from '../../runtime/speculators/feature-encoder.js';
 import type { FeatureKind, Features } from '../../services/grpc/messages.js';
 
-/** Well under gRPC's limit on a message. */
+/** The most values in one message, which keeps it well under gRPC's limit. */
 const VALUES_PER_MESSAGE = 2 ** 20;
 
-interface Source {
+interface FeatureSource {
   readonly kind: FeatureKind;
-  /** The drafter wants no position from `until` on, and only the last `reach` of those before. */
+  /** The drafter wants no position from this one on. */
   readonly until: number;
+  /** The drafter attends only to this many of the latest positions, so older ones are skipped. */
   readonly reach: number;
   valuesPerPosition(cache: SequenceCache): number;
   read(cache: SequenceCache, from: number, to: number): Float32Array[];
 }
 
-/** One kind of the target's state, on its way to a drafter. Nothing is made until it is to be sent. */
+/** Sends one kind of features to one drafter. They are not computed until they are to be sent. */
 export class FeatureFeed {
-  private next = 0;
+  private nextPosition = 0;
 
-  private constructor(private readonly source: Source) {}
+  private constructor(private readonly source: FeatureSource) {}
 
   static ofPromptCache(until: number): FeatureFeed {
     return new FeatureFeed({
-      ...{ kind: 'FEATURE_KIND_PROMPT_CACHE', until, reach: Infinity },
+      kind: 'FEATURE_KIND_PROMPT_CACHE',
+      until,
+      reach: Infinity,
       valuesPerPosition: (cache) => cache.valuesPerPosition,
       read: (cache, from, to) => cache.along().keysAndValues(from, to),
     });
@@ -32,21 +35,26 @@ export class FeatureFeed {
   static ofSpeculator(encoder: FeatureEncoder): FeatureFeed {
     const { reach, features } = encoder.speculator.design;
     return new FeatureFeed({
-      ...{ kind: 'FEATURE_KIND_SPECULATOR', until: Infinity, reach },
+      kind: 'FEATURE_KIND_SPECULATOR',
+      until: Infinity,
+      reach,
       valuesPerPosition: () => features.reduce((sum, width) => sum + width),
       read: (cache, from, to) => encoder.encode(cache.along(), from, to),
     });
   }
 
-  /** What is new among the cache's first `length` positions. */
+  /**
+   * Returns the features that have not been sent, among the cache's first `length` positions. Each run fits in a
+   * message.
+   */
   take(cache: SequenceCache, length = cache.length): Features[] {
     const { kind, until, reach, valuesPerPosition, read } = this.source;
     const end = Math.min(until, length);
     const runs: Features[] = [];
-    for (let position = Math.max(this.next, end - reach); position < end; position = this.next) {
+    for (let position = Math.max(this.nextPosition, end - reach); position < end; position = this.nextPosition) {
       const count = Math.min(end - position, Math.ceil(VALUES_PER_MESSAGE / valuesPerPosition(cache)));
-      this.next = position + count;
-      runs.push({ kind, position, count, ...packBlocks(read(cache, position, this.next)) });
+      this.nextPosition = position + count;
+      runs.push({ kind, position, count, ...packBlocks(read(cache, position, this.nextPosition)) });
     }
     return runs;
   }

@@ -1,4 +1,5 @@
-// What is wrong with a proposal from outside, if anything.
+// Checks the proposals that drafters send. Each function says what is wrong with one, or returns undefined if nothing
+// is.
 import { drawsFault } from '../../decoding/acceptance/draws.js';
 import { MAX_DRAFTED_BEAMS, MAX_DRAFTED_STEPS } from '../../decoding/beams/search-space.js';
 import { MAX_KAPPA } from '../../decoding/early-exit.js';

@@ -9,6 +9,7 @@ const COST_TOLERANCE = 0.04;
 /** What a verdict holds besides tokens. */
 export type VerdictExtras = Partial<Pick<Verdict, 'probed' | 'beams' | 'entropy'>>;
 
+/** A run of no positions, which tells the drafter that it cannot have this kind of features. */
 const unavailable = (kind: FeatureKind): Features => ({
   kind,
   position: 0,
@@ -17,7 +18,7 @@ const unavailable = (kind: FeatureKind): Features => ({
   scales: Buffer.of(),
 });
 
-function differ(sent: Costs, now: Costs): boolean {
+function haveMoved(sent: Costs, now: Costs): boolean {
   const scale = now.verifyMs[0]!;
   const moved = (before: number, after: number) => Math.abs(after - before) > COST_TOLERANCE * Math.max(scale, after);
   return moved(sent.channelMs, now.channelMs) || now.verifyMs.some((ms, size) => moved(sent.verifyMs[size]!, ms));
@@ -53,14 +54,18 @@ export class VerdictSender {
     for (const features of this.promptCache?.take(cache) ?? []) this.send({ features });
   }
 
+  /**
+   * Sends the tokens that the drafter lacks, with a speculator's features for them, and the costs if those have moved.
+   */
   sendVerdict(committed: readonly number[], cache: SequenceCache, costs: Costs, extras: VerdictExtras): void {
     const { probed = [], beams = [], entropy } = extras;
-    const changed = !this.costs || differ(this.costs, costs);
+    const changed = !this.costs || haveMoved(this.costs, costs);
     if (changed) this.costs = costs;
     const position = this.known;
     const tokens = committed.slice(position);
-    const begun = tokens.length + beams.length > 0;
-    const runs = (begun && this.speculator?.take(cache, Math.min(cache.length, committed.length - 1))) || [];
+    const hasNews = tokens.length + beams.length > 0;
+    const runs = (hasNews && this.speculator?.take(cache, Math.min(cache.length, committed.length - 1))) || [];
+    // The last run goes inside the verdict, which saves most rounds a message.
     const last = runs.pop() ?? null;
     for (const features of runs) this.send({ features });
     this.known = committed.length;

@@ -13,6 +13,7 @@ import { bestSource, type CachedText, overlap, PrefixCache } from './prefix-cach
 const HEADROOM = 2 * GROWTH_SLOTS;
 const MAX_SLOTS = 2 ** 31;
 
+/** Rounds down to the steps in which a cache grows. */
 const wholeSteps = (slots: number) => Math.floor(slots / GROWTH_SLOTS) * GROWTH_SLOTS;
 
 /** The slots that running sequences need and cached prefixes hold. A page that several of them share counts once. */
@@ -28,9 +29,10 @@ function slotsOf(sequences: readonly TargetSequence[], prefixes: Iterable<Cached
  * sequences wait, and the newest of the API key with the most is preempted.
  */
 export class KvBudget {
-  /** A sequence is waiting for memory. */
+  /** Whether a sequence is waiting for memory. */
   short = false;
   private preemptions = 0;
+  /** How many slots the cap on memory has room for. */
   private readonly capacity: number;
   private readonly prefixes: PrefixCache;
 
@@ -48,7 +50,10 @@ export class KvBudget {
       throw invalid(`the sequence may reach ${mostSlots} tokens, and this worker's KV cache holds ${this.capacity}`);
   }
 
-  /** Of these sequences, oldest first, the ones that run in the next pass. Each has the memory for it. */
+  /**
+   * Starts and preempts sequences, and returns those that are running, each with the memory for a pass. `sequences`
+   * must be oldest first.
+   */
   arrange(sequences: readonly TargetSequence[]): TargetSequence[] {
     const running = sequences.filter(({ running }) => running);
     while (slotsOf(running) > this.capacity) this.preempt(nextToPreempt(running)!, running);
@@ -76,17 +81,22 @@ export class KvBudget {
     sequences: readonly TargetSequence[],
   ): Omit<TargetStatus, 'precision' | 'engine' | 'arithmetic' | 'maxBatch' | 'calibrated'> {
     const texts = this.limits.prefixCache > 0 ? [...sequences, ...this.prefixes.texts] : [];
+    const scopes = new Set(sequences.map(({ scope }) => scope));
+    const counts = countByKey(sequences);
     return {
       capacityTokens: this.capacity,
       usedTokens: slotsOf(sequences.filter(({ running }) => running)),
       shortOfMemory: this.short,
       preemptions: this.preemptions,
-      sequencesByKey: Object.fromEntries([...countByKey(sequences)].map(([scope, count]) => [ownerTag(scope), count])),
+      sequencesByKey: Object.fromEntries([...scopes].map((scope) => [ownerTag(scope), counts.of(scope)])),
       prefixes: [...new Set(texts.flatMap(({ hashes }) => hashes))],
     };
   }
 
-  /** Whether the sequence has a place and memory, once any key that has more than its share has given some up. */
+  /**
+   * Preempts sequences of keys that have more than their share, until this one has a place and memory. It returns false
+   * if that is not enough.
+   */
   private makeRoom(sequence: TargetSequence, running: TargetSequence[]): boolean {
     for (;;) {
       const isFull = running.length === this.model.maxSequences;
@@ -95,7 +105,7 @@ export class KvBudget {
       if (!isFull && !this.short) return true;
       const victim = nextToPreempt(running, sequence);
       if (!victim) return false;
-      // With only its place wanted, what it has read can wait for it among the cached prefixes.
+      // Only the victim's place is needed, so its cache can wait for it among the cached prefixes.
       if (isFull && this.model.capabilities.sharesPrefixes && victim.cache.length >= PREFIX_BLOCK) {
         const { scope, tokens, hashes, cache, mostSlots } = victim;
         this.prefixes.add({ scope, tokens, hashes, cache: cache.fork(cache.length, mostSlots) });
@@ -120,7 +130,10 @@ export class KvBudget {
     return shares ? wholeSteps(bestSource(sequence, texts).length) : 0;
   }
 
-  /** It holds back while another sequence is still reading a prefix that they share. */
+  /**
+   * Starts a sequence from the longest cached prefix. It returns false, and does not start it, while another sequence
+   * is still reading a longer prefix that they share.
+   */
   private start(sequence: TargetSequence, running: readonly TargetSequence[]): boolean {
     this.prefixes.favour(sequence);
     this.prefixes.evictWhile(

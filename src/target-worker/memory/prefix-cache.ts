@@ -1,7 +1,7 @@
 import { PREFIX_BLOCK, prefixHashes, sharedLength } from '../../decoding/prefixes.js';
 import type { SequenceCache } from '../../runtime/sequence-cache.js';
 
-/** Tokens, and a cache that holds the first of them. */
+/** A text's tokens, and a cache that holds the keys and values of a prefix of them. */
 export interface CachedText {
   readonly scope: string;
   readonly tokens: readonly number[];
@@ -9,12 +9,15 @@ export interface CachedText {
   readonly cache: SequenceCache;
 }
 
-/** How much of `text` the other's tokens could spare it. Its last token must be run, for the logits. */
+/**
+ * Returns how many tokens of `text` could be taken from the other's cache. Its last token must be run anyway, for the
+ * logits.
+ */
 export function overlap(text: CachedText, other: CachedText): number {
   return text.scope === other.scope ? Math.min(text.tokens.length - 1, sharedLength(text.tokens, other.tokens)) : 0;
 }
 
-/** Which of `sources` has computed most of `text`, if any has computed enough. */
+/** Returns the source whose cache holds the longest prefix of `text`, and that length, if any holds a whole block. */
 export function bestSource(text: CachedText, sources: Iterable<CachedText>): { source?: CachedText; length: number } {
   let best: { source?: CachedText; length: number } = { length: 0 };
   for (const source of sources) {
@@ -46,7 +49,7 @@ export class PrefixCache {
     for (const text of this.texts) if (this.texts.size > this.limit) this.evict(text);
   }
 
-  /** Makes the best source for `text` the last to go. */
+  /** Marks the best source for `text` as just used, so that it is the last to be evicted. */
   favour(text: CachedText): void {
     const { source } = bestSource(text, this.texts);
     if (source && this.texts.delete(source)) this.texts.add(source);

@@ -15,9 +15,9 @@ import { type BatchEntry, type SequenceOutputs, TargetSequence } from './target-
 export class BeamSequence extends TargetSequence {
   private readonly search: BeamSearch;
   /** The logits after each beam that an earlier pass has already run as a draft. */
-  private readonly known = new PathMap<Float32Array>();
+  private readonly logitsByPath = new PathMap<Float32Array>();
   /** The path of each row of the pass under way that gives logits. */
-  private asked: Path[] = [];
+  private queuedPaths: Path[] = [];
   private readonly stats = { rounds: 0, drafted: 0, drafter: '' };
   private startedAt: number | undefined;
   /** The beams' length when the round began. A search commits no tokens, so this tells its rounds apart. */
@@ -41,7 +41,7 @@ export class BeamSequence extends TargetSequence {
 
   override preempt(): void {
     super.preempt();
-    this.known.clear();
+    this.logitsByPath.clear();
   }
 
   receiveBeams(proposal: BeamProposal): void {
@@ -59,7 +59,7 @@ export class BeamSequence extends TargetSequence {
   }
 
   override prefillEntry(rows: number): BatchEntry {
-    this.asked = [[]];
+    this.queuedPaths = [[]];
     return super.prefillEntry(rows);
   }
 
@@ -67,33 +67,35 @@ export class BeamSequence extends TargetSequence {
   protected queueDraft(maxNodes: number): BatchEntry {
     const { cache, search, stats } = this;
     const { steps = [], drafter = '' } = this.proposal ?? {};
-    // Beams would fill the slots that give the same bits in any pass long before they fill the cache.
+    // A cache prefers the slots that give the same bits in any pass. Beams would use those up long before the cache is
+    // full.
     cache.dense = true;
-    this.asked = [];
-    for (const { tokens } of search.running) if (!this.known.has(tokens)) this.place(tokens);
-    const own = this.asked.length;
+    this.queuedPaths = [];
+    for (const { tokens } of search.running) if (!this.logitsByPath.has(tokens)) this.queuePath(tokens);
+    const beamRows = this.queuedPaths.length;
     const drafts = steps.flatMap(({ beams, chosen }) => beams.slice(0, chosen));
     for (const { tokens } of drafts.slice(0, (maxNodes * MAX_DRAFTED_BEAMS) / MAX_TREE_NODES)) {
-      if (search.space.continues(tokens) && cache.nodesOf(tokens).length === tokens.length - 1) this.place(tokens);
+      if (search.space.continues(tokens) && cache.nodesOf(tokens).length === tokens.length - 1) this.queuePath(tokens);
     }
     stats.rounds++;
-    stats.drafted += this.asked.length - own;
-    if (this.asked.length > own) stats.drafter = drafter;
+    stats.drafted += this.queuedPaths.length - beamRows;
+    if (this.queuedPaths.length > beamRows) stats.drafter = drafter;
     return this.entryOf(NO_DRAFT);
   }
 
+  /** Takes every step of the search for which all the beams have logits. The returned step has no tokens. */
   accept({ rendezvous }: BatchEntry, logits: readonly Float32Array[]): Step {
-    const { search, known, stats } = this;
+    const { search, logitsByPath, stats } = this;
     this.startedAt ??= performance.now();
-    for (const [row, path] of this.asked.entries()) known.set(path, logits[row]!);
-    while (search.running.length > 0 && search.running.every(({ tokens }) => known.has(tokens))) {
-      const rows = search.running.map(({ tokens }) => known.get(tokens)!);
+    for (const [row, path] of this.queuedPaths.entries()) logitsByPath.set(path, logits[row]!);
+    while (search.running.length > 0 && search.running.every(({ tokens }) => logitsByPath.has(tokens))) {
+      const rows = search.running.map(({ tokens }) => logitsByPath.get(tokens)!);
       search.step(rows, this.reordering());
     }
 
     const beams = search.running.map(({ tokens }) => tokens);
     this.cache.retain(beams);
-    known.retain(beams);
+    logitsByPath.retain(beams);
     this.depth = search.steps;
     if (beams.length === 0) {
       const counts = { steps: search.steps - 1, relaxed: search.relaxed, searchMs: performance.now() - this.startedAt };
@@ -114,6 +116,7 @@ export class BeamSequence extends TargetSequence {
     this.link.sendVerdict(this.cache, costs, { beams: this.search.steps > 0 ? [...this.search.running] : [] });
   }
 
+  /** Returns the next step's order under relaxed verification. Strict verification has none. */
   private reordering(): Reordering | undefined {
     const { search, sequence } = this;
     if (!sequence.beamSearch!.relaxed) return undefined;
@@ -121,13 +124,15 @@ export class BeamSequence extends TargetSequence {
     return (best, running) => relaxedOrder(best, running, drafted, uniforms(sequence.sampling, search.steps, 'verify'));
   }
 
-  /** Queues whatever the cache lacks of a path. After a preemption that is all of it. */
-  private place(path: Path): void {
+  /**
+   * Queues whatever the cache lacks of a path, which after a preemption is all of it. Only the last row gives logits.
+   */
+  private queuePath(path: Path): void {
     const nodes = this.cache.nodesOf(path);
     for (let depth = nodes.length, node: number | undefined = nodes.at(-1) ?? ROOT; depth < path.length; depth++) {
       node = this.cache.branch(node, path[depth]!, depth === path.length - 1);
       if (node === undefined) return;
     }
-    this.asked.push(path);
+    this.queuedPaths.push(path);
   }
 }

@@ -9,9 +9,9 @@ const MIN_INTERVAL_MS = 80;
 
 /** Gathers one sequence's steps for the coordinator. The first and the last leave at once. */
 export class ProgressReport {
-  /** What the sequence found in the prefix cache when it first started. */
+  /** How many tokens the sequence found in the prefix cache when it first started. */
   cachedTokens: number | undefined;
-  /** Set as a beam search ends. */
+  /** A beam search's result, which is set when it ends. */
   search: SearchResult | undefined;
   private steps: Step[] = [];
   private timing = NO_TIME;
@@ -32,11 +32,12 @@ export class ProgressReport {
     this.flush(finishReason);
   }
 
-  /** For when the next step may be long in coming. */
+  /** Sends any steps that are being held. Call it when the next step may be long in coming. */
   flushSteps(): void {
     if (this.steps.length > 0) this.flush();
   }
 
+  /** Sends a report now, even if it has no steps. */
   flush(finishReason: FinishReason = 'FINISH_REASON_UNSPECIFIED'): void {
     const { attempt, position, steps, timing, search, cachedTokens = 0 } = this;
     this.send({ attempt, position, steps, timing, finishReason, cachedTokens, search });
