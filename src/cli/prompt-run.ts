@@ -86,7 +86,7 @@ export async function runAll<In, Out extends Completion>(
       .catch((error) => void failures.push(atPlace(place, error)))
       .finally(() => {
         running--;
-        ended.ring();
+        ended.notify();
       });
     printing = printing.then(async () => {
       const completion = await result;

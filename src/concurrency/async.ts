@@ -23,7 +23,7 @@ export function endsWithin(work: Promise<unknown>, ms: number): Promise<boolean>
 export class Notifier {
   private readonly waiters = new Set<() => void>();
 
-  readonly ring = (): void => {
+  readonly notify = (): void => {
     for (const wake of [...this.waiters]) wake();
   };
 

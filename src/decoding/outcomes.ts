@@ -24,7 +24,7 @@ export interface VerdictForecast {
 /**
  * Forecasts the verdict on a tree. `guessesAt` gives the guesses after a row, which is 0 for the root and 1 for node 0.
  */
-export function prospectsOf(
+export function forecastVerdict(
   tree: TokenTree,
   guessesAt: (row: number) => readonly Guess[] | undefined,
 ): VerdictForecast {

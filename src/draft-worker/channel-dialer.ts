@@ -3,7 +3,7 @@ import { type Failure, OutriderError } from '../errors.js';
 import { fromStatus } from '../services/grpc/calls.js';
 import type { ExchangeRequest, ExchangeResponse } from '../services/grpc/messages.js';
 import { v1 } from '../services/grpc/protos.js';
-import { dialling, metadataOf } from '../services/grpc/security.js';
+import { dialArguments, metadataOf } from '../services/grpc/security.js';
 import type { ClusterCredentials } from '../services/network/credentials.js';
 
 export type ChannelStream = ClientDuplexStream<ExchangeRequest, ExchangeResponse>;
@@ -21,7 +21,7 @@ export class ChannelDialer {
   streamTo(target: string): ChannelStream {
     const open = this.streams.get(target);
     if (open) return open;
-    const client = new v1.TokenChannelService(target, ...dialling(this.credentials));
+    const client = new v1.TokenChannelService(target, ...dialArguments(this.credentials));
     const stream: ChannelStream = client.Exchange(metadataOf(this.credentials.secret));
     const end = (failure: Failure) => {
       if (this.streams.get(target) !== stream) return;

@@ -17,11 +17,11 @@ import { chooseSchedule, mayGainBySplit, splitsOf } from './schedule-plan.js';
 import { servedModelOf } from './served-model.js';
 import {
   planStack,
-  prepare,
+  prepareModels,
   type StackPlan,
   servedBy,
   targetLoopSpec,
-  unprepared,
+  unpreparedModels,
   withDefaults,
 } from './stack-plan.js';
 
@@ -113,9 +113,9 @@ export async function startLocalStack(
     const edge = await planEdgeDrafters(first.target, options.edgeDraft ?? [], () => ownAndShipped(first), log);
 
     // 2. Convert and time the models that are not in the cache. That is slow, so the input is checked before it.
-    const cold = plans.flatMap(unprepared);
+    const cold = plans.flatMap(unpreparedModels);
     const checkedEarly = cold.length > 0 ? await checkedModel(first) : undefined;
-    await prepare(cold, log);
+    await prepareModels(cold, log);
     const { plan, reason } = choosePlan(plans, options);
 
     // 3. Start the workers.

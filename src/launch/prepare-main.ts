@@ -2,13 +2,13 @@
 // timings are undisturbed, and the memory that quantising takes is not held by a worker for good.
 import { SILENT } from '../model/settings.js';
 import { loadWithAddOns, type TargetSpec } from '../runner/add-ons.js';
-import { runChild, tellParent } from '../services/process/run-child.js';
+import { runChild, sendToParent } from '../services/process/run-child.js';
 
 runChild<TargetSpec[]>('outrider prepare', async (specs) => {
-  const reporter = { ...SILENT, info: (info: string) => tellParent({ info }) };
+  const reporter = { ...SILENT, info: (info: string) => sendToParent({ info }) };
   for (const spec of specs) {
     const { runner } = await loadWithAddOns(spec, reporter, { shardProcesses: true });
     runner.release();
   }
-  tellParent({ ready: '' });
+  sendToParent({ ready: '' });
 });

@@ -189,7 +189,7 @@ export async function withSpeculators(
 }
 
 /** The models that still need converting, timing or calibrating. */
-export function unprepared({ target, drafting }: Partial<StackPlan>): TargetSpec[] {
+export function unpreparedModels({ target, drafting }: Partial<StackPlan>): TargetSpec[] {
   const drafters: TargetSpec[] = drafting?.drafters.flatMap(({ runner }) => runner ?? []) ?? [];
   return [...(target ? [target] : []), ...drafters].filter(
     (spec) => !preparedProfile(spec) || (spec.calibration && needsCalibrating(spec.calibration)),
@@ -197,7 +197,7 @@ export function unprepared({ target, drafting }: Partial<StackPlan>): TargetSpec
 }
 
 /** Converts, times and calibrates the models in a child process, which leaves the results in the cache. */
-export async function prepare(specs: readonly TargetSpec[], log: Log): Promise<void> {
+export async function prepareModels(specs: readonly TargetSpec[], log: Log): Promise<void> {
   if (specs.length === 0) return;
   const child = new ChildProgram('converter', new URL('./prepare-main.js', import.meta.url), specs, log);
   await child.ready.finally(() => child.kill());

@@ -35,7 +35,7 @@ export function readVersioned<T>(
 }
 
 /** Throws if `--out` names an existing file of another format, so that nothing else of the user's is overwritten. */
-export function checkOut(file: string, { name, noun }: StoredFormat): void {
+export function checkOutputFile(file: string, { name, noun }: StoredFormat): void {
   try {
     if (!fs.existsSync(file) || parseJsonObject(readUserFile(file), file).format === name) return;
   } catch {

@@ -70,7 +70,7 @@ export async function startShard(settings: ShardSettings, log: Log): Promise<Run
       taken = true;
       const ending = await follow(link, hello, settings, log).finally(() => {
         taken = false;
-        freed.ring();
+        freed.notify();
       });
       log.event?.(ending, {});
     } catch (error) {

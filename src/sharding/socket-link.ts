@@ -97,7 +97,7 @@ export class SocketLink implements ShardLink {
     }
     if (this.listeners) this.listeners[0](message);
     else this.early.push(message);
-    this.changed.ring();
+    this.changed.notify();
   }
 
   private end(cause: string): void {
@@ -105,6 +105,6 @@ export class SocketLink implements ShardLink {
     this.cause = cause;
     this.socket.destroy();
     this.listeners?.[1](cause);
-    this.changed.ring();
+    this.changed.notify();
   }
 }

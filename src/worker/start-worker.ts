@@ -6,7 +6,7 @@ import type { Services } from '../services/grpc/server.js';
 import { addressOf, reachableHost } from '../services/network/address.js';
 import type { ClusterCredentials } from '../services/network/credentials.js';
 import { pinTo } from '../services/process/affinity.js';
-import { die, runChild, tellParent } from '../services/process/run-child.js';
+import { die, runChild, sendToParent } from '../services/process/run-child.js';
 import type { Member, WorkerRole } from '../services/redis/membership.js';
 import type { Log } from '../services/telemetry/log.js';
 import { LoopThread } from './loop-thread.js';
@@ -114,13 +114,13 @@ export async function startWorker<In, Out>(
 /** Runs a worker as a coordinator's child. The parent's second message is how long to drain for. */
 export function runChildWorker<In, Out>(program: WorkerProgram<In, Out>): void {
   runChild<WorkerSettings>(`outrider ${program.role}`, async (settings) => {
-    const log = { info() {}, progress() {}, warn: (warn: string) => tellParent({ warn }) };
+    const log = { info() {}, progress() {}, warn: (warn: string) => sendToParent({ warn }) };
     const worker = await startWorker(program, settings, log);
     const stopped = Promise.race([
       once(process, 'message').then(([drainMs]) => drainMs as number),
       once(process, 'SIGTERM').then(() => settings.drainMs),
     ]);
-    tellParent({ ready: worker.address });
+    sendToParent({ ready: worker.address });
     await Promise.race([worker.failed, stopped.then(worker.drain)]);
     die();
   });

@@ -37,7 +37,7 @@ export class WorkerStatus {
   private publish(): void {
     const status = this.describe();
     for (const watcher of this.watchers) watcher.write({ status });
-    this.changed.ring();
+    this.changed.notify();
   }
 
   private describe(): DescribeResponse {

@@ -1,7 +1,7 @@
 import { CONFIDENCE, toleranceOf } from '../../decoding/acceptance/shift-bound.js';
 import { CALIBRATION_FORMAT, CALIBRATION_TOKENS, cachedCalibration } from '../../model/arc/calibration-file.js';
 import { Checkpoint } from '../../model/checkpoint/checkpoint.js';
-import { checkOut } from '../../model/versioned-json.js';
+import { checkOutputFile } from '../../model/versioned-json.js';
 import { inGroup } from '../../options/groups.js';
 import { option, text, whole } from '../../options/option.js';
 import { defineCommand } from '../command.js';
@@ -34,7 +34,7 @@ export const calibrate = defineCommand({
   },
   async run(options) {
     const { out, maxTokens } = options;
-    if (out !== undefined) checkOut(out, CALIBRATION_FORMAT);
+    if (out !== undefined) checkOutputFile(out, CALIBRATION_FORMAT);
     const spec = await planRunner(options);
     const { prompts } = openingsFrom(options, spec);
     const checkpoint = new Checkpoint(spec.source);

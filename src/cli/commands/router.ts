@@ -10,7 +10,7 @@ import { findNamedPair } from '../../drafting/setup/find-trained.js';
 import { invalid } from '../../errors.js';
 import { weightsIdentity } from '../../model/checkpoint/identity.js';
 import { readArchitecture } from '../../model/families/index.js';
-import { checkOut } from '../../model/versioned-json.js';
+import { checkOutputFile } from '../../model/versioned-json.js';
 import { GENERATION_OPTIONS } from '../../options/generation.js';
 import { inGroup } from '../../options/groups.js';
 import { option, text, whole } from '../../options/option.js';
@@ -61,7 +61,7 @@ export const routerBuild = defineCommand({
   async run(options) {
     const { out, count, temperature, treeSize } = options;
     if (out === undefined) throw invalid('router build needs --out FILE');
-    checkOut(out, ROUTER_FORMAT);
+    checkOutputFile(out, ROUTER_FORMAT);
     const target = await planRunner(options);
     const { prompts, maxNewTokens } = openingsFrom(options, target);
     const requests = Array.from({ length: count }, (_, seed) => ({

@@ -4,11 +4,11 @@ import { failureOf, invalid } from '../../errors.js';
 import { planEdgeDrafters } from '../../launch/edge-drafters-plan.js';
 import {
   planStack,
-  prepare,
+  prepareModels,
   type StackPlan,
   servedBy,
   targetLoopSpec,
-  unprepared,
+  unpreparedModels,
   withSpeculators,
 } from '../../launch/stack-plan.js';
 import { inGroup } from '../../options/groups.js';
@@ -51,7 +51,7 @@ async function runWorker<In, Out>(
     if (options.port !== undefined) await serveProbes(host, options.port, () => whyNotReady);
     const plan = await planStack(options, options.maxBatch, log, credentials);
     const { models, loop } = await select(plan, log);
-    await prepare(unprepared(models), log);
+    await prepareModels(unpreparedModels(models), log);
     setFlagsFromString(HEAP_FLAG);
     const cluster = { redis, name: options.cluster, startupTimeout: options.startupTimeout, ...servedBy(role, plan) };
     const settings = { loop, host, port: grpcPort, advertise, credentials, cluster, drainMs: 1000 * drainSeconds };

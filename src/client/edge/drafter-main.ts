@@ -8,7 +8,7 @@ import { type EdgeInput, EdgeLoop } from '../../drafting/edge/edge-loop.js';
 import type { DraftingSpec } from '../../drafting/setup/choose-drafters.js';
 import { loadDrafter, openResources } from '../../drafting/setup/load-drafters.js';
 import { pinTo } from '../../services/process/affinity.js';
-import { runChild, tellParent } from '../../services/process/run-child.js';
+import { runChild, sendToParent } from '../../services/process/run-child.js';
 
 /**
  * The drafter runs at a low priority, so that the application's messages do not wait for a pass where they share a
@@ -19,19 +19,19 @@ const NICENESS = 10;
 runChild<DraftingSpec>('outrider edge-drafter', async (spec) => {
   pinTo(spec.device);
   const drafter = await loadDrafter(spec.drafters[0]!, await openResources(spec));
-  const loop = new EdgeLoop(drafter, (output) => tellParent({ output }));
+  const loop = new EdgeLoop(drafter, (output) => sendToParent({ output }));
   const inbox: EdgeInput[] = [];
   const arrivals = new Notifier();
   process.on('message', (input: EdgeInput) => {
     inbox.push(input);
-    arrivals.ring();
+    arrivals.notify();
   });
   try {
     setPriority(NICENESS);
   } catch {
     // The priority is lower already.
   }
-  tellParent({ ready: drafter.decodeAlone ? 'can go alone' : '' });
+  sendToParent({ ready: drafter.decodeAlone ? 'can go alone' : '' });
   for (;;) {
     for (const input of inbox.splice(0)) await loop.receive(input);
     if (await loop.step()) await readMessages();

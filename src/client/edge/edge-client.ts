@@ -115,7 +115,7 @@ export class EdgeClient {
     const changes = new Notifier();
     const onChunk = (chunk: EdgeChunk) => {
       chunks.push(chunk);
-      changes.ring();
+      changes.notify();
     };
     try {
       await abortable(this.context.process.ready(), control.signal);
@@ -130,7 +130,7 @@ export class EdgeClient {
         .catch(() => {})
         .finally(() => {
           ended = true;
-          changes.ring();
+          changes.notify();
         });
       while (!ended || chunks.length > 0) {
         await changes.until(() => ended || chunks.length > 0);

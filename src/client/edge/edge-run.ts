@@ -5,7 +5,7 @@ import type { Tokenizer } from '../../model/text/tokenizer.js';
 import type { Start, Summary, TokenLogprobs } from '../../services/grpc/messages.js';
 import { outcomeOf } from '../wire.js';
 import type { ChosenDrafter } from './choose-drafter.js';
-import type { DrafterProcess, DrafterProcessJob } from './drafter-process.js';
+import type { DrafterProcess, DrafterProcessTask } from './drafter-process.js';
 import { EdgeText } from './edge-text.js';
 import type { PreparedEdgeRequest } from './prepare-request.js';
 import type { EdgeChunk, EdgeOutcome } from './types.js';
@@ -36,8 +36,8 @@ export class EdgeRun {
   private readonly bytes = { up: 0, down: 0 };
   /** The `performance.now()` of the run's start, and of its first and its last token. */
   private readonly times = { start: performance.now(), first: 0, last: 0 };
-  /** The drafter's job for the text as it stands. */
-  private job: DrafterProcessJob;
+  /** The drafter's task for the text as it stands. */
+  private task: DrafterProcessTask;
   private requestId = '';
   /** The summary of the call that ended the text. */
   private summary: Summary | undefined;
@@ -57,7 +57,7 @@ export class EdgeRun {
     private readonly control: AbortController,
   ) {
     this.text = new EdgeText(prepared.request, context.tokenizer);
-    this.job = this.openJob([]);
+    this.task = this.openTask([]);
   }
 
   async toEnd(): Promise<EdgeOutcome> {
@@ -66,7 +66,7 @@ export class EdgeRun {
       else await this.retryAfterLoss(() => this.verify());
       return this.outcome();
     } finally {
-      this.job.end();
+      this.task.end();
     }
   }
 
@@ -107,22 +107,22 @@ export class EdgeRun {
     const { prepared, text } = this;
     const correct = prepared.unverified === 'correct';
     const written = text.written(!correct);
-    // The old job goes on if this call is lost before it gives anything.
-    const job = this.lostAt === undefined ? this.job : this.openJob(written);
+    // The old task goes on if this call is lost before it gives anything.
+    const task = this.lostAt === undefined ? this.task : this.openTask(written);
     // Log-probabilities may come after their tokens, which are held until then.
     const held = { tokens: [] as number[], logprobs: [] as TokenLogprobs[] };
     let rounds = 0;
     try {
-      const updates = this.callServer(job, { written, lockStep: prepared.lockStep });
+      const updates = this.callServer(task, { written, lockStep: prepared.lockStep });
       for await (const { logprobs, summary, ...update } of updates) {
-        job.update(update);
+        task.update(update);
         held.tokens.push(...update.tokens);
         held.logprobs.push(...logprobs);
         const count = prepared.request.logprobs === undefined ? held.tokens.length : held.logprobs.length;
         if (update.tokens.length > 0) rounds++;
         if (count === 0 && !summary) continue;
-        if (job !== this.job) this.job.end();
-        this.job = job;
+        if (task !== this.task) this.task.end();
+        this.task = task;
         this.onServerBack();
         this.emit(
           text.addVerified(held.tokens.splice(0, count), held.logprobs.splice(0), summary?.finishReason, correct),
@@ -131,7 +131,7 @@ export class EdgeRun {
         if (summary) return;
       }
     } finally {
-      if (job !== this.job) job.end();
+      if (task !== this.task) task.end();
       if (!this.summary) this.lostRounds += rounds;
     }
   }
@@ -144,8 +144,8 @@ export class EdgeRun {
     const { name, speculator } = this.context.drafter;
     const { length } = this.prepared.wire.promptTokens!.ids;
     const read = async () => {
-      for await (const { features } of this.callServer(this.job, { written: [], lockStep: true })) {
-        if (features) this.job.update({ tokens: [], features });
+      for await (const { features } of this.callServer(this.task, { written: [], lockStep: true })) {
+        if (features) this.task.update({ tokens: [], features });
         if (features && features.position + features.count >= length) return this.onServerBack();
       }
     };
@@ -154,9 +154,9 @@ export class EdgeRun {
       throw new OutriderError('FAILED_PRECONDITION', `${name} cannot write this text alone, as a private suffix needs`);
   }
 
-  /** Makes one Verify call. It sends the job's trees up, and yields what comes down. */
+  /** Makes one Verify call. It sends the task's trees up, and yields what comes down. */
   private async *callServer(
-    job: DrafterProcessJob,
+    task: DrafterProcessTask,
     start: Pick<Start, 'written' | 'lockStep'>,
   ): AsyncGenerator<VerifyUpdate> {
     const {
@@ -167,14 +167,14 @@ export class EdgeRun {
     } = this.context;
     const named = { request: this.prepared.wire, modelIdentity, speculator, replaces: this.requestId };
     const call = new VerifyCall(uplink.coordinator, { ...start, ...named }, this.bytes);
-    job.onTree = this.prepared.isPrivate ? () => {} : (tree) => call.send(tree);
+    task.onTree = this.prepared.isPrivate ? () => {} : (tree) => call.send(tree);
     try {
       yield* call.updates(linkTimeoutMs, this.control.signal);
     } catch (error) {
       if (this.isLoss(error)) this.lostAt ??= call.lastMessageAt;
       throw error;
     } finally {
-      job.onTree = () => {};
+      task.onTree = () => {};
       this.requestId = call.requestId || this.requestId;
     }
   }
@@ -230,7 +230,7 @@ export class EdgeRun {
    */
   private async decodeAlone(goesOn: () => boolean): Promise<boolean> {
     while (!this.text.summary && goesOn()) {
-      const token = await abortable(this.job.decodeAlone(), this.control.signal);
+      const token = await abortable(this.task.decodeAlone(), this.control.signal);
       if (token === undefined) return false;
       this.emit(this.text.addUnverified(token));
     }
@@ -243,7 +243,7 @@ export class EdgeRun {
     this.lostAt = undefined;
   }
 
-  private openJob(written: readonly number[]): DrafterProcessJob {
+  private openTask(written: readonly number[]): DrafterProcessTask {
     const { request, lockStep } = this.prepared;
     const { prompt, maxLength, sampling, treePolicy, treeSize } = request;
     const sequence = { tokens: [...prompt, ...written], promptLength: prompt.length, maxLength, sampling };

@@ -1,5 +1,5 @@
 import { unpackTokens } from '../../decoding/packed-tree.js';
-import type { ServerUpdate } from '../../drafting/edge/edge-job.js';
+import type { ServerUpdate } from '../../drafting/edge/edge-task.js';
 import { OutriderError } from '../../errors.js';
 import { readStream } from '../../services/grpc/calls.js';
 import type { PackedFeatures, PackedTree, Start, VerifyResponse } from '../../services/grpc/messages.js';

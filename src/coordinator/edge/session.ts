@@ -49,7 +49,7 @@ export async function runSession(call: Call, caller: Caller, context: SessionCon
       if (message.start && !start) start = message.start;
       else if (message.tree && relay) relay.forwardTree(message.tree);
       else throw invalid('a call has one start, and trees only once that is answered');
-      started.ring();
+      started.notify();
     } catch (error) {
       control.abort(error);
     }

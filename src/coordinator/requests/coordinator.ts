@@ -184,7 +184,7 @@ export class Coordinator {
       const fields = { ...this.describe(request), completionTokens: generated, ms: Date.now() - request.createdAt };
       if (!options.choices) this.parts.log.event?.(ended ? 'request delivered' : 'request left', fields);
       this.readers.delete(reader);
-      this.readerLeft.ring();
+      this.readerLeft.notify();
     }
   }
 

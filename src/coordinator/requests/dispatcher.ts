@@ -71,7 +71,7 @@ export class Dispatcher {
     const control = new AbortController();
     lease.lost.addEventListener('abort', () => this.interrupt('give-back', (other) => other === lease));
     this.starting.add(lease.job);
-    const started = () => this.starting.delete(lease.job) && this.context.pool.changed.ring();
+    const started = () => this.starting.delete(lease.job) && this.context.pool.changed.notify();
     const ended = this.runJob(lease, control, started).finally(() => this.runs.delete(lease));
     this.runs.set(lease, { control, ended });
   }

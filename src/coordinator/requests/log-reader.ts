@@ -119,6 +119,6 @@ export class LogReader {
 
   private readonly wake = (): void => {
     this.hasChanged = true;
-    this.changed.ring();
+    this.changed.notify();
   };
 }

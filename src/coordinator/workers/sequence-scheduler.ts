@@ -87,7 +87,7 @@ export class SequenceScheduler {
     this.notifyQueued = true;
     queueMicrotask(() => {
       this.notifyQueued = false;
-      this.pool.changed.ring();
+      this.pool.changed.notify();
     });
   }
 

@@ -13,7 +13,7 @@ import type {
   ListDraftersResponse,
 } from '../../services/grpc/messages.js';
 import { v1 } from '../../services/grpc/protos.js';
-import { dialling, metadataOf } from '../../services/grpc/security.js';
+import { dialArguments, metadataOf } from '../../services/grpc/security.js';
 import type { ClusterCredentials } from '../../services/network/credentials.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 
@@ -34,7 +34,7 @@ export class WorkerClient {
     readonly address: string,
     credentials: ClusterCredentials,
   ) {
-    const [channel, options] = dialling(credentials);
+    const [channel, options] = dialArguments(credentials);
     this.worker = new v1.WorkerService(address, channel, options);
     const shared = { channelOverride: this.worker.getChannel() };
     this.target = new v1.TargetWorkerService(address, channel, shared);

@@ -57,12 +57,12 @@ export class WorkerPool {
       if (!seen) this.log.event?.('worker joined', { worker: address, kind: target ? 'target' : 'draft' });
       seen = { draining };
       for (const name of drafters) this.drafters.add(name);
-      this.changed.ring();
+      this.changed.notify();
     });
     this.links.set(address, link);
     void link.lost.then((cause) => {
       this.links.delete(address);
-      this.changed.ring();
+      this.changed.notify();
       if (seen?.draining) this.log.event?.('worker left', { worker: address });
       else this.warnOnce(`${seen ? 'lost' : 'cannot use'} the worker at ${address}: ${cause}`);
     });

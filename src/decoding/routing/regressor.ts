@@ -14,7 +14,7 @@ export interface Regressor {
   readonly output: number[];
 }
 
-export interface Example {
+export interface TrainingExample {
   readonly features: Float32Array;
   readonly value: number;
 }
@@ -46,7 +46,11 @@ export function predict(regressor: Regressor, features: Float32Array): number {
 /**
  * Fits by stochastic gradient descent on the squared error. It returns the epoch's model that does best on `heldOut`.
  */
-export function fitRegressor(examples: readonly Example[], heldOut: readonly Example[], uniform: Uniforms): Regressor {
+export function fitRegressor(
+  examples: readonly TrainingExample[],
+  heldOut: readonly TrainingExample[],
+  uniform: Uniforms,
+): Regressor {
   const row = (length: number, spread: number) => Array.from({ length: length + 1 }, () => spread * (uniform() - 0.5));
   const width = examples[0]!.features.length;
   const model = { hidden: Array.from({ length: HIDDEN_UNITS }, () => row(width, 0.2)), output: row(HIDDEN_UNITS, 0.5) };

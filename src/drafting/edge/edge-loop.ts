@@ -3,20 +3,20 @@ import { type Failure, failureOf } from '../../errors.js';
 import type { PackedTree } from '../../services/grpc/messages.js';
 import type { Drafter } from '../drafter.js';
 import { expectedFirstGuess, TrackRecord } from '../routing/track-record.js';
-import { EdgeJob, type EdgeJobSpec, type ServerUpdate } from './edge-job.js';
+import { EdgeTask, type EdgeTaskSpec, type ServerUpdate } from './edge-task.js';
 import { RoundTrips } from './round-trips.js';
 
 /**
  * A message to the drafter's process. `news` comes from the server, and `decode` asks for the drafter's own next token.
  */
-export type EdgeInput = { readonly job: number } & (
-  | { type: 'start'; spec: EdgeJobSpec }
+export type EdgeInput = { readonly task: number } & (
+  | { type: 'start'; spec: EdgeTaskSpec }
   | { type: 'news'; news: ServerUpdate }
   | { type: 'decode' }
   | { type: 'end' }
 );
 
-export type EdgeOutput = { readonly job: number } & (
+export type EdgeOutput = { readonly task: number } & (
   | { type: 'tree'; tree: PackedTree }
   | { type: 'decoded'; token: number | undefined }
   | { type: 'failed'; failure: Failure }
@@ -24,7 +24,7 @@ export type EdgeOutput = { readonly job: number } & (
 
 /** An edge client's sequences, which take turns at its one drafter. It does no I/O. */
 export class EdgeLoop {
-  private readonly jobs = new Map<number, EdgeJob>();
+  private readonly tasks = new Map<number, EdgeTask>();
   private readonly trips = new RoundTrips();
   private readonly records: Record<'greedy' | 'sampled', TrackRecord>;
 
@@ -37,46 +37,46 @@ export class EdgeLoop {
   }
 
   receive(input: EdgeInput): Promise<unknown> {
-    const { job: id } = input;
-    const job = this.jobs.get(id);
-    return this.failJobOnError(id, async () => {
+    const { task: id } = input;
+    const task = this.tasks.get(id);
+    return this.failTaskOnError(id, async () => {
       if (input.type === 'start') this.start(id, input.spec);
-      else if (input.type === 'news') job?.onUpdate(input.news);
-      else if (input.type === 'decode') this.send({ job: id, type: 'decoded', token: await job?.decodeAlone() });
+      else if (input.type === 'news') task?.onUpdate(input.news);
+      else if (input.type === 'decode') this.send({ task: id, type: 'decoded', token: await task?.decodeAlone() });
       else this.end(id);
     });
   }
 
-  /** Runs one pass, for the job that has waited longest for one. It returns false if no job has anything to do. */
+  /** Runs one pass, for the task that has waited longest for one. It returns false if no task has anything to do. */
   async step(): Promise<boolean> {
-    for (const [id, job] of [...this.jobs]) {
-      if (!(await this.failJobOnError(id, () => job.step()))) continue;
-      // The job goes to the back of the queue.
-      this.jobs.delete(id);
-      this.jobs.set(id, job);
+    for (const [id, task] of [...this.tasks]) {
+      if (!(await this.failTaskOnError(id, () => task.step()))) continue;
+      // The task goes to the back of the queue.
+      this.tasks.delete(id);
+      this.tasks.set(id, task);
       return true;
     }
     return false;
   }
 
-  private start(id: number, spec: EdgeJobSpec): void {
+  private start(id: number, spec: EdgeTaskSpec): void {
     const { drafter, trips, records } = this;
     const record = isGreedy(spec.sequence.sampling) ? records.greedy : records.sampled;
-    this.jobs.set(
+    this.tasks.set(
       id,
-      new EdgeJob(spec, { drafter, trips, record }, (tree) => this.send({ job: id, type: 'tree', tree })),
+      new EdgeTask(spec, { drafter, trips, record }, (tree) => this.send({ task: id, type: 'tree', tree })),
     );
   }
 
   private end(id: number): void {
-    this.jobs.get(id)?.release();
-    this.jobs.delete(id);
+    this.tasks.get(id)?.release();
+    this.tasks.delete(id);
   }
 
-  private failJobOnError<T>(id: number, work: () => Promise<T>): Promise<T | undefined> {
+  private failTaskOnError<T>(id: number, work: () => Promise<T>): Promise<T | undefined> {
     return work().catch((error) => {
       this.end(id);
-      this.send({ job: id, type: 'failed', failure: failureOf(error) });
+      this.send({ task: id, type: 'failed', failure: failureOf(error) });
       return undefined;
     });
   }

@@ -11,15 +11,15 @@ import type { Drafter } from '../drafter.js';
 import type { PassRequest } from '../round.js';
 import { DrafterRouter } from '../routing/drafter-router.js';
 import { BudgetsByBatch } from '../routing/speculation-budget.js';
-import { BeamJob, type BeamJobContext } from './beam-job.js';
 import { BeamPlanner } from './beam-planner.js';
+import { BeamTask, type BeamTaskContext } from './beam-task.js';
+import type { DraftTask } from './draft-task.js';
 import { type DeferredDrafter, DrafterSet } from './drafter-set.js';
 import { needsDraws } from './drawing.js';
-import type { SequenceJob } from './sequence-job.js';
-import { TextJob, type TextJobContext, type TextJobSpec } from './text-job.js';
+import { TextTask, type TextTaskContext, type TextTaskSpec } from './text-task.js';
 
 /** The draft worker's settings for when it works: in turns with the target, or during the target's pass as well. */
-export interface ScheduleSpec extends Pick<TextJobSpec, 'guide' | 'kappa'> {
+export interface ScheduleSpec extends Pick<TextTaskSpec, 'guide' | 'kappa'> {
   /** The schedule for requests that name none. */
   readonly schedule: 'auto' | 'serial' | 'mirror';
   /**
@@ -45,17 +45,17 @@ export type DraftInput =
 export type DraftOutput =
   { type: 'exchange'; message: ExchangeRequest } | { type: 'ended'; handle: number; failure?: Failure };
 
-/** A job, and the pass that it needs. */
-interface WaitingJob {
+/** A task, and the pass that it needs. */
+interface WaitingTask {
   readonly handle: number;
-  readonly job: SequenceJob;
+  readonly task: DraftTask;
   readonly request: PassRequest;
 }
 
 /** Drafts for many sequences, one pass at a time. It does no I/O, so any transport can carry its messages. */
 export class DraftLoop implements WorkerLoop<DraftInput> {
   private readonly drafters: DrafterSet;
-  private readonly jobs = new Map<number, SequenceJob>();
+  private readonly tasks = new Map<number, DraftTask>();
   /** The requests, by handle, that name a drafter which has yet to be loaded. */
   private readonly awaitingLoad = new Map<number, StartDrafting>();
   /**
@@ -67,7 +67,7 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
   private readonly planners = new Map<string, BeamPlanner>();
   /** Whether a message may still be waiting for the I/O thread to get a core and send it. */
   private hasUnsentMessage = false;
-  private readonly context: TextJobContext & BeamJobContext = {
+  private readonly context: TextTaskContext & BeamTaskContext = {
     router: new DrafterRouter(),
     budgets: new BudgetsByBatch(),
     blendOf: (drafter) => this.blends.get(drafter) ?? this.blends.set(drafter, new ExitBlend()).get(drafter)!,
@@ -75,8 +75,8 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
       const key = `${widths} ${drafter.name}`;
       return this.planners.get(key) ?? this.planners.set(key, new BeamPlanner(drafter, ...widths)).get(key)!;
     },
-    batchSize: () => this.jobs.size,
-    sequencesPerPass: () => 1 + (this.jobs.size - 1) * this.shareJoiningPass.value,
+    batchSize: () => this.tasks.size,
+    sequencesPerPass: () => 1 + (this.tasks.size - 1) * this.shareJoiningPass.value,
   };
 
   /** The drafters are listed weakest first. */
@@ -98,11 +98,11 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
       } else if (input.type === 'cancel') {
         this.abandon(handle);
       } else if (input.message.verdict) {
-        this.jobs.get(handle)?.onVerdict(input.message.verdict);
+        this.tasks.get(handle)?.onVerdict(input.message.verdict);
       } else if (input.message.verifying) {
-        this.jobs.get(handle)?.onVerifying?.(input.message.verifying);
+        this.tasks.get(handle)?.onVerifying?.(input.message.verifying);
       } else if (input.message.features) {
-        this.jobs.get(handle)?.features.receive(input.message.features);
+        this.tasks.get(handle)?.features.receive(input.message.features);
       } else if (input.message.closed) {
         this.end(handle);
       }
@@ -114,24 +114,24 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
   /** Runs one pass. Rounds come first, since the target is waiting for them. Prompts come next, and rollouts last. */
   async step(): Promise<number> {
     await this.startAwaitingLoad();
-    const inRound = this.nextBatch((job) => job.nextPass);
+    const inRound = this.nextBatch((task) => task.nextPass);
     if (inRound.length > 0) {
       await this.runPass(inRound, 'draft');
       return 0;
     }
-    const prefilling = [...this.jobs].find(([, job]) => job.prefiller);
+    const prefilling = [...this.tasks].find(([, task]) => task.prefiller);
     if (prefilling) {
       await this.prefill(...prefilling);
       return 0;
     }
-    const rollingOut = this.nextBatch((job) => job.rollouts?.nextPass);
+    const rollingOut = this.nextBatch((task) => task.rollouts?.nextPass);
     if (rollingOut.length === 0) return Infinity;
     await this.runPass(rollingOut, 'rollout');
     return 0;
   }
 
   get occupancy(): string {
-    return String(this.jobs.size);
+    return String(this.tasks.size);
   }
 
   status(): LoopStatus {
@@ -142,10 +142,10 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
       weightBytes: total('weightBytes'),
       cacheBytes: total('cacheBytes'),
       peakCacheBytes: total('peakCacheBytes'),
-      sequences: this.jobs.size,
+      sequences: this.tasks.size,
       target: null,
       shards: this.drafters.loaded.flatMap((drafter) => drafter.usage?.().shards ?? []),
-      timeline: (this.jobs.size === 0 && this.host.recorder?.latest()) || [],
+      timeline: (this.tasks.size === 0 && this.host.recorder?.latest()) || [],
     };
   }
 
@@ -155,10 +155,10 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
       this.send({ type: 'exchange', message: { ...message, handle } });
     };
     const spec = this.specOf(request, remote);
-    const job = spec.sequence.beamSearch
-      ? new BeamJob(spec.sequence, spec.drafters, this.context, sendToTarget)
-      : new TextJob(spec, this.context, sendToTarget);
-    this.jobs.set(handle, job);
+    const task = spec.sequence.beamSearch
+      ? new BeamTask(spec.sequence, spec.drafters, this.context, sendToTarget)
+      : new TextTask(spec, this.context, sendToTarget);
+    this.tasks.set(handle, task);
   }
 
   /** Loads the drafters that requests are waiting for, and starts those requests. One that cannot be loaded fails its own. */
@@ -174,29 +174,29 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
     }
   }
 
-  /** Returns the jobs that share the next pass. Of the drafters that any job needs, the weakest, and so cheapest, goes first. */
-  private nextBatch(requestOf: (job: SequenceJob) => PassRequest | undefined): WaitingJob[] {
-    const waiting = [...this.jobs].flatMap(([handle, job]) => {
-      const request = requestOf(job);
-      return request ? [{ handle, job, request }] : [];
+  /** Returns the tasks that share the next pass. Of the drafters that any task needs, the weakest, and so cheapest, goes first. */
+  private nextBatch(requestOf: (task: DraftTask) => PassRequest | undefined): WaitingTask[] {
+    const waiting = [...this.tasks].flatMap(([handle, task]) => {
+      const request = requestOf(task);
+      return request ? [{ handle, task, request }] : [];
     });
     const drafter = this.drafters.loaded.find((each) => waiting.some(({ request }) => request.drafter === each));
     return waiting.filter(({ request }) => request.drafter === drafter);
   }
 
-  /** Has a job's drafter read the next part of its prompt. */
-  private async prefill(handle: number, job: SequenceJob): Promise<void> {
+  /** Has a task's drafter read the next part of its prompt. */
+  private async prefill(handle: number, task: DraftTask): Promise<void> {
     const start = performance.now();
     try {
-      if (await job.prefiller?.catchUp?.(job.sequence)) job.recorder?.add('prefill', start);
-      else job.prefiller = undefined;
+      if (await task.prefiller?.catchUp?.(task.sequence)) task.recorder?.add('prefill', start);
+      else task.prefiller = undefined;
     } catch (error) {
       this.abandon(handle, failureOf(error));
     }
   }
 
-  /** If the pass fails, so does every job in it. */
-  private async runPass(batch: readonly WaitingJob[], kind: 'draft' | 'rollout'): Promise<void> {
+  /** If the pass fails, so does every task in it. */
+  private async runPass(batch: readonly WaitingTask[], kind: 'draft' | 'rollout'): Promise<void> {
     try {
       // The target is waiting for what has been sent, so that must not be held up by a rollout.
       if (kind === 'rollout' && this.hasUnsentMessage) this.host.flush();
@@ -207,34 +207,34 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
     }
   }
 
-  /** Expands the nodes of every job in the batch. If the drafter is far behind one of them, the pass catches up instead. */
-  private async expand(batch: readonly WaitingJob[], kind: string): Promise<void> {
+  /** Expands the nodes of every task in the batch. If the drafter is far behind one of them, the pass catches up instead. */
+  private async expand(batch: readonly WaitingTask[], kind: string): Promise<void> {
     const { drafter } = batch[0]!.request;
     const start = performance.now();
     const passMsBefore = drafter.usage?.().passMs ?? 0;
     const recordTime = (share: number) => {
       const passMs = (drafter.usage?.().passMs ?? 0) - passMsBefore;
-      for (const { job } of batch) job.addTime(passMs, Math.max(0, performance.now() - start - passMs), share);
-      for (const { job } of batch) job.recorder?.add(kind, start);
+      for (const { task } of batch) task.addTime(passMs, Math.max(0, performance.now() - start - passMs), share);
+      for (const { task } of batch) task.recorder?.add(kind, start);
       if (passMs > 0) this.host.recorder?.add(kind, start);
     };
     // Catching up counts against no round, because it was weighed when the drafter was chosen.
-    for (const { job } of batch) if (await drafter.catchUp?.(job.sequence)) return recordTime(0);
+    for (const { task } of batch) if (await drafter.catchUp?.(task.sequence)) return recordTime(0);
 
     const guesses = await drafter.expand(
-      batch.map(({ job, request }) => ({
-        sequence: job.sequence,
+      batch.map(({ task, request }) => ({
+        sequence: task.sequence,
         paths: request.nodes.map(({ path }) => path),
         width: request.width,
       })),
     );
     recordTime(1 / batch.length);
-    if (drafter.cost && this.jobs.size > 1) this.shareJoiningPass.observe((batch.length - 1) / (this.jobs.size - 1));
-    for (const [index, { job, request }] of batch.entries()) job.onGuesses(request, guesses[index] ?? []);
+    if (drafter.cost && this.tasks.size > 1) this.shareJoiningPass.observe((batch.length - 1) / (this.tasks.size - 1));
+    for (const [index, { task, request }] of batch.entries()) task.onGuesses(request, guesses[index] ?? []);
   }
 
   /** Checks a request, and settles its drafters, its tree and its schedule. */
-  private specOf(request: Omit<DraftRequest, 'target'>, remote = false): TextJobSpec {
+  private specOf(request: Omit<DraftRequest, 'target'>, remote = false): TextTaskSpec {
     const { drafter, treePolicy, candidates } = request;
     const widths = candidates?.length ? candidates : undefined;
     const treeSize = widths ? nodesOf(widths) : request.treeSize;
@@ -269,19 +269,19 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
   }
 
   /**
-   * Ends a job early. The target may go on with the sequence, so it is first asked not to wait for the drafter again.
+   * Ends a task early. The target may go on with the sequence, so it is first asked not to wait for the drafter again.
    */
   private abandon(handle: number, failure?: Failure): void {
-    const job = this.jobs.get(handle);
-    job?.rest(job.sequence.maxLength);
+    const task = this.tasks.get(handle);
+    task?.rest(task.sequence.maxLength);
     this.end(handle, failure);
   }
 
   private end(handle: number, failure?: Failure): void {
-    const job = this.jobs.get(handle);
-    this.jobs.delete(handle);
+    const task = this.tasks.get(handle);
+    this.tasks.delete(handle);
     this.awaitingLoad.delete(handle);
-    job?.release();
+    task?.release();
     this.send({ type: 'ended', handle, failure });
   }
 }

@@ -4,7 +4,7 @@
 // first until the verdict comes.
 import { type Guess, toTokenTree } from '../../decoding/candidate-tree.js';
 import type { ExitBlend } from '../../decoding/early-exit.js';
-import { type PossibleVerdict, prospectsOf } from '../../decoding/outcomes.js';
+import { forecastVerdict, type PossibleVerdict } from '../../decoding/outcomes.js';
 import { type Path, PathMap, startsWith } from '../../decoding/path-map.js';
 import { childOf, pathsOf, type TokenTree } from '../../decoding/token-tree.js';
 import {
@@ -88,7 +88,7 @@ export class Rollouts {
   advance(): void {
     const { growth, guide, cache } = this.plan;
     const paths = pathsOf(this.tree);
-    const { outcomes, reached } = prospectsOf(this.tree, (row) => this.guessesAt(row, paths[row]!));
+    const { outcomes, reached } = forecastVerdict(this.tree, (row) => this.guessesAt(row, paths[row]!));
     const room = growth.sequence.maxLength - growth.sequence.tokens.length - 1;
     // Expanding a node of the verified tree shows which tokens the target may commit after it.
     const toExpand =

@@ -52,7 +52,7 @@ export interface RoundContext {
   /** `auto` is for a drafter with a device to itself, which uses the mirror schedule where that pays. */
   readonly schedule?: 'auto' | 'serial' | 'mirror' | undefined;
   /** The costed drafter that last drafted for the sequence. */
-  readonly incumbent?: Drafter | undefined;
+  readonly currentDrafter?: Drafter | undefined;
   /** What the target says that a round costs it. */
   readonly costs: Costs;
   /** How many sequences share a drafter's pass, on average. */
@@ -95,7 +95,7 @@ export class DrafterRouter {
   }
 
   /** Returns the drafter that should read the prompt ahead of the first round, if any should. */
-  favourite(context: RoundContext): Drafter | undefined {
+  choosePrefiller(context: RoundContext): Drafter | undefined {
     if (context.treeSize === undefined) return this.bestForecast(context)?.drafter;
     return context.treeSize > 0 ? context.drafters.at(-1) : undefined;
   }
@@ -197,8 +197,9 @@ export class DrafterRouter {
   /** Returns the best forecast among the costed drafters, if any of them beats plain decoding by its margin. */
   private bestForecast(context: RoundContext): Forecast | undefined {
     const beatsPlain = ({ drafter, rate }: Forecast) =>
-      rate * context.costs.verifyMs[0]! > (drafter.follows && !context.incumbent ? FEATURES_MARGIN : MARGIN);
-    const rankedRate = ({ drafter, rate }: Forecast) => (drafter === context.incumbent ? SWITCH_MARGIN * rate : rate);
+      rate * context.costs.verifyMs[0]! > (drafter.follows && !context.currentDrafter ? FEATURES_MARGIN : MARGIN);
+    const rankedRate = ({ drafter, rate }: Forecast) =>
+      drafter === context.currentDrafter ? SWITCH_MARGIN * rate : rate;
     const forecasts = context.drafters.flatMap((drafter) => this.forecast(drafter, context) ?? []);
     return forecasts.filter(beatsPlain).sort((a, b) => rankedRate(b) - rankedRate(a))[0];
   }

@@ -15,7 +15,7 @@ export function serverCredentials(tls: (TlsIdentity & { ca?: string }) | undefin
  * Returns the credentials and options with which to dial a worker. Workers' addresses come and go, so a worker's
  * certificate must be signed by the cluster's CA, but its name is not checked.
  */
-export function dialling({ tls }: ClusterCredentials): [grpc.ChannelCredentials, grpc.ChannelOptions] {
+export function dialArguments({ tls }: ClusterCredentials): [grpc.ChannelCredentials, grpc.ChannelOptions] {
   // A pooled connection would bring the backoff of an earlier failure with it.
   const options = { ...INTERNAL_TRANSPORT, 'grpc.use_local_subchannel_pool': 1 };
   if (!tls) return [grpc.credentials.createInsecure(), options];

@@ -12,7 +12,7 @@ export function die(): void {
   process.kill(process.pid, 'SIGKILL');
 }
 
-export function tellParent(message: ChildMessage): void {
+export function sendToParent(message: ChildMessage): void {
   process.send?.(message, () => 'failure' in message && die());
 }
 
@@ -24,6 +24,6 @@ export function runChild<Settings>(title: string, main: (settings: Settings) => 
   // Ctrl-C reaches the whole process group. The parent decides when we stop.
   process.on('SIGINT', () => {});
   process.once('message', (settings) => {
-    main(settings as Settings).catch((error) => tellParent({ failure: failureOf(error) }));
+    main(settings as Settings).catch((error) => sendToParent({ failure: failureOf(error) }));
   });
 }

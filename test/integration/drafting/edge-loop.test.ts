@@ -23,7 +23,7 @@ async function run(drafter, { lag, lockStep = false, company = false, passMs = P
   const target = new TargetLoop(targetOf(runner), ({ failure, message, response, call }) => {
     if (failure) throw new Error(failure.message);
     const news = message?.verdict && { tokens: message.verdict.tokens, verifyMs, roundTripMs: 2 * lag * passMs };
-    if (news) post(() => loop.receive({ job: 0, type: 'news', news }));
+    if (news) post(() => loop.receive({ task: 0, type: 'news', news }));
     if (news) verdicts++;
     if (call === 0) steps.push(...response.steps);
     if (response && response.finishReason !== 'FINISH_REASON_UNSPECIFIED') endedAt[call] = turn;
@@ -33,7 +33,7 @@ async function run(drafter, { lag, lockStep = false, company = false, passMs = P
     trees.push(tree);
     post(() => target.receive({ type: 'exchange', stream: 0, message: { handle: 0, tree } }));
   });
-  await loop.receive({ job: 0, type: 'start', spec: { sequence, lockStep, treePolicy: 'auto', treeSize: 'auto' } });
+  await loop.receive({ task: 0, type: 'start', spec: { sequence, lockStep, treePolicy: 'auto', treeSize: 'auto' } });
   target.receive({ type: 'decode', call: 0, request: { sequence, wait: lockStep ? 'WAIT_ASIDE' : 'WAIT_NEVER' } });
   const other = { sequence: sequenceOf([9], 20, {}, 'b'), wait: 'WAIT_NEVER' };
   if (company) target.receive({ type: 'decode', call: 1, request: other });

@@ -51,12 +51,12 @@ it('compiles a released drafter module, loads it, and calls every hook that it h
   const outputs = [];
   const edge = new EdgeLoop(drafter, (output) => outputs.push(output));
   await edge.receive({
-    job: 0,
+    task: 0,
     type: 'start',
     spec: { sequence, lockStep: false, treePolicy: 'auto', treeSize: 'auto' },
   });
-  await edge.receive({ job: 0, type: 'decode' });
-  expect(outputs).toEqual([{ job: 0, type: 'decoded', token: 7 }]);
+  await edge.receive({ task: 0, type: 'decode' });
+  expect(outputs).toEqual([{ task: 0, type: 'decoded', token: 7 }]);
 
   expect([...(await import(file)).called].sort().join(' ')).toBe(HOOKS);
 });

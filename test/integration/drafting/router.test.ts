@@ -48,7 +48,7 @@ it('asks more of a speculator before it starts than once it is drafting', () => 
   const follower = { ...plain, follows: { speculator: 'eagle' } };
   const situation = { sequence, batch: 1, costs: { verifyMs: [100, 110], channelMs: 0 } };
   const chosen = (drafter, incumbent) =>
-    new DrafterRouter().favourite({ ...situation, drafters: [drafter], incumbent });
+    new DrafterRouter().choosePrefiller({ ...situation, drafters: [drafter], currentDrafter: incumbent });
   expect([chosen(plain), chosen(follower), chosen(follower, follower)]).toEqual([plain, undefined, follower]);
 });
 

@@ -1,7 +1,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { afterEach, describe, expect, it, vi } from 'vitest';
-import { planStack, unprepared } from '../../../src/launch/stack-plan.js';
+import { planStack, unpreparedModels } from '../../../src/launch/stack-plan.js';
 import { Checkpoint } from '../../../src/model/checkpoint/checkpoint.js';
 import { writeAtomically } from '../../../src/model/files.js';
 import { matchesChecksums, takeChecksums } from '../../../src/model/weights/checksums.js';
@@ -178,14 +178,14 @@ it.each([
     listener(),
   );
   const first = await run(plan.target);
-  expect(unprepared(plan)).toEqual([]);
+  expect(unpreparedModels(plan)).toEqual([]);
   const [file] = filesIn(cacheDir, pattern);
   damage(file);
-  expect(unprepared(plan)).toEqual([plan.target]);
+  expect(unpreparedModels(plan)).toEqual([plan.target]);
   const second = await run(plan.target);
   expect(second.said[0]).toContain(`${file} is damaged`);
   expect(second.logits).toEqual(first.logits);
-  expect(unprepared(plan)).toEqual([]);
+  expect(unpreparedModels(plan)).toEqual([]);
 });
 
 it("quantises a shard as before when the whole's record of its quantisation is damaged", async () => {

@@ -1,7 +1,7 @@
 import { expect, it } from 'vitest';
 import { ExitBlend, kappaFor, packCandidates, unpackCandidates } from '../../../src/decoding/early-exit.js';
 import { eagerRoundMs, fastestOverlap, mirrorRoundMs, serialRoundMs } from '../../../src/decoding/mirror-latency.js';
-import { prospectsOf } from '../../../src/decoding/outcomes.js';
+import { forecastVerdict } from '../../../src/decoding/outcomes.js';
 import { PathMap } from '../../../src/decoding/path-map.js';
 import { range } from '../../support/random.js';
 
@@ -9,7 +9,7 @@ const guesses = (chances) => Object.entries(chances).map(([token, chance]) => ({
 
 it('ranks the ways in which verifying a tree may end', () => {
   const views = [{ 1: 0.6, 2: 0.4 }, { 3: 0.5, 4: 0.3 }, { 5: 0.9 }].map(guesses);
-  const { outcomes } = prospectsOf({ tokens: [1, 3], parents: [-1, 0] }, (place) => views[place]);
+  const { outcomes } = forecastVerdict({ tokens: [1, 3], parents: [-1, 0] }, (place) => views[place]);
   expect(outcomes.map(({ path, chance }) => [path.join(), Number(chance.toFixed(6))])).toEqual([
     ['2', 0.4],
     ['1,3,5', 0.27],

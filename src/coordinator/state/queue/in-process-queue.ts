@@ -52,6 +52,6 @@ export class InProcessQueue implements JobQueue {
 
   private insert(job: string, priority: number, staysAhead: (priority: number) => boolean): void {
     this.waiting.splice(this.waiting.findLastIndex((other) => staysAhead(other.priority)) + 1, 0, { job, priority });
-    this.changed.ring();
+    this.changed.notify();
   }
 }

@@ -8,7 +8,7 @@ import { packTokens } from '../../../../src/decoding/packed-tree.js';
 import { Tokenizer } from '../../../../src/model/text/tokenizer.js';
 import { readStream } from '../../../../src/services/grpc/calls.js';
 import { v1 } from '../../../../src/services/grpc/protos.js';
-import { dialling } from '../../../../src/services/grpc/security.js';
+import { dialArguments } from '../../../../src/services/grpc/security.js';
 import { certificates } from '../../../support/certificates.js';
 import { editJson, randomLlama, scratch, sourceOf, tiny } from '../../../support/checkpoints.js';
 import { metric, untilMetric } from '../../../support/cluster.js';
@@ -348,7 +348,7 @@ describe('refusals', () => {
     [{}, new Array(400).fill(chain), /sent over \d+ trees/],
   ])('of a call that starts with %o', async (change, later, message) => {
     const [drafters, service] = [v1.DrafterService, v1.EdgeService].map(
-      (Kind) => new Kind(servers.llama.address, ...dialling({})),
+      (Kind) => new Kind(servers.llama.address, ...dialArguments({})),
     );
     const { modelIdentity } = await new Promise((resolve) => drafters.ListDrafters({}, (_, list) => resolve(list)));
     const call = service.Verify();

@@ -1,5 +1,5 @@
-// The draft loop's view of its work for one sequence, which is either a text (text-job.ts) or a beam search
-// (beam-job.ts).
+// The draft loop's view of its work for one sequence, which is either a text (text-task.ts) or a beam search
+// (beam-task.ts).
 
 import { OutriderError } from '../../errors.js';
 import type { CheckedSequence } from '../../requests/sequence.js';
@@ -19,8 +19,8 @@ import type { PassGuesses, PassRequest } from '../round.js';
 
 export type SendToTarget = (message: Omit<ExchangeRequest, 'handle'>) => void;
 
-/** A job says which pass it needs, and the loop runs that pass together with those of other jobs. */
-export interface SequenceJob {
+/** A task says which pass it needs, and the loop runs that pass together with those of other tasks. */
+export interface DraftTask {
   readonly sequence: DraftSequence;
   readonly features: FeatureSubscriptions;
   /** Set if the client asked to inspect the sequence. */
@@ -93,7 +93,7 @@ export class FeatureSubscriptions {
   }
 
   /**
-   * An empty run says that the target cannot make the features. That fails the job unless another costed drafter is
+   * An empty run says that the target cannot make the features. That fails the task unless another costed drafter is
    * left.
    */
   receive(features: Features): void {

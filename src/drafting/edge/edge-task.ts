@@ -24,7 +24,7 @@ const IDLE_STRIDE = 8;
 /** After this long with nothing to send, an empty tree keeps the link measured. */
 const QUIET_MS = 1000;
 
-export interface EdgeJobSpec extends TreeOptions {
+export interface EdgeTaskSpec extends TreeOptions {
   readonly sequence: DraftSequence;
   readonly lockStep: boolean;
 }
@@ -39,8 +39,8 @@ export interface ServerUpdate {
   readonly roundTripMs?: number | undefined;
 }
 
-/** What all of a client's jobs share. */
-export interface EdgeJobContext {
+/** What all of a client's tasks share. */
+export interface EdgeTaskContext {
   readonly drafter: Drafter;
   readonly trips: RoundTrips;
   readonly record: TrackRecord;
@@ -52,7 +52,7 @@ type Pacing = Pick<PackedTree, 'patienceMs' | 'stride'>;
 const NO_PACING: Pacing = { patienceMs: 0, stride: 0 };
 
 /** An edge client's drafting for one sequence. After each verdict it makes a new plan. It does no I/O. */
-export class EdgeJob {
+export class EdgeTask {
   private readonly sequence: DraftSequence & { readonly tokens: number[] };
   private readonly packer = new TreePacker();
   /** The drafter's guesses for the paths that are still possible, which plans that run ahead reuse. */
@@ -68,8 +68,8 @@ export class EdgeJob {
   private isDecodingAlone = false;
 
   constructor(
-    private readonly spec: EdgeJobSpec,
-    private readonly context: EdgeJobContext,
+    private readonly spec: EdgeTaskSpec,
+    private readonly context: EdgeTaskContext,
     private readonly send: (tree: PackedTree) => void,
   ) {
     this.sequence = { ...spec.sequence, tokens: [...spec.sequence.tokens] };
@@ -95,7 +95,7 @@ export class EdgeJob {
     return (await this.plan?.advance(runPass)) ?? false;
   }
 
-  /** Adds the drafter's own next token, if it has one. From the first call on, the job sends no more drafts. */
+  /** Adds the drafter's own next token, if it has one. From the first call on, the task sends no more drafts. */
   async decodeAlone(): Promise<number | undefined> {
     this.isDecodingAlone = true;
     const token = await this.context.drafter.decodeAlone?.(this.sequence);

@@ -19,14 +19,14 @@ import {
 } from '../round.js';
 import type { DrafterRouter, RoundContext } from '../routing/drafter-router.js';
 import type { BudgetsByBatch, SpeculationBudget } from '../routing/speculation-budget.js';
+import { blankProposal, type DraftTask, FeatureSubscriptions, type SendToTarget } from './draft-task.js';
 import { drawing, needsDraws, unbiased } from './drawing.js';
 import { type RolloutGuide, type RolloutOutcome, type RolloutPlan, Rollouts } from './rollouts.js';
-import { blankProposal, FeatureSubscriptions, type SendToTarget, type SequenceJob } from './sequence-job.js';
 
-/** When no drafter pays, the job rests for this many tokens and then weighs the drafters again. */
+/** When no drafter pays, the task rests for this many tokens and then weighs the drafters again. */
 const REST_TOKENS = 24;
 
-export interface TextJobSpec
+export interface TextTaskSpec
   extends Pick<RoundContext, 'drafters' | 'policy' | 'treeSize' | 'widths' | 'rule' | 'schedule'> {
   readonly sequence: CheckedSequence;
   readonly guide: RolloutGuide;
@@ -36,8 +36,8 @@ export interface TextJobSpec
   readonly sharesCores: boolean;
 }
 
-/** What all of a loop's text jobs share. */
-export interface TextJobContext {
+/** What all of a loop's text tasks share. */
+export interface TextTaskContext {
   readonly router: DrafterRouter;
   readonly budgets: BudgetsByBatch;
   blendOf(drafter: Drafter): ExitBlend;
@@ -60,7 +60,7 @@ interface PendingRound {
  * Drafting for one text. A verdict starts a round, which ends in one proposal. Under the mirror schedule, rollouts then
  * run until the next verdict. If one of them has already sent the tree for that verdict, no round is needed.
  */
-export class TextJob implements SequenceJob {
+export class TextTask implements DraftTask {
   readonly sequence: DraftSequence & { readonly tokens: number[]; entropy?: number | undefined };
   readonly features: FeatureSubscriptions;
   readonly recorder: ActivityRecorder | undefined;
@@ -85,13 +85,13 @@ export class TextJob implements SequenceJob {
   private pending: PendingRound | undefined;
 
   constructor(
-    private readonly spec: TextJobSpec,
-    private readonly context: TextJobContext,
+    private readonly spec: TextTaskSpec,
+    private readonly context: TextTaskContext,
     private readonly send: SendToTarget,
   ) {
     const { promptLength, maxLength, sampling, inspect } = spec.sequence;
     const tokens = [...spec.sequence.tokens];
-    // The loop does not count this job yet.
+    // The loop does not count this task yet.
     const batch = context.batchSize() + 1;
     const draws = needsDraws(spec.sequence) && drawing(spec.sequence, tokens);
     this.sequence = { tokens, promptLength, maxLength, sampling, ...draws };
@@ -107,7 +107,7 @@ export class TextJob implements SequenceJob {
     this.costs = verdict.costs ?? this.costs;
     if (verdict.tokens.length === 0) {
       // This verdict only answers the attach. The target is still reading the prompt, and a drafter may do so too.
-      this.prefiller = this.spec.sharesCores ? undefined : this.context.router.favourite(this.roundContext());
+      this.prefiller = this.spec.sharesCores ? undefined : this.context.router.choosePrefiller(this.roundContext());
       return;
     }
     const start = performance.now();
@@ -285,7 +285,7 @@ export class TextJob implements SequenceJob {
     return {
       ...this.spec,
       sequence: this.sequence,
-      incumbent: this.currentDrafter,
+      currentDrafter: this.currentDrafter,
       costs: this.costs!,
       batch: this.context.sequencesPerPass(),
     };

@@ -11,7 +11,7 @@ import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter } from '../drafter.js';
 import type { PassGuesses, PassRequest } from '../round.js';
 import type { BeamPlanner } from './beam-planner.js';
-import { blankProposal, FeatureSubscriptions, type SendToTarget, type SequenceJob } from './sequence-job.js';
+import { blankProposal, type DraftTask, FeatureSubscriptions, type SendToTarget } from './draft-task.js';
 
 const FREE = { passMs: 0, catchUpMs: 0 };
 
@@ -25,8 +25,8 @@ interface BeamRound {
   beams: readonly Beam[];
 }
 
-/** What all of a loop's beam jobs share. */
-export interface BeamJobContext {
+/** What all of a loop's beam tasks share. */
+export interface BeamTaskContext {
   plannerOf(drafter: Drafter, width: number, draftWidth: number): BeamPlanner;
   batchSize(): number;
 }
@@ -34,7 +34,7 @@ export interface BeamJobContext {
 /**
  * Drafting for one beam search. Each verdict brings the target's beams, and starts a round of one pass for each step.
  */
-export class BeamJob implements SequenceJob {
+export class BeamTask implements DraftTask {
   readonly sequence: DraftSequence;
   readonly features: FeatureSubscriptions;
   nextPass: PassRequest | undefined;
@@ -50,7 +50,7 @@ export class BeamJob implements SequenceJob {
   constructor(
     checked: CheckedSequence,
     drafters: readonly Drafter[],
-    context: BeamJobContext,
+    context: BeamTaskContext,
     private readonly send: SendToTarget,
   ) {
     const { tokens, promptLength, sampling } = checked;
