@@ -4,7 +4,7 @@
 import type { PathMap } from './path-map.js';
 import type { Ranking } from './ranking.js';
 
-const LEARNING_RATES = { sharpness: 0.02, doubt: 0.002, rest: 0.03 };
+const LEARNING_RATES = { sharpness: 0.02, doubt: 0.002, unranked: 0.03 };
 /** The most that one verdict may change the logarithm of the sharpness. */
 const MAX_STEP = 0.15;
 
@@ -20,7 +20,7 @@ export interface ChanceFit {
   /** What a unit of noise takes from a guess's log-odds. A guess counts for less the more it owes to its noise. */
   readonly doubt: number;
   /** The weight of all the unranked tokens, as a multiple of the last ranked token's weight times the number ranked. */
-  readonly rest: number;
+  readonly unranked: number;
 }
 
 export class AcceptanceChance {
@@ -47,7 +47,7 @@ export class AcceptanceChance {
     const slope = fit.sharpness * gradientOf((at) => scores[at] ?? scores.at(-1)!);
     fit.sharpness *= Math.exp(Math.max(-MAX_STEP, Math.min(MAX_STEP, LEARNING_RATES.sharpness * slope)));
     fit.doubt -= LEARNING_RATES.doubt * gradientOf((at) => noises[at] ?? 0);
-    fit.rest *= Math.exp(LEARNING_RATES.rest * gradientOf((at) => (at < scores.length ? 0 : 1)));
+    fit.unranked *= Math.exp(LEARNING_RATES.unranked * gradientOf((at) => (at < scores.length ? 0 : 1)));
   }
 
   /** Observes each committed token whose position was ranked. */
@@ -64,10 +64,10 @@ export class AcceptanceChance {
 
   /** Returns the chance of each ranked token, followed by the chance that the target chooses none of them. */
   private shares({ scores, noises }: NoisedScores): number[] {
-    const { sharpness, doubt, rest } = this.fit;
+    const { sharpness, doubt, unranked } = this.fit;
     const odds = scores.map((score) => Math.exp(sharpness * (score - scores[0]!)));
     const weights = odds.map((each, at) => each * Math.exp(-doubt * (noises?.[at] ?? 0)));
-    weights.push(rest * odds.length * (odds.at(-1) ?? 0));
+    weights.push(unranked * odds.length * (odds.at(-1) ?? 0));
     const total = weights.reduce((sum, weight) => sum + weight, 0);
     return weights.map((weight) => weight / total);
   }

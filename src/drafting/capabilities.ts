@@ -25,7 +25,7 @@ export interface DrafterUsage {
 
 /**
  * For a drafter whose guesses take time, such as one that runs a model. It is asked only in rounds where it is expected
- * to pay. A drafter with no `cost` counts as free, and is asked in every round.
+ * to pay. A drafter with no `cost` counts as free, and is asked in every round that is not part of a rest.
  */
 export interface Costed {
   /** Predicts the time that drafting would take, when `batch` sequences share each pass. */

@@ -18,7 +18,10 @@ export interface Drafter extends Partial<DrafterCapabilities> {
   readonly name: string;
   /** Runs one pass over several sequences. For each expansion and each of its paths, it returns distinct guesses, or none. */
   expand(expansions: readonly Expansion[]): Promise<Guess[][][]>;
-  /** The tokens from position `from` on have just been committed. */
+  /**
+   * The tokens from position `from` on have just been committed. The prompt is never announced this way, and a text's
+   * last tokens may not be, so read `sequence.tokens` for anything that you have not seen.
+   */
   commit?(sequence: DraftSequence, from: number): void;
   /** The sequence has ended. It may be one that this drafter never saw. */
   release?(sequence: DraftSequence): void;

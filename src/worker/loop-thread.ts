@@ -16,13 +16,13 @@ export class LoopThread<In, Out> {
   private readonly thread: Worker;
 
   constructor(entry: URL, settings: unknown) {
-    const sent = new Int32Array(new SharedArrayBuffer(4));
-    const acknowledge = (awaited: number) => {
-      Atomics.store(sent, 0, awaited);
-      Atomics.notify(sent, 0);
+    const lastFlush = new Int32Array(new SharedArrayBuffer(4));
+    const acknowledge = (flushId: number) => {
+      Atomics.store(lastFlush, 0, flushId);
+      Atomics.notify(lastFlush, 0);
     };
     disableRuntimeTelemetry();
-    this.thread = new Worker(entry, { workerData: { settings, sent } satisfies LoopThreadData<unknown> });
+    this.thread = new Worker(entry, { workerData: { settings, lastFlush } satisfies LoopThreadData<unknown> });
     this.failed = new Promise((_, reject) => {
       const fail = ({ code, message }: Failure) => reject(new OutriderError(code, message));
       this.thread.on('error', (error) => fail(failureOf(error)));
@@ -32,8 +32,8 @@ export class LoopThread<In, Out> {
         if (envelope.status) this.onStatus();
         for (const message of envelope.messages) this.onMessage(message);
         // HTTP/2 writes in the next iteration of the event loop, so the acknowledgement waits for the one after.
-        const { awaited } = envelope;
-        if (awaited) setImmediate(() => setImmediate(acknowledge, awaited));
+        const { flushId } = envelope;
+        if (flushId) setImmediate(() => setImmediate(acknowledge, flushId));
       });
     });
     const answered = new Promise<void>((resolve) => this.thread.once('message', () => resolve()));

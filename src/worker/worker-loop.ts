@@ -18,8 +18,8 @@ const SEND_MS = 5;
 /** What a loop may ask of the thread that runs it. */
 export interface LoopHost {
   /**
-   * Returns once all that the loop has sent is on the wire. Otherwise a message sent just before a pass waits for a
-   * core.
+   * Blocks until the main thread has written out what the loop has sent, or for a few milliseconds at most. Without this,
+   * a message sent just before a pass would wait for the pass to free a core.
    */
   flush(): void;
   /** Ends the worker. */
@@ -30,8 +30,8 @@ export interface LoopHost {
 
 export interface LoopThreadData<Settings> {
   readonly settings: Settings;
-  /** The number of the last awaited envelope that the main thread has sent on. */
-  readonly sent: Int32Array;
+  /** One shared integer: the `flushId` of the last flush that the main thread has finished. The loop thread waits on it. */
+  readonly lastFlush: Int32Array;
 }
 
 /** A target's or a drafter's loop. `runLoop` passes it the messages that have come, calls `step`, and repeats. */
@@ -45,11 +45,11 @@ export interface WorkerLoop<In> {
 }
 
 /**
- * A message from the loop thread to the main thread. The first says that the loop is ready, or why it is not. `awaited`
- * numbers an envelope whose sending the loop waits for.
+ * A message from the loop thread to the main thread. The first says that the loop is ready, or why it is not. An envelope
+ * has a `flushId` if the loop is blocked until its messages have been written out.
  */
 export type LoopEnvelope<Out> =
-  { status: LoopStatus | undefined; messages: Out[]; awaited?: number } | { failure: Failure };
+  { status: LoopStatus | undefined; messages: Out[]; flushId?: number } | { failure: Failure };
 
 /** Runs a loop for the life of the thread. Whatever one step sends leaves in one envelope. */
 export async function runLoop<Settings, In, Out>(
@@ -58,13 +58,13 @@ export async function runLoop<Settings, In, Out>(
   const port = parentPort!;
   const post = (envelope: LoopEnvelope<Out>) => port.postMessage(envelope);
   const outbox: Out[] = [];
-  const { settings, sent } = workerData as LoopThreadData<Settings & { timeline?: boolean }>;
-  let awaited = 0;
+  const { settings, lastFlush } = workerData as LoopThreadData<Settings & { timeline?: boolean }>;
+  let flushId = 0;
   const host: LoopHost = {
     flush() {
-      const before = Atomics.load(sent, 0);
-      post({ status: undefined, messages: outbox.splice(0), awaited: ++awaited });
-      Atomics.wait(sent, 0, before, SEND_MS);
+      const before = Atomics.load(lastFlush, 0);
+      post({ status: undefined, messages: outbox.splice(0), flushId: ++flushId });
+      Atomics.wait(lastFlush, 0, before, SEND_MS);
     },
     fail: (error) => post({ failure: failureOf(error) }),
     recorder: settings.timeline ? ActivityRecorder.forWorker() : undefined,
@@ -73,7 +73,7 @@ export async function runLoop<Settings, In, Out>(
     const loop = await create(settings, (message) => outbox.push(message), host);
     let wake = () => {};
     let reported = { occupancy: '', at: 0 };
-    const flush = () => {
+    const postOutbox = () => {
       const now = { occupancy: loop.occupancy, at: performance.now() };
       const due = now.occupancy !== reported.occupancy || now.at - reported.at > STATUS_MS;
       if (due) reported = now;
@@ -88,9 +88,9 @@ export async function runLoop<Settings, In, Out>(
     for (;;) {
       for (const message of inbox.splice(0)) loop.receive(message);
       for (let next = receiveMessageOnPort(port); next; next = receiveMessageOnPort(port)) loop.receive(next.message);
-      flush();
+      postOutbox();
       const idleMs = await loop.step();
-      flush();
+      postOutbox();
       if (idleMs === 0 || inbox.length > 0) continue;
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {

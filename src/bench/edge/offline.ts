@@ -40,8 +40,8 @@ const taskOf = ({ prompt, tokens, temperature, seed }: RaceResult) => ({
 });
 
 /**
- * Has the drafter finish each text alone. The last token before the cut is sent as a private suffix, so the drafter
- * knows just what it would if the link dropped there.
+ * Has the drafter finish each text alone. The last token before the cut is given as the prompt's private part, which
+ * the server never sees, so the drafter knows just what it would if the link dropped there.
  */
 export async function finishAlone(
   { client, draft }: LinkedClient,

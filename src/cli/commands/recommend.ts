@@ -65,7 +65,7 @@ export const recommend = defineCommand({
     const service = server
       ? undefined
       : privateSettings({ allowLossy: lossy, catalogue: file === undefined ? [] : [file] });
-    const scope = service
+    const itemFields = service
       ? { catalogue: [...service.itemLists.keys()][0] }
       : {
           drafter: options.draft,
@@ -74,7 +74,7 @@ export const recommend = defineCommand({
         };
     const { seed, ...searchOptions } = pick(SEARCH_OPTIONS, options);
     const requests = (await promptsOf(options, invocation.argument)).map(({ input, place }) => ({
-      request: { ...input, ...searchOptions, ...seedFields(seed), ...scope, priority },
+      request: { ...input, ...searchOptions, ...seedFields(seed), ...itemFields, priority },
       place,
     }));
 

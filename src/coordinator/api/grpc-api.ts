@@ -23,6 +23,7 @@ function withExactSeed(response: GenerateResponse): GenerateResponse {
 /** The handlers of the public GenerateService. `sendTimeout` is how many seconds a client may leave a stream unread. */
 export function grpcApi(coordinator: Coordinator, gate: ApiGate, sendTimeout: number): GenerateServiceHandlers {
   const { through, unary } = gated(gate);
+  /** These tell a client not to retry a failed stream, unless we are stopping and another coordinator could resume it. */
   const trailers = () =>
     metadataOf(undefined, coordinator.draining && coordinator.durable ? {} : { [FINAL_HEADER]: 'true' });
   /** These methods are among `RAW_METHODS`, so their requests have not been decoded. */

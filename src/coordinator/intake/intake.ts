@@ -45,6 +45,7 @@ export class Intake {
     const size = raw.bytes.length + 32 * (raw.edge?.written.length ?? 0);
     const inline = size <= SMALL_BYTES ? await this.prepareInline(owner, raw, servedModel) : undefined;
     // A server with no keys cannot tell its callers apart, but a long conversation still need not wait behind megabytes.
+    // Requests in one lane take turns at a thread, and lanes take turns with each other.
     const lane = owner || (size > MEDIUM_BYTES ? 'large' : 'medium');
     const prepared = inline ?? (await this.prepareOnThread(lane, raw, servedModel, clientGone));
     if (!inline) await takeTurn(owner);

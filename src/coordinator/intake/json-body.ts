@@ -9,7 +9,7 @@ const MAX_DEPTH = 64;
  * The most strings, names, lists and objects in a body, together. Numbers cost little, and the body's size limits them.
  */
 const MAX_PARTS = 100_000;
-/** The length of the name "seed" with every letter escaped, and its quotes. */
+/** A longer JSON string cannot be the key "seed", even with every letter escaped. The seed is read again from the text. */
 const LONGEST_SEED_NAME = 26;
 
 /** Returns the index just past the string that opens at `start`. */

@@ -5,7 +5,7 @@ import { prefixHashes } from '../../decoding/prefixes.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
 import type { CompletionBuilder, TargetProgress } from '../../requests/completion/completion-builder.js';
 import { mostTokensInBeams } from '../../requests/sequence.js';
-import type { Sequence } from '../../services/grpc/messages.js';
+import type { Sequence, Wait } from '../../services/grpc/messages.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 import type { CatalogueStore } from '../state/catalogue-store.js';
@@ -16,6 +16,12 @@ import type { PlacementRequest } from './placement-request.js';
 import type { BatchSlot, SequenceScheduler } from './sequence-scheduler.js';
 import type { WorkerLink } from './worker-link.js';
 import type { WorkerPool } from './worker-pool.js';
+
+/** Says how the target should wait for a sequence's proposals. Its `WaitPolicy` applies the mode. */
+function waitModeOf(isEdgeInLockStep: boolean, hasDraftWorker: boolean): Wait {
+  if (isEdgeInLockStep) return 'WAIT_ASIDE';
+  return hasDraftWorker ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
+}
 
 /** A sequence that outlives this many targets without gaining a token may be what kills them. */
 const MAX_FRUITLESS_ATTEMPTS = 3;
@@ -133,7 +139,7 @@ export class CompletionDecoder {
       this.context.log.warn(
         `a request that was begun on ${begunOn} goes on with ${arithmetic}, since no target of the first kind is left`,
       );
-    const wait = edge?.lockStep ? 'WAIT_ASIDE' : drafter && pool.drafter(drafter) ? 'WAIT_DEADLINE' : 'WAIT_NEVER';
+    const wait = waitModeOf(edge?.lockStep ?? false, Boolean(drafter && pool.drafter(drafter)));
     const drafting = new AbortController();
     try {
       for await (const { attempt: _, ...response } of target.client.decode(

@@ -74,11 +74,11 @@ async function planAuto(choice: DraftChoice): Promise<DrafterSpec[]> {
 async function planStored(choice: DraftChoice): Promise<DrafterSpec> {
   const { draft: name } = choice;
   const source = await findDrafter(name, choice).catch((error) => {
-    if (!(error instanceof OutriderError) || error.code !== 'NOT_FOUND' || SHIPPED_KINDS.includes(name)) throw error;
-    throw new OutriderError(
-      'NOT_FOUND',
-      `the drafter is not one of ${BUILT_IN_NAMES.join(', ')}, and ${error.message}`,
-    );
+    if (!(error instanceof OutriderError) || SHIPPED_KINDS.includes(name)) throw error;
+    // A hub may refuse a name that it does not know, and a name with no owner is most likely a mistyped built-in one.
+    const mayBeMistyped = error.code === 'NOT_FOUND' || (error.code === 'PERMISSION_DENIED' && !name.includes('/'));
+    if (!mayBeMistyped) throw error;
+    throw new OutriderError(error.code, `the drafter is not one of ${BUILT_IN_NAMES.join(', ')}, and ${error.message}`);
   });
   if (isSpd(source)) return { kind: 'spd', name, ...planSpd(source, choice) };
   if (isSpeculator(source)) return speculatorAlone(planSpeculator(name, source, false, choice));

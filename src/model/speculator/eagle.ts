@@ -33,7 +33,10 @@ interface Variant {
   readonly normedOutput?: boolean;
 }
 
-/** Adds a block drafter's mask rows after the last row, which is the anchor that their states are made from. */
+/**
+ * Adds a block drafter's mask rows, which stand in for the tokens that are not known yet. They follow the anchor, the row
+ * of the last committed token, and their states are made from its state.
+ */
 function withMasks<Value>(
   blocks: Blocks<Value>,
   token: Value,
@@ -137,6 +140,7 @@ export function ownEagle(sources: SpeculatorSources, masks = 0): SpeculatorDesig
 export function ownBlock(sources: SpeculatorSources): SpeculatorDesign {
   const size = sources.config.smallCount('block_size');
   if (size < 3) throw sources.config.unsupported('block_size');
+  // A block counts the committed token and the anchor's own guess. Each further position needs a mask row.
   return ownEagle(sources, size - 2);
 }
 

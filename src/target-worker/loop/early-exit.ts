@@ -20,7 +20,7 @@ interface State {
 export const kappaOf = ({ draft }: BatchEntry): number => draft.current?.kappa ?? 0;
 
 export class EarlyExit {
-  private readonly fit = new AcceptanceChance({ sharpness: 1, doubt: 0, rest: 0.7 });
+  private readonly fit = new AcceptanceChance({ sharpness: 1, doubt: 0, unranked: 0.7 });
   private readonly states = new WeakMap<TargetSequence, State>();
 
   constructor(

@@ -54,7 +54,7 @@ it.each([
   { sharpness: 10, doubt: 0, rest: 0.1 },
 ])('fits the chances of a drafter with %j', ({ sharpness, doubt, rest }) => {
   const random = seeded(3);
-  const fit = new AcceptanceChance({ sharpness: 3, doubt: 0.1, rest: 0.3 });
+  const fit = new AcceptanceChance({ sharpness: 3, doubt: 0.1, unranked: 0.3 });
   const errors = range(8000).map(() => {
     const scores = range(4)
       .map(() => (-4 * random()) / sharpness)

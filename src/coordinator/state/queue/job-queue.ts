@@ -1,6 +1,6 @@
 import { endsWithin } from '../../../concurrency/async.js';
 
-const DEPTH_MS = 1000;
+const DEPTH_TIMEOUT_MS = 1000;
 
 /** A job that a coordinator has taken. It must finish it or give it back; neither throws. */
 export interface Lease {
@@ -40,5 +40,5 @@ export const TAKE_WAIT_MS = 1000;
 /** Returns the queue's depth for a report, which must not wait long for Redis. It is NaN if Redis does not answer. */
 export async function depthOf(queue: JobQueue): Promise<number> {
   const depth = queue.depth().catch(() => Number.NaN);
-  return (await endsWithin(depth, DEPTH_MS)) ? depth : Number.NaN;
+  return (await endsWithin(depth, DEPTH_TIMEOUT_MS)) ? depth : Number.NaN;
 }

@@ -15,9 +15,9 @@ import type { DraftSequence } from '../../draft-sequence.js';
 /** Chances come from a softmax over at least this many of the best tokens. */
 const MIN_RANKED = 6;
 /** Where the fit starts for a drafter that is nearly always right. */
-const FAITHFUL: ChanceFit = { sharpness: 3, doubt: 0, rest: 0.2 };
+const FAITHFUL: ChanceFit = { sharpness: 3, doubt: 0, unranked: 0.2 };
 /** Where it starts for any other. These values are near those of the shipped speculators. */
-const ROUGH: ChanceFit = { sharpness: 1, doubt: 0.05, rest: 1.2 };
+const ROUGH: ChanceFit = { sharpness: 1, doubt: 0.05, unranked: 1.2 };
 
 type Ranked = Ranking & NoisedScores;
 
