@@ -22,7 +22,7 @@ export interface Invocation {
 }
 
 /** An example in the help: what it is for, and the whole command line. Words with spaces go in double quotes. */
-export type Example = readonly [purpose: string, commandLine: string];
+export type UsageExample = readonly [purpose: string, commandLine: string];
 
 export interface CommandSpec<Table extends GroupedOptions = GroupedOptions> {
   /** One word, or two such as `corpus build`. */
@@ -31,7 +31,7 @@ export interface CommandSpec<Table extends GroupedOptions = GroupedOptions> {
   readonly title?: string;
   readonly summary: string;
   readonly argument?: readonly [name: string, help: string];
-  readonly examples: readonly [Example, ...Example[]];
+  readonly examples: readonly [UsageExample, ...UsageExample[]];
   readonly options: Table;
   /** The ten or so options that `--help` shows, in order. Without this list it shows them all. */
   readonly everyday?: readonly string[];

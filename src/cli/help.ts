@@ -1,7 +1,7 @@
 // The text of `--help` and `--help-all`. Every function here takes the width to wrap to, in columns.
 import { GROUPS } from '../options/groups.js';
 import type { Option } from '../options/option.js';
-import { type CommandGroups, type CommandSpec, defaultOf, type Example, usageOf } from './command.js';
+import { type CommandGroups, type CommandSpec, defaultOf, type UsageExample, usageOf } from './command.js';
 
 const INDENT = '  ';
 const GAP = '  ';
@@ -47,7 +47,7 @@ function wrapCommand(commandLine: string, width: number): string[] {
   return fill(pieces, room).join(` \\\n${INDENT}`).split('\n');
 }
 
-function examplesSection(examples: readonly Example[], width: number): string[] {
+function examplesSection(examples: readonly UsageExample[], width: number): string[] {
   const room = width - INDENT.length;
   const lines = examples.flatMap(([purpose, commandLine], index) => [
     ...(index > 0 ? [''] : []),
