@@ -48,7 +48,9 @@ function nucleusCutoff(logits: Float32Array, best: number, floor: number, { temp
   const perLogit = BUCKETS_PER_NAT / temperature;
   const lowest = Math.max(floor, best - RANGE * temperature);
   const weights = histogram(logits, best, lowest, perLogit);
-  let missing = topP * weights.reduce((sum, weight) => sum + weight);
+  let total = 0;
+  for (let at = 0; at < weights.length; at++) total += weights[at]!;
+  let missing = topP * total;
   let bucket = 0;
   while (bucket < weights.length && weights[bucket]! < missing) missing -= weights[bucket++]!;
 
