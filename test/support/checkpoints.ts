@@ -8,8 +8,9 @@ import { SILENT } from '../../src/model/settings.js';
 import { loadWithAddOns } from '../../src/runner/add-ons.js';
 import { loadRunner } from '../../src/runner/runner.js';
 import { UNSHARDED } from '../../src/runtime/collective.js';
-import { defaultThreads, hubSettings } from '../../src/services/process/environment.js';
+import { hubSettings } from '../../src/services/process/environment.js';
 import { loadPart } from '../../src/sharding/load-part.js';
+import { withFixedLatency } from './latency.js';
 import { range, seeded } from './random.js';
 
 export const FIXTURES = path.join(import.meta.dirname, '..', 'fixtures');
@@ -64,6 +65,24 @@ export function sharedTiny(family, config = {}, tokenizer = 'byte-level') {
     if (!fs.existsSync(folder)) throw error;
   }
   return folder;
+}
+
+/** A file's tensors in the form that `writeSafetensors` takes, with their values as bytes. */
+export function readSafetensors(file) {
+  const bytes = fs.readFileSync(file);
+  const start = 8 + Number(bytes.readBigUInt64LE());
+  const { __metadata__, ...header } = JSON.parse(bytes.toString('utf8', 8, start));
+  const tensors = Object.entries(header).map(
+    ([
+      name,
+      {
+        dtype,
+        shape,
+        data_offsets: [from, to],
+      },
+    ]) => [name, { dtype, shape, values: bytes.subarray(start + from, start + to) }],
+  );
+  return Object.fromEntries(tensors);
 }
 
 /** `gap` leaves a hole of that many bytes before the data, which takes no disk. */
@@ -125,7 +144,7 @@ export function randomLlama({
 }
 
 export async function loadModel(folder, precision = 'f32', options = {}) {
-  const { threads = Math.min(2, defaultThreads()), device, engine, sequences = 4, ...extras } = options;
+  const { threads = 1, device, engine, sequences = 4, ...extras } = options;
   const spec = specOf(folder, { precision, threads, device, sequences, ...(engine && { engine }) });
   return loadPart(spec, { checkpoint: new Checkpoint(spec.source) }, UNSHARDED, extras, SILENT);
 }
@@ -143,14 +162,14 @@ export function specOf(folder, more = {}) {
   };
 }
 
-export function runnerOf(folder, precision = 'f32', role = 'target', sequences = 4) {
-  return loadRunner(specOf(folder, { precision, role, sequences }), SILENT);
+export async function runnerOf(folder, precision = 'f32', role = 'target', sequences = 4) {
+  return withFixedLatency(await loadRunner(specOf(folder, { precision, role, sequences }), SILENT), role);
 }
 
 /** A runner that carries its add-ons, as `targetOf` takes it. */
 export async function runnerWithAddOns(spec) {
   const { runner, addOns } = await loadWithAddOns(spec, SILENT);
-  return { ...runner, addOns };
+  return { ...withFixedLatency(runner), addOns };
 }
 
 export function largestDifference(a, b) {

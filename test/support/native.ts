@@ -17,12 +17,14 @@ export const runCases = (addon, seeds, options) => script('run-cases.mjs', [addo
 export const generateWith = (jobs, { threads = 1, ...options } = {}) =>
   script('generate.mjs', [scratch(), threads, ...jobs], options);
 
-/** Every family, each in the precisions given. */
-export const tinyJobs = (precisions) =>
+/** Every family, each in the precisions given, for a text of this many tokens. */
+export const tinyJobs = (precisions, tokens = 40) =>
   FAMILIES.map((family) => tiny(family)).flatMap((folder) =>
-    precisions.map((precision) => `${folder}:${precision}:40`),
+    precisions.map((precision) => `${folder}:${precision}:${tokens}`),
   );
 
 export function expectSameBits(digests, expected) {
+  expect(Object.keys(expected), 'the cases').not.toHaveLength(0);
+  expect(Object.keys(digests).length, 'the runs to compare').toBeGreaterThan(1);
   for (const [run, own] of Object.entries(digests)) expect(own, run).toEqual(expected);
 }

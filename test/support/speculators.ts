@@ -7,6 +7,7 @@ import { Speculator } from '../../src/model/speculator/speculator.js';
 import { loadRunner } from '../../src/runner/runner.js';
 import { DraftModel } from '../../src/runtime/speculators/draft-model.js';
 import { CACHE, ENGINE, FIXTURES, readJson, runnerWithAddOns, sourceOf, specOf, TINY_VOCAB } from './checkpoints.js';
+import { withFixedLatency } from './latency.js';
 import { range } from './random.js';
 
 /** The draft whose logits are compared: it starts after ORIGIN, and follows TEXT for DEPTH rows. */
@@ -32,7 +33,7 @@ export const draftersOf = (drafters, corpus) =>
 
 export async function spdRunner(model, folder) {
   const runner = await loadRunner(specOf(folder, { role: 'drafter', draftsFor: sourceOf(model) }), SILENT);
-  return { ...runner, spd: new SpdCheckpoint(sourceOf(folder), runner.checkpoint) };
+  return { ...withFixedLatency(runner, 'drafter'), spd: new SpdCheckpoint(sourceOf(folder), runner.checkpoint) };
 }
 
 /** An SPD drafter's rows of that draft, and then those of the lookahead streams at its first. */

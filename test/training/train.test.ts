@@ -1,9 +1,8 @@
 // These need PyTorch, which the command installs the first time. `npm run test:training` runs them.
 
-import { execFileSync } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
-import { beforeAll, expect, it } from 'vitest';
+import { afterAll, beforeAll, expect, it } from 'vitest';
 import { Checkpoint } from '../../src/model/checkpoint/checkpoint.js';
 import { SILENT } from '../../src/model/settings.js';
 import { settle } from '../../src/options/option.js';
@@ -11,20 +10,73 @@ import { ensureWeights } from '../../src/runtime/onnx/weights.js';
 import { jobOf } from '../../src/training/job.js';
 import { TRAIN_OPTIONS } from '../../src/training/options.js';
 import { ensurePython } from '../../src/training/python.js';
-import { CACHE, largestDifference, readJson, scratch, sourceOf, tiny } from '../support/checkpoints.js';
+import {
+  CACHE,
+  largestDifference,
+  readJson,
+  readSafetensors,
+  scratch,
+  sharedTiny,
+  sourceOf,
+  tiny,
+  writeSafetensors,
+} from '../support/checkpoints.js';
 import { anyAlive, descendants, generateJson, launch, outrider, ROOT, start, until } from '../support/processes.js';
 import { DEPTH, ORIGIN, servedLogits, storedSpeculator, TEXT } from '../support/speculators.js';
-import { thoroughly } from '../support/tiers.js';
+import { warmVenv } from './warm-venv.js';
 
 const VENV = path.join(ROOT, 'node_modules', '.cache', 'training');
-let python;
+let warm;
 beforeAll(async () => {
-  python = await ensurePython(VENV, SILENT);
+  await ensurePython(VENV, SILENT);
+  warm = await warmVenv(VENV);
 }, 1_200_000);
+afterAll(() => warm?.stop());
 
 /** One batch of samples and a fixed number of steps, so that the machine's speed plays no part. */
 const SHORT = ['--disk-gb', 0.001, '--steps', 30, '--threads', 1];
-const command = (model, out, ...flags) => ['train', '--venv', VENV, '--model', model, '--out', out, ...SHORT, ...flags];
+const command = (model, out, ...flags) => [
+  'train',
+  '--venv',
+  warm.folder,
+  '--model',
+  model,
+  '--out',
+  out,
+  ...SHORT,
+  ...flags,
+];
+/** With these flags a run starts Python itself, as it does for users. */
+const OWN_PYTHON = ['--venv', VENV];
+
+async function python(args, env = {}) {
+  const ended = await launch(warm.python, args, { env: { PYTHONPATH: 'training', ...env } }).ended;
+  expect(ended.code, ended.stderr).toBe(0);
+  return ended;
+}
+
+/**
+ * A tiny model with a context of 96 tokens. Training texts fill the context up to 256 tokens, and their cost grows
+ * faster than their length.
+ */
+function shortModel(family) {
+  const context = 96;
+  const folder = tiny(family, { [family === 'gpt2' ? 'n_positions' : 'max_position_embeddings']: context });
+  const file = path.join(folder, 'model.safetensors');
+  const tensors = readSafetensors(file);
+  for (const [name, tensor] of Object.entries(tensors).filter(([each]) => /wpe|embed_positions/.test(each))) {
+    // OPT's positions start at 2.
+    const rows = context + (family === 'opt' ? 2 : 0);
+    const [stored, width] = tensor.shape;
+    tensors[name] = {
+      ...tensor,
+      shape: [rows, width],
+      values: tensor.values.subarray(0, (tensor.values.length / stored) * rows),
+    };
+  }
+  writeSafetensors(file, tensors);
+  return folder;
+}
 
 async function train(model, ...flags) {
   const out = scratch();
@@ -50,18 +102,19 @@ async function jobFile(model, options) {
 async function pytorchLogits(model, folder) {
   const { kind: drafter, tli, tracks, streams } = readJson(folder, 'config.json');
   const job = await jobFile(model, { drafter, tli, tracks, streams });
-  const args = ['-B', 'test/reference/speculator_logits.py', job, folder, JSON.stringify(TEXT), ORIGIN, DEPTH];
-  const env = { ...process.env, PYTHONPATH: 'training' };
-  return JSON.parse(execFileSync(python, args.map(String), { cwd: ROOT, env, encoding: 'utf8' }));
+  const args = ['test/reference/speculator_logits.py', job, folder, JSON.stringify(TEXT), ORIGIN, DEPTH];
+  return JSON.parse((await python(args)).stdout);
 }
 
-it.concurrent.for([
+it.for([
   ['eagle', 0, 'gpt2'],
   ['block', 0, 'llama'],
   ['moa', 0, 'llama'],
-  ...thoroughly(['moa', 1, 'qwen3'], ['moa', 1, 'opt'], ['spd', 0, 'gpt2']),
-])("trains %s with TLI %i for %s, and serving gives PyTorch's logits", async ([drafter, tli, family], { expect }) => {
-  const model = tiny(family);
+  ['moa', 1, 'qwen3'],
+  ['moa', 1, 'opt'],
+  ['spd', 0, 'gpt2'],
+])("trains %s with TLI %i for %s, and serving gives PyTorch's logits", async ([drafter, tli, family]) => {
+  const model = shortModel(family);
   const { out, stderr, config } = await train(model, '--drafter', drafter, '--tli', tli);
   const taus = [...stderr.matchAll(/held-out τ ([\d.]+)/g)].map((match) => Number(match[1]));
   expect(taus.at(-1), stderr).toBeGreaterThan(taus[0]);
@@ -71,7 +124,8 @@ it.concurrent.for([
 });
 
 it('trains a speculator further, and only as what it is', async () => {
-  const model = tiny('gpt2');
+  // Short texts would make τ too noisy to compare between two sets of them.
+  const model = sharedTiny('gpt2');
   const first = await train(model, '--steps', 60);
   const second = await train(model, '--from', first.out, '--steps', 5, '--objective', 'atspeed-s');
   const [untrained, inherited] = [first, second].map(({ stderr }) => Number(/held-out τ ([\d.]+)/.exec(stderr)[1]));
@@ -85,7 +139,7 @@ it('trains a speculator further, and only as what it is', async () => {
 
   for (const [args, message] of [
     [command(model, scratch(), '--from', first.out, '--drafter', 'moa'), /needs --drafter eagle/],
-    [command(tiny('llama'), scratch(), '--from', first.out), /was trained for .* has other weights/],
+    [command(sharedTiny('llama'), scratch(), '--from', first.out), /was trained for .* has other weights/],
     [command(model, scratch(), '--from', model), /is not a folder that outrider train has finished/],
     [command(model, first.out, '--from', first.out), /is not empty; give another --out/],
   ]) {
@@ -94,16 +148,15 @@ it('trains a speculator further, and only as what it is', async () => {
 });
 
 it('gives every loss its hand-worked values, and runs trees as it runs texts', async () => {
-  const job = await jobFile(tiny('gpt2'), { from: storedSpeculator('eagle-gpt2') });
-  const env = { ...process.env, PYTHONPATH: 'training', JOB: job };
-  const { code, stderr } = await launch(python, ['-B', '-m', 'unittest', 'discover', 'test/training'], { env }).ended;
-  expect([code, stderr], stderr).toEqual([0, expect.stringMatching(/Ran \d\d tests/)]);
+  const job = await jobFile(sharedTiny('gpt2'), { from: storedSpeculator('eagle-gpt2') });
+  const { stderr } = await python(['-m', 'unittest', 'discover', 'test/training'], { JOB: job });
+  expect(stderr).toMatch(/Ran \d\d tests/);
 });
 
 it('goes on after a kill, and only with the same run', async () => {
-  const [model, out] = [tiny('gpt2'), scratch()];
+  const [model, out] = [shortModel('gpt2'), scratch()];
   const args = command(model, out, '--steps', 60);
-  const first = start(args);
+  const first = start([...args, ...OWN_PYTHON]);
   await until(() => /step \d+/.test(first.stderr));
   const children = descendants(first.child.pid).map(({ pid }) => pid);
   first.child.kill('SIGKILL');
@@ -132,7 +185,7 @@ it("trains the early-exit adapters on the user's prompts and texts, and reports 
   const [prompts, texts] = ['prompts.txt', 'texts.jsonl'].map((name) => path.join(scratch(), name));
   fs.writeFileSync(prompts, Buffer.from('\uFEFFone\r\n\r\ntwo\r\n', 'utf16le'));
   fs.writeFileSync(texts, `${JSON.stringify({ text: 'A long text. '.repeat(100) })}\n`);
-  const model = tiny('llama');
+  const model = sharedTiny('llama');
   const { out, stderr, config } = await train(model, '--drafter', 'exit', '--prompts', prompts, '--texts', texts);
   expect(stderr).toMatch(/top-κ agreement .*layer 1: (\d+% ?){5}/);
   expect(config.training).toMatchObject({ prompts: 2, texts: 1 });
@@ -153,7 +206,7 @@ it("trains the early-exit adapters on the user's prompts and texts, and reports 
 });
 
 it('stops on SIGTERM, with its Python', async () => {
-  const run = start(command(tiny('gpt2'), scratch(), '--steps', 1e6));
+  const run = start(command(shortModel('gpt2'), scratch(), '--steps', 1e6, ...OWN_PYTHON));
   await until(() => run.stderr.includes('sampled'));
   const children = descendants(run.child.pid).map(({ pid }) => pid);
   run.child.kill('SIGTERM');
@@ -162,7 +215,7 @@ it('stops on SIGTERM, with its Python', async () => {
 });
 
 it('names a device that is missing', async () => {
-  const { code, stderr } = await outrider(command(tiny('gpt2'), scratch(), '--device', 'cuda:99'));
+  const { code, stderr } = await outrider(command(sharedTiny('gpt2'), scratch(), '--device', 'cuda:99', ...OWN_PYTHON));
   expect([code, stderr]).toEqual([
     1,
     expect.stringMatching(/outrider: training failed: PyTorch cannot use the device cuda:99/),
