@@ -1,4 +1,4 @@
-import { describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { klDivergence } from '../../../src/decoding/logprobs.js';
 import { Tokenizer } from '../../../src/model/text/tokenizer.js';
 import {
@@ -19,49 +19,71 @@ const PROSE =
   'For most of the last century its water drove the mills, and when they closed, many families moved away. ' +
   'Those who stayed now make their living from visitors, who come in the summer to walk and to fish.';
 
-const MODELS = [
-  ['gpt2', GPT2],
-  ['distilgpt2', THOROUGH && DISTILGPT2],
-  ['smollm2', SMOLLM2],
-];
+/** Long enough for a slow download. */
+const TIMEOUT_MS = 1_800_000;
 
-/** Other tests are running, and a second thread would spin. */
-const load = ({ folder }, precision = 'f32') => loadModel(folder, precision, { threads: 1 });
-
-for (const [name, id] of MODELS) {
-  describe.runIf(id)(name, { timeout: 1_800_000 }, () => {
-    it('gives the logits, tokens and chat that transformers does', async () => {
-      const [source, reference] = [await fromHub(id), expected(name)];
-      const model = await load(source);
-      const [logits] = (await model.read(reference.tokens)).logits;
-      model.release();
-      expect(distanceFromReference(logits, reference)).toBeLessThan(2e-3);
-      expect(logits.map((row) => row.indexOf(row.reduce((a, b) => Math.max(a, b))))).toEqual(reference.best);
-      const tokenizer = new Tokenizer(source);
-      for (const { text, ids } of reference.encodings) expect(tokenizer.encode(text)).toEqual(ids);
-      if (reference.chat)
-        expect(tokenizer.encode(tokenizer.chatTemplate.render(reference.chat.messages), false)).toEqual(
-          reference.chat.ids,
-        );
-    });
-
-    // ONNX Runtime takes minutes to quantise them.
-    it.runIf(name !== 'distilgpt2' && (ENGINE === 'native' || THOROUGH)).each([
-      ['q8', 0.02],
-      ['q4', 0.35],
-    ])('in %s is within a KL of %d, with the same bits token by token', async (precision, limit) => {
-      const source = await fromHub(id);
-      const tokens = new Tokenizer(source).encode(PROSE);
-      const [exact, model] = [await load(source), await load(source, precision)];
-      const [[p], [q]] = [(await exact.read(tokens)).logits, (await model.read(tokens)).logits];
-      expect(p.reduce((sum, row, at) => sum + klDivergence(row, q[at]), 0) / p.length).toBeLessThan(limit);
-      const cache = model.newSequence();
-      for (const [at, token] of SAME_BITS ? tokens.entries() : []) {
-        const [[row]] = (await model.pass([cache.append([token], 1).takeInput()])).logits;
-        expect(row.every((logit, id) => logit === q[at][id])).toBe(true);
-      }
-      exact.release();
-      model.release();
-    });
-  });
+/** Runs `use` on a model with one thread. Other tests are running, and a second thread would spin. */
+async function withModel(id, precision, use) {
+  const model = await loadModel((await fromHub(id)).folder, precision, { threads: 1 });
+  return use(model).finally(() => model.release());
 }
+
+const logitsOf = (id, precision, tokens) =>
+  withModel(id, precision, async (model) => (await model.read(tokens)).logits[0]);
+
+it.each([
+  ['gpt2', GPT2],
+  ['distilgpt2', DISTILGPT2],
+  ['smollm2', SMOLLM2],
+])('%s gives the logits and tokens that transformers does', { timeout: TIMEOUT_MS }, async (name, id) => {
+  const reference = expected(name);
+  const logits = await logitsOf(id, 'f32', reference.tokens);
+  expect(distanceFromReference(logits, reference)).toBeLessThan(2e-3);
+  expect(logits.map((row) => row.indexOf(row.reduce((a, b) => Math.max(a, b))))).toEqual(reference.best);
+  const tokenizer = new Tokenizer(await fromHub(id));
+  expect(reference.encodings).not.toHaveLength(0);
+  for (const { text, ids } of reference.encodings) expect(tokenizer.encode(text)).toEqual(ids);
+});
+
+it("encodes SmolLM2's chat as transformers does", { timeout: TIMEOUT_MS }, async () => {
+  const { messages, ids } = expected('smollm2').chat;
+  const tokenizer = new Tokenizer(await fromHub(SMOLLM2));
+  expect(tokenizer.encode(tokenizer.chatTemplate.render(messages), false)).toEqual(ids);
+});
+
+// Quantising for ONNX Runtime takes about half a minute of a core for each model and precision.
+describe.runIf(ENGINE === 'native' || THOROUGH).each([GPT2, SMOLLM2])('%s', { timeout: TIMEOUT_MS }, (id) => {
+  let tokens;
+  let exact;
+  beforeAll(async () => {
+    tokens = new Tokenizer(await fromHub(id)).encode(PROSE);
+    exact = await logitsOf(id, 'f32', tokens);
+  }, TIMEOUT_MS);
+
+  describe.each([
+    ['q8', 0.02],
+    ['q4', 0.35],
+  ])('in %s', (precision, limit) => {
+    let rounded;
+    beforeAll(async () => {
+      rounded = await logitsOf(id, precision, tokens);
+    }, TIMEOUT_MS);
+
+    it(`is within a KL of ${limit} of f32`, () => {
+      const total = exact.reduce((sum, row, at) => sum + klDivergence(row, rounded[at]), 0);
+      expect(total / exact.length).toBeLessThan(limit);
+    });
+
+    it.runIf(SAME_BITS)('gives the same bits token by token as in one pass', () =>
+      withModel(id, precision, async (model) => {
+        const cache = model.newSequence();
+        const isSame = [];
+        for (const [at, token] of tokens.entries()) {
+          const [[row]] = (await model.pass([cache.append([token], 1).takeInput()])).logits;
+          isSame.push(row.every((logit, index) => logit === rounded[at][index]));
+        }
+        expect(new Set(isSame)).toEqual(new Set([true]));
+      }),
+    );
+  });
+});
