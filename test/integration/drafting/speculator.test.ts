@@ -5,7 +5,7 @@ import { packBlocks } from '../../../src/decoding/int8-blocks.js';
 import { ROOT } from '../../../src/decoding/token-tree.js';
 import { NgramDrafter } from '../../../src/drafting/drafters/ngram.js';
 import { TargetLoop } from '../../../src/target-worker/loop/target-loop.js';
-import { CACHE, runnerOf, sourceOf, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import { CACHE, runnerOf, sharedTiny, sourceOf, TINY_VOCAB } from '../../support/checkpoints.js';
 import { decodePlainly, drafterFrom, runJobs, sequenceOf, targetOf } from '../../support/engines.js';
 import { randomTokens, range, seeded } from '../../support/random.js';
 import { draftersOf, speculatorSpec, storedSpeculator, targetWith, trainedSpec } from '../../support/speculators.js';
@@ -15,7 +15,7 @@ const sampled = (length, count, seed = 1) =>
 const featuresOf = ({ down }) => down.flatMap(({ features, verdict }) => features ?? verdict?.features ?? []);
 
 async function setUp(name, options = {}) {
-  const [model, folder] = [tiny(name.split('-')[1]), storedSpeculator(name)];
+  const [model, folder] = [sharedTiny(name.split('-')[1]), storedSpeculator(name)];
   const runner = await targetWith(model, [folder], options.precision);
   const [drafter] = await draftersOf([speculatorSpec(trainedSpec(model, folder, options))]);
   const run = async (jobs, settings, drafters = [drafter]) => {

@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import fc from 'fast-check';
-import { describe, expect, it } from 'vitest';
+import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { Checkpoint } from '../../../src/model/checkpoint/checkpoint.js';
 import { compete, deviceOfShard, parseDevice } from '../../../src/model/device.js';
 import { toHalves } from '../../../src/model/formats/f16.js';
@@ -13,27 +13,25 @@ import {
   largestDifference,
   loadModel,
   randomLlama,
+  sharedTiny,
   sourceOf,
   specOf,
   TINY_VOCAB,
   tiny,
 } from '../../support/checkpoints.js';
 import { randomTokens, range } from '../../support/random.js';
-import { thoroughly } from '../../support/tiers.js';
 import { batches, checkTrees } from '../../support/trees.js';
 import { HAS_WEBGPU } from '../../support/webgpu.js';
 
 const BUCKETS = parseDevice('cpu', true);
 const WEBGPU = parseDevice('webgpu');
 
-async function compareWithCpu(family, device, numRuns) {
-  const folder = tiny(family);
-  const [model, reference] = [await loadModel(folder, 'f32', { device }), await loadModel(folder)];
+async function compareWithCpu(model, folder, numRuns) {
+  const reference = await loadModel(folder);
   const property = fc.asyncProperty(batches(fc.integer({ min: 1, max: 40 })), (cases) =>
     checkTrees(model, cases, 5e-4, reference),
   );
   await fc.assert(property, { numRuns });
-  model.release();
 }
 
 /** Records each session's runs while `work` goes on. */
@@ -91,9 +89,12 @@ describe('f16', () => {
 });
 
 describe('with shape buckets', () => {
-  it.each(FAMILIES)("gives the CPU graph's logits for trees and batches of %s", (family) =>
-    compareWithCpu(family, BUCKETS, 4),
-  );
+  it.each(FAMILIES)("gives the CPU graph's logits for trees and batches of %s", async (family) => {
+    const folder = sharedTiny(family);
+    const model = await loadModel(folder, 'f32', { device: BUCKETS });
+    await compareWithCpu(model, folder, 4);
+    model.release();
+  });
 
   it('compiles a few fixed shapes, each of which takes no other', async () => {
     const model = await loadModel(tiny('llama'), 'f32', { device: BUCKETS });
@@ -107,20 +108,27 @@ describe('with shape buckets', () => {
 });
 
 describe.runIf(HAS_WEBGPU)('on WebGPU', () => {
-  it.each([...thoroughly('gpt2'), 'qwen3'])("gives the CPU's logits for trees and batches of %s", (family) =>
-    compareWithCpu(family, WEBGPU, 2),
-  );
+  // Most of the time goes to compiling a model's shaders, so each family is loaded once.
+  describe.each(['gpt2', 'qwen3'])('%s', (family) => {
+    let model;
+    beforeAll(async () => {
+      model = await loadModel(sharedTiny(family), 'f32', { device: WEBGPU });
+    });
+    afterAll(() => model?.release());
 
-  it('keeps the cache on the device', async () => {
-    const model = await loadModel(tiny('llama'), 'f32', { device: WEBGPU });
-    const cache = model.newSequence();
-    await model.pass([cache.append([1, 2, 3]).takeInput()]);
-    const [{ places }] = await watchRuns(() => model.pass([cache.append([4], 1).takeInput()]));
-    const caches = places.filter(([name]) => name.startsWith('cache.'));
-    expect(caches.map(([, place]) => place)).toEqual(
-      new Array(2 * model.architecture.layers.length).fill('gpu-buffer'),
-    );
-    expect(cache.along().keysAndValues(0, 4)).toEqual([]);
+    it("gives the CPU's logits for trees and batches", () => compareWithCpu(model, sharedTiny(family), 2));
+
+    it('keeps the cache on the device', async () => {
+      const cache = model.newSequence();
+      await model.pass([cache.append([1, 2, 3]).takeInput()]);
+      const [{ places }] = await watchRuns(() => model.pass([cache.append([4], 1).takeInput()]));
+      const caches = places.filter(([name]) => name.startsWith('cache.'));
+      expect(caches.map(([, place]) => place)).toEqual(
+        new Array(2 * model.architecture.layers.length).fill('gpu-buffer'),
+      );
+      expect(cache.along().keysAndValues(0, 4)).toEqual([]);
+      cache.free();
+    });
   });
 
   it('runs q4, whose head is in 8 bits', async () => {

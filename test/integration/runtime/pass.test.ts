@@ -17,7 +17,7 @@ import { batches, checkTrees } from '../../support/trees.js';
 const F32_TOLERANCE = ENGINE === 'native' ? 0 : 2e-4;
 
 it.each(FAMILIES)('verifies trees of several %s sequences in one pass', async (family) => {
-  const model = await loadModel(tiny(family));
+  const model = await loadModel(tiny(family), 'f32', { threads: 2 });
   await fc.assert(
     fc.asyncProperty(batches(fc.integer({ min: 1, max: 40 })), (cases) => checkTrees(model, cases, F32_TOLERANCE)),
     { numRuns: 12 },
@@ -31,7 +31,7 @@ it.runIf(SAME_BITS).each([
   ['q8', { hidden: 256, heads: 4, kvHeads: 2 }],
   ['q4', { hidden: 128, heads: 2, kvHeads: 1 }],
 ])('gives a token the same bits anywhere in %s, with %j', async (precision, shape) => {
-  const model = await loadModel(randomLlama(shape), precision);
+  const model = await loadModel(randomLlama(shape), precision, { threads: 2 });
   const nearBlockEnds = fc.oneof(
     fc.integer({ min: 1, max: 70 }),
     fc.integer({ min: 105, max: 130 }),

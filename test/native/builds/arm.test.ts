@@ -9,7 +9,7 @@ import { armRoot } from '../../support/arm-root.js';
 import { fromHub, SMOLLM2, scratch } from '../../support/checkpoints.js';
 import { expectSameBits, generateWith, runCases, tinyJobs } from '../../support/native.js';
 import { ROOT } from '../../support/processes.js';
-import { THOROUGH, thoroughly } from '../../support/tiers.js';
+import { THOROUGH } from '../../support/tiers.js';
 
 const SEEDS = 8;
 
@@ -45,8 +45,9 @@ describe.runIf(process.arch === 'x64')('on Arm', { timeout: 3_600_000 }, () => {
   });
 
   it("converts models to the host's bytes, and writes the host's text with the host's logits", async () => {
+    // A real model takes minutes under emulation.
     const real = THOROUGH ? [`${(await fromHub(SMOLLM2)).folder}:q4:24`] : [];
-    const jobs = [...tinyJobs(['f32', 'q8', ...thoroughly('f16', 'q4')]), ...real];
+    const jobs = [...tinyJobs(['f32', 'q8']), ...tinyJobs(['f16', 'q4'], 10), ...real];
     const [arm, host] = await Promise.all([
       generateWith(jobs, { ...onCpu('neoverse-n1'), threads: 2 }),
       generateWith(jobs),
