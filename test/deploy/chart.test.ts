@@ -1,12 +1,9 @@
 import fs from 'node:fs';
-import path from 'node:path';
 import { ScaledObject } from '@kubernetes-models/keda/keda.sh/v1alpha1';
 import { ServiceMonitor } from '@kubernetes-models/prometheus-operator/monitoring.coreos.com/v1';
 import { expect, it } from 'vitest';
 import { parse, stringify } from 'yaml';
-import { scratch } from '../support/checkpoints.js';
-import { launch } from '../support/processes.js';
-import { pythonPackages } from '../support/python.js';
+import { runPython } from '../support/python.js';
 import { settingsFault } from './commands.js';
 import { CHART, helm, ofKind, podsOf, render, selects } from './helm.js';
 
@@ -59,20 +56,16 @@ it("fits the strict schemas of two Kubernetes releases, and its operators' own",
   expect(new Set(custom.map(({ kind }) => kind))).toEqual(new Set(Object.keys(CUSTOM)));
   for (const object of custom) new CUSTOM[object.kind](object).validate();
 
-  const folder = await pythonPackages(['kubernetes-validate==1.37.0']);
-  const validate = (texts, version) => {
-    const file = path.join(scratch(), 'objects.yaml');
-    fs.writeFileSync(file, [...new Set(texts)].join('---\n'));
-    const args = ['--strict', '--kubernetes-version', version, file];
-    return launch(`${folder}/bin/kubernetes-validate`, args, { env: { PYTHONPATH: folder } }).ended;
-  };
-  const texts = objects.filter((object) => !custom.includes(object)).map((each) => stringify(each, { version: '1.1' }));
-  for (const version of ['1.30', '1.37']) {
-    const { code, stdout, stderr } = await validate(texts, version);
-    expect([code, stdout.match(/^INFO/gm)?.length], stdout + stderr).toEqual([0, new Set(texts).size]);
-  }
+  const builtIn = objects.filter((object) => !custom.includes(object));
+  const texts = [...new Set(builtIn.map((each) => stringify(each, { version: '1.1' })))];
   const misspelt = texts.find((text) => text.includes('livenessProbe')).replace('livenessProbe', 'livelinessProbe');
-  expect((await validate([misspelt], '1.37')).code).not.toBe(0);
+  const cases = ['1.30', '1.37'].flatMap((version) => texts.map((text) => [version, text]));
+  const faults = await runPython(
+    'test/deploy/validate_objects.py',
+    ['kubernetes-validate==1.37.0'],
+    [...cases, ['1.37', misspelt]],
+  );
+  expect(faults).toEqual([...cases.map(() => null), expect.stringContaining('livelinessProbe')]);
 });
 
 it.each(Object.keys(VARIANTS))('makes confined pods whose settings the commands take, with the %s values', (name) => {
