@@ -11,6 +11,8 @@ import { addonFile, buildAddon, HOST, systemCompiler } from './native.mjs';
 const root = fileURLToPath(new URL('..', import.meta.url));
 const generated = path.join('src', 'proto');
 const runtime = 'node_modules/onnxruntime-node';
+/** The compiler's record of what it has checked. `npm run typecheck` reads it, and checks only what has changed. */
+const BUILD_INFO = 'node_modules/.cache/src.tsbuildinfo';
 const compiler = systemCompiler();
 const quiet = process.env.npm_config_loglevel === 'silent';
 
@@ -49,7 +51,7 @@ function install() {
 const copy = (from, to, filter) => fs.cpSync(inRoot(from), inRoot(to), { recursive: true, filter });
 
 function build() {
-  for (const folder of ['dist', generated]) fs.rmSync(inRoot(folder), { recursive: true, force: true });
+  for (const output of ['dist', generated, BUILD_INFO]) fs.rmSync(inRoot(output), { recursive: true, force: true });
   run(process.execPath, [
     'node_modules/@grpc/proto-loader/build/bin/proto-loader-gen-types.js',
     ...['--longs=Number', '--enums=String', '--defaults', '--oneofs', '--importFileExtension=.js'],
@@ -57,7 +59,7 @@ function build() {
     ...['--includeDirs=proto', `--outDir=${generated}`, '--'],
     ...filesUnder('proto').map((file) => path.relative('proto', file)),
   ]);
-  run(process.execPath, ['node_modules/typescript/bin/tsc']);
+  run(process.execPath, ['node_modules/typescript/bin/tsc', '--incremental', '--tsBuildInfoFile', BUILD_INFO]);
   run(process.execPath, ['node_modules/typescript/bin/tsc', '--project', 'src/page']);
   copy('src/page', 'dist/page', (file) => !/\.(ts|json)$/.test(file));
   // See src/runtime/onnx/binding.ts.
