@@ -1,12 +1,13 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { EdgeClient, SimulatedLink } from 'outrider/edge';
-import { afterAll } from 'vitest';
 
 const closers = [];
-afterAll(() => Promise.all(closers.splice(0).map((close) => close())));
 
-/** A client with a link of its own, if `network` is given. Both are closed when the file's tests end. */
+/** Closes every client, link and proxy that this module has made. A file that makes any passes this to `afterAll`. */
+export const closeEdges = () => Promise.all(closers.splice(0).map((close) => close()));
+
+/** A client with a link of its own, if `network` is given. */
 export async function edgeTo(address, { network, ...options } = {}) {
   const link = network && new SimulatedLink(network);
   const client = await EdgeClient.connect(address, { draftThreads: 1, link, ...options });

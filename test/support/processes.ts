@@ -1,10 +1,12 @@
 // The built command, as users run it.
 import { execFileSync, spawn } from 'node:child_process';
 import path from 'node:path';
-import { expect, vi } from 'vitest';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { expect } from 'vitest';
 
 export const ROOT = path.join(import.meta.dirname, '..', '..');
 
+/** Starts any program. The result gathers its `stdout` and `stderr`, and `ended` resolves with those and its exit `code`. */
 export function launch(command, args, { env = {}, input, detached = false, cwd = ROOT } = {}) {
   const child = spawn(command, args.map(String), { cwd, detached, env: { ...process.env, ...env } });
   const run = { child, stdout: '', stderr: '' };
@@ -20,15 +22,31 @@ export function launch(command, args, { env = {}, input, detached = false, cwd =
   return run;
 }
 
-/** Reading these takes Node.js 60 ms in every process. The tests' own process has read them, and downloads the models. */
-const QUICK = { NODE_EXTRA_CA_CERTS: undefined };
+/** Reading these certificates takes Node.js 60 ms in every process, and only the tests' own process downloads models. */
+const NO_EXTRA_CERTIFICATES = { NODE_EXTRA_CA_CERTS: undefined };
 
-export const start = (args, options = {}) =>
-  launch(process.execPath, ['dist/cli/main.js', ...args], { ...options, env: { ...QUICK, ...options.env } });
+/** Starts the command: this checkout's quick build, or the dist/ of the checkout that `cwd` names. */
+export function start(args, { cwd = ROOT, env, ...options } = {}) {
+  const command = (cwd === ROOT && process.env.OUTRIDER_TEST_COMMAND) || 'dist/cli/main.js';
+  return launch(process.execPath, [command, ...args], { ...options, cwd, env: { ...NO_EXTRA_CERTIFICATES, ...env } });
+}
+
+/** Runs the command to its end. */
 export const outrider = (args, options) => start(args, options).ended;
-export const until = (check) => vi.waitUntil(check, { timeout: 60_000, interval: 25 });
 
-/** The lines of `generate --json`. */
+/** Calls `check` until it returns something truthy, and returns that. It asks less often as time passes, to spare the cores. */
+export async function until(check) {
+  const started = performance.now();
+  for (;;) {
+    const result = await check();
+    if (result) return result;
+    const waitedMs = performance.now() - started;
+    if (waitedMs > 90_000) throw new Error(`timed out waiting for ${check}`);
+    await sleep(Math.min(200, 10 + waitedMs / 10));
+  }
+}
+
+/** Runs `generate --json`, expects it to succeed, and returns its parsed lines. */
 export async function generateJson(args, options) {
   const { code, stdout, stderr } = await outrider(['generate', '--json', ...args], options);
   expect(code, stderr).toBe(0);

@@ -12,7 +12,17 @@ export async function pythonPackages(packages) {
     if (fs.existsSync(folder)) return;
     const partial = `${folder}.partial`;
     fs.rmSync(partial, { recursive: true, force: true });
-    const install = ['-m', 'pip', 'install', '--quiet', '--no-compile', '--target', partial, ...packages];
+    const install = [
+      '-m',
+      'pip',
+      'install',
+      '--quiet',
+      '--no-compile',
+      '--disable-pip-version-check',
+      '--target',
+      partial,
+      ...packages,
+    ];
     const { code, stderr } = await launch('python3', install).ended;
     expect(code, `the tests need ${packages.join(' ')}, and python3 with pip to fetch it: ${stderr}`).toBe(0);
     fs.renameSync(partial, folder);

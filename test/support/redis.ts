@@ -20,8 +20,9 @@ export async function startRedis(flags = []) {
   const redis = {
     port,
     url: `redis://127.0.0.1:${port}`,
-    async start() {
-      run = launch(await program('redis-server'), args);
+    /** `more` are flags for this start only. They override the others. */
+    async start(more = []) {
+      run = launch(await program('redis-server'), [...args, ...more]);
       await until(() => run.stdout.includes('Ready to accept') || run.child.exitCode !== null);
       if (run.child.exitCode !== null) throw new Error(run.stdout);
     },

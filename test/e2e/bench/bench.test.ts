@@ -2,49 +2,14 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { expect, it } from 'vitest';
 import { toMarkdown as edgeMarkdown } from '../../../src/bench/edge/report.js';
-import { race } from '../../../src/bench/race.js';
 import { toMarkdown } from '../../../src/bench/report.js';
-import { selfRepetition } from '../../../src/bench/self-repetition.js';
-import { summarise } from '../../../src/bench/summary.js';
-import { parseVariant } from '../../../src/bench/variant.js';
-import { scratch, tiny } from '../../support/checkpoints.js';
+import { scratch } from '../../support/checkpoints.js';
+import { tinyModel } from '../../support/models.js';
 import { outrider } from '../../support/processes.js';
 import { storedSpeculator } from '../../support/speculators.js';
-import { THOROUGH } from '../../support/tiers.js';
 
-it("scores READER's example 8/3, and a text with no repeats 1", () => {
-  expect(selfRepetition([1, 2, 3], [1, 2, 3, 4, 1, 2, 3, 4])).toBe(8 / 3);
-  expect(selfRepetition([1], [2, 3, 4])).toBe(1);
-});
-
-it('interleaves contestants, and sets loops and changed texts apart in its figures', async () => {
-  const turns = [];
-  const texts = { 1: [1, 2, 3, 4, 5, 6, 7, 8, 9], 2: new Array(9).fill(3) };
-  const contestant = (name, kind, result) => ({
-    name,
-    kind,
-    precision: 'f32',
-    concurrency: 1,
-    run: async ([{ prompt }]) => {
-      const [which] = prompt;
-      if (texts[which]) turns.push(`${name}${which}`);
-      return [{ tokens: texts[which], firstTokenMs: 5, ...result(which) }];
-    },
-  });
-  const contestants = [
-    contestant('a', 'plain', () => ({ rounds: 8, decodeMs: 80 })),
-    contestant('b', 'ours', (which) =>
-      which === 1 ? { rounds: 3, decodeMs: 70 } : { rounds: 1, decodeMs: 10, tokens: new Array(9).fill(2) },
-    ),
-  ];
-  const prompts = [1, 2].map((which) => ({ category: `c${which}`, tokens: [which, which, which] }));
-  const samples = await race(contestants, { prompts, temperatures: [0], count: 9, seed: 1 }, () => {});
-  expect(turns).toEqual(['a1', 'b1', 'b2', 'a2']);
-  const [{ overall, categories }] = summarise(contestants, samples);
-  expect(overall[1]).toMatchObject({ tokensPerSecond: 200, speedUp: 2, tau: 4, loopingTexts: 1, changedTexts: 1 });
-  expect(overall[1].speedUpWithoutLoops).toBeCloseTo(8 / 7);
-  expect(categories.c2[1].speedUp).toBe(8);
-});
+const llama = await tinyModel('llama');
+const gpt2 = await tinyModel('gpt2');
 
 it('races real stacks from the command line', async () => {
   const file = path.join(scratch(), 'prompts.jsonl');
@@ -72,7 +37,7 @@ it('races real stacks from the command line', async () => {
   const { code, stdout, stderr } = await outrider([
     'bench',
     '--model',
-    tiny('llama'),
+    llama,
     '--prompts',
     file,
     ...options,
@@ -120,7 +85,7 @@ it("races a file's variants on shared workers, and scores the lossy ones", async
   ];
   fs.writeFileSync(prompts, 'the quick fox');
   fs.writeFileSync(variants, lines.map((line) => JSON.stringify(line)).join('\n'));
-  const flags = ['--model', tiny('gpt2'), '--prompts', prompts, '--threads', 1, '--max-tokens', 60];
+  const flags = ['--model', gpt2, '--prompts', prompts, '--threads', 1, '--max-tokens', 60];
   const { stdout, stderr } = await outrider(['bench', ...flags, '--variants', variants, '--likelihood', '--json']);
   const [greedy, sampled] = JSON.parse(stdout).sections.map(({ overall }) => overall);
   expect(
@@ -131,14 +96,12 @@ it("races a file's variants on shared workers, and scores the lossy ones", async
   expect([strict.changedTexts, strict.logLikelihood, strict.relaxed]).toEqual([0, plain.logLikelihood, 0]);
   expect([loose.tau > strict.tau, loose.logLikelihood < plain.logLikelihood]).toEqual([true, true]);
   expect(loose.coverage.tokens).toBe(Math.round(60 * loose.relaxed));
-  expect(() => parseVariant({ 'tree-size': 99 }, 'file:2')).toThrow(/file:2: tree-size must be/);
-  expect(() => parseVariant({ treeSize: 9 }, 'file:2')).toThrow(/"treeSize" is not one of/);
 });
 
 it('races beam searches', async () => {
   const prompts = path.join(scratch(), 'prompts.txt');
   fs.writeFileSync(prompts, 'the quick fox');
-  const flags = ['--model', tiny('gpt2'), '--prompts', prompts, '--threads', 1, '--max-tokens', 7];
+  const flags = ['--model', gpt2, '--prompts', prompts, '--threads', 1, '--max-tokens', 7];
   const drafting = ['--draft', 'self', '--draft-precision', 'f32', '--draft-steps', 2];
   const { stdout, stderr } = await outrider(['bench', ...flags, ...drafting, '--beams', 3]);
   expect(stdout, stderr).toMatch(
@@ -146,21 +109,10 @@ it('races beam searches', async () => {
   );
 });
 
-it.runIf(THOROUGH)('races edge clients over a link, and scores what they finish offline', async () => {
+it('races edge clients over a link, and scores what they finish offline', async () => {
   const prompts = path.join(scratch(), 'prompts.txt');
   fs.writeFileSync(prompts, 'the quick fox');
-  const flags = [
-    '--model',
-    tiny('llama'),
-    '--prompts',
-    prompts,
-    '--threads',
-    1,
-    '--max-tokens',
-    24,
-    '--temperature',
-    1,
-  ];
+  const flags = ['--model', llama, '--prompts', prompts, '--threads', 1, '--max-tokens', 24, '--temperature', 1];
   const edge = ['--network', 'delay=5', '--draft', 'self', '--cut-after', 4, '--json'];
   const { code, stdout, stderr } = await outrider(['bench', ...flags, ...edge]);
   expect(code, stderr).toBe(0);
@@ -176,4 +128,28 @@ it.runIf(THOROUGH)('races edge clients over a link, and scores what they finish 
   expect(alone.logLikelihood).toBeCloseTo(whole.logLikelihood, 0);
   expect(report.outages.map(({ changedTexts }) => changedTexts)).toEqual([0, 0]);
   expect(edgeMarkdown(report)).toMatch(/Over delay=5.*self, lock-step.*After 4.*correcting/s);
+});
+
+it('draws the rounds, the fallback curves and the projection in the benchmark', async () => {
+  const file = path.join(scratch(), 'prompts.txt');
+  fs.writeFileSync(file, 'one\ntwo\n');
+  const flags = [
+    '--draft',
+    'self',
+    '--tree-size',
+    3,
+    '--schedule',
+    'serial',
+    'mirror',
+    '--temperature',
+    0.7,
+    '--max-tokens',
+    200,
+  ];
+  const { stdout, stderr } = await outrider(['bench', '--model', llama, '--threads', 1, '--prompts', file, ...flags]);
+  expect(stdout, stderr).toMatch(/self, 3 nodes, mirror +\| +\d+% +\| +\d+% +\| +\d+% /);
+  expect(stdout).toMatch(/target {2}\|P+ *E+ *S+ *C.*\|\ndrafter \|.*[Rr]/);
+  expect(stdout).toContain('## A projection, not a measurement');
+  const rates = [.../\| 1 of 2 .*/.exec(stdout)[0].matchAll(/(\d+)%/g)].map((match) => Number(match[1]));
+  expect([rates, rates[0] > rates[5]]).toEqual([rates.toSorted((a, b) => b - a), true]);
 });

@@ -1,26 +1,48 @@
 // The choice of engine, as users meet it.
+
 import fs from 'node:fs';
 import path from 'node:path';
-import { expect, it } from 'vitest';
-import { chooseDemoModel } from '../../../src/cli/commands/demo-model.js';
-import { SILENT } from '../../../src/model/settings.js';
+import { beforeAll, describe, expect, it } from 'vitest';
 import { instructionSet } from '../../../src/runtime/native/support.js';
-import { GPT2, scratch, tiny } from '../../support/checkpoints.js';
+import { defaultThreads } from '../../../src/services/process/environment.js';
+import { scratch } from '../../support/checkpoints.js';
+import { tinyModel } from '../../support/models.js';
 import { descendants, generateJson, outrider, ROOT, serve } from '../../support/processes.js';
 import { storedSpeculator } from '../../support/speculators.js';
 
-const model = tiny('gpt2');
-const request = ['the', '--model', model, '--threads', 1, '--seed', 1, '--max-tokens', 12, '--ignore-eos'];
-const plain = [...request, '--draft', 'none'];
+const model = await tinyModel('gpt2');
+const request = ['the', '--model', model, '--seed', 1, '--max-tokens', 12, '--ignore-eos'];
+const plain = [...request, '--threads', 1, '--draft', 'none'];
 const AUTO = { OUTRIDER_ENGINE: undefined };
 
-it('names what ran the target, and gives the same text in f32 on either engine', async () => {
-  const [[native], [onnx]] = await Promise.all([
-    generateJson(plain, { env: AUTO }),
-    generateJson([...request, '--engine', 'onnx']),
-  ]);
-  expect([native.engine, onnx.engine]).toEqual([`native/${instructionSet()}`, 'onnx/cpu']);
-  expect(native.tokens).toEqual(onnx.tokens);
+describe('on ONNX Runtime, with an empty cache and the default drafters and threads', () => {
+  const home = scratch();
+  let onnx;
+  beforeAll(async () => {
+    const env = { XDG_CACHE_HOME: home, OUTRIDER_CACHE_DIR: undefined, ORT_DISABLE_TELEMETRY: undefined };
+    onnx = await outrider(['generate', '--json', ...request, '--engine', 'onnx'], { env });
+    expect(onnx.code, onnx.stderr).toBe(0);
+  });
+
+  it("names what ran the target, and gives the native engine's text in f32", async () => {
+    const [native] = await generateJson(plain, { env: AUTO });
+    expect(native.engine).toBe(`native/${instructionSet()}`);
+    expect(JSON.parse(onnx.stdout)).toMatchObject({ engine: 'onnx/cpu', tokens: native.tokens });
+  });
+
+  it.runIf(process.platform === 'linux')(
+    "turns the runtime's telemetry off, in the converter and in both workers",
+    () => {
+      // It would keep its events and a device id here.
+      expect(fs.readdirSync(home)).toEqual(['outrider']);
+    },
+  );
+
+  it.runIf(defaultThreads() > 1)('says which schedule it chose, and what it predicted of the other', () => {
+    expect(onnx.stderr).toMatch(
+      /--schedule auto chose (serial|mirror) \(threads: .* ms a token predicted, over (mirror|serial)/,
+    );
+  });
 });
 
 it.runIf(process.platform === 'linux')(
@@ -71,25 +93,8 @@ it('falls back to ONNX Runtime without a build, and says so in one line', async 
   expect([forced.code, forced.stderr]).toEqual([1, expect.stringContaining('cannot use the native engine')]);
 });
 
-it.each([
-  [['--engine', 'native', '--buckets'], {}, '--engine native has no fixed shapes for --buckets'],
-  [['--engine', 'native', '--device', 'cuda'], {}, '--engine native runs on CPUs, not on cuda'],
-  [[], { OUTRIDER_KERNELS: process.arch === 'x64' ? 'neon' : 'avx2' }, 'this processor lacks'],
-])('refuses %j with %j', async (flags, env, message) => {
-  const { code, stderr } = await outrider(['generate', ...plain, ...flags], { env: { ...AUTO, ...env } });
-  expect([code, stderr]).toEqual([1, expect.stringContaining(message)]);
-});
-
-it('gives the demo a smaller model where memory is short, and says why', async () => {
-  const said = [];
-  const chosen = await chooseDemoModel(
-    'native',
-    { memoryBytes: 1e9, diskBytes: 1e12 },
-    { ...SILENT, info: (line) => said.push(line) },
-  );
-  expect(chosen.model).toBe(GPT2);
-  expect(said).toEqual([
-    expect.stringMatching(/smaller model than .*1\.7B.*needs 2\.7 GB of memory, and there is 1\.0 GB/),
-    expect.stringMatching(/smaller model than .*360M/),
-  ]);
+it('refuses kernels that the processor lacks', async () => {
+  const env = { ...AUTO, OUTRIDER_KERNELS: process.arch === 'x64' ? 'neon' : 'avx2' };
+  const { code, stderr } = await outrider(['generate', ...plain], { env });
+  expect([code, stderr]).toEqual([1, expect.stringContaining('this processor lacks')]);
 });

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import { Worker } from 'node:worker_threads';
 import { expect, it } from 'vitest';
-import { tiny } from '../../support/checkpoints.js';
-import { serve } from '../../support/processes.js';
+import { tinyModel } from '../../support/models.js';
+import { useServer } from '../../support/server.js';
 
 const THREAD = `
 const { parentPort, workerData } = require('node:worker_threads');
@@ -13,15 +13,15 @@ import(workerData.library).then(async ({ OutriderClient }) => {
   parentPort.postMessage({ tokens, heavy: Object.keys(require.cache).filter((file) => /onnxruntime|ioredis|fastify/.test(file)) });
 });`;
 
+const server = useServer(['--model', await tinyModel('llama'), '--draft', 'none']);
+
 it('works in two threads at once, and loads no model runtime or server there', async () => {
-  const server = await serve(['--model', tiny('llama'), '--threads', 1, '--draft', 'none']);
   const workerData = {
     library: new URL('../../../dist/client/index.js', import.meta.url).href,
     address: server.address,
   };
   const threads = [0, 1].map(() => new Worker(THREAD, { eval: true, workerData }));
   const [[first], [second]] = await Promise.all(threads.map((thread) => once(thread, 'message')));
-  await server.stop();
   expect(first).toEqual(second);
   expect(first).toMatchObject({ tokens: { length: 9 }, heavy: [] });
 });

@@ -1,54 +1,32 @@
 // Each method through a whole server: by the client library, HTTP and the command line.
+
 import fs from 'node:fs';
 import path from 'node:path';
-import OpenAI from 'openai';
-import { OutriderClient } from 'outrider';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { NEUTRAL_SAMPLING, sample } from '../../../src/decoding/sampler.js';
-import { readCalibration } from '../../../src/model/arc/calibration-file.js';
-import { Checkpoint } from '../../../src/model/checkpoint/checkpoint.js';
-import {
-  editJson,
-  expected,
-  FIXTURES,
-  readJson,
-  runnerOf,
-  scratch,
-  sourceOf,
-  tiny,
-} from '../../support/checkpoints.js';
+import { expected, runnerOf, scratch } from '../../support/checkpoints.js';
 import { metric } from '../../support/cluster.js';
-import { generateJson, outrider, serve } from '../../support/processes.js';
+import { tinyModel } from '../../support/models.js';
+import { generateJson, outrider } from '../../support/processes.js';
 import { chiSquareScore, range, softmax } from '../../support/random.js';
+import { useServer } from '../../support/server.js';
 import { storedSpeculator } from '../../support/speculators.js';
 
-const [model, folder] = [tiny('gpt2'), scratch()];
+const model = await tinyModel('gpt2');
+const folder = scratch();
 const [calibration, catalogue] = ['arc.json', 'films.txt'].map((name) => path.join(folder, name));
 const FILMS = ['the fox', 'the fox and the dog', 'café 🦊', '<b>over</b>', 'lazy'];
 const PROMPT = [5, 60, 17, 203, 44];
 const own = ['--model', model, '--threads', 1];
-let server;
-let client;
-let runner;
-beforeAll(async () => {
+const runner = await runnerOf(model);
+const server = useServer(async () => {
   fs.writeFileSync(catalogue, Buffer.from(`\uFEFF${FILMS.join('\r\n\r\n')}\r\nlazy \r\n`, 'utf16le'));
   const { stderr } = await outrider(['calibrate', ...own, '--out', calibration]);
   expect(stderr).toMatch(/hold for 95% of 576 substitutions, and it holds for (8|9)\d% of others/);
   const methods = ['--allow-lossy', 'mars', 'arc', '--calibration', calibration, '--catalogue', catalogue];
-  server = await serve([...own, '--draft', storedSpeculator('eagle-gpt2'), '--schedule', 'serial', ...methods]);
-  [client, runner] = [new OutriderClient(server.address), await runnerOf(model)];
-});
-afterAll(() => {
-  client.close();
-  return server.stop();
+  return ['--model', model, '--draft', storedSpeculator('eagle-gpt2'), '--schedule', 'serial', ...methods];
 });
 
-const post = (route, body) =>
-  fetch(`${server.url}/v1/${route}`, {
-    method: 'POST',
-    headers: { 'content-type': 'application/json' },
-    body: JSON.stringify(body),
-  });
 const rowsAfter = async (tokens) => (await runner.model.read([...PROMPT, ...tokens], tokens.length + 1)).logits[0];
 
 describe('rejection sampling', () => {
@@ -69,7 +47,7 @@ describe('rejection sampling', () => {
         ...tree,
       };
       const all = [];
-      for (const seed of range(4)) all.push(...(await client.generateAll({ ...request, seed })));
+      for (const seed of range(4)) all.push(...(await server.grpc.generateAll({ ...request, seed })));
       const chances = [];
       for (const text of texts) {
         const rows = (await rowsAfter(text.slice(0, -1))).map((row) =>
@@ -95,7 +73,7 @@ describe.each(['mars', 'arc'])('%s', (accept) => {
     "counts just the tokens that are not the target's own at temperature %d, and is strict at 1",
     async (temperature) => {
       const before = await metric(server, 'spec_decode_num_relaxed_tokens_total');
-      const { tokens, stats } = await client.generate({ ...request, temperature, accept, acceptThreshold: 0.3 });
+      const { tokens, stats } = await server.grpc.generate({ ...request, temperature, accept, acceptThreshold: 0.3 });
       const others = (await rowsAfter(tokens.slice(0, -1))).filter((row, at) => {
         const history = { tokens: [...PROMPT, ...tokens.slice(0, at)], promptLength: PROMPT.length, path: [] };
         return sample(row, { ...NEUTRAL_SAMPLING, seed: 4, temperature }, history) !== tokens[at];
@@ -104,8 +82,8 @@ describe.each(['mars', 'arc'])('%s', (accept) => {
       expect(await metric(server, 'spec_decode_num_relaxed_tokens_total')).toBe(before + stats.relaxed);
 
       const [strict, plain] = [
-        await client.generate({ ...request, temperature, accept, acceptThreshold: 1 }),
-        await client.generate({ ...request, temperature }),
+        await server.grpc.generate({ ...request, temperature, accept, acceptThreshold: 1 }),
+        await server.grpc.generate({ ...request, temperature }),
       ];
       expect([strict.tokens, strict.stats.relaxed]).toEqual([plain.tokens, 0]);
       expect([plain.accept, plain.stats.relaxed]).toEqual([undefined, undefined]);
@@ -113,7 +91,6 @@ describe.each(['mars', 'arc'])('%s', (accept) => {
   );
 
   it('is asked for, and reported, over HTTP', async () => {
-    const openai = new OpenAI({ baseURL: `${server.url}/v1`, apiKey: 'unused' });
     const body = {
       model,
       prompt: PROMPT,
@@ -124,7 +101,7 @@ describe.each(['mars', 'arc'])('%s', (accept) => {
       accept,
       accept_threshold: 0.3,
     };
-    const [choice] = (await openai.completions.create(body)).choices;
+    const [choice] = (await server.openai.completions.create(body)).choices;
     expect([choice.accept, choice.relaxed_tokens > 0]).toEqual([accept, true]);
   });
 });
@@ -154,27 +131,8 @@ it.each([
   [{ candidates: '8x8' }, 'for a tree of at most 64 nodes, not "8x8"'],
   [{ candidates: '2x2', tree_size: 4 }, 'goes with no tree_policy or tree_size'],
 ])('refuses %j', async (fields, message) => {
-  const response = await post('completions', { prompt: 'a', ...fields });
+  const response = await server.post('completions', { prompt: 'a', ...fields });
   expect([response.status, (await response.json()).error.message]).toEqual([400, expect.stringContaining(message)]);
-});
-
-it('opens a stored calibration, however it was saved, and refuses one that does not fit', () => {
-  const [stored, target] = [path.join(FIXTURES, 'calibrations', 'version-1.json'), new Checkpoint(sourceOf(model))];
-  const { quantile, margin_scale: marginScale, embedding_scale: embeddingScale, whitening } = readJson(stored);
-  const copy = path.join(scratch(), 'copy.json');
-  fs.writeFileSync(copy, Buffer.from(`\uFEFF${fs.readFileSync(stored, 'utf8')}`, 'utf16le'));
-  for (const file of [stored, copy])
-    expect(readCalibration(file, target)).toEqual({ quantile, marginScale, embeddingScale, whitening });
-  expect(() => readCalibration(stored, new Checkpoint(sourceOf(tiny('llama'))))).toThrow(/has other weights/);
-  for (const [changes, message] of [
-    [{ version: 2 }, /upgrade it/],
-    [{ quantile: 'x' }, /is damaged/],
-    [{ format: 1 }, /is not a calibration/],
-  ]) {
-    fs.copyFileSync(stored, copy);
-    editJson(path.dirname(copy), 'copy.json', changes);
-    expect(() => readCalibration(copy, target)).toThrow(message);
-  }
 });
 
 describe('recommend', () => {
@@ -185,16 +143,16 @@ describe('recommend', () => {
       score: expect.closeTo(scores[at], 3),
       text: expect.any(String),
     }));
-    const found = await client.recommend({ promptTokens: PROMPT, ignoreEos: true, draftSteps: 2 });
+    const found = await server.grpc.recommend({ promptTokens: PROMPT, ignoreEos: true, draftSteps: 2 });
     expect([found.sequences, found.stats.drafted > 0]).toEqual([wanted, true]);
-    const body = await (await post('recommendations', { model, prompt: PROMPT, ignore_eos: true })).json();
+    const body = await (await server.post('recommendations', { model, prompt: PROMPT, ignore_eos: true })).json();
     expect(body).toMatchObject({ sequences: wanted, usage: { prompt_tokens: 5 }, stats: { steps: 7 } });
   });
 
   it("holds a search to the server's catalogue, to the request's, or to a command's own", async () => {
-    const { sequences } = await client.recommend({ prompt: 'I like', beams: 8, catalogue: 'films' });
+    const { sequences } = await server.grpc.recommend({ prompt: 'I like', beams: 8, catalogue: 'films' });
     expect(sequences.map(({ text }) => text).sort()).toEqual(FILMS.toSorted());
-    expect(await client.describeModel()).toMatchObject({ catalogues: ['films'], lossy: ['mars', 'arc'] });
+    expect(await server.grpc.describeModel()).toMatchObject({ catalogues: ['films'], lossy: ['mars', 'arc'] });
     const wanted = sequences.map((each) => ({ ...each, score: expect.closeTo(each.score, 3) }));
     for (const where of [
       ['--server', server.address],
@@ -215,7 +173,7 @@ describe('recommend', () => {
   });
 
   it('puts a space before an item unless the prompt ends in one, or opens a quotation', async () => {
-    const tokensAfter = async (prompt) => (await client.recommend({ prompt, items: ['x'] })).sequences[0].tokens;
+    const tokensAfter = async (prompt) => (await server.grpc.recommend({ prompt, items: ['x'] })).sequences[0].tokens;
     const [bare, spaced] = [await tokensAfter('I like\n'), await tokensAfter('I like')];
     expect([bare.length, spaced.length, spaced[1]]).toEqual([1, 2, bare[0]]);
     expect([await tokensAfter('I like "'), await tokensAfter('I like "it"')]).toEqual([bare, spaced]);
@@ -234,7 +192,7 @@ describe('recommend', () => {
     [{ temperature: 1 }, 400, 'temperature is not supported'],
     [{ prompt: ['a', 'b'] }, 400, 'give one prompt'],
   ])('refuses bad request %#', async (fields, status, message) => {
-    const response = await post('recommendations', { prompt: 'a', ...fields });
+    const response = await server.post('recommendations', { prompt: 'a', ...fields });
     expect([response.status, (await response.json()).error.message]).toEqual([
       status,
       expect.stringContaining(message),

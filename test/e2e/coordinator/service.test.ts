@@ -1,4 +1,5 @@
 // A coordinator, a draft worker and a target worker as processes, with the built client, over real gRPC.
+
 import { createRequire } from 'node:module';
 import * as grpc from '@grpc/grpc-js';
 import { loadSync } from '@grpc/proto-loader';
@@ -6,16 +7,22 @@ import { service as healthService } from 'grpc-health-check';
 import { OutriderClient } from 'outrider';
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { startLocalStack } from '../../../dist/launch/local-stack.js';
-import { CACHE, randomLlama, tiny } from '../../support/checkpoints.js';
+import { CACHE } from '../../support/checkpoints.js';
+import { disturbed, SLOW_DRAFTER } from '../../support/cluster.js';
+import { longModel, tinyModel } from '../../support/models.js';
 import { until, workerOf } from '../../support/processes.js';
 import { randomTokens, range } from '../../support/random.js';
 
+const llama = await tinyModel('llama');
+const long = await longModel();
+
+/** Keeps a stack whose coordinator is in this process, so that a suite can ask it about its workers. */
 function stackFor(options) {
   const context = { warnings: [] };
   beforeAll(async () => {
     const defaults = { precision: 'f32', threads: 1, treePolicy: 'auto', cacheDir: CACHE };
     const reporter = { info() {}, progress() {}, warn: (message) => context.warnings.push(message) };
-    context.stack = await startLocalStack({ ...defaults, ...options() }, reporter);
+    context.stack = await startLocalStack({ ...defaults, ...options }, reporter);
     context.client = new OutriderClient(context.stack.address);
   });
   afterAll(async () => {
@@ -26,7 +33,7 @@ function stackFor(options) {
 }
 
 describe('serving with the self drafter', () => {
-  const context = stackFor(() => ({ model: tiny('llama'), draft: 'auto', treeSize: 5, maxBatch: 4 }));
+  const context = stackFor({ model: llama, draft: 'auto', treeSize: 5, maxBatch: 4 });
   const generate = (request, options) =>
     context.client.generate({ prompt: 'the fox', maxTokens: 40, ignoreEos: true, ...request }, options);
 
@@ -120,12 +127,7 @@ describe('serving with the self drafter', () => {
 });
 
 describe('interruptions', () => {
-  const context = stackFor(() => ({
-    model: randomLlama({ context: 4000 }),
-    draft: 'test/support/slow-drafter.mjs',
-    treeSize: 1,
-    maxBatch: 1,
-  }));
+  const context = stackFor({ model: long, draft: SLOW_DRAFTER, treeSize: 1, maxBatch: 1 });
   const endless = { prompt: 'the', maxTokens: 3900, ignoreEos: true, seed: 1 };
   const held = async () =>
     Object.values(await context.stack.describeWorkers())
@@ -141,13 +143,23 @@ describe('interruptions', () => {
     await freed();
   });
 
-  it('does so at a deadline too, and drops a request that is cancelled while queued', async () => {
-    const running = context.client.generate(endless, { timeoutMs: 1500 });
-    await until(async () => (await held()) === '1,1');
-    await expect(context.client.generate(endless, { signal: AbortSignal.timeout(100) })).rejects.toMatchObject({
-      code: 'CANCELLED',
-    });
-    await expect(running).rejects.toMatchObject({ code: 'DEADLINE_EXCEEDED' });
+  it('frees a sequence in both workers at its deadline', async () => {
+    // A deadline that passes before the first token proves nothing, so it is made longer until one does not.
+    let hasBegun = false;
+    for (let timeoutMs = 400; !hasBegun; timeoutMs *= 2) {
+      const running = context.client.generate(endless, { timeoutMs, onText: () => (hasBegun = true) });
+      await expect(running).rejects.toMatchObject({ code: 'DEADLINE_EXCEEDED' });
+    }
+    await freed();
+  });
+
+  it('drops a request that is cancelled while it is queued', async () => {
+    for await (const _ of context.client.stream(endless)) {
+      const queued = context.client.generate(endless, { signal: AbortSignal.timeout(100) });
+      await expect(queued).rejects.toMatchObject({ code: 'CANCELLED' });
+      break;
+    }
+    // The batch has one place, which the cancelled request would now hold for over a minute.
     expect((await context.client.generate({ ...endless, maxTokens: 2 }, { timeoutMs: 30_000 })).tokens).toHaveLength(2);
     await freed();
   });
@@ -161,18 +173,14 @@ describe('interruptions', () => {
     const request = { ...endless, maxTokens: 60 };
     const plain = await context.client.generate({ ...request, drafter: 'none' });
     const pid = workerOf(process.pid, role);
-    const tokens = [];
-    let signalled = false;
-    for await (const chunk of context.client.stream(request)) {
-      tokens.push(...chunk.tokens);
-      if (tokens.length > 5 && !chunk.outcome) signalled ||= process.kill(pid, signal);
-    }
-    expect([signalled, tokens]).toEqual([true, plain.tokens]);
+    const { tokens } = await disturbed(context.client.stream(request), () => process.kill(pid, signal));
+    expect(tokens).toEqual(plain.tokens);
     if (role === 'draft-worker' && signal === 'SIGSTOP') process.kill(pid, 'SIGCONT');
     else await until(() => ![undefined, pid].includes(workerOf(process.pid, role)));
     const cause = signal === 'SIGKILL' ? `the ${role} died (SIGKILL)` : `the ${role} stopped answering`;
     if (role === 'target-worker') expect(context.warnings.findLast((line) => line.includes('again'))).toContain(cause);
     await freed();
-    expect((await context.client.generate({ ...request, maxTokens: 8 })).stats.drafted).toBeGreaterThan(0);
+    // A draft worker that has been started again is not used until it has loaded.
+    await until(async () => (await context.client.generate({ ...request, maxTokens: 8 })).stats.drafted > 0);
   });
 });

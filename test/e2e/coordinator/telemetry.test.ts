@@ -3,12 +3,12 @@ import http from 'node:http';
 import * as grpc from '@grpc/grpc-js';
 import { OutriderClient } from 'outrider';
 import { expect, it } from 'vitest';
-import { tiny } from '../../support/checkpoints.js';
 import { Cluster, metric, untilWorkers } from '../../support/cluster.js';
+import { tinyModel } from '../../support/models.js';
 import { generateJson, serve, until } from '../../support/processes.js';
 import { startRedis } from '../../support/redis.js';
 
-const model = tiny('llama');
+const model = await tinyModel('llama');
 const TRACE = '0af7651916cd43dd8448eb211c80319c';
 
 /** An OTLP collector over HTTP that keeps each body. */
@@ -167,7 +167,10 @@ it('reports metrics that agree with what clients were told, and logs prompts if 
 
 it("puts the mirror schedule's outcomes in the decode span, as the metrics count them", async () => {
   const { bodies, env } = await collector('http/json');
-  const server = await serve(['--model', model, '--draft', 'self', '--schedule', 'mirror', '--tree-size', 2], { env });
+  const server = await serve(
+    ['--model', model, '--draft', 'self', '--threads', 1, '--schedule', 'mirror', '--tree-size', 2],
+    { env },
+  );
   const outcomes = { hit: 'mirror_hits', late: 'mirror_late', miss: 'mirror_misses' };
   let page: string;
   try {

@@ -1,10 +1,11 @@
 // The page in real Chromium, while the server under it restarts or loses its processes.
+
 import { describe, expect, it, onTestFinished } from 'vitest';
-import { tiny } from '../../support/checkpoints.js';
 import { Cluster, untilWorkers } from '../../support/cluster.js';
+import { longModel, tinyModel, withChatTemplate } from '../../support/models.js';
 import { listening, start } from '../../support/processes.js';
 import { freePort, startRedis } from '../../support/redis.js';
-import { CHROMIUM, useBrowser, withChatTemplate } from './driver.js';
+import { CHAT_TEMPLATE, CHROMIUM, useBrowser } from './driver.js';
 
 describe.runIf(CHROMIUM)('the page', () => {
   const openTab = useBrowser();
@@ -19,7 +20,14 @@ describe.runIf(CHROMIUM)('the page', () => {
       onTestFinished(() => server.stop());
       return server;
     };
-    const first = await serve(withChatTemplate(tiny('llama')), 'talker', '--draft', 'ngram', '--api-key', 'k');
+    const first = await serve(
+      withChatTemplate(await tinyModel('llama'), CHAT_TEMPLATE),
+      'talker',
+      '--draft',
+      'ngram',
+      '--api-key',
+      'k',
+    );
     const tab = await openTab(first.url);
     await tab.fill({ key: 'k', max_tokens: 8 });
     await tab.page.selectOption('[name=drafter]', 'ngram');
@@ -36,7 +44,7 @@ describe.runIf(CHROMIUM)('the page', () => {
       );
     await setHidden(true);
     await first.stop();
-    await serve(tiny('llama'), 'writer', '--draft', 'none');
+    await serve(await tinyModel('llama'), 'writer', '--draft', 'none');
     await setHidden(false);
 
     await tab.shows('#model', 'writer');
@@ -56,7 +64,7 @@ describe.runIf(CHROMIUM)('the page', () => {
 
   it('talks through a Redis cluster, where it stops a stream and sees a worker and the coordinator go', async () => {
     const redis = await startRedis();
-    const model = withChatTemplate(tiny('llama', { max_position_embeddings: 4000 }));
+    const model = withChatTemplate(await longModel(), CHAT_TEMPLATE);
     const cluster = new Cluster(redis.url, model);
     onTestFinished(async () => {
       await cluster.stop();

@@ -1,17 +1,14 @@
 // Drives the page in real Chromium, as a user would.
 import { chromium } from 'playwright-core';
 import { afterAll, afterEach, beforeAll, expect } from 'vitest';
-import { editJson } from '../../support/checkpoints.js';
 import { installed } from '../../support/programs.js';
 
 export const CHROMIUM = process.env.OUTRIDER_TEST_CHROMIUM ?? installed('chromium');
+const DESKTOP = { width: 1280, height: 720 };
 export const PHONE = { viewport: { width: 360, height: 640 }, hasTouch: true };
 
-export function withChatTemplate(model) {
-  const template = '{% for message in messages %}{{ message.role[0] }}: {{ message.content }}\n{% endfor %}a:';
-  editJson(model, 'tokenizer_config.json', { chat_template: template });
-  return model;
-}
+export const CHAT_TEMPLATE =
+  '{% for message in messages %}{{ message.role[0] }}: {{ message.content }}\n{% endfor %}a:';
 
 /** One open page. It notes every completion that it asks for, and anything that a page must never do. */
 class Tab {
@@ -34,6 +31,13 @@ class Tab {
         ...request.postDataJSON(),
       });
     });
+  }
+
+  /** Leaves the window as a new one would be. The page keeps nothing in the browser's storage. */
+  async close() {
+    await this.page.goto('about:blank');
+    await this.page.unrouteAll({ behavior: 'ignoreErrors' });
+    for (const event of ['pageerror', 'console', 'request']) this.page.removeAllListeners(event);
   }
 
   text = (selector) => this.page.locator(selector).textContent();
@@ -84,22 +88,31 @@ class Tab {
   }
 }
 
-/** Keeps one browser for a suite, and returns the function that opens a tab, which lasts for one test. */
+/**
+ * Keeps one browser for a suite, and returns the function that opens a tab, which lasts for one test. It takes the
+ * `viewport`, `colorScheme` and `hasTouch` of Playwright's contexts.
+ */
 export function useBrowser() {
   let browser;
   let tab;
+  // A new window costs Chromium more than most tests do, so one is kept for a mouse and one for touch.
+  const pages = new Map();
   beforeAll(async () => {
     const chromiumSandbox = process.getuid() !== 0;
     browser = await chromium.launch({ executablePath: CHROMIUM, chromiumSandbox, args: ['--disable-gpu'] });
   });
   afterEach(async () => {
-    await tab?.page.close();
+    await tab?.close();
     expect(tab?.complaints).toEqual([]);
   });
   afterAll(() => browser.close());
-  return async (url, options) => {
-    tab = new Tab(await browser.newPage(options), url);
-    await tab.page.goto(url);
+  return async (url, { viewport = DESKTOP, colorScheme = 'light', hasTouch = false } = {}) => {
+    if (!pages.has(hasTouch)) pages.set(hasTouch, await browser.newPage({ viewport, hasTouch }));
+    const page = pages.get(hasTouch);
+    await page.setViewportSize(viewport);
+    await page.emulateMedia({ colorScheme });
+    tab = new Tab(page, url);
+    await page.goto(url);
     return tab;
   };
 }

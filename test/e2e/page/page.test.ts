@@ -1,10 +1,13 @@
 // The page in real Chromium, against one real server that has a chat template and a key.
-import axe from 'axe-core';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
-import { END, tiny } from '../../support/checkpoints.js';
-import { generateJson, serve, until } from '../../support/processes.js';
-import { CHROMIUM, PHONE, useBrowser, withChatTemplate } from './driver.js';
 
+import axe from 'axe-core';
+import { describe, expect, it } from 'vitest';
+import { END } from '../../support/checkpoints.js';
+import { tinyModel, withChatTemplate } from '../../support/models.js';
+import { useServer } from '../../support/server.js';
+import { CHAT_TEMPLATE, CHROMIUM, PHONE, useBrowser } from './driver.js';
+
+const model = withChatTemplate(await tinyModel('llama'), CHAT_TEMPLATE);
 const MARKUP = '<img src=x onerror="document.title=1">';
 const KEY = 'sesame';
 const NO_WORK = { target: [], drafter: [] };
@@ -29,15 +32,8 @@ function byteByByte(bytes) {
 
 describe.runIf(CHROMIUM)('the page', () => {
   const openTab = useBrowser();
-  let server;
-  beforeAll(async () => {
-    const flags = ['--draft', 'self', '--schedule', 'mirror', '--threads', 1, '--served-model-name', MARKUP];
-    server = await serve(['--model', withChatTemplate(tiny('llama')), '--api-key', KEY, ...flags]);
-    // On a busy machine a drafter's first request can miss the target's deadline, and go undrafted.
-    const request = ['Hello', '--server', server.address, '--api-key', KEY, '--max-tokens', 40, '--ignore-eos'];
-    await until(async () => (await generateJson([...request, '--tree-size', 4]))[0].stats.accepted > 10);
-  });
-  afterAll(() => server.stop());
+  const flags = ['--draft', 'self', '--schedule', 'mirror', '--served-model-name', MARKUP];
+  const server = useServer(['--model', model, '--api-key', KEY, ...flags], { apiKey: KEY });
 
   async function open(options) {
     const tab = await openTab(server.url, options);
@@ -48,12 +44,8 @@ describe.runIf(CHROMIUM)('the page', () => {
 
   /** The server's own answer to a chat, with no drafter, under the settings that `open` types. */
   async function plainAnswer(messages) {
-    const response = await fetch(`${server.url}/v1/chat/completions`, {
-      method: 'POST',
-      headers: { authorization: `Bearer ${KEY}`, 'content-type': 'application/json' },
-      body: JSON.stringify({ messages, seed: 5, max_tokens: 40, temperature: 0.7, drafter: 'none' }),
-    });
-    return (await response.json()).choices[0].message.content;
+    const body = { messages, seed: 5, max_tokens: 40, temperature: 0.7, drafter: 'none' };
+    return (await server.openai.chat.completions.create(body)).choices[0].message.content;
   }
   const user = (content) => ({ role: 'user', content });
   const assistant = (content) => ({ role: 'assistant', content });

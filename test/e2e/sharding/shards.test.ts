@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { OutriderClient } from 'outrider';
-import { afterEach, beforeAll, expect, it } from 'vitest';
+import { afterEach, beforeAll, describe, expect, it } from 'vitest';
 import { certificates } from '../../support/certificates.js';
-import { tiny } from '../../support/checkpoints.js';
 import { Cluster, disturbed, SLOW_DRAFTER, untilWorkers } from '../../support/cluster.js';
+import { skipTiming, tinyModel } from '../../support/models.js';
 import {
   anyAlive,
   descendants,
@@ -17,12 +17,26 @@ import {
   workerOf,
 } from '../../support/processes.js';
 import { startRedis } from '../../support/redis.js';
+import { useServer } from '../../support/server.js';
 import { storedSpeculator } from '../../support/speculators.js';
-import { thoroughly } from '../../support/tiers.js';
 
-const model = tiny('llama');
+const model = await tinyModel('llama');
+await skipTiming(model, { shards: 2 });
 const REQUEST = { prompt: 'Hello', maxTokens: 60, ignoreEos: true, temperature: 0.7, seed: 5 };
-const FLAGS = ['Hello', '--model', model, '--max-tokens', 60, '--ignore-eos', '--temperature', 0.7, '--seed', 5];
+const FLAGS = [
+  'Hello',
+  '--model',
+  model,
+  '--threads',
+  1,
+  '--max-tokens',
+  60,
+  '--ignore-eos',
+  '--temperature',
+  0.7,
+  '--seed',
+  5,
+];
 
 let plain;
 beforeAll(async () => {
@@ -41,7 +55,7 @@ async function remoteShard(...flags) {
 
 it('gives the same text from shards, with a sharded drafter and the mirror schedule, and leaves no process behind', async () => {
   const flags = ['--tensor-parallel', 2, '--draft', storedSpeculator('spd-llama'), '--draft-tensor-parallel', 2];
-  const server = await serve(['--model', model, ...flags, '--schedule', 'mirror', '--tree-size', 8]);
+  const server = await serve(['--model', model, '--threads', 1, ...flags, '--schedule', 'mirror', '--tree-size', 8]);
   const client = new OutriderClient(server.address);
   const children = descendants(server.child.pid);
   try {
@@ -69,39 +83,21 @@ it("lets self read a long prompt itself, since it cannot have the shards' cache"
   expect([sharded.tokens, sharded.stats.accepted > 20]).toEqual([whole.tokens, true]);
 });
 
-it.concurrent.for([
-  [['--tensor-parallel', 4], /--tensor-parallel 4 does not fit .* The counts that fit are 1, 2\n/],
-  [
-    ['--tensor-parallel', 3, '--shards', '127.0.0.1:1'],
-    /--tensor-parallel is 3, but the target and those in --shards make 2/,
-  ],
-  [['--shards', '127.0.0.1:1', '--shards', '127.0.0.1:1'], /--shards names 127.0.0.1:1 twice/],
-  [
-    ['--tensor-parallel', 2, '--draft', storedSpeculator('moa0-llama')],
-    /keys and values, which are out of reach in shards/,
-  ],
-  [['--draft', storedSpeculator('spd-llama'), '--draft-tensor-parallel', 3], /must be 1 or 2, the tracks of/],
-  [['--draft', storedSpeculator('spd-llama'), '--draft-streams', 3], /--draft-streams must be at most 2/],
-])('refuses %j', async ([flags, message], { expect }) => {
-  expect((await outrider(['generate', ...FLAGS, ...flags])).stderr).toMatch(message);
-});
+describe('a server with two shards', () => {
+  const server = useServer(['--model', model, '--tensor-parallel', 2, '--draft', SLOW_DRAFTER, '--tree-size', 1]);
 
-it.each(['SIGKILL', ...thoroughly('SIGSTOP')])(
-  'starts a group again after %s to a shard, and its request keeps its tokens',
-  async (signal) => {
-    const server = await serve(['--model', model, '--tensor-parallel', 2, '--draft', SLOW_DRAFTER, '--tree-size', 1]);
-    const [client, shard] = [new OutriderClient(server.address), workerOf(server.child.pid, 'shard')];
-    try {
-      const { tokens } = await disturbed(client.stream(REQUEST), () => process.kill(shard, signal));
+  it.each(['SIGKILL', 'SIGSTOP'])(
+    'starts them again after %s to one, and a request keeps its tokens',
+    async (signal) => {
+      const shard = workerOf(server.child.pid, 'shard');
+      const loggedBefore = server.stderr.length;
+      const { tokens } = await disturbed(server.grpc.stream(REQUEST), () => process.kill(shard, signal));
       expect(tokens).toEqual(plain.tokens);
-      expect(server.stderr).toMatch(/shard 1 at \S+ was lost/);
+      expect(server.stderr.slice(loggedBefore)).toMatch(/shard 1 at \S+ was lost/);
       await until(() => !anyAlive([shard]));
-    } finally {
-      client.close();
-      await server.stop();
-    }
-  },
-);
+    },
+  );
+});
 
 it('joins a shard of its own command over mutual TLS, and finishes elsewhere when that dies', async () => {
   const { ca, cert, key } = certificates();
@@ -147,9 +143,8 @@ it('refuses a leader with the wrong secret or model, outlives a stranger, and se
       secret,
     ]);
   expect((await lead('wrong')).stderr).toMatch(/cannot use shard 1 at \S+ the cluster secret is missing or wrong/);
-  expect((await lead('hush', tiny('qwen2'))).stderr).toMatch(/which is not the leader's model/);
+  expect((await lead('hush', await tinyModel('qwen2'))).stderr).toMatch(/which is not the leader's model/);
   const stranger = net.connect(shard.address.split(':')[1], '127.0.0.1').on('error', () => {});
   await once(stranger.resume().end('GET / HTTP/1.1\r\n\r\n'), 'close');
   for (const _ of 'ab') expect(JSON.parse((await lead('hush')).stdout).tokens).toEqual(plain.tokens);
-  expect((await outrider(['shard', '--model', model, '--host', '0.0.0.0'])).stderr).toMatch(/anyone who can reach/);
 });

@@ -1,25 +1,29 @@
 // Edge clients against real servers of tiny models. Those are too quick for a draft to reach unless they wait for it,
 // so most of these run in lock-step; test/integration/drafting/edge-loop.test.ts and test/real-models/cli/gpt2.test.ts have the other mode.
+
 import fs from 'node:fs';
 import path from 'node:path';
 import { OutriderClient } from 'outrider';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
+import { SimulatedLink } from 'outrider/edge';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
 import { packTokens } from '../../../../src/decoding/packed-tree.js';
 import { Tokenizer } from '../../../../src/model/text/tokenizer.js';
 import { readStream } from '../../../../src/services/grpc/calls.js';
 import { v1 } from '../../../../src/services/grpc/protos.js';
 import { dialArguments } from '../../../../src/services/grpc/security.js';
 import { certificates } from '../../../support/certificates.js';
-import { editJson, randomLlama, scratch, sourceOf, tiny } from '../../../support/checkpoints.js';
+import { randomLlama, scratch, sourceOf } from '../../../support/checkpoints.js';
 import { metric, untilMetric } from '../../../support/cluster.js';
-import { disturbedEdge, edgeTo, wiretap } from '../../../support/edge.js';
+import { closeEdges, disturbedEdge, edgeTo, wiretap } from '../../../support/edge.js';
 import { listener } from '../../../support/faults.js';
-import { descendants, outrider, serve } from '../../../support/processes.js';
+import { tinyModel, withChatTemplate } from '../../../support/models.js';
+import { descendants, outrider, serve, start, until } from '../../../support/processes.js';
 import { storedSpeculator } from '../../../support/speculators.js';
 
 const [eagle, moa0, moa1] = ['eagle-gpt2', 'moa0-llama', 'moa1-qwen3'].map(storedSpeculator);
-const [llama, small, files] = [tiny('llama'), randomLlama({}), certificates()];
-editJson(llama, 'tokenizer_config.json', { chat_template: '{% for m in messages %}<{{ m.content }}>{% endfor %}' });
+const llama = withChatTemplate(await tinyModel('llama'), '{% for m in messages %}<{{ m.content }}>{% endfor %}');
+const small = randomLlama();
+const files = certificates();
 const secure = { apiKey: 'key', tls: { ca: fs.readFileSync(files.ca, 'utf8') } };
 const request = { prompt: 'Hello', maxTokens: 60, ignoreEos: true, temperature: 0.7, seed: 3 };
 const servers = {};
@@ -28,10 +32,10 @@ beforeAll(async () => {
   const guard = ['--api-key', 'key', '--tls-cert', files.cert, '--tls-key', files.key];
   const flags = {
     llama: ['--model', llama, '--draft', 'none', '--edge-draft', 'self', moa0, small],
-    gpt2: ['--model', tiny('gpt2'), '--draft', eagle, '--max-batch', 1, '--max-queue', 0, ...guard],
-    qwen3: ['--model', tiny('qwen3'), '--draft', 'none', '--edge-draft', moa1],
+    gpt2: ['--model', await tinyModel('gpt2'), '--draft', eagle, '--max-batch', 1, '--max-queue', 0, ...guard],
+    qwen3: ['--model', await tinyModel('qwen3'), '--draft', 'none', '--edge-draft', moa1],
   };
-  const start = async ([name, own]) => {
+  const begin = async ([name, own]) => {
     const [server, options] = [await serve(['--threads', 1, ...own]), name === 'gpt2' ? secure : {}];
     const plain = new OutriderClient(server.address, options);
     servers[name] = Object.assign(server, {
@@ -40,15 +44,16 @@ beforeAll(async () => {
       answer: await plain.generate({ ...request, drafter: 'none' }),
     });
   };
-  await Promise.all(Object.entries(flags).map(start));
+  await Promise.all(Object.entries(flags).map(begin));
 });
 afterAll(() => Promise.all(Object.values(servers).map((server) => server.plain.close() ?? server.stop())));
+afterAll(closeEdges);
 
 const clients = new Map();
 /** One for each drafter, over a link that can be cut. */
 function edge(name, draft) {
   const { address, options } = servers[name];
-  const settings = { ...options, draft, network: 'delay=2,jitter=2', linkTimeoutMs: 1000 };
+  const settings = { ...options, draft, network: 'delay=2,jitter=2', linkTimeoutMs: 30_000 };
   if (!clients.has(draft)) clients.set(draft, edgeTo(address, settings));
   return clients.get(draft);
 }
@@ -379,16 +384,15 @@ describe('outrider edge', () => {
   });
 
   it('prints only the corrected text after an outage', async () => {
-    const link = ['--network', 'delay=30,outage=0.6+1.5', '--link-timeout', 500, '--lock-step', '--tree-size', 1];
-    const { stdout, stderr } = await outrider([
-      'edge',
-      ...flags,
-      '--server',
-      servers.llama.address,
-      '--draft',
-      'self',
-      ...link,
-    ]);
+    const link = new SimulatedLink('delay=20');
+    onTestFinished(() => link.close());
+    const remote = ['--server', await link.open(servers.llama.address), '--network', 'delay=5', '--link-timeout', 500];
+    const run = start(['edge', ...flags, ...remote, '--draft', 'self', '--lock-step', '--tree-size', 1]);
+    await until(() => run.stdout !== '');
+    link.cut();
+    await until(() => run.stderr.includes('link is down'));
+    link.restore();
+    const { stdout, stderr } = await run.ended;
     expect(stdout).toBe(`${servers.llama.answer.text}\n`);
     expect(stderr).toMatch(/link is down.*link is back.*\d+ unverified tokens are withdrawn.*\d+ bytes went up/s);
   });

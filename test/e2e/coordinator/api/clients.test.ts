@@ -1,52 +1,28 @@
 // What real clients send and expect. The drafter is slow and keepalives are frequent, so every stream spans several.
-import { credentials } from '@grpc/grpc-js';
-import OpenAI from 'openai';
-import { OutriderClient } from 'outrider';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
-import { loadDefinitions, v1 } from '../../../../src/services/grpc/protos.js';
-import { editJson, tiny } from '../../../support/checkpoints.js';
-import { SLOW_DRAFTER } from '../../../support/cluster.js';
-import { edgeTo } from '../../../support/edge.js';
-import { outrider, serve } from '../../../support/processes.js';
-import { runPython } from '../../../support/python.js';
 
-const folder = tiny('llama');
-editJson(folder, 'tokenizer_config.json', {
-  chat_template: '{% for m in messages %}{{ m.content }}<|end|>{% endfor %}',
-});
+import { credentials } from '@grpc/grpc-js';
+import { afterAll, describe, expect, it } from 'vitest';
+import { loadDefinitions, v1 } from '../../../../src/services/grpc/protos.js';
+import { SLOW_DRAFTER } from '../../../support/cluster.js';
+import { closeEdges, edgeTo } from '../../../support/edge.js';
+import { tinyModel, withChatTemplate } from '../../../support/models.js';
+import { outrider } from '../../../support/processes.js';
+import { runPython } from '../../../support/python.js';
+import { useServer } from '../../../support/server.js';
+
+const folder = withChatTemplate(await tinyModel('llama'), '{% for m in messages %}{{ m.content }}<|end|>{% endfor %}');
 const base = { model: 'tiny', seed: 7, max_tokens: 16 };
 const completion = { ...base, prompt: 'the fox' };
 const chat = { ...base, messages: [{ role: 'user', content: 'the fox' }] };
 
-let server;
-let openai;
-let grpc;
-beforeAll(async () => {
-  const drafting = ['--draft', SLOW_DRAFTER, '--tree-size', 1, '--edge-draft', 'ngram'];
-  server = await serve([
-    '--model',
-    folder,
-    '--served-model-name',
-    'tiny',
-    '--threads',
-    1,
-    '--keepalive-seconds',
-    0.01,
-    ...drafting,
-  ]);
-  openai = new OpenAI({ baseURL: `${server.url}/v1`, apiKey: 'unused', maxRetries: 0 });
-  grpc = new OutriderClient(server.address);
-});
-afterAll(async () => {
-  grpc.close();
-  await server.stop();
-});
+const drafting = ['--draft', SLOW_DRAFTER, '--tree-size', 1, '--edge-draft', 'ngram'];
+const server = useServer(['--model', folder, '--served-model-name', 'tiny', '--keepalive-seconds', 0.01, ...drafting]);
+afterAll(closeEdges);
 
-const plainly = (request) => grpc.generate({ maxTokens: 16, ignoreEos: true, drafter: 'none', ...request });
-async function post(route, body, headers = {}) {
-  const json = typeof body === 'string' ? body : JSON.stringify({ ignore_eos: true, ...body });
-  const options = { method: 'POST', headers: { 'content-type': 'application/json', ...headers }, body: json };
-  return (await fetch(`${server.url}/v1/${route}`, options)).text();
+const plainly = (request) => server.grpc.generate({ maxTokens: 16, ignoreEos: true, drafter: 'none', ...request });
+async function post(route, body, headers) {
+  const json = typeof body === 'string' ? body : { ignore_eos: true, ...body };
+  return (await server.post(route, json, { headers })).text();
 }
 
 describe('a stream with keepalives', () => {
@@ -58,15 +34,20 @@ describe('a stream with keepalives', () => {
     expect(
       await runPython('test/e2e/coordinator/api/openai_client.py', ['openai==3.76.1'], [server.url, completion, chat]),
     ).toEqual({
-      ...{ completion: text, withIds: text, resumed: text },
-      ...{ chat: answer.text, logprobs: [3, 3], tokens: 16, seed: '9223372036854775807' },
+      completion: text,
+      withIds: text,
+      resumed: text,
+      chat: answer.text,
+      logprobs: [3, 3],
+      tokens: 16,
+      seed: '9223372036854775807',
     });
   });
 
   it("ends normally in OpenAI's Node.js client, with ids and without", async () => {
     for (const headers of [{}, { accept: 'text/event-stream' }]) {
       let text = '';
-      for await (const { choices } of await openai.completions.create(
+      for await (const { choices } of await server.openai.completions.create(
         { ...completion, ignore_eos: true, stream: true },
         { headers },
       ))
@@ -93,7 +74,7 @@ describe('a stream with keepalives', () => {
 describe('fields that cannot change the answer', () => {
   const history = [{ role: 'assistant', content: '' }, ...chat.messages];
   const textOf = async (change) =>
-    (await openai.chat.completions.create({ ...chat, messages: history, drafter: 'none', ...change })).choices[0]
+    (await server.openai.chat.completions.create({ ...chat, messages: history, drafter: 'none', ...change })).choices[0]
       .message.content;
 
   it.each([

@@ -1,4 +1,5 @@
 // One key's large, malformed and unread requests, and what another key gets meanwhile. `bench --load neighbour` has the times.
+
 import { once } from 'node:events';
 import http from 'node:http';
 import { credentials } from '@grpc/grpc-js';
@@ -7,68 +8,36 @@ import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { fromStatus } from '../../../../src/services/grpc/calls.js';
 import { v1 } from '../../../../src/services/grpc/protos.js';
 import { metadataOf } from '../../../../src/services/grpc/security.js';
-import { editJson, randomLlama } from '../../../support/checkpoints.js';
 import { metric, SLOW_DRAFTER } from '../../../support/cluster.js';
-import { serve, until } from '../../../support/processes.js';
+import { longModel, withChatTemplate } from '../../../support/models.js';
+import { until } from '../../../support/processes.js';
 import { range } from '../../../support/random.js';
-import { startRedis } from '../../../support/redis.js';
+import { useServer } from '../../../support/server.js';
 
-const model = randomLlama({ context: 4000 });
-editJson(model, 'tokenizer_config.json', { chat_template: '{% for m in messages %}{{ m.content }}{% endfor %}' });
+const model = withChatTemplate(await longModel(), '{% for m in messages %}{{ m.content }}{% endfor %}');
 const short = { prompt: 'the', seed: 1, maxTokens: 4, ignoreEos: true, drafter: 'none' };
 /** With the slow drafter, each completion of this takes over a minute. */
 const endless = { prompt: 'the', seed: 2, maxTokens: 3900, ignoreEos: true };
 
 describe.each(['memory', 'Redis'])('in %s', (backend) => {
-  let redis;
-  let server;
+  const limits = ['--max-batch', 4, '--max-queue', 4, '--send-timeout', 1];
+  const keys = ['--api-key', 'greedy', '--api-key', 'modest'];
+  const flags = ['--model', model, '--draft', SLOW_DRAFTER, '--tree-size', 1, ...limits, ...keys];
+  const server = useServer(flags, { backend, apiKey: 'greedy' });
   let greedy;
   let modest;
-  beforeAll(async () => {
-    redis = backend === 'Redis' ? await startRedis() : undefined;
-    const limits = [
-      '--max-batch',
-      4,
-      '--max-queue',
-      4,
-      '--send-timeout',
-      1,
-      '--api-key',
-      'greedy',
-      '--api-key',
-      'modest',
-    ];
-    const drafting = ['--draft', SLOW_DRAFTER, '--tree-size', 1];
-    server = await serve([
-      '--model',
-      model,
-      '--threads',
-      1,
-      ...drafting,
-      ...limits,
-      ...(redis ? ['--redis', redis.url] : []),
-    ]);
-    [greedy, modest] = ['greedy', 'modest'].map((apiKey) => new OutriderClient(server.address, { apiKey }));
+  beforeAll(() => {
+    greedy = server.grpc;
+    modest = new OutriderClient(server.address, { apiKey: 'modest' });
   });
-  afterAll(async () => {
-    for (const client of [greedy, modest]) client.close();
-    await server.stop();
-    await redis?.kill();
-  });
+  afterAll(() => modest.close());
 
   const headers = { authorization: 'Bearer greedy' };
   const untilGauge = (name, value, label = '') =>
     until(async () => (await metric(server, name, label, headers)) === value);
   const untilFull = () => until(async () => (await metric(server, 'worker_sequences', '"target"', headers)) >= 4);
-  const post = (route, body, more) =>
-    fetch(`${server.url}/v1/${route}`, {
-      method: 'POST',
-      headers: { ...headers, 'content-type': 'application/json' },
-      body,
-      ...more,
-    });
   const complete = async (body, route = 'completions') =>
-    (await post(route, JSON.stringify({ seed: 1, max_tokens: 4, ignore_eos: true, drafter: 'none', ...body }))).json();
+    (await server.post(route, { seed: 1, max_tokens: 4, ignore_eos: true, drafter: 'none', ...body })).json();
 
   describe('sharing the batch', () => {
     it("serves another key while one fills the batch and the queue at the best priority, and changes neither's text", async () => {
@@ -111,23 +80,14 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
 
   describe('a large result', () => {
     const large = { prompt: 'the', n: 12, max_tokens: 100, logprobs: 20, seed: 2 ** 60, inspect: true };
+    const messages = [{ role: 'user', content: 'a' }];
+    const largeChat = { ...large, prompt: undefined, messages, logprobs: true, top_logprobs: 20 };
     const result = (id, query = '') => fetch(`${server.url}/v1/requests/${id}/result${query}`, { headers });
 
     it.each([
       ['completions', large],
       ['completions', { ...large, n: 2, max_tokens: 400 }],
-      [
-        'chat/completions',
-        {
-          ...large,
-          prompt: undefined,
-          messages: [{ role: 'user', content: 'a' }],
-          n: 1,
-          max_tokens: 400,
-          logprobs: true,
-          top_logprobs: 20,
-        },
-      ],
+      ['chat/completions', { ...largeChat, n: 1, max_tokens: 400 }],
     ])('is the same whole as streamed (%#)', async (route, body) => {
       const { id, choices, usage } = await complete(body, route);
       const events = (await (await result(id, '?stream=true')).text()).match(/(?<=^data: )\{.*/gm);
@@ -144,23 +104,18 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
     });
 
     it('is not sent for ever to clients that do not read it, and can still be read', async () => {
-      const { id } = await complete({ ...large, n: 24, max_tokens: 400, background: true });
+      // The answer must be larger than the sockets' buffers. A chat's logprobs make it about 8 MB.
+      const generated = await metric(server, 'generation_tokens_total', '', headers);
+      const { id } = await complete({ ...largeChat, n: 2, max_tokens: 2500, background: true }, 'chat/completions');
+      // Each call for the status of a running request reads its whole log, so the wait is on a metric first.
+      await untilGauge('generation_tokens_total', generated + 5000);
       await until(async () => (await greedy.status(id)).state === 'completed');
       const timeOuts = () => server.stderr.split('DEADLINE_EXCEEDED').length - 1;
       const calls = ['', '?stream=true'].map((query) =>
         http.get(`${server.url}/v1/requests/${id}/result${query}`, { headers, agent: false }),
       );
-      const responses = await Promise.all(
-        calls.map(
-          async (call) =>
-            (
-              await once(
-                call.on('error', () => {}),
-                'response',
-              )
-            )[0],
-        ),
-      );
+      for (const call of calls) call.on('error', () => {});
+      const responses = (await Promise.all(calls.map((call) => once(call, 'response')))).flat();
       const stub = new v1.GenerateService(server.address, credentials.createInsecure());
       const unread = stub.Resume({ requestId: id }, metadataOf('greedy')).on('error', () => {});
       // The library pushes back only once it has been asked for a message.
@@ -169,11 +124,14 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
       for (const response of responses) await expect(response.toArray()).rejects.toThrow('aborted');
       await expect(unread.toArray()).rejects.toThrow('has read nothing');
       stub.close();
-      expect((await greedy.status(id)).tokens).toBe(9600);
+      expect((await greedy.status(id)).tokens).toBe(5000);
     });
   });
 
-  describe.runIf(backend === 'memory')('large requests', () => {
+  // What follows happens before a request is stored, so one backend is enough.
+  if (backend !== 'memory') return;
+
+  describe('large requests', () => {
     const list = (item, count) => `[${`${item},`.repeat(count - 1)}${item}]`;
     const option = (name, json) => `{"prompt":"a","${name}":${json}}`;
 
@@ -190,14 +148,18 @@ describe.each(['memory', 'Redis'])('in %s', (backend) => {
       ],
       ['5,000 messages', () => `{"messages":${list('{}', 5000)}}`, '4096 messages, not 5000'],
     ])('refuses %s by its limit', async (name, body, message) => {
-      const response = await post(name.includes('messages') ? 'chat/completions' : 'completions', body());
+      const response = await server.post(name.includes('messages') ? 'chat/completions' : 'completions', body());
       expect([response.status, (await response.json()).error.message]).toEqual([400, expect.stringContaining(message)]);
     });
 
     it('refuses a body past its limit that did not say how long it was', async () => {
-      const response = await post('completions', ReadableStream.from(range(5).map(() => Buffer.alloc(1e6, ' '))), {
-        duplex: 'half',
-      });
+      const response = await server.post(
+        'completions',
+        ReadableStream.from(range(5).map(() => Buffer.alloc(1e6, ' '))),
+        {
+          duplex: 'half',
+        },
+      );
       expect(response.status).toBe(413);
     });
 

@@ -1,46 +1,23 @@
 // `outrider serve` through the official OpenAI client.
-import OpenAI from 'openai';
-import { OutriderClient } from 'outrider';
-import { afterAll, beforeAll, describe, expect, it } from 'vitest';
-import { Tokenizer } from '../../../../src/model/text/tokenizer.js';
-import { END, editJson, sourceOf, tiny } from '../../../support/checkpoints.js';
-import { metric } from '../../../support/cluster.js';
-import { serve } from '../../../support/processes.js';
 
-const folder = tiny('llama');
-editJson(folder, 'tokenizer_config.json', {
-  chat_template: '{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}assistant:',
-});
+import { describe, expect, it } from 'vitest';
+import { Tokenizer } from '../../../../src/model/text/tokenizer.js';
+import { END, sourceOf } from '../../../support/checkpoints.js';
+import { metric } from '../../../support/cluster.js';
+import { tinyModel, withChatTemplate } from '../../../support/models.js';
+import { useServer } from '../../../support/server.js';
+
+const TEMPLATE = '{% for m in messages %}{{ m.role }}: {{ m.content }}\n{% endfor %}assistant:';
+const folder = withChatTemplate(await tinyModel('llama'), TEMPLATE);
 const tokenizer = new Tokenizer(sourceOf(folder));
 const base = { model: 'tiny', seed: 7, max_tokens: 20, ignore_eos: true };
 const text = { ...base, prompt: 'the fox' };
 const chat = { ...base, messages: [{ role: 'user', content: 'the fox' }] };
 
-let server;
-let openai;
-let grpc;
-beforeAll(async () => {
-  server = await serve([
-    '--model',
-    folder,
-    '--served-model-name',
-    'tiny',
-    '--threads',
-    1,
-    '--tree-size',
-    4,
-    '--max-body-mb',
-    0.1,
-  ]);
-  openai = new OpenAI({ baseURL: `${server.url}/v1`, apiKey: 'unused', maxRetries: 0 });
-  grpc = new OutriderClient(server.address);
-});
-afterAll(async () => {
-  grpc.close();
-  await server.stop();
-});
+const server = useServer(['--model', folder, '--served-model-name', 'tiny', '--tree-size', 4, '--max-body-mb', 0.1]);
 
-const plainly = (request) => grpc.generate({ seed: 7, maxTokens: 20, ignoreEos: true, drafter: 'none', ...request });
+const plainly = (request) =>
+  server.grpc.generate({ seed: 7, maxTokens: 20, ignoreEos: true, drafter: 'none', ...request });
 async function all(stream) {
   const chunks = [];
   for await (const chunk of await stream) chunks.push(chunk);
@@ -48,20 +25,20 @@ async function all(stream) {
 }
 
 it('lists and finds its model', async () => {
-  expect((await openai.models.list()).data).toMatchObject([{ id: 'tiny', object: 'model', max_model_len: 320 }]);
-  expect((await openai.models.retrieve('tiny')).id).toBe('tiny');
-  await expect(openai.models.retrieve('a/b')).rejects.toMatchObject({ status: 404, code: 'model_not_found' });
+  expect((await server.openai.models.list()).data).toMatchObject([{ id: 'tiny', object: 'model', max_model_len: 320 }]);
+  expect((await server.openai.models.retrieve('tiny')).id).toBe('tiny');
+  await expect(server.openai.models.retrieve('a/b')).rejects.toMatchObject({ status: 404, code: 'model_not_found' });
 });
 
 describe('completions', () => {
   it('gives the text that gRPC gives, whole or streamed, with usage', async () => {
     const { text: answer, promptTokens } = await plainly({ prompt: 'the fox' });
     const usage = { prompt_tokens: promptTokens, completion_tokens: 20, total_tokens: promptTokens + 20 };
-    const whole = await openai.completions.create({ ...text, echo: false, suffix: null, user: 'someone' });
+    const whole = await server.openai.completions.create({ ...text, echo: false, suffix: null, user: 'someone' });
     expect(whole).toMatchObject({ object: 'text_completion', model: 'tiny', usage, _request_id: whole.id });
     expect(whole.choices).toEqual([{ index: 0, text: answer, finish_reason: 'length', logprobs: null, seed: 7 }]);
     const chunks = await all(
-      openai.completions.create({ ...text, stream: true, stream_options: { include_usage: true } }),
+      server.openai.completions.create({ ...text, stream: true, stream_options: { include_usage: true } }),
     );
     expect(chunks.pop()).toMatchObject({ choices: [], usage });
     expect(chunks.map(({ choices }) => choices[0].text).join('')).toBe(answer);
@@ -70,10 +47,10 @@ describe('completions', () => {
 
   it('gives n different choices for each prompt, the first as for n of 1, and counts a prompt once', async () => {
     const prompts = [tokenizer.encode('the fox'), tokenizer.encode('a dog and')];
-    const { choices, usage } = await openai.completions.create({ ...base, prompt: prompts, n: 3 });
+    const { choices, usage } = await server.openai.completions.create({ ...base, prompt: prompts, n: 3 });
     const expected = await Promise.all(
       prompts.map((promptTokens) =>
-        grpc.generateAll({ promptTokens, n: 3, seed: 7, maxTokens: 20, ignoreEos: true, drafter: 'none' }),
+        server.grpc.generateAll({ promptTokens, n: 3, seed: 7, maxTokens: 20, ignoreEos: true, drafter: 'none' }),
       ),
     );
     expect(choices.map(({ index, text }) => [index, text])).toEqual(
@@ -85,7 +62,7 @@ describe('completions', () => {
   });
 
   it('writes 16 tokens by default, and a different text each time with no seed', async () => {
-    const ask = () => openai.completions.create({ model: 'tiny', prompt: 'the', ignore_eos: true });
+    const ask = () => server.openai.completions.create({ model: 'tiny', prompt: 'the', ignore_eos: true });
     const [first, second] = [await ask(), await ask()];
     expect([first.usage.completion_tokens, first.choices[0].text === second.choices[0].text]).toEqual([16, false]);
   });
@@ -94,7 +71,7 @@ describe('completions', () => {
     const letters = Object.fromEntries(tokenizer.encode('XYZ the').map((token) => [token, 50]));
     const plain = await plainly({ prompt: 'the fox', logprobs: 2, logitBias: letters });
     const [{ text: answer, logprobs }] = (
-      await openai.completions.create({ ...text, logprobs: 2, logit_bias: letters })
+      await server.openai.completions.create({ ...text, logprobs: 2, logit_bias: letters })
     ).choices;
     expect(answer).toMatch(/^[XYZ the]+$/);
     expect(logprobs.tokens.join('')).toBe(answer);
@@ -106,9 +83,9 @@ describe('completions', () => {
   it('stops text, usage and metrics at a stop string or the end token', async () => {
     const [x] = tokenizer.encode('X');
     const before = await metric(server, 'generation_tokens_total');
-    const stopped = await openai.completions.create({ ...text, logit_bias: { [x]: 100 }, stop: 'XXX' });
+    const stopped = await server.openai.completions.create({ ...text, logit_bias: { [x]: 100 }, stop: 'XXX' });
     expect(stopped).toMatchObject({ choices: [{ text: '', finish_reason: 'stop' }], usage: { completion_tokens: 3 } });
-    const ended = await openai.completions.create({
+    const ended = await server.openai.completions.create({
       ...text,
       ignore_eos: false,
       min_tokens: 2,
@@ -121,8 +98,8 @@ describe('completions', () => {
   it('never samples a token that is biased out, and reports a cached prompt', async () => {
     const request = { ...text, prompt: 'Q'.repeat(60), temperature: 0, logprobs: 0 };
     const { tokens } = await plainly({ prompt: request.prompt, temperature: 0 });
-    const banned = await openai.completions.create({ ...request, logit_bias: { [tokens[0]]: -100 } });
-    const free = await openai.completions.create(request);
+    const banned = await server.openai.completions.create({ ...request, logit_bias: { [tokens[0]]: -100 } });
+    const free = await server.openai.completions.create(request);
     expect(banned.choices[0].logprobs.tokens).not.toContain(free.choices[0].logprobs.tokens[0]);
     expect(free.usage.prompt_tokens_details.cached_tokens).toBe(59);
   });
@@ -140,12 +117,12 @@ describe('chat', () => {
         { role: 'user', content: parts },
       ],
     };
-    const whole = await openai.chat.completions.create(request);
+    const whole = await server.openai.chat.completions.create(request);
     expect(whole).toMatchObject({ object: 'chat.completion', usage: { prompt_tokens: plain.promptTokens } });
     expect(whole.choices[0].message).toEqual({ role: 'assistant', content: plain.text, refusal: null });
-    const streamed = await openai.chat.completions.stream(request).finalChatCompletion();
+    const streamed = await server.openai.chat.completions.stream(request).finalChatCompletion();
     expect(streamed.choices).toMatchObject(whole.choices);
-    await openai.chat.completions.create({
+    await server.openai.chat.completions.create({
       ...chat,
       messages: [...chat.messages, whole.choices[0].message, ...chat.messages],
     });
@@ -153,22 +130,22 @@ describe('chat', () => {
 
   it('goes on to the end of the context by default, and takes max_completion_tokens', async () => {
     const open = { ...chat, max_tokens: undefined };
-    expect((await openai.chat.completions.create(open)).usage.total_tokens).toBe(320);
-    expect((await openai.chat.completions.create({ ...open, max_completion_tokens: 3 })).usage.completion_tokens).toBe(
-      3,
-    );
+    expect((await server.openai.chat.completions.create(open)).usage.total_tokens).toBe(320);
+    expect(
+      (await server.openai.chat.completions.create({ ...open, max_completion_tokens: 3 })).usage.completion_tokens,
+    ).toBe(3);
   });
 
   it("gives logprobs with each token's bytes", async () => {
     const [lead] = tokenizer.encode('好');
     const request = { ...chat, max_tokens: 1, logprobs: true, top_logprobs: 3, logit_bias: { [lead]: 100 } };
-    const [entry] = (await openai.chat.completions.create(request)).choices[0].logprobs.content;
+    const [entry] = (await server.openai.chat.completions.create(request)).choices[0].logprobs.content;
     expect(entry).toMatchObject({ token: 'bytes:\\xe5', bytes: [0xe5], top_logprobs: { length: 3 } });
     expect(entry.top_logprobs[0].logprob).toBeGreaterThanOrEqual(entry.logprob);
   });
 });
 
-describe('refusals', () => {
+describe('bad requests', () => {
   it.each([
     [{ echo: true }, 'echo'],
     [{ best_of: 2 }, 'best_of'],
@@ -184,14 +161,14 @@ describe('refusals', () => {
     [{ logit_bias: { 300: 1 } }, 'logit_bias'],
     [{ tree_size: 65 }, 'tree_size'],
     [{ stream_options: { include_usage: true } }, 'stream_options'],
-  ])('a completion with %j', async (change, param) => {
+  ])('refuses a completion with %j', async (change, param) => {
     const refusal = {
       status: 400,
       type: 'invalid_request_error',
       param,
       message: expect.stringContaining(param === 'n' ? '128' : param),
     };
-    await expect(openai.completions.create({ ...text, ...change })).rejects.toMatchObject(refusal);
+    await expect(server.openai.completions.create({ ...text, ...change })).rejects.toMatchObject(refusal);
   });
 
   it.each([
@@ -209,12 +186,15 @@ describe('refusals', () => {
       { messages: [{ role: 'user', content: [{ type: 'image_url', image_url: { url: 'x' } }] }] },
       'messages[0].content',
     ],
-  ])('a chat with %j', async (change, param) => {
-    await expect(openai.chat.completions.create({ ...chat, ...change })).rejects.toMatchObject({ status: 400, param });
+  ])('refuses a chat with %j', async (change, param) => {
+    await expect(server.openai.chat.completions.create({ ...chat, ...change })).rejects.toMatchObject({
+      status: 400,
+      param,
+    });
   });
 
-  it('a prompt past the context, another model, and a body past its limit', async () => {
-    const ask = (change) => openai.completions.create({ ...text, stream: true, ...change });
+  it('refuses a prompt past the context, another model, and a body past its limit', async () => {
+    const ask = (change) => server.openai.completions.create({ ...text, stream: true, ...change });
     await expect(ask({ prompt: 'X'.repeat(320) })).rejects.toMatchObject({
       status: 400,
       code: 'context_length_exceeded',
@@ -235,7 +215,7 @@ describe('refusals', () => {
     ['/v1/completions', 'text/plain', '{"prompt":"x"}', 415],
     ['/v1/embeddings', 'application/json', '{}', 404],
     ['/v1/requests/%zz', 'application/json', '{}', 400],
-  ])("%s as %s with %s, in OpenAI's shape", async (route, type, body, status) => {
+  ])("refuses %s as %s with %s, in OpenAI's shape", async (route, type, body, status) => {
     const response = await fetch(server.url + route, { method: 'POST', headers: { 'content-type': type }, body });
     expect([response.status, Object.keys((await response.json()).error)]).toEqual([
       status,
@@ -247,12 +227,7 @@ describe('refusals', () => {
 it('reads a body that was saved with a byte-order mark, or in UTF-16', async () => {
   const json = `\uFEFF${JSON.stringify(text, null, 1).replaceAll('\n', '\r\n')}`;
   for (const encoding of ['utf8', 'utf16le']) {
-    const options = {
-      method: 'POST',
-      headers: { 'content-type': 'application/json' },
-      body: Buffer.from(json, encoding),
-    };
-    const { choices } = await (await fetch(`${server.url}/v1/completions`, options)).json();
+    const { choices } = await (await server.post('completions', Buffer.from(json, encoding))).json();
     expect(choices[0].text).toBe((await plainly({ prompt: 'the fox' })).text);
   }
 });

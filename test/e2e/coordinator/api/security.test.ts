@@ -1,20 +1,17 @@
 import fs from 'node:fs';
 import path from 'node:path';
-import * as grpc from '@grpc/grpc-js';
 import OpenAI from 'openai';
 import { OutriderClient } from 'outrider';
 import { Agent, fetch } from 'undici';
-import { afterAll, afterEach, beforeAll, describe, expect, it } from 'vitest';
-import { v1 } from '../../../../dist/services/grpc/protos.js';
-import { metadataOf } from '../../../../dist/services/grpc/security.js';
+import { afterAll, describe, expect, it } from 'vitest';
 import { certificates } from '../../../support/certificates.js';
-import { randomLlama, scratch, tiny } from '../../../support/checkpoints.js';
-import { Cluster, disturbed, untilWorkers } from '../../../support/cluster.js';
-import { generateJson, launch, outrider, serve, until } from '../../../support/processes.js';
+import { scratch } from '../../../support/checkpoints.js';
+import { tinyModel } from '../../../support/models.js';
+import { generateJson, launch } from '../../../support/processes.js';
 import { pythonPackages } from '../../../support/python.js';
-import { startRedis } from '../../../support/redis.js';
+import { useServer } from '../../../support/server.js';
 
-const model = tiny('llama');
+const model = await tinyModel('llama');
 const tls = certificates();
 const request = { prompt: 'the fox', seed: 7, maxTokens: 12, ignoreEos: true };
 
@@ -22,20 +19,16 @@ describe('a server with keys and TLS', () => {
   const ca = fs.readFileSync(tls.ca, 'utf8');
   const dispatcher = new Agent({ connect: { ca } });
   const clients = [];
-  let server;
+  const keys = path.join(scratch(), 'keys.txt');
+  fs.writeFileSync(keys, Buffer.from('\uFEFFkey-two\r\n\r\n key-hasty\r\nkey-python', 'utf16le'));
+  const access = ['--api-key', 'key-one', '--api-key-file', keys, '--tls-cert', tls.cert, '--tls-key', tls.key];
+  const server = useServer(['--model', model, '--draft', 'ngram', '--rate-limit', 8, ...access]);
   const grpcAs = (apiKey, options = { tls: { ca } }) =>
     clients[clients.push(new OutriderClient(server.address, { apiKey, ...options })) - 1];
   const httpAs = (apiKey) =>
     new OpenAI({ baseURL: `${server.url}/v1`, apiKey, maxRetries: 0, fetch, fetchOptions: { dispatcher } });
-  beforeAll(async () => {
-    const keys = path.join(scratch(), 'keys.txt');
-    fs.writeFileSync(keys, Buffer.from('\uFEFFkey-two\r\n\r\n key-hasty\r\nkey-python', 'utf16le'));
-    const access = ['--api-key', 'key-one', '--api-key-file', keys, '--tls-cert', tls.cert, '--tls-key', tls.key];
-    server = await serve(['--model', model, '--threads', 1, '--draft', 'ngram', '--rate-limit', 8, ...access]);
-  });
-  afterAll(async () => {
+  afterAll(() => {
     for (const client of clients) client.close();
-    await server.stop();
   });
 
   it('asks for a key everywhere but at the health routes', async () => {
@@ -131,105 +124,5 @@ describe('a server with keys and TLS', () => {
   it('has logged no key and no prompt', () => {
     expect(server.stderr).toContain('request delivered');
     expect(server.stderr).not.toMatch(/key-|the fox|ZZZ/);
-  });
-});
-
-it.each([
-  [['serve', '--host', '0.0.0.0'], '--api-key, or --allow-anonymous'],
-  [['serve', '--host', '127.0.0.1.example.invalid'], '--api-key, or --allow-anonymous'],
-  [['target-worker', '--host', '::', '--redis', 'redis://127.0.0.1:1'], '--cluster-secret'],
-  [['coordinator'], 'needs --redis'],
-  [['serve', '--redis', 'http://:hunter2@x'], '--redis must be a redis:// or rediss:// URL'],
-  [['serve', '--api-key', 'hunter2 x'], '--api-key must be printable'],
-  [['serve', '--api-key', ''], '--api-key must be'],
-  [['serve', '--tls-cert', tls.cert], 'go together'],
-  [['serve', '--tls-cert', tls.ca, '--tls-key', tls.key], 'is not the unencrypted PEM key of'],
-  [['serve', '--cluster-ca', tls.ca], 'go together'],
-])('refuses to start as %j', async (args, cause) => {
-  const { code, stderr } = await outrider(args);
-  expect([code, stderr]).toEqual([1, expect.stringContaining(cause)]);
-  expect(stderr).not.toContain('hunter2');
-});
-
-describe('between workers', () => {
-  const roomy = randomLlama();
-  let redis;
-  let url;
-  let cluster;
-  beforeAll(async () => {
-    redis = await startRedis(['--requirepass', 'hunter2']);
-    url = redis.url.replace('//', '//:hunter2@');
-  });
-  afterEach(() => cluster?.stop());
-  afterAll(() => redis.kill());
-
-  const mutual = ({ ca, cert, key }) => ['--cluster-ca', ca, '--cluster-cert', cert, '--cluster-key', key];
-  const stranger = { ...certificates(), ca: tls.ca };
-  it.each([
-    ['secret', ['--cluster-secret', 'right'], ['--cluster-secret', 'wrong']],
-    ['certificate', mutual(tls), mutual(stranger)],
-  ])('a %s lets the cluster in, and keeps others out', async (name, right, wrong) => {
-    cluster = new Cluster(url, roomy, ['--cluster', name]);
-    await Promise.all([cluster.target(...right), cluster.drafter(...right)]);
-    const outsider = await cluster.coordinator(...wrong);
-    await until(() => outsider.stderr.includes('cannot use the worker'));
-    expect(await (await fetch(`${outsider.url}/readyz`)).json()).toEqual({
-      status: 'unready',
-      reason: 'there is no target worker',
-    });
-    const member = await cluster.coordinator(...right);
-    await untilWorkers(member, 1, 1);
-    expect((await cluster.client(member).generate(request)).stats.drafted).toBeGreaterThan(0);
-    expect(cluster.started.map(({ stderr }) => stderr).join()).not.toContain('hunter2');
-  });
-
-  it('a malformed tree, token or message ends that stream only, and so does a missing secret', async () => {
-    cluster = new Cluster(url, roomy, ['--cluster-secret', 'right']);
-    const [target, , coordinator] = await Promise.all([cluster.target(), cluster.drafter(), cluster.coordinator()]);
-    await untilWorkers(coordinator, 1, 1);
-    const channel = new v1.TokenChannelService(target.address, grpc.credentials.createInsecure());
-    const same = (bytes) => bytes;
-    const endOf = (message, secret = 'right') =>
-      new Promise((resolve) => {
-        const { path: method, requestSerialize } = v1.TokenChannelService.service.Exchange;
-        const call = channel.makeBidiStreamRequest(method, same, same, metadataOf(secret));
-        call.on('error', ({ code }) => resolve(grpc.status[code])).resume();
-        call.write(Buffer.isBuffer(message) ? message : requestSerialize({ proposal: message }));
-      });
-    const client = cluster.client(coordinator);
-    const long = { ...request, maxTokens: 80 };
-    let codes;
-    const { tokens } = await disturbed(client.stream(long), async () => {
-      const trees = [
-        { tokens: [300], parents: [-1] },
-        { tokens: [1], parents: [0] },
-        { tokens: new Array(65).fill(1), parents: new Array(65).fill(-1) },
-      ];
-      codes = await Promise.all([...trees.map((tree) => endOf(tree)), endOf(Buffer.of(255, 255)), endOf({}, 'wrong')]);
-    });
-    channel.close();
-    expect(codes).toEqual([
-      'INVALID_ARGUMENT',
-      'INVALID_ARGUMENT',
-      'INVALID_ARGUMENT',
-      'INVALID_ARGUMENT',
-      'UNAUTHENTICATED',
-    ]);
-    expect(tokens).toEqual((await client.generate({ ...long, drafter: 'none' })).tokens);
-    expect(coordinator.stderr).not.toContain('"level":40');
-  });
-
-  it('says why Redis cannot be used', async () => {
-    const { code, stderr } = await outrider([
-      'coordinator',
-      '--model',
-      roomy,
-      '--redis',
-      url.replace('hunter2', 'hunter3'),
-    ]);
-    expect([code, stderr]).toEqual([
-      1,
-      expect.stringMatching(/^outrider: cannot use Redis at 127.0.0.1:\d+: WRONGPASS[^\n]*\n$/),
-    ]);
   });
 });

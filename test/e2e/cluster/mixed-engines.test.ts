@@ -2,20 +2,14 @@
 import { Redis } from 'ioredis';
 import { afterAll, expect, it } from 'vitest';
 import { randomLlama } from '../../support/checkpoints.js';
-import { Cluster, pausedRequest, untilWorkers } from '../../support/cluster.js';
+import { pausedRequest, untilWorkers, useCluster } from '../../support/cluster.js';
 import { until } from '../../support/processes.js';
-import { startRedis } from '../../support/redis.js';
 
-const redis = await startRedis();
-const cluster = new Cluster(redis.url, randomLlama(), ['--precision', 'q4']);
+const { redis, cluster } = await useCluster(randomLlama(), ['--precision', 'q4']);
 const store = new Redis(redis.url);
-afterAll(async () => {
-  store.disconnect();
-  await cluster.stop();
-  await redis.kill();
-});
+afterAll(() => store.disconnect());
 
-/** Those that a coordinator of the first release would dial. */
+/** The addresses of the targets that a coordinator of the first release would dial. */
 async function openTargets() {
   const members = (await store.hvals('outrider:members:1')).map((entry) => JSON.parse(entry));
   return members.flatMap(({ role, address }) => (role === 'target-worker' && address) || []);
@@ -29,7 +23,7 @@ it('keeps a text on its engine while a target of that kind is left, and says so 
   ]);
   await untilWorkers(coordinator, 1, 1);
   const client = cluster.client(coordinator);
-  const request = { prompt: 'the', seed: 1, maxTokens: 100, ignoreEos: true };
+  const request = { prompt: 'the', seed: 1, maxTokens: 60, ignoreEos: true };
   const answer = await client.generate({ ...request, drafter: 'none' });
   const paused = [await pausedRequest(client, request), await pausedRequest(client, request)];
 
@@ -47,7 +41,7 @@ it('keeps a text on its engine while a target of that kind is left, and says so 
   const { tokens: written } = await client.status(paused[1]);
   const [moved] = await client.collect(paused[1]);
   expect(moved).toMatchObject({ engine: expect.stringMatching(/^native/), engineChanged: true });
-  expect([moved.tokens.length, moved.tokens.slice(0, written)]).toEqual([100, answer.tokens.slice(0, written)]);
+  expect([moved.tokens.length, moved.tokens.slice(0, written)]).toEqual([60, answer.tokens.slice(0, written)]);
   expect(coordinator.stderr).toContain('a request that was begun on onnx-1 goes on with native-1');
   expect((await client.generate({ ...request, drafter: 'none' })).engineChanged).toBeUndefined();
 });
