@@ -63,6 +63,7 @@ async function gitUrl() {
   return `git+file://${folder}`;
 }
 
+// An install from git installs every development dependency and builds from nothing, which takes minutes.
 it.each([['npm pack', packed], ...thoroughly(['a git URL', gitUrl])])(
   'drafts with the shipped speculator, and has its types, when installed from %s',
   { timeout: 900_000 },
@@ -86,7 +87,15 @@ it.each([['npm pack', packed], ...thoroughly(['a git URL', gitUrl])])(
     expect([text, stats.accepted > 0]).toEqual([' the capital of the French Republic, and the capital', true]);
 
     fs.writeFileSync(path.join(app, 'app.ts'), APP);
-    await run(app, path.join(ROOT, 'node_modules/.bin/tsc'), '--strict', '--module', 'nodenext', 'app.ts');
+    await run(
+      app,
+      path.join(ROOT, 'node_modules/.bin/tsc'),
+      '--strict',
+      '--skipDefaultLibCheck',
+      '--module',
+      'nodenext',
+      'app.ts',
+    );
     expect(await run(app, process.execPath, 'app.js')).toBe('function function\n');
   },
 );

@@ -11,6 +11,7 @@ import { THOROUGH } from '../support/tiers.js';
 
 const RELEASE = '1820319';
 
+// This needs the repository's history, which a shallow clone lacks, and builds the release from nothing.
 describe.runIf(THOROUGH)('the first release', { timeout: 900_000 }, () => {
   const cwd = scratch();
   const model = randomLlama({ hidden: 64 });

@@ -16,14 +16,19 @@ export function randomSource(seed) {
   };
   for (let i = 0; i < 3; i++) next();
   const int = (least, most) => least + Math.floor(next() * (most - least + 1));
-  const floats = (length, size = 1) => Float32Array.from({ length }, () => size * (next() + next() + next() - 1.5));
+  const floats = (length, size = 1) => new Float32Array(length).map(() => size * (next() + next() + next() - 1.5));
   return { next, int, floats, pick: (choices) => choices[int(0, choices.length - 1)] };
 }
 
 const range = (count) => Array.from({ length: count }, (_, index) => index);
 const rowOf = (values, width, row) => values.subarray(row * width, (row + 1) * width);
-const dot = (a, b) => a.reduce((sum, value, i) => sum + value * b[i], 0);
 const lengthOf = (values) => Math.sqrt(dot(values, values));
+
+function dot(a, b) {
+  let sum = 0;
+  for (let i = 0; i < a.length; i++) sum += a[i] * b[i];
+  return sum;
+}
 
 function assertNear(actual, expected, tolerance) {
   assert.equal(actual.length, expected.length);
@@ -54,8 +59,11 @@ function products(format) {
     const outputs = random.pick([1, 31, 32, 33, 70]);
     const inputs = random.pick([1, 8, 32, 48, 100, 300]);
     const rows = random.pick([random.int(1, 9), random.int(1, 40)]);
-    const patterned = (count) =>
-      Float32Array.from(range(count).flatMap(() => [...random.pick(PATTERNS)(random, inputs)]));
+    const patterned = (count) => {
+      const values = new Float32Array(count * inputs);
+      for (const row of range(count)) values.set(random.pick(PATTERNS)(random, inputs), row * inputs);
+      return values;
+    };
     const weights = patterned(outputs);
     const x = patterned(rows);
     const bias = random.pick([undefined, random.floats(outputs)]);
@@ -64,12 +72,16 @@ function products(format) {
     kernels.pack(code, outputs, inputs, weights, packed.subarray(offset));
     const output = new Float32Array(rows * outputs);
     kernels.multiply(code, outputs, inputs, packed, offset, bias, x, output);
-    for (const [at, actual] of output.entries()) {
-      const row = rowOf(x, inputs, Math.floor(at / outputs));
-      const column = rowOf(weights, inputs, at % outputs);
-      const expected = dot(row, column) + (bias?.[at % outputs] ?? 0);
-      const tolerance = PRODUCT_ERRORS[format] * lengthOf(row) * lengthOf(column) + 1e-6;
-      assert.ok(Math.abs(actual - expected) <= tolerance, `${actual} is not ${expected}`);
+    const columns = range(outputs).map((at) => rowOf(weights, inputs, at));
+    const columnLengths = columns.map(lengthOf);
+    for (const at of range(rows)) {
+      const row = rowOf(x, inputs, at);
+      const error = PRODUCT_ERRORS[format] * lengthOf(row);
+      for (const [index, actual] of rowOf(output, outputs, at).entries()) {
+        const expected = dot(row, columns[index]) + (bias?.[index] ?? 0);
+        const isNear = Math.abs(actual - expected) <= error * columnLengths[index] + 1e-6;
+        if (!isNear) assert.fail(`${actual} is not ${expected}`);
+      }
     }
     const alone = new Float32Array(outputs);
     const chosen = random.int(0, rows - 1);
@@ -180,7 +192,8 @@ function rotations(kernels, random) {
 
 function attended(query, keys, values) {
   const scores = keys.map((key) => dot(query, key) / Math.sqrt(query.length));
-  const weights = scores.map((score) => Math.exp(score - Math.max(...scores)));
+  const best = Math.max(...scores);
+  const weights = scores.map((score) => Math.exp(score - best));
   const total = weights.reduce((a, b) => a + b);
   return range(query.length).map((channel) =>
     values.reduce((sum, value, at) => sum + (weights[at] * value[channel]) / total, 0),

@@ -11,7 +11,8 @@ import { UNSHARDED } from '../../src/runtime/collective.js';
 import { hubSettings } from '../../src/services/process/environment.js';
 import { loadPart } from '../../src/sharding/load-part.js';
 import { withFixedLatency } from './latency.js';
-import { range, seeded } from './random.js';
+import { seeded } from './random.js';
+import { THOROUGH } from './tiers.js';
 
 export const FIXTURES = path.join(import.meta.dirname, '..', 'fixtures');
 export const FAMILIES = fs.readdirSync(path.join(FIXTURES, 'models'));
@@ -23,6 +24,8 @@ export const SMOLLM2 = 'HuggingFaceTB/SmolLM2-135M-Instruct';
 export const ENGINE = process.env.OUTRIDER_TEST_ENGINE ?? 'native';
 /** Whether a quantised target has the same bits in any pass. ONNX Runtime's rest on how its x86 kernels sum. */
 export const SAME_BITS = ENGINE === 'native' || process.arch === 'x64';
+/** How many random scenarios to try. The second engine repeats only the first half of them, unless the run is thorough. */
+export const scenarios = (count) => (ENGINE === 'native' || THOROUGH ? count : count / 2);
 export const TINY_VOCAB = 300;
 export const END = 0;
 
@@ -115,7 +118,7 @@ export function randomLlama({
   const add = (name, ...shape) => {
     const random = seeded(Object.keys(tensors).length);
     const [mean, spread] = shape.length === 1 ? [1, 0.5] : [0, 5 / Math.sqrt(shape[1])];
-    const values = Float32Array.from(range(shape.reduce((a, b) => a * b)), () => mean + spread * (random() - 0.5));
+    const values = new Float32Array(shape.reduce((a, b) => a * b)).map(() => mean + spread * (random() - 0.5));
     tensors[`${name}.weight`] = { shape, values };
   };
   add('model.embed_tokens', vocab, hidden);
@@ -174,7 +177,10 @@ export async function runnerWithAddOns(spec) {
 
 export function largestDifference(a, b) {
   if (a.length !== b.length) throw new Error(`lengths ${a.length} and ${b.length}`);
-  return a.reduce((most, value, index) => Math.max(most, Math.abs(value - b[index])), 0);
+  if (a.length === 0) throw new Error('there are no values to compare');
+  let most = 0;
+  for (let index = 0; index < a.length; index++) most = Math.max(most, Math.abs(a[index] - b[index]));
+  return most;
 }
 
 /** How far logits lie from those that transformers gave. */

@@ -25,15 +25,21 @@ export async function checkTrees(model, cases, tolerance, reference = model) {
     lanes.push({ prompt, cache, paths });
   }
   const { logits } = await model.pass(lanes.map(({ cache }) => cache.takeInput()));
-  const compare = async (row, tokens) => {
-    expect(largestDifference(row, (await reference.read(tokens, 1)).logits[0][0])).toBeLessThanOrEqual(tolerance);
-  };
   for (const [lane, { prompt, cache, paths }] of lanes.entries()) {
-    for (const [row, path] of paths.entries()) await compare(logits[lane][row], [...prompt, ...path]);
+    // One reading gives the logits after every prefix of a path, so the longest paths are read first.
+    const plain = new Map();
+    const compare = async (row, path) => {
+      if (!plain.has(path.join())) {
+        const [rows] = (await reference.read([...prompt, ...path], path.length + 1)).logits;
+        for (const [depth, each] of rows.entries()) plain.set(path.slice(0, depth).join(), each);
+      }
+      expect(largestDifference(row, plain.get(path.join()))).toBeLessThanOrEqual(tolerance);
+    };
     cache.keep(paths.at(-1));
     const fork = cache.fork(cache.length);
     cache.free();
-    await compare((await model.pass([fork.append([9], 1).takeInput()])).logits[0][0], [...prompt, ...paths.at(-1), 9]);
+    await compare((await model.pass([fork.append([9], 1).takeInput()])).logits[0][0], [...paths.at(-1), 9]);
+    for (const [row, path] of [...paths.entries()].reverse()) await compare(logits[lane][row], path);
     fork.free();
   }
   expect(model.caches.bytes).toBe(0);

@@ -3,7 +3,7 @@ import { NEUTRAL_SAMPLING, sample } from '../../../src/decoding/sampler.js';
 import { ModelDrafter } from '../../../src/drafting/drafters/model-drafter.js';
 import { NgramDrafter } from '../../../src/drafting/drafters/ngram.js';
 import { SelfDrafter } from '../../../src/drafting/drafters/self.js';
-import { randomLlama, runnerOf, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import { randomLlama, runnerOf, sharedTiny, TINY_VOCAB } from '../../support/checkpoints.js';
 import { decodePlainly, drafterFrom, runJobs, sequenceOf } from '../../support/engines.js';
 import { randomTokens, range } from '../../support/random.js';
 
@@ -49,7 +49,7 @@ describe('a model as drafter', () => {
     new Kind('m', await runnerOf(folder, 'f32', 'drafter'), vocab);
 
   it("is always right at any temperature when it is the target, since it shares the target's noise and penalties", async () => {
-    const folder = tiny('qwen3');
+    const folder = sharedTiny('qwen3');
     const sequence = sequenceOf(randomTokens(100, TINY_VOCAB, 1), 41, {
       temperature: 1.2,
       topP: 0.9,
@@ -61,7 +61,7 @@ describe('a model as drafter', () => {
   });
 
   it('answers from any assumed prefix, in any order', async () => {
-    const folder = tiny('llama');
+    const folder = sharedTiny('llama');
     const [drafter, { model }] = [await modelDrafter(folder), await runnerOf(folder)];
     const sequence = draftSequence([4, 5, 4]);
     for (const paths of [
@@ -105,7 +105,7 @@ describe('a model as drafter', () => {
   });
 
   it("as `self`, takes a long prompt's cache from the target in place of reading it", async () => {
-    const folder = tiny('gpt2');
+    const folder = sharedTiny('gpt2');
     const runner = await runnerOf(folder, 'f32', 'drafter');
     const pass = runner.model.pass.bind(runner.model);
     const positions = [];
@@ -119,7 +119,7 @@ describe('a model as drafter', () => {
   });
 
   it('costs the request nothing but its drafts when it throws', async () => {
-    const runner = await runnerOf(tiny('gpt2'));
+    const runner = await runnerOf(sharedTiny('gpt2'));
     const sequence = sequenceOf([1], 10);
     const broken = drafterFrom(() => {
       throw new Error('out of ideas');

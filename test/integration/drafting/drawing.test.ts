@@ -4,13 +4,13 @@ import { CandidateTree } from '../../../src/decoding/candidate-tree.js';
 import { childrenOf, pathsOf } from '../../../src/decoding/token-tree.js';
 import { ModelDrafter } from '../../../src/drafting/drafters/model-drafter.js';
 import { unbiased } from '../../../src/drafting/loop/drawing.js';
-import { runnerOf, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import { runnerOf, sharedTiny, TINY_VOCAB } from '../../support/checkpoints.js';
 import { decodePlainly, runJobs, sequenceOf } from '../../support/engines.js';
 
 let runner;
 let twin;
 beforeAll(async () => {
-  const model = tiny('gpt2');
+  const model = sharedTiny('gpt2');
   runner = await runnerOf(model);
   twin = new ModelDrafter('twin', await runnerOf(model, 'f32', 'drafter'), TINY_VOCAB);
 });

@@ -3,13 +3,13 @@
 import { describe, expect, it } from 'vitest';
 import { EdgeLoop } from '../../../src/drafting/edge/edge-loop.js';
 import { TargetLoop } from '../../../src/target-worker/loop/target-loop.js';
-import { runnerOf, tiny } from '../../support/checkpoints.js';
+import { runnerOf, sharedTiny } from '../../support/checkpoints.js';
 import { decodePlainly, oracleDrafter, sequenceOf, targetOf } from '../../support/engines.js';
 import { range } from '../../support/random.js';
 
 /** So long that no real time counts beside it. */
 const PASS_MS = 1e6;
-const real = await runnerOf(tiny('llama'));
+const real = await runnerOf(sharedTiny('llama'));
 const sequence = sequenceOf([5, 6, 7], 80, { seed: 4 });
 const answer = await decodePlainly(real.model, sequence);
 

@@ -3,14 +3,14 @@ import { beforeAll, expect, it, vi } from 'vitest';
 import { DraftLoop } from '../../../src/drafting/loop/draft-loop.js';
 import { chooseDrafters } from '../../../src/drafting/setup/choose-drafters.js';
 import { SILENT } from '../../../src/model/settings.js';
-import { ENGINE, fromHub, GPT2, runnerOf, specOf, tiny } from '../../support/checkpoints.js';
+import { ENGINE, fromHub, GPT2, runnerOf, sharedTiny, specOf } from '../../support/checkpoints.js';
 import { decodePlainly, oracleDrafter, runJobs, sequenceOf } from '../../support/engines.js';
 
 const sequence = sequenceOf([5, 6, 7], 20);
 let runner;
 let plain;
 beforeAll(async () => {
-  runner = await runnerOf(tiny('llama'));
+  runner = await runnerOf(sharedTiny('llama'));
   plain = await decodePlainly(runner.model, sequence);
 });
 

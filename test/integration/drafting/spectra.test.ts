@@ -3,7 +3,7 @@ import { END_OF_TEXT, SuffixArray } from '../../../src/decoding/retrieval/suffix
 import { Dictionaries } from '../../../src/decoding/spectra/dictionaries.js';
 import { leastPerplexing } from '../../../src/drafting/corpus/perplexity-filter.js';
 import { SpectraDrafter } from '../../../src/drafting/drafters/spectra.js';
-import { runnerOf, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import { runnerOf, sharedTiny, TINY_VOCAB } from '../../support/checkpoints.js';
 import { decodePlainly, runJobs, sequenceOf } from '../../support/engines.js';
 import { randomTokens, range, seeded } from '../../support/random.js';
 
@@ -11,7 +11,7 @@ const sequence = sequenceOf(randomTokens(20, TINY_VOCAB, 1), 100, { temperature:
 let runner;
 let answer;
 beforeAll(async () => {
-  runner = await runnerOf(tiny('gpt2'));
+  runner = await runnerOf(sharedTiny('gpt2'));
   answer = await decodePlainly(runner.model, sequence);
 });
 
@@ -88,7 +88,7 @@ it('guesses from each dictionary alone, from a corpus alone, and with none of th
 });
 
 it('keeps the text in q8, in a batch, with late messages and up to the end of the context', async () => {
-  const [target, random] = [await runnerOf(tiny('llama'), 'q8'), seeded(1)];
+  const [target, random] = [await runnerOf(sharedTiny('llama'), 'q8'), seeded(1)];
   const jobs = [3, 240, 300].map((length) => ({
     sequence: sequenceOf(randomTokens(length, TINY_VOCAB, length), 20, { temperature: 0.3 }, `s${length}`),
     treeSize: length === 3 ? undefined : 8,

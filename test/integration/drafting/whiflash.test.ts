@@ -5,12 +5,12 @@ import { entropyOf } from '../../../src/decoding/logprobs.js';
 import { loadSpeculator } from '../../../src/drafting/drafters/speculator-kind.js';
 import { measureText } from '../../../src/drafting/drafters/whiflash/measure.js';
 import { openResources } from '../../../src/drafting/setup/load-drafters.js';
-import { ENGINE, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import { ENGINE, sharedTiny, TINY_VOCAB } from '../../support/checkpoints.js';
 import { decodePlainly, runJobs, sequenceOf, targetOf } from '../../support/engines.js';
 import { randomTokens } from '../../support/random.js';
 import { draftersOf, speculatorSpec, storedSpeculator, targetWith, trainedSpec } from '../../support/speculators.js';
 
-const model = tiny('gpt2');
+const model = sharedTiny('gpt2');
 const [eagle, block] = ['eagle', 'block'].map((name) => trainedSpec(model, storedSpeculator(`${name}-gpt2`), { name }));
 const routed = (route) => ({ kind: 'whiflash', name: 'whiflash', speculators: [eagle, block], settings: route });
 const sequence = sequenceOf(randomTokens(12, TINY_VOCAB, 1), 120, { temperature: 0.7, seed: 1 });

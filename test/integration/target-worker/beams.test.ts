@@ -5,13 +5,13 @@ import { packItems, sortItems } from '../../../src/decoding/beams/catalogue.js';
 import { ModelDrafter } from '../../../src/drafting/drafters/model-drafter.js';
 import { NgramDrafter } from '../../../src/drafting/drafters/ngram.js';
 import { BeamPlanner } from '../../../src/drafting/loop/beam-planner.js';
-import { expected, runnerOf, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import { expected, runnerOf, sharedTiny, TINY_VOCAB } from '../../support/checkpoints.js';
 import { drafterFrom, runJobs, searchOf, sequenceOf } from '../../support/engines.js';
 import { randomTokens, range, seeded, softmax } from '../../support/random.js';
 import { draftersOf, speculatorSpec, storedSpeculator, targetWith, trainedSpec } from '../../support/speculators.js';
 
 const PROMPT = [5, 60, 17, 203, 44];
-const [model, eagleFolder] = [tiny('gpt2'), storedSpeculator('eagle-gpt2')];
+const [model, eagleFolder] = [sharedTiny('gpt2'), storedSpeculator('eagle-gpt2')];
 let runner;
 let twin;
 beforeAll(async () => {
@@ -38,7 +38,7 @@ async function scoreOf(tokens) {
 it.each(['gpt2', 'mistral'])(
   "finds transformers' sequences and scores in %s, with and without an end token",
   async (family) => {
-    const target = await runnerOf(tiny(family));
+    const target = await runnerOf(sharedTiny(family));
     for (const { prompt, beams, count, end, sequences, scores } of expected('beams')[family]) {
       const found = await search(
         searchOf(prompt, beams, count, { endTokens: end === null ? [] : [end] }),

@@ -1,13 +1,13 @@
 import { beforeAll, expect, it, vi } from 'vitest';
 import { TargetLoop } from '../../../src/target-worker/loop/target-loop.js';
-import { runnerOf, tiny } from '../../support/checkpoints.js';
+import { runnerOf, sharedTiny } from '../../support/checkpoints.js';
 import { decodePlainly, sequenceOf, targetOf } from '../../support/engines.js';
 
 const sequence = sequenceOf([5, 6, 7], 30);
 let runner;
 let answer;
 beforeAll(async () => {
-  runner = await runnerOf(tiny('gpt2'));
+  runner = await runnerOf(sharedTiny('gpt2'));
   answer = await decodePlainly(runner.model, sequence);
 });
 

@@ -1,11 +1,19 @@
 import fc from 'fast-check';
-import { beforeAll, describe, expect, it } from 'vitest';
+import { beforeAll, describe, expect, it, vi } from 'vitest';
 import { unpackCandidates } from '../../../src/decoding/early-exit.js';
 import { TREE_POLICIES } from '../../../src/decoding/policies/index.js';
 import { NgramDrafter } from '../../../src/drafting/drafters/ngram.js';
 import { SelfDrafter } from '../../../src/drafting/drafters/self.js';
 import { ActivityRecorder } from '../../../src/worker/activity-recorder.js';
-import { runnerOf, runnerWithAddOns, sourceOf, specOf, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import {
+  runnerOf,
+  runnerWithAddOns,
+  scenarios,
+  sharedTiny,
+  sourceOf,
+  specOf,
+  TINY_VOCAB,
+} from '../../support/checkpoints.js';
 import { decodePlainly, drafterFrom, oracleDrafter, runJobs, sequenceOf } from '../../support/engines.js';
 import { randomTokens, range, seeded } from '../../support/random.js';
 import { draftersOf, speculatorSpec, storedSpeculator, trainedSpec } from '../../support/speculators.js';
@@ -23,7 +31,7 @@ it.each([
 ])(
   "gives plain decoding's tokens for %s in %s and %i shards, however far the rollouts get",
   async (family, precision, shards) => {
-    const folder = tiny(family);
+    const folder = sharedTiny(family);
     const [runner, small] = [await withExit(folder, { precision, shards }), await runnerOf(folder, 'q4', 'drafter')];
     const job = fc.record({
       length: fc.constantFrom(1, 9, 40),
@@ -69,7 +77,7 @@ it.each([
       expect(small.model.caches.bytes).toBe(0);
       all.push(...results);
     };
-    await fc.assert(fc.asyncProperty(scenario, check), { numRuns: 30 });
+    await fc.assert(fc.asyncProperty(scenario, check), { numRuns: scenarios(30) });
     for (const name of ['HIT', 'LATE', 'MISS']) expect(count(all, name), name).toBeGreaterThan(3);
     runner.release();
   },
@@ -81,7 +89,7 @@ describe('the rendezvous', () => {
   let runner;
   let answer;
   beforeAll(async () => {
-    folder = tiny('llama');
+    folder = sharedTiny('llama');
     runner = await withExit(folder);
     answer = await decodePlainly(runner.model, sequence);
   });
@@ -165,10 +173,11 @@ describe('the rendezvous', () => {
     await tokensAfter(kept, [[9], [1, 9], [1, 2, 8], [1, 2, 3, 4]]);
     text.tokens.push(1, 2);
     kept.commit(text, 3);
-    const before = kept.usage().passMs;
     const paths = [[], [8], [3, 4]];
-    expect(await tokensAfter(kept, paths)).toEqual(await tokensAfter(fresh, paths));
-    expect(kept.usage().passMs).toBe(before);
+    const afresh = await tokensAfter(fresh, paths);
+    const pass = vi.spyOn(small.model, 'pass');
+    expect(await tokensAfter(kept, paths)).toEqual(afresh);
+    expect(pass).not.toHaveBeenCalled();
     expect(
       await tokensAfter(kept, [
         [3, 4, 5],
@@ -187,7 +196,7 @@ it.each([
   ['moa0-llama', 'llama'],
   ['eagle-gpt2', 'gpt2'],
 ])('rolls out with %s, which has no features past the verdict before', async (name, family) => {
-  const [folder, speculator] = [tiny(family), storedSpeculator(name)];
+  const [folder, speculator] = [sharedTiny(family), storedSpeculator(name)];
   const runner = await withExit(folder, { speculators: [{ source: sourceOf(speculator), precision: 'f32' }] });
   const sequence = sequenceOf([5, 6, 7], 200, { temperature: 0.7, seed: 1 });
   const drafters = await draftersOf([speculatorSpec(trainedSpec(folder, speculator))]);

@@ -3,7 +3,7 @@ import { beforeAll, describe, expect, it } from 'vitest';
 import { TREE_POLICIES } from '../../../src/decoding/policies/index.js';
 import { NgramDrafter } from '../../../src/drafting/drafters/ngram.js';
 import { SelfDrafter } from '../../../src/drafting/drafters/self.js';
-import { END, runnerOf, TINY_VOCAB, tiny } from '../../support/checkpoints.js';
+import { END, runnerOf, scenarios, sharedTiny, TINY_VOCAB } from '../../support/checkpoints.js';
 import { decodePlainly, drafterFrom, oracleDrafter, runJobs, sequenceOf } from '../../support/engines.js';
 import { chiSquareScore, randomTokens, range, seeded, softmax } from '../../support/random.js';
 
@@ -34,7 +34,7 @@ describe.each([
   ['opt', 'q4'],
 ])('%s in %s', (family, precision) => {
   it("gives plain decoding's tokens with any drafter, tree, options, batch and delay", async () => {
-    const folder = tiny(family);
+    const folder = sharedTiny(family);
     const [runner, small] = [await runnerOf(folder, precision), await runnerOf(folder, 'q8', 'drafter')];
     const totals = { accepted: 0, drafted: 0 };
     const scenario = fc.record({
@@ -67,7 +67,7 @@ describe.each([
       expect(small.model.caches.bytes).toBe(0);
       for (const result of results) for (const count of ['accepted', 'drafted']) totals[count] += result[count];
     };
-    await fc.assert(fc.asyncProperty(scenario, check), { numRuns: 40 });
+    await fc.assert(fc.asyncProperty(scenario, check), { numRuns: scenarios(40) });
     expect(totals.accepted).toBeGreaterThan(200);
     expect(totals.drafted).toBeGreaterThan(totals.accepted + 200);
   });
@@ -79,7 +79,7 @@ describe('with a drafter', () => {
   let runner;
   let answer;
   beforeAll(async () => {
-    folder = tiny('llama');
+    folder = sharedTiny('llama');
     runner = await runnerOf(folder);
     answer = await decodePlainly(runner.model, sequenceOf(prompt, 20));
   });
