@@ -5,24 +5,26 @@ const v8 = require('node:v8');
 const vm = require('node:vm');
 const { threadId } = require('node:worker_threads');
 
-/** V8 compiles a function when it is first called, so the code is saved only once start-up has had time to end. */
-const SAVE_AFTER_MS = 1000;
+/** V8 compiles a function when it is first called, so the code is saved several times, as the process gets further. */
+const SAVE_AFTER_MS = [1000, 4000, 12_000];
 
 const modules = new Map();
-const unsaved = new Map();
+/** The scripts that this process found no code for, by the file that their code goes in. */
+const uncached = new Map();
 
 // A script that comes from the cache cannot use import(), which drafter modules are loaded with.
 globalThis.importFile = (url) => import(url);
 
 function save() {
-  for (const [cacheFile, script] of unsaved) {
-    if (fs.existsSync(cacheFile)) continue;
+  for (const [cacheFile, script] of uncached) {
+    const code = script.createCachedData();
+    if (code.length <= (fs.statSync(cacheFile, { throwIfNoEntry: false })?.size ?? 0)) continue;
     const partial = `${cacheFile}.${process.pid}.${threadId}`;
-    fs.writeFileSync(partial, script.createCachedData());
+    fs.writeFileSync(partial, code);
     fs.renameSync(partial, cacheFile);
   }
-  unsaved.clear();
 }
+for (const ms of SAVE_AFTER_MS) setTimeout(save, ms).unref();
 process.on('exit', save);
 
 function load(file) {
@@ -32,10 +34,7 @@ function load(file) {
   const cachedData = fs.existsSync(cacheFile) ? fs.readFileSync(cacheFile) : undefined;
   const source = `(function (exports, require, module) {${fs.readFileSync(file, 'utf8')}\n})`;
   const script = new vm.Script(source, { filename: file, cachedData });
-  if (!cachedData) {
-    if (unsaved.size === 0) setTimeout(save, SAVE_AFTER_MS).unref();
-    unsaved.set(cacheFile, script);
-  }
+  if (!cachedData) uncached.set(cacheFile, script);
   const loaded = { exports: {} };
   modules.set(file, loaded);
   const requireBeside = (id) => (id.startsWith('.') ? load(path.resolve(path.dirname(file), id)) : require(id));

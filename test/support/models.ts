@@ -1,13 +1,15 @@
 // The models that end-to-end tests serve. Each is made and converted once in a run, so no test may change one.
 import fs from 'node:fs';
 import path from 'node:path';
+import { NEUTRAL_SAMPLING, sample } from '../../src/decoding/sampler.js';
 import { digest } from '../../src/model/files.js';
 import { withLock } from '../../src/model/lock.js';
 import { SILENT } from '../../src/model/settings.js';
+import { Tokenizer } from '../../src/model/text/tokenizer.js';
 import { loadRunner } from '../../src/runner/runner.js';
 import { writeProfile } from '../../src/runtime/profile-file.js';
 import { profileFile } from '../../src/runtime/runner-spec.js';
-import { editJson, randomLlama, scratch, specOf, tiny } from './checkpoints.js';
+import { editJson, randomLlama, runnerOf, scratch, sourceOf, specOf, tiny } from './checkpoints.js';
 
 /**
  * The latency profile that these models get in place of a measured one. A target waits 30 passes for a proposal, and a
@@ -60,8 +62,21 @@ async function shared(name, make) {
 /** A tiny checkpoint that transformers wrote, with a context of 320 tokens. */
 export const tinyModel = (family) => shared(family, () => tiny(family));
 
-/** A random Llama with a context of 4,000 tokens, for requests that must last. */
-export const longModel = () => shared('long', () => randomLlama({ context: 4000 }));
+/** A random Llama with a long context, for requests that must last. */
+export const longModel = (context = 4000) => shared(`long-${context}`, () => randomLlama({ context }));
+
+/** The tokens that a request with `ignoreEos` must get. They are sampled in this process, one pass at a time. */
+export async function sampledTokens(folder, { prompt, maxTokens, temperature, seed }) {
+  const tokens = new Tokenizer(sourceOf(folder)).encode(prompt);
+  const promptLength = tokens.length;
+  const { model, release } = await runnerOf(folder);
+  while (tokens.length < promptLength + maxTokens) {
+    const [[logits]] = (await model.read(tokens, 1)).logits;
+    tokens.push(sample(logits, { ...NEUTRAL_SAMPLING, temperature, seed }, { tokens, promptLength, path: [] }));
+  }
+  release();
+  return tokens.slice(promptLength);
+}
 
 /** A folder that links to the model's files, and so shares its converted weights, and adds a chat template. */
 export function withChatTemplate(model, template) {

@@ -4,7 +4,7 @@ import { expect, it } from 'vitest';
 import { toMarkdown as edgeMarkdown } from '../../../src/bench/edge/report.js';
 import { toMarkdown } from '../../../src/bench/report.js';
 import { scratch } from '../../support/checkpoints.js';
-import { tinyModel } from '../../support/models.js';
+import { skipTiming, tinyModel } from '../../support/models.js';
 import { outrider } from '../../support/processes.js';
 import { storedSpeculator } from '../../support/speculators.js';
 
@@ -12,6 +12,7 @@ const llama = await tinyModel('llama');
 const gpt2 = await tinyModel('gpt2');
 
 it('races real stacks from the command line', async () => {
+  await skipTiming(llama, { precision: 'q8' });
   const file = path.join(scratch(), 'prompts.jsonl');
   fs.writeFileSync(
     file,
@@ -148,7 +149,9 @@ it('draws the rounds, the fallback curves and the projection in the benchmark', 
   ];
   const { stdout, stderr } = await outrider(['bench', '--model', llama, '--threads', 1, '--prompts', file, ...flags]);
   expect(stdout, stderr).toMatch(/self, 3 nodes, mirror +\| +\d+% +\| +\d+% +\| +\d+% /);
-  expect(stdout).toMatch(/target {2}\|P+ *E+ *S+ *C.*\|\ndrafter \|.*[Rr]/);
+  // Which activities are long enough to show depends on the machine. test/unit/bench has a drawing of fixed times.
+  expect(stdout).toMatch(/target {2}\|[PESC ]+\|\ndrafter \|[RrDd ]+\|/);
+  expect(stdout).toMatch(/self, 3 nodes, mirror( +\| +\d+%){3}( +\| +\d+\.\d){8} /);
   expect(stdout).toContain('## A projection, not a measurement');
   const rates = [.../\| 1 of 2 .*/.exec(stdout)[0].matchAll(/(\d+)%/g)].map((match) => Number(match[1]));
   expect([rates, rates[0] > rates[5]]).toEqual([rates.toSorted((a, b) => b - a), true]);

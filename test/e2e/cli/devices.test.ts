@@ -1,9 +1,9 @@
 import fs from 'node:fs';
 import os from 'node:os';
-import { beforeAll, expect, it, onTestFinished } from 'vitest';
+import { expect, it, onTestFinished } from 'vitest';
 import { parseDevice } from '../../../src/model/device.js';
 import { metric } from '../../support/cluster.js';
-import { skipTiming, tinyModel } from '../../support/models.js';
+import { sampledTokens, skipTiming, tinyModel } from '../../support/models.js';
 import { generateJson, outrider, serve, until, workerOf } from '../../support/processes.js';
 import { THOROUGH } from '../../support/tiers.js';
 import { HAS_WEBGPU } from '../../support/webgpu.js';
@@ -14,10 +14,7 @@ const REQUEST = [...SAMPLING, '--model', model, '--threads', 1];
 const MIRROR = ['--schedule', 'mirror', '--tree-size', 3];
 const CAN_PIN = process.platform === 'linux' && os.availableParallelism() > 1;
 
-let plain;
-beforeAll(async () => {
-  [plain] = await generateJson([...REQUEST, '--draft', 'none']);
-});
+const plain = await sampledTokens(model, { prompt: 'Hello', maxTokens: 24, temperature: 0.7, seed: 5 });
 
 it('lists the devices that work, and says why the others do not', async () => {
   const found = (await outrider(['devices', '--json'])).stdout.trim().split('\n').map(JSON.parse);
@@ -66,16 +63,17 @@ it.runIf(HAS_WEBGPU).each(['--device', '--draft-device'])(
     // A drafter that is compiling shaders can miss the target's deadline, so a first request may go undrafted.
     await until(async () => {
       const [{ tokens, stats }] = await generateJson([...SAMPLING, '--max-tokens', 10, '--server', server.address]);
-      expect(tokens).toEqual(plain.tokens.slice(0, 10));
+      expect(tokens).toEqual(plain.slice(0, 10));
       return stats.accepted > 4;
     });
   },
 );
 
 it('drafts in f16 with shape buckets on both sides', async () => {
+  await skipTiming(model, { device: parseDevice('cpu', true) });
   const flags = ['--buckets', '--draft-buckets', '--draft', 'self', '--draft-precision', 'f16', '--tree-size', 3];
   const [{ tokens, stats }] = await generateJson([...REQUEST, ...flags]);
-  expect([tokens, stats.accepted > 10]).toEqual([plain.tokens, true]);
+  expect([tokens, stats.accepted > 10]).toEqual([plain, true]);
 });
 
 it.runIf(CAN_PIN)('pins each worker, overlaps them, and counts hits and misses', async () => {
@@ -100,7 +98,7 @@ it.runIf(CAN_PIN)('pins each worker, overlaps them, and counts hits and misses',
     };
     expect(['target-worker', 'draft-worker'].map(coresOf)).toEqual([['0'], ['1']]);
     const [{ tokens, stats }] = await generateJson([...SAMPLING, '--server', server.address]);
-    expect(tokens).toEqual(plain.tokens);
+    expect(tokens).toEqual(plain);
     expect(await metric(server, 'mirror_rounds_total')).toBe(stats.rounds - 1);
   } finally {
     await server.stop();

@@ -6,7 +6,7 @@ import { beforeAll, describe, expect, it } from 'vitest';
 import { instructionSet } from '../../../src/runtime/native/support.js';
 import { defaultThreads } from '../../../src/services/process/environment.js';
 import { scratch } from '../../support/checkpoints.js';
-import { tinyModel } from '../../support/models.js';
+import { skipTiming, tinyModel } from '../../support/models.js';
 import { descendants, generateJson, outrider, ROOT, serve } from '../../support/processes.js';
 import { storedSpeculator } from '../../support/speculators.js';
 
@@ -48,7 +48,10 @@ describe('on ONNX Runtime, with an empty cache and the default drafters and thre
 it.runIf(process.platform === 'linux')(
   'never loads ONNX Runtime in a CPU server, whose workers map their weights',
   async () => {
+    await skipTiming(model, { precision: 'q8' });
     const flags = [
+      '--threads',
+      1,
       '--model',
       model,
       '--precision',

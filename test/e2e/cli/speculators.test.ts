@@ -2,9 +2,9 @@
 
 import fs from 'node:fs';
 import path from 'node:path';
-import { beforeAll, describe, expect, it } from 'vitest';
+import { describe, expect, it } from 'vitest';
 import { FIXTURES, scratch } from '../../support/checkpoints.js';
-import { tinyModel } from '../../support/models.js';
+import { sampledTokens, tinyModel } from '../../support/models.js';
 import { generateJson, outrider } from '../../support/processes.js';
 import { storedSpeculator } from '../../support/speculators.js';
 
@@ -30,14 +30,11 @@ const fileWith = (name, content) => {
   return file;
 };
 
-let plain;
-beforeAll(async () => {
-  [plain] = await generateJson([...request, '--draft', 'none']);
-});
+const plain = await sampledTokens(model, { prompt: 'Hello', maxTokens: 60, temperature: 0.7, seed: 3 });
 
 it.each(['%s', 'self+%s+reader'])('drafts with --draft %s', async (form) => {
   const [{ tokens, stats }] = await generateJson([...request, '--draft', form.replace('%s', eagle), '--tree-size', 8]);
-  expect(tokens).toEqual(plain.tokens);
+  expect(tokens).toEqual(plain);
   expect(stats.accepted).toBeGreaterThan(10);
 });
 
@@ -78,6 +75,6 @@ describe('a corpus', () => {
         .replace(/"model":"[^"]*"/, '')
         .replace(/ *\n/, '');
     expect(withoutModel(out)).toBe(withoutModel(stored));
-    expect((await generateJson([...request, '--draft', 'ngram', '--corpus', stored]))[0].tokens).toEqual(plain.tokens);
+    expect((await generateJson([...request, '--draft', 'ngram', '--corpus', stored]))[0].tokens).toEqual(plain);
   });
 });

@@ -16,7 +16,7 @@ import { until } from '../../support/processes.js';
 import { randomTokens } from '../../support/random.js';
 import { expectUndisturbed, plainTokens, REQUEST } from './undisturbed.js';
 
-const { cluster } = await useCluster(await longModel());
+const { cluster } = await useCluster(await longModel(30_000));
 afterAll(closeEdges);
 
 it('goes on without a frozen draft worker and then forgets it, and moves from a killed one to another', async () => {
@@ -30,7 +30,7 @@ it('goes on without a frozen draft worker and then forgets it, and moves from a 
   // The target decodes alone until the other drafter joins in, so the text must be long enough to outlast that.
   const tokens = [];
   let killed;
-  for await (const chunk of client.stream({ ...REQUEST, maxTokens: 3900 })) {
+  for await (const chunk of client.stream({ ...REQUEST, maxTokens: 29_000 })) {
     tokens.push(...chunk.tokens);
     if (tokens.length < 10) continue;
     killed ??= await busyOne(coordinator, others);

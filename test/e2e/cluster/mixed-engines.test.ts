@@ -1,11 +1,13 @@
 // A cluster whose targets run on both engines, as during an upgrade.
 import { Redis } from 'ioredis';
 import { afterAll, expect, it } from 'vitest';
-import { randomLlama } from '../../support/checkpoints.js';
 import { pausedRequest, untilWorkers, useCluster } from '../../support/cluster.js';
+import { longModel, skipTiming } from '../../support/models.js';
 import { until } from '../../support/processes.js';
 
-const { redis, cluster } = await useCluster(randomLlama(), ['--precision', 'q4']);
+const model = await longModel();
+for (const engine of ['native', 'onnx']) await skipTiming(model, { precision: 'q4', engine });
+const { redis, cluster } = await useCluster(model, ['--precision', 'q4']);
 const store = new Redis(redis.url);
 afterAll(() => store.disconnect());
 

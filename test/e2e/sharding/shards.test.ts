@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import net from 'node:net';
 import { OutriderClient } from 'outrider';
-import { afterEach, beforeAll, describe, expect, it } from 'vitest';
+import { afterEach, describe, expect, it } from 'vitest';
 import { certificates } from '../../support/certificates.js';
 import { Cluster, disturbed, SLOW_DRAFTER, untilWorkers } from '../../support/cluster.js';
-import { skipTiming, tinyModel } from '../../support/models.js';
+import { sampledTokens, skipTiming, tinyModel } from '../../support/models.js';
 import {
   anyAlive,
   descendants,
@@ -38,10 +38,7 @@ const FLAGS = [
   5,
 ];
 
-let plain;
-beforeAll(async () => {
-  [plain] = await generateJson([...FLAGS, '--draft', 'none']);
-});
+const plain = await sampledTokens(model, REQUEST);
 const started = [];
 afterEach(() => {
   for (const { child } of started.splice(0)) child.kill('SIGKILL');
@@ -63,11 +60,7 @@ it('gives the same text from shards, with a sharded drafter and the mirror sched
     const results = await Promise.all(
       [REQUEST, { ...REQUEST, prompt: 'Other' }, REQUEST].map((request) => client.generate(request)),
     );
-    expect([results[0].tokens, results[2].tokens, results[0].stats.accepted > 5]).toEqual([
-      plain.tokens,
-      plain.tokens,
-      true,
-    ]);
+    expect([results[0].tokens, results[2].tokens, results[0].stats.accepted > 5]).toEqual([plain, plain, true]);
   } finally {
     client.close();
     await server.stop();
@@ -92,7 +85,7 @@ describe('a server with two shards', () => {
       const shard = workerOf(server.child.pid, 'shard');
       const loggedBefore = server.stderr.length;
       const { tokens } = await disturbed(server.grpc.stream(REQUEST), () => process.kill(shard, signal));
-      expect(tokens).toEqual(plain.tokens);
+      expect(tokens).toEqual(plain);
       expect(server.stderr.slice(loggedBefore)).toMatch(/shard 1 at \S+ was lost/);
       await until(() => !anyAlive([shard]));
     },
@@ -115,7 +108,7 @@ it('joins a shard of its own command over mutual TLS, and finishes elsewhere whe
       shard.child.kill('SIGKILL');
       await cluster.target();
     });
-    expect(tokens).toEqual(plain.tokens);
+    expect(tokens).toEqual(plain);
     expect(await group.ended).toMatchObject({
       code: 1,
       stderr: expect.stringMatching(/outrider: shard 1 at \S+ was lost/),
@@ -146,5 +139,5 @@ it('refuses a leader with the wrong secret or model, outlives a stranger, and se
   expect((await lead('hush', await tinyModel('qwen2'))).stderr).toMatch(/which is not the leader's model/);
   const stranger = net.connect(shard.address.split(':')[1], '127.0.0.1').on('error', () => {});
   await once(stranger.resume().end('GET / HTTP/1.1\r\n\r\n'), 'close');
-  for (const _ of 'ab') expect(JSON.parse((await lead('hush')).stdout).tokens).toEqual(plain.tokens);
+  for (const _ of 'ab') expect(JSON.parse((await lead('hush')).stdout).tokens).toEqual(plain);
 });
