@@ -1,4 +1,5 @@
 // Finds a speculator for a target: one that ships with Outrider, or one in a folder or on the hub.
+
 import fs from 'node:fs';
 import path from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -6,7 +7,9 @@ import { invalid, OutriderError } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
+import { CONFIG } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
+import { readJson } from '../model/files.js';
 import type { HubSettings, Reporter } from '../model/settings.js';
 import { isSpeculator, isTrainedFor, readSpeculatorConfig } from '../model/speculator/layout.js';
 import { SpdCheckpoint } from '../model/speculator/spd.js';
@@ -14,7 +17,7 @@ import { Speculator } from '../model/speculator/speculator.js';
 
 /** The kinds of speculator that ship with Outrider, weakest first. */
 export const SHIPPED_KINDS = ['moa', 'block', 'eagle'];
-/** The folder of the shipped speculators. It holds a folder for each target, and in that, one for each kind. */
+/** The folder of the shipped speculators. It holds a folder for each target's `model_type`, and in that, one for each kind. */
 const SHIPPED = fileURLToPath(new URL('../../speculators', import.meta.url));
 
 export interface DrafterSearch {
@@ -23,11 +26,20 @@ export interface DrafterSearch {
   readonly reporter: Reporter;
 }
 
+const shippedFolderOf = ({ folder }: ModelSource): string | undefined => {
+  const family = readJson(path.join(folder, CONFIG))?.model_type;
+  const name = (fs.existsSync(SHIPPED) ? fs.readdirSync(SHIPPED) : []).find((each) => each === family);
+  return name && path.join(SHIPPED, name);
+};
+
+/** Whether speculators ship for some model of the target's family. Only its weights can tell if they are for this one. */
+export const mayHaveShipped = (target: ModelSource): boolean => shippedFolderOf(target) !== undefined;
+
 /** Returns the shipped speculators that were trained for this very target. Each is named for its kind. */
 export function shippedFor(target: ModelSource, kinds: readonly string[] = SHIPPED_KINDS): ModelSource[] {
-  const entries = fs.existsSync(SHIPPED) ? fs.readdirSync(SHIPPED, { withFileTypes: true }) : [];
-  const models = entries.filter((entry) => entry.isDirectory()).map(({ name }) => name);
-  const all = kinds.flatMap((name) => models.map((model) => ({ name, folder: path.join(SHIPPED, model, name) })));
+  const folder = shippedFolderOf(target);
+  if (!folder) return [];
+  const all = kinds.map((name) => ({ name, folder: path.join(folder, name) }));
   const identity = withCheckpoint(target, valuesIdentity);
   return all.filter((source) => isTrainedFor(readSpeculatorConfig(source)?.config, identity));
 }

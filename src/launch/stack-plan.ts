@@ -1,9 +1,16 @@
 // Turns a command's options into the specs that its workers are started with. Planning finds the models, but loads
 // none.
+
 import path from 'node:path';
+import type { DraftChoice } from '../drafting/drafters/drafter-kind.js';
 import { readsCache, shippedFor } from '../drafting/find-speculator.js';
 import type { ScheduleSpec } from '../drafting/loop/draft-loop.js';
-import { chooseDrafters, type DraftingSpec, speculatorsOf } from '../drafting/setup/choose-drafters.js';
+import {
+  chooseDrafters,
+  type DraftingSpec,
+  readsTargetWeights,
+  speculatorsOf,
+} from '../drafting/setup/choose-drafters.js';
 import { findSpeculator } from '../drafting/setup/find-trained.js';
 import { invalid } from '../errors.js';
 import {
@@ -18,6 +25,7 @@ import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
 import { warnOfUntiedHead } from '../model/checkpoint/stored-head.js';
 import type { Device } from '../model/device.js';
+import { CPU } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
 import type { EngineName, Reporter } from '../model/settings.js';
 import { settle } from '../options/option.js';
@@ -84,48 +92,40 @@ function chooseHardware(options: StackOptions, reporter: Reporter): { target: Ha
   return { target: { device, engine }, draft: { device: draftDevice, engine: draftEngine } };
 }
 
-/** Finds or downloads the target's model, and settles how it is run. */
-async function planTargetRunner(
+/** Settles how the target's model is run. */
+function targetRunnerOf(
   options: StackOptions,
+  source: ModelSource,
   { device, engine }: Hardware,
   maxBatch: number,
-  reporter: Reporter,
-): Promise<RunnerSpec> {
+): RunnerSpec {
   const shards = shardCount(options);
-  const source = await resolveModel(options.model, hubSettings(), reporter);
   checkShardCount(readArchitecture(source), shards, '--tensor-parallel', source.name);
   const localShards = options.shards.length > 0 ? 1 : shards;
   const threads = options.threads ?? threadsOn(device, localShards);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  warnOfUntiedHead(source, cacheDir, reporter);
   const { precision } = options;
   return { source, precision, role: 'target', engine, threads, device, shards, sequences: maxBatch, cacheDir };
 }
 
-/** Finds or downloads the drafters that `--draft` asks for, and settles their schedule. */
-async function planDrafting(
+function draftChoiceOf(
   options: StackOptions,
   { device, engine }: Hardware,
   target: RunnerSpec,
   reporter: Reporter,
-): Promise<StackPlan['drafting']> {
-  const { draft, draftPrecision: precision, draftTensorParallel: shards, schedule, kappa } = options;
+): DraftChoice {
+  const { draft, draftPrecision: precision, draftTensorParallel: shards } = options;
   // A drafter with no cores of its own takes the target's number of threads, if the user gave one.
   const threads = options.draftThreads ?? (device.cores ? undefined : options.threads) ?? threadsOn(device, shards);
-  const drafting = await chooseDrafters({
-    draft,
-    target,
-    hub: hubSettings(),
-    reporter,
-    options,
-    precision,
-    engine,
-    device,
-    shards,
-    threads,
-  });
+  return { draft, target, hub: hubSettings(), reporter, options, precision, engine, device, shards, threads };
+}
+
+/** Finds or downloads the drafters that `--draft` asks for, and settles their schedule. */
+async function planDrafting(options: StackOptions, choice: DraftChoice): Promise<StackPlan['drafting']> {
+  const { schedule, kappa } = options;
+  const { device = CPU } = choice;
   const competes = device.provider === 'cpu' && !device.cores;
-  return { ...drafting, schedule, kappa, competes, guide: guideOf(options) };
+  return { ...(await chooseDrafters(choice)), schedule, kappa, competes, guide: guideOf(options) };
 }
 
 /** Settles what the target computes beside its logits: the speculators' features, an early exit and a calibration. */
@@ -153,12 +153,34 @@ export async function planStack(
 ): Promise<StackPlan> {
   const options = withDefaults(given);
   const hardware = chooseHardware(options, reporter);
-  const target = await planTargetRunner(options, hardware.target, maxBatch, reporter);
-  const drafting = await planDrafting(options, hardware.draft, target, reporter);
+  // Flags that disagree about the shards are refused before anything is downloaded.
+  shardCount(options);
+  const source = await resolveModel(options.model, hubSettings(), reporter);
+  const target = targetRunnerOf(options, source, hardware.target, maxBatch);
+  warnOfUntiedHead(source, target.cacheDir, reporter);
+  const drafting = await planDrafting(options, draftChoiceOf(options, hardware.draft, target, reporter));
   const addOns = await planAddOns(options, target, drafting, reporter);
   const { shards: addresses, startupTimeout, costModel } = options;
   const remote = addresses.length > 0 ? { addresses, credentials, startupTimeout } : undefined;
   return { target: { ...target, remote, costModel, ...addOns }, drafting };
+}
+
+/** Plans a draft worker that is started alone. It downloads the target's weights only if a drafter reads them. */
+export async function planDraftWorker(
+  given: Partial<StackOptions>,
+  maxBatch: number,
+  reporter: Reporter,
+): Promise<StackPlan> {
+  const options = withDefaults(given);
+  const hardware = chooseHardware(options, reporter);
+  const choiceWith = async (weights: boolean): Promise<DraftChoice> => {
+    const source = await resolveModel(options.model, hubSettings(), reporter, { weights });
+    const target = targetRunnerOf(options, source, hardware.target, maxBatch);
+    return { ...draftChoiceOf(options, hardware.draft, target, reporter), isTargetElsewhere: true };
+  };
+  const withoutWeights = await choiceWith(false);
+  const choice = (await readsTargetWeights(withoutWeights)) ? await choiceWith(true) : withoutWeights;
+  return { target: choice.target, drafting: await planDrafting(options, choice) };
 }
 
 /** Whether the target can make this speculator's features. */

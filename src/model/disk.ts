@@ -34,7 +34,7 @@ export function isWritable(folder: string): boolean {
   }
 }
 
-function readableSize(bytes: number): string {
+export function readableSize(bytes: number): string {
   if (bytes >= 1e9) return `${(bytes / 1e9).toFixed(2)} GB`;
   return bytes >= 1e6 ? `${(bytes / 1e6).toFixed(1)} MB` : `${Math.ceil(bytes / 1e3)} kB`;
 }

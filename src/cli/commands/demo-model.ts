@@ -1,9 +1,11 @@
 // Finds the best of the demo's models that this machine can download and hold.
+
 import { messageOf } from '../../errors.js';
 import { weightNames } from '../../model/checkpoint/layout.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
 import { freeBytesAt } from '../../model/disk.js';
 import { type EngineName, type Reporter, SILENT } from '../../model/settings.js';
+import { CHECKPOINT_BYTES_PER_PARAMETER, estimateBytes } from '../../model/weights/size.js';
 import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
 import { hubSettings, memoryLimitBytes } from '../../services/process/environment.js';
 
@@ -17,10 +19,6 @@ export const CHAT_MODELS = [
 ];
 const LAST_RESORT: DemoModel = { model: STACK_OPTIONS.model.fallback, precision: 'f32', draft: 'auto' };
 
-/** Bytes for each parameter, once converted. ONNX Runtime quantises from a copy in f32, in memory and on disk. */
-const CONVERTED_BYTES: Record<EngineName, number> = { native: 1.1, onnx: 5 };
-/** Bytes for each parameter in the download. */
-const CHECKPOINT_BYTES = 2;
 /** The bytes to leave for the drafter, the caches and the processes. */
 const SPARE_BYTES = 0.8e9;
 
@@ -53,8 +51,8 @@ async function fetchIfItFits(
   free: FreeSpace,
   reporter: Reporter,
 ): Promise<void> {
-  const memory = parameters * CONVERTED_BYTES[engine] + SPARE_BYTES;
-  const disk = memory + parameters * CHECKPOINT_BYTES;
+  const memory = estimateBytes(parameters, 'q8', engine) + SPARE_BYTES;
+  const disk = memory + parameters * CHECKPOINT_BYTES_PER_PARAMETER;
   if (memory > free.memoryBytes)
     throw new Error(`it needs ${gigabytes(memory)} of memory, and there is ${gigabytes(free.memoryBytes)}`);
   if (disk > free.diskBytes && !(await isDownloaded(model)))

@@ -3,6 +3,7 @@ import { DRAFT_WORKER } from '../../draft-worker/program.js';
 import { failureOf, invalid } from '../../errors.js';
 import { planEdgeDrafters } from '../../launch/edge-drafters-plan.js';
 import {
+  planDraftWorker,
   planStack,
   prepareModels,
   type StackPlan,
@@ -49,7 +50,10 @@ async function runWorker<In, Out>(
   let whyNotReady: string | undefined = 'the model is loading';
   try {
     if (options.port !== undefined) await serveProbes(host, options.port, () => whyNotReady);
-    const plan = await planStack(options, options.maxBatch, log, credentials);
+    const plan =
+      role === 'draft-worker'
+        ? await planDraftWorker(options, options.maxBatch, log)
+        : await planStack(options, options.maxBatch, log, credentials);
     const { models, loop } = await select(plan, log);
     await prepareModels(unpreparedModels(models), log);
     setFlagsFromString(HEAP_FLAG);

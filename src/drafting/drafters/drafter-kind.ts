@@ -17,6 +17,8 @@ export interface DraftChoice extends DrafterSearch {
   /** The value of `--draft`. */
   readonly draft: string;
   readonly target: RunnerSpec;
+  /** Set for a draft worker that is started alone. The target's weights are then here only if a drafter reads them. */
+  readonly isTargetElsewhere?: boolean;
   /** The precision that the user gave for the drafter, if any. Each kind has its own default. */
   readonly precision: Precision | undefined;
   readonly engine: EngineName;
@@ -75,6 +77,8 @@ export interface DrafterKind<Settings = unknown> {
   load(spec: DrafterSpec<Settings>, resources: DrafterResources): Drafter | Promise<Drafter>;
   /** If true, n-gram lookup drafts beside it, for the rounds in which its own passes would not pay. */
   readonly withLookup?: boolean;
+  /** If true, it opens the target's weights, so a draft worker on its own must download them. */
+  readonly readsTargetWeights?: boolean;
 }
 
 /** Describes a model that a drafter runs on the drafter's device. */

@@ -32,18 +32,27 @@ export function planModel(source: ModelSource, precision: Precision, choice: Dra
   return { runner: drafterRunner(source, precision, choice) };
 }
 
+export function checkSameTokenizer(drafter: ModelSource, target: ModelSource): void {
+  if (shareTokenizer(drafter, target)) return;
+  throw new OutriderError(
+    'FAILED_PRECONDITION',
+    `drafter ${drafter.name} and target ${target.name} have different tokenizers`,
+  );
+}
+
+/** On the native engine a pass is bound by memory, so a model in q4 saves more time than it loses in guesses. */
+export function draftPrecisionOf({ precision, engine }: DraftChoice): Precision {
+  return precision ?? (engine === 'native' ? 'q4' : 'q8');
+}
+
 /** Plans a model other than the target, which must have the target's tokenizer. */
 export function planOtherModel(source: ModelSource, choice: DraftChoice): DrafterPlan {
-  // On the native engine a pass is bound by memory, so a model in q4 saves more time than it loses in guesses.
-  const { draft, precision = choice.engine === 'native' ? 'q4' : 'q8', target } = choice;
+  const { target } = choice;
   // A model that cannot be run at all is refused for that, and not for its tokenizer.
   readArchitecture(source);
-  if (!shareTokenizer(source, target.source)) {
-    const problem = `drafter ${draft} and target ${target.source.name} have different tokenizers`;
-    throw new OutriderError('FAILED_PRECONDITION', problem);
-  }
+  checkSameTokenizer(source, target.source);
   warnOfUntiedHead(source, target.cacheDir, choice.reporter);
-  return planModel(source, precision, choice);
+  return planModel(source, draftPrecisionOf(choice), choice);
 }
 
 /** Loads the spec's model as a drafter of this class. The spec's speculator, if it has one, drafts for the model. */

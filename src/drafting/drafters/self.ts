@@ -56,6 +56,7 @@ export class SelfDrafter extends ModelDrafter {
 }
 
 export const self: DrafterKind = {
+  readsTargetWeights: true,
   plan(choice) {
     const { target, precision = isQuantised(target.precision) ? 'q4' : 'q8' } = choice;
     return planModel(target.source, precision, choice);

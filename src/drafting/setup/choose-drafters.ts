@@ -3,6 +3,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { invalid, OutriderError } from '../../errors.js';
+import { resolveModel } from '../../model/checkpoint/resolve.js';
 import type { Device } from '../../model/device.js';
 import { readArchitecture } from '../../model/families/index.js';
 import { type EngineName, isQuantised } from '../../model/settings.js';
@@ -17,7 +18,7 @@ import { BUILT_IN_DRAFTERS } from '../drafters/index.js';
 import { planOtherModel } from '../drafters/model-kind.js';
 import { planSpeculator, speculatorObstacle } from '../drafters/speculator-kind.js';
 import { planSpd } from '../drafters/streaming.js';
-import { findDrafter, isSpd, SHIPPED_KINDS, shippedFor } from '../find-speculator.js';
+import { findDrafter, isSpd, mayHaveShipped, SHIPPED_KINDS, shippedFor } from '../find-speculator.js';
 import {
   BUILT_IN_NAMES,
   isBuiltIn,
@@ -28,6 +29,8 @@ import {
   withoutReader,
 } from './drafter-names.js';
 import { findSpeculator } from './find-trained.js';
+import { planSibling } from './plan-sibling.js';
+import { siblingOf } from './siblings.js';
 
 /** All that a draft worker is started with. */
 export interface DraftingSpec {
@@ -67,6 +70,9 @@ async function planAuto(choice: DraftChoice): Promise<DrafterSpec[]> {
   // Someone who gives a router or a threshold does want WhiFlash weighed.
   if (choice.options?.router !== undefined || shipped.some(({ name }) => name === 'block'))
     drafters.push({ ...(await planBuiltIn('whiflash', choice)), onRequest: !hasRoutingFlags(choice) });
+  const sibling = siblingOf(source);
+  const siblingSpec = sibling && (await planSibling(sibling, choice));
+  if (siblingSpec) drafters.push(siblingSpec);
   return [...drafters, ...shipped.map((found) => speculatorAlone(planSpeculator(found.name, found, true, choice)))];
 }
 
@@ -116,6 +122,21 @@ async function planDrafters(choice: DraftChoice): Promise<DrafterSpec[]> {
     return [{ kind: 'module', name: path.resolve(draft) }];
   }
   return isCombined(draft) && !fs.existsSync(draft) ? planCombined(choice) : [await planStored(choice)];
+}
+
+/** Whether planning or running these drafters opens the target's weights. It downloads no weights to find out. */
+export async function readsTargetWeights(choice: DraftChoice): Promise<boolean> {
+  const { draft, target, hub, reporter } = choice;
+  if (draft === 'auto')
+    return !isQuantised(target.precision) || mayHaveShipped(target.source) || choice.options?.router !== undefined;
+  if (isBuiltIn(draft)) return BUILT_IN_DRAFTERS[draft]?.readsTargetWeights ?? false;
+  // A module is given the target's folder, and may read anything there.
+  if (isModule(draft) || isCombined(draft) || SHIPPED_KINDS.includes(draft)) return true;
+  // A name that cannot be found is reported when it is planned.
+  return resolveModel(draft, hub, reporter, { weights: false, isOtherKind: isSpeculator }).then(
+    isSpeculator,
+    () => false,
+  );
 }
 
 function distinct(specs: readonly SpeculatorSpec[]): SpeculatorSpec[] {

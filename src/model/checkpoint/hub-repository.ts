@@ -14,6 +14,7 @@ import { CONFIG } from './layout.js';
 
 /** The time-out for the hub when the cache has a copy, so that a slow hub does not hold up the start. */
 const CACHED_TIMEOUT_MS = 1500;
+const PROBE_TIMEOUT_MS = 3000;
 /** How long the cached commit is trusted to be the newest. Asking the hub costs a tenth of a warm start. */
 const FRESH_MS = 10 * 60_000;
 
@@ -25,6 +26,15 @@ export function cachedCommit(hub: HubSettings, id: string): string | undefined {
   const ref = refOf(hub, id);
   const commit = fs.existsSync(ref) ? fs.readFileSync(ref, 'utf8').trim() : '';
   return isPlainName(commit) ? commit : undefined;
+}
+
+export const isCached = (hub: HubSettings, id: string): boolean => cachedCommit(hub, id) !== undefined;
+
+/** Asks the hub about a model once, briefly, and throws if it fails. It is for a download that can be done without. */
+export async function probeHub(hub: HubSettings, id: string): Promise<void> {
+  if (hub.offline) return;
+  const metadataTimeoutMs = Math.min(hub.metadataTimeoutMs, PROBE_TIMEOUT_MS);
+  await locateOnce({ ...hub, metadataTimeoutMs }, { id, revision: 'main', name: CONFIG });
 }
 
 export class HubRepository {
@@ -106,6 +116,10 @@ export class HubRepository {
    */
   markCurrent(): void {
     if (this.confirmed) writeIfPossible(refOf(this.hub, this.id), this.commit);
+  }
+
+  markCurrentIfFirst(): void {
+    if (!isCached(this.hub, this.id)) this.markCurrent();
   }
 
   private async moveToNewest(): Promise<void> {

@@ -57,7 +57,11 @@ async function fetchFiles(repository: HubRepository, options: FetchOptions): Pro
     readArchitecture(source);
     if (!(await fetchTokenizer(repository))) return layout.TOKENIZER;
   }
-  if (options.weights === false) return undefined;
+  if (options.weights === false) {
+    // With no earlier copy to keep working, these files can serve the next start that is offline.
+    repository.markCurrentIfFirst();
+    return undefined;
+  }
   const lacking = await fetchWeights(repository);
   if (!lacking) repository.markCurrent();
   return lacking;

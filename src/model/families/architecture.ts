@@ -108,3 +108,11 @@ export function kvWidth({ kvHeads, headSize }: Pick<Architecture, 'kvHeads' | 'h
 export function groupSize({ heads, kvHeads }: Architecture): number {
   return heads / kvHeads;
 }
+
+/** Roughly how many parameters a model has. Norms, biases and learned positions are left out. */
+export function parametersOf(model: Architecture): number {
+  const { hiddenSize, mlpSize, heads, headSize, vocabSize, layers, head, embedding } = model;
+  const attention = 2 * (heads * headSize + kvWidth(model));
+  const mlp = (layers[0]!.up.length + 1) * mlpSize;
+  return hiddenSize * (layers.length * (attention + mlp) + vocabSize * (head === embedding ? 1 : 2));
+}

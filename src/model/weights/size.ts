@@ -1,5 +1,7 @@
 // Estimates the disk space that converted weights take, before any are read.
+
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { type EngineName, isQuantised, type Precision } from '../settings.js';
 import type { WeightSelection } from './convert.js';
 import { projectionsOf } from './projections.js';
 
@@ -16,6 +18,19 @@ const BYTES_PER_WEIGHT: Record<string, number> = {
   block8: 36 / 32,
   block4: 20 / 32,
 };
+
+/** The bytes for each parameter in a download, since most checkpoints are stored in 16 bits. */
+export const CHECKPOINT_BYTES_PER_PARAMETER = 2;
+/** ONNX Runtime quantises from a copy in f32, which it holds in memory and on disk. */
+const ONNX_QUANTISING_BYTES = 5;
+
+/** Estimates the memory, and likewise the disk space, that converting and running a model takes before any KV cache. */
+export function estimateBytes(parameters: number, precision: Precision, engine: EngineName): number {
+  if (engine === 'onnx')
+    return parameters * (isQuantised(precision) ? ONNX_QUANTISING_BYTES : BYTES_PER_WEIGHT[precision]!);
+  // The native engine keeps a 16-bit checkpoint's weights as they are, even in f32.
+  return parameters * Math.min(CHECKPOINT_BYTES_PER_PARAMETER, BYTES_PER_WEIGHT[precision]!);
+}
 
 export function matrixBytes(format: string, rows: number, columns: number): number {
   return Math.ceil(rows * columns * BYTES_PER_WEIGHT[format]!);

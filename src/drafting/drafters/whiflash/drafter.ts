@@ -95,6 +95,7 @@ export class WhiFlashDrafter implements Drafter, Costed, FeatureReading, Entropy
 
 export const whiflash: DrafterKind<RoutingRule> = {
   withLookup: true,
+  readsTargetWeights: true,
   async plan(choice) {
     const { router: file, routeBy: by, routeThreshold: threshold } = choice.options ?? {};
     const { pair, route } = await findRouter({ file, by, threshold }, choice);
