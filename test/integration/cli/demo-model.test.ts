@@ -12,7 +12,7 @@ it('gives the demo a smaller model where memory is short, and says why', async (
   );
   expect(chosen.model).toBe(GPT2);
   expect(said).toEqual([
-    expect.stringMatching(/smaller model than .*1\.7B.*needs 2\.7 GB of memory, and there is 1\.0 GB/),
+    expect.stringMatching(/smaller model than .*1\.7B.*needs 2\.6 GB of memory, and there is 1\.0 GB/),
     expect.stringMatching(/smaller model than .*360M/),
   ]);
 });
