@@ -7,7 +7,16 @@ import { flagOf, type Options, only, option, settle, text, type Values } from '.
 import { STACK_OPTIONS } from '../options/stack.js';
 
 const STACK = {
-  ...only(STACK_OPTIONS, 'engine', 'draft', 'draftPrecision', 'corpus', 'spectraPool', 'spectraWithout'),
+  ...only(
+    STACK_OPTIONS,
+    'engine',
+    'draft',
+    'draftPrecision',
+    'corpus',
+    'draftMemoryMb',
+    'spectraPool',
+    'spectraWithout',
+  ),
   ...only(STACK_OPTIONS, 'costModel', 'router', 'routeBy', 'routeThreshold'),
 };
 const METHOD = { ...TREE_OPTIONS, ...ACCEPT_OPTIONS };

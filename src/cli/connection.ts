@@ -48,6 +48,7 @@ export async function withClient(
 const LOCAL_ONLY = [
   'engine',
   'corpus',
+  'draftMemoryMb',
   'draftPrecision',
   'threads',
   'draftThreads',

@@ -1,6 +1,7 @@
 // What a drafter may do beyond guessing. Each capability is independent of the others, and the drafting loop uses it only
 // if the drafter has its members. A class can name the ones that it has, as in `implements Drafter, Probing`.
 import type { Guess } from '../decoding/candidate-tree.js';
+import type { TopLogits } from '../decoding/retrieval/top-logits.js';
 import type { FeatureKind, Features, ShardStatus } from '../services/grpc/messages.js';
 import type { DraftSequence } from './draft-sequence.js';
 
@@ -61,6 +62,12 @@ export interface EntropyReading {
   readonly readsEntropy: boolean;
 }
 
+/** For a drafter that learns from the target's best logits in every row that it runs, rejected nodes too. */
+export interface LogitReading {
+  /** Takes the rows that have run since the last verdict. It is called after that verdict's `commit`. */
+  readLogits(sequence: DraftSequence, rows: readonly TopLogits[]): void;
+}
+
 /** For a drafter that also has guesses which need no pass. Chains of them extend the tree once it has been grown. */
 export interface Retrieving {
   retrieve(sequence: DraftSequence, path: readonly number[]): Guess | undefined;
@@ -107,6 +114,7 @@ export interface DrafterCapabilities
   extends Costed,
     FeatureReading,
     EntropyReading,
+    LogitReading,
     Retrieving,
     RepeatCued,
     Probing,

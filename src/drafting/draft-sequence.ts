@@ -10,6 +10,10 @@ export interface DraftSequence {
   /** The sequence never gets longer than this many tokens. */
   readonly maxLength: number;
   readonly sampling: Sampling;
+  /** Stands for the API key and any cache salt. What a drafter learns from a text may serve only texts of the same scope. */
+  readonly scope?: string | undefined;
+  /** The tokens that the client expects most of the answer to be, if it has said. */
+  readonly prediction?: readonly number[] | undefined;
   /** The entropy, in nats, of the distribution that the last token came from. It is set if a drafter `readsEntropy`. */
   readonly entropy?: number | undefined;
   /**

@@ -19,6 +19,7 @@ const address = {
 };
 
 export const MAX_SHARDS = 64;
+export const DEFAULT_DRAFT_MEMORY_MB = 64;
 
 /** The models that a stack's workers load, and how they run them. */
 export const STACK_OPTIONS = {
@@ -39,7 +40,7 @@ export const STACK_OPTIONS = {
   ...inGroup('Drafting', {
     draft: option(
       text('DRAFTER'),
-      'What guesses the next tokens: auto, none, ngram, spectra, self, eagle, block, moa, whiflash, a Hugging Face id, a folder or a .js module. A trained drafter may also be given as NAME+reader or self+NAME',
+      'What guesses the next tokens: auto, none, ngram, recycle, spectra, self, eagle, block, moa, whiflash, a Hugging Face id, a folder or a .js module. A trained drafter may also be given as NAME+reader or self+NAME',
       'auto',
     ),
     draftPrecision: option(
@@ -50,6 +51,11 @@ export const STACK_OPTIONS = {
     corpus: option(
       text('FILE'),
       'A corpus for n-gram lookup, READER and SPECTRA to search, from outrider corpus build',
+    ),
+    draftMemoryMb: option(
+      whole(0, 2048),
+      'The most memory, in MB, for what lookup and recycle learn from earlier requests of the same API key. With 0, no request learns from another',
+      DEFAULT_DRAFT_MEMORY_MB,
     ),
     schedule: option(
       oneOf(['auto', 'serial', 'mirror']),

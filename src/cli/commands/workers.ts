@@ -147,7 +147,16 @@ export const draftWorker = defineCommand({
   ],
   options: {
     ...WORKER_OPTIONS,
-    ...only(STACK_OPTIONS, 'draft', 'corpus', 'draftPrecision', 'draftStreams', 'draftThreads', 'draftDevice'),
+    ...only(
+      STACK_OPTIONS,
+      'draft',
+      'corpus',
+      'draftMemoryMb',
+      'draftPrecision',
+      'draftStreams',
+      'draftThreads',
+      'draftDevice',
+    ),
     ...only(STACK_OPTIONS, 'draftBuckets', 'draftTensorParallel', 'router', 'routeBy', 'routeThreshold'),
     ...only(STACK_OPTIONS, 'spectraPool', 'spectraWithout', 'schedule', 'mirrorFrom', 'kappa'),
   },

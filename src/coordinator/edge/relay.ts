@@ -89,7 +89,15 @@ export class Relay {
     const { sequence, attempt } = location;
     channel.write({
       handle: 0,
-      attach: { sequence, attempt, known, speculator, features: 'FEATURE_KIND_UNSPECIFIED', entropy: false },
+      attach: {
+        sequence,
+        attempt,
+        known,
+        speculator,
+        features: 'FEATURE_KIND_UNSPECIFIED',
+        entropy: false,
+        topLogits: false,
+      },
     });
   }
 

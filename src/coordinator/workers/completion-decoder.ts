@@ -127,6 +127,7 @@ export class CompletionDecoder {
       maxLength,
       sampling,
       cacheScope: scope,
+      prediction: [],
       inspect,
       acceptance,
       beamSearch: search && { ...search, catalogue },

@@ -63,6 +63,8 @@ export interface DrafterSpec<Settings = unknown> extends DrafterPlan<Settings> {
 export interface DrafterResources extends DrafterContext {
   /** The index of `--corpus`, if one was given. */
   readonly corpus: SuffixArray | undefined;
+  /** The most memory for all that drafters keep from one request for the next. With 0 they keep nothing. */
+  readonly memoryBytes: number;
   loadRunner(spec: TargetSpec): Promise<RunnerWithAddOns>;
   /** Loads a speculator's network. Drafters that ask for the same one share its weights. */
   loadDraftModel(spec: TrainedSpec): Promise<DraftModel>;

@@ -1,9 +1,12 @@
 // N-gram lookup: guess that the text goes on as it did where its ending appeared before, in the prompt, the
-// output or a corpus. How often such a guess is right, by the length of the match, is learnt from every token.
+// output, the client's prediction, an earlier answer or a corpus. How often such a guess is right, by the length of the match, is learnt from every token.
 
 import type { Guess } from '../../decoding/candidate-tree.js';
+import { AnswerHistory } from '../../decoding/retrieval/answer-history.js';
 import { ContextTrie, MAX_MATCH } from '../../decoding/retrieval/context-trie.js';
 import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js';
+import { PredictedText } from '../../decoding/retrieval/predicted-text.js';
+import { type ScopeTag, scopeTag } from '../../decoding/retrieval/scoped-hash.js';
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
 import { isGreedy } from '../../decoding/sampler.js';
 import type { RepeatCued } from '../capabilities.js';
@@ -12,21 +15,34 @@ import type { Drafter, Expansion } from '../drafter.js';
 import type { DrafterKind, DrafterResources } from './drafter-kind.js';
 
 const MAX_GUESSES = 2;
+/** The share of `--draft-memory-mb` that holds earlier answers. The rest is for recycled logits. */
+export const HISTORY_SHARE = 0.25;
 
 /** Groups the lengths of matches, with two classes for each doubling. */
 const lengthClass = (matched: number) => Math.round(2 * Math.log2(matched));
 
+/** What is searched for one sequence. */
+interface Sources {
+  readonly own: ContextTrie;
+  readonly predicted: PredictedText | undefined;
+  readonly tag: ScopeTag;
+}
+
 export class NgramDrafter implements Drafter, RepeatCued {
   readonly name = 'ngram';
-  private readonly tries = new WeakMap<DraftSequence, ContextTrie>();
+  private readonly sources = new WeakMap<DraftSequence, Sources>();
   /**
    * How many of each sequence's tokens have been learnt from. Other drafters share this one, and each passes on the
    * same commit.
    */
   private readonly learntTo = new WeakMap<DraftSequence, number>();
+  private readonly released = new WeakSet<DraftSequence>();
   private readonly rates = new HitRates();
 
-  constructor(private readonly corpus?: SuffixArray) {}
+  constructor(
+    private readonly corpus?: SuffixArray,
+    private readonly history?: AnswerHistory,
+  ) {}
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
     return expansions.map(({ sequence, paths, width }) =>
@@ -42,31 +58,40 @@ export class NgramDrafter implements Drafter, RepeatCued {
 
   /** Returns the tokens that may follow the sequence's first `length` tokens and then `path`, each with its kind. */
   retrieved(sequence: DraftSequence, path: readonly number[], length = sequence.tokens.length): Retrieved[] {
-    const trie = this.tries.get(sequence) ?? new ContextTrie(sequence.tokens);
-    this.tries.set(sequence, trie);
-    const matches = trie.lookUp(length, path, MAX_GUESSES);
+    const { own, predicted, tag } = this.sourcesOf(sequence);
+    const matches = own.lookUp(length, path, MAX_GUESSES);
     const contested = matches[1]?.length === matches[0]?.length;
     const guesses = matches.map((match, rank) => ({
       token: match.token,
       ...this.estimateRepeat(sequence, match.length, rank, contested),
     }));
+    const ownLength = matches[0]?.length ?? 0;
+    const others = [
+      { source: 'prediction', doubt: 1, match: predicted?.lookUp(length, path) },
+      { source: 'history', doubt: 8, match: this.history?.lookUp(tag, sequence.tokens, length, path) },
+    ];
+    for (const { source, doubt, match } of others) {
+      if (!match) continue;
+      const traits = `${source} ${lengthClass(match.length)} ${ownLength >= match.length}`;
+      const guess = { token: match.token, ...this.estimate(sequence, traits, match.length / (match.length + doubt)) };
+      const twin = guesses.findIndex(({ token }) => token === match.token);
+      if (twin < 0) guesses.push(guess);
+      else if (guess.chance > guesses[twin]!.chance) guesses[twin] = guess;
+    }
     const stored = this.corpus?.lookUp([...sequence.tokens.slice(Math.max(0, length - MAX_MATCH), length), ...path]);
     if (stored && !guesses.some(({ token }) => token === stored.token)) {
       const { token, length: matched, share, occurrences } = stored;
-      const traits = [
-        lengthClass(matched),
-        Math.round(3 * share),
-        occurrences > 2,
-        (matches[0]?.length ?? 0) >= matched,
-      ];
+      const traits = [lengthClass(matched), Math.round(3 * share), occurrences > 2, ownLength >= matched];
       guesses.push({ token, ...this.estimate(sequence, `corpus ${traits}`, (share * matched) / (matched + 8)) });
     }
     return guesses;
   }
 
-  /** With a corpus there is no cue, because a corpus can continue a text that repeats nothing. */
+  /** There is no cue while another text than the sequence's own could continue it, since the target cannot see that. */
   cue(sequence: DraftSequence, chance: number): number | undefined {
-    if (this.corpus) return undefined;
+    if (this.corpus || sequence.prediction) return undefined;
+    if (this.retrieved(sequence, []).some((guess) => guess.kind.includes('history') && guess.chance >= chance))
+      return undefined;
     let matched = 1;
     while (matched < MAX_MATCH && this.estimateRepeat(sequence, matched, 0, false).chance < chance) matched++;
     return matched;
@@ -78,6 +103,22 @@ export class NgramDrafter implements Drafter, RepeatCued {
     for (let position = from; position < sequence.tokens.length; position++) {
       for (const guess of this.retrieved(sequence, [], position)) this.rates.observe(guess, sequence.tokens[position]!);
     }
+  }
+
+  /** Adds the sequence's answer to the history. Each drafter that shares this one passes on the same release. */
+  release(sequence: DraftSequence): void {
+    if (this.released.has(sequence) || sequence.tokens.length === sequence.promptLength) return;
+    this.released.add(sequence);
+    this.history?.add(this.sourcesOf(sequence).tag, sequence.tokens, sequence.promptLength);
+  }
+
+  private sourcesOf(sequence: DraftSequence): Sources {
+    const { tokens, promptLength, prediction, scope = '' } = sequence;
+    if (!this.sources.has(sequence)) {
+      const predicted = prediction && new PredictedText(prediction, tokens, promptLength);
+      this.sources.set(sequence, { own: new ContextTrie(tokens), predicted, tag: scopeTag(scope) });
+    }
+    return this.sources.get(sequence)!;
   }
 
   /**
@@ -100,8 +141,9 @@ export class NgramDrafter implements Drafter, RepeatCued {
 }
 
 /** Returns the worker's one lookup. Other drafters retrieve through it, so each text is indexed once. */
-export function sharedLookup({ shared, corpus }: DrafterResources): NgramDrafter {
-  return shared('ngram', () => new NgramDrafter(corpus));
+export function sharedLookup({ shared, corpus, memoryBytes }: DrafterResources): NgramDrafter {
+  const history = () => (memoryBytes > 0 ? new AnswerHistory(HISTORY_SHARE * memoryBytes) : undefined);
+  return shared('ngram', () => new NgramDrafter(corpus, history()));
 }
 
 export const ngram: DrafterKind = { load: (_, resources) => sharedLookup(resources) };

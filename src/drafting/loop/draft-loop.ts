@@ -104,6 +104,7 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
       } else if (input.message.features) {
         this.tasks.get(handle)?.features.receive(input.message.features);
       } else if (input.message.closed) {
+        this.tasks.get(handle)?.onClosed?.(input.message.closed.tokens ?? []);
         this.end(handle);
       }
     } catch (error) {

@@ -34,6 +34,8 @@ export interface DraftTask {
   onVerdict(verdict: Verdict): void;
   /** The target has said which tree its pass is verifying. */
   onVerifying?(verifying: Verifying): void;
+  /** The sequence has ended with these tokens, which no verdict has held. */
+  onClosed?(tokens: readonly number[]): void;
   /** Takes the result of the pass that the round or the rollouts asked for. */
   onGuesses(request: PassRequest, guesses: PassGuesses): void;
   /** Adds time to the round under way. The whole batch waited that long, and this sequence caused `share` of it. */
@@ -53,6 +55,7 @@ export function blankProposal(base: number): Proposal {
     parents: [],
     notes: [],
     probes: [],
+    scores: Buffer.alloc(0),
     rest: 0,
     cue: 0,
     kappa: 0,
@@ -89,7 +92,8 @@ export class FeatureSubscriptions {
   attach({ id, attempt, tokens }: CheckedSequence): Attach {
     const { kind: features = 'FEATURE_KIND_UNSPECIFIED', speculator = '' } = this;
     const entropy = this.drafters.some(({ readsEntropy }) => readsEntropy);
-    return { sequence: id, attempt, known: tokens.length, features, speculator, entropy };
+    const topLogits = this.drafters.some(({ readLogits }) => readLogits);
+    return { sequence: id, attempt, known: tokens.length, features, speculator, entropy, topLogits };
   }
 
   /**

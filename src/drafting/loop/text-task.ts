@@ -1,6 +1,7 @@
 import { toTokenTree } from '../../decoding/candidate-tree.js';
 import { type ExitBlend, unpackCandidates } from '../../decoding/early-exit.js';
 import { PathMap, startsWith } from '../../decoding/path-map.js';
+import { unpackTopLogits } from '../../decoding/retrieval/top-logits.js';
 import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
 import { verifyMsOf } from '../../decoding/tree-sizing.js';
 import type { CheckedSequence } from '../../requests/sequence.js';
@@ -89,12 +90,13 @@ export class TextTask implements DraftTask {
     private readonly context: TextTaskContext,
     private readonly send: SendToTarget,
   ) {
-    const { promptLength, maxLength, sampling, inspect } = spec.sequence;
+    const { promptLength, maxLength, sampling, inspect, cacheScope: scope } = spec.sequence;
+    const prediction = spec.sequence.prediction?.length ? spec.sequence.prediction : undefined;
     const tokens = [...spec.sequence.tokens];
     // The loop does not count this task yet.
     const batch = context.batchSize() + 1;
     const draws = needsDraws(spec.sequence) && drawing(spec.sequence, tokens);
-    this.sequence = { tokens, promptLength, maxLength, sampling, ...draws };
+    this.sequence = { tokens, promptLength, maxLength, sampling, scope, prediction, ...draws };
     this.recorder = inspect ? ActivityRecorder.forSequence() : undefined;
     this.prober = spec.drafters.find(({ probes }) => probes);
     const speculator = context.router.chooseSpeculator({ ...spec, sequence: this.sequence, batch });
@@ -127,6 +129,10 @@ export class TextTask implements DraftTask {
       this.rollouts?.onVerifying({ tokens, parents }, exit.map(unpackCandidates));
   }
 
+  onClosed(tokens: readonly number[]): void {
+    for (const token of tokens) this.sequence.tokens.push(token);
+  }
+
   onGuesses({ drafter, nodes }: PassRequest, guesses: PassGuesses): void {
     if ((this.spec.schedule ?? 'serial') !== 'serial')
       for (const [at, { path }] of nodes.entries()) this.guessCacheOf(drafter).guesses.set(path, guesses[at] ?? []);
@@ -149,7 +155,7 @@ export class TextTask implements DraftTask {
   }
 
   /** Gives the drafters all that the verdict holds, and drops the cached guesses that it rules out. */
-  private commit({ tokens, features, probed, entropy }: Verdict): void {
+  private commit({ tokens, features, probed, entropy, topLogits }: Verdict): void {
     const { sequence, spec } = this;
     if (features) this.features.receive(features);
     this.prober?.probed?.(sequence, probed?.map(({ ids }) => ids) ?? []);
@@ -157,6 +163,8 @@ export class TextTask implements DraftTask {
     const from = sequence.tokens.length;
     for (const token of tokens) sequence.tokens.push(token);
     for (const drafter of spec.drafters) drafter.commit?.(sequence, from);
+    const rows = topLogits ? unpackTopLogits(topLogits) : [];
+    for (const drafter of spec.drafters) drafter.readLogits?.(sequence, rows);
     for (const { drafter, guesses } of this.guessCaches.values()) {
       // With the verdict's features a speculator guesses better than it did without.
       if (drafter.follows) guesses.clear();

@@ -9,6 +9,7 @@ import { readArchitecture } from '../../model/families/index.js';
 import { type EngineName, isQuantised } from '../../model/settings.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
+import { DEFAULT_DRAFT_MEMORY_MB } from '../../options/stack.js';
 import type { SpeculatorSpec } from '../../runtime/speculators/add-on-spec.js';
 import { reportDamagedNetworks } from '../../runtime/speculators/cached-networks.js';
 import { checkCorpus } from '../corpus/corpus-file.js';
@@ -41,6 +42,8 @@ export interface DraftingSpec {
   readonly device?: Device | undefined;
   /** The file that retrieval searches, besides each sequence's own text. */
   readonly corpus?: string | undefined;
+  /** As in `DrafterResources`. */
+  readonly memoryBytes?: number;
 }
 
 const LOOKUP: DrafterSpec = { kind: 'ngram', name: 'ngram' };
@@ -154,7 +157,8 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
     reporter.info(`--router and --route-threshold are for whiflash, and have no effect on --draft ${draft}`);
   const corpus = drafters.length > 0 ? choice.options?.corpus : undefined;
   if (corpus) checkCorpus(corpus, source, new Tokenizer(source));
-  return { context, drafters, engine, device, corpus: corpus && path.resolve(corpus) };
+  const memoryBytes = 2 ** 20 * (choice.options?.draftMemoryMb ?? DEFAULT_DRAFT_MEMORY_MB);
+  return { context, drafters, engine, device, corpus: corpus && path.resolve(corpus), memoryBytes };
 }
 
 /** Lists the speculators whose features the target must make for these drafters. */

@@ -20,7 +20,7 @@ async function loadDraftModel({ source, precision, target, engine, threads }: Tr
 
 /** Opens what one process's drafters share. `onShardLost` is called if a drafter's model loses one of its shards. */
 export async function openResources(
-  { context, engine, device = CPU, corpus }: Omit<DraftingSpec, 'drafters'>,
+  { context, engine, device = CPU, corpus, memoryBytes = 0 }: Omit<DraftingSpec, 'drafters'>,
   onShardLost: (error: unknown) => void = () => {},
 ): Promise<DrafterResources> {
   // This refuses a device that does not work, and gives a drafter with no model the native kernels for its rankings.
@@ -30,6 +30,7 @@ export async function openResources(
   return {
     ...context,
     corpus: corpus === undefined ? undefined : readCorpus(corpus),
+    memoryBytes,
     async loadRunner(spec) {
       const loaded = await loadWithAddOns(spec, SILENT, { shardProcesses: true });
       loaded.runner.leader?.failed.catch(onShardLost);

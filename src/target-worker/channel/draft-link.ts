@@ -1,4 +1,5 @@
-import type { TokenTree } from '../../decoding/token-tree.js';
+import { contextOf } from '../../decoding/retrieval/top-logits.js';
+import { pathsOf, type TokenTree } from '../../decoding/token-tree.js';
 import type { RunnerWithAddOns } from '../../runner/add-ons.js';
 import type { SequenceCache } from '../../runtime/sequence-cache.js';
 import type {
@@ -64,7 +65,7 @@ export class DraftLink {
 
   /** Tells the drafter that it is no longer needed, and forgets it. */
   close(): void {
-    this.send({ closed: {} });
+    if (this.drafter) this.send({ closed: { tokens: this.tokens.slice(this.verdicts!.known) } });
     this.detach();
   }
 
@@ -83,6 +84,13 @@ export class DraftLink {
 
   takeDraft(): ProposedDraft {
     return this.proposals.take(this.verdicts?.costs);
+  }
+
+  /** Keeps the best logits after the tree's root and each of its nodes, if the drafter wants them. Call it before the commit. */
+  keepTopLogits(tree: TokenTree, logits: readonly Float32Array[]): void {
+    if (!this.drafter || !this.verdicts!.wantsTopLogits) return;
+    for (const [row, path] of pathsOf(tree).entries())
+      this.verdicts!.keepTopLogits(contextOf(this.tokens, path), logits[row]!);
   }
 
   /** Call this after tokens have been committed. */

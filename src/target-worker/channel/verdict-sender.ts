@@ -1,3 +1,4 @@
+import { packTopLogits } from '../../decoding/retrieval/top-logits.js';
 import type { RunnerWithAddOns } from '../../runner/add-ons.js';
 import type { SequenceCache } from '../../runtime/sequence-cache.js';
 import type { Attach, Costs, ExchangeResponse, FeatureKind, Features, Verdict } from '../../services/grpc/messages.js';
@@ -5,6 +6,8 @@ import { FeatureFeed } from './feature-feed.js';
 
 /** Costs are sent again once they have moved by this share. */
 const COST_TOLERANCE = 0.04;
+/** The most rows of top logits that are held for a drafter while it rests. */
+const MAX_HELD_ROWS = 128;
 
 /** What a verdict holds besides tokens. */
 export type VerdictExtras = Partial<Pick<Verdict, 'probed' | 'beams' | 'entropy'>>;
@@ -17,6 +20,14 @@ const unavailable = (kind: FeatureKind): Features => ({
   levels: Buffer.of(),
   scales: Buffer.of(),
 });
+
+/** Joins the parts in a buffer of its own. One from Node's pool would take the whole pool along to the I/O thread. */
+function concatenated(parts: readonly Buffer[]): Buffer {
+  const whole = Buffer.allocUnsafeSlow(parts.reduce((sum, { length }) => sum + length, 0));
+  let at = 0;
+  for (const part of parts) at += part.copy(whole, at);
+  return whole;
+}
 
 function haveMoved(sent: Costs, now: Costs): boolean {
   const scale = now.verifyMs[0]!;
@@ -31,23 +42,32 @@ export class VerdictSender {
   /** The costs that the drafter was last sent. */
   costs: Costs | undefined;
   readonly wantsEntropy: boolean;
+  readonly wantsTopLogits: boolean;
+  /** The packed top logits of the rows that have run since the last verdict. */
+  private readonly topLogits: Buffer[] = [];
   private readonly promptCache: FeatureFeed | undefined;
   private readonly speculator: FeatureFeed | undefined;
 
   /** If the drafter asks for features that this target cannot make, it is told so at once. */
   constructor(
-    { known, features, speculator, entropy }: Attach,
+    { known, features, speculator, entropy, topLogits }: Attach,
     { runner: { model }, addOns: { encoders } }: RunnerWithAddOns,
     private readonly send: (message: Omit<ExchangeResponse, 'handle'>) => void,
   ) {
     this.known = known;
     this.wantsEntropy = entropy;
+    this.wantsTopLogits = topLogits;
     const wantsCache = features === 'FEATURE_KIND_PROMPT_CACHE';
     this.promptCache = wantsCache && model.capabilities.exportsCache ? FeatureFeed.ofPromptCache(known) : undefined;
     if (wantsCache && !this.promptCache) send({ features: unavailable(features) });
     const encoder = encoders.find(({ speculator: own }) => [own.identity, own.features].includes(speculator));
     this.speculator = encoder && FeatureFeed.ofSpeculator(encoder);
     if (speculator && !encoder) send({ features: unavailable('FEATURE_KIND_SPECULATOR') });
+  }
+
+  /** Keeps the best logits of the row that `context` led to, for the next verdict. */
+  keepTopLogits(context: readonly number[], logits: Float32Array): void {
+    if (this.topLogits.length < MAX_HELD_ROWS) this.topLogits.push(packTopLogits(context, logits));
   }
 
   sendPromptCache(cache: SequenceCache): void {
@@ -69,6 +89,9 @@ export class VerdictSender {
     const last = runs.pop() ?? null;
     for (const features of runs) this.send({ features });
     this.known = committed.length;
-    this.send({ verdict: { position, tokens, costs: changed ? costs : null, features: last, probed, beams, entropy } });
+    const topLogits = concatenated(this.topLogits.splice(0));
+    this.send({
+      verdict: { position, tokens, costs: changed ? costs : null, features: last, probed, beams, entropy, topLogits },
+    });
   }
 }

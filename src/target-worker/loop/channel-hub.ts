@@ -45,7 +45,7 @@ export class ChannelHub {
   private attach(stream: number, handle: number, attach: Attach): void {
     const { sequence: id, attempt, known } = attach;
     const sequence = this.find((candidate) => candidate.id === id && candidate.attempt === attempt);
-    if (!sequence) this.send(stream, { handle, closed: {} });
+    if (!sequence) this.send(stream, { handle, closed: { tokens: [] } });
     else if (known > sequence.tokens.length)
       throw invalid(`malformed attach: it knows ${known} of ${sequence.tokens.length} tokens`);
     else sequence.attach({ stream, handle }, attach, this.costsOf(sequence));

@@ -78,6 +78,7 @@ export class TextSequence extends TargetSequence {
       ends: (path) =>
         this.finishReasonAt(this.tokens.length + path.length, path.at(-1)!) !== 'FINISH_REASON_UNSPECIFIED',
     });
+    this.link.keepTopLogits(tree, logits);
     this.cache.keep(tokens.slice(0, -1));
     this.tokens.push(...tokens);
     this.link.onCommit();
