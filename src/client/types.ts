@@ -105,6 +105,10 @@ export interface Outcome {
   };
   /** How many rounds each drafter supplied. The other rounds were plain decoding. */
   readonly roundsByDrafter: Readonly<Record<string, number>>;
+  /** How many rounds had no draft, by the reason. `Summary` in generate.proto lists the reasons. */
+  readonly roundsWithoutDraft?: Readonly<Record<string, number>>;
+  /** An estimate of the milliseconds that plain decoding would have taken in place of `timing`. */
+  readonly plainMs?: number;
   readonly timing: Timing;
 }
 

@@ -60,7 +60,7 @@ export function toSearchWire(request: RecommendRequest): WireSearch {
 export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
   const { finishReason, promptTokens, cachedTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } =
     summary;
-  const { accept, relaxed, engine, engineChanged, exactSeed } = summary;
+  const { accept, relaxed, engine, engineChanged, exactSeed, roundsWithoutDraft, plainMs } = summary;
   return {
     finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
     promptTokens,
@@ -71,6 +71,7 @@ export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: numb
     ...(engineChanged && { engineChanged }),
     stats: { rounds, drafted, accepted, ...(accept && { relaxed }), firstTokenMs, decodeMs },
     roundsByDrafter,
+    ...(plainMs && { roundsWithoutDraft, plainMs }),
     timing: timing ?? NO_TIME,
   };
 }

@@ -8,6 +8,10 @@ export const NO_TIME: Readonly<Timing> = {
   channelMs: 0,
 };
 
+export function totalMs(timing: Timing): number {
+  return (Object.keys(NO_TIME) as (keyof Timing)[]).reduce((sum, part) => sum + timing[part], 0);
+}
+
 export function addTimings(a: Timing, b: Timing): Timing {
   const sum = { ...NO_TIME };
   for (const part of Object.keys(NO_TIME) as (keyof Timing)[]) sum[part] = a[part] + b[part];

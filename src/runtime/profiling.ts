@@ -8,7 +8,7 @@ import type { Model } from './model.js';
  * The numbers of rows at which a pass is timed. They include every small one, since that is where the time goes up in
  * steps.
  */
-const PASS_ROWS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 18, 32];
+const PASS_ROWS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 16, 20, 24, 32];
 const CONTEXT_ROWS = [1, 2, 6, 16];
 const PREFILL_ROWS = 64;
 const LONG_CONTEXT = 512;

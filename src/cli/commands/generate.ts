@@ -2,6 +2,7 @@ import type { OutriderClient } from '../../client/client.js';
 import type { Completion, Request } from '../../client/types.js';
 import { privateSettings } from '../../coordinator/settings.js';
 import { invalid } from '../../errors.js';
+import { isQuantised } from '../../model/settings.js';
 import { REQUEST_OPTIONS, TREE_OPTIONS } from '../../options/generation.js';
 import { inGroup } from '../../options/groups.js';
 import { ACCEPT_OPTIONS, LOSSY } from '../../options/methods.js';
@@ -11,7 +12,7 @@ import { STACK_OPTIONS } from '../../options/stack.js';
 import { defineCommand, pick } from '../command.js';
 import { checkServer, type PlacedRequest, SERVER_OPTIONS, withClient, withOwnWorkers } from '../connection.js';
 import { atPlace } from '../files/prompt-file.js';
-import { describeChoice } from '../outcome-text.js';
+import { describeChoice, describeGain, describeNoDraft, meanPassMs } from '../outcome-text.js';
 import { generationOf, inputsOf, PROMPT_ARGUMENT, RUN_OPTIONS, runAll, saySpeed } from '../prompt-run.js';
 import { say, TERMINAL } from '../terminal.js';
 
@@ -30,6 +31,9 @@ const OPTIONS = {
 };
 type Options = Values<typeof OPTIONS>;
 
+/** A pass that is slower than this is mostly reading weights, so smaller ones would make it much faster. */
+const SLOW_PASS_MS = 40;
+
 async function submitAll(client: OutriderClient, requests: readonly PlacedRequest[], { json }: Options): Promise<void> {
   for (const { request, place } of requests) {
     const id = await client.submit(request).catch((error) => Promise.reject(atPlace(place, error)));
@@ -47,10 +51,25 @@ function summarise(completions: readonly Completion[], options: Options): void {
   }
   if (completions.some(({ engineChanged }) => engineChanged))
     TERMINAL.warn('a text moved part way to a target on another engine, so its seed may not give it again');
+  sayDrafting(completions, options);
+  suggestQuantising(completions, options);
+}
+
+function sayDrafting(completions: readonly Completion[], { draft, json }: Options): void {
   const choice = describeChoice(completions);
-  if (!choice) return;
-  if (options.draft === 'auto') say(`--draft auto chose ${choice}`);
-  else if (options.draft !== 'none' && !options.json) say(`It used ${choice}`);
+  if (!choice || draft === 'none' || (json && draft !== 'auto')) return;
+  const reason = describeNoDraft(completions);
+  const why = reason ? `. Where it did not draft, ${reason}` : '';
+  say(`${draft === 'auto' ? '--draft auto chose' : 'It used'} ${choice}: ${describeGain(completions)}${why}`);
+}
+
+/** Only the native engine has been measured to gain that much, and a server's precision is not this user's to choose. */
+function suggestQuantising(completions: readonly Completion[], { precision, server, json }: Options): void {
+  if (server || json || isQuantised(precision) || !completions[0]?.engine?.startsWith('native')) return;
+  if (meanPassMs(completions) > SLOW_PASS_MS)
+    say(
+      '--precision q8 would be much faster on this model, with nearly the same quality but other texts for each seed',
+    );
 }
 
 /** A chat model often ends a plain prompt's text at once, or goes on with the question in place of answering it. */

@@ -1,8 +1,8 @@
 // Token Recycling (Luo et al., arXiv:2408.08696) keeps the target's best tokens after each token, from every row that it
 // has run. The paper overwrites one list for each token. Here the lists are averages of probabilities, and there is one
-// for each of a context's last 0 to 3 tokens, so that a lookup can back off from a long match to a short one.
+// for each pair of tokens as well.
 import { extendHash, type ScopeTag } from './scoped-hash.js';
-import { CONTEXT_TOKENS, type TopLogits } from './top-logits.js';
+import type { TopLogits } from './top-logits.js';
 
 /** The tokens that an entry has room for. */
 const SLOTS = 16;
@@ -13,8 +13,6 @@ const PROBABILITIES_AT = TOKENS_AT + SLOTS;
 const ENTRY_WORDS = PROBABILITIES_AT + SLOTS;
 /** The least weight of a new row in an entry's average, so that an entry follows the text at hand. */
 const MIN_WEIGHT = 0.1;
-/** All the tokens that are not among a row's best are taken to hold this many times the last one's probability. */
-const TAIL = 6;
 
 /** What the target has predicted after one context. The arrays are views, which the next `add` may change. */
 export interface Recycled {
@@ -38,15 +36,12 @@ export class RecycledLogits {
     this.floats = new Float32Array(this.words.buffer);
   }
 
-  add(tag: ScopeTag, { context, tokens, logits }: TopLogits): void {
-    const odds = logits.map(Math.exp);
-    const total = odds.reduce((sum, each) => sum + each, TAIL * odds.at(-1)!);
-    const probabilities = odds.map((each) => each / total);
+  add(tag: ScopeTag, { context, tokens, probabilities }: TopLogits): void {
     for (const hash of hashesOf(tag, context))
       this.average(this.find(tag, hash) ?? this.claim(tag, hash), tokens, probabilities);
   }
 
-  /** Returns the entries for the context's last 0, 1, 2 and 3 tokens, with undefined for each that has none. */
+  /** Returns the entries for the context's last token and for its last two, with undefined for one that has none. */
   lookUp(tag: ScopeTag, context: readonly number[]): (Recycled | undefined)[] {
     return hashesOf(tag, context).map((hash) => {
       const entry = this.find(tag, hash);
@@ -108,7 +103,6 @@ export class RecycledLogits {
 }
 
 function hashesOf(tag: ScopeTag, context: readonly number[]): number[] {
-  const hashes = [tag[0]];
-  for (let back = 1; back <= CONTEXT_TOKENS; back++) hashes.push(extendHash(hashes[back - 1]!, context.at(-back)!));
-  return hashes;
+  const ofLast = extendHash(tag[0], context.at(-1)!);
+  return [ofLast, extendHash(ofLast, context.at(-2)!)];
 }

@@ -4,12 +4,16 @@ import type { Path } from '../path-map.js';
 import { rankLogits } from '../ranking.js';
 
 /** How many of the tokens that led to a row are sent with it. */
-export const CONTEXT_TOKENS = 3;
+export const CONTEXT_TOKENS = 2;
 /** How many of a row's best tokens are sent. */
 export const TOP_TOKENS = 12;
 /** Stands in a context for a position before the start of the text. */
 const NO_TOKEN = -1;
 const STEPS_PER_LOGIT = 16;
+/** A token's odds against the row's best, by its byte. */
+const ODDS = Array.from({ length: 256 }, (_, steps) => Math.exp(-steps / STEPS_PER_LOGIT));
+/** All the tokens that are not sent are taken to hold this many times the last one's probability. */
+const TAIL = 6;
 const GAPS_AT = 4 * (CONTEXT_TOKENS + TOP_TOKENS);
 const ROW_BYTES = GAPS_AT + TOP_TOKENS;
 
@@ -18,8 +22,8 @@ export interface TopLogits {
   readonly context: readonly number[];
   /** The row's best tokens, best first. */
   readonly tokens: readonly number[];
-  /** Each token's logit, less the best one's. */
-  readonly logits: readonly number[];
+  /** Each token's probability at a temperature of 1. It is an estimate, since the rest of the row is not sent. */
+  readonly probabilities: readonly number[];
 }
 
 /** Returns the last `CONTEXT_TOKENS` of the first `length` tokens followed by `path`. */
@@ -47,13 +51,16 @@ export function unpackTopLogits(packed: Uint8Array): TopLogits[] {
   const view = new DataView(packed.buffer, packed.byteOffset, packed.length);
   const rows: TopLogits[] = [];
   for (let start = 0; start + ROW_BYTES <= packed.length; start += ROW_BYTES) {
-    const row = { context: [] as number[], tokens: [] as number[], logits: [] as number[] };
-    for (let at = 0; at < CONTEXT_TOKENS; at++) row.context.push(view.getInt32(start + 4 * at, true));
+    const context: number[] = [];
+    const tokens: number[] = [];
+    const odds: number[] = [];
+    for (let at = 0; at < CONTEXT_TOKENS; at++) context.push(view.getInt32(start + 4 * at, true));
     for (let at = 0; at < TOP_TOKENS; at++) {
-      row.tokens.push(view.getInt32(start + 4 * (CONTEXT_TOKENS + at), true));
-      row.logits.push(-packed[start + GAPS_AT + at]! / STEPS_PER_LOGIT);
+      tokens.push(view.getInt32(start + 4 * (CONTEXT_TOKENS + at), true));
+      odds.push(ODDS[packed[start + GAPS_AT + at]!]!);
     }
-    rows.push(row);
+    const total = odds.reduce((sum, each) => sum + each, TAIL * odds.at(-1)!);
+    rows.push({ context, tokens, probabilities: odds.map((each) => each / total) });
   }
   return rows;
 }

@@ -3,6 +3,7 @@ import type { DrafterKind } from './drafter-kind.js';
 import { model } from './model-kind.js';
 import { userModule } from './module.js';
 import { ngram } from './ngram.js';
+import { recycle } from './recycle.js';
 import { self } from './self.js';
 import { spectra } from './spectra.js';
 import { speculator } from './speculator-kind.js';
@@ -12,6 +13,7 @@ import { whiflash } from './whiflash/drafter.js';
 /** The drafters that `--draft` takes by name. */
 export const BUILT_IN_DRAFTERS: Readonly<Record<string, DrafterKind>> = {
   ngram,
+  recycle,
   spectra,
   self,
   whiflash,

@@ -158,6 +158,7 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
     this.states.get(sequence)?.cache.free();
     this.states.delete(sequence);
     this.speculator?.release(sequence);
+    this.lookup.release(sequence);
   }
 
   usage(): DrafterUsage {
@@ -209,7 +210,12 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
       speculator.assume(sequence, from, (start, end) => this.helper!.encoder.encode(cache.along(from), start, end));
     const passMs = Array.from({ length: MAX_LOOKAHEAD + 1 }, (_, rows) => this.rowMs(sequence, 1 + rows, batch));
     const answerMs = passMs[0]! * this.passesPerExpansion.value;
-    return lookAhead(speculator ?? this.lookup, sequence, from, { passMs, answerMs });
+    return lookAhead(speculator ?? this.freeHelper(sequence), sequence, from, { passMs, answerMs });
+  }
+
+  /** Returns the drafter that looks ahead for this one when no speculator does. */
+  protected freeHelper(_sequence: DraftSequence): Drafter {
+    return this.lookup;
   }
 
   private async compute(work: readonly PlannedRows[]): Promise<void> {
@@ -226,7 +232,11 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
     const { logits, answered } = this.stateOf(sequence);
     const row = logits.get(path)?.subarray(0, this.targetVocabSize);
     answered.set(path, true);
-    return row ? this.guesser.guesses(sequence, path, row, width) : [];
+    return row ? this.guessesFrom(sequence, path, row, width) : [];
+  }
+
+  protected guessesFrom(sequence: DraftSequence, path: Path, logits: Float32Array, width: number): Guess[] {
+    return this.guesser.guesses(sequence, path, logits, width);
   }
 
   /** Predicts the sequence's share of a pass in which it has this many rows. */

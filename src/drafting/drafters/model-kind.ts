@@ -16,8 +16,10 @@ import {
   type DrafterSpec,
   drafterRunner,
 } from './drafter-kind.js';
-import { ModelDrafter } from './model-drafter.js';
+import { MergedModelDrafter } from './merged-model.js';
+import type { ModelDrafter } from './model-drafter.js';
 import { sharedLookup } from './ngram.js';
+import { sharedRecycler } from './recycle.js';
 import { loadSpeculator } from './speculator-kind.js';
 
 /** Siblings usually have the very same file. Comparing bytes spares building both tokenizers, a tenth of a warm start. */
@@ -67,4 +69,9 @@ export async function loadModelDrafter(
   return new Kind(name, runner, resources.vocabSize, sharedLookup(resources), helper);
 }
 
-export const model: DrafterKind = { load: (spec, resources) => loadModelDrafter(ModelDrafter, spec, resources) };
+export const model: DrafterKind = {
+  async load(spec, resources) {
+    const { runner } = await resources.loadRunner(spec.runner!);
+    return new MergedModelDrafter(spec.name, runner, resources.vocabSize, sharedRecycler(resources));
+  },
+};

@@ -26,6 +26,10 @@ import { type RolloutGuide, type RolloutOutcome, type RolloutPlan, Rollouts } fr
 
 /** When no drafter pays, the task rests for this many tokens and then weighs the drafters again. */
 const REST_TOKENS = 24;
+/** In a batch, a tree is offered with up to this many nodes more, for rows that the other sequences leave unused. */
+const SPARE_NODES = 8;
+/** No batch has a row to spare for a node that is less likely than this. */
+const MIN_SPARE_SCORE = 0.05;
 
 export interface TextTaskSpec
   extends Pick<RoundContext, 'drafters' | 'policy' | 'treeSize' | 'widths' | 'rule' | 'schedule'> {
@@ -55,6 +59,15 @@ interface PendingRound {
   readonly extraCost: number;
   /** The budget that pays for it. */
   readonly budget: SpeculationBudget;
+}
+
+/** Returns a proposal's fields for a draft and its next best nodes, with the scores by which the target picks from them. */
+function offerOf({ tree, nodes: sized }: Draft): Partial<Proposal> {
+  const spare = tree.ranked.filter((node) => node.score >= MIN_SPARE_SCORE && !sized.includes(node));
+  const nodes = [...sized, ...spare.slice(0, SPARE_NODES)].slice(0, MAX_TREE_NODES);
+  const { tokens, parents } = toTokenTree(nodes);
+  const scores = Buffer.from(Uint8Array.from(nodes, ({ score }) => Math.round(255 * score)).buffer);
+  return { tokens: [...tokens], parents: [...parents], scores };
 }
 
 /**
@@ -223,8 +236,10 @@ export class TextTask implements DraftTask {
     const cue = router.restCue(context);
     const rolloutGrowth = draft && cue === undefined ? router.planRollouts(context, draft) : undefined;
     const rest = cue === undefined ? {} : { rest: (draft?.nodes.length ?? 0) + REST_TOKENS, cue };
+    const isShared = draft && !rolloutGrowth && probes.length === 0 && this.mayBeTrimmed;
     this.propose(draft, {
       ...rest,
+      ...(isShared && offerOf(draft)),
       origin: this.origin,
       kappa: rolloutGrowth ? this.kappa : 0,
       probes: probes.map((ids) => ({ ids: [...ids] })),
@@ -278,6 +293,11 @@ export class TextTask implements DraftTask {
   private guessCacheOf(drafter: Drafter): GuessCache {
     if (!this.guessCaches.has(drafter)) this.guessCaches.set(drafter, { drafter, guesses: new PathMap() });
     return this.guessCaches.get(drafter)!;
+  }
+
+  /** Whether the target may size the tree for its batch. Rules that read notes need the tree as it was drafted. */
+  private get mayBeTrimmed(): boolean {
+    return this.context.batchSize() > 1 && this.spec.treeSize === undefined && !this.spec.sequence.rule.reads;
   }
 
   private get budget(): SpeculationBudget {

@@ -5,6 +5,7 @@
 import { scoresOf } from '../../decoding/candidate-tree.js';
 import { fastestOverlap } from '../../decoding/mirror-latency.js';
 import type { TreeBudget, TreePolicy } from '../../decoding/policies/tree-policy.js';
+import { RunningMean } from '../../decoding/running-mean.js';
 import { isGreedy } from '../../decoding/sampler.js';
 import { MAX_PROBE_TOKENS } from '../../decoding/token-tree.js';
 import { chainScores, fastestSize } from '../../decoding/tree-sizing.js';
@@ -36,6 +37,12 @@ const CHEAP_PASS = 1 / 8;
 const PROBE_SHARE = 0.3;
 /** With more sequences at once than this, drafts seldom repay what their features cost the target. */
 const MAX_BATCH_WITH_FEATURES = 4;
+
+/** How fast the free drafters' usual gain is learnt, and the most that one round counts for, since long repeats are rare. */
+const FREE_GAIN_RATE = 0.1;
+const MAX_USUAL_GAIN = 3;
+/** Free drafters that are far behind grow a whole tree in only one of this many rounds, which keeps their gain known. */
+const FREE_TRIAL_ROUNDS = 8;
 
 /** What a round is planned from. */
 export interface RoundContext {
@@ -83,7 +90,27 @@ interface Forecast {
 /** Returns the milliseconds of a round with 0, 1, 2, … nodes, counting the channel but not the drafter. */
 const roundCosts = ({ verifyMs, channelMs }: Costs) => verifyMs.map((ms) => ms + channelMs);
 
+/** Follows a drafter's best guess for as long as it is likelier than not. That is a quick way to find a long repeat. */
+const surePath: TreePolicy = function* (tree, { size }) {
+  for (let [best] = tree.frontier(size - 1); best && best.score > 0.5; [best] = tree.frontier(size - 1)) yield [best];
+  return tree.ranked.slice(0, size);
+};
+
+/** Grows a tree with each free drafter, and returns the one that promises the most tokens a millisecond, with that rate. */
+function* bestFreeDraft(context: RoundContext, budget: TreeBudget): DraftRound<{ draft?: Draft; rate: number }> {
+  let best: { draft?: Draft; rate: number } = { rate: 0 };
+  for (const drafter of context.drafters.filter(({ cost }) => !cost)) {
+    const draft = yield* grow({ ...context, drafter, budget });
+    const { worth } = fastestSize(scoresOf(draft.nodes), budget.prices!.verifyMs);
+    if (worth > best.rate) best = { draft, rate: worth };
+  }
+  return best;
+}
+
 export class DrafterRouter {
+  /** The free drafters' usual rate as a multiple of plain decoding's, for each range of batch sizes. */
+  private readonly freeGains = new Map<string, RunningMean>();
+  private sizedRounds = 0;
   private readonly records = new Map<string, TrackRecord>();
 
   /** Returns the speculator whose features a new sequence should get, if any. It is the one that the best drafter needs. */
@@ -162,17 +189,23 @@ export class DrafterRouter {
   /** Asks the free drafters first, and then the best costed drafter, unless a free draft already beats its forecast. */
   private *sizedRound(context: RoundContext): DraftRound {
     const verifyMs = roundCosts(context.costs);
-    const forecast = this.bestForecast(context);
-    const rate = forecast?.steadyRate ?? 1 / context.costs.verifyMs[0]!;
+    const plainRate = 1 / context.costs.verifyMs[0]!;
+    const freeGain = this.freeGainOf(context);
+    const freeRate = plainRate * freeGain.value;
+    const best = this.bestForecast(context);
+    // A drafter that has yet to read the prompt must beat the free drafters' usual round, and not only this one.
+    const forecast = best && (context.currentDrafter || best.rate > freeRate) ? best : undefined;
+    const rate = Math.max(forecast?.steadyRate ?? 0, freeRate);
     const verifyOnly: TreeBudget = { size: verifyMs.length - 1, prices: { verifyMs, rate, passMs: 0, chance: 1 } };
-    let bestFree: { draft?: Draft; rate: number } = { rate: 0 };
-    for (const drafter of context.drafters.filter(({ cost }) => !cost)) {
-      const draft = yield* grow({ ...context, drafter, budget: verifyOnly });
-      const { worth } = fastestSize(scoresOf(draft.nodes), verifyMs);
-      if (worth > bestFree.rate) bestFree = { draft, rate: worth };
-    }
-    if (!forecast || SWITCH_MARGIN * forecast.rate <= bestFree.rate)
-      return bestFree.draft && trimmed(bestFree.draft, verifyOnly);
+    const isDue = this.sizedRounds++ % FREE_TRIAL_ROUNDS === 0;
+    const isOutclassed = !isDue && forecast !== undefined && forecast.rate > SWITCH_MARGIN * freeRate;
+    let free = yield* bestFreeDraft(isOutclassed ? { ...context, policy: surePath } : context, verifyOnly);
+    if (forecast && forecast.rate > free.rate && isOutclassed)
+      return yield* this.costedRound(context, forecast, verifyOnly);
+    if (isOutclassed) free = yield* bestFreeDraft(context, verifyOnly);
+    else freeGain.observe(Math.max(1, Math.min(MAX_USUAL_GAIN, free.rate / plainRate)));
+    const margin = forecast?.drafter === context.currentDrafter ? SWITCH_MARGIN : 1;
+    if (!forecast || margin * forecast.rate <= free.rate) return free.draft && trimmed(free.draft, verifyOnly);
     return yield* this.costedRound(context, forecast, verifyOnly);
   }
 
@@ -227,6 +260,12 @@ export class DrafterRouter {
     const steadyRate = chainRate * rateOverForecast;
     const rate = 1 / (1 / steadyRate + cost.catchUpMs / remaining);
     return { drafter, size, passMs, blockMs, chance, rate, steadyRate, chainRate, overlaps };
+  }
+
+  private freeGainOf({ batch, drafters }: RoundContext): RunningMean {
+    const key = `${Math.round(Math.log2(batch))} ${drafters.find(({ cost }) => !cost)?.name}`;
+    if (!this.freeGains.has(key)) this.freeGains.set(key, new RunningMean(1, FREE_GAIN_RATE));
+    return this.freeGains.get(key)!;
   }
 
   private recordOf(drafter: Drafter, { sequence, rule }: Omit<RoundContext, 'costs'>): TrackRecord {

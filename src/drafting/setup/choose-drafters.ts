@@ -66,7 +66,12 @@ async function planAuto(choice: DraftChoice): Promise<DrafterSpec[]> {
   const { source, precision } = choice.target;
   const shipped = shippedFor(source).filter((found) => !speculatorObstacle(found, choice));
   // SPECTRA and WhiFlash have been measured to gain nothing over the others, so they draft only on request.
-  const drafters = [{ ...(await planBuiltIn('spectra', choice)), onRequest: true }, LOOKUP];
+  // So does lookup alone, since its guesses are among recycle's.
+  const drafters: DrafterSpec[] = [
+    { ...(await planBuiltIn('spectra', choice)), onRequest: true },
+    { ...LOOKUP, onRequest: true },
+    await planBuiltIn('recycle', choice),
+  ];
   // Beside a quantised target, self's passes cost nearly as much as the target's, so it is not worth loading.
   // Nor is it stacked on a speculator: on a CPU the further rows cost as much as the passes that they save.
   if (!isQuantised(precision)) drafters.push(await planBuiltIn('self', choice));
@@ -157,7 +162,7 @@ export async function chooseDrafters(choice: DraftChoice): Promise<DraftingSpec>
     reporter.info(`--router and --route-threshold are for whiflash, and have no effect on --draft ${draft}`);
   const corpus = drafters.length > 0 ? choice.options?.corpus : undefined;
   if (corpus) checkCorpus(corpus, source, new Tokenizer(source));
-  const memoryBytes = 2 ** 20 * (choice.options?.draftMemoryMb ?? DEFAULT_DRAFT_MEMORY_MB);
+  const memoryBytes = 1e6 * (choice.options?.draftMemoryMb ?? DEFAULT_DRAFT_MEMORY_MB);
   return { context, drafters, engine, device, corpus: corpus && path.resolve(corpus), memoryBytes };
 }
 

@@ -86,7 +86,8 @@ export class CompletionBuilder {
   private readonly detokenizer: Detokenizer;
   private readonly scanner: StopScanner;
   private readonly roundsByDrafter = new Map<string, number>();
-  private readonly counts = { rounds: 0, drafted: 0, accepted: 0, relaxed: 0, cachedTokens: 0 };
+  private readonly roundsWithoutDraft = new Map<string, number>();
+  private readonly counts = { rounds: 0, plainMs: 0, drafted: 0, accepted: 0, relaxed: 0, cachedTokens: 0 };
   private timing = NO_TIME;
   private characters = 0;
 
@@ -160,12 +161,13 @@ export class CompletionBuilder {
   }
 
   private takeStep(step: Step, from: number, delta: CompletionDelta): RoundCounts {
-    const { tokens, drafted, accepted, drafter, logprobs, rendezvous, relaxed = [] } = step;
+    const { tokens, drafted, accepted, drafter, logprobs, rendezvous, relaxed = [], noDraft, plainMs = 0 } = step;
     const output: InspectedStep['output'][number][] = [];
     const { sampling } = this.request;
     const round = { tokens: 0, drafted, accepted: 0, relaxed: 0, rendezvous };
     if (this.generated > 0) this.counts.rounds++;
     if (drafter) this.roundsByDrafter.set(drafter, (this.roundsByDrafter.get(drafter) ?? 0) + 1);
+    if (noDraft) this.roundsWithoutDraft.set(noDraft, (this.roundsWithoutDraft.get(noDraft) ?? 0) + 1);
     for (let index = from; index < tokens.length; index++) {
       const token = tokens[index]!;
       if (this.scanner.stopped || sampling.endTokens.includes(token)) break;
@@ -185,6 +187,7 @@ export class CompletionBuilder {
       this.characters += [...own].length;
     }
     if (output.length > 0) delta.steps?.push({ step, output });
+    this.counts.plainMs += plainMs * (tokens.length - from);
     this.counts.drafted += drafted;
     this.counts.accepted += round.accepted;
     this.counts.relaxed += round.relaxed;
@@ -202,6 +205,7 @@ export class CompletionBuilder {
       ...(sampling.exactSeed && { exactSeed: sampling.exactSeed }),
       accept: acceptance?.rule ?? '',
       roundsByDrafter,
+      roundsWithoutDraft: Object.fromEntries(this.roundsWithoutDraft),
       timing: this.timing,
       engine: this.engine,
       engineChanged: this.engineChanged,

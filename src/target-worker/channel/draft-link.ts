@@ -82,6 +82,15 @@ export class DraftLink {
     this.wait.setEdgeWait(packed.patienceMs);
   }
 
+  /** Says why the next pass has no tree, if it turns out to have none. generate.proto explains the reasons. */
+  get noDraftReason(): 'absent' | 'late' | 'resting' | 'unsure' | 'busy' {
+    const { current, isAnswered } = this.proposals;
+    if (!this.drafter) return 'absent';
+    if (current?.tokens.length) return 'busy';
+    if (this.wait.isResting) return 'resting';
+    return isAnswered ? 'unsure' : 'late';
+  }
+
   takeDraft(): ProposedDraft {
     return this.proposals.take(this.verdicts?.costs);
   }

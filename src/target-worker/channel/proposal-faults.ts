@@ -34,6 +34,8 @@ export function proposalFault(proposal: Proposal, committed: number, vocabSize: 
   if (base > committed) return `its base is ${base}, but only ${committed} tokens are committed`;
   if (assumed.length > MAX_TREE_NODES) return `it assumes ${assumed.length} tokens; the limit is ${MAX_TREE_NODES}`;
   if (assumed.some((token) => token >= vocabSize)) return `it assumes a token outside the vocabulary of ${vocabSize}`;
+  if (proposal.scores?.length > 0 && proposal.scores.length !== proposal.tokens.length)
+    return `it has ${proposal.scores.length} scores for ${proposal.tokens.length} nodes`;
   if (proposal.cue > MAX_TREE_NODES) return `its cue is ${proposal.cue}; the limit is ${MAX_TREE_NODES}`;
   if (proposal.kappa > MAX_KAPPA) return `its κ is ${proposal.kappa}; the limit is ${MAX_KAPPA}`;
   if (![passMs, otherMs].every((ms) => ms >= 0 && ms < Infinity)) return 'its times are negative or not finite';

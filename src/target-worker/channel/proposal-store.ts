@@ -53,6 +53,11 @@ export class ProposalStore {
     );
   }
 
+  /** The proposal that was made for the next pass's very position, if one was. */
+  get current(): Proposal | undefined {
+    return this.proposals.find(({ base, assumed }) => base + assumed.length === this.tokens.length);
+  }
+
   /** Stores a proposal. It returns the one that takes effect now, which is none for a branch whose verdict is still open. */
   add(proposal: Proposal): Proposal | undefined {
     if (proposal.origin !== 'ORIGIN_AHEAD') return this.keep(proposal);
@@ -91,7 +96,7 @@ export class ProposalStore {
     return {
       tree: live[0] ? merge(live.map(({ tree }) => tree)) : EMPTY_TREE,
       drafter: live[0]?.drafter ?? '',
-      current: this.proposals.find(({ base, assumed }) => base + assumed.length === committed.length),
+      current: this.current,
       latest,
     };
   }

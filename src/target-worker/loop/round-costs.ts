@@ -6,7 +6,7 @@ import type { BatchEntry, TargetSequence } from '../sequences/target-sequence.js
 import type { RoundClock } from './round-clock.js';
 
 /** Drafters are sent the cost of each tree size up to this one, so it is the largest that they choose by themselves. */
-const MAX_COSTED_NODES = 16;
+const MAX_COSTED_NODES = 47;
 /** The target waits for a drafter for this many plain passes, and for at least this many milliseconds. */
 const DEADLINE = { passes: 30, ms: 1000 };
 
@@ -30,6 +30,13 @@ export class RoundCosts {
       this.latency.shareMs({ rows: nodes + 1, context: tokens.length }, batchSize),
     );
     return { verifyMs, channelMs: this.channelMs.value / this.sequencesInTrip };
+  }
+
+  /** Returns a function that predicts a pass over these sequences, with so many further rows among them. */
+  passMsOf(sequences: readonly TargetSequence[]): (furtherRows: number) => number {
+    const { length: count } = sequences;
+    const context = sequences.reduce((sum, { tokens }) => sum + tokens.length, 0) / count;
+    return (furtherRows) => count * this.latency.shareMs({ rows: 1 + furtherRows / count, context }, count);
   }
 
   /** Learns from a pass that has just run. Call it before the tokens are committed. */

@@ -62,7 +62,7 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
   async step(): Promise<number> {
     const startMs = performance.now();
     const running = this.memory.arrange([...this.sequences.values()]);
-    const selection = select(running, startMs, this.costs.deadlineMs);
+    const selection = select(running, startMs, this.costs);
     for (const { link } of selection.waiting) link.wait.hasWaited = true;
     if (selection.idleMs !== undefined) return selection.idleMs;
 
@@ -121,6 +121,8 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
     pass: PassResult,
     clock: RoundClock,
   ): void {
+    const decoding = batch.map(({ sequence }) => sequence).filter(({ isPrefilling }) => !isPrefilling);
+    const plainMs = decoding.length > 0 ? this.costs.passMsOf(decoding)(0) : undefined;
     for (const [index, entry] of batch.entries()) {
       const step = steps[index];
       if (!step) continue;
@@ -128,6 +130,7 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
       const { finishReason } = sequence;
       const timing = timingOf(entry, clock, pass.ms);
       if (this.sequences.size === 1) this.costs.observeChannel(entry, timing);
+      if (!sequence.isPrefilling) step.plainMs = plainMs;
       sequence.committedAt = clock.endMs;
       if (finishReason === 'FINISH_REASON_UNSPECIFIED') sequence.sendVerdict(() => this.costsOf(sequence));
       else this.drop(this.callOf(sequence));

@@ -78,6 +78,7 @@ export class TextSequence extends TargetSequence {
       ends: (path) =>
         this.finishReasonAt(this.tokens.length + path.length, path.at(-1)!) !== 'FINISH_REASON_UNSPECIFIED',
     });
+    const noDraft = drafter || this.isPrefilling ? undefined : this.link.noDraftReason;
     this.link.keepTopLogits(tree, logits);
     this.cache.keep(tokens.slice(0, -1));
     this.tokens.push(...tokens);
@@ -89,7 +90,7 @@ export class TextSequence extends TargetSequence {
     const count = this.request.logprobs;
     const logprobs =
       count === undefined ? [] : tokens.map((token, index) => logprobsOf(logitsAt(sources[index]!), token, count));
-    return { tokens, drafted: tree.tokens.length, accepted, relaxed, drafter, logprobs, rendezvous };
+    return { tokens, drafted: tree.tokens.length, accepted, relaxed, drafter, logprobs, rendezvous, noDraft };
   }
 
   sendVerdict(costs: () => Costs): void {
