@@ -3,6 +3,8 @@
 import type { DownloadableDrafter } from '../drafting/edge/bundle.js';
 import { shippedFor } from '../drafting/find-speculator.js';
 import { chooseDrafters, speculatorsOf } from '../drafting/setup/choose-drafters.js';
+import { fetchSiblingToOffer } from '../drafting/setup/plan-sibling.js';
+import { siblingOf } from '../drafting/setup/siblings.js';
 import { invalid } from '../errors.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../model/checkpoint/identity.js';
@@ -14,10 +16,7 @@ import type { SpeculatorSpec } from '../runtime/speculators/add-on-spec.js';
 import { hubSettings } from '../services/process/environment.js';
 import { canFeed, type StackPlan } from './stack-plan.js';
 
-/**
- * The order in which the kinds of drafter are listed, weakest first. A client's `auto` takes the last, but never
- * `self`.
- */
+/** The order in which the kinds of drafter are listed. Within a kind, a client's `auto` takes the last. */
 const ORDER = ['ngram', 'model', 'speculator', 'self'];
 
 const downloadable = (source: ModelSource): DownloadableDrafter => ({
@@ -38,6 +37,13 @@ export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
     ...shippedFor(target.source).filter((source) => canFeed(target, source)),
     ...speculatorsOf(drafting).map(({ source }) => source),
   ];
+}
+
+/** The drafters that `--edge-draft auto` stands for on a lone target worker: its speculators, and the target's sibling. */
+export async function speculatorsAndSibling(target: TargetSpec, reporter: Reporter): Promise<ModelSource[]> {
+  const sibling = siblingOf(target.source);
+  const fetched = sibling && (await fetchSiblingToOffer(sibling, { target, hub: hubSettings(), reporter }));
+  return [...(target.speculators ?? []).map(({ source }) => source), ...(fetched ? [fetched] : [])];
 }
 
 async function named(draft: string, target: TargetSpec, reporter: Reporter): Promise<DownloadableDrafter[]> {
@@ -65,7 +71,7 @@ async function named(draft: string, target: TargetSpec, reporter: Reporter): Pro
 export async function planEdgeDrafters(
   target: TargetSpec,
   names: readonly string[],
-  autoSources: () => readonly ModelSource[],
+  autoSources: () => readonly ModelSource[] | Promise<readonly ModelSource[]>,
   reporter: Reporter,
 ): Promise<{ speculators: SpeculatorSpec[]; downloads: DownloadableDrafter[] }> {
   if (names.includes('none') && names.length > 1) throw invalid('--edge-draft none goes with no other drafter');
@@ -73,7 +79,7 @@ export async function planEdgeDrafters(
   // the tokenizer.
   const all: DownloadableDrafter[] = names.some((name) => name !== 'none') ? [{ name: 'ngram', kind: 'ngram' }] : [];
   for (const name of names) {
-    if (name === 'auto') all.push(...autoSources().map(downloadable));
+    if (name === 'auto') all.push(...(await autoSources()).map(downloadable));
     else all.push(...(await named(name, target, reporter)));
   }
   const downloads = [...new Map(all.map((each) => [each.name, each])).values()];

@@ -12,6 +12,8 @@ import {
   speculatorsOf,
 } from '../drafting/setup/choose-drafters.js';
 import { findSpeculator } from '../drafting/setup/find-trained.js';
+import { fetchHeadToFeed } from '../drafting/setup/plan-head.js';
+import { publishedHeadOf } from '../drafting/setup/published-heads.js';
 import { invalid } from '../errors.js';
 import {
   type CalibrationSpec,
@@ -187,6 +189,13 @@ export async function planDraftWorker(
 export const canFeed = (target: RunnerSpec, source: ModelSource): boolean =>
   exportsCache(target) || !readsCache(source);
 
+/** Finds the speculators that a draft worker's `auto` may use for this target: those that ship, and a published head. */
+async function usualSpeculators(target: RunnerSpec, reporter: Reporter): Promise<ModelSource[]> {
+  const head = publishedHeadOf(target.source);
+  const fetched = head && (await fetchHeadToFeed(head, { target, hub: hubSettings(), reporter }));
+  return [...shippedFor(target.source), ...(fetched ? [fetched] : [])];
+}
+
 /**
  * Adds speculators to a target that has no draft worker of its own, so that it can make their features. `names` are
  * those that the cluster's draft workers may use.
@@ -199,13 +208,14 @@ export async function withSpeculators(
   const sources: ModelSource[] = [];
   const fits = (source: ModelSource) => canFeed(target, source);
   for (const name of new Set(names)) {
-    if (name === 'auto') sources.push(...shippedFor(target.source).filter(fits));
+    if (name === 'auto') sources.push(...(await usualSpeculators(target, reporter)).filter(fits));
     else if (name !== 'none') sources.push(await findSpeculator(name, { target, hub: hubSettings(), reporter }));
   }
   const unfit = sources.find((source) => !fits(source));
   if (unfit)
     throw invalid(`--speculator ${unfit.name} reads keys and values, which are out of reach in shards and on WebGPU`);
-  const speculators = sources.map((source) => ({ source, precision: 'q8' as const }));
+  const distinct = new Map(sources.map((source) => [source.folder, source]));
+  const speculators = [...distinct.values()].map((source) => ({ source, precision: 'q8' as const }));
   reportDamagedNetworks({ ...target, speculators, exit: undefined }, reporter);
   return { ...target, speculators };
 }

@@ -4,10 +4,12 @@ import http from 'node:http';
 import path from 'node:path';
 
 /**
- * A hub on loopback with one model, acme/model. Like the real one, it sends large files from another origin.
+ * A hub on loopback with one folder as acme/model, or with an object of folders by their ids. Like the real one, it sends
+ * large files from another origin.
  * `fail` makes it answer some requests with a status and headers, or with a reset if the status is 'reset'.
  */
-export async function mockHub(folder) {
+export async function mockHub(models) {
+  const folders = typeof models === 'string' ? { 'acme/model': models } : models;
   const hub = { requests: [], commit: 'a'.repeat(40), token: undefined, cutAfter: Infinity, corrupt: false };
   Object.assign(hub, { bytesPerTry: Infinity, honoursRange: true });
   const faults = [];
@@ -25,7 +27,8 @@ export async function mockHub(folder) {
     return { server, url: `http://127.0.0.1:${server.address().port}` };
   };
   const storage = await listen((request, response) => {
-    const bytes = fs.readFileSync(path.join(folder, path.basename(request.url)));
+    const id = path.dirname(request.url).slice('/storage/'.length);
+    const bytes = fs.readFileSync(path.join(folders[id], path.basename(request.url)));
     if (hub.corrupt) bytes[bytes.length - 1] ^= 1;
     const from = hub.honoursRange ? Number(/bytes=(\d+)/.exec(request.headers.range ?? '')?.[1] ?? 0) : 0;
     const end = Math.min(hub.cutAfter, from + hub.bytesPerTry);
@@ -34,9 +37,10 @@ export async function mockHub(folder) {
     else response.write(bytes.subarray(from, end), () => setTimeout(() => response.destroy(), 100));
   });
   const front = await listen((request, response) => {
-    const name = /^\/acme\/model\/resolve\/\w+\/(.+)$/.exec(request.url)?.[1];
+    const [, id, name] = /^\/(.+?)\/resolve\/\w+\/(.+)$/.exec(request.url) ?? [];
+    const folder = folders[id];
     if (hub.token && request.headers.authorization !== `Bearer ${hub.token}`) return response.writeHead(401).end();
-    if (!name) return response.writeHead(404, { 'x-error-code': 'RepoNotFound' }).end();
+    if (!folder) return response.writeHead(404, { 'x-error-code': 'RepoNotFound' }).end();
     response.setHeader('x-repo-commit', hub.commit);
     if (!fs.existsSync(path.join(folder, name)))
       return response.writeHead(404, { 'x-error-code': 'EntryNotFound' }).end();
@@ -45,7 +49,7 @@ export async function mockHub(folder) {
     if (!name.endsWith('.safetensors'))
       return response.writeHead(200, { etag: hash('sha1'), 'content-length': bytes.length }).end(bytes);
     const linked = { 'x-linked-etag': hash('sha256'), 'x-linked-size': bytes.length };
-    return response.writeHead(302, { location: `${storage.url}/storage/${name}`, ...linked }).end();
+    return response.writeHead(302, { location: `${storage.url}/storage/${id}/${name}`, ...linked }).end();
   });
   const close = () => {
     for (const { server } of [front, storage]) server.close().closeAllConnections();

@@ -1,7 +1,7 @@
 import { setFlagsFromString } from 'node:v8';
 import { DRAFT_WORKER } from '../../draft-worker/program.js';
 import { failureOf, invalid } from '../../errors.js';
-import { planEdgeDrafters } from '../../launch/edge-drafters-plan.js';
+import { planEdgeDrafters, speculatorsAndSibling } from '../../launch/edge-drafters-plan.js';
 import {
   planDraftWorker,
   planStack,
@@ -107,7 +107,7 @@ export const targetWorker = defineCommand({
     ...inGroup('Drafting', {
       speculator: option(
         listOf(text('NAME')),
-        'The speculators to make features for: auto for those that ship, none, or names that --draft takes',
+        'The speculators to make features for: auto for those that ship or are published for the model, none, or names that --draft takes',
         ['auto'],
       ),
     }),
@@ -128,7 +128,7 @@ export const targetWorker = defineCommand({
   run: (options) =>
     runWorker(TARGET_WORKER, { ...options, draft: 'none' }, async (plan, log) => {
       const featured = await withSpeculators(plan.target, options.speculator, log);
-      const own = () => featured.speculators!.map(({ source }) => source);
+      const own = () => speculatorsAndSibling(featured, log);
       const target = { ...featured, ...(await planEdgeDrafters(featured, options.edgeDraft, own, log)) };
       return { models: { target }, loop: targetLoopSpec({ ...plan, target }, options) };
     }),

@@ -1,9 +1,12 @@
 // Turns an edge client's `draft` into a drafter on this machine.
 
 import path from 'node:path';
+import type { DraftChoice } from '../../drafting/drafters/drafter-kind.js';
 import { SHIPPED_KINDS } from '../../drafting/find-speculator.js';
 import { chooseDrafters, type DraftingSpec } from '../../drafting/setup/choose-drafters.js';
-import { isModule, STACKED, WITH_READER, withoutReader } from '../../drafting/setup/drafter-names.js';
+import { isBuiltIn, isModule, STACKED, WITH_READER, withoutReader } from '../../drafting/setup/drafter-names.js';
+import { planSibling } from '../../drafting/setup/plan-sibling.js';
+import { siblingOf } from '../../drafting/setup/siblings.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { weightsIdentity } from '../../model/checkpoint/identity.js';
 import type { ModelSource } from '../../model/checkpoint/layout.js';
@@ -70,12 +73,21 @@ async function offerFor(
 }
 
 /**
- * Returns what `auto` means: the server's strongest drafter other than `self`, with READER's retrieval if it is a
- * speculator.
+ * Returns what `auto` means. A small model is best, since it alone both speeds up a slow link and writes usable text
+ * offline. That is the server's if it offers one, or else the target's sibling from the hub. Failing both, it is the
+ * server's strongest speculator with READER's retrieval, or lookup. `textOnly` fetches the target's config and tokenizer.
  */
-function bestOf(offers: readonly OfferedDrafter[]): string {
-  const best = offers.findLast(({ name }) => name !== 'self');
-  return best?.speculator ? best.name + WITH_READER : (best?.name ?? 'ngram');
+export async function chooseAuto(
+  offers: readonly OfferedDrafter[],
+  textOnly: () => Promise<DraftChoice>,
+): Promise<string> {
+  const model = offers.findLast(({ name, speculator }) => !speculator && !isBuiltIn(name));
+  if (model) return model.name;
+  const choice = await textOnly();
+  const sibling = siblingOf(choice.target.source);
+  if (sibling && (await planSibling(sibling, { ...choice, isTargetElsewhere: true }))) return sibling.id;
+  const best = offers.findLast(({ speculator }) => speculator);
+  return best ? best.name + WITH_READER : 'ngram';
 }
 
 export async function chooseDrafter(
@@ -88,21 +100,11 @@ export async function chooseDrafter(
   const { reporter = SILENT, signal } = given;
   const device = deviceOf(options.draftDevice);
   const engine = chooseEngine(options.engine, device, reporter);
-  const name = options.draft === 'auto' ? bestOf(offers) : options.draft;
-  const core = withoutReader(name);
-  if (core === 'none')
-    throw invalid('an edge client needs a drafter, not none; generate --server uses the server alone');
-  if (core.startsWith(STACKED)) throw invalid(`an edge client cannot stack drafters, as ${name} would`);
-  const offer = await offerFor(core, offers, given);
-  if (core !== name && !offer?.speculator) throw invalid(`${name} must name a trained drafter, as eagle+reader does`);
-
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  // N-gram lookup's files are just the tokenizer.
-  const folders = await fetchDrafter({ uplink, drafter: offer?.name ?? 'ngram', cacheDir, reporter, signal });
-  const source = { name: model, folder: folders.target };
   const threads = options.draftThreads ?? device.cores?.length ?? defaultThreads();
-  const spec = await chooseDrafters({
-    draft: offer && folders.drafter ? folders.drafter + name.slice(core.length) : name,
+  const download = (drafter: string) => fetchDrafter({ uplink, drafter, cacheDir, reporter, signal });
+  const choiceOf = (draft: string, folder: string): DraftChoice => ({
+    draft,
     precision: options.draftPrecision,
     engine,
     threads,
@@ -110,11 +112,32 @@ export async function chooseDrafter(
     options,
     hub: hubSettings(),
     reporter,
-    target: { source, precision: 'f32', role: 'target', engine, threads, sequences: 1, cacheDir },
+    target: {
+      source: { name: model, folder },
+      precision: 'f32',
+      role: 'target',
+      engine,
+      threads,
+      sequences: 1,
+      cacheDir,
+    },
   });
+  // N-gram lookup's files are just the target's config and tokenizer.
+  const textOnly = async () => choiceOf('auto', (await download('ngram')).target);
+  const name = options.draft === 'auto' ? await chooseAuto(offers, textOnly) : options.draft;
+  const core = withoutReader(name);
+  if (core === 'none')
+    throw invalid('an edge client needs a drafter, not none; generate --server uses the server alone');
+  if (core.startsWith(STACKED)) throw invalid(`an edge client cannot stack drafters, as ${name} would`);
+  const offer = await offerFor(core, offers, given);
+  if (core !== name && !offer?.speculator) throw invalid(`${name} must name a trained drafter, as eagle+reader does`);
+
+  const folders = await download(offer?.name ?? 'ngram');
+  const choice = choiceOf(offer && folders.drafter ? folders.drafter + name.slice(core.length) : name, folders.target);
+  const spec = await chooseDrafters(choice);
   return {
     name,
-    target: source,
+    target: choice.target.source,
     speculator: offer?.speculator ?? '',
     spec: { ...spec, drafters: spec.drafters.slice(-1) },
   };

@@ -30,7 +30,10 @@ import {
   withoutReader,
 } from './drafter-names.js';
 import { findSpeculator } from './find-trained.js';
+import { roomFor } from './optional-download.js';
+import { planHead } from './plan-head.js';
 import { planSibling } from './plan-sibling.js';
+import { publishedHeadOf } from './published-heads.js';
 import { siblingOf } from './siblings.js';
 
 /** All that a draft worker is started with. */
@@ -81,6 +84,10 @@ async function planAuto(choice: DraftChoice): Promise<DrafterSpec[]> {
   const sibling = siblingOf(source);
   const siblingSpec = sibling && (await planSibling(sibling, choice));
   if (siblingSpec) drafters.push(siblingSpec);
+  const head = publishedHeadOf(source);
+  const runners = drafters.flatMap(({ runner }) => runner ?? []);
+  const headSpec = head && (await planHead(head, choice, roomFor(choice, runners)));
+  if (headSpec) drafters.push(speculatorAlone(headSpec));
   return [...drafters, ...shipped.map((found) => speculatorAlone(planSpeculator(found.name, found, true, choice)))];
 }
 

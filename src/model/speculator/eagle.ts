@@ -4,7 +4,7 @@
 // target's head.
 
 import { OutriderError } from '../../errors.js';
-import type { Activation } from '../families/architecture.js';
+import type { Activation, Architecture } from '../families/architecture.js';
 import type { Config } from '../families/config.js';
 import { llama } from '../families/llama.js';
 import { pickRows, times } from '../weights/matrix.js';
@@ -165,21 +165,34 @@ function statesOf(config: Config, layers: number): number[] {
   return inputs ?? [2, layers >> 1, Math.max(0, layers - 3)];
 }
 
+const layerConfigOf = (config: Config): Config => config.section('transformer_layer_config') ?? config;
+
+/** Throws if the config of the published checkpoint `name` shows that it cannot draft for the target. It reads no weights. */
+export function checkPublishedSizes(
+  name: string,
+  config: Config,
+  targetName: string,
+  { hiddenSize, vocabSize }: Architecture,
+): void {
+  const layerConfig = layerConfigOf(config);
+  layerConfig.only({ num_hidden_layers: 1, quantization_config: undefined });
+  const model = llama(layerConfig);
+  const wanted = config.count('target_hidden_size', model.hiddenSize);
+  if (wanted === hiddenSize && model.vocabSize === vocabSize) return;
+  throw new OutriderError(
+    'FAILED_PRECONDITION',
+    `speculator ${name} is for a target ${wanted} wide with ${model.vocabSize} tokens, and ${targetName} is ${hiddenSize} wide with ${vocabSize}`,
+  );
+}
+
 /** An EAGLE-3 that another project trained. It does not identify its target's weights, so only sizes can be checked. */
 export function publishedEagle(sources: SpeculatorSources): SpeculatorDesign {
   const { config, tensors, target } = sources;
-  const { hiddenSize, vocabSize, layers } = target.architecture;
-  const layerConfig = config.section('transformer_layer_config') ?? config;
-  layerConfig.only({ num_hidden_layers: 1, quantization_config: undefined });
+  const { hiddenSize, layers } = target.architecture;
+  checkPublishedSizes(tensors.source.name, config, target.source.name, target.architecture);
+  const layerConfig = layerConfigOf(config);
   const model = llama(layerConfig);
   const width = model.hiddenSize;
-  const wanted = config.count('target_hidden_size', width);
-  if (wanted !== hiddenSize || model.vocabSize !== vocabSize) {
-    throw new OutriderError(
-      'FAILED_PRECONDITION',
-      `speculator ${tensors.source.name} is for a target ${wanted} wide with ${model.vocabSize} tokens, and ${target.source.name} is ${hiddenSize} wide with ${vocabSize}`,
-    );
-  }
   const states = statesOf(config, layers.length);
   const norms: NamedWeights['vectors'] = { 'final.gain': tensors.vector('norm.weight', width) };
   if (config.flag('norm_before_fc', false))

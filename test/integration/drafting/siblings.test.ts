@@ -2,8 +2,10 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { chooseAuto } from '../../../src/client/edge/choose-drafter.js';
 import { planSibling } from '../../../src/drafting/setup/plan-sibling.js';
 import { siblingOf } from '../../../src/drafting/setup/siblings.js';
+import { planEdgeDrafters, speculatorsAndSibling } from '../../../src/launch/edge-drafters-plan.js';
 import { planDraftWorker } from '../../../src/launch/stack-plan.js';
 import { parametersOf } from '../../../src/model/families/architecture.js';
 import { readArchitecture } from '../../../src/model/families/index.js';
@@ -144,6 +146,48 @@ describe('getting the sibling', () => {
   it('leaves no memory for the target beside a draft worker that runs alone', async () => {
     const { env } = await hubWith(tiny('llama'));
     expect((await plan(env, { room: { ...PLENTY, memoryBytes: 5e8 }, isTargetElsewhere: true })).spec).toBeDefined();
+  });
+});
+
+describe('a target worker on its own', () => {
+  it('offers the sibling to edge clients', async () => {
+    const target = specOf(await relativeOf(SMOLLM2, LARGE), { precision: 'q8' });
+    const { downloads } = await planEdgeDrafters(target, ['auto'], () => speculatorsAndSibling(target, SILENT), SILENT);
+    expect(downloads.map(({ name }) => name)).toEqual(['ngram', SMOLLM2]);
+  });
+
+  it('starts without it if the hub lacks it', async () => {
+    const target = specOf(await relativeOf(SMOLLM2, LARGE));
+    for (const [name, value] of Object.entries((await hubWith({})).env)) vi.stubEnv(name, value);
+    const info = vi.fn();
+    expect(await speculatorsAndSibling(target, { ...SILENT, info })).toEqual([]);
+    expect(info).toHaveBeenCalledWith(expect.stringContaining(`--edge-draft auto goes on without ${SMOLLM2}`));
+  });
+});
+
+describe("an edge client's default", () => {
+  const SPECULATOR = { name: 'eagle', speculator: 'abc' };
+  const offered = (...names) => names.map((name) => ({ name, speculator: '' }));
+  const choiceFor = (folder, env) => async () => ({
+    target: specOf(folder),
+    engine: ENGINE,
+    threads: 1,
+    reporter: SILENT,
+    hub: hubSettings(env),
+  });
+
+  it("is the server's small model, before a speculator or self", async () => {
+    const offers = [...offered('ngram', 'acme/small'), SPECULATOR, ...offered('self')];
+    expect(await chooseAuto(offers, choiceFor(tiny('llama')))).toBe('acme/small');
+  });
+
+  it('is the sibling from the hub if the server offers no model, and otherwise the best on offer', async () => {
+    const large = await relativeOf(SMOLLM2, LARGE);
+    const offers = [...offered('ngram'), SPECULATOR];
+    expect(await chooseAuto(offers, choiceFor(large))).toBe(SMOLLM2);
+    const offline = { HF_HUB_CACHE: scratch(), HF_HUB_OFFLINE: '1' };
+    expect(await chooseAuto(offers, choiceFor(large, offline))).toBe('eagle+reader');
+    expect(await chooseAuto(offered('ngram', 'self'), choiceFor(tiny('llama')))).toBe('ngram');
   });
 });
 
