@@ -12,6 +12,8 @@ export interface Timelines {
 /** One text for a contestant to generate. */
 export interface Task {
   readonly prompt: readonly number[];
+  /** The text that most of the answer is expected to repeat. A peer is not given it. */
+  readonly prediction?: string | undefined;
   /** The most tokens to generate. */
   readonly count: number;
   readonly temperature: number;
@@ -20,8 +22,8 @@ export interface Task {
   readonly endTokens?: readonly number[] | undefined;
 }
 
-export function requestOf({ prompt, count, temperature, seed, endTokens }: Task): Request {
-  return { promptTokens: prompt, maxTokens: count, temperature, seed, ignoreEos: !endTokens };
+export function requestOf({ prompt, prediction, count, temperature, seed, endTokens }: Task): Request {
+  return { promptTokens: prompt, prediction, maxTokens: count, temperature, seed, ignoreEos: !endTokens };
 }
 
 /** A contestant's answer to one task, with its timings. */

@@ -102,7 +102,7 @@ export function peerContestant(name: PeerName, settings: PeerSettings): Contesta
     kind: 'peer',
     concurrency: 1,
     ...(mode !== 'assisted' && mode !== 'lookup' && { logits }),
-    run: (tasks) => ask({ tasks }),
+    run: (tasks) => ask({ tasks: tasks.map(({ prediction: _, ...task }) => task) }),
     memory: async () => [{ process: 'peer', peakBytes }],
     async stop() {
       child.kill();

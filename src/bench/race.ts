@@ -66,8 +66,9 @@ export async function race(
   for (let from = 0; from < prompts.length; from += stride) {
     const group = prompts.slice(from, from + stride);
     for (const temperature of temperatures) {
-      const tasks = group.map(({ tokens }, index) => ({
+      const tasks = group.map(({ tokens, prediction }, index) => ({
         prompt: tokens,
+        prediction,
         count,
         temperature,
         seed: seed + from + index,

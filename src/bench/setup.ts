@@ -1,6 +1,5 @@
 import os from 'node:os';
 import path from 'node:path';
-import type { Input } from '../client/types.js';
 import { invalid } from '../errors.js';
 import { planStack } from '../launch/stack-plan.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
@@ -16,9 +15,9 @@ import { plainStack } from './configurations.js';
 import type { Contestant } from './contestant.js';
 import type { BenchOptions } from './options.js';
 import { PEERS, peerContestant, peerPython } from './peer-contestant.js';
-import { type BenchPrompt, selectPrompts } from './workload.js';
+import { type BenchInputs, type BenchPrompt, selectPrompts } from './workload.js';
 
-export type BenchInputs = readonly { input: Input; category: string }[];
+export type { BenchInputs };
 
 function checkPeers({ peer, assistant, precision, load }: BenchOptions): void {
   for (const name of peer) {

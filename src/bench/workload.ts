@@ -5,7 +5,12 @@ import type { Tokenizer } from '../model/text/tokenizer.js';
 export interface BenchPrompt {
   readonly category: string;
   readonly tokens: readonly number[];
+  /** The text that most of its answer is expected to repeat. */
+  readonly prediction?: string | undefined;
 }
+
+/** The prompts as their file has them. */
+export type BenchInputs = readonly { input: Input; category: string; prediction?: string | undefined }[];
 
 export interface PromptSelection {
   /** The categories to keep. An empty list keeps all. */
@@ -35,7 +40,7 @@ function ofLengths(prompts: readonly BenchPrompt[], lengths: readonly number[]):
 
 /** Selects and tokenizes the prompts. Every engine gets the same token ids, so tokenizers play no part in a comparison. */
 export function selectPrompts(
-  all: readonly { input: Input; category: string }[],
+  all: BenchInputs,
   tokenizer: Tokenizer,
   { categories, every, lengths, maxLength }: PromptSelection,
 ): BenchPrompt[] {
@@ -51,8 +56,9 @@ export function selectPrompts(
       seen.set(category, index + 1);
       return index % every === 0 && (categories.length === 0 || categories.includes(category));
     })
-    .map(({ input, category }) => ({
+    .map(({ input, category, prediction }) => ({
       category,
+      prediction,
       tokens: (input.promptTokens ?? tokenizer.encodeInput(input)).slice(-maxLength),
     }));
   if (prompts.some(({ tokens }) => tokens.length === 0)) throw invalid('a prompt is empty');

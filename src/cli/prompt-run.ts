@@ -1,15 +1,16 @@
 // What `generate`, `edge` and `recommend` share: reading prompts, running them and printing what comes back.
 
 import { text as readAll } from 'node:stream/consumers';
-import type { Completion, GenerateOptions, Input } from '../client/types.js';
+import type { Completion, GenerateOptions } from '../client/types.js';
 import { Notifier } from '../concurrency/async.js';
 import { invalid } from '../errors.js';
+import { readUserFile } from '../model/files.js';
 import { GENERATION_OPTIONS } from '../options/generation.js';
 import { inGroup } from '../options/groups.js';
-import { option, type Values, whole } from '../options/option.js';
+import { option, text, type Values, whole } from '../options/option.js';
 import { seedFields } from '../options/seed.js';
 import { jsonOption, pick } from './command.js';
-import { asInput, atPlace, PROMPT_OPTIONS, readPrompts } from './files/prompt-file.js';
+import { asInput, atPlace, type FilePrompt, PROMPT_OPTIONS, readPrompts } from './files/prompt-file.js';
 import { toJson, tokensPerSecond } from './outcome-text.js';
 import { say, stream } from './terminal.js';
 
@@ -23,7 +24,13 @@ export const JSON_OPTIONS = jsonOption('Print one line of JSON for each prompt, 
 export const RUN_OPTIONS = {
   ...GENERATION_OPTIONS,
   ...PROMPT_OPTIONS,
-  ...inGroup('Input and output', { concurrency: option(whole(1, 1024), 'How many prompts run at once', 1) }),
+  ...inGroup('Input and output', {
+    prediction: option(
+      text('FILE'),
+      'A file that most of the answer is expected to repeat. It speeds up drafting, and never changes the text',
+    ),
+    concurrency: option(whole(1, 1024), 'How many prompts run at once', 1),
+  }),
   ...JSON_OPTIONS,
 };
 
@@ -35,22 +42,25 @@ export function generationOf(options: Options): GenerateOptions {
   return { ...rest, ...seedFields(seed) };
 }
 
-/** Reads the prompts as `promptsOf` does, after it has refused sampling flags that do not go together. */
-export async function inputsOf(
-  options: Options,
-  argument: string | undefined,
-): Promise<{ input: Input; place: string }[]> {
+type GivenPrompt = Omit<FilePrompt, 'category'>;
+
+/**
+ * Reads the prompts as `promptsOf` does, after it has refused sampling flags that do not go together. `--prediction`
+ * goes to each prompt that has none of its own.
+ */
+export async function inputsOf(options: Options, argument: string | undefined): Promise<GivenPrompt[]> {
   const { logprobs, json, minTokens, maxTokens } = options;
   if (logprobs !== undefined && !json) throw invalid('--logprobs needs --json');
   if (minTokens > maxTokens) throw invalid(`--min-tokens must be at most --max-tokens, ${maxTokens}`);
-  return promptsOf(options, argument);
+  const shared = options.prediction === undefined ? undefined : readUserFile(options.prediction);
+  return (await promptsOf(options, argument)).map((prompt) => ({ ...prompt, prediction: prompt.prediction ?? shared }));
 }
 
 /** Reads the prompts from `--prompts`, or else the one in the argument, or else the one on standard input. */
 export async function promptsOf(
   { prompts, chat }: Values<typeof PROMPT_OPTIONS>,
   argument: string | undefined,
-): Promise<{ input: Input; place: string }[]> {
+): Promise<GivenPrompt[]> {
   if (prompts !== undefined) {
     if (argument !== undefined) throw invalid('give a prompt or --prompts, not both');
     return readPrompts(prompts, chat);

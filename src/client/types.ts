@@ -26,6 +26,8 @@ export type GenerateOptions = Partial<
     readonly stop?: readonly string[];
     /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
     readonly drafter?: string;
+    /** Text that most of the answer is expected to repeat. Drafters guess from it, and it never changes the answer. */
+    readonly prediction?: string | undefined;
   };
 
 export type Request = Input & GenerateOptions;

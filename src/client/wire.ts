@@ -1,13 +1,15 @@
+import { z } from 'zod';
 import { OutriderError } from '../errors.js';
 import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../options/generation.js';
 import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../options/methods.js';
-import { type Options, settle, type Values } from '../options/option.js';
+import { type Options, option, settle, text, type Values } from '../options/option.js';
 import { type SeedFields, seedFields, withWholeSeed } from '../options/seed.js';
 import { NO_TIME } from '../requests/timing.js';
 import type { GenerateRequest, Summary, RecommendRequest as WireSearch } from '../services/grpc/messages.js';
 import type { Input, Outcome, RecommendRequest, Request } from './types.js';
 
-const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...ACCEPT_OPTIONS, ...REQUEST_OPTIONS };
+const prediction = option({ ...text(''), schema: z.string(), expected: 'text' }, '');
+const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...ACCEPT_OPTIONS, ...REQUEST_OPTIONS, prediction };
 const SEARCH = { ...SEARCH_OPTIONS, ...CATALOGUE_OPTIONS, priority: REQUEST_OPTIONS.priority };
 const INPUTS = ['prompt', 'messages', 'promptTokens'] as const;
 

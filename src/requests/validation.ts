@@ -17,6 +17,7 @@ import { ACCEPT_OPTIONS, widthsOf } from '../options/methods.js';
 import { fieldOf, settle } from '../options/option.js';
 import { type SeedFields, seedFields, withWholeSeed } from '../options/seed.js';
 import type { Acceptance, GenerateRequest } from '../services/grpc/messages.js';
+import { tokenizePrediction } from './prediction.js';
 import type { ItemList } from './search/item-list.js';
 import type { StoredSearch } from './search/stored-search.js';
 
@@ -46,6 +47,8 @@ export interface ValidRequest extends TreeOptions {
   readonly logprobs: number | undefined;
   /** The drafter's name, or `auto`. It is undefined for plain decoding. */
   readonly drafter: string | undefined;
+  /** The tokens that the client expects most of the answer to be. Only drafters read them. */
+  readonly prediction?: number[] | undefined;
   /** The acceptance rule and its settings. It is undefined for the exact rule. */
   readonly acceptance?: Acceptance | undefined;
   /** How many children each node has at each depth, if the request asks for a tree of a fixed shape. */
@@ -179,10 +182,12 @@ export function validate(request: GenerateRequest, servedModel: ServedModel): Va
   const drafter = drafterOf(request, servedModel);
   const method = acceptanceOf(request, servedModel);
   const prompt = promptOf(request, truncatePromptTokens, servedModel);
+  const prediction = tokenizePrediction(request.prediction, servedModel);
   return {
     ...tree,
     ...method,
     prompt,
+    ...(prediction && { prediction }),
     maxLength: maxLengthOf(prompt.length, maxTokens, servedModel),
     sampling: {
       ...shaping,

@@ -22,8 +22,10 @@ export const scratchCluster = (): string => `bench-${randomUUID().slice(0, 8)}`;
  */
 export function taskAt({ prompts, options }: LoadTrial, index: number): Task {
   const { maxTokens: count, seed, temperature } = options;
+  const { tokens, prediction } = prompts[index % prompts.length]!;
   return {
-    prompt: prompts[index % prompts.length]!.tokens,
+    prompt: tokens,
+    prediction,
     count,
     seed: seed + index,
     temperature: temperature.at(-1)!,
@@ -40,7 +42,12 @@ export async function withContestants<T>(
   try {
     for (const stack of stacks) {
       contestants.push(await ownContestant(stack, trial.log));
-      const task = { ...taskAt(trial, 0), prompt: WARM_UP_PROMPT, count: Math.min(24, trial.options.maxTokens) };
+      const task = {
+        ...taskAt(trial, 0),
+        prompt: WARM_UP_PROMPT,
+        prediction: undefined,
+        count: Math.min(24, trial.options.maxTokens),
+      };
       for (const size of new Set([1, stack.maxBatch])) await contestants.at(-1)!.run(new Array(size).fill(task));
     }
     return await use(contestants);

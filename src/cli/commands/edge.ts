@@ -24,7 +24,7 @@ const OPTIONS = {
   ...inGroup('Drafting', {
     draft: option(
       text('DRAFTER'),
-      "The drafter to run here: one that the server offers, such as ngram, eagle, eagle+reader, moa or self, or a model or a .js module of your own. auto takes the server's best other than self",
+      "The drafter to run here: one that the server offers, such as ngram, eagle, eagle+reader, moa or self, or a model or a .js module of your own. auto takes the model's small sibling if it has one, and otherwise the server's best other than self",
       'auto',
     ),
   }),
@@ -117,8 +117,8 @@ export const edge = defineCommand({
       ...pick(EDGE_OPTIONS, options),
       priority,
     };
-    const requests = (await inputsOf(options, argument)).map(({ input, place }) => ({
-      request: { ...input, ...shared },
+    const requests = (await inputsOf(options, argument)).map(({ input, prediction, place }) => ({
+      request: { ...input, ...shared, prediction },
       place,
     }));
     pinTo(deviceOf(options.draftDevice));

@@ -123,8 +123,8 @@ export const generate = defineCommand({
       ...(invocation.given('treePolicy') && { treePolicy }),
       ...(invocation.given('treeSize') && { treeSize }),
     };
-    const requests = (await inputsOf(options, invocation.argument)).map(({ input, place }) => ({
-      request: { ...input, ...generationOf(options), ...speculation, priority },
+    const requests = (await inputsOf(options, invocation.argument)).map(({ input, prediction, place }) => ({
+      request: { ...input, ...generationOf(options), ...speculation, prediction, priority },
       place,
     }));
     const use = async (client: OutriderClient) => {

@@ -4,6 +4,7 @@ import { invalid, OutriderError } from '../../errors.js';
 import { isJsonObject, showValue } from '../../model/files.js';
 import { inGroup } from '../../options/groups.js';
 import { option, text, toggle } from '../../options/option.js';
+import { parsePrediction } from '../../requests/prediction.js';
 import { linesOf } from './json-lines.js';
 import { type FileRecord, readRecordFile } from './record-file.js';
 import { headerLineOf, isTableName } from './table-file.js';
@@ -19,6 +20,8 @@ export const PROMPT_OPTIONS = inGroup('Input and output', {
 export interface FilePrompt {
   readonly input: Input;
   readonly category: string;
+  /** The text that most of its answer is expected to repeat, if its record gives one. */
+  readonly prediction?: string | undefined;
   /** Where the prompt is in its file, for errors. */
   readonly place: string;
 }
@@ -34,6 +37,17 @@ export function asInput(input: Input, chat: boolean): Input {
   return chat && input.prompt ? { messages: [{ role: 'user', content: input.prompt }] } : input;
 }
 
+/** A record's prediction is text, or OpenAI's object. A data set may have a field of that name for something else. */
+function predictionOf({ value, place }: Omit<FileRecord, 'noun'>): string | undefined {
+  const prediction = isJsonObject(value) ? value.prediction : undefined;
+  if (typeof prediction === 'string') return prediction;
+  try {
+    return isJsonObject(prediction) && prediction.type === 'content' ? parsePrediction(prediction) : undefined;
+  } catch (error) {
+    throw atPlace(place, error);
+  }
+}
+
 function promptOf({ value, place, noun }: FileRecord): FilePrompt {
   const { data } = RECORD.safeParse(value);
   if (!data && noun === 'a row') throw invalid(`${place}: the row's "prompt" cell is empty`);
@@ -42,7 +56,7 @@ function promptOf({ value, place, noun }: FileRecord): FilePrompt {
     throw invalid(`${place}: ${noun} needs ${forms}`);
   }
   const category = isJsonObject(value) && typeof value.category === 'string' ? value.category : 'all';
-  return { input: data, category, place };
+  return { input: data, category, prediction: predictionOf({ value, place }), place };
 }
 
 function plainPrompts(file: string, content: string): FilePrompt[] {

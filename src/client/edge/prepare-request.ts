@@ -74,7 +74,13 @@ export function prepareEdgeRequest(given: EdgeRequest, served: ServedModel): Pre
       offline,
       request,
       isPrivate: false,
-      wire: { ...onlyIds(request.prompt), seed: request.sampling.seed, exactSeed: request.sampling.exactSeed },
+      // The prediction is for the drafter, which is here.
+      wire: {
+        ...onlyIds(request.prompt),
+        prediction: undefined,
+        seed: request.sampling.seed,
+        exactSeed: request.sampling.exactSeed,
+      },
     };
   }
   if (wire.truncatePromptTokens !== undefined)

@@ -12,6 +12,8 @@ export class OpenAiResponse {
   private readonly offsets: number[];
   private readonly opened = new Set<number>();
   private readonly summaries = new Map<number, Summary>();
+  /** For each choice that has ended, how many of the prediction's tokens it repeats. */
+  private readonly predicted = new Map<number, number>();
 
   /** `offsets` are where the client is resuming from. */
   constructor(
@@ -69,9 +71,10 @@ export class OpenAiResponse {
   }
 
   /** Counts a delta towards the usage, and moves its choice's offset on. */
-  note({ choice, summary, offset }: CompletionDelta): void {
+  note({ choice, summary, predicted, offset }: CompletionDelta): void {
     this.offsets[choice] = Math.max(this.offsets[choice]!, offset);
     if (summary) this.summaries.set(choice, summary);
+    if (predicted !== undefined) this.predicted.set(choice, predicted);
   }
 
   private isUnopened(choice: number): boolean {
@@ -140,6 +143,18 @@ export class OpenAiResponse {
       completion_tokens: completion,
       total_tokens: prompt + completion,
       prompt_tokens_details: { cached_tokens: cached },
+      ...this.predictionUsage(),
+    };
+  }
+
+  /** The counts are left out if the client resumed after some choice's end, since that choice has not been counted. */
+  private predictionUsage(): object | undefined {
+    const { prediction } = this.request;
+    if (!prediction || this.predicted.size < this.choices) return undefined;
+    const accepted = [...this.predicted.values()].reduce((sum, count) => sum + count, 0);
+    const rejected = this.choices * prediction.length - accepted;
+    return {
+      completion_tokens_details: { accepted_prediction_tokens: accepted, rejected_prediction_tokens: rejected },
     };
   }
 }

@@ -6,6 +6,7 @@ import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } fro
 import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../options/methods.js';
 import { fieldOf, type Options, option, settle, text, toggle, whole } from '../../options/option.js';
 import { seedFields } from '../../options/seed.js';
+import { parsePrediction } from '../../requests/prediction.js';
 import { promptRequestOf } from '../../requests/search/search-request.js';
 import { UNLIMITED } from '../../requests/validation.js';
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
@@ -118,7 +119,7 @@ export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: s
   // Unless the request sets them, the tree options are the server's.
   const { treePolicy, treeSize } = given as { treePolicy?: string; treeSize?: number | 'auto' };
   const tree = { treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
-  const shared = { ...options, ...seedFields(seed), ...tree, maxTokens };
+  const shared = { ...options, ...seedFields(seed), ...tree, maxTokens, prediction: parsePrediction(body.prediction) };
   return {
     kind,
     prompts: inputs.map((input): GenerateRequest => ({ ...shared, ...input })),

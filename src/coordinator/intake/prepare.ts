@@ -3,6 +3,7 @@
 import { invalid } from '../../errors.js';
 import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../../options/generation.js';
 import { fieldOf, only, settle } from '../../options/option.js';
+import { tokenizePrediction } from '../../requests/prediction.js';
 import type { TokenizedItems } from '../../requests/search/item-list.js';
 import { ownItemsOf, promptRequestOf } from '../../requests/search/search-request.js';
 import { type ServedModel, type ValidRequest, validate } from '../../requests/validation.js';
@@ -45,6 +46,8 @@ export interface RawRequest {
 /** A request that has passed every check that needs only the model. */
 export interface PreparedRequest extends Omit<ParsedRequest, 'prompts'> {
   readonly prompts: readonly ValidRequest[];
+  /** The prediction's tokens. All the prompts share them, so they are kept here and not in each. */
+  readonly prediction: number[] | undefined;
   readonly n: number;
   readonly priority: number;
   /** The entries that the request's log starts with. Only an edge request can have any. */
@@ -67,12 +70,13 @@ export async function prepare(
   if (completions > MAX_COMPLETIONS)
     throw invalid(`a request may ask for ${MAX_COMPLETIONS} completions, not ${completions}`, { param: 'n' });
   const prompts = parsed.prompts.map((prompt) => ({
-    ...validate(prompt, servedModel),
+    ...validate({ ...prompt, prediction: undefined }, servedModel),
     ...(parsed.inspect && { inspect: true }),
     ...(edge && { edge: { lockStep: edge.lockStep } }),
   }));
+  const prediction = tokenizePrediction(parsed.prompts[0]!.prediction, servedModel);
   const log = edge ? openingLog(prompts[0]!, edge.written, servedModel) : [];
   const items = parsed.search && (await ownItemsOf(prompts[0]!, parsed.search, servedModel));
   const search = parsed.search && { ...parsed.search, prompt: undefined, chat: null, promptTokens: null, items: [] };
-  return { ...parsed, prompts, n, priority, log, search, items };
+  return { ...parsed, prompts, prediction, n, priority, log, search, items };
 }

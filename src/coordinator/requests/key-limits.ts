@@ -7,7 +7,7 @@ import type { JobQueue } from '../state/queue/job-queue.js';
 import { describeJob } from '../state/store/request-store.js';
 import { promptTokensOf, type StoredRequest } from '../state/stored-request.js';
 
-/** An open answer holds its prompts and its buffers in memory. Its buffers count as this many tokens. */
+/** An open answer holds its prompts, its prediction and its buffers in memory. Its buffers count as this many tokens. */
 const TOKENS_PER_ANSWER = 4096;
 const MIN_OPEN_ANSWERS = 2048;
 
@@ -48,13 +48,14 @@ export class KeyLimits {
   /** Throws if the key may open no more answers. */
   checkOpenAnswers(owner: string): void {
     if (this.openTokens.of(owner) < this.maxOpenTokens) return;
-    const limit = `their prompts may come to ${this.maxOpenTokens} tokens, and each counts as at least ${TOKENS_PER_ANSWER}`;
+    const limit = `their prompts and predictions may come to ${this.maxOpenTokens} tokens, and each counts as at least ${TOKENS_PER_ANSWER}`;
     throw refusal(`the key has too many answers open: ${limit}`, 'too_many_answers');
   }
 
   /** Counts an answer until the returned function is called. */
   openAnswer(request: StoredRequest): () => void {
-    return this.openTokens.hold(request.owner, Math.max(TOKENS_PER_ANSWER, promptTokensOf(request)));
+    const tokens = promptTokensOf(request) + (request.prediction?.length ?? 0);
+    return this.openTokens.hold(request.owner, Math.max(TOKENS_PER_ANSWER, tokens));
   }
 
   /** Counts the key's waiting jobs. The queue lists only its front, so any that are not listed count as this key's. */

@@ -37,6 +37,11 @@ export interface StoredRequest {
   /** How many completions each prompt gets. */
   readonly n: number;
   readonly prompts: readonly ValidRequest[];
+  /**
+   * The tokens that every completion is expected to repeat. They need no version of their own, because a coordinator
+   * that does not know of them writes the same text.
+   */
+  readonly prediction?: number[] | undefined;
 }
 
 /** Where a sequence is being decoded. */
@@ -79,6 +84,7 @@ const REQUEST = z.object({
   trace: z.record(z.string(), z.string()),
   n: count.min(1).max(MAX_COMPLETIONS),
   prompts: z.array(PROMPT).min(1).max(MAX_COMPLETIONS),
+  prediction: TOKENS.optional(),
 });
 const STEP = z.object({
   tokens: TOKENS,
@@ -123,8 +129,8 @@ export function promptTokensOf({ prompts }: StoredRequest): number {
 }
 
 /** Returns one request for each completion, prompt by prompt. */
-export function choicesOf({ prompts, n }: StoredRequest): ValidRequest[] {
+export function choicesOf({ prompts, prediction, n }: StoredRequest): ValidRequest[] {
   return prompts.flatMap((prompt) =>
-    Array.from({ length: n }, (_, choice) => ({ ...prompt, sampling: { ...prompt.sampling, choice } })),
+    Array.from({ length: n }, (_, choice) => ({ ...prompt, prediction, sampling: { ...prompt.sampling, choice } })),
   );
 }

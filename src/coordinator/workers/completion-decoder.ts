@@ -127,6 +127,7 @@ export class CompletionDecoder {
       maxLength,
       sampling,
       cacheScope: scope,
+      // The target has no use for the prediction, so only the draft worker is sent it.
       prediction: [],
       inspect,
       acceptance,
@@ -172,10 +173,10 @@ export class CompletionDecoder {
    */
   private async draft(sequence: Sequence, target: WorkerLink, signal: AbortSignal): Promise<void> {
     const { pool, log, trace } = this.context;
-    const { drafter = 'auto', treePolicy, treeSize, candidates = [] } = this.completion.request;
+    const { drafter = 'auto', treePolicy, treeSize, candidates = [], prediction = [] } = this.completion.request;
     const size = treeSize === 'auto' ? undefined : treeSize;
     const request = {
-      sequence,
+      sequence: { ...sequence, prediction },
       target: target.address,
       drafter,
       treePolicy,

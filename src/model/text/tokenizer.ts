@@ -53,7 +53,9 @@ export class Tokenizer {
   private readonly backend: Backend;
   private readonly encoder: TokenEncoder;
   private readonly framing: { readonly before: number[]; readonly after: number[] };
-  private readonly guard: ControlTokenGuard;
+  /** Guards every control token. `messageGuard` guards none if the settings say to parse them. */
+  private readonly literalGuard: ControlTokenGuard;
+  private readonly messageGuard: ControlTokenGuard;
   private readonly added: Map<number, unknown>;
   private readonly spell: (token: string) => Buffer;
 
@@ -67,7 +69,8 @@ export class Tokenizer {
       this.backend = openLibrary(files);
       this.encoder = new TokenEncoder(files.definition, this.backend);
       this.framing = framingOf(this.backend, files);
-      this.guard = new ControlTokenGuard(parseControlTokens ? [] : this.backend.added_tokens);
+      this.literalGuard = new ControlTokenGuard(this.backend.added_tokens);
+      this.messageGuard = parseControlTokens ? new ControlTokenGuard([]) : this.literalGuard;
     } catch (error) {
       throw damaged(`the tokenizer of ${source.name}`, messageOf(error));
     }
@@ -101,9 +104,14 @@ export class Tokenizer {
     return addSpecialTokens ? this.framing.before.concat(tokens, this.framing.after) : tokens;
   }
 
+  /** Encodes a text as the model would write it: with no start token, and with a control token's name as plain text. */
+  encodeLiteral(text: string): number[] {
+    return this.encoder.encode(this.literalGuard.protect(text), true);
+  }
+
   /** Renders a conversation for `encodeChat`, which will find only the template's own control tokens in it. */
   renderChat(messages: readonly ChatMessage[]): string {
-    const protect = (text: string) => this.guard.protect(text);
+    const protect = (text: string) => this.messageGuard.protect(text);
     const turns = messages.map(({ role, content, name }) => ({
       role: protect(role),
       content: protect(content),

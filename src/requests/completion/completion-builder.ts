@@ -13,6 +13,7 @@ import { reportedArithmetic } from '../../services/grpc/reported-arithmetic.js';
 import { addTimings, NO_TIME } from '../timing.js';
 import type { ValidRequest } from '../validation.js';
 import { Detokenizer } from './detokenizer.js';
+import { predictionOverlap } from './prediction-overlap.js';
 import { StopScanner } from './stop-scanner.js';
 
 /** What a target reported for one completion. */
@@ -51,6 +52,8 @@ export interface CompletionDelta extends Omit<GenerateResponse, 'requestId'> {
   readonly steps?: InspectedStep[];
   /** The result of a beam search, on its last delta. */
   readonly search?: SearchResult;
+  /** How many of the prediction's tokens the completion repeats. It is set on the last delta, if there is a prediction. */
+  readonly predicted?: number | undefined;
 }
 
 export function emptyDelta(choice: number): CompletionDelta {
@@ -150,7 +153,14 @@ export class CompletionBuilder {
     if (reason === 'FINISH_REASON_UNSPECIFIED') return { ...delta, offset: this.generated };
     this.summary = this.summarise(reason);
     if (this.offset > this.generated) return delta;
-    return { ...delta, text: delta.text + this.scanner.flush(), summary: this.summary, offset: this.generated + 1 };
+    const { prediction } = this.request;
+    return {
+      ...delta,
+      ...(prediction && { predicted: predictionOverlap(prediction, this.output) }),
+      text: delta.text + this.scanner.flush(),
+      summary: this.summary,
+      offset: this.generated + 1,
+    };
   }
 
   private noteTarget({ engine = '', arithmetic }: TargetProgress): void {

@@ -124,3 +124,11 @@ it.each([
 ])('reads the texts of %s that holds %j', (name, content, texts) => {
   expect(readTexts([saved(content, name)])).toEqual(texts);
 });
+
+it("takes a record's prediction as text or in OpenAI's form, and leaves any other field of that name alone", () => {
+  const linesWith = (...all) => all.map((prediction) => JSON.stringify({ prompt: 'a', prediction })).join('\n');
+  const file = saved(linesWith('b', { type: 'content', content: 'c' }, 0.5, undefined), 'a.jsonl');
+  expect(readPrompts(file, false).map(({ prediction }) => prediction)).toEqual(['b', 'c', undefined, undefined]);
+  const malformed = saved(linesWith('b', { type: 'content', content: 1 }), 'a.jsonl');
+  expect(() => readPrompts(malformed, false)).toThrow('a.jsonl:2: prediction.content must be text');
+});
