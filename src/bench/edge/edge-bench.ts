@@ -57,7 +57,7 @@ export async function runEdgeBench(options: BenchOptions, inputs: BenchInputs, l
   const drafts = [...new Set(options.draft)].filter((name) => name !== 'none');
   const precision = options.precision[0]!;
   if (drafts.length === 0) throw invalid('--network needs a drafter');
-  const { prompts, heading, target } = await prepareBench(options, inputs, log);
+  const { prompts, endTokens, heading, target } = await prepareBench(options, inputs, log);
   const server = startServer(options, drafts);
   const contestants: Contestant[] = [];
   const edges: LinkedClient[] = [];
@@ -73,7 +73,9 @@ export async function runEdgeBench(options: BenchOptions, inputs: BenchInputs, l
         contestants.push(...edgeContestants(edgeServer, edges.at(-1)!));
       }
     }
-    const settings = { prompts, temperatures: [...new Set(options.temperature)], count, seed };
+    // Texts that are to be cut off must all have their full length.
+    const ending = cutAfter.length === 0 && { endTokens };
+    const settings = { prompts, temperatures: [...new Set(options.temperature)], count, seed, ...ending };
     const results = await race(contestants, settings, (done) => log.info(`${done} of ${prompts.length} prompts`));
     links = linkSections(contestants, results);
 
