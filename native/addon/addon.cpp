@@ -78,6 +78,14 @@ constexpr Method kMethods[] = {
     {"attendDense", guarded<operations::attendDense>},
 };
 
+/// These need no kernels, so they belong to the addon itself.
+constexpr Method kSharingMethods[] = {
+    {"createShared", guarded<operations::createShared>},   {"attachShared", guarded<operations::attachShared>},
+    {"releaseShared", guarded<operations::releaseShared>}, {"writeShared", guarded<operations::writeShared>},
+    {"readShared", guarded<operations::readShared>},       {"signalShared", guarded<operations::signalShared>},
+    {"waitShared", guarded<operations::waitShared>},
+};
+
 void define(napi_env env, napi_value object, const Method& method, Context* context) {
   const napi_property_descriptor property = {method.name, nullptr, method.callback, nullptr,
                                              nullptr,     nullptr, napi_enumerable, context};
@@ -124,5 +132,6 @@ NAPI_MODULE_INIT() {
   napi_set_instance_data(env, new AddonState(), destroy, nullptr);
   outrider::define(env, exports, {"instructionSets", outrider::guarded<outrider::instructionSets>}, nullptr);
   outrider::define(env, exports, {"open", outrider::guarded<outrider::open>}, nullptr);
+  for (const outrider::Method& method : outrider::kSharingMethods) outrider::define(env, exports, method, nullptr);
   return exports;
 }

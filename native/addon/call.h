@@ -4,6 +4,7 @@
 
 #include <node_api.h>
 
+#include <map>
 #include <memory>
 #include <stdexcept>
 #include <string>
@@ -11,6 +12,7 @@
 
 #include "../kernels/kernels.h"
 #include "../region.h"
+#include "../shared_memory.h"
 #include "../thread_pool.h"
 
 namespace outrider {
@@ -56,6 +58,8 @@ struct AddonState {
   /// The regions, by number. A released region leaves a gap, which the next one fills.
   std::vector<std::unique_ptr<Region>> regions;
   std::vector<size_t> gaps;
+  /// The memory that is shared with other processes, by its descriptor.
+  std::map<int, std::unique_ptr<SharedMemory>> shared;
 };
 
 /// Reads a call's arguments in order: each reading method takes the next one. None of them runs JavaScript, so no array

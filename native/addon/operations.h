@@ -31,4 +31,13 @@ napi_value copySlots(Call& call);
 napi_value attendPaged(Call& call);
 napi_value attendDense(Call& call);
 
+// sharing.cpp
+napi_value createShared(Call& call);
+napi_value attachShared(Call& call);
+napi_value releaseShared(Call& call);
+napi_value writeShared(Call& call);
+napi_value readShared(Call& call);
+napi_value signalShared(Call& call);
+napi_value waitShared(Call& call);
+
 }  // namespace outrider::operations

@@ -14,7 +14,9 @@ import type { RunnerSpec } from '../runtime/runner-spec.js';
 import { socketAddressOf } from '../services/network/address.js';
 import type { ClusterCredentials } from '../services/network/credentials.js';
 import { ChildProgram } from '../services/process/child-program.js';
-import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOLS } from './hello.js';
+import { type Hello, MAX_FRAME_BYTES, SHARD_PROTOCOLS, spinMsOf } from './hello.js';
+import type { ShardReport } from './link.js';
+import { SharedChannel } from './shared-channel.js';
 import { SocketLink } from './socket-link.js';
 
 /** How long a shard polls for a message before it sleeps, when there are cores enough for every shard. */
@@ -57,19 +59,43 @@ function dial(address: string, credentials: ClusterCredentials): Promise<net.Soc
   });
 }
 
-/** Dials a shard until it answers, and resolves once it has loaded its part. */
-async function join(address: string, options: DialOptions, hello: Hello, reporter: Reporter): Promise<SocketLink> {
+/**
+ * Greets a shard with an offer of shared memory, and readies the link once the shard has loaded its part. Returns the
+ * shard's failure if it refuses.
+ */
+async function greet(link: SocketLink, hello: Hello, threads: number, secret?: string): Promise<Failure | undefined> {
+  const channel = SharedChannel.create();
+  try {
+    link.send({ ...hello, secret, channel: channel?.offer });
+    const { report, failure }: { report?: ShardReport; failure?: Failure } = await link.first(true);
+    if (failure) return failure;
+    if (report?.sharesMemory) link.channel = channel;
+    link.maxFrameBytes = MAX_FRAME_BYTES;
+    link.spinMs = spinMsOf(hello, threads, link.channel !== undefined);
+    return undefined;
+  } finally {
+    if (!link.channel) channel?.close();
+  }
+}
+
+/** Dials a shard until it answers, and resolves once it has loaded its part. `threads` are the leader's own. */
+async function join(
+  address: string,
+  options: DialOptions,
+  hello: Hello,
+  threads: number,
+  reporter: Reporter,
+): Promise<SocketLink> {
   const { credentials, startupTimeout = DIAL_MS / 1000 } = options;
   const name = `shard ${hello.rank} at ${address}`;
   for (let start = performance.now(), reported = false; ; await sleep(REDIAL_MS)) {
     let failure: Failure;
     try {
       const link = new SocketLink(name, await dial(address, credentials));
-      link.send({ ...hello, secret: credentials.secret });
-      const answer = await link.first(true);
-      if (!('failure' in answer)) return Object.assign(link, { maxFrameBytes: MAX_FRAME_BYTES, spinMs: hello.spinMs });
+      const refusal = await greet(link, hello, threads, credentials.secret);
+      if (!refusal) return link;
       link.close();
-      failure = answer.failure as Failure;
+      failure = refusal;
     } catch (error) {
       const starting = (error as NodeJS.ErrnoException).syscall !== undefined;
       failure = { code: starting ? 'UNAVAILABLE' : 'FAILED_PRECONDITION', message: messageOf(error) };
@@ -101,7 +127,7 @@ async function start(spec: RunnerSpec, hello: Hello, reporter: Reporter): Promis
   };
   const entry = new URL('./main.js', import.meta.url);
   const child = new ChildProgram('shard', entry, settings, { ...reporter, warn: reporter.info });
-  const link = await join(await child.ready, { credentials }, hello, reporter).catch(async (error) => {
+  const link = await join(await child.ready, { credentials }, hello, threads, reporter).catch(async (error) => {
     await child.kill();
     throw error;
   });
@@ -118,7 +144,7 @@ export async function connectShards(spec: ShardedSpec, reporter: Reporter): Prom
   const spinMs = crowded ? 0 : SPIN_MS;
   const joining = Array.from({ length: count - 1 }, (_, index) => {
     const hello: Hello = { protocol: SHARD_PROTOCOLS[engine], ...shared, model, spinMs, rank: index + 1 };
-    return remote ? join(remote.addresses[index]!, remote, hello, reporter) : start(spec, hello, reporter);
+    return remote ? join(remote.addresses[index]!, remote, hello, threads, reporter) : start(spec, hello, reporter);
   });
   return Promise.all(joining).catch((error) => {
     for (const link of joining) link.then((joined) => joined.close()).catch(() => {});

@@ -8,13 +8,14 @@ import type { Model } from '../runtime/model.js';
 import { addInto } from './leader.js';
 import { type CacheChange, Inbox, type ShardLink, type ShardMessage, type ShardReport } from './link.js';
 
-function reportOn({ weights, caches }: Model): ShardReport {
+function reportOn({ weights, caches }: Model, { channel }: ShardLink): ShardReport {
   const peakMemoryBytes = process.resourceUsage().maxRSS * 1024;
   return {
     weightBytes: weights.manifest.bytes,
     cacheBytes: caches.bytes,
     peakCacheBytes: caches.peakBytes,
     peakMemoryBytes,
+    sharesMemory: channel !== undefined,
   };
 }
 
@@ -26,7 +27,7 @@ export class ShardFollower implements Collective {
     private readonly link: ShardLink,
     private readonly shard: ShardRank,
   ) {
-    this.inbox = new Inbox(link.spinMs);
+    this.inbox = new Inbox(link);
     link.listen(
       (message) => this.inbox.put(message),
       (cause) => this.inbox.fail(new OutriderError('UNAVAILABLE', `${link.name} was lost: ${cause}`)),
@@ -39,7 +40,7 @@ export class ShardFollower implements Collective {
    */
   async serve(model: Model): Promise<string> {
     try {
-      this.link.send({ report: reportOn(model) });
+      this.link.send({ report: reportOn(model, this.link) });
       for (;;) {
         const message = (await this.inbox.take(Infinity))!;
         if (!('order' in message)) throw new Error('the leader sent values outside a pass');
@@ -47,7 +48,7 @@ export class ShardFollower implements Collective {
         for (const change of changes) this.apply(change);
         for (const { cache, maxSlots } of entries)
           if (!this.caches.has(cache)) this.caches.set(cache, model.newCache(maxSlots));
-        if (entries.length === 0) this.link.send({ report: reportOn(model) });
+        if (entries.length === 0) this.link.send({ report: reportOn(model, this.link) });
         else await model.pass(entries.map(({ cache, rows }) => ({ cache: this.caches.get(cache)!, rows })));
       }
     } catch (error) {
@@ -65,7 +66,7 @@ export class ShardFollower implements Collective {
 
   async allReduce(values: Float32Array): Promise<void> {
     this.link.send(values);
-    const answer = await this.inbox.take(Infinity);
+    const answer = await this.inbox.takeValues(Infinity);
     if (!(answer instanceof Float32Array) || answer.length !== values.length)
       throw new Error('the leader is out of step with this shard');
     if (this.shard.rank === this.shard.count - 1) addInto(values, answer);

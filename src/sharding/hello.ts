@@ -1,9 +1,11 @@
 // A leader's first message to a shard. The answer is a report once the shard has loaded, or a failure. Shards of
 // different releases talk to each other, so the fields' names must not change.
+import os from 'node:os';
 import { z } from 'zod';
 import { ENGINES, type EngineName, PRECISIONS } from '../model/settings.js';
 import { MAX_BATCH } from '../options/service.js';
 import { MAX_SHARDS } from '../options/stack.js';
+import { CHANNEL_OFFER } from './shared-channel.js';
 
 /**
  * The protocol's version for each engine. Raise one when that engine's shards of two releases could no longer work
@@ -30,6 +32,16 @@ export const HELLO = z.object({
   rank: z.int().min(1),
   count: z.int().min(2).max(MAX_SHARDS),
   spinMs: z.number().min(0).max(10),
+  /** Shared memory for the values. A shard that takes it says so in its reports, and any other uses the socket. */
+  channel: CHANNEL_OFFER.optional().catch(undefined),
 });
 
 export type Hello = z.infer<typeof HELLO>;
+
+/**
+ * How long one end of a link polls before it sleeps. A leader cannot tell in advance that a shard which it dials is on
+ * its own host, so each end of a link with shared memory checks again that there are cores enough.
+ */
+export function spinMsOf({ spinMs, count }: Hello, threads: number, sharesMemory: boolean): number {
+  return sharesMemory && count * threads > os.cpus().length ? 0 : spinMs;
+}

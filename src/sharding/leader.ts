@@ -43,7 +43,7 @@ export class ShardLeader implements Collective, CacheObserver {
       this.reject = reject;
     });
     this.failed.catch(() => {});
-    this.followers = links.map((link) => ({ link, inbox: new Inbox(link.spinMs), unanswered: 0 }));
+    this.followers = links.map((link) => ({ link, inbox: new Inbox(link), unanswered: 0 }));
     for (const follower of this.followers) {
       follower.link.listen(
         (message) => {
@@ -63,6 +63,9 @@ export class ShardLeader implements Collective, CacheObserver {
   }
 
   begin(inputs: readonly PassInput[]): void {
+    // The others are still in any pass that the leader gave up, and would add this pass's values to its sums.
+    const [first] = this.followers;
+    if (first && this.workingSince !== undefined) throw this.lose(first, 'it was left in an unfinished pass');
     this.sendCommand(inputs);
     this.workingSince = performance.now();
   }
@@ -138,8 +141,9 @@ export class ShardLeader implements Collective, CacheObserver {
   }
 
   private async take(follower: Follower, timeoutMs: number): Promise<Float32Array> {
-    const values = await follower.inbox.take(timeoutMs);
+    const values = await follower.inbox.takeValues(timeoutMs);
     if (!values) throw this.lose(follower, 'it stopped answering');
+    follower.unanswered = 0;
     return values;
   }
 

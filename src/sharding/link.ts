@@ -4,6 +4,10 @@
 import { setImmediate } from 'node:timers/promises';
 import type { Failure } from '../errors.js';
 import type { Row } from '../runtime/kv-cache.js';
+import type { SharedChannel } from './shared-channel.js';
+
+/** The longest that a wait on shared memory sleeps before it lets the event loop look at the socket. */
+const SLEEP_MS = 10;
 
 /**
  * A change that the leader made to a KV cache, for the others to repeat. Caches go by the leader's numbers for them.
@@ -28,6 +32,8 @@ export interface ShardReport {
   readonly peakCacheBytes: number;
   /** The peak resident memory of the shard's process. */
   readonly peakMemoryBytes: number;
+  /** Whether the shard's values go through shared memory. Shards of older releases leave it out. */
+  readonly sharesMemory?: boolean;
 }
 
 export type ShardMessage = Float32Array | { order: ShardCommand } | { report: ShardReport } | { failure: Failure };
@@ -38,6 +44,8 @@ export interface ShardLink {
   readonly name: string;
   /** How long a wait for a message should poll before it sleeps. Waking costs more than most waits last. */
   readonly spinMs: number;
+  /** The shared memory that values go through, if there is any. They are read with `Inbox.takeValues`. */
+  readonly channel?: SharedChannel | undefined;
   /** Sends a message. Values are copied, so the caller may change them afterwards. */
   send(message: ShardMessage): void;
   /** Starts to deliver messages. `onEnd` is called once, with the cause, when the link ends. */
@@ -68,7 +76,7 @@ export class Inbox<T> {
   private failure: Error | undefined;
   private wake = () => {};
 
-  constructor(private readonly spinMs: number) {}
+  constructor(private readonly link: Pick<ShardLink, 'spinMs' | 'channel'>) {}
 
   put(item: T): void {
     this.queue.push(item);
@@ -83,7 +91,8 @@ export class Inbox<T> {
   /** Waits for the next message. Returns undefined if none comes in time, and throws once `fail` has been called. */
   async take(timeoutMs: number): Promise<T | undefined> {
     const waiting = () => this.queue.length === 0 && !this.failure;
-    for (const until = performance.now() + this.spinMs; waiting() && performance.now() < until; ) await setImmediate();
+    const until = performance.now() + this.link.spinMs;
+    while (waiting() && performance.now() < until) await setImmediate();
     if (waiting()) {
       let timer: NodeJS.Timeout | undefined;
       await new Promise<void>((resolve) => {
@@ -96,5 +105,21 @@ export class Inbox<T> {
     }
     if (this.failure) throw this.failure;
     return this.queue.shift();
+  }
+
+  /** As `take`, when the next message should be values, which may come through shared memory. */
+  async takeValues(timeoutMs: number): Promise<T | Float32Array | undefined> {
+    const { channel } = this.link;
+    if (!channel) return this.take(timeoutMs);
+    const deadline = performance.now() + timeoutMs;
+    for (let { spinMs } = this.link; !this.failure; spinMs = 0) {
+      // The clock is read first, so that a stall of this process is not taken for the other's silence.
+      const overdue = performance.now() > deadline;
+      const values = channel.take(spinMs, SLEEP_MS);
+      if (values === 'socket') return this.take(timeoutMs);
+      if (values || overdue) return values;
+      await setImmediate();
+    }
+    throw this.failure;
   }
 }

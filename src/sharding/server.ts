@@ -11,9 +11,10 @@ import { fingerprintOf } from '../services/network/credentials.js';
 import type { Log } from '../services/telemetry/log.js';
 import { identityOf, type ShardSettings } from './connect.js';
 import { ShardFollower } from './follower.js';
-import { HELLO, type Hello, MAX_FRAME_BYTES } from './hello.js';
+import { HELLO, type Hello, MAX_FRAME_BYTES, spinMsOf } from './hello.js';
 import { loadPart } from './load-part.js';
 import { checkShardCount } from './megatron.js';
+import { SharedChannel } from './shared-channel.js';
 import { SocketLink } from './socket-link.js';
 
 const HELLO_MS = 5000;
@@ -38,13 +39,14 @@ async function follow(link: SocketLink, hello: Hello, settings: ShardSettings, l
     const sources = openSources(spec, (close) => closers.push(close));
     if (!sources.spd)
       checkShardCount(sources.checkpoint.architecture, hello.count, '--tensor-parallel', spec.source.name);
-    const group = new ShardFollower(
-      Object.assign(link, { maxFrameBytes: MAX_FRAME_BYTES, spinMs: hello.spinMs }),
-      hello,
-    );
+    const channel = hello.channel && SharedChannel.accept(hello.channel);
+    const sharesMemory = channel !== undefined;
+    const spinMs = spinMsOf(hello, settings.threads, sharesMemory);
+    const group = new ShardFollower(Object.assign(link, { maxFrameBytes: MAX_FRAME_BYTES, spinMs, channel }), hello);
     const model = await loadPart(spec, sources, hello, { group }, log);
     closers.push(() => model.release());
-    log.event?.(`serving as shard ${hello.rank} of ${hello.count}`, { weightBytes: model.weights.manifest.bytes });
+    const weightBytes = model.weights.manifest.bytes;
+    log.event?.(`serving as shard ${hello.rank} of ${hello.count}`, { weightBytes, sharesMemory });
     return await group.serve(model);
   } finally {
     for (const close of closers.reverse()) close();

@@ -1,9 +1,10 @@
 // A link between shards over TCP or TLS. A token takes dozens of messages, so they go straight from one loop thread to
 // the other, where gRPC would add two thread hops to each. A frame is its length and its kind, each a little-endian
-// uint32, and then JSON or f32 values.
+// uint32, and then JSON or f32 values. On one host, values go through a `SharedChannel` instead.
 import type { Socket } from 'node:net';
 import { Notifier } from '../concurrency/async.js';
 import type { ShardLink, ShardMessage } from './link.js';
+import type { SharedChannel } from './shared-channel.js';
 
 const HEADER_BYTES = 8;
 const JSON_FRAME = 0;
@@ -12,6 +13,8 @@ const KEEPALIVE_MS = 5000;
 
 export class SocketLink implements ShardLink {
   spinMs = 0;
+  /** Set this once both ends have the channel. The link closes it. */
+  channel: SharedChannel | undefined;
   /** The longest frame allowed; a longer one ends the link. Raise it once the peer is known. */
   maxFrameBytes = 2 ** 16;
   private readonly changed = new Notifier();
@@ -36,6 +39,7 @@ export class SocketLink implements ShardLink {
 
   send(message: object): void {
     const isValues = message instanceof Float32Array;
+    if (isValues && this.channel?.put(message)) return;
     const body = isValues
       ? new Uint8Array(message.buffer, message.byteOffset, message.byteLength)
       : Buffer.from(JSON.stringify(message));
@@ -64,6 +68,7 @@ export class SocketLink implements ShardLink {
   }
 
   close(): void {
+    this.channel?.close();
     this.socket.destroySoon();
   }
 
@@ -103,6 +108,7 @@ export class SocketLink implements ShardLink {
   private end(cause: string): void {
     if (this.cause !== undefined) return;
     this.cause = cause;
+    this.channel?.close();
     this.socket.destroy();
     this.listeners?.[1](cause);
     this.changed.notify();

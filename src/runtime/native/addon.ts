@@ -117,7 +117,25 @@ export interface Kernels extends LogitScans {
   ): void;
 }
 
-export interface Addon {
+/** The file descriptor of memory that is shared with another process. */
+export type SharedMemory = number;
+
+/** Memory that two processes share, as native/shared_memory.h describes. Offsets are in bytes, and multiples of four. */
+export interface SharedMemoryCalls {
+  /** Creates memory that is all zero. The caller releases it, as it does that from `attachShared`. */
+  createShared(name: string, bytes: number): SharedMemory;
+  /** Maps what the process `pid` created. Throws unless its descriptor is memory of this name and size. */
+  attachShared(name: string, bytes: number, pid: number, descriptor: SharedMemory): SharedMemory;
+  releaseShared(memory: SharedMemory): void;
+  writeShared(memory: SharedMemory, offset: number, values: Float32Array): void;
+  readShared(memory: SharedMemory, offset: number, values: Float32Array): void;
+  /** Sets a 32-bit word, and wakes its waiter, which then sees all that was written before. */
+  signalShared(memory: SharedMemory, offset: number, value: number): void;
+  /** Returns a word once it is not 0, or 0 if time runs out. It polls, and then sleeps, each for up to a second. */
+  waitShared(memory: SharedMemory, offset: number, spinMicroseconds: number, sleepMicroseconds: number): number;
+}
+
+export interface Addon extends SharedMemoryCalls {
   /** The instruction sets that this processor can run, fastest first. The last is `portable`. */
   instructionSets(): string[];
   /** Opens one instruction set's kernels on a pool of threads, which lives as long as the calling JavaScript thread. */
