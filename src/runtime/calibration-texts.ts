@@ -1,4 +1,5 @@
 // Quantisation is calibrated on text that the model writes itself.
+import { setImmediate } from 'node:timers/promises';
 import { NEUTRAL_SAMPLING, sample } from '../decoding/sampler.js';
 import { plainOpenings } from '../model/text/openings.js';
 import { forEachRow } from '../model/weights/matrix.js';
@@ -23,6 +24,8 @@ export async function writeTexts(model: Model): Promise<number[][]> {
     for (const [seed, tokens] of texts.entries()) {
       tokens.push(sample(logits[seed]![0]!, { ...NEUTRAL_SAMPLING, seed }, { tokens, promptLength: 1, path: [] }));
     }
+    // Yield, so that the timer which keeps the cache's lock fresh can run.
+    await setImmediate();
   }
   for (const sequence of sequences) sequence.free();
   return texts;
@@ -37,6 +40,7 @@ export async function activationsIn(model: Model, texts: readonly number[][]): P
       forEachRow(values, values.length / text.length, (row, at) => at % ROW_STRIDE === 1 && rows.push(row.slice()));
       activations.set(name, rows);
     }
+    await setImmediate();
   }
   return activations;
 }

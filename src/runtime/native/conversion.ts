@@ -1,14 +1,19 @@
 // Converts a checkpoint for the kernels, in a stream: a few megabytes are read, packed and written at a time.
+import fs from 'node:fs';
 import type { Checkpoint } from '../../model/checkpoint/checkpoint.js';
 import type { Codec } from '../../model/formats/format.js';
+import { withLock } from '../../model/lock.js';
 import { wholeOf } from '../../model/part.js';
 import { isQuantised, type Precision } from '../../model/settings.js';
-import { type ConversionRecipe, convert, type Encoding } from '../../model/weights/convert.js';
+import { type ConversionRecipe, convert, type Encoding, type MatrixStorage } from '../../model/weights/convert.js';
 import { piecesOf } from '../../model/weights/matrix.js';
+import { projectionsOf } from '../../model/weights/projections.js';
 import { convertedBytes } from '../../model/weights/size.js';
 import { balancingSmoothing } from '../../model/weights/smoothing.js';
-import { ensureFolder, withScratchFolder } from '../../model/weights/store.js';
+import { ensureFolder, reportRebuild, withScratchFolder } from '../../model/weights/store.js';
+import { readTreatments, TREATMENTS_FILE, writeTreatments } from '../../model/weights/treatments-file.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
+import { weightsFolder } from '../../model/weights/weights-folder.js';
 import { type Activations, activationsIn, writeTexts } from '../calibration-texts.js';
 import type { Conversion } from '../engine.js';
 import { FORMAT_CODES, type Kernels, type NativeFormat, PANEL_OUTPUTS } from './addon.js';
@@ -104,6 +109,36 @@ function sampleActivations(kernels: Kernels, conversion: Conversion): Promise<Ac
   });
 }
 
+/** Calibrates the model if that helps, and returns how to convert it. */
+async function calibratedRecipe(kernels: Kernels, conversion: Conversion): Promise<ConversionRecipe> {
+  const { checkpoint, precision, reporter } = conversion;
+  if (!needsSmoothing(checkpoint, precision)) return recipeFor(kernels, checkpoint, precision);
+  if (conversion.select) reporter.info(`Calibrating ${checkpoint.source.name} for all of its shards…`);
+  return recipeFor(kernels, checkpoint, precision, await sampleActivations(kernels, conversion));
+}
+
+/**
+ * As `calibratedRecipe`, for a shard. Calibration runs the whole model, and gives every shard the same treatments. So
+ * the first shard to need them stores them in the cache, and the others wait for it.
+ */
+async function shardRecipe(kernels: Kernels, conversion: Conversion): Promise<ConversionRecipe> {
+  const { checkpoint, precision, cacheDir, reporter } = conversion;
+  const plain = recipeFor(kernels, checkpoint, precision);
+  if (!needsSmoothing(checkpoint, precision)) return plain;
+  const file = `${weightsFolder(cacheDir, 'native', checkpoint, precision)}-${TREATMENTS_FILE}`;
+  const treatments = await withLock(file, async () => {
+    const cached = readTreatments(file);
+    if (cached) return cached;
+    if (fs.existsSync(file)) reportRebuild(`${file} is damaged`, reporter);
+    const { treatmentOf, centresHead } = await calibratedRecipe(kernels, conversion);
+    const fitted = new Map<string, MatrixStorage>();
+    for (const projection of projectionsOf(checkpoint, centresHead)) fitted.set(projection.name, treatmentOf(projection));
+    writeTreatments(file, fitted);
+    return fitted;
+  });
+  return { ...plain, treatmentOf: ({ name }) => treatments.get(name)! };
+}
+
 /**
  * The most disk space that a conversion takes. Calibration's copy is of the whole model, so it is at least as large as
  * the result, and it is removed before the result is written.
@@ -120,10 +155,8 @@ export function ensureNativeWeights(kernels: Kernels, conversion: Conversion): P
   const write = async (scratch: string): Promise<void> => {
     const name = `${select ? 'a shard of ' : ''}${checkpoint.source.name}`;
     reporter.info(isQuantised(precision) ? `Quantising ${name} to ${precision}…` : `Converting ${name}…`);
-    const activations = needsSmoothing(checkpoint, precision)
-      ? await sampleActivations(kernels, conversion)
-      : undefined;
-    await convert(checkpoint, scratch, recipeFor(kernels, checkpoint, precision, activations), select);
+    const recipe = await (select ? shardRecipe : calibratedRecipe)(kernels, conversion);
+    await convert(checkpoint, scratch, recipe, select);
   };
   return ensureFolder(folder, { source: checkpoint.source, reporter, bytes: () => peakBytes(conversion), write });
 }

@@ -1,4 +1,5 @@
 import { once } from 'node:events';
+import fs from 'node:fs';
 import net from 'node:net';
 import { OutriderClient } from 'outrider';
 import { afterEach, describe, expect, it } from 'vitest';
@@ -44,6 +45,8 @@ afterEach(() => {
   for (const { child } of started.splice(0)) child.kill('SIGKILL');
 });
 
+const sharedMemoryOf = (pid) => fs.readFileSync(`/proc/${pid}/maps`, 'utf8').match(/memfd:outrider-\w+/g) ?? [];
+
 async function remoteShard(...flags) {
   started.push(start(['shard', '--model', model, '--port', 0, '--threads', 1, ...flags]));
   const run = await listening(started.at(-1));
@@ -84,10 +87,13 @@ describe('a server with two shards', () => {
     async (signal) => {
       const shard = workerOf(server.child.pid, 'shard');
       const loggedBefore = server.stderr.length;
+      const [memory] = sharedMemoryOf(shard);
+      expect(sharedMemoryOf(workerOf(server.child.pid, 'target-worker'))).toEqual([memory]);
       const { tokens } = await disturbed(server.grpc.stream(REQUEST), () => process.kill(shard, signal));
       expect(tokens).toEqual(plain);
       expect(server.stderr.slice(loggedBefore)).toMatch(/shard 1 at \S+ was lost/);
       await until(() => !anyAlive([shard]));
+      expect(descendants(server.child.pid).flatMap(({ pid }) => sharedMemoryOf(pid))).not.toContain(memory);
     },
   );
 });
@@ -140,4 +146,6 @@ it('refuses a leader with the wrong secret or model, outlives a stranger, and se
   const stranger = net.connect(shard.address.split(':')[1], '127.0.0.1').on('error', () => {});
   await once(stranger.resume().end('GET / HTTP/1.1\r\n\r\n'), 'close');
   for (const _ of 'ab') expect(JSON.parse((await lead('hush')).stdout).tokens).toEqual(plain);
+  expect(shard.stderr).toContain('"sharesMemory":true');
+  await until(() => sharedMemoryOf(shard.child.pid).length === 0);
 });

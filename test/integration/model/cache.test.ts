@@ -203,6 +203,18 @@ it("quantises a shard as before when the whole's record of its quantisation is d
   expect(second.logits).toEqual(first.logits);
 });
 
+it('calibrates once for all native shards, and again if the record of that is damaged', async () => {
+  const spec = specOf(randomLlama({ context: 48 }), { engine: 'native', precision: 'q4', shards: 2, cacheDir: scratch() });
+  const first = await run(spec);
+  expect(first.said.filter((line) => line.startsWith('Calibrating'))).toHaveLength(1);
+  flipByte(filesIn(spec.cacheDir, /treatments.bin/)[0], 200);
+  // The leader's weights were made from the record, and are now made from a calibration of its own.
+  fs.rmSync(filesIn(spec.cacheDir, /0-of-2$/)[0], { recursive: true });
+  const second = await run(spec);
+  expect(second.said.join()).toMatch(/treatments.bin is damaged/);
+  expect(second.logits).toEqual(first.logits);
+});
+
 it("says in the plan that a speculator's and an early exit's weights are damaged, and rebuilds them", async () => {
   const cacheDir = scratch();
   const options = {

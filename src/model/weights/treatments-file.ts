@@ -3,9 +3,9 @@
 // digest of that.
 import fs from 'node:fs';
 import v8 from 'node:v8';
-import { MOVE_CACHE } from '../../model/disk.js';
-import { digest, writeAtomically } from '../../model/files.js';
-import type { MatrixStorage } from '../../model/weights/convert.js';
+import { MOVE_CACHE } from '../disk.js';
+import { digest, writeAtomically } from '../files.js';
+import type { MatrixStorage } from './convert.js';
 
 export const TREATMENTS_FILE = 'treatments.bin';
 const DIGEST_BYTES = digest('').length;
