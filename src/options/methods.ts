@@ -25,7 +25,7 @@ const kAryTree = {
 export const ACCEPT_OPTIONS = inGroup('Research methods', {
   accept: option(
     oneOf(RULE_NAMES),
-    "How the target accepts drafted tokens. exact keeps the seed's text, rejection keeps only the distribution, and mars and arc are lossy. The default is exact, or the server's setting",
+    "How the target accepts drafted tokens. exact keeps the seed's text, rejection keeps only the distribution, and mars and arc are lossy. The bound behind arc is no guarantee: on the models tried it holds only if arc accepts just the target's likeliest token, as outrider calibrate then arranges. The default is exact, or the server's setting",
   ),
   acceptThreshold: option(
     real(z.number().min(0).max(1), 'from 0 to 1'),

@@ -1,10 +1,14 @@
 // ARC-Decode's calibration (Algorithm 1). The model writes texts, and at each position a few of its likeliest tokens
 // are put in place of the first, to measure how far each shifts the next step. The shift is over the whole vocabulary.
 import fs from 'node:fs';
+import { ARC_THRESHOLD } from '../decoding/acceptance/arc.js';
 import { draw } from '../decoding/acceptance/draws.js';
 import {
-  boundOf,
+  type BoundCoverage,
+  coverageOf,
+  type Fit,
   fitConstants,
+  fitToAccepted,
   ShiftBound,
   type ShiftConstants,
   type Substitution,
@@ -31,7 +35,10 @@ import type { Model } from './model.js';
 import type { SequenceCache } from './sequence-cache.js';
 
 const TEMPERATURE = 0.7;
-/** At each position, SUBSTITUTES tokens are drawn from those after the first among the AMONG likeliest. */
+/**
+ * At each position, SUBSTITUTES tokens are drawn from those after the first among the AMONG likeliest. Few of those
+ * would be accepted, so the two that are nearest to the first, in logit and in embedding, are measured as well.
+ */
 const SUBSTITUTES = 3;
 const AMONG = 10;
 /** One text in this many is held out of the fit, to check the bound on. */
@@ -41,8 +48,22 @@ const WHITENING_ROWS = 4096;
 export interface Calibrated {
   readonly constants: ShiftConstants;
   readonly pairs: number;
-  /** The share of held-out pairs whose shift was within their bound; undefined if there were too few texts. */
-  readonly coverage: number | undefined;
+  /** How many pairs were held out of the fit. There are none if there were too few texts. */
+  readonly heldOut: number;
+  /** How each fit does on the held-out pairs, at the default threshold. */
+  readonly coverage: Record<Fit, BoundCoverage>;
+}
+
+export interface CalibrationSettings {
+  /** The model writes `maxTokens` tokens after each prompt. */
+  readonly prompts?: readonly (readonly number[])[];
+  readonly maxTokens?: number;
+  readonly fit?: Fit;
+}
+
+interface MeasuredPair extends Substitution {
+  /** Whether the token was drawn at random. The paper's fit uses only such pairs. */
+  readonly drawn: boolean;
 }
 
 function embeddingsOf(checkpoint: Checkpoint): (token: number) => Float32Array {
@@ -80,27 +101,31 @@ async function substitutionsIn(
   prompt: readonly number[],
   { count, seed }: { count: number; seed: number },
   distance: (a: number, b: number) => number,
-): Promise<Substitution[]> {
+): Promise<MeasuredPair[]> {
   const tokens = [...prompt];
   const sampling = { ...NEUTRAL_SAMPLING, temperature: TEMPERATURE, seed };
   const cache = model.newSequence();
   const uniform = uniforms(sampling, 0, 'draft');
-  const pairs: Substitution[] = [];
+  const pairs: MeasuredPair[] = [];
   let logits = (await model.pass([cache.append(tokens, 1).takeInput()])).logits[0]![0]!;
   while (tokens.length < Math.min(prompt.length + count, model.architecture.contextLength)) {
     const [likeliest, ...rest] = rankLogits(logits, AMONG).tokens as [number, ...number[]];
-    const others = draw(
+    const drawn = draw(
       rest.map(() => 1),
       SUBSTITUTES,
       false,
       uniform,
     ).map((index) => rest[index]!);
+    const distances = new Map(rest.map((token) => [token, distance(token, likeliest)]));
+    const nearest = rest.toSorted((a, b) => distances.get(a)! - distances.get(b)!);
+    const others = [...new Set([...drawn, ...rest.slice(0, 1), ...nearest.slice(0, 1)])];
     const next = sample(logits, sampling, { tokens, promptLength: prompt.length, path: [] });
     const run = [...new Set([likeliest, ...others, next])];
     const rows = await logitsAfter(model, cache, run);
     for (const [index, other] of others.entries()) {
       const shift = jsDivergence(rows[0]!, rows[index + 1]!);
-      pairs.push({ shift, distance: distance(other, likeliest), margin: logits[likeliest]! - logits[other]! });
+      const margin = logits[likeliest]! - logits[other]!;
+      pairs.push({ shift, distance: distances.get(other)!, margin, drawn: drawn.includes(other) });
     }
     cache.keep([next]);
     tokens.push(next);
@@ -110,26 +135,28 @@ async function substitutionsIn(
   return pairs;
 }
 
-/** Has the model write `count` tokens after each prompt, fits the constants, and writes them to `file`. */
+/** Has the model write a text after each prompt, fits the constants, and writes them to `file`. */
 export async function calibrate(
   file: string,
   { model, checkpoint }: { model: Model; checkpoint: Checkpoint },
-  prompts: readonly (readonly number[])[] = plainOpenings(model.architecture),
-  count = CALIBRATION_TOKENS,
+  settings: CalibrationSettings = {},
 ): Promise<Calibrated> {
+  const { prompts = plainOpenings(model.architecture), maxTokens: count = CALIBRATION_TOKENS, fit = 'accepted' } = settings;
   const whitening = whiteningOf(checkpoint);
   const embeddingOf = embeddingsOf(checkpoint);
   const distance = (a: number, b: number) => whitenedDistance(embeddingOf(a), embeddingOf(b), whitening);
-  const fitted: Substitution[] = [];
-  const heldOut: Substitution[] = [];
+  const fitted: MeasuredPair[] = [];
+  const heldOut: MeasuredPair[] = [];
   for (const [seed, prompt] of prompts.entries()) {
     const pairs = await substitutionsIn(model, prompt, { count, seed }, distance);
     (seed % HELD_OUT === HELD_OUT - 1 ? heldOut : fitted).push(...pairs);
   }
-  const constants = fitConstants(fitted, whitening);
-  const covered = heldOut.filter((pair) => pair.shift <= boundOf(constants, pair)).length;
-  const record = { pairs: fitted.length, coverage: heldOut.length > 0 ? covered / heldOut.length : undefined };
-  writeCalibration(file, checkpoint, constants, { prompts: prompts.length, ...record });
+  const all = fitConstants(fitted.filter(({ drawn }) => drawn), whitening);
+  const accepted = fitToAccepted(all, fitted, ARC_THRESHOLD);
+  const coverage = { accepted: coverageOf(accepted, heldOut, ARC_THRESHOLD), all: coverageOf(all, heldOut, ARC_THRESHOLD) };
+  const constants = { accepted, all }[fit];
+  const record = { pairs: fitted.length, heldOut: heldOut.length, coverage };
+  writeCalibration(file, checkpoint, { ...constants, fit }, { prompts: prompts.length, ...record });
   return { constants, ...record };
 }
 
@@ -144,5 +171,10 @@ export async function loadShiftBound(
     reporter.info(`Calibrating ARC-Decode for ${checkpoint.source.name}…`);
     await calibrate(spec.file, { model, checkpoint });
   }
-  return new ShiftBound(readCalibration(spec.file, checkpoint), embeddingsOf(checkpoint));
+  const calibration = readCalibration(spec.file, checkpoint);
+  if (calibration.fit === undefined) {
+    const problem = 'is of an older release, whose bound seldom holds for the tokens that arc accepts';
+    reporter.info(`The calibration ${spec.file} ${problem}. Run outrider calibrate to fit it to those.`);
+  }
+  return new ShiftBound(calibration, embeddingsOf(checkpoint));
 }

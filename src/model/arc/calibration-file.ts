@@ -1,7 +1,7 @@
 // Reads and writes the JSON file of ARC-Decode's constants for one model. Importing this file loads no engine.
 import path from 'node:path';
 import { z } from 'zod';
-import type { ShiftConstants } from '../../decoding/acceptance/shift-bound.js';
+import { FITS, type Fit, type ShiftConstants } from '../../decoding/acceptance/shift-bound.js';
 import { OutriderError } from '../../errors.js';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import { valuesIdentity } from '../checkpoint/identity.js';
@@ -26,7 +26,14 @@ const FIELDS = z.object({
   margin_scale: size,
   quantile: size,
   whitening: z.array(size),
+  /** The first release left this out, and fitted to all pairs. It reads newer files too, so the version is still 1. */
+  fit: z.enum(FITS).optional(),
 });
+
+export interface Calibration extends ShiftConstants {
+  /** Undefined in a file of the first release. */
+  readonly fit?: Fit | undefined;
+}
 
 export interface CalibrationSpec {
   readonly file: string;
@@ -53,24 +60,25 @@ export function needsCalibrating({ file, automatic }: CalibrationSpec): boolean 
 }
 
 /** Writes a calibration. `record` says how it was made, and is not read back. */
-export function writeCalibration(file: string, target: Checkpoint, constants: ShiftConstants, record: object): void {
-  const { embeddingScale, marginScale, quantile, whitening } = constants;
+export function writeCalibration(file: string, target: Checkpoint, constants: Calibration, record: object): void {
+  const { embeddingScale, marginScale, quantile, whitening, fit } = constants;
   const fields: z.infer<typeof FIELDS> = {
     target: { name: target.source.name, identity: valuesIdentity(target) },
     embedding_scale: embeddingScale,
     margin_scale: marginScale,
     quantile,
+    fit,
     whitening: [...whitening],
   };
   writeVersioned(file, CALIBRATION_FORMAT, { record, ...fields });
 }
 
-export function readCalibration(file: string, target: Checkpoint): ShiftConstants {
+export function readCalibration(file: string, target: Checkpoint): Calibration {
   const data = readVersioned(file, CALIBRATION_FORMAT, FIELDS);
   if (data.target.identity !== valuesIdentity(target) || data.whitening.length !== target.architecture.hiddenSize) {
     const problem = `calibration ${file} was made for ${data.target.name}, and ${target.source.name} has other weights`;
     throw new OutriderError('FAILED_PRECONDITION', `${problem}; make one for it with outrider calibrate`);
   }
-  const { embedding_scale: embeddingScale, margin_scale: marginScale, quantile, whitening } = data;
-  return { embeddingScale, marginScale, quantile, whitening };
+  const { embedding_scale: embeddingScale, margin_scale: marginScale, quantile, whitening, fit } = data;
+  return { embeddingScale, marginScale, quantile, whitening, fit };
 }

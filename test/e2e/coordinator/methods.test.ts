@@ -21,8 +21,8 @@ const own = ['--model', model, '--threads', 1];
 const runner = await runnerOf(model);
 const server = useServer(async () => {
   fs.writeFileSync(catalogue, Buffer.from(`\uFEFF${FILMS.join('\r\n\r\n')}\r\nlazy \r\n`, 'utf16le'));
-  const { stderr } = await outrider(['calibrate', ...own, '--out', calibration]);
-  expect(stderr).toMatch(/hold for 95% of 576 substitutions, and it holds for (8|9)\d% of others/);
+  const { stderr } = await outrider(['calibrate', ...own, '--fit', 'all', '--out', calibration]);
+  expect(stderr).toMatch(/hold for 95% of all substitutions.*--fit all accepts \d+, and its bound holds for \d+/s);
   const methods = ['--allow-lossy', 'mars', 'arc', '--calibration', calibration, '--catalogue', catalogue];
   return ['--model', model, '--draft', storedSpeculator('eagle-gpt2'), '--schedule', 'serial', ...methods];
 });

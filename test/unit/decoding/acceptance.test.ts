@@ -4,7 +4,7 @@ import { pruneByMass } from '../../../src/decoding/acceptance/arc-pruning.js';
 import { draw, truncated } from '../../../src/decoding/acceptance/draws.js';
 import { mars } from '../../../src/decoding/acceptance/mars.js';
 import { acceptOrResample, rejection } from '../../../src/decoding/acceptance/rejection.js';
-import { boundOf, fitConstants, ShiftBound, toleranceOf } from '../../../src/decoding/acceptance/shift-bound.js';
+import { boundOf, CLOSED_SCALE, coverageOf, fitConstants, fitToAccepted, isClosed, ShiftBound, toleranceOf } from '../../../src/decoding/acceptance/shift-bound.js';
 import { entropyOf, jsDivergence } from '../../../src/decoding/logprobs.js';
 import { uniforms } from '../../../src/decoding/noise.js';
 import { PathMap } from '../../../src/decoding/path-map.js';
@@ -147,6 +147,47 @@ describe('ARC-Decode', () => {
     expect(holding({ ...fitted, embeddingScale: Infinity })).toBe(190);
     expect(pairs.filter((pair) => boundOf(fitted, pair) <= fitted.quantile)).toHaveLength(190);
     expect([toleranceOf({ quantile: 2.5 }), toleranceOf({ quantile: 0.2 })]).toEqual([Math.LN2, 0.2]);
+  });
+
+  describe('fitted to the pairs that it accepts', () => {
+    const paper = { whitening: [], embeddingScale: 1, marginScale: 1, quantile: 0.5 };
+    const pairsOf = (seed, shiftOf, count = 1000) => {
+      const random = seeded(seed);
+      return range(count).map(() => {
+        const pair = { distance: random(), margin: 3 * random() };
+        return { ...pair, shift: shiftOf(pair, random()) };
+      });
+    };
+    /** How many pairs the rule itself accepts, and the share of those whose shift is within the bound. */
+    function outcome(fitted, pairs) {
+      const accepted = pairs.filter(({ distance, margin }) => {
+        const own = new ShiftBound({ ...fitted, whitening: [1] }, (token) => Float32Array.of(token * distance ** 0.5));
+        return arc({ sampling: GREEDY }, own).choose(placeOf([margin, 0], [1])).relaxed;
+      });
+      return [accepted.length, accepted.filter((pair) => pair.shift <= boundOf(fitted, pair)).length / accepted.length];
+    }
+
+    it.each([
+      ['embeddingScale', 'marginScale', ({ distance }, noise) => 0.69 * distance * noise],
+      ['marginScale', 'embeddingScale', ({ margin }, noise) => 0.07 * margin ** 2 * noise],
+    ])("holds on new pairs where the paper's fit does not, with only its %s", (_, useless, shiftOf) => {
+      const [pairs, others] = [pairsOf(1, shiftOf), pairsOf(2, shiftOf)];
+      const all = fitConstants(pairs, []);
+      const fitted = fitToAccepted(all, pairs, 0.3);
+      const [accepted, share] = outcome(fitted, others);
+      expect([accepted > 200, share > 0.93, outcome(all, others)[1] < 0.93]).toEqual([true, true, true]);
+      expect(coverageOf(fitted, others, 0.3)).toEqual({ accepted, held: Math.round(share * accepted) });
+      expect(fitted[useless]).toBe(CLOSED_SCALE);
+    });
+
+    it('accepts only the likeliest token if nothing foretells the shift, or the pairs are too few', () => {
+      const unrelated = pairsOf(1, (_, noise) => 0.69 * noise);
+      const fitted = fitToAccepted(paper, unrelated, 0.3);
+      const few = pairsOf(1, () => 0, 15);
+      expect([isClosed(fitted), isClosed(fitToAccepted(paper, few, 0.3))]).toEqual([true, true]);
+      expect(outcome(fitted, unrelated)[0]).toBe(0);
+      expect(new ShiftBound({ ...fitted, whitening: [1] }, () => Float32Array.of(3)).of(7, 7, 0)).toBe(0);
+    });
   });
 
   it('measures shifts and entropy as they are defined', () => {
