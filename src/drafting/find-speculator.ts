@@ -9,6 +9,7 @@ import { valuesIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { CONFIG } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
+import { readArchitecture } from '../model/families/index.js';
 import { readJson } from '../model/files.js';
 import type { HubSettings, Reporter } from '../model/settings.js';
 import { isSpeculator, isTrainedFor, readSpeculatorConfig } from '../model/speculator/layout.js';
@@ -17,7 +18,10 @@ import { Speculator } from '../model/speculator/speculator.js';
 
 /** The kinds of speculator that ship with Outrider, weakest first. */
 export const SHIPPED_KINDS = ['moa', 'block', 'eagle'];
-/** The folder of the shipped speculators. It holds a folder for each target's `model_type`, and in that, one for each kind. */
+/**
+ * The folder of the shipped speculators. It holds a folder for each target, and in that, one for each kind. A target's
+ * folder is named MODEL_TYPE or MODEL_TYPE-LAYERSxWIDTH, and the second form may go on with a hyphen and any words.
+ */
 const SHIPPED = fileURLToPath(new URL('../../speculators', import.meta.url));
 
 export interface DrafterSearch {
@@ -26,22 +30,35 @@ export interface DrafterSearch {
   readonly reporter: Reporter;
 }
 
-const shippedFolderOf = ({ folder }: ModelSource): string | undefined => {
-  const family = readJson(path.join(folder, CONFIG))?.model_type;
-  const name = (fs.existsSync(SHIPPED) ? fs.readdirSync(SHIPPED) : []).find((each) => each === family);
-  return name && path.join(SHIPPED, name);
-};
+/** Returns the shipped speculators whose folders' names fit the target's config. It reads none of its weights. */
+function shippedCandidates(target: ModelSource, kinds: readonly string[], root: string): ModelSource[] {
+  const family = readJson(path.join(target.folder, CONFIG))?.model_type;
+  const fits = (name: string) => {
+    if (name === family) return true;
+    if (!name.startsWith(`${family}-`)) return false;
+    const { layers, hiddenSize } = readArchitecture(target);
+    return `${name}-`.startsWith(`${family}-${layers.length}x${hiddenSize}-`);
+  };
+  const targets = (fs.existsSync(root) ? fs.readdirSync(root) : []).filter(fits);
+  return kinds
+    .flatMap((name) => targets.map((each) => ({ name, folder: path.join(root, each, name) })))
+    .filter(({ folder }) => fs.existsSync(folder));
+}
 
-/** Whether speculators ship for some model of the target's family. Only its weights can tell if they are for this one. */
-export const mayHaveShipped = (target: ModelSource): boolean => shippedFolderOf(target) !== undefined;
+/** Whether drafters ship for some model like the target. Only its weights can tell if they are for this one. */
+export const mayHaveShipped = (target: ModelSource, root = SHIPPED): boolean =>
+  shippedCandidates(target, SHIPPED_KINDS, root).length > 0;
 
 /** Returns the shipped speculators that were trained for this very target. Each is named for its kind. */
-export function shippedFor(target: ModelSource, kinds: readonly string[] = SHIPPED_KINDS): ModelSource[] {
-  const folder = shippedFolderOf(target);
-  if (!folder) return [];
-  const all = kinds.map((name) => ({ name, folder: path.join(folder, name) }));
+export function shippedFor(
+  target: ModelSource,
+  kinds: readonly string[] = SHIPPED_KINDS,
+  root = SHIPPED,
+): ModelSource[] {
+  const candidates = shippedCandidates(target, kinds, root);
+  if (candidates.length === 0) return [];
   const identity = withCheckpoint(target, valuesIdentity);
-  return all.filter((source) => isTrainedFor(readSpeculatorConfig(source)?.config, identity));
+  return candidates.filter((source) => isTrainedFor(readSpeculatorConfig(source)?.config, identity));
 }
 
 /** Whether this is a speculative streaming drafter, which reads tokens and no features. */

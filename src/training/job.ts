@@ -1,15 +1,16 @@
 // Builds the job that the Python trainer is given. training/outrider_train/job.py reads it.
 import path from 'node:path';
-import { OutriderError } from '../errors.js';
+import { invalid, OutriderError } from '../errors.js';
 import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../model/checkpoint/identity.js';
 import { weightNames } from '../model/checkpoint/layout.js';
+import type { Architecture } from '../model/families/architecture.js';
 import { digest } from '../model/files.js';
-import { SPECULATOR_FORMAT, SPECULATOR_VERSION } from '../model/speculator/layout.js';
+import { SPECULATOR_FORMAT, versionFor } from '../model/speculator/layout.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { openingsOf, type TrainingInputs } from './openings.js';
 import { alignsBeams, growsTrees, type TrainOptions } from './options.js';
-import { startingPoint } from './starting-point.js';
+import { type StartingPoint, startingPoint } from './starting-point.js';
 
 const MIN_TEXT_TOKENS = 64;
 /** The length of a training text. Longer ones cost more to sample, and a drafter gains little from them. */
@@ -19,12 +20,34 @@ const TEXT_TOKENS = 256;
  * training.
  */
 const RATES = { usual: 0.0015, trees: 0.0003 };
+/** By default, a moa drafter for a target wider than `above` is about `width` wide. */
+const NARROW_MOA = { above: 1024, width: 768 };
 
 export interface TrainingJob {
   /** A hash of all that a run's samples and weights depend on. Only a run with the same hash may resume from them. */
   readonly identity: string;
   /** The contents of job.json, but for the paths and the threads, which the caller adds. */
   readonly fields: object;
+}
+
+/** The width of a moa drafter that is to be narrower than its target. It is undefined for any other drafter. */
+export function narrowWidthFor(
+  { drafter, tli, width: asked, from }: TrainOptions,
+  { hiddenSize, headSize }: Architecture,
+  start?: StartingPoint,
+): number | undefined {
+  if (drafter !== 'moa') return undefined;
+  const inherited = start && (start.width ?? hiddenSize);
+  const narrows = hiddenSize > NARROW_MOA.above && tli === 0;
+  const width = asked ?? inherited ?? (narrows ? headSize * Math.ceil(NARROW_MOA.width / headSize) : hiddenSize);
+  if (inherited && width !== inherited) throw invalid(`--from ${from} needs --width ${inherited}`);
+  if (width === hiddenSize) return undefined;
+  if (width > hiddenSize || width % headSize !== 0)
+    throw invalid(
+      `--width must be a multiple of the target's head size, ${headSize}, up to ${hiddenSize}, not ${width}`,
+    );
+  if (tli > 0) throw invalid(`--tli 1 runs a layer of the target, so it needs the target's --width, ${hiddenSize}`);
+  return width;
 }
 
 export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Checkpoint): TrainingJob {
@@ -40,6 +63,10 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     throw new OutriderError('FAILED_PRECONDITION', problem);
   }
   const openings = openingsOf(inputs, new Tokenizer(source), length);
+  const trainedFor = { name: source.name, identity: valuesIdentity(target) };
+  const start = startingPoint(options, { source, identity: trainedFor.identity });
+  const width = narrowWidthFor(options, architecture, start);
+  const version = versionFor(width);
   const hashed = {
     drafter,
     tli,
@@ -49,13 +76,12 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     ...(drafter === 'spd' && { tracks, streams }),
     ...(drafter === 'block' && blocks),
     ...aligned,
+    width,
   };
-  const trainedFor = { name: source.name, identity: valuesIdentity(target) };
-  const start = startingPoint(options, { source, identity: trainedFor.identity });
   const given = { prompts: inputs.prompts.length, texts: inputs.texts.length, chat: inputs.chat };
   const config = {
     format: SPECULATOR_FORMAT,
-    version: SPECULATOR_VERSION,
+    version,
     kind: drafter,
     target: trainedFor,
     training: { minutes, seed, ...given, ...(drafter === 'block' && blocks), ...aligned, ...rate },
@@ -63,15 +89,17 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
     earlier_training: start?.runs,
   };
   return {
-    identity: digest(
-      JSON.stringify([hashed, trainedFor.identity, SPECULATOR_VERSION, ...(start ? [start.digest] : [])]),
-    ),
+    identity: digest(JSON.stringify([hashed, trainedFor.identity, version, ...(start ? [start.digest] : [])])),
     fields: {
       ...hashed,
       tracks,
       streams,
       architecture,
+      width: width ?? null,
+      sampler: options.sampler,
+      precision: options.precision,
       minutes,
+      sampling_share: options.samplingShare,
       steps,
       device,
       config,

@@ -1,4 +1,5 @@
 import { z } from 'zod';
+import { PRECISIONS } from '../model/settings.js';
 import { inGroup } from '../options/groups.js';
 import { listOf, oneOf, option, real, text, type Values, whole } from '../options/option.js';
 import { STACK_OPTIONS } from '../options/stack.js';
@@ -30,6 +31,17 @@ export const TRAIN_OPTIONS = {
       'How many minutes to spend on sampling text and training',
       30,
     ),
+    samplingShare: option(
+      real(z.number().gt(0).lt(1), 'above 0 and below 1'),
+      'The share of --minutes to spend on sampling text. A large model needs more, since it writes slowly',
+      0.35,
+    ),
+    sampler: option(
+      oneOf(['auto', 'native', 'pytorch']),
+      "What runs the target to write the text: native is Outrider's own CPU kernels, and pytorch runs it on --device from weights in f32. auto takes native unless the device is a GPU",
+      'auto',
+    ),
+    precision: option(oneOf(PRECISIONS), "The precision of the target's weights in the native sampler", 'q8'),
     steps: option(whole(1), 'Stop after this many training steps, if --minutes has not run out first'),
     learningRate: option(
       real(z.number().gt(0).max(1), 'above 0 and at most 1'),
@@ -40,7 +52,10 @@ export const TRAIN_OPTIONS = {
       'The device to train on: cpu, cuda, cuda:N or mps. auto takes a GPU if there is one',
       'auto',
     ),
-    threads: { ...STACK_OPTIONS.threads, help: 'How many threads PyTorch has. The default is one for each core' },
+    threads: {
+      ...STACK_OPTIONS.threads,
+      help: 'How many threads sampling and training have. The default is one for each core',
+    },
     seed: option(whole(0, 2 ** 30), 'The random seed for the sampled text and the initial weights', 0),
     diskGb: option(real(z.number().positive(), 'over 0'), 'The most disk space that the samples may take, in GB', 20),
     venv: option(
@@ -61,6 +76,10 @@ export const TRAIN_OPTIONS = {
       0.5,
     ),
     tli: option(whole(0, 1), "How many of the target's last layers a moa drafter reuses", 0),
+    width: option(
+      whole(1, 65_536),
+      "The width of a moa drafter, which must be a multiple of the target's head size. The default is the target's own width, or about 768 if that is over 1024 and --tli is 0",
+    ),
     tracks: option(whole(1, 8), 'How many parallel tracks an spd drafter has', 2),
     streams: option(whole(0, 4), 'How many lookahead streams an spd drafter has', 2),
     blockSize: option(

@@ -1,5 +1,5 @@
 // Sets up a Python environment for the trainer in training/, and runs the trainer in it.
-import { spawn } from 'node:child_process';
+import { type ChildProcessWithoutNullStreams, spawn } from 'node:child_process';
 import fs from 'node:fs';
 import path from 'node:path';
 import readline from 'node:readline';
@@ -8,16 +8,21 @@ import { OutriderError } from '../errors.js';
 import { digest, writeAtomically } from '../model/files.js';
 import { withLock } from '../model/lock.js';
 import type { Reporter } from '../model/settings.js';
+import type { TrainerHost } from './requests.js';
 
 const PACKAGE = fileURLToPath(new URL('../../training', import.meta.url));
 const REQUIREMENTS = path.join(PACKAGE, 'requirements.txt');
 const WINDOWS = process.platform === 'win32';
+/** A line of the trainer's output that starts with this is a request in JSON, and not a report of progress. */
+const REQUEST_MARK = '@request ';
+
+type LineHandler = (line: string, child: ChildProcessWithoutNullStreams) => void;
 
 /**
  * Runs a program, and on failure rejects with `what` and the last line of its standard error. The child's standard
  * input stays open for as long as this process lives.
  */
-function run(what: string, command: string, args: readonly string[], onLine = (_line: string) => {}): Promise<void> {
+function run(what: string, command: string, args: readonly string[], onLine: LineHandler = () => {}): Promise<void> {
   const env = {
     ...process.env,
     PYTHONPATH: PACKAGE,
@@ -29,7 +34,9 @@ function run(what: string, command: string, args: readonly string[], onLine = (_
   const end = () => child.kill('SIGKILL');
   process.once('exit', end);
   let last = '';
-  readline.createInterface(child.stdout).on('line', onLine);
+  readline.createInterface(child.stdout).on('line', (line) => onLine(line, child));
+  // A write fails only if the child has died, which `close` reports.
+  child.stdin.on('error', () => {});
   readline.createInterface(child.stderr).on('line', (line) => {
     if (line.trim() !== '' && !line.startsWith('[notice]')) last = line.replace(/^\w*Error: /, '');
   });
@@ -63,6 +70,25 @@ export async function ensurePython(venv: string, reporter: Reporter): Promise<st
   return python;
 }
 
-export function runTrainer(python: string, jobFile: string, reporter: Reporter): Promise<void> {
-  return run('training failed', python, ['-m', 'outrider_train', jobFile], (line) => reporter.info(line));
+/** Runs the trainer to its end. If one of its requests fails, this ends it and rejects with that request's error. */
+export async function runTrainer(
+  python: string,
+  jobFile: string,
+  host: TrainerHost,
+  reporter: Reporter,
+): Promise<void> {
+  let answering: Promise<unknown> = Promise.resolve();
+  try {
+    await run('training failed', python, ['-m', 'outrider_train', jobFile], (line, child) => {
+      if (!line.startsWith(REQUEST_MARK)) return reporter.info(line);
+      answering = host
+        .answer(JSON.parse(line.slice(REQUEST_MARK.length)))
+        .then((reply) => child.stdin.write(`${JSON.stringify(reply ?? null)}\n`));
+      // The trainer exits when its standard input closes.
+      answering.catch(() => child.stdin.end());
+    });
+  } finally {
+    // The trainer may have died during a request, and the host must be idle before it is released.
+    await answering;
+  }
 }

@@ -8,7 +8,13 @@ import { invalid, OutriderError } from '../errors.js';
 import { weightsIdentity } from '../model/checkpoint/identity.js';
 import { type ModelSource, WEIGHTS } from '../model/checkpoint/layout.js';
 import { digest } from '../model/files.js';
-import { isTrainedFor, readSpeculatorConfig, sharedFeaturesOf, targetNameOf } from '../model/speculator/layout.js';
+import {
+  isTrainedFor,
+  narrowWidthOf,
+  readSpeculatorConfig,
+  sharedFeaturesOf,
+  targetNameOf,
+} from '../model/speculator/layout.js';
 import { refuseUnfinishedTraining } from '../model/speculator/training-folder.js';
 import { fieldOf, flagOf } from '../options/option.js';
 import { growsTrees, type TrainOptions } from './options.js';
@@ -24,6 +30,8 @@ export interface StartingPoint {
   readonly converts: boolean;
   /** The identity of the eagle whose features it reads, if it is a block drafter that comes from one. */
   readonly featuresOf: string | undefined;
+  /** Its width, if it is a moa drafter that is narrower than its target. */
+  readonly width: number | undefined;
   /** The record of each run that made it, oldest first. */
   readonly runs: readonly unknown[];
 }
@@ -60,5 +68,6 @@ export function startingPoint(
     );
   const runs = [config.get('earlier_training') ?? [], config.get('training') ?? {}].flat();
   const featuresOf = converts ? weightsIdentity({ name: from, folder }) : sharedFeaturesOf(config);
-  return { folder, featuresOf, digest: digest(fs.readFileSync(weights)), runs, converts };
+  const width = narrowWidthOf(config);
+  return { folder, featuresOf, width, digest: digest(fs.readFileSync(weights)), runs, converts };
 }

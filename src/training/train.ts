@@ -9,12 +9,14 @@ import { writeAtomically } from '../model/files.js';
 import { withLock } from '../model/lock.js';
 import type { Reporter } from '../model/settings.js';
 import { WORK_FOLDER } from '../model/speculator/training-folder.js';
-import { ensureWeights } from '../runtime/onnx/weights.js';
+import { weightsFolder } from '../model/weights/weights-folder.js';
+import { instructionSet, nativeSupport } from '../runtime/native/support.js';
 import { defaultCacheDir, defaultThreads, hubSettings } from '../services/process/environment.js';
 import { jobOf } from './job.js';
 import type { TrainingInputs } from './openings.js';
 import type { TrainOptions } from './options.js';
 import { ensurePython, runTrainer } from './python.js';
+import { TrainerHost } from './requests.js';
 
 /** Refuses an output folder that holds the user's own files, or the progress of a run with another identity. */
 function checkFolder(out: string, identity?: string): void {
@@ -32,6 +34,16 @@ function checkFolder(out: string, identity?: string): void {
     );
 }
 
+/** Settles `--sampler` as far as this process can. It stays `auto` if it depends on whether PyTorch finds a GPU. */
+function samplerFor({ sampler }: TrainOptions, reporter: Reporter): TrainOptions['sampler'] {
+  // This throws if no kernels can run.
+  if (sampler === 'native') instructionSet();
+  const shortcoming = sampler === 'auto' && nativeSupport().shortcoming;
+  if (!shortcoming) return sampler;
+  reporter.info(`PyTorch will write the texts, from weights in f32, because ${shortcoming}.`);
+  return 'pytorch';
+}
+
 /** Trains a speculator, and returns its folder. If it is run again after a kill, it resumes from its last saved step. */
 export async function trainSpeculator(
   options: TrainOptions,
@@ -43,23 +55,26 @@ export async function trainSpeculator(
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
   checkFolder(out);
   const target = new Checkpoint(await resolveModel(options.model, hubSettings(), reporter));
+  const host = new TrainerHost(target, options.precision, { cacheDir, threads, reporter });
   try {
     const { identity, fields } = jobOf(options, inputs, target);
     checkFolder(out, identity);
     warnOfUntiedHead(target.source, cacheDir, reporter);
+    const sampler = samplerFor(options, reporter);
     const python = await ensurePython(path.resolve(options.venv ?? path.join(cacheDir, 'python')), reporter);
-    const converted = (await ensureWeights(target, 'f32', { cacheDir, threads, reporter })).folder;
+    const converted = weightsFolder(cacheDir, 'onnx', target, 'f32');
     if (fs.existsSync(`${work}.lock`)) reporter.info(`Waiting for any other run in ${out} to end…`);
     await withLock(work, async () => {
       checkFolder(out, identity);
       const file = path.join(work, 'job.json');
       writeAtomically(path.join(work, 'identity'), identity);
-      writeAtomically(file, JSON.stringify({ ...fields, converted, threads, work, out: path.resolve(out) }));
-      await runTrainer(python, file, reporter);
+      writeAtomically(file, JSON.stringify({ ...fields, sampler, converted, threads, work, out: path.resolve(out) }));
+      await runTrainer(python, file, host, reporter);
       fs.rmSync(work, { recursive: true });
     });
     return path.normalize(out).replace(/(?<=.)[\\/]$/, '');
   } finally {
+    host.release();
     target.close();
   }
 }

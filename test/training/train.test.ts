@@ -10,6 +10,7 @@ import { ensureWeights } from '../../src/runtime/onnx/weights.js';
 import { jobOf } from '../../src/training/job.js';
 import { TRAIN_OPTIONS } from '../../src/training/options.js';
 import { ensurePython } from '../../src/training/python.js';
+import { TrainerHost } from '../../src/training/requests.js';
 import {
   CACHE,
   largestDifference,
@@ -100,25 +101,32 @@ async function jobFile(model, options) {
 }
 
 async function pytorchLogits(model, folder) {
-  const { kind: drafter, tli, tracks, streams } = readJson(folder, 'config.json');
-  const job = await jobFile(model, { drafter, tli, tracks, streams });
+  const { kind: drafter, tli, tracks, streams, width } = readJson(folder, 'config.json');
+  const job = await jobFile(model, { drafter, tli, tracks, streams, width });
   const args = ['test/reference/speculator_logits.py', job, folder, JSON.stringify(TEXT), ORIGIN, DEPTH];
   return JSON.parse((await python(args)).stdout);
 }
 
 it.for([
-  ['eagle', 0, 'gpt2'],
-  ['block', 0, 'llama'],
-  ['moa', 0, 'llama'],
-  ['moa', 1, 'qwen3'],
-  ['moa', 1, 'opt'],
-  ['spd', 0, 'gpt2'],
-])("trains %s with TLI %i for %s, and serving gives PyTorch's logits", async ([drafter, tli, family]) => {
+  ['eagle', 'gpt2', []],
+  ['block', 'llama', []],
+  ['moa', 'llama', ['--sampler', 'pytorch']],
+  ['moa', 'qwen3', ['--tli', 1]],
+  ['moa', 'opt', ['--tli', 1]],
+  ['moa', 'llama', ['--width', 24]],
+  ['spd', 'gpt2', []],
+])("trains %s for %s with %j, and serving gives PyTorch's logits", async ([drafter, family, flags]) => {
   const model = shortModel(family);
-  const { out, stderr, config } = await train(model, '--drafter', drafter, '--tli', tli);
+  const { out, stderr, config } = await train(model, '--drafter', drafter, ...flags);
   const taus = [...stderr.matchAll(/held-out τ ([\d.]+)/g)].map((match) => Number(match[1]));
   expect(taus.at(-1), stderr).toBeGreaterThan(taus[0]);
-  expect(config).toMatchObject({ format: 'outrider-speculator', version: 1, kind: drafter, target: { name: model } });
+  expect(config).toMatchObject({
+    format: 'outrider-speculator',
+    version: flags.includes('--width') ? 2 : 1,
+    kind: drafter,
+    target: { name: model },
+    training: { sampler: flags.includes('pytorch') ? 'pytorch' : 'native q8' },
+  });
   const logits = await pytorchLogits(model, out);
   expect(largestDifference((await servedLogits(model, out)).flat(), logits.flat())).toBeLessThan(1e-3);
 });
@@ -147,9 +155,25 @@ it('trains a speculator further, and only as what it is', async () => {
   }
 });
 
-it('gives every loss its hand-worked values, and runs trees as it runs texts', async () => {
-  const job = await jobFile(sharedTiny('gpt2'), { from: storedSpeculator('eagle-gpt2') });
-  const { stderr } = await python(['-m', 'unittest', 'discover', 'test/training'], { JOB: job });
+/** Has the native engine write two texts after a preamble, and describes the trace of them that it saved. */
+async function nativeTrace(model) {
+  const target = new Checkpoint(sourceOf(model));
+  const host = new TrainerHost(target, 'f32', { cacheDir: CACHE, threads: 1, reporter: SILENT });
+  const states = [1, target.architecture.layers.length];
+  const preamble = TEXT.slice(0, 35);
+  const file = path.join(scratch(), 'trace.bin');
+  await host.answer({ kind: 'load', states, sequences: 2 });
+  const batch = { openings: [TEXT.slice(0, 3), TEXT.slice(0, 6)], length: 20, coolFrom: [8, 8], temperature: 0.7 };
+  const { texts } = await host.answer({ kind: 'write', ...batch, preamble, seed: 1 });
+  await host.answer({ kind: 'trace', file, first: 0, count: 2, hasCache: true });
+  host.release();
+  return JSON.stringify({ file, texts, states, preamble });
+}
+
+it('passes its Python unit tests, of the losses and of the samples', async () => {
+  const model = sharedTiny('gpt2');
+  const env = { JOB: await jobFile(model, { from: storedSpeculator('eagle-gpt2') }), TRACE: await nativeTrace(model) };
+  const { stderr } = await python(['-m', 'unittest', 'discover', 'test/training'], env);
   expect(stderr).toMatch(/Ran \d\d tests/);
 });
 
@@ -212,6 +236,13 @@ it('stops on SIGTERM, with its Python', async () => {
   run.child.kill('SIGTERM');
   expect((await run.ended).code).toBe(143);
   await until(() => !anyAlive(children));
+});
+
+it('ends with the cause when the native engine cannot save its samples', async () => {
+  const out = scratch();
+  fs.mkdirSync(path.join(out, 'unfinished', 'trace.bin'), { recursive: true });
+  const { code, stderr } = await outrider(command(shortModel('llama'), out));
+  expect([code, stderr]).toEqual([1, expect.stringMatching(/outrider: cannot write .*trace\.bin: EISDIR/)]);
 });
 
 it('names a device that is missing', async () => {

@@ -91,13 +91,23 @@ class Standardiser(nn.Module):
         self.register_buffer("mean", torch.zeros(width))
         self.register_buffer("spread", torch.ones(width))
 
-    def fit(self, values: Tensor) -> None:
-        """Leaves out each text's first position, whose activations are unlike any other's."""
-        self.spread, self.mean = torch.std_mean(values[:, 1:].float(), (0, 1))
-        self.spread = self.spread.clamp(min=1e-3 * float(self.spread.mean()) + 1e-12)
+    @staticmethod
+    def moments(values: Tensor) -> Tensor:
+        """
+        Each text's variance and mean: [text, 2, channel]. It leaves out the first position, whose activations are
+        unlike any other's.
+        """
+        mean = values[:, 1:].mean(1)
+        return torch.stack([(values[:, 1:] - mean[:, None]).square_().mean(1), mean], 1)
+
+    def fit(self, moments: Tensor) -> None:
+        """Takes the `moments` of texts that are all of one length."""
+        variances, means = moments.unbind(1)
+        spread, self.mean = (variances.mean(0) + means.var(0, correction=0)).sqrt(), means.mean(0)
+        self.spread = spread.clamp(min=1e-3 * float(spread.mean()) + 1e-12)
 
     def forward(self, values: Tensor) -> Tensor:
-        return (values - self.mean) / self.spread
+        return (values - self.mean).div_(self.spread)
 
     def undo(self, values: Tensor) -> Tensor:
         return self.mean + self.spread * values

@@ -24,6 +24,8 @@ class Architecture:
     activation: str
     gated: bool
     embedding: str
+    final_norm: str
+    head: str
     positions: dict[str, Any]
 
     @property
@@ -46,6 +48,8 @@ class Architecture:
             activation=fields["activation"],
             gated=len(fields["layers"][0]["up"]) == 2,
             embedding=fields["embedding"],
+            final_norm=fields["finalNorm"],
+            head=fields["head"],
             positions=fields["positions"],
         )
 
@@ -55,9 +59,15 @@ class Job:
     architecture: Architecture
     checkpoint_files: list[str]
     converted: str
-    """The folder of the target's weights in f32."""
+    """The folder of the target's weights in f32. The host fills it only when it is asked to."""
+    sampler: str
+    """What runs the target to write the texts: native, pytorch, or auto for native unless the device is a GPU."""
+    precision: str
+    """The precision of the target's weights in the native engine."""
     drafter: str
     tli: int
+    width: int | None
+    """The width of a moa drafter that is narrower than its target."""
     tracks: int
     streams: int
     block_size: int
@@ -78,6 +88,7 @@ class Job:
     text_length: int
     seed: int
     minutes: float
+    sampling_share: float
     steps: int | None
     learning_rate: float
     device: str

@@ -1,10 +1,27 @@
 """Ridge regression from running sums, for setting linear layers in closed form."""
 
+from collections.abc import Iterable
+
 import torch
 from torch import Tensor, nn
 
 PENALTIES = (1000.0, 100.0)
 """For the first input, which is the target's features and redundant, and for a second, which is a token's embedding."""
+
+
+def principal_code(states: Iterable[Tensor], width: int, importance: Tensor) -> tuple[Tensor, Tensor]:
+    """
+    The weights into and out of the `width` channels that keep the most of these centred states, whose own channels
+    `importance` weighs. The code is turned at random, so that all its channels are of about unit size.
+    """
+    covariance, rows = importance.new_zeros(len(importance), len(importance)), 0
+    for state in states:
+        x = state.flatten(0, 1) * importance
+        covariance, rows = covariance + x.T @ x, rows + len(x)
+    variances, directions = torch.linalg.eigh(covariance / rows)
+    turned = directions[:, -width:] @ torch.linalg.qr(torch.randn(width, width, device=importance.device)).Q
+    size = variances[-width:].mean().sqrt()
+    return turned.T * importance / size, turned * size / importance[:, None]
 
 
 class LeastSquares:
@@ -20,8 +37,10 @@ class LeastSquares:
         """Each is [text, row, channel], with channels of about unit size."""
         self.widths = [part.shape[-1] for part in inputs]
         x = torch.cat([*inputs, torch.ones_like(wanted[..., :1])], -1).flatten(0, 1)
-        self.gram = x.T @ x + self.gram
-        self.cross = x.T @ wanted.flatten(0, 1) + self.cross
+        if self.rows == 0:
+            self.gram, self.cross = x.new_zeros(x.shape[1], x.shape[1]), x.new_zeros(x.shape[1], wanted.shape[-1])
+        self.gram.addmm_(x.T, x)
+        self.cross.addmm_(x.T, wanted.flatten(0, 1))
         self.rows += len(x)
 
     def solve(self) -> Tensor:

@@ -11,22 +11,27 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .condenser import Condenser
 from .devices import choose_device, mixed_precision
 from .eagle import Fusing
 from .evaluation import Evaluation
 from .files import write_atomically
+from .host import Host
 from .job import Job
+from .native_sampler import NativeSampler
 from .objective import Objective
 from .optimiser import Optimiser
-from .samples import Samples
-from .sampling import write_texts
+from .samples import HELD_OUT, Samples
+from .sampling import PytorchSampler, Sampler
 from .speculator import read_speculator, write_speculator
 from .student import Batch
 from .students import STUDENTS
 from .target import Target
 
-SAMPLING_SHARE = 0.35
-MAX_TEXTS_AT_ONCE, CACHE_BYTES = 64, 1.5e9
+MIN_TEXTS = 2 * HELD_OUT
+"""This many are sampled, whatever the limits on time and disk space."""
+AIMING_TEXTS = HELD_OUT + 128
+"""A condenser is aimed once there are this many, or sooner if the time or the disk space runs out."""
 TEXTS_A_STEP = 3
 VOCABULARY = 8192
 WARM_START_TOKENS = 120_000
@@ -34,20 +39,18 @@ SAVE_SECONDS, EVALUATIONS = 60, 6
 
 
 class Run:
-    def __init__(self, job: Job) -> None:
-        self.job, self.work, self.budget = job, Path(job.work), 60 * job.minutes
+    def __init__(self, job: Job, host: Host) -> None:
+        self.job, self.host, self.work, self.budget = job, host, Path(job.work), 60 * job.minutes
         self.device = choose_device(job.device)
         torch.set_num_threads(job.threads)
         torch.set_flush_denormal(True)
         torch.manual_seed(job.seed)
         random.Random(job.seed).shuffle(job.openings)
-        self.target = Target(job, self.device)
+        self.target = Target(job, self.device, lambda: host.set_up("convert"))
         self.student = STUDENTS[job.drafter](self.target, job).to(self.device)
         self.optimiser = Optimiser(self.student, job.learning_rate)
-        model = job.architecture
-        text_bytes = 4 * 2 * model.layers * model.kv_width * job.text_length
-        self.texts_at_once = int(min(MAX_TEXTS_AT_ONCE, max(8, CACHE_BYTES // text_bytes)))
-        self.samples = Samples(self.work, self.texts_at_once // 4, self.device)
+        self.sampler = self.choose_sampler()
+        self.samples = Samples(self.work, self.device)
         self.started = time.monotonic()
         self.sampling_seconds = 0.0
         self.checkpoint = self.work / "checkpoint.pt"
@@ -56,9 +59,15 @@ class Run:
         elif job.start:
             read_speculator(Path(job.start), self.student, whole=not job.converts)
 
+    def choose_sampler(self) -> Sampler:
+        job = self.job
+        if job.sampler == "native" or (job.sampler == "auto" and self.device.type == "cpu"):
+            return NativeSampler(self.student, job, self.host)
+        return PytorchSampler(self.target, job.text_length, self.student.states)
+
     @property
     def seconds(self) -> float:
-        return time.monotonic() - self.started
+        return time.monotonic() - self.started - self.host.setup_seconds
 
     def say(self, message: str) -> None:
         print(f"{self.seconds / 60:5.1f} of {self.job.minutes:g} min: {message}", flush=True)
@@ -82,7 +91,7 @@ class Run:
         Each opening is used whole once, and from then on by its first half. Held-out texts get half too, since they
         are scored on what the target writes. They share no opening with the rest if there are enough.
         """
-        job, held_out = self.job, self.samples.held_out
+        job, held_out = self.job, HELD_OUT
         reserved = held_out if len(job.openings) >= 4 * held_out else 0
         pool, half = job.openings[reserved:], job.text_length // 2
 
@@ -92,7 +101,7 @@ class Run:
             repeat, place = divmod(index - held_out, len(pool))
             return pool[place][: half if repeat else None]
 
-        return [opening(index) for index in range(first, first + self.texts_at_once)]
+        return [opening(index) for index in range(first, first + self.sampler.texts_at_once)]
 
     def preamble(self) -> Tensor:
         """
@@ -100,34 +109,63 @@ class Run:
         rest of the context. Merely numbering a text from further on makes GPT-2 repeat one token.
         """
         shards, room = self.samples.shards, self.job.architecture.context_length - self.job.text_length
-        if len(shards) % 2 == 0 or self.target.learned_positions is None or self.student.reads_whole_context:
+        if shards % 2 == 0 or self.target.learned_positions is None or self.student.reads_whole_context:
             return torch.empty(0)
-        return shards[-1]["tokens"][self.samples.held_out :].flatten()[: room * (3 - len(shards) // 2 % 3) // 3]
+        earlier = self.samples.shard(shards - 1)["tokens"][HELD_OUT if shards == 1 else 0 :]
+        return earlier.flatten()[: room * (3 - shards // 2 % 3) // 3].clone()
 
     def has_room(self) -> bool:
-        needed = self.samples.shard_bytes
-        within_cap = needed * (len(self.samples.shards) + 1) <= self.job.disk_bytes
-        return within_cap and shutil.disk_usage(self.work).free > 2 * needed + 1e9
+        sizes = self.samples.shard_bytes()
+        within_cap = sum(sizes) + sizes[-1] <= self.job.disk_bytes
+        return within_cap and shutil.disk_usage(self.work).free > 2 * sizes[-1] + 1e9
 
+    def has_time(self) -> bool:
+        """Whether half of another batch would be written within the sampling's share of the time."""
+        return self.seconds * (1 + 0.5 / self.samples.shards) < self.job.sampling_share * self.budget
+
+    def end_sampling_step(self) -> None:
+        self.sampling_seconds = self.seconds
+        self.save()
+
+    def sample_batch(self) -> None:
+        job, samples, before = self.job, self.samples, (self.seconds, self.samples.tokens)
+        torch.manual_seed(job.seed * 100_003 + job.earlier_runs * 15_485_863 + samples.shards)
+        written = self.sampler.write(self.openings(len(samples.texts)), self.preamble())
+        if not samples.shards and not job.start:
+            self.student.calibrate(written.traces())
+        # Saved first, since samples mean nothing without the scales that they were stored in.
+        self.end_sampling_step()
+        samples.add(self.student, written)
+        rate = (samples.tokens - before[1]) / (self.seconds - before[0])
+        self.say(f"sampled {samples.tokens:,} tokens, at {rate:,.0f} a second")
+
+    def condense(self, condenser: Condenser) -> None:
+        self.sampler.release()
+        if not condenser.is_aimed:
+            self.say("choosing what to keep of each layer's keys and values")
+            torch.manual_seed(self.job.seed)
+            self.samples.aim(condenser, self.student.head.balance**2)
+            # Saved first, since condensed samples mean nothing without their condenser.
+            self.end_sampling_step()
+        self.samples.condense(condenser)
+
+    @torch.no_grad()
     def sample(self) -> None:
-        job, samples = self.job, self.samples
-        self.say(f"the target is writing texts, {self.texts_at_once} at a time")
-        while not samples.shards or self.seconds * (1 + 0.5 / len(samples.shards)) < SAMPLING_SHARE * self.budget:
-            if samples.shards and not self.has_room():
+        samples, condenser = self.samples, self.student.condenser
+        self.say(f"the target is writing texts, {self.sampler.texts_at_once} at a time ({self.sampler.name})")
+        while len(samples.texts) < MIN_TEXTS:
+            self.sample_batch()
+        if condenser:
+            while not condenser.is_aimed and len(samples.texts) < AIMING_TEXTS and self.has_time() and self.has_room():
+                self.sample_batch()
+            self.condense(condenser)
+        while self.has_time():
+            if not self.has_room():
                 self.say("the samples fill the disk space that they may take")
                 break
-            torch.manual_seed(job.seed * 100_003 + job.earlier_runs * 15_485_863 + len(samples.shards))
-            openings = self.openings(len(samples.shards) * self.texts_at_once)
-            with mixed_precision(self.device):
-                written = write_texts(self.target, openings, job.text_length, self.student.states, self.preamble())
-            if not samples.shards and not job.start:
-                self.student.calibrate(written.trace)
-            # Saved first, since samples mean nothing without the scales that they were stored in.
-            self.sampling_seconds = self.seconds
-            self.save()
-            samples.add(self.student, written)
-            del written
-            self.say(f"sampled {samples.tokens:,} tokens")
+            self.sample_batch()
+        self.sampler.release()
+        self.sampling_seconds = self.seconds
 
     @torch.no_grad()
     def warm_start(self, vocabulary: Tensor) -> None:
@@ -159,7 +197,8 @@ class Run:
                 loss = objective(batch)
             optimiser.step(loss, progress)
             due = int(EVALUATIONS * progress) > evaluated
-            if due or self.seconds - saved_at > SAVE_SECONDS:
+            # The first step is saved so that a killed run does not repeat the warm start.
+            if due or optimiser.steps == 1 or self.seconds - saved_at > SAVE_SECONDS:
                 self.save()
                 saved_at = self.seconds
                 self.say(f"step {optimiser.steps}, loss {loss.item():.3f}{objective.note}")
@@ -184,6 +223,6 @@ class Run:
         figures, words = evaluation.run()
         record = {"sampled_tokens": self.samples.tokens, "steps": self.optimiser.steps, "held_out": figures}
         config = {**job.config, **self.student.describe()}
-        config["training"] |= record
+        config["training"] |= {"sampler": self.sampler.name, **record}
         write_speculator(Path(job.out), self.student, ranked[:VOCABULARY], config)
         self.say(words)

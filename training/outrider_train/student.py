@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .blocks import CLIP, Standardiser, unit
+from .condenser import Condenser
 from .target import Target, Trace
 
 Batch = dict[str, Tensor]
@@ -35,14 +36,16 @@ class TiedHead(nn.Module):
 
     def __init__(self, target: Target, scale: Standardiser) -> None:
         super().__init__()
-        self.register_buffer("centre", target.weights["head.mean.weight"][0].clone())
+        self.register_buffer("centre", target.head_centre.clone())
         self.register_buffer("balance", torch.ones(target.model.hidden_size))
         self.parts = (target, scale)
 
     def fit(self) -> None:
         """Serving multiplies the state by `balance` and divides the rows by it, so that both fit 8 bits."""
         target, scale = self.parts
-        self.balance = (target.head.square().mean(0).sqrt() * scale.spread).sqrt().clamp(min=1e-6)
+        squares = torch.stack([rows.square().sum(0) for rows in target.head.split(4096)]).sum(0)
+        sizes = (squares / len(target.head)).sqrt()
+        self.balance = (sizes * scale.spread).sqrt().clamp(min=1e-6)
 
     def rows(self, tokens: Tensor) -> tuple[Tensor, Tensor]:
         """The weight and the bias for these tokens."""
@@ -56,6 +59,10 @@ class Student(nn.Module, ABC):
     """The target's hidden states that it observes, by the layer that each comes before."""
     reads_whole_context = False
     """Whether it attends to all that the target did, and not only to a window."""
+    reads_cache = False
+    """Whether it observes the target's keys and values."""
+    condenser: Condenser | None = None
+    """What its inputs pass through before they are stored, if they are too wide to store whole."""
 
     def __init__(self, target: Target, widths: dict[str, int]) -> None:
         """`widths` are those of its observations, besides `final`. One must be `inputs`."""
@@ -70,14 +77,17 @@ class Student(nn.Module, ABC):
         """What it needs of a trace, as it is."""
         return {"inputs": torch.cat([unit(trace.states[layer]) for layer in self.states], -1), "final": trace.final}
 
-    def calibrate(self, trace: Trace) -> None:
-        for name, values in self.observe(trace).items():
-            self.scales[name].fit(values)
+    def calibrate(self, traces: Iterable[Trace]) -> None:
+        moments = [{name: Standardiser.moments(x) for name, x in self.observe(trace).items()} for trace in traces]
+        for name, scale in self.scales.items():
+            scale.fit(torch.cat([each[name] for each in moments]))
         self.head.fit()
 
     def batch_of(self, trace: Trace) -> Batch:
         batch = {name: self.scales[name](values) for name, values in self.observe(trace).items()}
         batch["inputs"].clamp_(-CLIP, CLIP)
+        if self.condenser and self.condenser.is_aimed:
+            batch["inputs"] = self.condenser(batch["inputs"])
         return {**batch, "tokens": trace.tokens}
 
     @abstractmethod

@@ -1,9 +1,12 @@
-"""The frozen target, from the same converted weights that serving uses. So it needs no code for each family."""
+"""
+The frozen target. Its embeddings and head come from the checkpoint, and are all that most runs need of it here. Its
+layers come from the same converted weights that serving uses, so they need no code for each family.
+"""
 
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -26,9 +29,9 @@ Attend = Callable[[Tensor, Tensor, Tensor, Tensor | None], Tensor]
 """Takes the new rows' queries, keys and values and the mask, and attends to those and to whatever came before."""
 
 
-def read_table(files: list[str], module: str) -> Tensor:
+def read_table(files: list[str], module: str, part: str = "weight") -> Tensor:
     """A base model is saved without its outer module's name."""
-    names = [f"{module}.weight", f"{module.partition('.')[2]}.weight"]
+    names = [f"{module}.{part}", f"{module.partition('.')[2]}.{part}"]
     for file in files:
         with safe_open(file, "pt") as tensors:
             for name in set(names) & set(tensors.keys()):
@@ -43,7 +46,7 @@ class Trace:
 
     tokens: Tensor
     cache: Tensor
-    """[layer, keys or values, text, head, position, channel]."""
+    """[layer, keys or values, text, head, position, channel]. It may be empty if the student does not read it."""
     states: dict[int, Tensor]
     """The hidden state before some layers, or after the last: [text, position, channel]."""
     final: Tensor
@@ -71,31 +74,50 @@ class Trace:
 
 
 class Target:
-    def __init__(self, job: Job, device: torch.device) -> None:
+    def __init__(self, job: Job, device: torch.device, convert: Callable[[], None] = lambda: None) -> None:
+        """`convert` makes sure that `job.converted` has the weights. It is called before a layer is first run."""
         self.model = model = job.architecture
-        self.device = device
-        folder = Path(job.converted)
-        data = np.memmap(folder / "weights.bin", dtype=np.uint8, mode="c")
-        self.weights: dict[str, Tensor] = {}
-        for name, entry in json.loads((folder / "manifest.json").read_text())["tensors"].items():
-            values = data[entry["offset"] : entry["offset"] + entry["length"]].view(np.float32)
-            self.weights[name] = torch.from_numpy(values).view(entry["dims"]).to(device)
-        self.head = self.weights["head.weight"]
+        self.device, self.converted, self.convert = device, Path(job.converted), convert
+
+        def read(module: str, part: str = "weight") -> Tensor:
+            return read_table(job.checkpoint_files, module, part).to(device)
+
+        self.embedding = read(model.embedding)
+        head = self.embedding if model.head == model.embedding else read(model.head)
+        self.head_centre = head.mean(0)
+        self.head = head - self.head_centre
         """Less its mean row, which changes no probability."""
-        self.embedding = read_table(job.checkpoint_files, model.embedding).to(device)
+        self.final_gain = read(model.final_norm)
+        self.final_offset = read(model.final_norm, "bias") if model.norm == "layer" else None
         self.learned_positions = self.frequencies = None
         if model.positions["kind"] == "learned":
-            table = read_table(job.checkpoint_files, model.positions["module"])
-            self.learned_positions = table[model.positions["offset"] :].to(device)
+            self.learned_positions = read(model.positions["module"])[model.positions["offset"] :]
         else:
             self.frequencies = torch.tensor(model.positions["frequencies"], device=device)
+
+    @cached_property
+    def weights(self) -> dict[str, Tensor]:
+        """The layers' weights. On a CPU they are mapped from their file, so one that is never read takes no memory."""
+        self.convert()
+        data = np.memmap(self.converted / "weights.bin", dtype=np.uint8, mode="c")
+        weights = {}
+        for name, entry in json.loads((self.converted / "manifest.json").read_text())["tensors"].items():
+            if not name.startswith("head."):
+                values = data[entry["offset"] : entry["offset"] + entry["length"]].view(np.float32)
+                weights[name] = torch.from_numpy(values).view(entry["dims"]).to(self.device)
+        return weights
 
     def embed(self, tokens: Tensor, positions: Tensor) -> Tensor:
         x = self.embedding[tokens]
         return x if self.learned_positions is None else x + self.learned_positions[positions]
 
     def norm(self, projection: str, x: Tensor) -> Tensor:
-        gain, offset = self.weights[f"{projection}.gain"], self.weights.get(f"{projection}.offset")
+        return self.normalise(x, self.weights[f"{projection}.gain"], self.weights.get(f"{projection}.offset"))
+
+    def final_norm(self, x: Tensor) -> Tensor:
+        return self.normalise(x, self.final_gain, self.final_offset)
+
+    def normalise(self, x: Tensor, gain: Tensor, offset: Tensor | None) -> Tensor:
         if self.model.norm == "layer":
             return functional.layer_norm(x, gain.shape, gain, offset, self.model.epsilon)
         return functional.rms_norm(x, gain.shape, gain, self.model.epsilon)
@@ -147,4 +169,4 @@ class Target:
                 trace.states[index][:, start:end] = x
             if index < self.model.layers:
                 x = self.layer(index, x, positions, partial(trace.attend, index, start), mask)
-        trace.final[:, start:end] = self.norm("head", x)
+        trace.final[:, start:end] = self.final_norm(x)

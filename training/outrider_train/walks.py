@@ -112,7 +112,7 @@ class TargetWalk(Walk):
         x = target.embed(tokens[None], self.positions)
         for layer in range(target.model.layers):
             x = target.layer(layer, x, self.positions, partial(self.attend, layer), self.sees)
-        final: Tensor = self.student.scales["final"](target.norm("head", x[0]))
+        final: Tensor = self.student.scales["final"](target.final_norm(x[0]))
         return final
 
 

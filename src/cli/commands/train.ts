@@ -22,6 +22,9 @@ export const train = defineCommand({
   async run(options, { onCommandLine }) {
     const { drafter, tli, chat, model } = options;
     if (tli > 0 && drafter !== 'moa') throw invalid('--tli is for --drafter moa');
+    if (options.width !== undefined && drafter !== 'moa') throw invalid('--width is for --drafter moa');
+    if (options.sampler === 'pytorch' && onCommandLine('precision'))
+      throw invalid('--precision is for the native sampler, and --sampler pytorch reads weights in f32');
     if (drafter !== 'spd' && ['tracks', 'streams'].some(onCommandLine))
       throw invalid('--tracks and --streams are for --drafter spd');
     if (drafter !== 'block' && ['blockSize', 'blockLoss'].some(onCommandLine))

@@ -8,8 +8,11 @@ import { Config } from '../families/config.js';
 import { readJson } from '../files.js';
 
 export const SPECULATOR_FORMAT = 'outrider-speculator';
-/** The version that `outrider train` writes. Every earlier version must go on loading. */
-export const SPECULATOR_VERSION = 1;
+/** The latest version, which added narrow moa drafters. Every earlier version must go on loading. */
+const SPECULATOR_VERSION = 2;
+
+/** The version to write: the earliest that can hold the speculator, so that earlier releases read all that they can. */
+export const versionFor = (narrowWidth: number | undefined): number => (narrowWidth === undefined ? 1 : 2);
 
 export interface SpeculatorConfig {
   readonly layout: 'own' | 'speculators' | 'specforge';
@@ -68,6 +71,11 @@ export function ownConfig(source: ModelSource, target: Checkpoint): Config {
 export function firstGuessOf(config: Config): number | undefined {
   const firstGuess = config.section('training')?.section('held_out')?.get('first_guess');
   return typeof firstGuess === 'number' ? firstGuess : undefined;
+}
+
+/** The width of a moa drafter that is narrower than its target. Any other speculator's config has none. */
+export function narrowWidthOf(config: Config): number | undefined {
+  return config.get('width') === undefined ? undefined : config.count('width');
 }
 
 /** The identity of another speculator whose features this one shares, if its config names one. */

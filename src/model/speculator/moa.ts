@@ -10,7 +10,8 @@ import { layerProjections, normOf } from '../weights/projections.js';
 import type { AttentionCache } from './attention.js';
 import type { Blocks } from './blocks.js';
 import type { NamedWeights, SpeculatorDesign } from './design.js';
-import { ownAttention, type SpeculatorSources, tableOf, tiedHead } from './own.js';
+import { narrowWidthOf } from './layout.js';
+import { balanced, ownAttention, type SpeculatorSources, tableOf, tiedHead } from './own.js';
 import { allOf, type SpeculatorTensors } from './tensors.js';
 
 type Vector = Float32Array;
@@ -55,17 +56,23 @@ function aroundLastLayer(
 export function moa(sources: SpeculatorSources): SpeculatorDesign {
   const { config, tensors, target } = sources;
   const model = target.architecture;
-  const { hiddenSize: width, heads, kvHeads, headSize, positions } = model;
+  const { hiddenSize, headSize, positions } = model;
   const own = ownAttention(config);
+  // A narrow drafter has cross-attention heads of its own, and ends with a projection out to the target's width.
+  const narrowWidth = narrowWidthOf(config);
+  const isNarrow = narrowWidth !== undefined;
+  const width = narrowWidth ?? hiddenSize;
+  const { heads, kvHeads } = isNarrow ? { heads: own.heads, kvHeads: own.heads } : model;
   const head = tiedHead(sources);
   const clip = config.number('clip');
   const { epsilon } = own;
   const tli = config.get('tli');
-  if (tli !== 0 && tli !== 1) throw config.unsupported('tli');
+  if (tli !== 0 && (tli !== 1 || isNarrow)) throw config.unsupported('tli');
   const layers = model.layers.length;
   const keys = kvWidth(model);
-  const narrow = tensors.rowsOf('layer_attn.inlets.0');
-  const across = { heads: narrow / headSize, kvHeads: narrow / headSize, headSize, epsilon };
+  const features = kvHeads * headSize;
+  const layerWidth = tensors.rowsOf('layer_attn.inlets.0');
+  const across = { heads: layerWidth / headSize, kvHeads: layerWidth / headSize, headSize, epsilon };
   const self: AttentionCache = { ...own, name: 'self', tensor: 0, writtenBy: 'every row' };
   const cross: AttentionCache = { ...own, heads, kvHeads, name: 'cross', tensor: 2, writtenBy: 'none' };
   const frequencies = positions.kind === 'rotary' ? positions.frequencies : undefined;
@@ -76,21 +83,33 @@ export function moa(sources: SpeculatorSources): SpeculatorDesign {
     const { gain, offset } = tensors.standardiser('inputs', 2 * layers * keys);
     const inlets = model.layers.map((_, at) => [
       `inlet.${at}`,
-      tensors.linear(`layer_attn.inlets.${at}`, narrow, 2 * keys),
+      tensors.linear(`layer_attn.inlets.${at}`, layerWidth, 2 * keys),
     ]);
     return allOf(
-      tensors.attention('across', 'layer_attn', across, narrow, narrow),
-      tensors.mlp('across', 'layer_attn.mlp', 'layer_attn.post_attention_layernorm', narrow),
+      tensors.attention('across', 'layer_attn', across, layerWidth, layerWidth),
+      tensors.mlp('across', 'layer_attn.mlp', 'layer_attn.post_attention_layernorm', layerWidth),
       {
-        matrices: { ...Object.fromEntries(inlets), mean: tensors.linear('layer_attn.mean', 2 * keys, layers * narrow) },
+        matrices: {
+          ...Object.fromEntries(inlets),
+          mean: tensors.linear('layer_attn.mean', 2 * features, layers * layerWidth),
+        },
         vectors: {
           'inputs.gain': gain,
           'inputs.offset': offset,
-          'across.qkv.gain': gainOf('layer_attn.input_layernorm', narrow),
-          'mean.gain': gainOf('layer_attn.norm', narrow),
+          'across.qkv.gain': gainOf('layer_attn.input_layernorm', layerWidth),
+          'mean.gain': gainOf('layer_attn.norm', layerWidth),
         },
       },
     );
+  };
+
+  /** The weights from the drafter's last norm up to the head. */
+  const ending = (): Partial<NamedWeights> => {
+    const gain = gainOf('norm');
+    if (tli) return allOf(lastLayer(target), { vectors: aroundLastLayer(tensors, target, gain, head.balance) });
+    if (!isNarrow) return { vectors: { 'output.gain': times(gain, head.balance) } };
+    const widen = balanced(tensors.linear('output_proj', hiddenSize, width), head.balance);
+    return { matrices: { widen }, vectors: { 'output.gain': gain } };
   };
 
   const inferLastLayer = <Value>(blocks: Blocks<Value>, state: Value) => {
@@ -103,7 +122,7 @@ export function moa(sources: SpeculatorSources): SpeculatorDesign {
   return {
     states: [],
     reach: tli ? Math.max(own.window, model.window) : own.window,
-    features: new Array(tli ? 4 : 2).fill(keys),
+    features: new Array(tli ? 4 : 2).fill(features),
     copied: tli ? [2 * layers - 2, 2 * layers - 1] : [],
     attentionCaches: tli ? [self, cross, last] : [self, cross],
     recurrent: false,
@@ -113,20 +132,18 @@ export function moa(sources: SpeculatorSources): SpeculatorDesign {
     parts: () =>
       allOf(
         layerAttention(),
-        tensors.attention('self', '', own, width, width),
+        tensors.attention('self', '', own, hiddenSize, width),
         tensors.mlp('self', 'mlp', 'post_attention_layernorm', width),
         tensors.mlp('cross', 'cross_mlp', 'post_cross_norm', width),
         {
           matrices: {
-            token_path: tensors.linear('token_proj', width, width),
+            token_path: tensors.linear('token_proj', width, hiddenSize),
             'cross.query': tensors.linear('cross_query', heads * headSize, width),
             'cross.out': tensors.linear('cross_out', width, heads * headSize),
           },
-          vectors: { 'token.gain': gainOf('input_layernorm'), 'cross.query.gain': gainOf('cross_norm') },
+          vectors: { 'token.gain': gainOf('input_layernorm', hiddenSize), 'cross.query.gain': gainOf('cross_norm') },
         },
-        tli
-          ? allOf(lastLayer(target), { vectors: aroundLastLayer(tensors, target, gainOf('norm'), head.balance) })
-          : { vectors: { 'output.gain': times(gainOf('norm'), head.balance) } },
+        ending(),
       ),
 
     encode(blocks, inputs) {
@@ -134,13 +151,15 @@ export function moa(sources: SpeculatorSources): SpeculatorDesign {
       const inlets = blocks
         .split(standard, new Array(layers).fill(2 * keys))
         .map((layer, at) => blocks.linear(`inlet.${at}`, layer));
+      // A narrow drafter was trained on its inlets' outputs as they were stored, which clipped them.
+      const takenIn = isNarrow ? blocks.clip(blocks.join(inlets), clip) : blocks.join(inlets);
       // From here a row is one layer of one position, and to attention each position is a sequence.
-      const x = blocks.reshape(blocks.join(inlets), narrow);
+      const x = blocks.reshape(takenIn, layerWidth);
       const qkv = blocks.linear('across.qkv', blocks.norm('across.qkv', x, epsilon));
       const mixed = blocks.add(x, blocks.linear('across.out', blocks.groupAttention(across, qkv, layers)));
       const normed = blocks.norm('mean', blocks.mlp('across', mixed, epsilon), epsilon);
-      const mean = blocks.linear('mean', blocks.reshape(normed, layers * narrow));
-      const [crossKeys, crossValues] = blocks.split(mean, [keys, keys]);
+      const mean = blocks.linear('mean', blocks.reshape(normed, layers * layerWidth));
+      const [crossKeys, crossValues] = blocks.split(mean, [features, features]);
       return [blocks.rotate(cross, crossKeys!, kvHeads), crossValues!];
     },
 
@@ -151,6 +170,7 @@ export function moa(sources: SpeculatorSources): SpeculatorDesign {
       const query = blocks.linear('cross.query', blocks.norm('cross.query', x, epsilon));
       const crossed = blocks.add(x, blocks.crossAttention(cross, blocks.rotate(cross, query, heads)));
       const output = blocks.norm('output', blocks.mlp('cross', crossed, epsilon), epsilon);
+      if (isNarrow) return blocks.linear('widen', output);
       return tli ? inferLastLayer(blocks, output) : output;
     },
   };

@@ -3,6 +3,7 @@
 import path from 'node:path';
 import { describe, expect, it } from 'vitest';
 import { Tokenizer } from '../../../src/model/text/tokenizer.js';
+import { narrowWidthFor } from '../../../src/training/job.js';
 import { openingsOf } from '../../../src/training/openings.js';
 import { editJson, scratch, sharedTiny, sourceOf, tiny } from '../../support/checkpoints.js';
 import { refusalOf } from '../../support/refusal.js';
@@ -15,6 +16,10 @@ describe('outrider train', () => {
   it.each([
     [['--out', eagle], /is not empty; give another --out/],
     [['--tli', 1], /--tli is for --drafter moa/],
+    [['--width', 16], /--width is for --drafter moa/],
+    [['--drafter', 'moa', '--width', 9], /--width must be a multiple of the target's head size, 8, up to 32, not 9/],
+    [['--drafter', 'moa', '--width', 16, '--tli', 1], /so it needs the target's --width, 32/],
+    [['--sampler', 'pytorch', '--precision', 'q4'], /--precision is for the native sampler/],
     [['--beams', 5], /are for --objective atspeed-s/],
     [['--objective', 'gto'], /fine-tunes an eagle, so it needs --drafter eagle and --from/],
     [['--objective', 'vsd', '--from', storedSpeculator('block-gpt2')], /an eagle, and --from .* is of the kind block/],
@@ -30,6 +35,17 @@ describe('outrider train', () => {
     expect(await refusalOf(args, { env: { PATH: '' }, mayReport: true })).toMatch(
       /training needs Python .*cannot run python3/,
     );
+  });
+
+  it('narrows a moa drafter for a wide target, unless it runs a layer of the target or starts from a wide one', () => {
+    const wide = { hiddenSize: 2048, headSize: 80 };
+    const options = { drafter: 'moa', tli: 0, from: 'earlier' };
+    expect(narrowWidthFor(options, wide)).toBe(800);
+    expect(narrowWidthFor(options, { hiddenSize: 1024, headSize: 64 })).toBeUndefined();
+    expect(narrowWidthFor({ ...options, tli: 1 }, wide)).toBeUndefined();
+    expect(narrowWidthFor(options, wide, { width: undefined })).toBeUndefined();
+    expect(narrowWidthFor(options, wide, { width: 160 })).toBe(160);
+    expect(() => narrowWidthFor({ ...options, width: 80 }, wide, { width: 160 })).toThrow('needs --width 160');
   });
 
   it("starts its texts from a prompt's end, a text's pieces, or an empty turn of the user's", () => {

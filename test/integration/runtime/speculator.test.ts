@@ -83,7 +83,7 @@ describe('refuses', () => {
   });
 
   it.each([
-    [{ version: 2 }, /of version 2, and this Outrider reads up to 1/],
+    [{ version: 3 }, /of version 3, and this Outrider reads up to 2/],
     [{ num_key_value_heads: 3 }, /num_key_value_heads .* must be a divisor/],
     [{ head_dim: 4 }, /q_proj.* has shape/],
     [{ states: [0, 1, 9] }, /reads layers 0, 1, 9/],
