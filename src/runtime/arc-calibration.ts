@@ -141,7 +141,11 @@ export async function calibrate(
   { model, checkpoint }: { model: Model; checkpoint: Checkpoint },
   settings: CalibrationSettings = {},
 ): Promise<Calibrated> {
-  const { prompts = plainOpenings(model.architecture), maxTokens: count = CALIBRATION_TOKENS, fit = 'accepted' } = settings;
+  const {
+    prompts = plainOpenings(model.architecture),
+    maxTokens: count = CALIBRATION_TOKENS,
+    fit = 'accepted',
+  } = settings;
   const whitening = whiteningOf(checkpoint);
   const embeddingOf = embeddingsOf(checkpoint);
   const distance = (a: number, b: number) => whitenedDistance(embeddingOf(a), embeddingOf(b), whitening);
@@ -151,9 +155,15 @@ export async function calibrate(
     const pairs = await substitutionsIn(model, prompt, { count, seed }, distance);
     (seed % HELD_OUT === HELD_OUT - 1 ? heldOut : fitted).push(...pairs);
   }
-  const all = fitConstants(fitted.filter(({ drawn }) => drawn), whitening);
+  const all = fitConstants(
+    fitted.filter(({ drawn }) => drawn),
+    whitening,
+  );
   const accepted = fitToAccepted(all, fitted, ARC_THRESHOLD);
-  const coverage = { accepted: coverageOf(accepted, heldOut, ARC_THRESHOLD), all: coverageOf(all, heldOut, ARC_THRESHOLD) };
+  const coverage = {
+    accepted: coverageOf(accepted, heldOut, ARC_THRESHOLD),
+    all: coverageOf(all, heldOut, ARC_THRESHOLD),
+  };
   const constants = { accepted, all }[fit];
   const record = { pairs: fitted.length, heldOut: heldOut.length, coverage };
   writeCalibration(file, checkpoint, { ...constants, fit }, { prompts: prompts.length, ...record });

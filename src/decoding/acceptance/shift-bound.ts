@@ -69,7 +69,11 @@ export interface BoundCoverage {
 
 const budgetOf = (constants: ShiftConstants, threshold: number) => (1 - threshold) * toleranceOf(constants);
 
-export function coverageOf(constants: ShiftConstants, pairs: readonly Substitution[], threshold: number): BoundCoverage {
+export function coverageOf(
+  constants: ShiftConstants,
+  pairs: readonly Substitution[],
+  threshold: number,
+): BoundCoverage {
   const budget = budgetOf(constants, threshold);
   const accepted = pairs.filter((pair) => boundOf(constants, pair) < budget);
   return { accepted: accepted.length, held: accepted.filter((pair) => pair.shift <= boundOf(constants, pair)).length };
@@ -83,7 +87,11 @@ const MOST_SCALES = 2000;
  * side in turn gets the least scale for which that is so, both alone and together with the side before. A side that has
  * no such scale is closed. The tolerance stays as it is.
  */
-export function fitToAccepted(paper: ShiftConstants, pairs: readonly Substitution[], threshold: number): ShiftConstants {
+export function fitToAccepted(
+  paper: ShiftConstants,
+  pairs: readonly Substitution[],
+  threshold: number,
+): ShiftConstants {
   const closed = { ...paper, embeddingScale: CLOSED_SCALE, marginScale: CLOSED_SCALE };
   const budget = budgetOf(paper, threshold);
   const holds = (constants: ShiftConstants) => {
@@ -104,7 +112,8 @@ export function fitToAccepted(paper: ShiftConstants, pairs: readonly Substitutio
 }
 
 /** Whether both sides are closed, so that the rule accepts no token but the likeliest. */
-export const isClosed = (scales: Scales): boolean => Math.min(scales.embeddingScale, scales.marginScale) >= CLOSED_SCALE;
+export const isClosed = (scales: Scales): boolean =>
+  Math.min(scales.embeddingScale, scales.marginScale) >= CLOSED_SCALE;
 
 export class ShiftBound {
   readonly tolerance: number;

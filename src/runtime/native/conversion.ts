@@ -132,7 +132,8 @@ async function shardRecipe(kernels: Kernels, conversion: Conversion): Promise<Co
     if (fs.existsSync(file)) reportRebuild(`${file} is damaged`, reporter);
     const { treatmentOf, centresHead } = await calibratedRecipe(kernels, conversion);
     const fitted = new Map<string, MatrixStorage>();
-    for (const projection of projectionsOf(checkpoint, centresHead)) fitted.set(projection.name, treatmentOf(projection));
+    for (const projection of projectionsOf(checkpoint, centresHead))
+      fitted.set(projection.name, treatmentOf(projection));
     writeTreatments(file, fitted);
     return fitted;
   });

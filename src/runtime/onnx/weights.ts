@@ -8,11 +8,11 @@ import { convert, type MatrixStorage, type WeightSelection } from '../../model/w
 import { inspectWeights } from '../../model/weights/inspect.js';
 import { convertedBytes } from '../../model/weights/size.js';
 import { ensureFolder, reportRebuild, withScratchFolder } from '../../model/weights/store.js';
+import { readTreatments, TREATMENTS_FILE, writeTreatments } from '../../model/weights/treatments-file.js';
 import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { weightsFolder } from '../../model/weights/weights-folder.js';
 import { calibrate } from './calibration.js';
 import { onnxRecipe, QUANTISERS } from './quantise.js';
-import { readTreatments, TREATMENTS_FILE, writeTreatments } from '../../model/weights/treatments-file.js';
 
 /** The format that most matrices of each precision take. */
 const USUAL_FORMATS: Record<Precision, string> = { f32: 'f32', f16: 'f16', q8: 'int8', q4: 'block4' };

@@ -204,7 +204,12 @@ it("quantises a shard as before when the whole's record of its quantisation is d
 });
 
 it('calibrates once for all native shards, and again if the record of that is damaged', async () => {
-  const spec = specOf(randomLlama({ context: 48 }), { engine: 'native', precision: 'q4', shards: 2, cacheDir: scratch() });
+  const spec = specOf(randomLlama({ context: 48 }), {
+    engine: 'native',
+    precision: 'q4',
+    shards: 2,
+    cacheDir: scratch(),
+  });
   const first = await run(spec);
   expect(first.said.filter((line) => line.startsWith('Calibrating'))).toHaveLength(1);
   flipByte(filesIn(spec.cacheDir, /treatments.bin/)[0], 200);

@@ -4,7 +4,16 @@ import { pruneByMass } from '../../../src/decoding/acceptance/arc-pruning.js';
 import { draw, truncated } from '../../../src/decoding/acceptance/draws.js';
 import { mars } from '../../../src/decoding/acceptance/mars.js';
 import { acceptOrResample, rejection } from '../../../src/decoding/acceptance/rejection.js';
-import { boundOf, CLOSED_SCALE, coverageOf, fitConstants, fitToAccepted, isClosed, ShiftBound, toleranceOf } from '../../../src/decoding/acceptance/shift-bound.js';
+import {
+  boundOf,
+  CLOSED_SCALE,
+  coverageOf,
+  fitConstants,
+  fitToAccepted,
+  isClosed,
+  ShiftBound,
+  toleranceOf,
+} from '../../../src/decoding/acceptance/shift-bound.js';
 import { entropyOf, jsDivergence } from '../../../src/decoding/logprobs.js';
 import { uniforms } from '../../../src/decoding/noise.js';
 import { PathMap } from '../../../src/decoding/path-map.js';
