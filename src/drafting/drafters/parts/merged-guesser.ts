@@ -24,23 +24,23 @@ const START = {
   /** The draft model's logit with the noise added, less its best. */
   modelGap: [0, 0.8],
   /** The seed's noise, in units of logits. */
-  noise: [0.35, -0.07],
+  noise: [0.29, -0.07],
   /** The logarithm of a fixed mixture of the sources. */
-  mixture: [0.5, 0],
-  lookup: [2.1, 0.6],
-  afterToken: [0.34, 0.18],
+  mixture: [0.34, 0],
+  lookup: [2.85, 0.6],
+  afterToken: [0.35, 0.18],
   /** The same source counts for more once it is the mean of several rows. */
-  wellKnown: [1.2, 0],
-  afterPair: [0.23, 0.09],
-  lastPass: [0.24, 0.26],
-  topic: [0.16, 0],
+  wellKnown: [0.89, 0],
+  afterPair: [0.05, 0.09],
+  lastPass: [0.21, 0.26],
+  topic: [0.33, 0],
   /** Whether the token is among the text's last 2, and its last 8. Such a token seldom comes again. */
-  justUsed: [-1.3, 0],
-  recentlyUsed: [-1, -0.8],
+  justUsed: [-1.35, 0],
+  recentlyUsed: [-0.76, -0.8],
   /** The rest are features of the option that none of the candidates is right. */
-  none: [-4.5, -2],
-  nonePairKnown: [0.6, 0],
-  noneLookup: [-0.9, 0],
+  none: [-2.76, -2],
+  nonePairKnown: [0.2, 0],
+  noneLookup: [-0.38, 0],
   noneModelGap: [0, 0.96],
 };
 /** The features of a candidate come before those of the option that none is right. */
