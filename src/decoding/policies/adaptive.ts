@@ -9,7 +9,7 @@ import type { RoundPrices, TreePolicy } from './tree-policy.js';
 /**
  * A node joins the best one's pass if it has at least this share of that one's score, since a further row costs little.
  */
-const RIDE_ALONG_SHARE = 0.6;
+const RIDE_ALONG_SHARE = 0.3;
 const MAX_ROWS = 3;
 
 /** Whether a chain of some length, below a node whose score is `from`, would gain more than its passes cost. */

@@ -1,7 +1,10 @@
 import fc from 'fast-check';
 import { beforeAll, describe, expect, it } from 'vitest';
 import { TREE_POLICIES } from '../../../src/decoding/policies/index.js';
+import { MergedModelDrafter } from '../../../src/drafting/drafters/merged-model.js';
 import { NgramDrafter } from '../../../src/drafting/drafters/ngram.js';
+import { EvidenceStore } from '../../../src/drafting/drafters/parts/evidence.js';
+import { RecycleDrafter } from '../../../src/drafting/drafters/recycle.js';
 import { SelfDrafter } from '../../../src/drafting/drafters/self.js';
 import { END, runnerOf, scenarios, sharedTiny, TINY_VOCAB } from '../../support/checkpoints.js';
 import { decodePlainly, drafterFrom, oracleDrafter, runJobs, sequenceOf } from '../../support/engines.js';
@@ -39,7 +42,7 @@ describe.each([
     const totals = { accepted: 0, drafted: 0 };
     const scenario = fc.record({
       jobs: fc.array(job, { minLength: 1, maxLength: 6 }),
-      kind: fc.constantFrom('random', 'random', 'self', 'ngram', 'both'),
+      kind: fc.constantFrom('random', 'random', 'self', 'ngram', 'both', 'merged'),
       wait: fc.constantFrom('WAIT_ALWAYS', 'WAIT_ALWAYS', 'WAIT_NEVER'),
       maxLag: fc.constantFrom(0, 3),
       seed: fc.nat(1e6),
@@ -61,7 +64,9 @@ describe.each([
         }));
       });
       const [self, ngram] = [new SelfDrafter('self', small, TINY_VOCAB), new NgramDrafter()];
-      const drafters = { random: [erratic], self: [self], ngram: [ngram], both: [ngram, self] }[kind];
+      const recycle = new RecycleDrafter(new EvidenceStore(ngram, 1e5));
+      const merged = [recycle, new MergedModelDrafter('small', small, TINY_VOCAB, recycle)];
+      const drafters = { random: [erratic], self: [self], ngram: [ngram], both: [recycle, self], merged }[kind];
       const results = await runJobs(runner, drafters, prepared, { wait, lag: () => Math.floor(random() * maxLag) });
       expect(results.map(({ tokens, failure }) => failure ?? tokens)).toEqual([...answers.values()]);
       expect(small.model.caches.bytes).toBe(0);

@@ -2,7 +2,7 @@
 // one or two tokens, what it has predicted anywhere in this text's latest passes, and what lookup finds.
 
 import type { Path } from '../../../decoding/path-map.js';
-import { RecycledLogits } from '../../../decoding/retrieval/recycled-logits.js';
+import { type Recycled, RecycledLogits } from '../../../decoding/retrieval/recycled-logits.js';
 import { type ScopeTag, scopeTag } from '../../../decoding/retrieval/scoped-hash.js';
 import { contextOf, type TopLogits } from '../../../decoding/retrieval/top-logits.js';
 import type { DraftSequence } from '../../draft-sequence.js';
@@ -13,6 +13,8 @@ import { HISTORY_SHARE, type NgramDrafter, sharedLookup } from '../ngram.js';
 const PRIVATE_TABLE_BYTES = 4e6;
 /** This many of the last pass's likeliest tokens are candidates at every node. */
 const LAST_PASS_CANDIDATES = 6;
+/** A recycled token that is less likely than this is too seldom right to be worth the time to weigh it. */
+const MIN_CANDIDATE = 0.01;
 /** The weight of each new pass in a text's running mean of probabilities. */
 const TOPIC_RATE = 0.1;
 /** The running mean is brought back to scale, and rid of its faint tokens, when it has decayed by this factor. */
@@ -63,7 +65,7 @@ class RecentPredictions {
     }
     this.lastRows = rows;
     this.lastPass = means;
-    this.likeliest = [...means.keys()].filter((token) => means.get(token)! > 0.01);
+    this.likeliest = [...means.keys()].filter((token) => means.get(token)! > MIN_CANDIDATE);
     this.likeliest.sort((a, b) => means.get(b)! - means.get(a)!).splice(LAST_PASS_CANDIDATES);
     this.growth /= 1 - TOPIC_RATE;
     for (const [token, mean] of means)
@@ -123,12 +125,14 @@ export class EvidenceStore {
     for (const token of recent.likeliest) evidenceFor(token);
     for (const { token, chance } of this.lookup.retrieved(sequence, path)) evidenceFor(token).lookup = chance;
     const [single, pair] = this.table.lookUp(recent.tag, contextOf(sequence.tokens, path));
-    single?.probabilities.forEach((probability, slot) => {
-      if (probability > FAINT) evidenceFor(single.tokens[slot]!).afterToken = probability;
-    });
-    pair?.probabilities.forEach((probability, slot) => {
-      if (probability > FAINT) evidenceFor(pair.tokens[slot]!).afterPair = probability;
-    });
+    const enter = (recycled: Recycled | undefined, source: 'afterToken' | 'afterPair') => {
+      if (!recycled) return;
+      const { tokens, probabilities } = recycled;
+      for (let slot = 0; slot < tokens.length; slot++)
+        if (probabilities[slot]! > MIN_CANDIDATE) evidenceFor(tokens[slot]!)[source] = probabilities[slot]!;
+    };
+    enter(single, 'afterToken');
+    enter(pair, 'afterPair');
     return { tokens: [...byToken.values()], tokenRows: single?.count ?? 0, pairRows: pair?.count ?? 0 };
   }
 

@@ -11,37 +11,37 @@ import type { DraftSequence } from '../../draft-sequence.js';
 import type { Evidence, EvidenceStore, TokenEvidence } from './evidence.js';
 
 /** How many tokens compete at a node, and how many of them are a draft model's best. */
-const CANDIDATES = 12;
-const MODEL_CANDIDATES = 6;
+const CANDIDATES = 8;
+const MODEL_CANDIDATES = 5;
 /** A token that is further than this under a draft model's best is no less likely for it. */
 const MAX_MODEL_GAP = 10;
 
 /**
- * Where the weights start, without a draft model and with one. They were fitted to SmolLM2-1.7B-Instruct's answers to 40
+ * Where the weights start, without a draft model and with one. They were fitted to SmolLM2-1.7B-Instruct's answers to 28
  * varied prompts at a temperature of 0.7, with the 135M as the draft model. The order is that of the features.
  */
 const START = {
   /** The draft model's logit with the noise added, less its best. */
-  modelGap: [0, 0.8],
+  modelGap: [0, 0.91],
   /** The seed's noise, in units of logits. */
-  noise: [0.29, -0.07],
+  noise: [0.29, -0.12],
   /** The logarithm of a fixed mixture of the sources. */
-  mixture: [0.34, 0],
-  lookup: [2.85, 0.6],
-  afterToken: [0.35, 0.18],
+  mixture: [0.49, 0.24],
+  lookup: [2.61, -0.08],
+  afterToken: [0.28, -0.13],
   /** The same source counts for more once it is the mean of several rows. */
-  wellKnown: [0.89, 0],
-  afterPair: [0.05, 0.09],
-  lastPass: [0.21, 0.26],
-  topic: [0.33, 0],
+  wellKnown: [1.05, 0.36],
+  afterPair: [0.03, -0.06],
+  lastPass: [0.21, 0.09],
+  topic: [0.28, 0.12],
   /** Whether the token is among the text's last 2, and its last 8. Such a token seldom comes again. */
-  justUsed: [-1.35, 0],
-  recentlyUsed: [-0.76, -0.8],
+  justUsed: [-1.33, -0.46],
+  recentlyUsed: [-0.81, -0.58],
   /** The rest are features of the option that none of the candidates is right. */
-  none: [-2.76, -2],
-  nonePairKnown: [0.2, 0],
-  noneLookup: [-0.38, 0],
-  noneModelGap: [0, 0.96],
+  none: [-2.62, -0.27],
+  nonePairKnown: [0.3, -0.09],
+  noneLookup: [-0.24, -0.44],
+  noneModelGap: [0, 0.99],
 };
 /** The features of a candidate come before those of the option that none is right. */
 const TOKEN_FEATURES = Object.keys(START).indexOf('none');
@@ -56,6 +56,8 @@ interface Candidate {
 interface Options {
   readonly tokens: readonly number[];
   readonly features: readonly OptionFeatures[];
+  /** The tokens with their chances, likeliest first. */
+  readonly guesses: readonly Guess[];
 }
 
 export class MergedGuesser {
@@ -76,9 +78,7 @@ export class MergedGuesser {
     const pending = this.pending.get(sequence) ?? this.pending.set(sequence, new PathMap()).get(sequence)!;
     const options = pending.get(path) ?? this.optionsAfter(sequence, path, logits);
     pending.set(path, options);
-    const chances = this.modelOf(sequence).chances(options.features);
-    const guesses = options.tokens.map((token, index) => ({ token, chance: chances[index]! }));
-    return guesses.sort((a, b) => b.chance - a.chance).slice(0, width);
+    return options.guesses.slice(0, width);
   }
 
   commit(sequence: DraftSequence, from: number): void {
@@ -120,7 +120,13 @@ export class MergedGuesser {
     });
     const bestLookup = Math.max(0, ...candidates.map((each) => each.evidence.lookup));
     features.push([...Array(TOKEN_FEATURES).fill(0), 1, Number(evidence.pairRows > 0), bestLookup, gapOf(lastScore)]);
-    return { tokens: candidates.map((each) => each.evidence.token), features };
+    const chances = this.modelOf(sequence).chances(features);
+    const guesses = candidates.map(({ evidence: { token } }, index) => ({ token, chance: chances[index]! }));
+    return {
+      tokens: guesses.map(({ token }) => token),
+      features,
+      guesses: guesses.sort((a, b) => b.chance - a.chance),
+    };
   }
 
   private modelOf({ sampling }: DraftSequence): ChoiceModel {
