@@ -4,6 +4,7 @@ import { OutriderError } from '../../errors.js';
 import type { CompletionDelta } from '../../requests/completion/completion-builder.js';
 import { fromStatus } from '../../services/grpc/calls.js';
 import type {
+  Costs,
   ExchangeRequest,
   ExchangeResponse,
   Features,
@@ -13,6 +14,12 @@ import type {
 import { packFeatures } from '../../services/grpc/packed-features.js';
 import type { SequenceLocation } from '../state/stored-request.js';
 import type { WorkerPool } from '../workers/worker-pool.js';
+
+/** Costs are sent again whenever they move, so an edge client's link gets them only for trees of up to this many nodes. */
+const MAX_COSTED_NODES = 16;
+
+const shortened = (costs: Costs | null) =>
+  costs && { ...costs, verifyMs: costs.verifyMs.slice(0, MAX_COSTED_NODES + 1) };
 
 const HEARTBEAT_MS = 250;
 /**
@@ -129,7 +136,10 @@ export class Relay {
   private onTargetMessage({ verdict, features }: ExchangeResponse): void {
     if (features) this.sendWith({}, features);
     if (verdict)
-      this.sendWith({ ...this.unsent(verdict.position, verdict.tokens), costs: verdict.costs }, verdict.features);
+      this.sendWith(
+        { ...this.unsent(verdict.position, verdict.tokens), costs: shortened(verdict.costs) },
+        verdict.features,
+      );
   }
 
   /**

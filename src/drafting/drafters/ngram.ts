@@ -1,5 +1,6 @@
 // N-gram lookup: guess that the text goes on as it did where its ending appeared before, in the prompt, the
-// output, the client's prediction, an earlier answer or a corpus. How often such a guess is right, by the length of the match, is learnt from every token.
+// output, the client's prediction, an earlier answer or a corpus. How often such a guess is right, by the length of the
+// match, is learnt from every token.
 
 import type { Guess } from '../../decoding/candidate-tree.js';
 import { AnswerHistory } from '../../decoding/retrieval/answer-history.js';
@@ -9,6 +10,7 @@ import { PredictedText } from '../../decoding/retrieval/predicted-text.js';
 import { type ScopeTag, scopeTag } from '../../decoding/retrieval/scoped-hash.js';
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
 import { isGreedy } from '../../decoding/sampler.js';
+import { ByScope } from '../by-scope.js';
 import type { RepeatCued } from '../capabilities.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter, Expansion } from '../drafter.js';
@@ -37,7 +39,7 @@ export class NgramDrafter implements Drafter, RepeatCued {
    */
   private readonly learntTo = new WeakMap<DraftSequence, number>();
   private readonly released = new WeakSet<DraftSequence>();
-  private readonly rates = new HitRates();
+  private readonly rates = new ByScope(() => new HitRates());
 
   constructor(
     private readonly corpus?: SuffixArray,
@@ -101,7 +103,8 @@ export class NgramDrafter implements Drafter, RepeatCued {
     if (this.learntTo.get(sequence) === sequence.tokens.length) return;
     this.learntTo.set(sequence, sequence.tokens.length);
     for (let position = from; position < sequence.tokens.length; position++) {
-      for (const guess of this.retrieved(sequence, [], position)) this.rates.observe(guess, sequence.tokens[position]!);
+      for (const guess of this.retrieved(sequence, [], position))
+        this.rates.of(sequence).observe(guess, sequence.tokens[position]!);
     }
   }
 
@@ -135,8 +138,8 @@ export class NgramDrafter implements Drafter, RepeatCued {
     return this.estimate(sequence, `${rank} ${contested} ${lengthClass(matched)}`, prior);
   }
 
-  private estimate({ sampling }: DraftSequence, traits: string, prior: number): Omit<Retrieved, 'token'> {
-    return this.rates.estimate(`${isGreedy(sampling)} ${traits}`, prior);
+  private estimate(sequence: DraftSequence, traits: string, prior: number): Omit<Retrieved, 'token'> {
+    return this.rates.of(sequence).estimate(`${isGreedy(sequence.sampling)} ${traits}`, prior);
   }
 }
 

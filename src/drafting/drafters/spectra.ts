@@ -11,6 +11,7 @@ import { HitRates, type Retrieved } from '../../decoding/retrieval/hit-rates.js'
 import type { SuffixArray } from '../../decoding/retrieval/suffix-array.js';
 import { isGreedy } from '../../decoding/sampler.js';
 import { NGRAM, Pool, type SpectraPart } from '../../decoding/spectra/pool.js';
+import { ByScope } from '../by-scope.js';
 import type { Probing } from '../capabilities.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter, Expansion } from '../drafter.js';
@@ -34,7 +35,7 @@ interface State {
 export class SpectraDrafter implements Drafter, Probing {
   readonly name = 'spectra';
   private readonly states = new WeakMap<DraftSequence, State>();
-  private readonly rates = new HitRates();
+  private readonly rates = new ByScope(() => new HitRates());
 
   constructor(
     private readonly settings: SpectraSettings,
@@ -60,7 +61,7 @@ export class SpectraDrafter implements Drafter, Probing {
     const { guessed } = this.stateOf(sequence);
     const committed = sequence.tokens.slice(from);
     for (const [depth, token] of committed.entries())
-      for (const guess of guessed.get(committed.slice(0, depth)) ?? []) this.rates.observe(guess, token);
+      for (const guess of guessed.get(committed.slice(0, depth)) ?? []) this.rates.of(sequence).observe(guess, token);
     guessed.clear();
   }
 
@@ -71,7 +72,7 @@ export class SpectraDrafter implements Drafter, Probing {
       sources.set(token, [...(sources.get(token) ?? []), source]);
     const guesses = [...sources].map(([token, names]) => {
       const kind = `${isGreedy(sequence.sampling)} ${path.length > 0} ${names}`;
-      return { token, ...this.rates.estimate(kind, 0.2 * names.length) };
+      return { token, ...this.rates.of(sequence).estimate(kind, 0.2 * names.length) };
     });
     this.stateOf(sequence).guessed.set(path, guesses);
     return guesses.toSorted((a, b) => b.chance - a.chance);

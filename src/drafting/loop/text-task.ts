@@ -314,7 +314,7 @@ export class TextTask implements DraftTask {
       ...this.spec,
       sequence: this.sequence,
       currentDrafter: this.currentDrafter,
-      costs: this.costs!,
+      costs: { ...this.costs!, verifyMs: this.budget.affordable(this.costs!.verifyMs) },
       batch: this.context.sequencesPerPass(),
     };
   }

@@ -8,6 +8,8 @@ const TOLERATED_LOSS = 0.015;
 const MAX_BALANCE = 8;
 /** A debt beyond this is more likely a stall of the machine than a bad drafter, and is forgiven. */
 const MAX_DEBT = 1;
+/** What a round may risk beyond the balance. A larger tree would have most of its loss forgiven as a stall. */
+const MAX_OVERDRAFT = 1.5;
 /** The shortest rest, in tokens. */
 const MIN_REST = 8;
 
@@ -17,6 +19,12 @@ export class SpeculationBudget {
   /** Records that `tokens` were committed. `gain` is the time that was saved, in plain rounds; a loss is negative. */
   record(tokens: number, gain: number): void {
     this.balance = Math.max(-MAX_DEBT, Math.min(MAX_BALANCE, this.balance + gain + tokens * TOLERATED_LOSS));
+  }
+
+  /** Cuts the costs of trees to those whose rows the account could pay for if every guess were wrong. */
+  affordable(verifyMs: number[]): number[] {
+    const limitMs = verifyMs[0]! * (1 + Math.max(0, this.balance) + MAX_OVERDRAFT);
+    return verifyMs.filter((ms) => ms <= limitMs);
   }
 
   /**

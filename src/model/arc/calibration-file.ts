@@ -30,7 +30,7 @@ const FIELDS = z.object({
   fit: z.enum(FITS).optional(),
 });
 
-export interface Calibration extends ShiftConstants {
+export interface ArcCalibration extends ShiftConstants {
   /** Undefined in a file of the first release. */
   readonly fit?: Fit | undefined;
 }
@@ -60,7 +60,7 @@ export function needsCalibrating({ file, automatic }: CalibrationSpec): boolean 
 }
 
 /** Writes a calibration. `record` says how it was made, and is not read back. */
-export function writeCalibration(file: string, target: Checkpoint, constants: Calibration, record: object): void {
+export function writeCalibration(file: string, target: Checkpoint, constants: ArcCalibration, record: object): void {
   const { embeddingScale, marginScale, quantile, whitening, fit } = constants;
   const fields: z.infer<typeof FIELDS> = {
     target: { name: target.source.name, identity: valuesIdentity(target) },
@@ -73,7 +73,7 @@ export function writeCalibration(file: string, target: Checkpoint, constants: Ca
   writeVersioned(file, CALIBRATION_FORMAT, { record, ...fields });
 }
 
-export function readCalibration(file: string, target: Checkpoint): Calibration {
+export function readCalibration(file: string, target: Checkpoint): ArcCalibration {
   const data = readVersioned(file, CALIBRATION_FORMAT, FIELDS);
   if (data.target.identity !== valuesIdentity(target) || data.whitening.length !== target.architecture.hiddenSize) {
     const problem = `calibration ${file} was made for ${data.target.name}, and ${target.source.name} has other weights`;

@@ -98,7 +98,7 @@ describe('serving with the self drafter', () => {
     expect(await context.client.describeModel()).toMatchObject({
       precision: 'f32',
       contextLength: 320,
-      drafters: ['spectra', 'ngram', 'self'],
+      drafters: ['spectra', 'ngram', 'recycle', 'self'],
     });
   });
 

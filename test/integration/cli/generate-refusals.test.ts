@@ -53,7 +53,11 @@ describe('models and prompts', () => {
       ['x', '--model', model, '--draft', foreign],
       `drafter ${foreign} and target ${model} have different tokenizers`,
     ],
-    ['an unknown drafter', ['x', '--model', model, '--draft', 'egale'], 'not one of none, ngram, spectra, self'],
+    [
+      'an unknown drafter',
+      ['x', '--model', model, '--draft', 'egale'],
+      'not one of none, ngram, recycle, spectra, self',
+    ],
     ['a bad value', ['x', '--top-p', '1,5'], '--top-p must be a number from 0 to 1, not "1,5"'],
     ['a chat with no template', ['x', '--chat', '--model', gpt2], 'has no chat template'],
   ])('refuses %s', async (_, args, cause) => {

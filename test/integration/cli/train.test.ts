@@ -17,7 +17,7 @@ describe('outrider train', () => {
     [['--out', eagle], /is not empty; give another --out/],
     [['--tli', 1], /--tli is for --drafter moa/],
     [['--width', 16], /--width is for --drafter moa/],
-    [['--drafter', 'moa', '--width', 9], /--width must be a multiple of the target's head size, 8, up to 32, not 9/],
+    [['--drafter', 'moa', '--width', 9], /--width must be a multiple of the target's head size, 16, up to 32, not 9/],
     [['--drafter', 'moa', '--width', 16, '--tli', 1], /so it needs the target's --width, 32/],
     [['--sampler', 'pytorch', '--precision', 'q4'], /--precision is for the native sampler/],
     [['--beams', 5], /are for --objective atspeed-s/],

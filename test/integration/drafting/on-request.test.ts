@@ -71,6 +71,6 @@ it('keeps WhiFlash and SPECTRA out of auto on GPT-2, unless a flag asks for rout
     const choice = { draft: 'auto', target, engine: ENGINE, threads: 1, reporter: SILENT, options };
     return (await chooseDrafters(choice)).drafters.filter((spec) => spec.onRequest).map(({ name }) => name);
   };
-  expect(await onRequest({})).toEqual(['spectra', 'whiflash']);
-  expect(await onRequest({ routeThreshold: 0 })).toEqual(['spectra']);
+  expect(await onRequest({})).toEqual(['spectra', 'ngram', 'whiflash']);
+  expect(await onRequest({ routeThreshold: 0 })).toEqual(['spectra', 'ngram']);
 });

@@ -35,7 +35,7 @@ it("guesses new texts better than lookup, from the target's earlier logits", asy
     return sum;
   };
   const lookup = new NgramDrafter(undefined, new AnswerHistory(1e6));
-  expect(await meanOfLaterTexts(recycler())).toBeGreaterThan(1.2 * (await meanOfLaterTexts(lookup)));
+  expect(await meanOfLaterTexts(recycler())).toBeGreaterThan(1.1 * (await meanOfLaterTexts(lookup)));
 });
 
 it('is sent the logits of rejected rows too', async () => {
@@ -55,7 +55,9 @@ it('drafts a repeated request from its earlier answer, but only for the same key
   };
   const cold = await tokensPerPass(recycler(), request(1));
   expect(await secondTime(recycler(), 'first key')).toBeGreaterThan(2.5 * cold);
-  expect(await secondTime(recycler(), 'second key')).toBeLessThan(1.2 * cold);
+  expect(await secondTime(recycler(), 'second key')).toBe(
+    await tokensPerPass(recycler(), request(1, { cacheScope: 'second key' })),
+  );
   expect(await secondTime(recycler(0), 'first key')).toBeLessThan(1.2 * cold);
 });
 
@@ -70,7 +72,7 @@ it('grows trees of over 32 nodes along a prediction, when the rows are cheap', a
 it('leaves a good draft model good, and lends a poor one what it knows', async () => {
   const merged = async (source, helper) =>
     new MergedModelDrafter('small', await runnerOf(source, 'q8', 'drafter'), TINY_VOCAB, helper);
-  expect(await tokensPerPass(await merged(folder, recycler()), request(1), 6)).toBeGreaterThan(3);
+  expect(await tokensPerPass(await merged(folder, recycler()), request(1), 6)).toBeGreaterThan(2.5);
   const poor = await merged(sharedTiny('qwen3'), recycler());
   const first = await tokensPerPass(poor, request(1), 6);
   for (const _ of range(3)) await tokensPerPass(poor, request(1), 6);

@@ -194,7 +194,10 @@ describe("an edge client's default", () => {
 describe('a draft worker on its own', () => {
   it('takes the real sibling for a target whose weights it does not have', async () => {
     const { drafting } = await planDraftWorker({ model: await relativeOf(SMOLLM2, LARGE), precision: 'q8' }, 1, SILENT);
-    expect(drafting.drafters.filter(({ onRequest }) => !onRequest).map(({ name }) => name)).toEqual(['ngram', SMOLLM2]);
+    expect(drafting.drafters.filter(({ onRequest }) => !onRequest).map(({ name }) => name)).toEqual([
+      'recycle',
+      SMOLLM2,
+    ]);
   });
 
   it.each([

@@ -139,8 +139,8 @@ it('closes a handle for another attempt, and drops a proposal for a cancelled se
   engine.receive({ type: 'cancel', call: 0 });
   propose({ tokens: [1] });
   expect(outputs.slice(-2).map(({ message }) => message)).toEqual([
-    { handle: 9, closed: {} },
-    { handle: 4, closed: {} },
+    { handle: 9, closed: { tokens: [] } },
+    { handle: 4, closed: { tokens: [] } },
   ]);
   expect(await engine.step()).toBe(Infinity);
 });

@@ -7,6 +7,7 @@ import { ChoiceModel, type OptionFeatures } from '../../../decoding/choice-model
 import { gumbel, noiseAt } from '../../../decoding/noise.js';
 import { type Path, PathMap } from '../../../decoding/path-map.js';
 import { isGreedy, rank } from '../../../decoding/sampler.js';
+import { ByScope } from '../../by-scope.js';
 import type { DraftSequence } from '../../draft-sequence.js';
 import type { Evidence, EvidenceStore, TokenEvidence } from './evidence.js';
 
@@ -61,7 +62,7 @@ interface Options {
 }
 
 export class MergedGuesser {
-  private readonly models: Record<'greedy' | 'sampled', ChoiceModel>;
+  private readonly models: ByScope<Record<'greedy' | 'sampled', ChoiceModel>>;
   /** The options after each path, kept until the verdict shows which was right. */
   private readonly pending = new WeakMap<DraftSequence, PathMap<Options>>();
 
@@ -71,7 +72,7 @@ export class MergedGuesser {
     hasDraftModel: boolean,
   ) {
     const start = Object.values(START).map((weights) => weights[Number(hasDraftModel)]!);
-    this.models = { greedy: new ChoiceModel(start), sampled: new ChoiceModel(start) };
+    this.models = new ByScope(() => ({ greedy: new ChoiceModel(start), sampled: new ChoiceModel(start) }));
   }
 
   guesses(sequence: DraftSequence, path: Path, width: number, logits?: Float32Array): Guess[] {
@@ -129,8 +130,8 @@ export class MergedGuesser {
     };
   }
 
-  private modelOf({ sampling }: DraftSequence): ChoiceModel {
-    return isGreedy(sampling) ? this.models.greedy : this.models.sampled;
+  private modelOf(sequence: DraftSequence): ChoiceModel {
+    return this.models.of(sequence)[isGreedy(sequence.sampling) ? 'greedy' : 'sampled'];
   }
 }
 
