@@ -24,8 +24,11 @@ import { blankProposal, type DraftTask, FeatureSubscriptions, type SendToTarget 
 import { drawing, needsDraws, unbiased } from './drawing.js';
 import { type RolloutGuide, type RolloutOutcome, type RolloutPlan, Rollouts } from './rollouts.js';
 
-/** When no drafter pays, the task rests for this many tokens and then weighs the drafters again. */
-const REST_TOKENS = 24;
+/**
+ * When no drafter pays, the task rests before it weighs the drafters again. A rest has at least this many tokens, and
+ * lasts at least as long as this many round trips.
+ */
+const MIN_REST = { tokens: 24, roundTrips: 200 };
 /** In a batch, a tree is offered with up to this many nodes more, for rows that the other sequences leave unused. */
 const SPARE_NODES = 8;
 /** No batch has a row to spare for a node that is less likely than this. */
@@ -123,6 +126,9 @@ export class TextTask implements DraftTask {
     if (verdict.tokens.length === 0) {
       // This verdict only answers the attach. The target is still reading the prompt, and a drafter may do so too.
       this.prefiller = this.spec.sharesCores ? undefined : this.context.router.choosePrefiller(this.roundContext());
+      // A batch with no rows to spare need not wait for a first round that would only say so.
+      const cue = this.context.batchSize() > 1 ? this.context.router.restCue(this.roundContext()) : undefined;
+      if (cue !== undefined) this.propose(undefined, { rest: this.restTokens, cue });
       return;
     }
     const start = performance.now();
@@ -235,7 +241,7 @@ export class TextTask implements DraftTask {
     const probes = this.prober?.probes?.(this.sequence, router.probeRows(context)) ?? [];
     const cue = router.restCue(context);
     const rolloutGrowth = draft && cue === undefined ? router.planRollouts(context, draft) : undefined;
-    const rest = cue === undefined ? {} : { rest: (draft?.nodes.length ?? 0) + REST_TOKENS, cue };
+    const rest = cue === undefined ? {} : { rest: (draft?.nodes.length ?? 0) + this.restTokens, cue };
     const isShared = draft && !rolloutGrowth && probes.length === 0 && this.mayBeTrimmed;
     this.propose(draft, {
       ...rest,
@@ -298,6 +304,12 @@ export class TextTask implements DraftTask {
   /** Whether the target may size the tree for its batch. Rules that read notes need the tree as it was drafted. */
   private get mayBeTrimmed(): boolean {
     return this.context.batchSize() > 1 && this.spec.treeSize === undefined && !this.spec.sequence.rule.reads;
+  }
+
+  private get restTokens(): number {
+    const { channelMs, verifyMs } = this.costs!;
+    const tokens = Math.ceil((MIN_REST.roundTrips * channelMs) / verifyMs[0]!);
+    return Math.min(this.sequence.maxLength, Math.max(MIN_REST.tokens, tokens));
   }
 
   private get budget(): SpeculationBudget {

@@ -15,6 +15,9 @@ import { ProposalStore, type ProposedDraft } from './proposal-store.js';
 import { type VerdictExtras, VerdictSender } from './verdict-sender.js';
 import { WaitPolicy } from './wait-policy.js';
 
+/** Finding a row's top logits is a notable share of a token that takes less than this, so a resting drafter goes without. */
+const QUICK_TOKEN_MS = 10;
+
 /** Where a sequence's drafter is: a stream of the token channel, and the drafter's number for the sequence on it. */
 export interface DrafterHandle {
   readonly stream: number;
@@ -98,6 +101,7 @@ export class DraftLink {
   /** Keeps the best logits after the tree's root and each of its nodes, if the drafter wants them. Call it before the commit. */
   keepTopLogits(tree: TokenTree, logits: readonly Float32Array[]): void {
     if (!this.drafter || !this.verdicts!.wantsTopLogits) return;
+    if (this.wait.isResting && (this.verdicts!.costs?.verifyMs[0] ?? 0) < QUICK_TOKEN_MS) return;
     for (const [row, path] of pathsOf(tree).entries())
       this.verdicts!.keepTopLogits(contextOf(this.tokens, path), logits[row]!);
   }
