@@ -1,7 +1,7 @@
 // The main benchmark: it loads every configuration, races them over the same prompts, and sums up the results.
 import { planStack } from '../launch/stack-plan.js';
 import type { Log } from '../services/telemetry/log.js';
-import { configurations, plainStack } from './configurations.js';
+import { configurations, FORGETFUL, plainStack } from './configurations.js';
 import type { Contestant } from './contestant.js';
 import { measureFidelity } from './fidelity.js';
 import { scoreTexts } from './likelihood.js';
@@ -26,6 +26,10 @@ export async function runBench(
   const stacks = precisions.map((precision) =>
     configurations(variants.length > 0 ? { ...options, draft: [] } : options, precision),
   );
+  const temperatures = [
+    ...new Set([...options.temperature, ...variants.flatMap(({ temperature }) => temperature ?? [])]),
+  ];
+  const memoryFor = (sharers: number) => (sharers * temperatures.length > 1 ? FORGETFUL : {});
   const rules = [...options.accept, ...variants.map(({ method }) => method.accept)];
   const { prompts, endTokens, heading, target, addPeers } = await prepareBench(options, inputs, reporter);
   const contestants: Contestant[] = [];
@@ -43,26 +47,21 @@ export async function runBench(
         const alone = stack.maxBatch === 1;
         const drafted = stack.draft !== 'none';
         const baseline = alone && !drafted && stack.tensorParallel === options.tensorParallel[0];
-        contestants.push(await ownContestant({ ...stack, timeline: alone && drafted }, reporter, baseline));
+        const configuration = { ...stack, ...memoryFor(1), timeline: alone && drafted };
+        contestants.push(await ownContestant(configuration, reporter, baseline));
         if (alone && drafted && stack.schedule === 'mirror') mirrored ??= contestants.at(-1);
       }
       const keyOf = ({ stack }: BenchVariant) => JSON.stringify(stack);
       for (const key of new Set(variants.map(keyOf))) {
         const own = variants.filter((variant) => keyOf(variant) === key);
-        const stack = { ...plainStack(options, precision), draft: 'auto', ...own[0]!.stack };
+        const stack = { ...plainStack(options, precision), draft: 'auto', ...own[0]!.stack, ...memoryFor(own.length) };
         const host = await ownContestant(stack, reporter, false, rules);
         hosts.push(host);
         contestants.push(...own.map(host.variant));
       }
       await addPeers(contestants, precision, 1);
     }
-    const settings = {
-      prompts,
-      temperatures: [...new Set([...options.temperature, ...variants.flatMap(({ temperature }) => temperature ?? [])])],
-      count,
-      seed,
-      endTokens,
-    };
+    const settings = { prompts, temperatures, count, seed, endTokens };
     const results = await race(contestants, settings, (done) => reporter.info(`${done} of ${prompts.length} prompts`));
     const memory = await Promise.all(contestants.map((contestant) => contestant.memory()));
     const divergences = options.fidelity ? await measureFidelity(contestants, results) : undefined;

@@ -12,6 +12,9 @@ export type Configuration = LocalStackOptions & StackOptions & TreeOptions & Pic
 
 type Changes = Partial<Configuration>;
 
+/** For workers that meet a prompt more than once. Their drafters would otherwise look its answer up. */
+export const FORGETFUL: Changes = { draftMemoryMb: 0 };
+
 /** Lists one change for each of an option's values, or a single empty change if there are none. */
 const each = <Name extends keyof Changes>(name: Name, values: readonly Changes[Name][]): Changes[] =>
   values.length > 0 ? values.map((value) => ({ [name]: value })) : [{}];

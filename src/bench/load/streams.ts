@@ -74,7 +74,7 @@ function figuresOf(totals: Map<Contestant, Map<number, Totals>>, sizes: readonly
         overOne: speed(sizeTotals) / speed(fewest),
         overPlain: speed(sizeTotals) / speed(plain.get(streams)!),
         firstTokenMs: median(runs.map(({ firstTokenMs }) => firstTokenMs)),
-        tokenMs: median(runs.map(({ decodeMs, tokens }) => decodeMs / (tokens.length - 1))),
+        tokenMs: median(runs.map(({ decodeMs, tokens }) => decodeMs / Math.max(1, tokens.length - 1))),
         tau: sum(runs, ({ tokens }) => tokens.length - 1) / sum(runs, ({ rounds }) => rounds),
         changedTexts: kind === 'peer' ? undefined : changed.length,
       };
@@ -83,7 +83,7 @@ function figuresOf(totals: Map<Contestant, Map<number, Totals>>, sizes: readonly
 }
 
 export function measureStreams(trial: LoadTrial, precision: Precision): Promise<StreamFigures[]> {
-  const { options, prompts, log } = trial;
+  const { options, prompts, endTokens, log } = trial;
   const sizes = [...new Set(options.streams)].sort((a, b) => a - b);
   const maxBatch = sizes.at(-1)!;
   const stacks = [...new Set(['none', ...options.draft])].map((draft) => ({
@@ -97,7 +97,7 @@ export function measureStreams(trial: LoadTrial, precision: Precision): Promise<
     const totals = new Map(contestants.map((contestant) => [contestant, blank()]));
     const total = maxBatch * Math.max(1, Math.floor((options.rounds * prompts.length) / maxBatch));
     for (const { from, size } of wavesOf(total, sizes)) {
-      const tasks = Array.from({ length: size }, (_, at) => taskAt(trial, from + at));
+      const tasks = Array.from({ length: size }, (_, at) => ({ ...taskAt(trial, from + at), endTokens }));
       // The contestants' order is reversed from one wave to the next.
       for (const contestant of (from / size) % 2 ? contestants.toReversed() : contestants) {
         await sleep(SETTLE_MS);

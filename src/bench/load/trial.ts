@@ -2,7 +2,7 @@
 
 import { randomUUID } from 'node:crypto';
 import type { Log } from '../../services/telemetry/log.js';
-import type { Configuration } from '../configurations.js';
+import { type Configuration, FORGETFUL } from '../configurations.js';
 import type { Contestant, Task } from '../contestant.js';
 import type { BenchOptions } from '../options.js';
 import { ownContestant } from '../own-contestant.js';
@@ -41,7 +41,7 @@ export async function withContestants<T>(
   const contestants: Contestant[] = [];
   try {
     for (const stack of stacks) {
-      contestants.push(await ownContestant(stack, trial.log));
+      contestants.push(await ownContestant({ ...stack, ...FORGETFUL }, trial.log));
       const task = {
         ...taskAt(trial, 0),
         prompt: WARM_UP_PROMPT,
