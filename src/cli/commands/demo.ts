@@ -106,7 +106,9 @@ export const demo = defineCommand({
     const { model } = usual;
     const { precision = usual.precision, draft = usual.draft } = options;
     const { request, heading } = await requestFor(model, argument);
-    await withOwnWorkers({ ...options, model, precision, draft, maxBatch: 1 }, [{ request, place: '' }], (client) =>
+    // The warm-up asks the same question, and the timed answer must not be looked up in it.
+    const stack = { ...options, model, precision, draft, maxBatch: 1, draftMemoryMb: 0 };
+    await withOwnWorkers(stack, [{ request, place: '' }], (client) =>
       compareWithPlain(client, request, heading, `${model} in ${precision}`),
     );
   },

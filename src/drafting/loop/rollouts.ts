@@ -138,7 +138,9 @@ export class Rollouts {
     this.branches.set(assumed, branch);
     const next = branch.round.next([]);
     branch.nextPass = next.done ? undefined : next.value;
-    const grown = next.done ? next.value : next.value.draftSoFar?.();
+    // If passes have a price, the rest of a tree is worth waiting for, so only a whole one is sent.
+    const isPriced = (growth.budget.prices?.passMs ?? 0) > 0;
+    const grown = next.done ? next.value : isPriced ? undefined : next.value.draftSoFar?.();
     const draft = grown && trimmed(grown, growth.budget);
     if (draft && draft.nodes.length > 0 && shapeOf(draft) !== shapeOf(branch.proposed)) {
       branch.proposed = draft;

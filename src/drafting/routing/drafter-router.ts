@@ -144,8 +144,10 @@ export class DrafterRouter {
     if (treeSize !== undefined) return { ...context, drafter: draft.drafter, budget: { size: treeSize, widths } };
     const { drafter = draft.drafter, steadyRate: rate = 1 / costs.verifyMs[0]!, chance = 1 } = forecast ?? {};
     const verifyMs = roundCosts(costs);
-    // The target does not wait for these passes, so they count as free.
-    const prices = { verifyMs, rate, passMs: 0, chance };
+    // The target does not wait for these passes, so a slow drafter's count as free. A quick one has time for several
+    // branches, and does better to stop each where a serial round would.
+    const isCheap = forecast !== undefined && forecast.passMs < CHEAP_PASS * verifyMs[0]!;
+    const prices = { verifyMs, rate, passMs: isCheap ? forecast.passMs : 0, chance };
     return { ...context, drafter, budget: { size: verifyMs.length - 1, prices } };
   }
 

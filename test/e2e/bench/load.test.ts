@@ -30,6 +30,8 @@ it('measures streams, Redis and prefixes on real stacks', async () => {
   expect(streams.map((row) => [row.name, row.streams, row.texts, row.changedTexts])).toEqual(
     [1, 4].flatMap((size) => ['plain', 'ngram'].map((name) => [name, size, 4, 0])),
   );
+  // Each prompt ran twice with one seed, and its second answer must not have been looked up in its first.
+  expect(Math.max(...streams.map(({ tau }) => tau))).toBeLessThan(2);
   for (const figure of [streams[3].tokensPerSecond, through[0].decodeRatio, prefix[1].cachedMs])
     expect(figure).toBeGreaterThan(0);
   expect(toMarkdown(report)).toMatch(/## Streams.*\| f32 ngram +\| 4 .*## Redis.*## A cached prefix/s);
