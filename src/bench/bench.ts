@@ -78,7 +78,7 @@ export async function runBench(
     await stopAll();
     const calibration = options.calibration ?? (rules.includes('arc') ? 'auto' : undefined);
     const planScorer = async () =>
-      (await planStack({ ...plainStack(options, 'f32'), calibration }, 1, reporter)).target;
+      (await planStack({ ...plainStack(options, precisions[0]!), calibration }, 1, reporter)).target;
     const sections = summarise(
       entrants,
       options.likelihood ? await scoreTexts(await planScorer(), results, reporter) : results,

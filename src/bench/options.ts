@@ -41,7 +41,7 @@ export const BENCH_OPTIONS = {
     fidelity: option(toggle, "Also measure each engine and precision's KL divergence from f32", false),
     likelihood: option(
       toggle,
-      "Also measure the target's log-likelihood of each text, and how often the arc rule's bound holds",
+      "Also measure the target's log-likelihood of each text, in the first precision, and how often the arc rule's bound holds",
       false,
     ),
     rows: option(listOf(whole(1, 1024)), "Only time the target's passes, over each of these numbers of rows", []),
