@@ -1,4 +1,13 @@
+// Keeps what drafters learn from one API key apart from every other key.
+import { createHash } from 'node:crypto';
+import type { ScopeTag } from '../decoding/retrieval/scoped-hash.js';
 import type { DraftSequence } from './draft-sequence.js';
+
+/** A scope holds a hash of its API key, so nobody without the key can work out where its entries lie in a shared table. */
+export function scopeTag(scope: string): ScopeTag {
+  const digest = createHash('sha256').update(scope).digest();
+  return [digest.readInt32LE(0), digest.readInt32LE(4)];
+}
 
 /** The most scopes that are remembered. Past that, the one that came first starts afresh. */
 const MAX_SCOPES = 1024;

@@ -1,15 +1,8 @@
 // Hashes runs of tokens for the tables that outlast a request. One table serves all API keys, so that its size is fixed.
 // Every entry is tagged with its scope, and a lookup from another scope does not find it.
-import { createHash } from 'node:crypto';
 
 /** 64 bits that stand for a scope. */
 export type ScopeTag = readonly [number, number];
-
-/** A scope holds a hash of its API key, so nobody without the key can work out where its entries lie. */
-export function scopeTag(scope: string): ScopeTag {
-  const digest = createHash('sha256').update(scope).digest();
-  return [digest.readInt32LE(0), digest.readInt32LE(4)];
-}
 
 /** Returns the hash of a run of tokens that is one token longer. The hash of no tokens is `tag[0]`. */
 export function extendHash(hash: number, token: number): number {

@@ -5,8 +5,8 @@ import { ChoiceModel } from '../../../src/decoding/choice-model.js';
 import { AnswerHistory } from '../../../src/decoding/retrieval/answer-history.js';
 import { PredictedText } from '../../../src/decoding/retrieval/predicted-text.js';
 import { RecycledLogits } from '../../../src/decoding/retrieval/recycled-logits.js';
-import { scopeTag } from '../../../src/decoding/retrieval/scoped-hash.js';
 import { contextOf, packTopLogits, TOP_TOKENS, unpackTopLogits } from '../../../src/decoding/retrieval/top-logits.js';
+import { scopeTag } from '../../../src/drafting/by-scope.js';
 import { range, seeded } from '../../support/random.js';
 
 const [mine, theirs] = ['one key', 'another key'].map(scopeTag);

@@ -3,8 +3,9 @@
 
 import type { Path } from '../../../decoding/path-map.js';
 import { type Recycled, RecycledLogits } from '../../../decoding/retrieval/recycled-logits.js';
-import { type ScopeTag, scopeTag } from '../../../decoding/retrieval/scoped-hash.js';
+import type { ScopeTag } from '../../../decoding/retrieval/scoped-hash.js';
 import { contextOf, type TopLogits } from '../../../decoding/retrieval/top-logits.js';
+import { scopeTag } from '../../by-scope.js';
 import type { DraftSequence } from '../../draft-sequence.js';
 import type { DrafterResources } from '../drafter-kind.js';
 import { HISTORY_SHARE, type NgramDrafter, sharedLookup } from '../ngram.js';
