@@ -27,15 +27,22 @@ bool spinUntil(const Done& done) {
   return false;
 }
 
-/// Takes the first or the last task of a run, and returns false if it has none left.
-bool claim(std::atomic<uint64_t>& run, bool first, size_t& index) {
+struct Tasks {
+  size_t begin;
+  size_t end;
+};
+
+/// Takes a quarter of what is left of a run, from its front or its back. A claim stalls its thread until all its stores
+/// have landed, so claims must be few, and they shrink to single tasks so that the threads still finish together.
+Tasks claim(std::atomic<uint64_t>& run, bool front) {
   uint64_t bounds = run.load();
   for (;;) {
     const uint64_t begin = bounds & 0xffffffffU;
     const uint64_t end = bounds >> 32U;
-    if (begin == end) return false;
-    index = first ? begin : end - 1;
-    if (run.compare_exchange_weak(bounds, first ? bounds + 1 : bounds - (1ULL << 32U))) return true;
+    const uint64_t count = (end - begin + 3) / 4;
+    if (count == 0 || run.compare_exchange_weak(bounds, front ? bounds + count : bounds - (count << 32U))) {
+      return front ? Tasks{begin, begin + count} : Tasks{end - count, end};
+    }
   }
 }
 
@@ -85,7 +92,9 @@ void ThreadPool::work(size_t thread) {
   size_t done = 0;
   for (size_t turn = 0; turn < threads(); turn++) {
     std::atomic<uint64_t>& run = runs_[(thread + turn) % threads()].bounds;
-    for (size_t index = 0; claim(run, turn == 0, index); done++) invoke_(task_, index, thread);
+    for (Tasks tasks = claim(run, turn == 0); tasks.begin < tasks.end; tasks = claim(run, turn == 0)) {
+      for (size_t index = tasks.begin; index < tasks.end; index++, done++) invoke_(task_, index, thread);
+    }
   }
   if (done > 0) unfinished_ -= done;
 }
