@@ -50,8 +50,8 @@ export const MODEL_LINES: readonly ModelLine[] = [
   },
 ];
 
-/** A target must have this many times its sibling's parameters. Otherwise the sibling's passes cost what they save. */
-const MIN_SIZE_RATIO = 4;
+/** A target must have this many times its sibling's parameters. The closest pair that was measured to gain is at 2.7. */
+const MIN_SIZE_RATIO = 2.5;
 
 export interface Sibling {
   /** Its id on the hub. */

@@ -77,7 +77,8 @@ describe('finding the sibling', () => {
   });
 
   it('finds none for a target that is not much larger, or whose tokenizer it does not know', async () => {
-    expect(siblingOf(sourceOf(await relativeOf(SMOLLM2, MEDIUM)))).toBeUndefined();
+    expect(siblingOf(sourceOf(await relativeOf(SMOLLM2, MEDIUM))).id).toBe(SMOLLM2);
+    expect(siblingOf(sourceOf(await relativeOf(SMOLLM2, { ...MEDIUM, num_hidden_layers: 24 })))).toBeUndefined();
     expect(siblingOf(sourceOf(tiny('llama', { ...LARGE, head_dim: 64 })))).toBeUndefined();
   });
 
