@@ -20,10 +20,11 @@ export interface SeedOptions {
 }
 
 export type GenerateOptions = Partial<
-  Omit<GenerationOptions, 'stop' | 'seed'> & TreeOptions & AcceptOptions & RequestOptions
+  Omit<GenerationOptions, 'stop' | 'stopTokenIds' | 'seed'> & TreeOptions & AcceptOptions & RequestOptions
 > &
   SeedOptions & {
     readonly stop?: readonly string[];
+    readonly stopTokenIds?: readonly number[];
     /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
     readonly drafter?: string;
     /** Text that most of the answer is expected to repeat. Drafters guess from it, and it never changes the answer. */

@@ -7,6 +7,7 @@ import { MAX_SEED, MIN_SEED } from './seed.js';
 
 const MAX_STOPS = 16;
 const MAX_STOP_LENGTH = 256;
+const MAX_STOP_TOKENS = 64;
 const MAX_BIASES = 1024;
 export const MAX_PRIORITY = 100;
 /** The most completions in one request, over all its prompts. */
@@ -23,6 +24,12 @@ const stops = {
   schema: atMost(MAX_STOPS, z.array(z.string().min(1).max(MAX_STOP_LENGTH))),
   kind: 'repeated' as const,
   expected: `a list of at most ${MAX_STOPS} strings of 1 to ${MAX_STOP_LENGTH} characters`,
+};
+const stopTokens = {
+  ...whole(0),
+  schema: atMost(MAX_STOP_TOKENS, z.array(whole(0).schema)),
+  kind: 'list' as const,
+  expected: `a list of at most ${MAX_STOP_TOKENS} token ids`,
 };
 
 const biases = {
@@ -70,6 +77,7 @@ export const GENERATION_OPTIONS = inGroup('Sampling', {
   frequencyPenalty: option(penalty, "Subtract this from a token's logit for each time that it is in the output", 0),
   seed: option(seed, 'The random seed. One seed gives the same text with any drafter. The default is a random one'),
   stop: option(stops, 'End the text before this string; may be repeated', []),
+  stopTokenIds: option(stopTokens, 'End the text before any of these tokens, even with --ignore-eos', []),
   ignoreEos: option(toggle, 'Keep generating past end-of-sequence tokens', false),
   logprobs: option(whole(0, 20), "Report each token's log-probability, and this many alternatives; needs --json"),
   truncatePromptTokens: option(whole(1), 'Keep only this many tokens from the end of the prompt'),

@@ -78,6 +78,14 @@ export const ROLE_OPTIONS = {
   ...CLUSTER_CREDENTIALS,
 };
 
+/** Besides web sites, desktop apps and browser extensions have origins, in schemes of their own. */
+const ORIGIN = /^[a-z][a-z\d+.-]*:\/\/[^/\\?#@*,\s]+\/?$/i;
+const origin = {
+  ...text('ORIGIN'),
+  schema: z.string().refine((given) => given === '*' || (ORIGIN.test(given) && URL.canParse(given))),
+  expected: '* or a scheme and a host with no path, such as https://example.com or http://localhost:5173',
+};
+
 /** The options of a coordinator's HTTP and gRPC APIs. */
 export const API_OPTIONS = {
   ...inGroup('Serving', {
@@ -113,6 +121,11 @@ export const API_OPTIONS = {
   ...inGroup('Security', {
     apiKey: option(repeated(secret('KEY')), 'An API key that callers must give; may be repeated', []),
     apiKeyFile: option(text('FILE'), 'A file of API keys, one on each line'),
+    corsOrigin: option(
+      repeated(origin),
+      'An origin whose web pages may call the HTTP API, or * for any; may be repeated. By default none may',
+      [],
+    ),
     tlsCert: option(text('FILE'), 'The TLS certificate chain for HTTP and gRPC'),
     tlsKey: option(text('FILE'), 'The private key of --tls-cert'),
     parseControlTokens: option(

@@ -158,6 +158,16 @@ function biasOf(
   return logitBias;
 }
 
+function endTokensOf(stopTokens: readonly number[], ignoreEos: boolean, servedModel: ServedModel): number[] {
+  const { vocabSize } = servedModel.architecture;
+  const unknown = stopTokens.find((token) => token >= vocabSize);
+  if (unknown !== undefined) {
+    const param = 'stop_token_ids';
+    throw invalid(`${param} has token ${unknown}, outside the vocabulary of ${vocabSize}`, { param });
+  }
+  return [...new Set([...(ignoreEos ? [] : servedModel.tokenizer.endTokens), ...stopTokens])];
+}
+
 function maxLengthOf(promptLength: number, maxTokens: number, servedModel: ServedModel): number {
   const { architecture, capacityTokens = Infinity } = servedModel;
   const wanted = Math.min(promptLength + maxTokens, architecture.contextLength);
@@ -170,7 +180,7 @@ function maxLengthOf(promptLength: number, maxTokens: number, servedModel: Serve
 }
 
 export function validate(request: GenerateRequest, servedModel: ServedModel): ValidRequest {
-  const { maxTokens, seed, stop, ignoreEos, logprobs, truncatePromptTokens, ...shaping } = settle(
+  const { maxTokens, seed, stop, stopTokenIds, ignoreEos, logprobs, truncatePromptTokens, ...shaping } = settle(
     GENERATION_OPTIONS,
     withWholeSeed(request),
     fieldOf,
@@ -195,7 +205,7 @@ export function validate(request: GenerateRequest, servedModel: ServedModel): Va
       choice: 0,
       logitBias: biasOf(request, servedModel),
       topK: Math.max(0, shaping.topK),
-      endTokens: ignoreEos ? [] : [...servedModel.tokenizer.endTokens],
+      endTokens: endTokensOf(stopTokenIds, ignoreEos, servedModel),
     },
     stop,
     logprobs,

@@ -1,5 +1,6 @@
 // Sends a request's answer over HTTP, whole or streamed, no faster than the client reads it.
-import type { ServerResponse } from 'node:http';
+import { once } from 'node:events';
+import type { OutgoingHttpHeaders, ServerResponse } from 'node:http';
 import type { FastifyReply } from 'fastify';
 import { writeAll } from '../../concurrency/back-pressure.js';
 import { failureOf, OutriderError } from '../../errors.js';
@@ -39,6 +40,18 @@ function end(raw: ServerResponse, last: string, { sendTimeout }: AnswerTimes): v
   raw.end(last);
 }
 
+/** Takes the response over from Fastify, and writes its head. That keeps the headers that hooks have set. */
+function start(reply: FastifyReply, headers: OutgoingHttpHeaders): ServerResponse {
+  return reply.hijack().raw.writeHead(200, { ...(reply.getHeaders() as OutgoingHttpHeaders), ...headers });
+}
+
+/** Sends a whole body, and resolves once the client has taken it or has gone. */
+export async function sendJson(json: string, reply: FastifyReply, times: AnswerTimes): Promise<void> {
+  const done = disconnectionOf(reply);
+  end(start(reply, { ...JSON_HEADERS, 'content-length': Buffer.byteLength(json) }), json, times);
+  if (!done.aborted) await once(done, 'abort');
+}
+
 /**
  * Sends the request's answer. An error that comes after the headers have gone is still thrown, so that it is counted.
  */
@@ -55,13 +68,9 @@ export async function sendAnswer(
   reply.header(REQUEST_ID_HEADER, request.id);
   const body = delivery.stream ? eventsOf(read(), response, delivery) : await wholeAnswer(response, read);
 
-  const { raw } = reply.hijack();
-  const headers = { ...(delivery.stream ? EVENT_STREAM_HEADERS : JSON_HEADERS), [REQUEST_ID_HEADER]: request.id };
-  if (typeof body === 'string') {
-    raw.writeHead(200, { ...headers, 'content-length': Buffer.byteLength(body) });
-    return end(raw, body, times);
-  }
-  raw.writeHead(200, headers).flushHeaders();
+  if (typeof body === 'string') return sendJson(body, reply, times);
+  const raw = start(reply, delivery.stream ? EVENT_STREAM_HEADERS : JSON_HEADERS);
+  raw.flushHeaders();
   const stopKeepalive = delivery.stream ? keepAlive(raw, times.keepaliveSeconds, delivery) : undefined;
   try {
     await writeAll(raw, body, clientGone, times.sendTimeout);

@@ -12,6 +12,7 @@ import type { Metrics } from '../metrics.js';
 import { noteConnection, takeTurn } from '../pacing.js';
 import type { Coordinator } from '../requests/coordinator.js';
 import { maxBodyBytes, type ServiceSettings } from '../settings.js';
+import { allowOrigins } from './cors.js';
 import type { ApiGate } from './gate.js';
 import { disconnectionOf } from './http-answer.js';
 import { readBody } from './http-upload.js';
@@ -61,10 +62,11 @@ function build(
   app.setNotFoundHandler(({ method, url }) => {
     throw new OutriderError('NOT_FOUND', `there is no route ${method} ${url.slice(0, 100)}`);
   });
-  // Only JSON is accepted, because a page on another site cannot make a browser send it. The body is read below, and
-  // parsed by the intake.
+  // Only JSON is accepted, because a page on another site cannot make a browser send it without our leave. The body is
+  // read below, and parsed by the intake.
   app.removeAllContentTypeParsers();
   app.addContentTypeParser('application/json', (_request, _payload, done) => done(null));
+  allowOrigins(app, settings.corsOrigin);
   // The key is checked before the body is read. Only health checks and the page's files skip the wait for a turn.
   app.addHook('onRequest', async ({ routeOptions, headers }) => {
     if (!OPEN_ROUTES.has(routeOptions.url ?? '')) await takeTurn(gate.ownerOf(headers));

@@ -10,7 +10,7 @@ import type { Caller, Coordinator } from '../requests/coordinator.js';
 import { recommend } from '../requests/recommend.js';
 import type { StoredRequest } from '../state/stored-request.js';
 import type { ApiGate } from './gate.js';
-import { type AnswerTimes, type Delivery, disconnectionOf, sendAnswer } from './http-answer.js';
+import { type AnswerTimes, type Delivery, disconnectionOf, sendAnswer, sendJson } from './http-answer.js';
 
 const FLAG = z.enum(['true', 'false']).optional();
 const OFFSETS = z.string().regex(/^\d{1,9}(,\d{1,9})*$/);
@@ -38,7 +38,7 @@ function deliveryOf({ query, headers }: FastifyRequest): Delivery {
   };
 }
 
-/** Adds OpenAI's routes for completions and models, and our own for recommendations and stored requests. */
+/** Adds OpenAI's routes for completions and models, vLLM's for the tokenizer, and our own for recommendations and stored requests. */
 export function addOpenAiRoutes(
   app: FastifyInstance,
   coordinator: Coordinator,
@@ -106,6 +106,15 @@ export function addOpenAiRoutes(
       stats: figures,
     };
   });
+  for (const format of ['tokenize', 'detokenize'] as const) {
+    // The upload's reservation is kept until the answer has left, which bounds the memory of answers that go unread.
+    route('POST', `/${format}`, ({ body }, reply, caller) =>
+      (body as Upload).consume(async (bytes) => {
+        const { json } = await coordinator.prepare(caller, { format, bytes }, disconnectionOf(reply));
+        await sendJson(json, reply, times);
+      }),
+    );
+  }
   route('GET', '/v1/models', async () => ({ object: 'list', data: [model()] }));
   route('GET', '/v1/models/*', async ({ params }) => {
     checkModel((params as Record<string, string>)['*'], coordinator.servedModel.name);

@@ -4,7 +4,7 @@ import { endsWithin } from '../../concurrency/async.js';
 import { type ErrorDetails, type Failure, invalid, OutriderError } from '../../errors.js';
 import type { Tokenizer } from '../../model/text/tokenizer.js';
 import type { ServedModel } from '../../requests/validation.js';
-import type { PreparedRequest, RawRequest } from './prepare.js';
+import type { RawCall, ResultOf } from './intake-job.js';
 
 /**
  * The thread's entry point. The path goes through the package's root, so that it leads to the built file even when this
@@ -20,11 +20,11 @@ const GRPC_HEADER_BYTES = 5;
 export type ThreadSettings = Pick<Tokenizer, 'source' | 'settings'>;
 
 export interface ThreadJob {
-  readonly raw: RawRequest;
+  readonly raw: RawCall;
   readonly servedModel: Omit<ServedModel, 'tokenizer' | 'catalogues'>;
 }
 
-export type ThreadReply = { prepared: PreparedRequest } | { failure: Failure; details: ErrorDetails };
+export type ThreadReply = { prepared: ResultOf<RawCall> } | { failure: Failure; details: ErrorDetails };
 
 /** A thread that prepares one request at a time. It starts when it is first needed. The caller closes it. */
 export class IntakeThread {
@@ -34,7 +34,7 @@ export class IntakeThread {
   /** `maxMb` is the size of the largest request that it will get. */
   constructor(private readonly maxMb: number) {}
 
-  async prepare(raw: RawRequest, servedModel: ServedModel): Promise<PreparedRequest> {
+  async prepare(raw: RawCall, servedModel: ServedModel): Promise<ResultOf<RawCall>> {
     const { tokenizer, catalogues: _, ...cloneable } = servedModel;
     this.busy = true;
     try {

@@ -6,8 +6,8 @@ import { FairSemaphore } from '../../concurrency/fair-semaphore.js';
 import type { ServedModel } from '../../requests/validation.js';
 import type { Log } from '../../services/telemetry/log.js';
 import { takeTurn } from '../pacing.js';
+import { type RawCall, type ResultOf, startJob } from './intake-job.js';
 import { IntakeThread } from './intake-thread.js';
-import { type PreparedRequest, parseRaw, prepare, type RawRequest } from './prepare.js';
 
 const THREADS = 2;
 /** A request of up to this size is prepared on the event loop. */
@@ -35,12 +35,12 @@ export class Intake {
     this.threads = Array.from({ length: THREADS }, () => new IntakeThread(maxBodyMb));
   }
 
-  async prepare(
+  async prepare<Raw extends RawCall>(
     owner: string,
-    raw: RawRequest,
+    raw: Raw,
     servedModel: ServedModel,
     clientGone: AbortSignal,
-  ): Promise<PreparedRequest> {
+  ): Promise<ResultOf<Raw>> {
     // A token that an edge client has written costs as much to take in as several bytes of a prompt do.
     const size = raw.bytes.length + 32 * (raw.edge?.written.length ?? 0);
     const inline = size <= SMALL_BYTES ? await this.prepareInline(owner, raw, servedModel) : undefined;
@@ -50,7 +50,7 @@ export class Intake {
     const prepared = inline ?? (await this.prepareOnThread(lane, raw, servedModel, clientGone));
     if (!inline) await takeTurn(owner);
     this.report(prepared.unknownFields ?? []);
-    return prepared;
+    return prepared as ResultOf<Raw>;
   }
 
   close(): void {
@@ -60,10 +60,10 @@ export class Intake {
   /** A request whose client leaves while it waits is dropped. */
   private async prepareOnThread(
     lane: string,
-    raw: RawRequest,
+    raw: RawCall,
     servedModel: ServedModel,
     clientGone: AbortSignal,
-  ): Promise<PreparedRequest> {
+  ): Promise<ResultOf<RawCall>> {
     const release = await this.freeThreads.acquire(lane, clientGone);
     return this.threads
       .find(({ busy }) => !busy)!
@@ -74,13 +74,12 @@ export class Intake {
   /** Prepares a request on the event loop. Returns undefined if it turns out to need a thread. */
   private async prepareInline(
     owner: string,
-    raw: RawRequest,
+    raw: RawCall,
     servedModel: ServedModel,
-  ): Promise<PreparedRequest | undefined> {
+  ): Promise<ResultOf<RawCall> | undefined> {
     await takeTurn(owner);
-    const parsed = parseRaw(raw, servedModel.name);
-    const messages = parsed.prompts[0]!.chat?.messages.length ?? 0;
-    return messages <= SMALL_MESSAGES ? prepare(parsed, raw, servedModel) : undefined;
+    const job = startJob(raw, servedModel);
+    return job.messages <= SMALL_MESSAGES ? job.finish() : undefined;
   }
 
   private report(fields: readonly string[]): void {

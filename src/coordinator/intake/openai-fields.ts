@@ -49,7 +49,6 @@ export const BODY_RULES: FieldRules = {
     prompt_logprobs: [],
     repeat_penalty: [1],
     skip_special_tokens: [true],
-    stop_token_ids: [[]],
     structured_outputs: [{}],
     typical_p: [1],
     use_beam_search: [false],

@@ -14,7 +14,7 @@ const ROLES = new Map<unknown, string>(
   Object.entries({ system: 'system', developer: 'system', user: 'user', assistant: 'assistant' }),
 );
 
-const isIdList = (value: unknown): value is number[] =>
+export const isIdList = (value: unknown): value is number[] =>
   Array.isArray(value) && value.every((id) => typeof id === 'number' && id === id >>> 0);
 
 export function promptInputs(prompt: unknown): PromptFields[] {

@@ -61,7 +61,7 @@ export function checkModel(asked: string | undefined, served: string): void {
 /** An option of another route would change the answer, so it is refused unless it asks for nothing. */
 const OTHER_ROUTES = Object.entries({ ...SEARCH, ...CHAT }).map(([name, { kind }]) => [
   fieldOf(name),
-  kind === 'switch' ? [false] : name === 'n' ? [1] : [],
+  kind === 'switch' ? [false] : kind === 'list' ? [[]] : name === 'n' ? [1] : [],
 ]);
 const RULES = { ...BODY_RULES, unsupported: { ...BODY_RULES.unsupported, ...Object.fromEntries(OTHER_ROUTES) } };
 

@@ -12,12 +12,12 @@ const { source, settings } = workerData as ThreadSettings;
 // too.
 if (process.platform === 'linux') os.setPriority(Math.min(19, os.getPriority() + NICENESS));
 const { Tokenizer } = await import('../../model/text/tokenizer.js');
-const { parseRaw, prepare } = await import('./prepare.js');
+const { startJob } = await import('./intake-job.js');
 const tokenizer = new Tokenizer(source, settings);
 
 async function answer({ raw, servedModel }: ThreadJob): Promise<ThreadReply> {
   try {
-    return { prepared: await prepare(parseRaw(raw, servedModel.name), raw, { ...servedModel, tokenizer }) };
+    return { prepared: await startJob(raw, { ...servedModel, tokenizer }).finish() };
   } catch (error) {
     return { failure: failureOf(error), details: error instanceof OutriderError ? error.details : {} };
   }

@@ -6,7 +6,8 @@ import type { ServedModel } from '../../requests/validation.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 import type { Intake } from '../intake/intake.js';
-import type { PreparedRequest, RawRequest } from '../intake/prepare.js';
+import type { RawCall, ResultOf } from '../intake/intake-job.js';
+import type { PreparedRequest } from '../intake/prepare.js';
 import { takeBacklogTurn, takeTurn } from '../pacing.js';
 import type { ServiceSettings } from '../settings.js';
 import type { StateBackend } from '../state/backend.js';
@@ -92,7 +93,7 @@ export class Coordinator {
   }
 
   /** Parses, checks and tokenizes a request, for `submit`. It counts against the key's rate. */
-  async prepare({ owner }: Caller, raw: RawRequest, clientGone: AbortSignal): Promise<PreparedRequest> {
+  async prepare<Raw extends RawCall>({ owner }: Caller, raw: Raw, clientGone: AbortSignal): Promise<ResultOf<Raw>> {
     if (this.draining) throw new OutriderError('UNAVAILABLE', 'the coordinator is stopping');
     await this.withBackendTimeout(this.parts.backend.charge(owner));
     return this.parts.intake.prepare(owner, raw, this.servedModel, clientGone);

@@ -125,16 +125,21 @@ export class Tokenizer {
     return this.encoder.encode(rendered.toWellFormed(), true);
   }
 
-  /** Decodes tokens. Special tokens, and ids that only pad the model's vocabulary, give no text. */
-  decode(tokens: readonly number[]): string {
+  /** Decodes tokens. Ids that only pad the model's vocabulary give no text, nor by default do special tokens. */
+  decode(tokens: readonly number[], { keepSpecial = false } = {}): string {
     const known = tokens.filter((token) => this.backend.model.vocab[token] !== undefined);
     if (known.length === 0) return '';
-    return this.backend.decode(known, { skip_special_tokens: true, clean_up_tokenization_spaces: false });
+    return this.backend.decode(known, { skip_special_tokens: !keepSpecial, clean_up_tokenization_spaces: false });
+  }
+
+  /** A token as the vocabulary spells it, such as `Ġfox`. */
+  entryOf(token: number): string {
+    return this.backend.model.vocab[token] ?? '';
   }
 
   /** The bytes that one token stands for, which may be part of a character. A special token gives its name. */
   bytesOf(token: number): Buffer {
-    const text = this.backend.model.vocab[token] ?? '';
+    const text = this.entryOf(token);
     return this.added.has(token) ? Buffer.from(text) : this.spell(text);
   }
 

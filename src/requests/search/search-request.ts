@@ -19,7 +19,7 @@ const TAKES_NO_SPACE = /(^|\s|(^|\s)["']|[([{“‘«])$/;
 export function promptRequestOf(request: RecommendRequest): GenerateRequest {
   const { prompt, chat, promptTokens, ignoreEos, seed, exactSeed, drafter, truncatePromptTokens, priority } = request;
   const given = { prompt, chat, promptTokens, ignoreEos, seed, exactSeed, drafter, truncatePromptTokens, priority };
-  return { ...given, maxTokens: 1, stop: [], logitBias: {}, accept: 'exact', treeSize: -1 };
+  return { ...given, maxTokens: 1, stop: [], stopTokenIds: [], logitBias: {}, accept: 'exact', treeSize: -1 };
 }
 
 /** Whether an item that follows the prompt needs a space before it. */

@@ -10,6 +10,9 @@ export const PHONE = { viewport: { width: 360, height: 640 }, hasTouch: true };
 export const CHAT_TEMPLATE =
   '{% for message in messages %}{{ message.role[0] }}: {{ message.content }}\n{% endfor %}a:';
 
+export const launchBrowser = () =>
+  chromium.launch({ executablePath: CHROMIUM, chromiumSandbox: process.getuid() !== 0, args: ['--disable-gpu'] });
+
 /** One open page. It notes every completion that it asks for, and anything that a page must never do. */
 class Tab {
   /** Each completion request's path and body, and the body as it was written. */
@@ -98,8 +101,7 @@ export function useBrowser() {
   // A new window costs Chromium more than most tests do, so one is kept for a mouse and one for touch.
   const pages = new Map();
   beforeAll(async () => {
-    const chromiumSandbox = process.getuid() !== 0;
-    browser = await chromium.launch({ executablePath: CHROMIUM, chromiumSandbox, args: ['--disable-gpu'] });
+    browser = await launchBrowser();
   });
   afterEach(async () => {
     await tab?.close();

@@ -14,6 +14,8 @@ it.each([
   [['serve', '--api-key', ''], '--api-key must be'],
   [['serve', '--tls-cert', tls.cert], 'go together'],
   [['serve', '--tls-cert', tls.ca, '--tls-key', tls.key], 'is not the unencrypted PEM key of'],
+  [['serve', '--cors-origin', 'example.com'], '--cors-origin must be * or a scheme and a host'],
+  [['serve', '--cors-origin', 'https://example.com/app'], 'with no path'],
   [['serve', '--cluster-ca', tls.ca], 'go together'],
   [['shard', '--host', '0.0.0.0'], 'anyone who can reach'],
 ])('refuses to start as %j, and repeats no secret', async (args, cause) => {

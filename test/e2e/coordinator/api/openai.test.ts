@@ -150,7 +150,7 @@ describe('bad requests', () => {
     [{ echo: true }, 'echo'],
     [{ best_of: 2 }, 'best_of'],
     [{ suffix: 'x' }, 'suffix'],
-    [{ stop_token_ids: [3] }, 'stop_token_ids'],
+    [{ stop_token_ids: [3, 2 ** 30] }, 'stop_token_ids'],
     [{ top_logprobs: 2 }, 'top_logprobs'],
     [{ seed: 2 ** 65 }, 'seed'],
     [{ max_tokens: '3' }, 'max_tokens'],
