@@ -17,6 +17,7 @@ import { ACCEPT_OPTIONS, widthsOf } from '../options/methods.js';
 import { fieldOf, settle } from '../options/option.js';
 import { type SeedFields, seedFields, withWholeSeed } from '../options/seed.js';
 import type { Acceptance, GenerateRequest } from '../services/grpc/messages.js';
+import type { Echo } from './echo.js';
 import { tokenizePrediction } from './prediction.js';
 import type { ItemList } from './search/item-list.js';
 import type { StoredSearch } from './search/stored-search.js';
@@ -57,6 +58,8 @@ export interface ValidRequest extends TreeOptions {
   readonly search?: StoredSearch;
   /** Set if an edge client drafts for the request. */
   readonly edge?: { readonly lockStep: boolean };
+  /** Set if the answer is to start with the prompt. */
+  readonly echo?: Echo;
   /** Whether the answer is to show every round. */
   readonly inspect?: boolean;
 }

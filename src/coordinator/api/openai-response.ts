@@ -2,7 +2,7 @@
 import { tokenName } from '../../model/text/token-bytes.js';
 import { type CompletionDelta, emptyDelta } from '../../requests/completion/completion-builder.js';
 import type { ServedModel } from '../../requests/validation.js';
-import type { Summary } from '../../services/grpc/messages.js';
+import type { Summary, TokenLogprobs } from '../../services/grpc/messages.js';
 import { promptTokensOf, type StoredRequest } from '../state/stored-request.js';
 import { roundOf } from './inspected-round.js';
 
@@ -109,13 +109,13 @@ export class OpenAiResponse {
 
   private textLogprobs({ tokens, logprobs, starts }: CompletionDelta): object {
     const name = (token: number) => tokenName(this.servedModel.tokenizer.bytesOf(token));
-    const alternatives = logprobs.map(({ logprob, top }, at) => [...top, { token: tokens[at]!, logprob }]);
+    const alternativesAt = ({ logprob, top }: TokenLogprobs, at: number) =>
+      Object.fromEntries([...top, { token: tokens[at]!, logprob }].map((each) => [name(each.token), each.logprob]));
+    // An echoed prompt's first token has NaN, which JSON writes as null.
     return {
       tokens: tokens.map(name),
       token_logprobs: logprobs.map(({ logprob }) => logprob),
-      top_logprobs: alternatives.map((all) =>
-        Object.fromEntries(all.map(({ token, logprob }) => [name(token), logprob])),
-      ),
+      top_logprobs: logprobs.map((entry, at) => (Number.isNaN(entry.logprob) ? null : alternativesAt(entry, at))),
       text_offset: starts,
     };
   }

@@ -6,6 +6,7 @@ import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } fro
 import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../options/methods.js';
 import { fieldOf, type Options, option, settle, text, toggle, whole } from '../../options/option.js';
 import { seedFields } from '../../options/seed.js';
+import type { EchoMode } from '../../requests/echo.js';
 import { parsePrediction } from '../../requests/prediction.js';
 import { promptRequestOf } from '../../requests/search/search-request.js';
 import { UNLIMITED } from '../../requests/validation.js';
@@ -36,7 +37,7 @@ const SHARED = {
   maxCompletionTokens: option(whole(1), ''),
 };
 
-const TEXT = { ...SHARED, maxTokens: { ...SHARED.maxTokens, fallback: 16 } };
+const TEXT = { ...SHARED, maxTokens: { ...SHARED.maxTokens, fallback: 16 }, echo: option(toggle, '', false) };
 const CHAT = {
   ...SHARED,
   maxTokens: { ...SHARED.maxTokens, fallback: UNLIMITED },
@@ -92,7 +93,12 @@ function optionsOf<Table extends Options>(table: Table, body: Json, extra: Extra
 }
 
 function textRequest({ prompt, ...body }: Json, extra: ExtraFields) {
-  return { inputs: promptInputs(prompt), ...optionsOf(TEXT, body, extra) };
+  const inputs = promptInputs(prompt);
+  // The target cannot read a prompt without writing one token, so that token is written and dropped.
+  const isAlone = body.echo === true && body.max_tokens === 0;
+  const { given, values } = optionsOf(TEXT, isAlone ? { ...body, max_tokens: 1 } : body, extra);
+  const mode: EchoMode = isAlone ? 'alone' : 'before';
+  return { given, inputs, values: { ...values, echo: values.echo ? mode : undefined } };
 }
 
 function chatRequest({ messages, ...body }: Json, extra: ExtraFields) {
@@ -100,13 +106,13 @@ function chatRequest({ messages, ...body }: Json, extra: ExtraFields) {
   const { given, values } = optionsOf(CHAT, body, extra);
   const { logprobs, topLogprobs } = values;
   if (topLogprobs && !logprobs) throw invalid('top_logprobs needs logprobs to be true', { param: 'top_logprobs' });
-  return { given, inputs, values: { ...values, logprobs: logprobs ? (topLogprobs ?? 0) : undefined } };
+  return { given, inputs, values: { ...values, echo: undefined, logprobs: logprobs ? (topLogprobs ?? 0) : undefined } };
 }
 
 export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: string): ParsedRequest {
   const extra = new ExtraFields();
   const { given, values, inputs } = kind === 'cmpl' ? textRequest(body, extra) : chatRequest(body, extra);
-  const { model, stream, streamOptions, background, inspect, seed, maxCompletionTokens, ...options } = values;
+  const { model, stream, streamOptions, background, inspect, echo, seed, maxCompletionTokens, ...options } = values;
   checkModel(model, servedModel);
   const maxTokens = maxCompletionTokens ?? options.maxTokens;
   if ((given.maxTokens ?? maxTokens) !== maxTokens)
@@ -125,6 +131,7 @@ export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: s
     prompts: inputs.map((input): GenerateRequest => ({ ...shared, ...input })),
     detached: background,
     inspect,
+    echo,
     stream,
     includeUsage: includeUsage ?? false,
     unknownFields: [...extra.unknown],

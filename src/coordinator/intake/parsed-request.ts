@@ -1,3 +1,4 @@
+import type { EchoMode } from '../../requests/echo.js';
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
 import type { RequestKind } from '../state/stored-request.js';
 
@@ -10,6 +11,8 @@ export interface ParsedRequest {
   readonly detached?: boolean;
   /** Whether its answer is to show every round. */
   readonly inspect?: boolean;
+  /** Set if each completion is to start with its prompt. */
+  readonly echo?: EchoMode | undefined;
   /** Whether an HTTP answer is to be a stream of events. */
   readonly stream?: boolean;
   /** Whether a streamed HTTP answer ends with a chunk that reports the usage. */

@@ -3,6 +3,7 @@
 import { invalid } from '../../errors.js';
 import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../../options/generation.js';
 import { fieldOf, only, settle } from '../../options/option.js';
+import { checkEchoSize, echoOf } from '../../requests/echo.js';
 import { tokenizePrediction } from '../../requests/prediction.js';
 import type { TokenizedItems } from '../../requests/search/item-list.js';
 import { ownItemsOf, promptRequestOf } from '../../requests/search/search-request.js';
@@ -60,6 +61,18 @@ export function parseRaw({ format, bytes }: RawRequest, model: string): ParsedRe
   return PARSERS[format](Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length), model);
 }
 
+function withEchoes(
+  valid: readonly ValidRequest[],
+  { echo: mode, prompts: given }: ParsedRequest,
+  n: number,
+  { tokenizer }: ServedModel,
+): readonly ValidRequest[] {
+  if (!mode) return valid;
+  checkEchoSize(n * valid.reduce((sum, { prompt }) => sum + prompt.length, 0), valid[0]!.logprobs);
+  const cameAsText = !given[0]!.promptTokens;
+  return valid.map((each) => ({ ...each, echo: echoOf(mode, each.prompt, cameAsText, tokenizer) }));
+}
+
 export async function prepare(
   parsed: ParsedRequest,
   { edge }: RawRequest,
@@ -69,11 +82,12 @@ export async function prepare(
   const completions = n * parsed.prompts.length;
   if (completions > MAX_COMPLETIONS)
     throw invalid(`a request may ask for ${MAX_COMPLETIONS} completions, not ${completions}`, { param: 'n' });
-  const prompts = parsed.prompts.map((prompt) => ({
+  const valid = parsed.prompts.map((prompt) => ({
     ...validate({ ...prompt, prediction: undefined }, servedModel),
     ...(parsed.inspect && { inspect: true }),
     ...(edge && { edge: { lockStep: edge.lockStep } }),
   }));
+  const prompts = withEchoes(valid, parsed, n, servedModel);
   const prediction = tokenizePrediction(parsed.prompts[0]!.prediction, servedModel);
   const log = edge ? openingLog(prompts[0]!, edge.written, servedModel) : [];
   const items = parsed.search && (await ownItemsOf(prompts[0]!, parsed.search, servedModel));

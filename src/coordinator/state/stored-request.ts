@@ -9,11 +9,12 @@ import type { TargetProgress } from '../../requests/completion/completion-builde
 import type { ValidRequest } from '../../requests/validation.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 
-/** Version 2 adds beam search, and 3 adds seeds of 2^53 or more. */
-const REQUEST_VERSION = 3;
+/** Version 2 adds beam search, 3 adds seeds of 2^53 or more, and 4 adds echoed prompts. */
+const REQUEST_VERSION = 4;
 
 /** The oldest version that can hold the request, so that coordinators of earlier releases can share all that they know. */
 export function versionOf(prompts: readonly ValidRequest[]): number {
+  if (prompts.some(({ echo }) => echo)) return 4;
   if (prompts.some(({ sampling }) => sampling.exactSeed)) return 3;
   return prompts.some(({ search }) => search) ? 2 : 1;
 }
@@ -74,6 +75,7 @@ const PROMPT = z.object({
   maxLength: count,
   stop: z.array(z.string()),
   sampling: z.object({ seed: z.number(), exactSeed: z.string().optional(), minTokens: count, endTokens: TOKENS }),
+  echo: z.object({ text: z.string(), starts: TOKENS }).optional(),
 });
 const REQUEST = z.object({
   id: z.string(),
@@ -86,12 +88,14 @@ const REQUEST = z.object({
   prompts: z.array(PROMPT).min(1).max(MAX_COMPLETIONS),
   prediction: TOKENS.optional(),
 });
+const LOGPROBS = z.custom((value) => Array.isArray(value) && value.every((each) => Array.isArray(each?.top)));
 const STEP = z.object({
   tokens: TOKENS,
   drafted: count,
   accepted: count,
   drafter: z.string(),
-  logprobs: z.custom((value) => Array.isArray(value) && value.every((each) => Array.isArray(each?.top))),
+  logprobs: LOGPROBS,
+  promptLogprobs: z.object({ entries: LOGPROBS }).nullish(),
   relaxed: TOKENS.optional(),
 });
 const ENTRY = z.object({

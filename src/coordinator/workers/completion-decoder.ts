@@ -113,7 +113,7 @@ export class CompletionDecoder {
 
   private async *attempt(attempt: number, slot: BatchSlot, signal: AbortSignal): AsyncGenerator<Report> {
     const { pool, scope, trace, catalogues } = this.context;
-    const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search } =
+    const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search, echo } =
       this.completion.request;
     const tokens = prompt.concat(this.completion.output);
     const catalogue = search?.catalogue
@@ -142,14 +142,22 @@ export class CompletionDecoder {
         `a request that was begun on ${begunOn} goes on with ${arithmetic}, since no target of the first kind is left`,
       );
     const wait = waitModeOf(edge?.lockStep ?? false, Boolean(drafter && pool.drafter(drafter)));
+    const scorePrompt = echo && logprobs !== undefined && this.completion.generated === 0 ? true : undefined;
     const drafting = new AbortController();
     try {
       for await (const { attempt: _, ...response } of target.client.decode(
-        { sequence, wait, logprobs },
+        { sequence, wait, logprobs, scorePrompt },
         trace,
         signal,
       )) {
         slot.arrived();
+        if (
+          scorePrompt &&
+          response.position === prompt.length &&
+          response.steps[0] &&
+          !response.steps[0].promptLogprobs
+        )
+          throw new OutriderError('FAILED_PRECONDITION', 'the target worker is too old to score a prompt; upgrade it');
         if (response.steps.length > 0) yield { ...response, engine, arithmetic };
         // The target has admitted the sequence, so a drafter can attach to it.
         else if (edge) await this.context.onLocation({ target: target.address, sequence: this.id, attempt });

@@ -8,6 +8,7 @@ import type {
   SearchResult,
   Step,
   Summary,
+  TokenLogprobs,
 } from '../../services/grpc/messages.js';
 import { reportedArithmetic } from '../../services/grpc/reported-arithmetic.js';
 import { addTimings, NO_TIME } from '../timing.js';
@@ -144,6 +145,7 @@ export class CompletionBuilder {
     if (timing) this.noteTarget(progress);
     for (const step of steps) {
       if (known < step.tokens.length && !this.scanner.stopped) {
+        if (this.generated === 0) this.takePrompt(step, delta);
         const round = this.takeStep(step, Math.max(0, known), delta);
         onRound?.(round);
       }
@@ -151,8 +153,8 @@ export class CompletionBuilder {
     }
     const reason = this.scanner.stopped ? 'FINISH_REASON_STOP' : finishReason;
     if (reason === 'FINISH_REASON_UNSPECIFIED') return { ...delta, offset: this.generated };
-    this.summary = this.summarise(reason);
-    if (this.offset > this.generated) return delta;
+    this.summary = this.summarise(this.request.echo?.mode === 'alone' ? 'FINISH_REASON_LENGTH' : reason);
+    if (this.offset > this.generated) return { ...delta, tokens: [], logprobs: [], starts: [] };
     const { prediction } = this.request;
     return {
       ...delta,
@@ -170,17 +172,32 @@ export class CompletionBuilder {
     this.engine = engine;
   }
 
+  /** Starts the first delta with the prompt, if that is to be echoed. Its first token has no log-probability, so gets NaN. */
+  private takePrompt({ promptLogprobs }: Step, delta: CompletionDelta): void {
+    const { echo, prompt } = this.request;
+    if (!echo) return;
+    this.characters = [...echo.text].length;
+    if (this.offset > 0) return;
+    const logprobs = promptLogprobs ? [{ logprob: Number.NaN, top: [] }, ...promptLogprobs.entries] : [];
+    Object.assign(delta, { text: echo.text, tokens: [...prompt], starts: [...echo.starts], logprobs });
+  }
+
   private takeStep(step: Step, from: number, delta: CompletionDelta): RoundCounts {
     const { tokens, drafted, accepted, drafter, logprobs, rendezvous, relaxed = [], noDraft, plainMs = 0 } = step;
     const output: InspectedStep['output'][number][] = [];
-    const { sampling } = this.request;
+    const { sampling, echo } = this.request;
     const round = { tokens: 0, drafted, accepted: 0, relaxed: 0, rendezvous };
     if (this.generated > 0) this.counts.rounds++;
     if (drafter) this.roundsByDrafter.set(drafter, (this.roundsByDrafter.get(drafter) ?? 0) + 1);
     if (noDraft) this.roundsWithoutDraft.set(noDraft, (this.roundsWithoutDraft.get(noDraft) ?? 0) + 1);
     for (let index = from; index < tokens.length; index++) {
       const token = tokens[index]!;
-      if (this.scanner.stopped || sampling.endTokens.includes(token)) break;
+      if (this.scanner.stopped || echo?.mode === 'alone') break;
+      if (sampling.endTokens.includes(token)) {
+        // A tool that scores a prompt asks for one new token and drops the last entry, so an end token needs its entry.
+        if (echo && logprobs[index]) this.addToken(delta, token, logprobs[index]);
+        break;
+      }
       this.output.push(token);
       round.tokens++;
       if (index < accepted) round.accepted++;
@@ -188,9 +205,7 @@ export class CompletionBuilder {
       const own = this.detokenizer.push(token);
       const text = this.scanner.push(own, this.generated > sampling.minTokens);
       if (this.generated > this.offset) {
-        delta.tokens.push(token);
-        delta.starts.push(this.characters);
-        if (logprobs[index]) delta.logprobs.push(logprobs[index]!);
+        this.addToken(delta, token, logprobs[index]);
         delta.text += text;
         output.push({ index, text: own });
       }
@@ -202,6 +217,12 @@ export class CompletionBuilder {
     this.counts.accepted += round.accepted;
     this.counts.relaxed += round.relaxed;
     return round;
+  }
+
+  private addToken(delta: CompletionDelta, token: number, logprobs: TokenLogprobs | undefined): void {
+    delta.tokens.push(token);
+    delta.starts.push(this.characters);
+    if (logprobs) delta.logprobs.push(logprobs);
   }
 
   private summarise(finishReason: FinishReason): Summary {

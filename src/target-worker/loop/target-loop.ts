@@ -97,10 +97,9 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
   /** Commits each sequence's tokens. There is no step for one that is partway through its prompt, or that has failed. */
   private accept(batch: readonly BatchEntry[], { logits }: PassResult, clock: RoundClock): (Step | undefined)[] {
     const steps = batch.map((entry, index) => {
-      if (logits[index]!.length === 0) return undefined;
       try {
-        const step = entry.sequence.accept(entry, logits[index]!);
-        this.mirror.afterCommit(entry.sequence, step.tokens);
+        const step = entry.sequence.finishPass(entry, logits[index]!);
+        if (step) this.mirror.afterCommit(entry.sequence, step.tokens);
         return step;
       } catch (error) {
         // A sequence that cannot be sampled fails alone.

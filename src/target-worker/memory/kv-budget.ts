@@ -126,7 +126,7 @@ export class KvBudget {
 
   /** The slots of a new sequence that would take no memory, since one of these texts has them already. */
   private slotsShared(sequence: TargetSequence, texts: readonly CachedText[]): number {
-    const shares = this.model.capabilities.sharesPrefixes && this.limits.prefixCache > 0;
+    const shares = this.model.capabilities.sharesPrefixes && this.limits.prefixCache > 0 && !sequence.promptScores;
     return shares ? wholeSteps(bestSource(sequence, texts).length) : 0;
   }
 
@@ -139,8 +139,9 @@ export class KvBudget {
     this.prefixes.evictWhile(
       () => this.freeSlots(running) < sequence.slots - this.slotsShared(sequence, [...running, ...this.prefixes.texts]),
     );
-    const others = this.limits.prefixCache > 0 ? running : [];
-    const { source, length } = bestSource(sequence, [...others, ...this.prefixes.texts]);
+    const reuses = this.limits.prefixCache > 0 && !sequence.promptScores;
+    const others = reuses ? running : [];
+    const { source, length } = bestSource(sequence, reuses ? [...running, ...this.prefixes.texts] : []);
     if (others.some((other) => overlap(sequence, other) >= length + PREFIX_BLOCK)) return false;
     sequence.start(source?.cache, length);
     return true;

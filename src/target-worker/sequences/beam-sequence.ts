@@ -84,7 +84,7 @@ export class BeamSequence extends TargetSequence {
   }
 
   /** Takes every step of the search for which all the beams have logits. The returned step has no tokens. */
-  accept({ rendezvous }: BatchEntry, logits: readonly Float32Array[]): Step {
+  protected accept({ rendezvous }: BatchEntry, logits: readonly Float32Array[]): Step {
     const { search, logitsByPath, stats } = this;
     this.startedAt ??= performance.now();
     for (const [row, path] of this.queuedPaths.entries()) logitsByPath.set(path, logits[row]!);

@@ -20,11 +20,12 @@ import { type DrafterHandle, DraftLink } from '../channel/draft-link.js';
 import { SequenceInspection } from '../channel/inspection.js';
 import { NO_DRAFT, type ProposedDraft } from '../channel/proposal-store.js';
 import { ProgressReport } from './progress-report.js';
+import { PromptScores } from './prompt-scores.js';
 
 /** One sequence's share of a pass. */
 export interface BatchEntry {
   readonly sequence: TargetSequence;
-  /** Its rows. A tree gives logits for its root and then for each node; a prompt gives them only for its last token. */
+  /** Its rows. A tree gives logits for its root and then for each node; a prompt, unless it is scored, only for its last token. */
   readonly input: PassInput;
   /** The draft that the rows verify, cut to the nodes that had room. */
   readonly draft: ProposedDraft;
@@ -64,6 +65,8 @@ export abstract class TargetSequence {
   running = false;
   /** The `performance.now()` of its last commit. It is undefined during prefill, also after a preemption. */
   committedAt: number | undefined;
+  /** Set while the prompt is still to be scored, which needs every one of its tokens to be run. */
+  promptScores: PromptScores | undefined;
 
   constructor(
     protected readonly sequence: CheckedSequence,
@@ -87,6 +90,7 @@ export abstract class TargetSequence {
     this.report = new ProgressReport(attempt, tokens.length, outputs.progress);
     this.inspection = sequence.inspect ? new SequenceInspection() : undefined;
     this.cache = model.newSequence(this.mostSlots);
+    if (request.scorePrompt) this.promptScores = new PromptScores(tokens, request.logprobs ?? 0);
   }
 
   abstract get finishReason(): FinishReason;
@@ -98,7 +102,7 @@ export abstract class TargetSequence {
   protected abstract queueDraft(maxNodes: number): BatchEntry;
 
   /** Accepts what the entry's logits agree with, and commits it to the tokens and the cache. */
-  abstract accept(entry: BatchEntry, logits: readonly Float32Array[]): Step;
+  protected abstract accept(entry: BatchEntry, logits: readonly Float32Array[]): Step;
 
   /** Tells the drafter what has been committed. `costs` is called only if a verdict is sent. */
   abstract sendVerdict(costs: () => Costs): void;
@@ -125,6 +129,7 @@ export abstract class TargetSequence {
     this.cache = this.target.runner.model.newSequence(this.mostSlots);
     this.running = false;
     this.committedAt = undefined;
+    this.promptScores?.restart();
     this.report.flushSteps();
   }
 
@@ -145,7 +150,7 @@ export abstract class TargetSequence {
   prefillEntry(rows: number): BatchEntry {
     const chunk = this.tokens.slice(this.cache.length, this.cache.length + rows);
     const isLast = this.cache.length + chunk.length === this.tokens.length;
-    this.cache.append(chunk, isLast ? 1 : 0);
+    this.cache.append(chunk, this.promptScores ? chunk.length : Number(isLast));
     return this.entryOf(NO_DRAFT);
   }
 
@@ -153,6 +158,16 @@ export abstract class TargetSequence {
   decodeEntry(maxNodes: number): BatchEntry {
     if (!this.isAnswered && !this.link.wait.isResting) this.link.wait.onSilence();
     return this.queueDraft(maxNodes);
+  }
+
+  /** Takes the logits of its entry, and returns the step that they commit. There is none partway through the prompt. */
+  finishPass(entry: BatchEntry, logits: readonly Float32Array[]): Step | undefined {
+    const { promptScores } = this;
+    const rest = promptScores?.take(logits) ?? logits;
+    if (rest.length === 0) return undefined;
+    const step = this.accept(entry, rest);
+    this.promptScores = undefined;
+    return promptScores ? { ...step, promptLogprobs: { entries: promptScores.entries } } : step;
   }
 
   /** Ranks the tokens after `path` by logits other than the target's own, under the same noise and penalties. */

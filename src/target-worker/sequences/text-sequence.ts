@@ -63,7 +63,7 @@ export class TextSequence extends TargetSequence {
   }
 
   /** Walks down the tree for as long as the token that the rule chooses at a node is one of that node's children. */
-  accept({ draft: { tree, drafter }, rendezvous }: BatchEntry, logits: readonly Float32Array[]): Step {
+  protected accept({ draft: { tree, drafter }, rendezvous }: BatchEntry, logits: readonly Float32Array[]): Step {
     const { promptLength } = this.sequence;
     // The root is node -1, and has the first row.
     const logitsAt = (node: number) => logits[node + 1]!;

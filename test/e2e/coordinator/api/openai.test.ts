@@ -147,7 +147,7 @@ describe('chat', () => {
 
 describe('bad requests', () => {
   it.each([
-    [{ echo: true }, 'echo'],
+    [{ echo: 1 }, 'echo'],
     [{ best_of: 2 }, 'best_of'],
     [{ suffix: 'x' }, 'suffix'],
     [{ stop_token_ids: [3, 2 ** 30] }, 'stop_token_ids'],
