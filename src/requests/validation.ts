@@ -150,24 +150,24 @@ function acceptanceOf(
   };
 }
 
-function biasOf(
-  request: GenerateRequest,
+function checkInVocabulary(
+  param: string,
+  tokens: readonly number[],
   { architecture: { vocabSize } }: ServedModel,
-): Readonly<Record<number, number>> {
-  const { logitBias } = settle(REQUEST_OPTIONS, request, fieldOf);
-  const unknown = Object.keys(logitBias).find((token) => Number(token) >= vocabSize);
+): void {
+  const unknown = tokens.find((token) => token >= vocabSize);
   if (unknown !== undefined)
-    throw invalid(`logit_bias has token ${unknown}, outside the vocabulary of ${vocabSize}`, { param: 'logit_bias' });
+    throw invalid(`${param} has token ${unknown}, outside the vocabulary of ${vocabSize}`, { param });
+}
+
+function biasOf(request: GenerateRequest, servedModel: ServedModel): Readonly<Record<number, number>> {
+  const { logitBias } = settle(REQUEST_OPTIONS, request, fieldOf);
+  checkInVocabulary('logit_bias', Object.keys(logitBias).map(Number), servedModel);
   return logitBias;
 }
 
 function endTokensOf(stopTokens: readonly number[], ignoreEos: boolean, servedModel: ServedModel): number[] {
-  const { vocabSize } = servedModel.architecture;
-  const unknown = stopTokens.find((token) => token >= vocabSize);
-  if (unknown !== undefined) {
-    const param = 'stop_token_ids';
-    throw invalid(`${param} has token ${unknown}, outside the vocabulary of ${vocabSize}`, { param });
-  }
+  checkInVocabulary('stop_token_ids', stopTokens, servedModel);
   return [...new Set([...(ignoreEos ? [] : servedModel.tokenizer.endTokens), ...stopTokens])];
 }
 

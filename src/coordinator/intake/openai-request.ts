@@ -72,11 +72,8 @@ function stopList(stop: unknown): unknown {
   return Array.isArray(list) && list.includes('') ? list.filter((each) => each !== '') : list;
 }
 
-/**
- * Reads a table's options from the body, under our own names. `given` has them as they were sent, and `values` has them
- * checked, with the defaults filled in. Null stands for not given.
- */
-function optionsOf<Table extends Options>(table: Table, body: Json, extra: ExtraFields) {
+/** Splits a body into a table's options, under our own names, and the rest. Null stands for not given. */
+export function splitOptions(table: Options, body: Json): { given: Json; rest: Json } {
   const given: Json = {};
   const rest = { ...body };
   for (const name of Object.keys(table)) {
@@ -84,6 +81,12 @@ function optionsOf<Table extends Options>(table: Table, body: Json, extra: Extra
     given[name] = name === 'stop' ? stopList(value) : value;
     delete rest[fieldOf(name)];
   }
+  return { given, rest };
+}
+
+/** Reads a table's options. `given` has them as they were sent, and `values` has them checked, with the defaults filled in. */
+function optionsOf<Table extends Options>(table: Table, body: Json, extra: ExtraFields) {
+  const { given, rest } = splitOptions(table, body);
   // Keeping the best n of n is keeping them all.
   if (rest.best_of === body.n) delete rest.best_of;
   // Tools that may not be called ask for nothing.

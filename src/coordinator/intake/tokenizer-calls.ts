@@ -5,7 +5,7 @@ import { fieldOf, option, settle, text, toggle } from '../../options/option.js';
 import type { ServedModel } from '../../requests/validation.js';
 import { BODY_RULES, ExtraFields } from './openai-fields.js';
 import { chatInput, isIdList } from './openai-input.js';
-import { checkModel } from './openai-request.js';
+import { checkModel, splitOptions } from './openai-request.js';
 
 /** The most tokens in a call, unless the context is longer. A client may count a text to learn that it does not fit. */
 const MAX_TOKENS = 262_144;
@@ -22,15 +22,10 @@ export interface TokenizerAnswer {
   readonly unknownFields: readonly string[];
 }
 
-/** Checks the fields that are not the call's input. Null stands for not given. */
+/** Checks the fields that are not the call's input. */
 function optionsOf(fields: Json, extra: ExtraFields, { name }: ServedModel) {
-  const { model, add_special_tokens: special, return_token_strs: spelled, ...rest } = fields;
+  const { given, rest } = splitOptions(OPTIONS, fields);
   extra.check(rest, BODY_RULES);
-  const given = {
-    model: model ?? undefined,
-    addSpecialTokens: special ?? undefined,
-    returnTokenStrs: spelled ?? undefined,
-  };
   const options = settle(OPTIONS, given, fieldOf);
   checkModel(options.model, name);
   return options;

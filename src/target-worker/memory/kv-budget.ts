@@ -124,9 +124,14 @@ export class KvBudget {
     return this.capacity - slotsOf(running, this.prefixes.texts);
   }
 
+  /** A prompt that is to be scored must be run whole. */
+  private mayReusePrefix({ promptScores }: TargetSequence): boolean {
+    return this.limits.prefixCache > 0 && !promptScores;
+  }
+
   /** The slots of a new sequence that would take no memory, since one of these texts has them already. */
   private slotsShared(sequence: TargetSequence, texts: readonly CachedText[]): number {
-    const shares = this.model.capabilities.sharesPrefixes && this.limits.prefixCache > 0 && !sequence.promptScores;
+    const shares = this.model.capabilities.sharesPrefixes && this.mayReusePrefix(sequence);
     return shares ? wholeSteps(bestSource(sequence, texts).length) : 0;
   }
 
@@ -139,7 +144,7 @@ export class KvBudget {
     this.prefixes.evictWhile(
       () => this.freeSlots(running) < sequence.slots - this.slotsShared(sequence, [...running, ...this.prefixes.texts]),
     );
-    const reuses = this.limits.prefixCache > 0 && !sequence.promptScores;
+    const reuses = this.mayReusePrefix(sequence);
     const others = reuses ? running : [];
     const { source, length } = bestSource(sequence, reuses ? [...running, ...this.prefixes.texts] : []);
     if (others.some((other) => overlap(sequence, other) >= length + PREFIX_BLOCK)) return false;
