@@ -56,7 +56,12 @@ export function draftServices(loop: LoopThread<DraftInput, DraftOutput>, credent
       const attributes = { 'outrider.drafter': call.request.drafter };
       const span = startSpan('draft', { parent: call.metadata.getMap(), kind: 'SERVER', attributes });
       calls.set(handle, { stream: dialer.streamTo(call.request.target), respond, span, proposals: 0 });
-      call.on('cancelled', () => calls.has(handle) && loop.send({ type: 'cancel', handle }));
+      call.on('cancelled', () => {
+        if (!calls.has(handle)) return;
+        // The span ends now. The loop's answer may not come until the worker has sent its last spans.
+        end(handle);
+        loop.send({ type: 'cancel', handle });
+      });
       loop.send({ type: 'draft', handle, request: call.request, remote: !isOwnAddress(call.request.target) });
     },
   };

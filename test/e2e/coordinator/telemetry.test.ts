@@ -107,10 +107,13 @@ it.each([
   ['gRPC', grpcCollector],
 ])("sends a command's own workers' spans before it ends, as %s", async (_, start) => {
   const { bodies, env, server } = await start();
-  await generateJson(
-    ['the', '--model', model, '--threads', 1, '--draft', 'ngram', '--max-tokens', 200, '--ignore-eos'],
-    { env },
-  );
+  const flags = ['--model', model, '--threads', 1, '--draft', 'ngram', '--tree-size', 2, '--temperature', 0];
+  // On a busy machine the text can end before the draft worker has heard of it, and that worker then has no span.
+  await until(async () => {
+    bodies.length = 0;
+    const [{ stats }] = await generateJson(['the', ...flags, '--max-tokens', 300, '--ignore-eos'], { env });
+    return stats.drafted > 0;
+  });
   server?.forceShutdown();
   const services = bodies.map((body) => [
     body[0],
