@@ -11,13 +11,14 @@ const LAYERS = {
     ['requests'],
     ['services'],
     ['options'],
-    ['runtime'],
+    ['runtime', 'grammar'],
     ['model'],
     ['decoding', 'concurrency'],
     ['proto', 'page'],
   ],
   'src/coordinator': [['api'], ['edge'], ['requests'], ['intake', 'workers'], ['state']],
   'src/target-worker': [['loop'], ['memory'], ['sequences'], ['channel']],
+  'src/grammar': [['matching'], ['ebnf']],
   'src/drafting': [['setup'], ['drafters', 'edge'], ['loop'], ['routing', 'corpus']],
 };
 

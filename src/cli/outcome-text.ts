@@ -74,6 +74,7 @@ export function meanPassMs(outcomes: readonly Outcome[]): number {
 export function toJson(
   {
     text,
+    reasoning,
     tokens,
     finishReason,
     promptTokens,
@@ -92,6 +93,7 @@ export function toJson(
   const decodeMs = Number(stats.decodeMs.toFixed(1));
   const line = {
     text,
+    reasoning,
     tokens,
     finishReason,
     promptTokens,

@@ -1,18 +1,19 @@
 // What `generate`, `edge` and `recommend` share: reading prompts, running them and printing what comes back.
 
 import { text as readAll } from 'node:stream/consumers';
-import type { Completion, GenerateOptions } from '../client/types.js';
+import type { Completion, GenerateOptions, Input } from '../client/types.js';
 import { Notifier } from '../concurrency/async.js';
 import { invalid } from '../errors.js';
-import { readUserFile } from '../model/files.js';
+import { isJsonObject, readUserFile } from '../model/files.js';
 import { GENERATION_OPTIONS } from '../options/generation.js';
 import { inGroup } from '../options/groups.js';
 import { option, text, type Values, whole } from '../options/option.js';
 import { seedFields } from '../options/seed.js';
+import { parseJsonField } from '../requests/bounded-json.js';
 import { jsonOption, pick } from './command.js';
 import { asInput, atPlace, type FilePrompt, PROMPT_OPTIONS, readPrompts } from './files/prompt-file.js';
 import { toJson, tokensPerSecond } from './outcome-text.js';
-import { say, stream } from './terminal.js';
+import { say, stream, TERMINAL } from './terminal.js';
 
 export const PROMPT_ARGUMENT = [
   'prompt',
@@ -25,6 +26,8 @@ export const RUN_OPTIONS = {
   ...GENERATION_OPTIONS,
   ...PROMPT_OPTIONS,
   ...inGroup('Input and output', {
+    system: option(text('TEXT'), 'A system message to put before each prompt. It implies --chat'),
+    jsonSchema: option(text('FILE'), 'A JSON Schema that each answer must fit'),
     prediction: option(
       text('FILE'),
       'A file that most of the answer is expected to repeat. It speeds up drafting, and never changes the text',
@@ -36,24 +39,42 @@ export const RUN_OPTIONS = {
 
 type Options = Values<typeof RUN_OPTIONS>;
 
+function readSchema(file: string): object {
+  const schema = parseJsonField(readUserFile(file), file);
+  if (!isJsonObject(schema)) throw invalid(`${file} must hold a JSON Schema, which is a JSON object`);
+  return schema;
+}
+
 /** The options that decide a text, as the client library takes them. */
 export function generationOf(options: Options): GenerateOptions {
   const { seed, ...rest } = pick(GENERATION_OPTIONS, options);
-  return { ...rest, ...seedFields(seed) };
+  const jsonSchema = options.jsonSchema && readSchema(options.jsonSchema);
+  return { ...rest, ...seedFields(seed), ...(jsonSchema && { structuredOutput: { jsonSchema } }) };
 }
 
 type GivenPrompt = Omit<FilePrompt, 'category'>;
+
+/** A conversation that has its own system message keeps it. */
+function withSystem(input: Input, system: string | undefined): Input {
+  if (system === undefined || !input.messages || input.messages[0]?.role === 'system') return input;
+  return { messages: [{ role: 'system', content: system }, ...input.messages] };
+}
 
 /**
  * Reads the prompts as `promptsOf` does, after it has refused sampling flags that do not go together. `--prediction`
  * goes to each prompt that has none of its own.
  */
 export async function inputsOf(options: Options, argument: string | undefined): Promise<GivenPrompt[]> {
-  const { logprobs, json, minTokens, maxTokens } = options;
+  const { logprobs, json, minTokens, maxTokens, system } = options;
   if (logprobs !== undefined && !json) throw invalid('--logprobs needs --json');
   if (minTokens > maxTokens) throw invalid(`--min-tokens must be at most --max-tokens, ${maxTokens}`);
   const shared = options.prediction === undefined ? undefined : readUserFile(options.prediction);
-  return (await promptsOf(options, argument)).map((prompt) => ({ ...prompt, prediction: prompt.prediction ?? shared }));
+  const prompts = await promptsOf({ ...options, chat: options.chat || system !== undefined }, argument);
+  return prompts.map(({ input, prediction = shared, place }) => ({
+    input: withSystem(input, system),
+    prediction,
+    place,
+  }));
 }
 
 /** Reads the prompts from `--prompts`, or else the one in the argument, or else the one on standard input. */
@@ -109,6 +130,8 @@ export async function runAll<In, Out extends Completion>(
   }
   await printing;
   if (failures.length > 0) throw failures[0];
+  if (options.jsonSchema && printed.some(({ finishReason }) => finishReason === 'length'))
+    TERMINAL.warn('an answer reached the limit on tokens, so its JSON is cut short; raise --max-tokens');
   return printed;
 }
 

@@ -1,4 +1,5 @@
 import { invalid } from '../errors.js';
+import { addCallDelta } from '../requests/reply/reply-parser.js';
 import { unary } from '../services/grpc/calls.js';
 import type {
   DescribeModelResponse,
@@ -17,10 +18,26 @@ import type {
   RecommendRequest,
   Request,
   RequestStatus,
+  ToolCallDelta,
 } from './types.js';
 import { toSearchWire, toWire } from './wire.js';
 
 type WithText = CallOptions & { onText?: (text: string, choice: number) => void };
+
+function completionOf(chunks: readonly Chunk[]): Completion {
+  const reasoning = chunks.map((chunk) => chunk.reasoning ?? '').join('');
+  const calls: ToolCallDelta[] = [];
+  for (const delta of chunks.flatMap((chunk) => chunk.toolCalls ?? [])) addCallDelta(calls, delta);
+  const toolCalls = calls.map(({ id = '', name = '', arguments: text }) => ({ id, name, arguments: text }));
+  return {
+    text: chunks.map(({ text }) => text).join(''),
+    ...(reasoning && { reasoning }),
+    ...(toolCalls.length > 0 && { toolCalls }),
+    tokens: chunks.flatMap(({ tokens }) => tokens),
+    logprobs: chunks.flatMap(({ logprobs }) => logprobs),
+    ...chunks.at(-1)!.outcome!,
+  };
+}
 
 async function gather(stream: AsyncIterable<Chunk>, { onText }: WithText): Promise<Completion[]> {
   const choices: Chunk[][] = [];
@@ -29,12 +46,7 @@ async function gather(stream: AsyncIterable<Chunk>, { onText }: WithText): Promi
     choices[chunk.choice]!.push(chunk);
     if (chunk.text) onText?.(chunk.text, chunk.choice);
   }
-  return choices.map((chunks) => ({
-    text: chunks.map(({ text }) => text).join(''),
-    tokens: chunks.flatMap(({ tokens }) => tokens),
-    logprobs: chunks.flatMap(({ logprobs }) => logprobs),
-    ...chunks.at(-1)!.outcome!,
-  }));
+  return choices.map(completionOf);
 }
 
 /** A connection to a coordinator, or to several of one cluster. Every failure is an OutriderError. The caller closes it. */

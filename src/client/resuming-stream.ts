@@ -86,14 +86,16 @@ export class ResumingStream {
     return readStream(call, this.options.signal);
   }
 
-  private chunkOf({ summary, text, tokens, logprobs, choice, offset, requestId }: GenerateResponse): Chunk {
+  private chunkOf(response: GenerateResponse): Chunk {
+    const { summary, text, reasoning, toolCalls, tokens, logprobs, choice, offset, requestId } = response;
     const now = performance.now();
     this.firstAt[choice] ??= now;
     while (this.offsets.length < choice) this.offsets.push(0);
     this.offsets[choice] = offset;
     const first = this.firstAt[choice]!;
     const outcome = summary && outcomeOf(summary, first - this.start, now - first);
-    return { text, tokens, logprobs, choice, offset, requestId, ...(outcome && { outcome }) };
+    const parts = { ...(reasoning && { reasoning }), ...(toolCalls.length > 0 && { toolCalls }) };
+    return { text, ...parts, tokens, logprobs, choice, offset, requestId, ...(outcome && { outcome }) };
   }
 
   private mayRetry({ code, message }: OutriderError, failures: number): boolean {

@@ -2,14 +2,61 @@ import type { ChatMessage } from '../model/text/chat-template.js';
 import type { GenerationOptions, RequestOptions, TreeOptions } from '../options/generation.js';
 import type { AcceptOptions, SearchOptions } from '../options/methods.js';
 import type { RequestState } from '../requests/request-state.js';
-import type { Recommendation, SearchStats, Timing, TokenLogprobs } from '../services/grpc/messages.js';
+import type {
+  Recommendation,
+  SearchStats,
+  Timing,
+  TokenLogprobs,
+  ToolCall,
+  ToolCallDelta,
+} from '../services/grpc/messages.js';
 
-export type { ChatMessage, Recommendation, SearchStats, Timing, TokenLogprobs };
+export type { ChatMessage, Recommendation, SearchStats, Timing, TokenLogprobs, ToolCall, ToolCallDelta };
+
+/** A message of a conversation, which may be about tools. */
+export interface Message extends ChatMessage {
+  /** The calls that an assistant made. */
+  readonly toolCalls?: readonly ToolCall[] | undefined;
+  /** For the role `tool`, the id of the call whose result this is. */
+  readonly toolCallId?: string | undefined;
+  /** What an assistant thought before it answered. */
+  readonly reasoning?: string | undefined;
+}
+
+/** What the answer must be. A schema is an object, or its JSON. A grammar is EBNF that starts at the rule `root`. */
+export type StructuredOutput =
+  | { readonly jsonSchema: object | string }
+  | { readonly regex: string }
+  | { readonly choice: readonly string[] }
+  | { readonly grammar: string };
+
+/** A function that the model may call. */
+export interface Tool {
+  readonly name: string;
+  readonly description?: string | undefined;
+  /** The JSON Schema of its arguments. */
+  readonly parameters?: object | string | undefined;
+  /** Refuse a keyword of the schema that cannot be enforced. By default only the rest of the schema is enforced. */
+  readonly strict?: boolean | undefined;
+}
+
+/** The options that go with `messages`. */
+export interface ChatOptions {
+  readonly tools?: readonly Tool[] | undefined;
+  /** `auto`, the default, lets the model call tools. `required` makes it, and a name makes it call that one, once. */
+  readonly toolChoice?: 'auto' | 'none' | 'required' | { readonly name: string } | undefined;
+  /** Whether one answer may have several calls; true by default. */
+  readonly parallelToolCalls?: boolean | undefined;
+  /** Further variables for the chat template, such as `{ enable_thinking: false }`. */
+  readonly templateKwargs?: object | undefined;
+  /** Give the model's thinking as `reasoning`, and not in the text. Tools and structured output imply this. */
+  readonly separateReasoning?: boolean | undefined;
+}
 
 /** Text used as typed, a conversation for the model's chat template, or token ids. */
 export type Input =
   | { readonly prompt: string; readonly messages?: undefined; readonly promptTokens?: undefined }
-  | { readonly messages: readonly ChatMessage[]; readonly prompt?: undefined; readonly promptTokens?: undefined }
+  | { readonly messages: readonly Message[]; readonly prompt?: undefined; readonly promptTokens?: undefined }
   | { readonly promptTokens: readonly number[]; readonly prompt?: undefined; readonly messages?: undefined };
 
 export interface SeedOptions {
@@ -22,7 +69,9 @@ export interface SeedOptions {
 export type GenerateOptions = Partial<
   Omit<GenerationOptions, 'stop' | 'stopTokenIds' | 'seed'> & TreeOptions & AcceptOptions & RequestOptions
 > &
-  SeedOptions & {
+  SeedOptions &
+  ChatOptions & {
+    readonly structuredOutput?: StructuredOutput | undefined;
     readonly stop?: readonly string[];
     readonly stopTokenIds?: readonly number[];
     /** One of the server's drafters, `none`, or `auto` for the best of them each round. */
@@ -112,6 +161,8 @@ export interface Outcome {
   readonly roundsWithoutDraft?: Readonly<Record<string, number>>;
   /** An estimate of the milliseconds that plain decoding would have taken in place of `timing`. */
   readonly plainMs?: number;
+  /** The part of `timing` that was spent on the request's grammar, if it had one. */
+  readonly grammarMs?: number;
   readonly timing: Timing;
 }
 
@@ -120,9 +171,13 @@ export interface Output {
   readonly tokens: number[];
   /** The log-probabilities at each token, if the request asked for them. */
   readonly logprobs: TokenLogprobs[];
+  /** The model's thinking, if there is any and it is given apart from the text. */
+  readonly reasoning?: string;
 }
 
 export interface Chunk extends Output {
+  /** More of the model's calls, if there is any. */
+  readonly toolCalls?: ToolCallDelta[];
   readonly requestId: string;
   /** Which of the request's completions this belongs to. */
   readonly choice: number;
@@ -132,4 +187,8 @@ export interface Chunk extends Output {
   readonly outcome?: Outcome;
 }
 
-export type Completion = Output & Outcome;
+export type Completion = Output &
+  Outcome & {
+    /** The calls that the model made, if any. If `finishReason` is `length`, the last may be cut short. */
+    readonly toolCalls?: ToolCall[];
+  };

@@ -7,9 +7,18 @@ import { type SeedFields, seedFields, withWholeSeed } from '../options/seed.js';
 import { NO_TIME } from '../requests/timing.js';
 import type { GenerateRequest, Summary, RecommendRequest as WireSearch } from '../services/grpc/messages.js';
 import type { Input, Outcome, RecommendRequest, Request } from './types.js';
+import { areMessages, CHAT_OPTIONS, STRUCTURED_OUTPUT, wireChatOf, wireMessageOf, wireOutputOf } from './wire-chat.js';
 
 const prediction = option({ ...text(''), schema: z.string(), expected: 'text' }, '');
-const OPTIONS = { ...GENERATION_OPTIONS, ...TREE_OPTIONS, ...ACCEPT_OPTIONS, ...REQUEST_OPTIONS, prediction };
+const OPTIONS = {
+  ...GENERATION_OPTIONS,
+  ...TREE_OPTIONS,
+  ...ACCEPT_OPTIONS,
+  ...REQUEST_OPTIONS,
+  ...CHAT_OPTIONS,
+  prediction,
+  structuredOutput: STRUCTURED_OUTPUT,
+};
 const SEARCH = { ...SEARCH_OPTIONS, ...CATALOGUE_OPTIONS, priority: REQUEST_OPTIONS.priority };
 const INPUTS = ['prompt', 'messages', 'promptTokens'] as const;
 
@@ -17,12 +26,8 @@ type WireInput = Pick<GenerateRequest, 'prompt' | 'chat' | 'promptTokens'>;
 
 function inputOf(input: Input): WireInput | undefined {
   if (input.prompt !== undefined) return typeof input.prompt === 'string' ? { prompt: input.prompt } : undefined;
-  if (input.messages !== undefined) {
-    const areText =
-      Array.isArray(input.messages) &&
-      input.messages.every((turn) => typeof turn?.role === 'string' && typeof turn.content === 'string');
-    return areText ? { chat: { messages: [...input.messages] } } : undefined;
-  }
+  if (input.messages !== undefined)
+    return areMessages(input.messages) ? { chat: wireChatOf(input.messages.map(wireMessageOf)) } : undefined;
   const areIds = Array.isArray(input.promptTokens) && input.promptTokens.every((id) => id === id >>> 0);
   return areIds ? { promptTokens: { ids: [...input.promptTokens] } } : undefined;
 }
@@ -48,11 +53,24 @@ function checked<Table extends Options & Pick<typeof GENERATION_OPTIONS, 'seed'>
 }
 
 export function toWire(request: Request): GenerateRequest {
-  const options = checked(OPTIONS, request);
+  const { tools, toolChoice, parallelToolCalls, templateKwargs, separateReasoning, structuredOutput, ...options } =
+    checked(OPTIONS, request);
+  const chatOptions = { tools, toolChoice, parallelToolCalls, templateKwargs, separateReasoning };
+  const [misplaced] = Object.entries(chatOptions).find(([, value]) => value !== undefined && !options.chat) ?? [];
+  if (misplaced)
+    throw new OutriderError('INVALID_ARGUMENT', `${misplaced} goes with messages, and not with a plain prompt`);
   const { treePolicy, treeSize, drafter } = request;
   // Half of a character can match no text, and would arrive as another character.
   const stop = options.stop.filter((text) => text.isWellFormed());
-  return { ...options, stop, drafter, treePolicy, treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize };
+  return {
+    ...options,
+    ...(options.chat && { chat: wireChatOf(options.chat.messages, chatOptions) }),
+    ...(structuredOutput && { structuredOutput: wireOutputOf(structuredOutput) }),
+    stop,
+    drafter,
+    treePolicy,
+    treeSize: treeSize === 'auto' ? AUTO_TREE_SIZE : treeSize,
+  };
 }
 
 export function toSearchWire(request: RecommendRequest): WireSearch {
@@ -62,7 +80,7 @@ export function toSearchWire(request: RecommendRequest): WireSearch {
 export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: number): Outcome {
   const { finishReason, promptTokens, cachedTokens, seed, rounds, drafted, accepted, roundsByDrafter, timing } =
     summary;
-  const { accept, relaxed, engine, engineChanged, exactSeed, roundsWithoutDraft, plainMs } = summary;
+  const { accept, relaxed, engine, engineChanged, exactSeed, roundsWithoutDraft, plainMs, grammarMs } = summary;
   return {
     finishReason: finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length',
     promptTokens,
@@ -74,6 +92,7 @@ export function outcomeOf(summary: Summary, firstTokenMs: number, decodeMs: numb
     stats: { rounds, drafted, accepted, ...(accept && { relaxed }), firstTokenMs, decodeMs },
     roundsByDrafter,
     ...(plainMs && { roundsWithoutDraft, plainMs }),
+    ...(grammarMs && { grammarMs }),
     timing: timing ?? NO_TIME,
   };
 }

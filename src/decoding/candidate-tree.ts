@@ -19,6 +19,8 @@ export interface CandidateNode {
   children?: CandidateNode[];
   /** Set if the node's children were sampled. */
   draws?: Draws | undefined;
+  /** Set if a grammar forces the node's text, so that it is no guess of the drafter's. */
+  isForced?: boolean;
 }
 
 /** Everything that a drafter has guessed in one round. A tree policy grows it and picks from it. */
@@ -75,6 +77,11 @@ export class CandidateTree {
     this.ranked.sort(byScore);
     return child;
   }
+}
+
+/** Returns the end of the forced chain that hangs from a node, which is the node itself if it has none. */
+export function pastForced(node: CandidateNode): CandidateNode {
+  return node.children?.[0]?.isForced ? pastForced(node.children[0]) : node;
 }
 
 export function byScore(a: CandidateNode, b: CandidateNode): number {

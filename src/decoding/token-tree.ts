@@ -73,18 +73,18 @@ export function merge(trees: readonly TokenTree[]): TokenTree {
 
 /**
  * Returns the tree of the nodes under `root` that `admit` accepts, in order. It is asked only about nodes whose parent
- * was kept, and is given that parent's index in the new tree and the node's depth, from 1.
+ * was kept, and is given that parent's index in the new tree, the node's depth, from 1, and its index in the old tree.
  */
 export function prune(
   tree: TokenTree,
-  admit: (token: number, parent: number, depth: number) => boolean,
+  admit: (token: number, parent: number, depth: number, node: number) => boolean,
   root = ROOT,
 ): TokenTree {
   const kept = { tokens: [] as number[], parents: [] as number[] };
   const newIndexes = new Map([[root, { node: ROOT, depth: 0 }]]);
   tree.tokens.forEach((token, node) => {
     const parent = newIndexes.get(tree.parents[node]!);
-    if (!parent || !admit(token, parent.node, parent.depth + 1)) return;
+    if (!parent || !admit(token, parent.node, parent.depth + 1, node)) return;
     newIndexes.set(node, { node: kept.tokens.length, depth: parent.depth + 1 });
     kept.tokens.push(token);
     kept.parents.push(parent.node);

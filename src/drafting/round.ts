@@ -6,6 +6,7 @@ import type { Path, PathMap } from '../decoding/path-map.js';
 import type { TreeBudget, TreePolicy } from '../decoding/policies/tree-policy.js';
 import { withRetrievedPaths } from '../decoding/retrieval/retrieved-paths.js';
 import { mostProfitableSize } from '../decoding/tree-sizing.js';
+import { ConstrainedGrowth } from './constrained.js';
 import type { DraftSequence } from './draft-sequence.js';
 import type { Drafter } from './drafter.js';
 
@@ -72,6 +73,10 @@ export function* grow({ sequence, policy, drafter, budget }: GrowthSettings, ass
   // The target adds a token of its own after the deepest node.
   const tree = new CandidateTree(sequence.maxLength - sequence.tokens.length - assumed.length - 1);
   const size = budget.prices ? budget.prices.verifyMs.length - 1 : budget.size;
+  // A token that was not sampled, as rejection sampling needs, would bias the text, and it would spoil a k-ary tree's shape.
+  const takesFreeTokens = !sequence.draw && !budget.widths;
+  const constrained = sequence.constraint && new ConstrainedGrowth(tree, sequence, assumed, takesFreeTokens ? size : 0);
+  constrained?.forceAtRoot();
   const growth = policy(tree, budget);
   let passes = 0;
   let next = growth.next();
@@ -84,13 +89,13 @@ export function* grow({ sequence, policy, drafter, budget }: GrowthSettings, ass
       width: widthOf(budget, parents[0]!.path.length),
       draftSoFar: () => budget.prices && { drafter, tree, nodes: tree.ranked.slice(0, size), passes: passesSoFar },
     };
-    for (const [at, parent] of parents.entries()) tree.expand(parent, guesses[at] ?? []);
+    if (constrained) constrained.expand(parents, guesses);
+    else for (const [at, parent] of parents.entries()) tree.expand(parent, guesses[at] ?? []);
     next = growth.next();
   }
 
   const retrieve = (path: Path) => drafter.retrieve?.(sequence, [...assumed, ...path]);
-  // A retrieved token was not sampled, as rejection sampling needs, and it would spoil a k-ary tree's shape.
-  const retrieves = drafter.retrieve && !sequence.draw && !budget.widths;
+  const retrieves = drafter.retrieve && takesFreeTokens;
   const nodes = retrieves ? withRetrievedPaths(tree, next.value, size, retrieve) : next.value;
   return { drafter, tree, nodes, passes };
 }

@@ -3,6 +3,8 @@ import { Catalogue } from '../decoding/beams/catalogue.js';
 import { MAX_BEAM_TOKENS, MAX_BEAMS, SearchSpace } from '../decoding/beams/search-space.js';
 import type { Sampling } from '../decoding/sampler.js';
 import { invalid } from '../errors.js';
+import { Constraint } from '../grammar/matching/constraint.js';
+import type { GrammarPool } from '../grammar/matching/grammar-pool.js';
 import type { BeamSearch, Sequence } from '../services/grpc/messages.js';
 
 export type CheckedSequence = Sequence & { readonly sampling: Sampling; readonly rule: RuleKind };
@@ -19,10 +21,26 @@ export function checkSequence(sequence: Sequence | null): CheckedSequence {
     throw invalid('exact_seed must be a whole number');
   const name = acceptance?.rule ?? 'exact';
   if (!isRule(name)) throw invalid(`this worker has no acceptance rule ${JSON.stringify(name.slice(0, 60))}`);
+  if (beamSearch && sequence.grammar) throw invalid('a search takes no grammar');
   const width = beamSearch?.width ?? 1;
   if (beamSearch && (width < 1 || width > MAX_BEAMS || width * (maxLength - tokens.length) > MAX_BEAM_TOKENS))
     throw invalid(`a search needs 1 to ${MAX_BEAMS} beams, with at most ${MAX_BEAM_TOKENS} tokens in all`);
   return { ...sequence, sampling, rule: RULES[name] };
+}
+
+/** Starts holding a text to the sequence's grammar, if it has one. `tokens` is the array that grows with the text. */
+export function constraintOf(
+  {
+    grammar,
+    promptLength,
+    sampling,
+    cacheScope = '',
+  }: Pick<CheckedSequence, 'grammar' | 'promptLength'> & { sampling: Sampling; cacheScope?: string },
+  tokens: readonly number[],
+  pool: GrammarPool | undefined,
+): Constraint | undefined {
+  if (!grammar || !pool) return undefined;
+  return new Constraint(pool, grammar, { tokens, promptLength, endTokens: sampling.endTokens, scope: cacheScope });
 }
 
 export function searchSpaceOf(

@@ -17,8 +17,10 @@ import { ACCEPT_OPTIONS, widthsOf } from '../options/methods.js';
 import { fieldOf, settle } from '../options/option.js';
 import { type SeedFields, seedFields, withWholeSeed } from '../options/seed.js';
 import type { Acceptance, GenerateRequest } from '../services/grpc/messages.js';
+import { type Conversation, conversationOf } from './conversation.js';
 import type { Echo } from './echo.js';
 import { tokenizePrediction } from './prediction.js';
+import { planReply, type ReplyPlan } from './reply/reply-plan.js';
 import type { ItemList } from './search/item-list.js';
 import type { StoredSearch } from './search/stored-search.js';
 
@@ -39,7 +41,7 @@ export interface ServedModel extends TreeOptions {
 }
 
 /** One prompt and its settings, checked and tokenized, with the defaults filled in. */
-export interface ValidRequest extends TreeOptions {
+export interface ValidRequest extends TreeOptions, ReplyPlan {
   readonly prompt: number[];
   /** The most tokens that the sequence may have, prompt included. */
   readonly maxLength: number;
@@ -68,22 +70,22 @@ export interface ValidRequest extends TreeOptions {
 export const UNLIMITED = 2 ** 31 - 1;
 export const TOO_LONG = { reason: 'context_length_exceeded' };
 
-const MAX_MESSAGES = 4096;
-
-export function checkMessageCount({ length }: readonly unknown[]): void {
-  if (length > MAX_MESSAGES)
-    throw invalid(`a conversation may have ${MAX_MESSAGES} messages, not ${length}`, { param: 'messages' });
+/** A prompt before it is tokenized. */
+interface PromptText {
+  readonly text: string;
+  /** Set if the text is a rendered conversation. */
+  readonly conversation?: Conversation;
 }
 
-function tokenize(
-  { prompt, chat, promptTokens }: GenerateRequest,
-  keep: number | undefined,
-  servedModel: ServedModel,
-): number[] {
+function promptTextOf({ prompt = '', chat }: GenerateRequest, { tokenizer }: ServedModel): PromptText {
+  if (!chat?.messages.length) return { text: prompt };
+  const conversation = conversationOf(chat);
+  const { turns, tools, variables } = conversation;
+  return { text: tokenizer.renderChat(turns, { tools, variables }), conversation };
+}
+
+function tokenize({ text, conversation }: PromptText, keep: number | undefined, servedModel: ServedModel): number[] {
   const { tokenizer, architecture, name } = servedModel;
-  if (promptTokens) return promptTokens.ids;
-  checkMessageCount(chat?.messages ?? []);
-  const text = chat?.messages.length ? tokenizer.renderChat(chat.messages) : (prompt ?? '');
   if (text === '') return [];
   // Text that cannot fit is not tokenized.
   const limit = architecture.contextLength * tokenizer.longestToken;
@@ -93,12 +95,32 @@ function tokenize(
       TOO_LONG,
     );
   }
-  return chat ? tokenizer.encodeChat(text.slice(-limit)) : tokenizer.encode(text.slice(-limit));
+  return conversation ? tokenizer.encodeChat(text.slice(-limit)) : tokenizer.encode(text.slice(-limit));
 }
 
-function promptOf(request: GenerateRequest, keep: number | undefined, servedModel: ServedModel): number[] {
+function replyPlanOf(
+  request: GenerateRequest,
+  { text, conversation }: PromptText,
+  { tokenizer }: ServedModel,
+): ReplyPlan {
+  const { chatTemplate } = tokenizer;
+  const plan = planReply({
+    output: request.structuredOutput ?? undefined,
+    conversation,
+    syntax: chatTemplate.callSyntax,
+    thinking: conversation && chatTemplate.thinkingAfter(text),
+  });
+  const param = request.ignoreEos ? 'ignore_eos' : request.minTokens ? 'min_tokens' : undefined;
+  if (plan.grammar && param)
+    throw invalid(
+      `${param} does not go with structured output or tools, whose grammar decides where the text may end`,
+      { param },
+    );
+  return plan;
+}
+
+function promptOf(tokens: number[], keep: number | undefined, servedModel: ServedModel): number[] {
   const { contextLength, vocabSize } = servedModel.architecture;
-  const tokens = tokenize(request, keep, servedModel);
   const prompt = keep === undefined ? tokens : tokens.slice(-keep);
   if (prompt.length === 0) throw invalid('the prompt is empty');
   if (prompt.length >= contextLength) {
@@ -150,7 +172,7 @@ function acceptanceOf(
   };
 }
 
-function checkInVocabulary(
+export function checkInVocabulary(
   param: string,
   tokens: readonly number[],
   { architecture: { vocabSize } }: ServedModel,
@@ -194,11 +216,14 @@ export function validate(request: GenerateRequest, servedModel: ServedModel): Va
   const tree = settle(TREE_OPTIONS, { treePolicy, treeSize: treeSize === AUTO_TREE_SIZE ? 'auto' : treeSize }, fieldOf);
   const drafter = drafterOf(request, servedModel);
   const method = acceptanceOf(request, servedModel);
-  const prompt = promptOf(request, truncatePromptTokens, servedModel);
+  const text = promptTextOf(request, servedModel);
+  const tokens = request.promptTokens?.ids ?? tokenize(text, truncatePromptTokens, servedModel);
+  const prompt = promptOf(tokens, truncatePromptTokens, servedModel);
   const prediction = tokenizePrediction(request.prediction, servedModel);
   return {
     ...tree,
     ...method,
+    ...replyPlanOf(request, text, servedModel),
     prompt,
     ...(prediction && { prediction }),
     maxLength: maxLengthOf(prompt.length, maxTokens, servedModel),

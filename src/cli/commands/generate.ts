@@ -96,6 +96,10 @@ export const generate = defineCommand({
       'outrider generate "Name a colour." --chat --precision q8 --model HuggingFaceTB/SmolLM2-360M-Instruct --draft HuggingFaceTB/SmolLM2-135M-Instruct',
     ],
     [
+      'Extract JSON that fits a schema',
+      'outrider generate "Ada is 36." --chat --json-schema person.json --model HuggingFaceTB/SmolLM2-360M-Instruct',
+    ],
+    [
       'Run a file of prompts on a server, four at a time',
       'outrider generate --prompts prompts.jsonl --concurrency 4 --json --server 127.0.0.1:50051',
     ],
@@ -117,14 +121,15 @@ export const generate = defineCommand({
   async run(options, invocation) {
     const { server, draft, treePolicy, treeSize, concurrency, priority, detach } = options;
     if (detach && !server) throw invalid('--detach needs --server');
-    const speculation = {
+    const shared = {
+      ...generationOf(options),
       ...pick(ACCEPT_OPTIONS, options),
       ...(server && { drafter: draft }),
       ...(invocation.given('treePolicy') && { treePolicy }),
       ...(invocation.given('treeSize') && { treeSize }),
     };
     const requests = (await inputsOf(options, invocation.argument)).map(({ input, prediction, place }) => ({
-      request: { ...input, ...generationOf(options), ...speculation, prediction, priority },
+      request: { ...input, ...shared, prediction, priority },
       place,
     }));
     const use = async (client: OutriderClient) => {

@@ -7,6 +7,7 @@ import { Notifier } from '../../concurrency/async.js';
 import { type EdgeInput, EdgeLoop } from '../../drafting/edge/edge-loop.js';
 import type { DraftingSpec } from '../../drafting/setup/choose-drafters.js';
 import { loadDrafter, openResources } from '../../drafting/setup/load-drafters.js';
+import { GrammarPool } from '../../grammar/matching/grammar-pool.js';
 import { pinTo } from '../../services/process/affinity.js';
 import { runChild, sendToParent } from '../../services/process/run-child.js';
 
@@ -19,7 +20,7 @@ const NICENESS = 10;
 runChild<DraftingSpec>('outrider edge-drafter', async (spec) => {
   pinTo(spec.device);
   const drafter = await loadDrafter(spec.drafters[0]!, await openResources(spec));
-  const loop = new EdgeLoop(drafter, (output) => sendToParent({ output }));
+  const loop = new EdgeLoop(drafter, (output) => sendToParent({ output }), new GrammarPool(spec.context.folder));
   const inbox: EdgeInput[] = [];
   const arrivals = new Notifier();
   process.on('message', (input: EdgeInput) => {

@@ -245,9 +245,9 @@ export class EdgeRun {
 
   private openTask(written: readonly number[]): DrafterProcessTask {
     const { request, lockStep } = this.prepared;
-    const { prompt, maxLength, sampling, prediction, treePolicy, treeSize } = request;
+    const { prompt, maxLength, sampling, prediction, grammar, treePolicy, treeSize } = request;
     const sequence = { tokens: [...prompt, ...written], promptLength: prompt.length, maxLength, sampling, prediction };
-    return this.context.process.open({ sequence, lockStep, treePolicy, treeSize }, (error) =>
+    return this.context.process.open({ sequence, grammar, lockStep, treePolicy, treeSize }, (error) =>
       this.control.abort(error),
     );
   }

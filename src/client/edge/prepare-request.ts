@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { invalid } from '../../errors.js';
 import { EDGE_OPTIONS, type EdgeOptions } from '../../options/edge.js';
 import { settle } from '../../options/option.js';
+import { conversationOf } from '../../requests/conversation.js';
 import { type ServedModel, type ValidRequest, validate } from '../../requests/validation.js';
 import type { GenerateRequest } from '../../services/grpc/messages.js';
 import type { Request } from '../types.js';
@@ -28,14 +29,14 @@ function splitPrompt(
   served: ServedModel,
 ): [number[], number[]] {
   const { tokenizer } = served;
-  const messages = wire.chat?.messages ?? [];
-  const last = messages.at(-1);
+  const { turns = [], variables = {} } = wire.chat ? conversationOf(wire.chat) : {};
+  const last = turns.at(-1);
   const suffixText = typeof suffix === 'string' ? suffix : '';
   const suffixIds = typeof suffix === 'string' ? [] : suffix;
   if (!last) return [validate(wire, served).prompt, [...suffixIds, ...tokenizer.encode(suffixText, false)]];
   const marker = randomUUID();
   const content = last.content + marker + suffixText;
-  const parts = tokenizer.renderChat(messages.with(-1, { ...last, content })).split(marker);
+  const parts = tokenizer.renderChat(turns.with(-1, { ...last, content }), { variables }).split(marker);
   if (parts.length !== 2)
     throw invalid('the chat template does not show the last message once, so it can have no private suffix');
   return [
@@ -52,6 +53,8 @@ export function prepareEdgeRequest(given: EdgeRequest, served: ServedModel): Pre
   if (rest.drafter !== undefined) throw invalid("an edge client's drafter is chosen when it connects");
   if ((wire.accept ?? 'exact') !== 'exact' || wire.candidates)
     throw invalid('an edge request takes only the exact rule, and no candidates');
+  if (wire.chat?.tools.length || wire.chat?.separateReasoning)
+    throw invalid('an edge request gives only text, so it takes no tools and no separateReasoning');
   if (wire.n !== 1) throw invalid(`an edge request has one completion, not ${wire.n}`);
   const {
     privateSuffix,
@@ -78,6 +81,8 @@ export function prepareEdgeRequest(given: EdgeRequest, served: ServedModel): Pre
       wire: {
         ...onlyIds(request.prompt),
         prediction: undefined,
+        // The server cannot see from token ids whether the model will think first, and this grammar allows for that.
+        ...(request.grammar && { structuredOutput: { grammar: request.grammar } }),
         seed: request.sampling.seed,
         exactSeed: request.sampling.exactSeed,
       },

@@ -28,7 +28,9 @@ export interface EdgeClientOptions extends ClientOptions {
   readonly signal?: AbortSignal | undefined;
 }
 
-export type EdgeRequest = Input & Omit<GenerateOptions, 'drafter' | 'n'> & Partial<EdgeOptions>;
+export type EdgeRequest = Input &
+  Omit<GenerateOptions, 'drafter' | 'n' | 'tools' | 'toolChoice' | 'parallelToolCalls' | 'separateReasoning'> &
+  Partial<EdgeOptions>;
 
 export interface EdgeCallOptions extends CallOptions {
   /** Called with false when the link is found to be down, and with true when it is back. */

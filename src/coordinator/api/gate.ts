@@ -5,7 +5,7 @@ import { carrierOf, endSpan, startSpan } from '../../services/telemetry/tracing.
 import type { Metrics } from '../metrics.js';
 import type { Caller } from '../requests/coordinator.js';
 
-type Headers = { readonly authorization?: unknown };
+type Headers = { readonly authorization?: unknown; readonly 'x-api-key'?: unknown };
 
 /** Every HTTP and gRPC call passes through the gate, which checks its API key, traces it, and counts it if it fails. */
 export class ApiGate {
@@ -30,7 +30,9 @@ export class ApiGate {
     if (this.owners.size === 0) return '';
     const known = this.accepted.get(headers);
     if (known) return known;
-    const key = bearerToken(headers.authorization);
+    // Anthropic's clients send the key in a header of their own.
+    const own = headers['x-api-key'];
+    const key = bearerToken(headers.authorization) ?? (typeof own === 'string' ? own : undefined);
     const owner = key && fingerprintOf(key);
     if (owner && this.owners.has(owner)) {
       this.accepted.set(headers, owner);

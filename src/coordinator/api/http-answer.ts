@@ -8,9 +8,8 @@ import type { ApiOptions } from '../../options/service.js';
 import { REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
 import type { Coordinator } from '../requests/coordinator.js';
 import type { StoredRequest } from '../state/stored-request.js';
-import { EVENT_STREAM_HEADERS, type EventSettings, errorEvent, eventsOf, keepAlive } from './event-stream.js';
-import { OpenAiResponse } from './openai-response.js';
-import { type DeltaSource, wholeAnswer } from './whole-answer.js';
+import type { AnswerWriter, DeltaSource } from './answers/answer-writer.js';
+import { EVENT_STREAM_HEADERS, type EventSettings, keepAlive } from './answers/event-stream.js';
 
 const JSON_HEADERS = { 'content-type': 'application/json; charset=utf-8' };
 
@@ -58,15 +57,14 @@ export async function sendJson(json: string, reply: FastifyReply, times: AnswerT
 export async function sendAnswer(
   coordinator: Coordinator,
   request: StoredRequest,
-  delivery: Delivery,
+  { writer, ...delivery }: Delivery & { readonly writer: AnswerWriter },
   reply: FastifyReply,
   times: AnswerTimes,
 ): Promise<void> {
   const clientGone = disconnectionOf(reply);
-  const response = new OpenAiResponse(request, coordinator.servedModel, delivery.offsets);
   const read: DeltaSource = (choices) => coordinator.follow(request, delivery.offsets, clientGone, { choices });
   reply.header(REQUEST_ID_HEADER, request.id);
-  const body = delivery.stream ? eventsOf(read(), response, delivery) : await wholeAnswer(response, read);
+  const body = delivery.stream ? writer.events(read()) : await writer.whole(read);
 
   if (typeof body === 'string') return sendJson(body, reply, times);
   const raw = start(reply, delivery.stream ? EVENT_STREAM_HEADERS : JSON_HEADERS);
@@ -77,7 +75,7 @@ export async function sendAnswer(
     end(raw, '', times);
   } catch (error) {
     // Only a stream has a way to say why it ends, and only to a client that still reads.
-    if (delivery.stream && failureOf(error).code !== 'DEADLINE_EXCEEDED') end(raw, errorEvent(error), times);
+    if (delivery.stream && failureOf(error).code !== 'DEADLINE_EXCEEDED') end(raw, writer.errorEvent(error), times);
     else raw.destroy();
     throw error;
   } finally {

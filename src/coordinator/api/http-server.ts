@@ -12,12 +12,12 @@ import type { Metrics } from '../metrics.js';
 import { noteConnection, takeTurn } from '../pacing.js';
 import type { Coordinator } from '../requests/coordinator.js';
 import { maxBodyBytes, type ServiceSettings } from '../settings.js';
+import { anthropicError, asOutriderError, openAiError } from './answers/errors.js';
 import { allowOrigins } from './cors.js';
 import type { ApiGate } from './gate.js';
 import { disconnectionOf } from './http-answer.js';
+import { addApiRoutes, MESSAGES_ROUTE, routeName } from './http-routes.js';
 import { readBody } from './http-upload.js';
-import { asOutriderError, openAiError } from './openai-error.js';
-import { addOpenAiRoutes, routeName } from './openai-routes.js';
 import { addPageRoutes, PAGE_FILES } from './page-routes.js';
 
 const DEFAULT_PORT = 8000;
@@ -45,7 +45,9 @@ function build(
 ): FastifyInstance {
   const refuse = (thrown: unknown, request: FastifyRequest, reply: FastifyReply) => {
     const error = asOutriderError(thrown);
-    const { status, headers, body } = openAiError(error);
+    const { status, headers, body } = request.url.startsWith(MESSAGES_ROUTE)
+      ? anthropicError(error)
+      : openAiError(error);
     gate.record(routeName(request), error);
     void reply.code(status).headers(headers).send(body);
   };
@@ -91,7 +93,7 @@ function build(
   );
   app.get('/v1/overview', overview);
   addPageRoutes(app);
-  addOpenAiRoutes(app, coordinator, gate, settings);
+  addApiRoutes(app, coordinator, gate, settings);
   return app;
 }
 

@@ -1,10 +1,22 @@
 // The two kinds of work that the intake does: preparing a request for the model, and answering a call to the tokenizer.
-import type { ServedModel } from '../../requests/validation.js';
-import { parseJsonBody } from './json-body.js';
-import { type PreparedRequest, parseRaw, prepare, type RawRequest } from './prepare.js';
-import { detokenize, type TokenizerAnswer, tokenize } from './tokenizer-calls.js';
 
-const TOKENIZER_CALLS = { tokenize, detokenize };
+import type { Json } from '../../model/files.js';
+import type { ServedModel } from '../../requests/validation.js';
+import { chatBodyOfMessages } from './formats/messages-request.js';
+import { chatBodyOfResponses } from './formats/responses-request.js';
+import { parseJsonBody } from './json-body.js';
+import { hasOwnGrammar, type PreparedRequest, parseRaw, prepare, type RawRequest } from './prepare.js';
+import { countTokens, detokenize, type TokenizerAnswer, tokenize } from './tokenizer-calls.js';
+
+const TOKENIZER_CALLS = {
+  tokenize,
+  detokenize,
+  countResponses: (body, served) => countTokens(chatBodyOfResponses(body), served, { object: 'response.input_tokens' }),
+  countMessages: (body, served) => countTokens(chatBodyOfMessages(body), served),
+} satisfies Record<string, (body: Json, served: ServedModel) => TokenizerAnswer>;
+
+/** The most messages that are templated on the event loop. A template's time grows with their number, however short they are. */
+const SMALL_MESSAGES = 64;
 
 export interface RawTokenizerCall {
   readonly format: keyof typeof TOKENIZER_CALLS;
@@ -18,8 +30,8 @@ export type ResultOf<Raw extends RawCall> = Raw extends RawRequest ? PreparedReq
 
 /** A call that has been parsed, so that its cost can be judged before the rest is done. */
 interface IntakeJob {
-  /** How many messages the chat template will be given. */
-  readonly messages: number;
+  /** Whether the rest may be too slow for the event loop, however few its bytes. */
+  readonly needsThread: boolean;
   finish(): Promise<ResultOf<RawCall>>;
 }
 
@@ -28,9 +40,11 @@ const isTokenizerCall = (raw: RawCall): raw is RawTokenizerCall => raw.format in
 export function startJob(raw: RawCall, servedModel: ServedModel): IntakeJob {
   if (isTokenizerCall(raw)) {
     const body = parseJsonBody(Buffer.from(raw.bytes.buffer, raw.bytes.byteOffset, raw.bytes.length));
-    const messages = Array.isArray(body.messages) ? body.messages.length : 0;
-    return { messages, finish: async () => TOKENIZER_CALLS[raw.format](body, servedModel) };
+    const messages = body.messages ?? body.input;
+    const needsThread = Array.isArray(messages) && messages.length > SMALL_MESSAGES;
+    return { needsThread, finish: async () => TOKENIZER_CALLS[raw.format](body, servedModel) };
   }
   const parsed = parseRaw(raw, servedModel.name);
-  return { messages: parsed.prompts[0]!.chat?.messages.length ?? 0, finish: () => prepare(parsed, raw, servedModel) };
+  const needsThread = (parsed.prompts[0]!.chat?.messages.length ?? 0) > SMALL_MESSAGES || hasOwnGrammar(parsed);
+  return { needsThread, finish: () => prepare(parsed, raw, servedModel) };
 }

@@ -14,11 +14,6 @@ const THREADS = 2;
 export const SMALL_BYTES = 8192;
 /** A request of up to this size, such as a long conversation, does not wait in the same line as larger ones. */
 export const MEDIUM_BYTES = 262_144;
-/**
- * The most messages that are templated on the event loop. A template's time grows with their number, however short they
- * are.
- */
-const SMALL_MESSAGES = 64;
 /** The most names of unknown fields that are logged, since a client could make up new ones for ever. */
 const MAX_LOGGED_FIELDS = 256;
 
@@ -79,7 +74,7 @@ export class Intake {
   ): Promise<ResultOf<RawCall> | undefined> {
     await takeTurn(owner);
     const job = startJob(raw, servedModel);
-    return job.messages <= SMALL_MESSAGES ? job.finish() : undefined;
+    return job.needsThread ? undefined : job.finish();
   }
 
   private report(fields: readonly string[]): void {

@@ -1,3 +1,4 @@
+import type { Json } from '../../model/files.js';
 import type { EchoMode } from '../../requests/echo.js';
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
 import type { RequestKind } from '../state/stored-request.js';
@@ -17,6 +18,8 @@ export interface ParsedRequest {
   readonly stream?: boolean;
   /** Whether a streamed HTTP answer ends with a chunk that reports the usage. */
   readonly includeUsage?: boolean;
+  /** The settings that an answer of the Responses API repeats. */
+  readonly repeatedSettings?: Json;
   /** The settings of a beam search, if the request is one. */
   readonly search?: RecommendRequest | undefined;
   /** The names of the fields that were ignored because we do not know them. */

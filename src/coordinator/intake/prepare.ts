@@ -1,6 +1,7 @@
 // Turns a request's bytes into what can be stored, by parsing, checking, templating and tokenizing. It reads no state
 // of the coordinator, so it runs the same on the event loop and on an intake thread.
 import { invalid } from '../../errors.js';
+import { checkGrammarSyntax } from '../../grammar/matching/library.js';
 import { MAX_COMPLETIONS, REQUEST_OPTIONS } from '../../options/generation.js';
 import { fieldOf, only, settle } from '../../options/option.js';
 import { checkEchoSize, echoOf } from '../../requests/echo.js';
@@ -11,8 +12,10 @@ import { type ServedModel, type ValidRequest, validate } from '../../requests/va
 import { decodeRequest } from '../../services/grpc/decoding.js';
 import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
 import { v1 } from '../../services/grpc/protos.js';
+import { chatBodyOfMessages } from './formats/messages-request.js';
+import { parseOpenAiRequest, parseRecommendRequest } from './formats/openai-request.js';
+import { chatBodyOfResponses, repeatedSettingsOf } from './formats/responses-request.js';
 import { parseJsonBody } from './json-body.js';
-import { parseOpenAiRequest, parseRecommendRequest } from './openai-request.js';
 import { openingLog } from './opening-log.js';
 import type { ParsedRequest } from './parsed-request.js';
 
@@ -22,6 +25,14 @@ const { Generate, Submit, Recommend } = v1.GenerateService.service;
 const PARSERS = {
   completion: (bytes, model) => parseOpenAiRequest('cmpl', parseJsonBody(bytes), model),
   chat: (bytes, model) => parseOpenAiRequest('chatcmpl', parseJsonBody(bytes), model),
+  responses(bytes, model) {
+    const body = parseJsonBody(bytes);
+    return {
+      ...parseOpenAiRequest('chatcmpl', chatBodyOfResponses(body), model),
+      repeatedSettings: repeatedSettingsOf(body),
+    };
+  },
+  messages: (bytes, model) => parseOpenAiRequest('chatcmpl', chatBodyOfMessages(parseJsonBody(bytes)), model),
   recommendation: (bytes, model) => parseRecommendRequest(parseJsonBody(bytes), model),
   Generate: (bytes) => ({ kind: 'cmpl', prompts: [decodeRequest<GenerateRequest>(Generate, bytes)] }),
   Submit(bytes) {
@@ -49,6 +60,8 @@ export interface PreparedRequest extends Omit<ParsedRequest, 'prompts'> {
   readonly prompts: readonly ValidRequest[];
   /** The prediction's tokens. All the prompts share them, so they are kept here and not in each. */
   readonly prediction: number[] | undefined;
+  /** The EBNF that every completion follows. It is kept here for the same reason. */
+  readonly grammar: string | undefined;
   readonly n: number;
   readonly priority: number;
   /** The entries that the request's log starts with. Only an edge request can have any. */
@@ -59,6 +72,11 @@ export interface PreparedRequest extends Omit<ParsedRequest, 'prompts'> {
 
 export function parseRaw({ format, bytes }: RawRequest, model: string): ParsedRequest {
   return PARSERS[format](Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length), model);
+}
+
+/** Whether the client wrote the grammar itself. Checking it loads the grammar library, which needs a thread. */
+export function hasOwnGrammar({ prompts }: ParsedRequest): boolean {
+  return prompts[0]!.structuredOutput?.grammar !== undefined;
 }
 
 function withEchoes(
@@ -82,8 +100,14 @@ export async function prepare(
   const completions = n * parsed.prompts.length;
   if (completions > MAX_COMPLETIONS)
     throw invalid(`a request may ask for ${MAX_COMPLETIONS} completions, not ${completions}`, { param: 'n' });
-  const valid = parsed.prompts.map((prompt) => ({
-    ...validate({ ...prompt, prediction: undefined }, servedModel),
+  const [first, ...others] = parsed.prompts.map((prompt) => ({ ...prompt, prediction: undefined }));
+  const { grammar, ...firstValid } = validate(first!, servedModel);
+  if (grammar && parsed.search) throw invalid('a search takes no tools', { param: 'tools' });
+  if (grammar && hasOwnGrammar(parsed)) await checkGrammarSyntax(grammar);
+  const othersValid = others.map((prompt) => validate({ ...prompt, structuredOutput: null }, servedModel));
+  const valid = [firstValid, ...othersValid].map((each) => ({
+    ...each,
+    ...(firstValid.reply && { reply: firstValid.reply }),
     ...(parsed.inspect && { inspect: true }),
     ...(edge && { edge: { lockStep: edge.lockStep } }),
   }));
@@ -92,5 +116,5 @@ export async function prepare(
   const log = edge ? openingLog(prompts[0]!, edge.written, servedModel) : [];
   const items = parsed.search && (await ownItemsOf(prompts[0]!, parsed.search, servedModel));
   const search = parsed.search && { ...parsed.search, prompt: undefined, chat: null, promptTokens: null, items: [] };
-  return { ...parsed, prompts, prediction, n, priority, log, search, items };
+  return { ...parsed, prompts, prediction, grammar, n, priority, log, search, items };
 }

@@ -1,11 +1,14 @@
-// Answers vLLM's /tokenize and /detokenize. They need only the tokenizer, so the intake writes their whole answers.
+// Answers vLLM's /tokenize and /detokenize, and the calls that count a request's tokens. They need only the tokenizer, so the intake writes their whole answers.
 import { invalid } from '../../errors.js';
 import type { Json } from '../../model/files.js';
 import { fieldOf, option, settle, text, toggle } from '../../options/option.js';
-import type { ServedModel } from '../../requests/validation.js';
-import { BODY_RULES, ExtraFields } from './openai-fields.js';
-import { chatInput, isIdList } from './openai-input.js';
-import { checkModel, splitOptions } from './openai-request.js';
+import { conversationOf } from '../../requests/conversation.js';
+import { checkInVocabulary, type ServedModel } from '../../requests/validation.js';
+import type { Chat } from '../../services/grpc/messages.js';
+import { BODY_RULES, ExtraFields } from './formats/openai-fields.js';
+import { chatInput, isIdList } from './formats/openai-input.js';
+import { checkModel, parseOpenAiRequest, splitOptions } from './formats/openai-request.js';
+import { splitChatSettings } from './formats/openai-tools.js';
 
 /** The most tokens in a call, unless the context is longer. A client may count a text to learn that it does not fit. */
 const MAX_TOKENS = 262_144;
@@ -36,10 +39,25 @@ function checkCount({ length }: readonly unknown[], param: string, { architectur
   if (length > limit) throw invalid(`${param} has ${length} tokens, and the limit is ${limit}`, { param });
 }
 
+function chatTokens(chat: Chat, { tokenizer }: ServedModel): number[] {
+  const { turns, tools, variables } = conversationOf(chat);
+  return tokenizer.encodeChat(tokenizer.renderChat(turns, { tools, variables }));
+}
+
+/** Answers with the length of the prompt that the body of a chat completion would give. `fields` are added to the answer. */
+export function countTokens(body: Json, served: ServedModel, fields: Json = {}): TokenizerAnswer {
+  const { prompts, unknownFields = [] } = parseOpenAiRequest('chatcmpl', body, served.name);
+  return {
+    json: JSON.stringify({ ...fields, input_tokens: chatTokens(prompts[0]!.chat!, served).length }),
+    unknownFields,
+  };
+}
+
 export function tokenize({ prompt = null, messages = null, ...fields }: Json, served: ServedModel): TokenizerAnswer {
   const { tokenizer, architecture } = served;
   const extra = new ExtraFields();
-  const { addSpecialTokens, returnTokenStrs } = optionsOf(fields, extra, served);
+  const { settings, rest } = splitChatSettings(fields);
+  const { addSpecialTokens, returnTokenStrs } = optionsOf(messages === null ? fields : rest, extra, served);
   if ((prompt === null) === (messages === null)) throw invalid('give one prompt, or messages', { param: 'prompt' });
   if (prompt !== null && typeof prompt !== 'string') throw invalid('prompt must be text', { param: 'prompt' });
   if (prompt === null && addSpecialTokens) {
@@ -48,7 +66,7 @@ export function tokenize({ prompt = null, messages = null, ...fields }: Json, se
   }
   const tokens =
     prompt === null
-      ? tokenizer.encodeInput(chatInput(messages, extra).chat!)
+      ? chatTokens(chatInput(messages, extra, settings).chat!, served)
       : tokenizer.encode(prompt, addSpecialTokens);
   checkCount(tokens, prompt === null ? 'messages' : 'prompt', served);
   const answer = {
@@ -61,14 +79,11 @@ export function tokenize({ prompt = null, messages = null, ...fields }: Json, se
 }
 
 export function detokenize({ tokens, ...fields }: Json, served: ServedModel): TokenizerAnswer {
-  const { vocabSize } = served.architecture;
   const extra = new ExtraFields();
   optionsOf(fields, extra, served);
   if (!isIdList(tokens)) throw invalid('tokens must be a list of token ids', { param: 'tokens' });
   checkCount(tokens, 'tokens', served);
-  const unknown = tokens.find((token) => token >= vocabSize);
-  if (unknown !== undefined)
-    throw invalid(`tokens has ${unknown}, outside the vocabulary of ${vocabSize}`, { param: 'tokens' });
+  checkInVocabulary('tokens', tokens, served);
   const prompt = served.tokenizer.decode(tokens, { keepSpecial: true });
   return { json: JSON.stringify({ prompt }), unknownFields: [...extra.unknown] };
 }

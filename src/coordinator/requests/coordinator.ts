@@ -101,7 +101,7 @@ export class Coordinator {
 
   /** Stores and queues a request. Unless it is detached, the caller goes on to follow it. */
   async submit({ owner, trace }: Caller, prepared: PreparedRequest): Promise<StoredRequest> {
-    const { kind, prompts, prediction, n, priority, detached = false } = prepared;
+    const { kind, prompts, prediction, grammar, n, priority, detached = false } = prepared;
     const { options } = this;
     if (!detached) this.limits.checkOpenAnswers(owner);
     const request = this.parts.requests.add({
@@ -116,6 +116,7 @@ export class Coordinator {
       keepMs: 1000 * (detached ? options.resultTtl : options.resumeTtl),
       prompts,
       prediction,
+      grammar,
     });
     const enqueue = () => activate(this.parts.backend, request, prepared.log);
     await this.withBackendTimeout(this.limits.withQueuePlace(owner, this.parts.scheduler.room, enqueue));

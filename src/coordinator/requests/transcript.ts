@@ -28,7 +28,7 @@ export class Transcript {
 
   constructor(
     request: StoredRequest,
-    tokenizer: Pick<Tokenizer, 'decode'>,
+    tokenizer: Pick<Tokenizer, 'decode' | 'decodeWithMarkers'>,
     private readonly options: TranscriptOptions = {},
   ) {
     const { offsets = [], choices } = options;

@@ -9,12 +9,12 @@ import type { TargetProgress } from '../../requests/completion/completion-builde
 import type { ValidRequest } from '../../requests/validation.js';
 import type { TraceCarrier } from '../../services/telemetry/tracing.js';
 
-/** Version 2 adds beam search, 3 adds seeds of 2^53 or more, and 4 adds echoed prompts. */
+/** Version 2 adds beam search, 3 adds seeds of 2^53 or more, and 4 adds echoed prompts, grammars and parsed replies. */
 const REQUEST_VERSION = 4;
 
 /** The oldest version that can hold the request, so that coordinators of earlier releases can share all that they know. */
 export function versionOf(prompts: readonly ValidRequest[]): number {
-  if (prompts.some(({ echo }) => echo)) return 4;
+  if (prompts.some(({ echo, reply }) => echo || reply)) return 4;
   if (prompts.some(({ sampling }) => sampling.exactSeed)) return 3;
   return prompts.some(({ search }) => search) ? 2 : 1;
 }
@@ -43,6 +43,8 @@ export interface StoredRequest {
    * that does not know of them writes the same text.
    */
   readonly prediction?: number[] | undefined;
+  /** The EBNF that every completion follows. A request that has one also has a `reply` in each prompt. */
+  readonly grammar?: string | undefined;
 }
 
 /** Where a sequence is being decoded. */
@@ -70,12 +72,20 @@ const count = z.int().min(0);
 const TOKENS = z.custom((value) => Array.isArray(value) && value.every((id) => Number.isInteger(id) && id >= 0));
 
 /** The schemas from here on check what a reader relies on, and let any further field pass. */
+const CALL_SYNTAX = z.object({
+  openings: z.array(z.object({ trigger: z.string().min(1), rest: z.string() })).min(1),
+  afterName: z.string().min(1),
+  between: z.string().optional(),
+  closing: z.string(),
+  idPrefix: z.string(),
+});
 const PROMPT = z.object({
   prompt: TOKENS,
   maxLength: count,
   stop: z.array(z.string()),
   sampling: z.object({ seed: z.number(), exactSeed: z.string().optional(), minTokens: count, endTokens: TOKENS }),
   echo: z.object({ text: z.string(), starts: TOKENS }).optional(),
+  reply: z.object({ thinking: z.enum(['open', 'optional']).optional(), calls: CALL_SYNTAX.optional() }).optional(),
 });
 const REQUEST = z.object({
   id: z.string(),
@@ -87,6 +97,7 @@ const REQUEST = z.object({
   n: count.min(1).max(MAX_COMPLETIONS),
   prompts: z.array(PROMPT).min(1).max(MAX_COMPLETIONS),
   prediction: TOKENS.optional(),
+  grammar: z.string().optional(),
 });
 const LOGPROBS = z.custom((value) => Array.isArray(value) && value.every((each) => Array.isArray(each?.top)));
 const STEP = z.object({
@@ -133,8 +144,13 @@ export function promptTokensOf({ prompts }: StoredRequest): number {
 }
 
 /** Returns one request for each completion, prompt by prompt. */
-export function choicesOf({ prompts, prediction, n }: StoredRequest): ValidRequest[] {
+export function choicesOf({ prompts, prediction, grammar, n }: StoredRequest): ValidRequest[] {
   return prompts.flatMap((prompt) =>
-    Array.from({ length: n }, (_, choice) => ({ ...prompt, prediction, sampling: { ...prompt.sampling, choice } })),
+    Array.from({ length: n }, (_, choice) => ({
+      ...prompt,
+      prediction,
+      grammar,
+      sampling: { ...prompt.sampling, choice },
+    })),
   );
 }

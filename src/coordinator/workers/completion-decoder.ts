@@ -100,6 +100,7 @@ export class CompletionDecoder {
     return {
       owner: slotRequest.owner,
       calibrated: isRule(rule) && RULES[rule].calibrated,
+      hasGrammar: request.grammar !== undefined,
       arithmetic,
       length,
       maxLength: mostTokensInBeams(length, request.maxLength, request.search?.width),
@@ -113,7 +114,7 @@ export class CompletionDecoder {
 
   private async *attempt(attempt: number, slot: BatchSlot, signal: AbortSignal): AsyncGenerator<Report> {
     const { pool, scope, trace, catalogues } = this.context;
-    const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search, echo } =
+    const { prompt, maxLength, sampling, logprobs, drafter, edge, inspect, acceptance, search, echo, grammar } =
       this.completion.request;
     const tokens = prompt.concat(this.completion.output);
     const catalogue = search?.catalogue
@@ -131,10 +132,16 @@ export class CompletionDecoder {
       prediction: [],
       inspect,
       acceptance,
+      grammar,
       beamSearch: search && { ...search, catalogue },
     };
     const { target } = slot;
-    const { engine } = target.status?.target ?? {};
+    const { engine, takesGrammars } = target.status?.target ?? {};
+    if (grammar && !takesGrammars)
+      throw new OutriderError(
+        'FAILED_PRECONDITION',
+        'the target worker is too old for structured output and tools; upgrade it',
+      );
     const arithmetic = arithmeticAt(target);
     const begunOn = this.completion.arithmetic;
     if (begunOn && begunOn !== arithmetic)

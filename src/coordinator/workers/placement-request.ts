@@ -10,6 +10,8 @@ export interface PlacementRequest {
   readonly hashes: readonly number[];
   /** Whether its acceptance rule needs a target that has been calibrated. */
   readonly calibrated?: boolean | undefined;
+  /** Whether it needs a target that enforces grammars. */
+  readonly hasGrammar?: boolean;
   /** The arithmetic of the target that wrote its last tokens, if it has any output yet. */
   readonly arithmetic?: string | undefined;
 }

@@ -56,14 +56,15 @@ function preferring<Worker>(workers: readonly Worker[], suits: (worker: Worker) 
 
 /**
  * Returns the cheapest target, or undefined if none has room or would preempt to make it. If the sequence needs a
- * calibration that no target has, any will do, and that target reports the lack. A sequence with output waits for a
+ * calibration or a feature that no target has, any will do, and that target reports the lack. A sequence with output waits for a
  * target of the same arithmetic, as long as there is one.
  */
 export function choose<Worker extends PlacementCandidate>(
   workers: readonly Worker[],
   placement: PlacementRequest,
 ): Worker | undefined {
-  const able = preferring(workers, ({ status }) => placement.calibrated && status?.target?.calibrated);
+  const recent = preferring(workers, ({ status }) => placement.hasGrammar && status?.target?.takesGrammars);
+  const able = preferring(recent, ({ status }) => placement.calibrated && status?.target?.calibrated);
   const willing = preferring(able, (worker) => arithmeticAt(worker) === placement.arithmetic).filter(
     (worker) =>
       (roomOf(worker) > 0 || yieldsTo(worker, placement.owner)) &&

@@ -6,15 +6,18 @@ import { type AcceptanceRule, type RuleSettings, substitutes } from './rule.js';
 
 const MARS_THRESHOLD = 0.9;
 
-/** Returns how far the best logit is above the mean. */
+/** Returns how far the best logit is above the mean. Tokens that a grammar has ruled out are not counted. */
 function heightOf(logits: Float32Array): number {
   let best = -Infinity;
   let sum = 0;
+  let count = 0;
   for (let token = 0; token < logits.length; token++) {
+    if (logits[token] === -Infinity) continue;
     sum += logits[token]!;
+    count++;
     if (logits[token]! > best) best = logits[token]!;
   }
-  return best - sum / logits.length;
+  return best - sum / count;
 }
 
 export function mars({ sampling, threshold = MARS_THRESHOLD }: RuleSettings): AcceptanceRule {

@@ -4,8 +4,9 @@ import type { TreePolicy } from './tree-policy.js';
 
 export const chain: TreePolicy = function* (tree, { size }) {
   const nodes: CandidateNode[] = [];
-  for (let last = tree.root; nodes.length < size && tree.canExpand(last); ) {
-    yield [last];
+  for (let last = tree.root; nodes.length < size; ) {
+    // A node that forced text follows has its child already.
+    if (tree.canExpand(last)) yield [last];
     const next = last.children?.[0];
     if (!next) break;
     nodes.push(next);

@@ -1,5 +1,6 @@
 import { isGreedy } from '../../decoding/sampler.js';
 import { type Failure, failureOf } from '../../errors.js';
+import type { GrammarPool } from '../../grammar/matching/grammar-pool.js';
 import type { PackedTree } from '../../services/grpc/messages.js';
 import type { Drafter } from '../drafter.js';
 import { expectedFirstGuess, TrackRecord } from '../routing/track-record.js';
@@ -31,6 +32,7 @@ export class EdgeLoop {
   constructor(
     private readonly drafter: Drafter,
     private readonly send: (output: EdgeOutput) => void,
+    private readonly grammars?: GrammarPool,
   ) {
     const record = () => new TrackRecord(expectedFirstGuess(drafter));
     this.records = { greedy: record(), sampled: record() };
@@ -60,11 +62,11 @@ export class EdgeLoop {
   }
 
   private start(id: number, spec: EdgeTaskSpec): void {
-    const { drafter, trips, records } = this;
+    const { drafter, trips, records, grammars } = this;
     const record = isGreedy(spec.sequence.sampling) ? records.greedy : records.sampled;
     this.tasks.set(
       id,
-      new EdgeTask(spec, { drafter, trips, record }, (tree) => this.send({ task: id, type: 'tree', tree })),
+      new EdgeTask(spec, { drafter, trips, record, grammars }, (tree) => this.send({ task: id, type: 'tree', tree })),
     );
   }
 

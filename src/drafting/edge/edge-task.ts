@@ -4,7 +4,10 @@ import { PathMap } from '../../decoding/path-map.js';
 import { TREE_POLICIES } from '../../decoding/policies/index.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import type { VerifyCosts } from '../../decoding/tree-sizing.js';
+import type { Constraint } from '../../grammar/matching/constraint.js';
+import type { GrammarPool } from '../../grammar/matching/grammar-pool.js';
 import type { TreeOptions } from '../../options/generation.js';
+import { constraintOf } from '../../requests/sequence.js';
 import type { Features, PackedTree } from '../../services/grpc/messages.js';
 import type { DraftSequence } from '../draft-sequence.js';
 import type { Drafter } from '../drafter.js';
@@ -27,6 +30,8 @@ const QUIET_MS = 1000;
 export interface EdgeTaskSpec extends TreeOptions {
   readonly sequence: DraftSequence;
   readonly lockStep: boolean;
+  /** The EBNF that the text must follow, if there is any. */
+  readonly grammar?: string | undefined;
 }
 
 /** What one message from the server brings. */
@@ -44,6 +49,7 @@ export interface EdgeTaskContext {
   readonly drafter: Drafter;
   readonly trips: RoundTrips;
   readonly record: TrackRecord;
+  readonly grammars: GrammarPool | undefined;
 }
 
 /** What each message asks of the target: how long to wait for a tree, and how many tokens to gather for a verdict. */
@@ -54,6 +60,7 @@ const NO_PACING: Pacing = { patienceMs: 0, stride: 0 };
 /** An edge client's drafting for one sequence. After each verdict it makes a new plan. It does no I/O. */
 export class EdgeTask {
   private readonly sequence: DraftSequence & { readonly tokens: number[] };
+  private readonly constraint: Constraint | undefined;
   private readonly packer = new TreePacker();
   /** The drafter's guesses for the paths that are still possible, which plans that run ahead reuse. */
   private readonly cachedGuesses = new PathMap<readonly Guess[]>();
@@ -72,7 +79,9 @@ export class EdgeTask {
     private readonly context: EdgeTaskContext,
     private readonly send: (tree: PackedTree) => void,
   ) {
-    this.sequence = { ...spec.sequence, tokens: [...spec.sequence.tokens] };
+    const tokens = [...spec.sequence.tokens];
+    this.constraint = constraintOf({ ...spec.sequence, grammar: spec.grammar }, tokens, context.grammars);
+    this.sequence = { ...spec.sequence, tokens, constraint: this.constraint };
   }
 
   onUpdate({ tokens, features, verifyMs, roundTripMs }: ServerUpdate): void {
@@ -98,12 +107,16 @@ export class EdgeTask {
   /** Adds the drafter's own next token, if it has one. From the first call on, the task sends no more drafts. */
   async decodeAlone(): Promise<number | undefined> {
     this.isDecodingAlone = true;
+    await this.constraint?.settled();
     const token = await this.context.drafter.decodeAlone?.(this.sequence);
-    if (token !== undefined) this.sequence.tokens.push(token);
+    // No target checks this token, and a drafter module may know nothing of grammars.
+    if (token === undefined || (this.spec.grammar && !this.constraint?.allows([[token]])?.[0])) return undefined;
+    this.sequence.tokens.push(token);
     return token;
   }
 
   release(): void {
+    this.constraint?.release();
     this.context.drafter.release?.(this.sequence);
   }
 

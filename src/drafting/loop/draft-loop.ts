@@ -4,6 +4,7 @@ import { kAry, nodesOf } from '../../decoding/policies/k-ary.js';
 import { RunningMean } from '../../decoding/running-mean.js';
 import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
 import { type Failure, failureOf, OutriderError } from '../../errors.js';
+import type { GrammarPool } from '../../grammar/matching/grammar-pool.js';
 import { checkSequence } from '../../requests/sequence.js';
 import type { DraftRequest, ExchangeRequest, ExchangeResponse } from '../../services/grpc/messages.js';
 import type { LoopHost, LoopStatus, WorkerLoop } from '../../worker/worker-loop.js';
@@ -67,17 +68,7 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
   private readonly planners = new Map<string, BeamPlanner>();
   /** Whether a message may still be waiting for the I/O thread to get a core and send it. */
   private hasUnsentMessage = false;
-  private readonly context: TextTaskContext & BeamTaskContext = {
-    router: new DrafterRouter(),
-    budgets: new BudgetsByBatch(),
-    blendOf: (drafter) => this.blends.get(drafter) ?? this.blends.set(drafter, new ExitBlend()).get(drafter)!,
-    plannerOf: (drafter, ...widths) => {
-      const key = `${widths} ${drafter.name}`;
-      return this.planners.get(key) ?? this.planners.set(key, new BeamPlanner(drafter, ...widths)).get(key)!;
-    },
-    batchSize: () => this.tasks.size,
-    sequencesPerPass: () => 1 + (this.tasks.size - 1) * this.shareJoiningPass.value,
-  };
+  private readonly context: TextTaskContext & BeamTaskContext;
 
   /** The drafters are listed weakest first. */
   constructor(
@@ -85,8 +76,21 @@ export class DraftLoop implements WorkerLoop<DraftInput> {
     private readonly send: (message: DraftOutput) => void,
     private readonly scheduling = SERIAL,
     private readonly host: Omit<LoopHost, 'fail'> = { flush() {} },
+    grammars?: GrammarPool,
   ) {
     this.drafters = new DrafterSet(drafters);
+    this.context = {
+      grammars,
+      router: new DrafterRouter(),
+      budgets: new BudgetsByBatch(),
+      blendOf: (drafter) => this.blends.get(drafter) ?? this.blends.set(drafter, new ExitBlend()).get(drafter)!,
+      plannerOf: (drafter, ...widths) => {
+        const key = `${widths} ${drafter.name}`;
+        return this.planners.get(key) ?? this.planners.set(key, new BeamPlanner(drafter, ...widths)).get(key)!;
+      },
+      batchSize: () => this.tasks.size,
+      sequencesPerPass: () => 1 + (this.tasks.size - 1) * this.shareJoiningPass.value,
+    };
   }
 
   receive(input: DraftInput): void {

@@ -4,7 +4,9 @@ import { PathMap, startsWith } from '../../decoding/path-map.js';
 import { unpackTopLogits } from '../../decoding/retrieval/top-logits.js';
 import { MAX_TREE_NODES } from '../../decoding/token-tree.js';
 import { verifyMsOf } from '../../decoding/tree-sizing.js';
-import type { CheckedSequence } from '../../requests/sequence.js';
+import type { Constraint } from '../../grammar/matching/constraint.js';
+import type { GrammarPool } from '../../grammar/matching/grammar-pool.js';
+import { type CheckedSequence, constraintOf } from '../../requests/sequence.js';
 import type { Costs, Origin, Proposal, Verdict, Verifying } from '../../services/grpc/messages.js';
 import { ActivityRecorder } from '../../worker/activity-recorder.js';
 import type { DraftSequence } from '../draft-sequence.js';
@@ -48,6 +50,8 @@ export interface TextTaskSpec
 export interface TextTaskContext {
   readonly router: DrafterRouter;
   readonly budgets: BudgetsByBatch;
+  /** Without it, drafters know nothing of grammars. */
+  readonly grammars: GrammarPool | undefined;
   blendOf(drafter: Drafter): ExitBlend;
   /** Returns how many sequences the loop is drafting for. */
   batchSize(): number;
@@ -86,6 +90,7 @@ export class TextTask implements DraftTask {
   prefiller: Drafter | undefined;
   /** The drafter that sends probes, if one does. */
   private readonly prober: Drafter | undefined;
+  private readonly constraint: Constraint | undefined;
   private round: DraftRound | undefined;
   /** Whether a rollout had begun the round under way, as its proposal will say. */
   private origin: Origin = 'ORIGIN_UNSPECIFIED';
@@ -112,7 +117,9 @@ export class TextTask implements DraftTask {
     // The loop does not count this task yet.
     const batch = context.batchSize() + 1;
     const draws = needsDraws(spec.sequence) && drawing(spec.sequence, tokens);
-    this.sequence = { tokens, promptLength, maxLength, sampling, scope, prediction, ...draws };
+    const constraint = constraintOf(spec.sequence, tokens, context.grammars);
+    this.constraint = constraint;
+    this.sequence = { tokens, promptLength, maxLength, sampling, scope, prediction, constraint, ...draws };
     this.recorder = inspect ? ActivityRecorder.forSequence() : undefined;
     this.prober = spec.drafters.find(({ probes }) => probes);
     const speculator = context.router.chooseSpeculator({ ...spec, sequence: this.sequence, batch });
@@ -170,6 +177,7 @@ export class TextTask implements DraftTask {
   }
 
   release(): void {
+    this.constraint?.release();
     for (const drafter of this.spec.drafters) drafter.release?.(this.sequence);
   }
 
@@ -293,7 +301,8 @@ export class TextTask implements DraftTask {
     const notes = draft && reads ? [draft.tree.root, ...draft.nodes].map((node) => ({ [reads]: node[reads] })) : [];
     const work = this.recorder && { work: { activities: this.recorder.take(), sentMs: this.recorder.nowMs } };
     const blank = blankProposal(this.sequence.tokens.length);
-    this.send({ proposal: { ...blank, ...tree, ...work, notes, passMs, otherMs, ...fields } });
+    const grammar = this.constraint && { grammarMs: this.constraint.takeMs() };
+    this.send({ proposal: { ...blank, ...tree, ...work, ...grammar, notes, passMs, otherMs, ...fields } });
   }
 
   private guessCacheOf(drafter: Drafter): GuessCache {

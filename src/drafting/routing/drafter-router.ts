@@ -101,7 +101,9 @@ function* bestFreeDraft(context: RoundContext, budget: TreeBudget): DraftRound<{
   let best: { draft?: Draft; rate: number } = { rate: 0 };
   for (const drafter of context.drafters.filter(({ cost }) => !cost)) {
     const draft = yield* grow({ ...context, drafter, budget });
-    const { worth } = fastestSize(scoresOf(draft.nodes), budget.prices!.verifyMs);
+    // Any drafter would get the forced nodes, and the forecasts that this rate is compared with leave them out.
+    const guessed = draft.nodes.filter(({ isForced }) => !isForced);
+    const { worth } = fastestSize(scoresOf(guessed), budget.prices!.verifyMs);
     if (worth > best.rate) best = { draft, rate: worth };
   }
   return best;
@@ -161,6 +163,8 @@ export class DrafterRouter {
     if (treeSize !== undefined || this.bestForecast(context)) return undefined;
     const [plainMs, oneNodeMs = Infinity] = costs.verifyMs;
     const breakEvenChance = (oneNodeMs + costs.channelMs) / plainMs! - 1;
+    // Forced text is nearly certain, and needs no repeat.
+    if (sequence.constraint && MARGIN * breakEvenChance < 1) return undefined;
     const free = drafters.filter(({ cost }) => !cost);
     const cues = free.map((drafter) => drafter.cue?.(sequence, MARGIN * breakEvenChance));
     if (cues.includes(undefined)) return undefined;
@@ -226,7 +230,8 @@ export class DrafterRouter {
     const budget = { size, prices: { verifyMs, rate, passMs, blockMs, chance } };
     const draft = trimmed(yield* grow({ ...context, drafter, budget }), verifyOnly);
     const roundMs = verifyMs[draft.nodes.length]! + draft.passes * passMs + blockMs;
-    return { ...draft, forecastTokens: chainRate * roundMs };
+    // Forced text would make the drafter seem to beat its forecast, in texts that have none too.
+    return context.sequence.constraint ? draft : { ...draft, forecastTokens: chainRate * roundMs };
   }
 
   /** Returns the best forecast among the costed drafters, if any of them beats plain decoding by its margin. */

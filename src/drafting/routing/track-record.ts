@@ -50,7 +50,7 @@ export class TrackRecord {
     let node: CandidateNode | undefined = tree.root;
     for (const token of committed) {
       if (!node?.children?.[0]) return;
-      this.firstGuessHits.observe(node.children[0].path.at(-1) === token ? 1 : 0);
+      if (!node.children[0].isForced) this.firstGuessHits.observe(node.children[0].path.at(-1) === token ? 1 : 0);
       node = node.children.find(({ path }) => path.at(-1) === token);
     }
   }

@@ -11,17 +11,20 @@ const BYTE_CHARACTERS = Uint16Array.from({ length: 256 }, (_, byte) =>
 );
 const SHORT_WORD = 32;
 
-/** A text as a byte-level vocabulary spells it, with one character for each byte. */
+/** Bytes as a byte-level vocabulary spells them, with one character for each. */
+export function bytesToByteLevel(bytes: Buffer): string {
+  const characters = Buffer.allocUnsafe(2 * bytes.length);
+  for (let at = 0; at < bytes.length; at++) characters.writeUInt16LE(BYTE_CHARACTERS[bytes[at]!]!, 2 * at);
+  return characters.toString('utf16le');
+}
+
+/** A text's bytes as a byte-level vocabulary spells them. */
 export function toByteLevel(text: string): string {
   // Most words are short and in ASCII, and spelling those by hand is several times as quick.
   let spelt = '';
   while (text.length <= SHORT_WORD && text.charCodeAt(spelt.length) < 128)
     spelt += String.fromCharCode(BYTE_CHARACTERS[text.charCodeAt(spelt.length)]!);
-  if (spelt.length === text.length) return spelt;
-  const bytes = Buffer.from(text);
-  const characters = Buffer.allocUnsafe(2 * bytes.length);
-  for (let at = 0; at < bytes.length; at++) characters.writeUInt16LE(BYTE_CHARACTERS[bytes[at]!]!, 2 * at);
-  return characters.toString('utf16le');
+  return spelt.length === text.length ? spelt : bytesToByteLevel(Buffer.from(text));
 }
 
 function byteLevel(token: string): Buffer {

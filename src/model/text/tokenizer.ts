@@ -2,12 +2,14 @@ import path from 'node:path';
 import { Tokenizer as LibraryTokenizer } from '@huggingface/tokenizers';
 import { messageOf } from '../../errors.js';
 import { CONFIG, GENERATION_CONFIG, type ModelSource } from '../checkpoint/layout.js';
-import { damaged, digest, type Json, readJson } from '../files.js';
+import { damaged, digest, isJsonObject, type Json, readJson } from '../files.js';
 import { ControlTokenGuard } from './added-tokens.js';
-import { type ChatMessage, ChatTemplate } from './chat-template.js';
+import { type ChatExtras, type ChatMessage, ChatTemplate } from './chat-template.js';
+import { MARKERS } from './reply-formats.js';
 import { spellingOf } from './token-bytes.js';
 import { isPlainBpe, type LibraryStages, TokenEncoder } from './token-encoder.js';
 import { readTokenizerFiles, type TokenizerFiles } from './tokenizer-files.js';
+import type { Turn } from './tool-turns.js';
 
 /** What we use of @huggingface/tokenizers, whose own declarations do not resolve under Node's module rules. */
 interface Backend extends LibraryStages {
@@ -57,6 +59,8 @@ export class Tokenizer {
   private readonly literalGuard: ControlTokenGuard;
   private readonly messageGuard: ControlTokenGuard;
   private readonly added: Map<number, unknown>;
+  /** The control tokens, but for the markers of thinking and of calls. */
+  private readonly hidden: ReadonlySet<number>;
   private readonly spell: (token: string) => Buffer;
 
   constructor(
@@ -83,6 +87,18 @@ export class Tokenizer {
       .find((ids) => ids !== undefined && ids !== null);
     const ends = [configured, this.backend.token_to_id(files.specialTokens.eos_token ?? '')].flat();
     this.endTokens = [...new Set(ends.filter((id) => typeof id === 'number'))];
+    const controls = this.backend.added_tokens.filter(({ special, content }) => special && !MARKERS.includes(content));
+    this.hidden = new Set([...controls.map(({ id }) => id), ...this.endTokens]);
+  }
+
+  /** One more than the highest id. A model's vocabulary may be padded beyond it. */
+  get size(): number {
+    return this.backend.model.vocab.length;
+  }
+
+  /** Whether a grammar sees the token as text. That holds for all but padding, end tokens and most control tokens. */
+  isText(token: number): boolean {
+    return this.entryOf(token) !== '' && !this.hidden.has(token);
   }
 
   /** A hash of what each id means, added tokens aside. Corpora name their tokenizer by it, so it must never change. */
@@ -109,15 +125,27 @@ export class Tokenizer {
     return this.encoder.encode(this.literalGuard.protect(text), true);
   }
 
+  /** Encodes text that follows other text, so without the space that some tokenizers put first. It may give no tokens. */
+  encodeContinuation(text: string): number[] {
+    const bytes = Buffer.from(text);
+    for (const start of ['', '\n']) {
+      const tokens = this.encode(start + text, false);
+      const spells = (skipped: number) =>
+        bytes.equals(Buffer.concat(tokens.slice(skipped).map((token) => this.bytesOf(token))));
+      const skipped = [0, 1, 2].find(spells);
+      if (skipped !== undefined) return tokens.slice(skipped);
+    }
+    return [];
+  }
+
   /** Renders a conversation for `encodeChat`, which will find only the template's own control tokens in it. */
-  renderChat(messages: readonly ChatMessage[]): string {
-    const protect = (text: string) => this.messageGuard.protect(text);
-    const turns = messages.map(({ role, content, name }) => ({
-      role: protect(role),
-      content: protect(content),
-      ...(name && { name: protect(String(name)) }),
-    }));
-    return this.chatTemplate.render(turns);
+  renderChat(turns: readonly Turn[], extras: ChatExtras = {}): string {
+    const protect = <Value>(value: Value): Value => {
+      if (typeof value === 'string') return this.messageGuard.protect(value) as Value;
+      if (Array.isArray(value)) return value.map(protect) as Value;
+      return isJsonObject(value) ? (Object.fromEntries(Object.entries(value).map(protect)) as Value) : value;
+    };
+    return this.chatTemplate.render(protect(turns), protect(extras));
   }
 
   /** Encodes what `renderChat` gave, or a part of it. The template has written any start token already. */
@@ -130,6 +158,14 @@ export class Tokenizer {
     const known = tokens.filter((token) => this.backend.model.vocab[token] !== undefined);
     if (known.length === 0) return '';
     return this.backend.decode(known, { skip_special_tokens: !keepSpecial, clean_up_tokenization_spaces: false });
+  }
+
+  /** Decodes tokens as a grammar sees them, which keeps the markers of thinking and of calls. */
+  decodeWithMarkers(tokens: readonly number[]): string {
+    return this.decode(
+      tokens.filter((token) => this.isText(token)),
+      { keepSpecial: true },
+    );
   }
 
   /** A token as the vocabulary spells it, such as `Ġfox`. */

@@ -11,6 +11,7 @@ import type {
   TokenLogprobs,
 } from '../../services/grpc/messages.js';
 import { reportedArithmetic } from '../../services/grpc/reported-arithmetic.js';
+import { addCallDelta, noParts, ReplyParser, type ReplyParts } from '../reply/reply-parser.js';
 import { addTimings, NO_TIME } from '../timing.js';
 import type { ValidRequest } from '../validation.js';
 import { Detokenizer } from './detokenizer.js';
@@ -58,7 +59,17 @@ export interface CompletionDelta extends Omit<GenerateResponse, 'requestId'> {
 }
 
 export function emptyDelta(choice: number): CompletionDelta {
-  return { choice, text: '', tokens: [], logprobs: [], starts: [], steps: [], summary: null, offset: 0 };
+  return { choice, text: '', toolCalls: [], tokens: [], logprobs: [], starts: [], steps: [], summary: null, offset: 0 };
+}
+
+/** Appends more of a reply to a delta. */
+export function addParts(
+  delta: CompletionDelta,
+  { text, reasoning, toolCalls }: Pick<CompletionDelta, keyof ReplyParts>,
+): void {
+  delta.text += text;
+  if (reasoning) delta.reasoning = (delta.reasoning ?? '') + reasoning;
+  for (const call of toolCalls) addCallDelta(delta.toolCalls, call);
 }
 
 export interface InspectedStep {
@@ -89,6 +100,9 @@ export class CompletionBuilder {
   private engineChanged = false;
   private readonly detokenizer: Detokenizer;
   private readonly scanner: StopScanner;
+  private readonly parser: ReplyParser | undefined;
+  private grammarMs = 0;
+  private reasoningTokens = 0;
   private readonly roundsByDrafter = new Map<string, number>();
   private readonly roundsWithoutDraft = new Map<string, number>();
   private readonly counts = { rounds: 0, plainMs: 0, drafted: 0, accepted: 0, relaxed: 0, cachedTokens: 0 };
@@ -98,10 +112,13 @@ export class CompletionBuilder {
   /** What the client already has, up to `offset`, is left out of the deltas. */
   constructor(
     readonly request: ValidRequest,
-    tokenizer: Pick<Tokenizer, 'decode'>,
+    tokenizer: Pick<Tokenizer, 'decode' | 'decodeWithMarkers'>,
     private readonly offset = 0,
   ) {
-    this.detokenizer = new Detokenizer(tokenizer, request.prompt);
+    const { reply, prompt, sampling } = request;
+    const decoder = reply ? { decode: (tokens: readonly number[]) => tokenizer.decodeWithMarkers(tokens) } : tokenizer;
+    this.detokenizer = new Detokenizer(decoder, prompt);
+    this.parser = reply && new ReplyParser(reply, sampling.choice);
     this.scanner = new StopScanner(request.stop);
   }
 
@@ -124,6 +141,7 @@ export class CompletionBuilder {
     const delta: CompletionDelta = {
       choice,
       text: '',
+      toolCalls: [],
       tokens: [],
       logprobs: [],
       starts: [],
@@ -156,10 +174,10 @@ export class CompletionBuilder {
     this.summary = this.summarise(this.request.echo?.mode === 'alone' ? 'FINISH_REASON_LENGTH' : reason);
     if (this.offset > this.generated) return { ...delta, tokens: [], logprobs: [], starts: [] };
     const { prediction } = this.request;
+    addParts(delta, this.parse(this.scanner.flush(), true));
     return {
       ...delta,
       ...(prediction && { predicted: predictionOverlap(prediction, this.output) }),
-      text: delta.text + this.scanner.flush(),
       summary: this.summary,
       offset: this.generated + 1,
     };
@@ -203,20 +221,31 @@ export class CompletionBuilder {
       if (index < accepted) round.accepted++;
       if (relaxed.includes(index)) round.relaxed++;
       const own = this.detokenizer.push(token);
-      const text = this.scanner.push(own, this.generated > sampling.minTokens);
+      const parts = this.parse(this.scanner.push(own, this.generated > sampling.minTokens), false);
+      if (this.parser?.isThinking) this.reasoningTokens++;
       if (this.generated > this.offset) {
         this.addToken(delta, token, logprobs[index]);
-        delta.text += text;
+        addParts(delta, parts);
         output.push({ index, text: own });
       }
       this.characters += [...own].length;
     }
     if (output.length > 0) delta.steps?.push({ step, output });
     this.counts.plainMs += plainMs * (tokens.length - from);
+    this.grammarMs += step.grammarMs ?? 0;
     this.counts.drafted += drafted;
     this.counts.accepted += round.accepted;
     this.counts.relaxed += round.relaxed;
     return round;
+  }
+
+  /** Splits more of the output's text into the reply's parts. With `isLast`, nothing is held back. */
+  private parse(text: string, isLast: boolean): ReplyParts {
+    const parts = noParts();
+    if (!this.parser) return { ...parts, text };
+    this.parser.push(text, parts);
+    if (isLast) this.parser.flush(parts);
+    return parts;
   }
 
   private addToken(delta: CompletionDelta, token: number, logprobs: TokenLogprobs | undefined): void {
@@ -240,6 +269,10 @@ export class CompletionBuilder {
       timing: this.timing,
       engine: this.engine,
       engineChanged: this.engineChanged,
+      ...(this.grammarMs > 0 && { grammarMs: this.grammarMs }),
+      ...(finishReason === 'FINISH_REASON_STOP' && this.parser?.endsInCall && { calledTools: true }),
+      ...(this.reasoningTokens > 0 && { reasoningTokens: this.reasoningTokens }),
+      ...(this.scanner.stopped && { stopString: this.scanner.match }),
     };
   }
 }

@@ -1,6 +1,8 @@
 /** Ends a text before its first stop string, holding back whatever may yet turn out to begin one. */
 export class StopScanner {
   stopped = false;
+  /** The stop string that ended the text, once one has. */
+  match = '';
   private held = '';
   private readonly stops: readonly string[];
 
@@ -17,6 +19,7 @@ export class StopScanner {
     this.stopped = stopAt < Infinity;
     if (this.stopped) {
       this.held = '';
+      this.match = this.stops[starts.indexOf(stopAt)]!;
       return all.slice(0, stopAt);
     }
     let safe = 0;

@@ -1,5 +1,7 @@
+import { setImmediate as readReplies } from 'node:timers/promises';
 import { type Failure, failureOf } from '../../errors.js';
-import { checkSequence } from '../../requests/sequence.js';
+import { GrammarPool } from '../../grammar/matching/grammar-pool.js';
+import { checkSequence, constraintOf } from '../../requests/sequence.js';
 import type { RunnerWithAddOns } from '../../runner/add-ons.js';
 import type { PassResult } from '../../runtime/model.js';
 import type { KvLimits } from '../../runtime/runner-spec.js';
@@ -14,13 +16,16 @@ import type {
 import type { LoopHost, LoopStatus, WorkerLoop } from '../../worker/worker-loop.js';
 import { KvBudget } from '../memory/kv-budget.js';
 import { BeamSequence } from '../sequences/beam-sequence.js';
-import type { BatchEntry, TargetSequence } from '../sequences/target-sequence.js';
+import { type BatchEntry, GrammarNotReady, type TargetSequence } from '../sequences/target-sequence.js';
 import { TextSequence } from '../sequences/text-sequence.js';
 import { ChannelHub } from './channel-hub.js';
 import { MirrorSignals } from './mirror-signals.js';
 import { RoundClock } from './round-clock.js';
 import { RoundCosts, timingOf } from './round-costs.js';
 import { type Selection, select } from './scheduler.js';
+
+/** How often an idle loop looks whether a grammar has been compiled. */
+const GRAMMAR_POLL_MS = 2;
 
 /** `call` numbers a Decode call from a coordinator, and `stream` numbers a stream of the token channel. */
 export type TargetInput =
@@ -43,6 +48,7 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
   private readonly memory: KvBudget;
   private readonly costs: RoundCosts;
   private readonly mirror: MirrorSignals;
+  private readonly grammars: GrammarPool;
 
   constructor(
     private readonly target: RunnerWithAddOns,
@@ -50,7 +56,8 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
     limits: KvLimits = { kvCacheBytes: Infinity, prefixCache: 0 },
     private readonly host: Omit<LoopHost, 'fail'> = { flush() {} },
   ) {
-    const { model, latency } = target.runner;
+    const { model, latency, checkpoint } = target.runner;
+    this.grammars = new GrammarPool(checkpoint.source.folder);
     const costsOf = (sequence: TargetSequence) => this.costsOf(sequence);
     this.channel = new ChannelHub(this.sequences, model.architecture.vocabSize, costsOf, this.sendToDrafter);
     this.memory = new KvBudget(model, limits);
@@ -60,11 +67,13 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
 
   /** Runs one round, if any sequence is ready for it. */
   async step(): Promise<number> {
+    const compiling = await this.awaitingGrammars();
     const startMs = performance.now();
-    const running = this.memory.arrange([...this.sequences.values()]);
+    const running = this.memory.arrange([...this.sequences.values()].filter((each) => !compiling.includes(each)));
     const selection = select(running, startMs, this.costs);
     for (const { link } of selection.waiting) link.wait.hasWaited = true;
-    if (selection.idleMs !== undefined) return selection.idleMs;
+    if (selection.idleMs !== undefined)
+      return Math.min(selection.idleMs, compiling.length > 0 ? GRAMMAR_POLL_MS : Infinity);
 
     const batch = this.buildBatch(selection);
     const clock = new RoundClock(startMs, batch, this.host.recorder);
@@ -72,6 +81,17 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
     const steps = this.accept(batch, pass, clock);
     this.publish(batch, steps, pass, clock);
     return 0;
+  }
+
+  /** Returns the sequences that cannot start until their grammars are compiled, and fails those whose grammars have. */
+  private async awaitingGrammars(): Promise<TargetSequence[]> {
+    const waiting = [...this.sequences.values()].filter(
+      ({ running, constraint }) => !running && constraint?.isReady === false,
+    );
+    // A busy loop never returns to the event loop, which is where the grammar threads' replies arrive.
+    if (waiting.length > 0) await readReplies();
+    for (const sequence of waiting) if (sequence.constraint!.failure) this.fail(sequence, sequence.constraint!.failure);
+    return waiting;
   }
 
   /** Queues each selected sequence's rows in its cache. */
@@ -103,9 +123,8 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
         return step;
       } catch (error) {
         // A sequence that cannot be sampled fails alone.
-        const call = this.callOf(entry.sequence);
-        this.drop(call);
-        this.send({ type: 'failed', call, failure: failureOf(error) });
+        if (error instanceof GrammarNotReady) entry.sequence.preempt();
+        else this.fail(entry.sequence, failureOf(error));
         return undefined;
       }
     });
@@ -176,6 +195,7 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
         engine,
         arithmetic,
         maxBatch: maxSequences,
+        takesGrammars: true,
         calibrated: this.target.addOns.shiftBound !== undefined,
         ...this.memory.status([...this.sequences.values()]),
       },
@@ -191,9 +211,16 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
     const Kind = checked.beamSearch ? BeamSequence : TextSequence;
     const sequence = new Kind(checked, request, this.target, { progress, channel: this.sendToDrafter });
     this.memory.check(sequence);
+    sequence.constraint = constraintOf(checked, sequence.tokens, this.grammars);
     this.sequences.set(call, sequence);
     // This empty report tells the coordinator that the sequence is here, so that its drafter may attach.
     sequence.report.flush();
+  }
+
+  private fail(sequence: TargetSequence, failure: Failure): void {
+    const call = this.callOf(sequence);
+    this.drop(call);
+    this.send({ type: 'failed', call, failure });
   }
 
   private drop(call: number): void {
@@ -201,6 +228,7 @@ export class TargetLoop implements WorkerLoop<TargetInput> {
     if (!sequence) return;
     this.sequences.delete(call);
     sequence.link.close();
+    sequence.constraint?.release();
     this.memory.retire(sequence);
   }
 

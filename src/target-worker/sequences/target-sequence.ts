@@ -2,6 +2,7 @@ import { prefixHashes } from '../../decoding/prefixes.js';
 import type { Ranking } from '../../decoding/ranking.js';
 import { rank } from '../../decoding/sampler.js';
 import { invalid } from '../../errors.js';
+import type { Constraint } from '../../grammar/matching/constraint.js';
 import { type CheckedSequence, mostTokensOf } from '../../requests/sequence.js';
 import type { RunnerWithAddOns } from '../../runner/add-ons.js';
 import { type PassInput, slotsFor } from '../../runtime/kv-cache.js';
@@ -41,6 +42,9 @@ export interface SequenceOutputs {
   channel(stream: number, message: ExchangeResponse): void;
 }
 
+/** The sequence's grammar could not be asked. Nothing has been committed, so the sequence can be preempted until it can. */
+export class GrammarNotReady extends Error {}
+
 /** A sequence in the target worker: its tokens, its KV cache and its drafter. It is a text or a beam search. */
 export abstract class TargetSequence {
   readonly id: string;
@@ -67,6 +71,8 @@ export abstract class TargetSequence {
   committedAt: number | undefined;
   /** Set while the prompt is still to be scored, which needs every one of its tokens to be run. */
   promptScores: PromptScores | undefined;
+  /** Set if the output must follow a grammar. The sequence does not start until that has been compiled. */
+  constraint: Constraint | undefined;
 
   constructor(
     protected readonly sequence: CheckedSequence,

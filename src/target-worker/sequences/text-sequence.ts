@@ -1,15 +1,16 @@
 import { type AcceptanceRule, type NodeNotes, walk } from '../../decoding/acceptance/rule.js';
 import { entropyOf, logprobsOf } from '../../decoding/logprobs.js';
 import { PathMap } from '../../decoding/path-map.js';
-import { childrenOf, prune } from '../../decoding/token-tree.js';
-import { OutriderError } from '../../errors.js';
+import { rankLogits } from '../../decoding/ranking.js';
+import { childrenOf, pathsOf, prune, type TokenTree } from '../../decoding/token-tree.js';
+import { invalid, OutriderError } from '../../errors.js';
 import type { CheckedSequence } from '../../requests/sequence.js';
 import type { AddOns, RunnerWithAddOns } from '../../runner/add-ons.js';
 import type { Costs, DecodeRequest, FinishReason, Step, TokenIds } from '../../services/grpc/messages.js';
 import { rendezvousOf } from '../channel/mirror-branches.js';
 import { notesOf } from '../channel/proposal-store.js';
 import { answerProbes, queueProbes } from './probes.js';
-import { type BatchEntry, type SequenceOutputs, TargetSequence } from './target-sequence.js';
+import { type BatchEntry, GrammarNotReady, type SequenceOutputs, TargetSequence } from './target-sequence.js';
 
 function ruleOf({ rule, sampling, acceptance }: CheckedSequence, { shiftBound }: AddOns): AcceptanceRule {
   if (rule.calibrated && !shiftBound) {
@@ -52,18 +53,24 @@ export class TextSequence extends TargetSequence {
     this.notes = notesOf(draft.current);
     cache.append(this.tokens.slice(-1), 1);
     let room = maxNodes;
-    const tree = prune(this.rule.prune?.(draft.tree, this.notes) ?? draft.tree, (token, parent, depth) => {
-      const isQueued = room > 0 && depth <= maxDepth && cache.branch(parent, token) !== undefined;
-      if (isQueued) room--;
-      return isQueued;
-    });
+    const tree = prune(
+      this.legalPart(this.rule.prune?.(draft.tree, this.notes) ?? draft.tree),
+      (token, parent, depth) => {
+        const isQueued = room > 0 && depth <= maxDepth && cache.branch(parent, token) !== undefined;
+        if (isQueued) room--;
+        return isQueued;
+      },
+    );
     this.queuedProbes = queueProbes(cache, draft.current?.probes ?? [], maxNodes, maxDepth);
     const drafter = tree.tokens.length > 0 ? draft.drafter : '';
     return this.entryOf({ ...draft, tree, drafter }, rendezvousOf(draft.current, link.wait.hasWaited));
   }
 
   /** Walks down the tree for as long as the token that the rule chooses at a node is one of that node's children. */
-  protected accept({ draft: { tree, drafter }, rendezvous }: BatchEntry, logits: readonly Float32Array[]): Step {
+  protected accept(
+    { draft: { tree, drafter, latest }, rendezvous }: BatchEntry,
+    logits: readonly Float32Array[],
+  ): Step {
     const { promptLength } = this.sequence;
     // The root is node -1, and has the first row.
     const logitsAt = (node: number) => logits[node + 1]!;
@@ -71,7 +78,7 @@ export class TextSequence extends TargetSequence {
       choose: (node, path) =>
         this.rule.choose({
           ...this.notes.get(path),
-          logits: logitsAt(node),
+          logits: this.legalLogits(logitsAt(node), path),
           history: { tokens: this.tokens, promptLength, path },
           children: childrenOf(tree, node),
         }),
@@ -90,7 +97,35 @@ export class TextSequence extends TargetSequence {
     const count = this.request.logprobs;
     const logprobs =
       count === undefined ? [] : tokens.map((token, index) => logprobsOf(logitsAt(sources[index]!), token, count));
-    return { tokens, drafted: tree.tokens.length, accepted, relaxed, drafter, logprobs, rendezvous, noDraft };
+    const grammarMs = this.constraint && this.constraint.takeMs() + (latest?.grammarMs ?? 0);
+    return {
+      tokens,
+      drafted: tree.tokens.length,
+      accepted,
+      relaxed,
+      drafter,
+      logprobs,
+      rendezvous,
+      noDraft,
+      grammarMs,
+    };
+  }
+
+  /** Drops the nodes that the grammar forbids, so that they take no rows. */
+  private legalPart(tree: TokenTree): TokenTree {
+    if (!this.constraint || tree.tokens.length === 0) return tree;
+    const isLegal = this.constraint.allows(pathsOf(tree).slice(1)) ?? [];
+    return prune(tree, (_token, _parent, _depth, node) => isLegal[node] === true);
+  }
+
+  /** Masks a node's logits by the grammar's state at the end of its own path. Only nodes that the walk reaches need that. */
+  private legalLogits(logits: Float32Array, path: readonly number[]): Float32Array {
+    if (!this.constraint) return logits;
+    const masked = this.constraint.mask(logits, path);
+    if (!masked) throw new GrammarNotReady();
+    if (rankLogits(masked, 1).tokens.length === 0)
+      throw invalid("the grammar asks for text that no token of the model's vocabulary can write");
+    return masked;
   }
 
   sendVerdict(costs: () => Costs): void {

@@ -10,6 +10,7 @@ import { gumbel, noiseAt } from '../../../decoding/noise.js';
 import { PathMap } from '../../../decoding/path-map.js';
 import type { Ranking } from '../../../decoding/ranking.js';
 import { isGreedy, rank } from '../../../decoding/sampler.js';
+import { legalLogits } from '../../constrained.js';
 import type { DraftSequence } from '../../draft-sequence.js';
 
 /** Chances come from a softmax over at least this many of the best tokens. */
@@ -41,7 +42,8 @@ export class Guesser {
     this.drawFit = new DrawChance(faithful ? 0.93 : 0.6);
   }
 
-  guesses(sequence: DraftSequence, path: readonly number[], logits: Float32Array, width: number): Guess[] {
+  guesses(sequence: DraftSequence, path: readonly number[], unmasked: Float32Array, width: number): Guess[] {
+    const logits = legalLogits(sequence, path, unmasked);
     if (sequence.likeliest) return sequence.likeliest(logits, path, width);
     if (sequence.draw) {
       const draws = sequence.draw(logits, path, width);

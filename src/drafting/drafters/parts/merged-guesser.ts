@@ -8,6 +8,7 @@ import { gumbel, noiseAt } from '../../../decoding/noise.js';
 import { type Path, PathMap } from '../../../decoding/path-map.js';
 import { isGreedy, rank } from '../../../decoding/sampler.js';
 import { ByScope } from '../../by-scope.js';
+import { legalLogits } from '../../constrained.js';
 import type { DraftSequence } from '../../draft-sequence.js';
 import type { Evidence, EvidenceStore, TokenEvidence } from './evidence.js';
 
@@ -77,7 +78,8 @@ export class MergedGuesser {
 
   guesses(sequence: DraftSequence, path: Path, width: number, logits?: Float32Array): Guess[] {
     const pending = this.pending.get(sequence) ?? this.pending.set(sequence, new PathMap()).get(sequence)!;
-    const options = pending.get(path) ?? this.optionsAfter(sequence, path, logits);
+    const options =
+      pending.get(path) ?? this.optionsAfter(sequence, path, logits && legalLogits(sequence, path, logits));
     pending.set(path, options);
     return options.guesses.slice(0, width);
   }

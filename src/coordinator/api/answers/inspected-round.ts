@@ -1,9 +1,9 @@
-import { childOf, ROOT } from '../../decoding/token-tree.js';
-import { tokenName } from '../../model/text/token-bytes.js';
-import type { Tokenizer } from '../../model/text/tokenizer.js';
-import type { InspectedRound, WorkSpan } from '../../page/wire.js';
-import type { InspectedStep } from '../../requests/completion/completion-builder.js';
-import type { Activity } from '../../services/grpc/messages.js';
+import { childOf, ROOT } from '../../../decoding/token-tree.js';
+import { tokenName } from '../../../model/text/token-bytes.js';
+import type { Tokenizer } from '../../../model/text/tokenizer.js';
+import type { InspectedRound, WorkSpan } from '../../../page/wire.js';
+import type { InspectedStep } from '../../../requests/completion/completion-builder.js';
+import type { Activity } from '../../../services/grpc/messages.js';
 
 const RENDEZVOUS = { RENDEZVOUS_HIT: 'hit', RENDEZVOUS_LATE: 'late', RENDEZVOUS_MISS: 'miss' } as const;
 /** Stands in for a step's detail, which a target of an earlier release does not send. */

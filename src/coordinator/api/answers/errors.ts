@@ -1,4 +1,4 @@
-import { type ErrorCode, invalid, messageOf, OutriderError } from '../../errors.js';
+import { type ErrorCode, invalid, messageOf, OutriderError } from '../../../errors.js';
 
 const KINDS: Partial<Record<ErrorCode, [status: number, type: string]>> = {
   INVALID_ARGUMENT: [400, 'invalid_request_error'],
@@ -24,12 +24,18 @@ export function asOutriderError(error: unknown): OutriderError {
   return new OutriderError(statusCode < 500 ? 'INVALID_ARGUMENT' : 'INTERNAL', messageOf(error));
 }
 
+export interface ErrorResponse<Body> {
+  readonly status: number;
+  readonly headers: object;
+  readonly body: Body;
+}
+
 /** Returns the HTTP response with which OpenAI's API would report this error. */
-export function openAiError({ code, message, details }: OutriderError): {
-  status: number;
-  headers: object;
-  body: object;
-} {
+export function openAiError({
+  code,
+  message,
+  details,
+}: OutriderError): ErrorResponse<{ error: Record<string, string | null> }> {
   const [status, type] = KINDS[code] ?? [500, 'server_error'];
   const { param = null, reason = code.toLowerCase(), retryAfterSeconds } = details;
   return {
@@ -40,4 +46,19 @@ export function openAiError({ code, message, details }: OutriderError): {
     },
     body: { error: { message, type, param, code: reason } },
   };
+}
+
+/** Anthropic's names for the errors that OpenAI names otherwise, by their status. */
+const ANTHROPIC_TYPES: Record<number, string> = {
+  404: 'not_found_error',
+  413: 'request_too_large',
+  500: 'api_error',
+  503: 'overloaded_error',
+};
+
+/** Returns the HTTP response with which Anthropic's API would report this error. */
+export function anthropicError(error: OutriderError): ErrorResponse<{ type: 'error'; error: object }> {
+  const { status, headers, body } = openAiError(error);
+  const type = ANTHROPIC_TYPES[status] ?? body.error.type;
+  return { status, headers, body: { type: 'error', error: { type, message: error.message } } };
 }

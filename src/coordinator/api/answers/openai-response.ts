@@ -1,14 +1,32 @@
 // Puts a request's deltas in the shapes of OpenAI's completions and chat completions.
-import { tokenName } from '../../model/text/token-bytes.js';
-import { type CompletionDelta, emptyDelta } from '../../requests/completion/completion-builder.js';
-import type { ServedModel } from '../../requests/validation.js';
-import type { Summary, TokenLogprobs } from '../../services/grpc/messages.js';
-import { promptTokensOf, type StoredRequest } from '../state/stored-request.js';
+import { tokenName } from '../../../model/text/token-bytes.js';
+import { type CompletionDelta, emptyDelta } from '../../../requests/completion/completion-builder.js';
+import type { ServedModel } from '../../../requests/validation.js';
+import type { Summary, TokenLogprobs, ToolCallDelta } from '../../../services/grpc/messages.js';
+import { promptTokensOf, type StoredRequest } from '../../state/stored-request.js';
 import { roundOf } from './inspected-round.js';
+
+/** Clients look for the thinking under vLLM's name for it, or under DeepSeek's. */
+const reasoningOf = (reasoning: string | undefined) => reasoning && { reasoning, reasoning_content: reasoning };
+
+/** A call, or a piece of one. Only its first piece has an id, a type and a name. */
+function callOf({ id, name, arguments: text }: ToolCallDelta): object {
+  return { ...(id && { id, type: 'function' }), function: { name, arguments: text } };
+}
+
+function messageOf({ text, reasoning, toolCalls }: CompletionDelta): object {
+  const calls = toolCalls.length > 0 && { content: text || null, tool_calls: toolCalls.map(callOf) };
+  return { role: 'assistant', content: text, refusal: null, ...reasoningOf(reasoning), ...calls };
+}
+
+function finishReasonOf({ finishReason, calledTools }: Summary): string {
+  if (calledTools) return 'tool_calls';
+  return finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length';
+}
 
 /** Builds the JSON objects of one request's answer, whole or as a stream's chunks. */
 export class OpenAiResponse {
-  private readonly chat: boolean;
+  readonly isChat: boolean;
   private readonly offsets: number[];
   private readonly opened = new Set<number>();
   private readonly summaries = new Map<number, Summary>();
@@ -21,7 +39,7 @@ export class OpenAiResponse {
     private readonly servedModel: Pick<ServedModel, 'name' | 'tokenizer'>,
     offsets: readonly number[],
   ) {
-    this.chat = request.id.startsWith('chat');
+    this.isChat = request.id.startsWith('chat');
     this.offsets = Array.from({ length: request.n * request.prompts.length }, (_, choice) => offsets[choice] ?? 0);
   }
 
@@ -41,13 +59,13 @@ export class OpenAiResponse {
    * does.
    */
   opening({ choice, logprobs }: CompletionDelta): object | undefined {
-    if (!this.chat || logprobs.length === 0 || !this.isUnopened(choice)) return undefined;
+    if (!this.isChat || logprobs.length === 0 || !this.isUnopened(choice)) return undefined;
     return this.chunk(emptyDelta(choice));
   }
 
   chunk(delta: CompletionDelta): object {
     const role = this.isUnopened(delta.choice) ? { role: 'assistant' } : {};
-    const content = this.chat ? { delta: { ...role, content: delta.text } } : { text: delta.text };
+    const content = this.isChat ? { delta: { ...role, ...this.deltaOf(delta) } } : { text: delta.text };
     this.opened.add(delta.choice);
     this.note(delta);
     return { ...this.envelope(true), choices: [{ ...this.fieldsOf(delta), ...content, offset: delta.offset }] };
@@ -65,8 +83,7 @@ export class OpenAiResponse {
 
   /** One of the `choices` of a whole answer. */
   choice(delta: CompletionDelta): object {
-    const { text } = delta;
-    const content = this.chat ? { message: { role: 'assistant', content: text, refusal: null } } : { text };
+    const content = this.isChat ? { message: messageOf(delta) } : { text: delta.text };
     return { ...this.fieldsOf(delta), ...content };
   }
 
@@ -77,21 +94,31 @@ export class OpenAiResponse {
     if (predicted !== undefined) this.predicted.set(choice, predicted);
   }
 
+  /** A reply that may have calls gets no empty content, so that one with only calls comes to none at all. */
+  private deltaOf({ text, reasoning, toolCalls }: CompletionDelta): object {
+    const calls = toolCalls.map((call) => ({ index: call.index, ...callOf(call) }));
+    return {
+      ...((text || !this.request.prompts[0]!.reply?.calls) && { content: text }),
+      ...reasoningOf(reasoning),
+      ...(calls.length > 0 && { tool_calls: calls }),
+    };
+  }
+
   private isUnopened(choice: number): boolean {
     return this.offsets[choice] === 0 && !this.opened.has(choice);
   }
 
   private envelope(streamed: boolean): object {
     const { id, createdAt } = this.request;
-    const object = this.chat ? `chat.completion${streamed ? '.chunk' : ''}` : 'text_completion';
+    const object = this.isChat ? `chat.completion${streamed ? '.chunk' : ''}` : 'text_completion';
     return { id, object, created: Math.floor(createdAt / 1000), model: this.servedModel.name };
   }
 
   private fieldsOf(delta: CompletionDelta): object {
     const { choice, summary } = delta;
-    const reason = summary && (summary.finishReason === 'FINISH_REASON_STOP' ? 'stop' : 'length');
+    const reason = summary && finishReasonOf(summary);
     const asked = this.request.prompts[0]!.logprobs !== undefined;
-    const logprobs = asked ? (this.chat ? this.chatLogprobs(delta) : this.textLogprobs(delta)) : null;
+    const logprobs = asked ? (this.isChat ? this.chatLogprobs(delta) : this.textLogprobs(delta)) : null;
     const inspected = this.request.prompts[0]!.inspect && {
       rounds: delta.steps?.map((step) => roundOf(step, this.servedModel.tokenizer)),
     };
@@ -138,12 +165,14 @@ export class OpenAiResponse {
     const prompt = promptTokensOf(this.request);
     const cached = prompts.reduce((sum, _, index) => sum + (this.summaries.get(index * n)?.cachedTokens ?? 0), 0);
     const completion = this.offsets.reduce((sum, offset) => sum + offset - 1, 0);
+    const reasoning = [...this.summaries.values()].reduce((sum, { reasoningTokens = 0 }) => sum + reasoningTokens, 0);
+    const details = { ...this.predictionUsage(), ...(reasoning > 0 && { reasoning_tokens: reasoning }) };
     return {
       prompt_tokens: prompt,
       completion_tokens: completion,
       total_tokens: prompt + completion,
       prompt_tokens_details: { cached_tokens: cached },
-      ...this.predictionUsage(),
+      ...(Object.keys(details).length > 0 && { completion_tokens_details: details }),
     };
   }
 
@@ -153,8 +182,6 @@ export class OpenAiResponse {
     if (!prediction || this.predicted.size < this.choices) return undefined;
     const accepted = [...this.predicted.values()].reduce((sum, count) => sum + count, 0);
     const rejected = this.choices * prediction.length - accepted;
-    return {
-      completion_tokens_details: { accepted_prediction_tokens: accepted, rejected_prediction_tokens: rejected },
-    };
+    return { accepted_prediction_tokens: accepted, rejected_prediction_tokens: rejected };
   }
 }

@@ -3,14 +3,27 @@ import { z } from 'zod';
 import { invalid } from '../../errors.js';
 import { fieldOf } from '../../options/option.js';
 import { REQUEST_ID_HEADER } from '../../services/grpc/protos.js';
-import { checkModel } from '../intake/openai-request.js';
+import { checkModel } from '../intake/formats/openai-request.js';
 import type { RawRequest } from '../intake/prepare.js';
 import type { Upload } from '../intake/upload.js';
 import type { Caller, Coordinator } from '../requests/coordinator.js';
 import { recommend } from '../requests/recommend.js';
 import type { StoredRequest } from '../state/stored-request.js';
+import { CompletionsWriter } from './answers/completions-writer.js';
+import { MessagesWriter } from './answers/messages-writer.js';
+import { OpenAiResponse } from './answers/openai-response.js';
+import { ResponsesWriter } from './answers/responses-writer.js';
 import type { ApiGate } from './gate.js';
 import { type AnswerTimes, type Delivery, disconnectionOf, sendAnswer, sendJson } from './http-answer.js';
+
+/** Anthropic's routes start with this, and report errors in its form. */
+export const MESSAGES_ROUTE = '/v1/messages';
+const TOKENIZER_ROUTES = [
+  ['/tokenize', 'tokenize'],
+  ['/detokenize', 'detokenize'],
+  ['/v1/responses/input_tokens', 'countResponses'],
+  [`${MESSAGES_ROUTE}/count_tokens`, 'countMessages'],
+] as const;
 
 const FLAG = z.enum(['true', 'false']).optional();
 const OFFSETS = z.string().regex(/^\d{1,9}(,\d{1,9})*$/);
@@ -38,13 +51,8 @@ function deliveryOf({ query, headers }: FastifyRequest): Delivery {
   };
 }
 
-/** Adds OpenAI's routes for completions and models, vLLM's for the tokenizer, and our own for recommendations and stored requests. */
-export function addOpenAiRoutes(
-  app: FastifyInstance,
-  coordinator: Coordinator,
-  gate: ApiGate,
-  times: AnswerTimes,
-): void {
+/** Adds OpenAI's and Anthropic's routes, vLLM's for the tokenizer, and our own for recommendations and stored requests. */
+export function addApiRoutes(app: FastifyInstance, coordinator: Coordinator, gate: ApiGate, times: AnswerTimes): void {
   const created = Math.floor(Date.now() / 1000);
   const route = (method: 'GET' | 'POST' | 'DELETE', url: string, handler: Handler) =>
     app.route<{ Params: { id: string } }>({
@@ -74,6 +82,22 @@ export function addOpenAiRoutes(
       error,
     };
   };
+  const answerAsCompletions = (request: StoredRequest, delivery: Delivery, reply: FastifyReply) => {
+    const writer = new CompletionsWriter(
+      new OpenAiResponse(request, coordinator.servedModel, delivery.offsets),
+      delivery,
+    );
+    return sendAnswer(coordinator, request, { ...delivery, writer }, reply, times);
+  };
+  const answerInBlocks =
+    (format: 'responses' | 'messages', Writer: typeof ResponsesWriter | typeof MessagesWriter): Handler =>
+    async (call, reply, caller) => {
+      const prepared = await prepare(format, call, reply, caller);
+      const request = await coordinator.submit(caller, prepared);
+      const writer = new Writer(request, coordinator.servedModel.name, prepared.repeatedSettings);
+      const delivery = { stream: prepared.stream ?? false, includeUsage: true, withIds: false, offsets: [], writer };
+      return sendAnswer(coordinator, request, delivery, reply, times);
+    };
   const complete =
     (format: 'completion' | 'chat'): Handler =>
     async (call, reply, caller) => {
@@ -81,8 +105,7 @@ export function addOpenAiRoutes(
       const request = await coordinator.submit(caller, prepared);
       const { detached, stream = false, includeUsage = false } = prepared;
       const withIds = /text\/event-stream/i.test(call.headers.accept ?? '');
-      if (!detached)
-        return sendAnswer(coordinator, request, { stream, includeUsage, withIds, offsets: [] }, reply, times);
+      if (!detached) return answerAsCompletions(request, { stream, includeUsage, withIds, offsets: [] }, reply);
       reply.code(202).header(REQUEST_ID_HEADER, request.id).header('location', `/v1/requests/${request.id}`);
       return statusOf(request);
     };
@@ -93,6 +116,8 @@ export function addOpenAiRoutes(
 
   route('POST', '/v1/completions', complete('completion'));
   route('POST', '/v1/chat/completions', complete('chat'));
+  route('POST', '/v1/responses', answerInBlocks('responses', ResponsesWriter));
+  route('POST', MESSAGES_ROUTE, answerInBlocks('messages', MessagesWriter));
   route('POST', '/v1/recommendations', async (call, reply, caller) => {
     const { name } = coordinator.servedModel;
     const prepared = await prepare('recommendation', call, reply, caller);
@@ -106,9 +131,9 @@ export function addOpenAiRoutes(
       stats: figures,
     };
   });
-  for (const format of ['tokenize', 'detokenize'] as const) {
+  for (const [url, format] of TOKENIZER_ROUTES) {
     // The upload's reservation is kept until the answer has left, which bounds the memory of answers that go unread.
-    route('POST', `/${format}`, ({ body }, reply, caller) =>
+    route('POST', url, ({ body }, reply, caller) =>
       (body as Upload).consume(async (bytes) => {
         const { json } = await coordinator.prepare(caller, { format, bytes }, disconnectionOf(reply));
         await sendJson(json, reply, times);
@@ -127,7 +152,7 @@ export function addOpenAiRoutes(
     const delivery = deliveryOf(call);
     const request = await coordinator.find(caller, call.params.id);
     coordinator.checkResumption(request, delivery.offsets);
-    return sendAnswer(coordinator, request, delivery, reply, times);
+    return answerAsCompletions(request, delivery, reply);
   });
   route('DELETE', '/v1/requests/:id', async ({ params }, _, caller) => {
     const request = await coordinator.find(caller, params.id);

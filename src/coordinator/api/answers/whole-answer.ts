@@ -1,16 +1,14 @@
 // An answer that is not streamed. Its status depends on how the request ends, so nothing is sent until then. A large one
 // is not held in memory meanwhile: it is written by reading the request's log again, a few choices at a time.
 
-import { stringifyWithSeeds } from '../../options/seed.js';
-import { type CompletionDelta, emptyDelta } from '../../requests/completion/completion-builder.js';
-import type { ChoiceRange } from '../requests/transcript.js';
+import { stringifyWithSeeds } from '../../../options/seed.js';
+import { addParts, type CompletionDelta, emptyDelta } from '../../../requests/completion/completion-builder.js';
+import type { ChoiceRange } from '../../requests/transcript.js';
+import type { DeltaSource } from './answer-writer.js';
 import type { OpenAiResponse } from './openai-response.js';
 
 /** The most of an answer that is held in memory at once, in units of `weightOf`. It comes to under a megabyte. */
 const MAX_HELD = 6000;
-
-/** Reads the request's deltas from the start: all of them, or only those of some choices. */
-export type DeltaSource = (choices?: ChoiceRange) => AsyncIterable<CompletionDelta>;
 
 /** Estimates a delta's size in memory, as about one unit for each object that it holds. */
 function weightOf({ tokens, logprobs, steps = [] }: CompletionDelta): number {
@@ -24,12 +22,13 @@ function gather(held: Map<number, CompletionDelta>, delta: CompletionDelta): voi
   const whole = held.get(delta.choice)!;
   for (const field of ['tokens', 'logprobs', 'starts', 'steps'] as const)
     for (const item of delta[field] ?? []) (whole[field] as unknown[]).push(item);
-  held.set(delta.choice, { ...whole, text: whole.text + delta.text, summary: delta.summary, offset: delta.offset });
+  addParts(whole, delta);
+  Object.assign(whole, { summary: delta.summary, offset: delta.offset });
 }
 
 /**
- * Writes the JSON of a choice that is too large to hold. `shape` is that choice with no tokens. Each of its lists and
- * strings is filled by one more reading of `parts`, which yields the same shape for each delta.
+ * Writes the JSON of a choice that is too large to hold. `shape` is that choice with no tokens, but with a chat's
+ * message. Each of its other lists and strings is filled by one more reading of `parts`, which yields the same shape for each delta.
  */
 async function* writeInPasses(shape: unknown, parts: () => AsyncIterable<unknown>): AsyncGenerator<string> {
   if (shape === '' || Array.isArray(shape)) {
@@ -48,6 +47,7 @@ async function* writeInPasses(shape: unknown, parts: () => AsyncIterable<unknown
       yield `${index === 0 ? '{' : ','}${JSON.stringify(name)}:`;
       const exact = name === 'seed' && 'exact_seed' in shape && String(shape.exact_seed);
       if (exact) yield exact;
+      else if (name === 'message') yield JSON.stringify(value);
       else
         yield* writeInPasses(value, async function* () {
           for await (const part of parts()) yield (part as Record<string, unknown>)[name];
@@ -78,7 +78,9 @@ async function* writeLarge(
     const { from, to } = range;
     if (from > 0) yield ',';
     if (weights[from]! > MAX_HELD) {
-      yield* writeInPasses(response.choice(endings[from]!), async function* () {
+      const ending = { ...endings[from]!, toolCalls: [] };
+      if (response.isChat) for await (const delta of read({ from, to })) addParts(ending, delta);
+      yield* writeInPasses(response.choice(ending), async function* () {
         for await (const delta of read({ from, to })) yield response.choice(delta);
       });
       continue;

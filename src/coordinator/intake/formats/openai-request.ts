@@ -1,20 +1,22 @@
 // Turns OpenAI's request bodies into our own requests.
 import { z } from 'zod';
-import { invalid, OutriderError } from '../../errors.js';
-import type { Json } from '../../model/files.js';
-import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../../options/generation.js';
-import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../options/methods.js';
-import { fieldOf, type Options, option, settle, text, toggle, whole } from '../../options/option.js';
-import { seedFields } from '../../options/seed.js';
-import type { EchoMode } from '../../requests/echo.js';
-import { parsePrediction } from '../../requests/prediction.js';
-import { promptRequestOf } from '../../requests/search/search-request.js';
-import { UNLIMITED } from '../../requests/validation.js';
-import type { GenerateRequest, RecommendRequest } from '../../services/grpc/messages.js';
-import type { RequestKind } from '../state/stored-request.js';
+import { invalid, OutriderError } from '../../../errors.js';
+import type { Json } from '../../../model/files.js';
+import { AUTO_TREE_SIZE, GENERATION_OPTIONS, REQUEST_OPTIONS, TREE_OPTIONS } from '../../../options/generation.js';
+import { ACCEPT_OPTIONS, CATALOGUE_OPTIONS, SEARCH_OPTIONS } from '../../../options/methods.js';
+import { fieldOf, type Options, option, settle, text, toggle, whole } from '../../../options/option.js';
+import { seedFields } from '../../../options/seed.js';
+import type { EchoMode } from '../../../requests/echo.js';
+import { parsePrediction } from '../../../requests/prediction.js';
+import { promptRequestOf } from '../../../requests/search/search-request.js';
+import { UNLIMITED } from '../../../requests/validation.js';
+import type { GenerateRequest, RecommendRequest } from '../../../services/grpc/messages.js';
+import type { RequestKind } from '../../state/stored-request.js';
+import type { ParsedRequest } from '../parsed-request.js';
 import { BODY_RULES, ExtraFields, STREAM_OPTION_RULES } from './openai-fields.js';
 import { chatInput, promptInputs } from './openai-input.js';
-import type { ParsedRequest } from './parsed-request.js';
+import { splitOutput } from './openai-output.js';
+import { splitChatSettings } from './openai-tools.js';
 
 const SHARED = {
   ...GENERATION_OPTIONS,
@@ -105,8 +107,9 @@ function textRequest({ prompt, ...body }: Json, extra: ExtraFields) {
 }
 
 function chatRequest({ messages, ...body }: Json, extra: ExtraFields) {
-  const inputs = [chatInput(messages, extra)];
-  const { given, values } = optionsOf(CHAT, body, extra);
+  const { settings, rest } = splitChatSettings(body);
+  const inputs = [chatInput(messages, extra, settings)];
+  const { given, values } = optionsOf(CHAT, rest, extra);
   const { logprobs, topLogprobs } = values;
   if (topLogprobs && !logprobs) throw invalid('top_logprobs needs logprobs to be true', { param: 'top_logprobs' });
   return { given, inputs, values: { ...values, echo: undefined, logprobs: logprobs ? (topLogprobs ?? 0) : undefined } };
@@ -114,7 +117,8 @@ function chatRequest({ messages, ...body }: Json, extra: ExtraFields) {
 
 export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: string): ParsedRequest {
   const extra = new ExtraFields();
-  const { given, values, inputs } = kind === 'cmpl' ? textRequest(body, extra) : chatRequest(body, extra);
+  const { output: structuredOutput, rest } = splitOutput(body, extra);
+  const { given, values, inputs } = kind === 'cmpl' ? textRequest(rest, extra) : chatRequest(rest, extra);
   const { model, stream, streamOptions, background, inspect, echo, seed, maxCompletionTokens, ...options } = values;
   checkModel(model, servedModel);
   const maxTokens = maxCompletionTokens ?? options.maxTokens;
@@ -131,7 +135,7 @@ export function parseOpenAiRequest(kind: RequestKind, body: Json, servedModel: s
   const shared = { ...options, ...seedFields(seed), ...tree, maxTokens, prediction: parsePrediction(body.prediction) };
   return {
     kind,
-    prompts: inputs.map((input): GenerateRequest => ({ ...shared, ...input })),
+    prompts: inputs.map((input): GenerateRequest => ({ ...shared, ...input, structuredOutput })),
     detached: background,
     inspect,
     echo,

@@ -2,8 +2,8 @@
 // change the answer is refused, unless it has a value that asks for nothing. Any other is ignored, as clients expect of
 // OpenAI's own server.
 import { isDeepStrictEqual } from 'node:util';
-import { invalid, type OutriderError } from '../../errors.js';
-import type { Json } from '../../model/files.js';
+import { invalid, type OutriderError } from '../../../errors.js';
+import type { Json } from '../../../model/files.js';
 
 export interface FieldRules {
   /** Fields that we know and cannot honour, each with the values that ask for nothing. */
@@ -12,6 +12,7 @@ export interface FieldRules {
   readonly harmless: readonly string[];
 }
 
+/** A route takes out the fields that it reads, such as `tools`, before these rules are applied to the rest. */
 export const BODY_RULES: FieldRules = {
   unsupported: {
     // These fields are OpenAI's.
@@ -67,8 +68,14 @@ export const BODY_RULES: FieldRules = {
 };
 
 export const MESSAGE_RULES: FieldRules = {
-  unsupported: { audio: [], function_call: [], tool_calls: [[]] },
+  unsupported: { audio: [], function_call: [] },
   harmless: ['annotations', 'parsed'],
+};
+
+/** For the APIs whose answers have no place for several completions, or for anything beside the reply. */
+export const ONE_ANSWER_RULES: FieldRules = {
+  unsupported: { n: [1], background: [false], inspect: [false], logprobs: [false], top_logprobs: [0] },
+  harmless: [],
 };
 
 export const STREAM_OPTION_RULES: FieldRules = { unsupported: {}, harmless: ['include_obfuscation'] };
@@ -90,11 +97,16 @@ export class ExtraFields {
   /** `place` says where in the request the fields are, such as `messages[2].`. Null stands for not given. */
   check(fields: Json, rules: FieldRules, place = ''): void {
     for (const [name, value] of Object.entries(fields)) {
-      if (value === null || rules.harmless.includes(name)) continue;
+      if (value === null || value === undefined || rules.harmless.includes(name)) continue;
       const neutral = Object.hasOwn(rules.unsupported, name) ? rules.unsupported[name] : undefined;
       if (neutral?.some((each) => isDeepStrictEqual(value, each))) continue;
       if (neutral) throw unsupported(place + name, neutral);
       if (this.unknown.size < MAX_UNKNOWN) this.unknown.add(place.replace(/\d+/, '') + name.slice(0, MAX_NAME));
     }
   }
+}
+
+/** Applies only the refusals of some rules, to fields that will be read later. */
+export function refuseUnsupported(fields: Json, rules: FieldRules): void {
+  new ExtraFields().check(fields, rules);
 }

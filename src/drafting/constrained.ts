@@ -1,0 +1,57 @@
+// How a grammar shapes a round. The target enforces the grammar whatever is drafted, so this only makes trees better, and
+// a drafter goes on without it while the grammar is being compiled.
+import type { CandidateNode, CandidateTree, Guess } from '../decoding/candidate-tree.js';
+import type { Path } from '../decoding/path-map.js';
+import type { DraftSequence } from './draft-sequence.js';
+
+/** The text is certain, but the model may cut it into other tokens than the tokenizer does. */
+const FORCED_CHANCE = 0.99;
+
+/** Returns a drafter's logits with the tokens that the sequence's grammar forbids after the path ruled out. */
+export function legalLogits({ constraint }: DraftSequence, path: Path, logits: Float32Array): Float32Array {
+  return constraint?.mask(logits, path) ?? logits;
+}
+
+/** Grows one tree within a sequence's grammar. `assumed` is the path from the last committed token to its root. */
+export class ConstrainedGrowth {
+  constructor(
+    private readonly tree: CandidateTree,
+    private readonly sequence: DraftSequence,
+    private readonly assumed: Path,
+    /** The most forced tokens in a row. It is 0 where every node must be the drafter's own guess. */
+    private readonly maxForced: number,
+  ) {}
+
+  /** Starts the tree with the text that must come next, if there is any. */
+  forceAtRoot(): void {
+    this.force(this.tree.root, this.sequence.constraint?.forcedAfter([this.assumed])?.[0]);
+  }
+
+  /** Gives each parent those of its guesses that the grammar allows, and each of them the text that must follow it. */
+  expand(parents: readonly CandidateNode[], guesses: readonly (readonly Guess[])[]): void {
+    const pathsAfter = ({ path }: CandidateNode, at: number) =>
+      (guesses[at] ?? []).map(({ token }) => [...this.assumed, ...path, token]);
+    const answers = this.sequence.constraint?.forcedAfter(parents.flatMap(pathsAfter));
+    for (const [at, parent] of parents.entries()) {
+      const own = guesses[at] ?? [];
+      const forced = answers?.splice(0, own.length) ?? own.map(() => []);
+      this.tree.expand(
+        parent,
+        own.filter((_, index) => forced[index]),
+      );
+      for (const child of parent.children!)
+        this.force(child, forced[own.findIndex(({ token }) => token === child.path.at(-1))]);
+    }
+  }
+
+  /** Hangs a chain from a node, with no pass of the drafter. The policy then goes on from the chain's end. */
+  private force(from: CandidateNode, tokens: Path = []): void {
+    let node = from;
+    for (const token of tokens.slice(0, this.maxForced)) {
+      if (!this.tree.canExpand(node)) return;
+      this.tree.expand(node, [{ token, chance: FORCED_CHANCE }]);
+      node = node.children![0]!;
+      node.isForced = true;
+    }
+  }
+}

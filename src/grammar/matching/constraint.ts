@@ -1,0 +1,125 @@
+import type { Path } from '../../decoding/path-map.js';
+import { type Failure, failureOf } from '../../errors.js';
+import type { GrammarLease, GrammarPool } from './grammar-pool.js';
+import type { Answers, Question } from './thread-messages.js';
+
+export interface ConstrainedText {
+  /** The prompt, followed by what has been committed. The array may grow, and the constraint follows it. */
+  readonly tokens: readonly number[];
+  readonly promptLength: number;
+  /** The tokens that end the text. They are allowed wherever the grammar may end. */
+  readonly endTokens: readonly number[];
+  /** Stands for the API key. */
+  readonly scope: string;
+}
+
+/** Returns a copy of the logits, in which every token whose bit is clear has minus infinity. */
+function applyMask(logits: Float32Array, mask: Int32Array): Float32Array {
+  const masked = new Float32Array(logits);
+  for (let word = 0; word < mask.length; word++) {
+    const bits = mask[word]!;
+    if (bits === -1) continue;
+    const end = Math.min(masked.length, 32 * word + 32);
+    for (let token = 32 * word; token < end; token++)
+      if (((bits >>> (token & 31)) & 1) === 0) masked[token] = -Infinity;
+  }
+  return masked.fill(-Infinity, 32 * mask.length);
+}
+
+/**
+ * Holds one text to a grammar. Its state follows from the text's tokens alone, so any process can take the text up at any
+ * point. Each question returns undefined unless the constraint is ready. The caller releases it.
+ */
+export class Constraint {
+  /** Why the grammar cannot be used, once that is known. */
+  failure: Failure | undefined;
+  private place: { readonly lease: GrammarLease; readonly matcher: number; knownLength: number } | undefined;
+  private opening: Promise<void>;
+  private readonly released = new AbortController();
+  private spentMs = 0;
+
+  constructor(
+    private readonly pool: GrammarPool,
+    private readonly grammar: string,
+    private readonly text: ConstrainedText,
+  ) {
+    this.opening = this.open();
+  }
+
+  /** Whether the grammar has been compiled. If another grammar has brought its thread down, this starts again on another. */
+  get isReady(): boolean {
+    if (this.place?.lease.thread.isClosed && !this.failure) {
+      this.close();
+      this.opening = this.open();
+    }
+    return this.place !== undefined && !this.failure;
+  }
+
+  /** Resolves once the constraint is ready, or has failed. */
+  async settled(): Promise<void> {
+    while (!this.isReady && !this.failure) await this.opening;
+  }
+
+  /** Returns the logits after a path, with minus infinity for each token that the grammar does not allow there. */
+  mask(logits: Float32Array, path: Path): Float32Array | undefined {
+    return this.ask({ kind: 'mask', path }, (mask) => applyMask(logits, mask));
+  }
+
+  /** Says for each path whether the grammar allows it. */
+  allows(paths: readonly Path[]): boolean[] | undefined {
+    return this.ask({ kind: 'legal', paths }, (answer) => answer);
+  }
+
+  /** Gives for each path the tokens of the text that must follow it, which may be none, or undefined if it is not allowed. */
+  forcedAfter(paths: readonly Path[]): (number[] | undefined)[] | undefined {
+    return this.ask({ kind: 'forced', paths }, (answer) => answer);
+  }
+
+  /** Returns the milliseconds that questions have taken since the last call. */
+  takeMs(): number {
+    const ms = this.spentMs;
+    this.spentMs = 0;
+    return ms;
+  }
+
+  release(): void {
+    this.released.abort();
+    this.close();
+  }
+
+  private async open(): Promise<void> {
+    const { scope, promptLength, endTokens } = this.text;
+    try {
+      const lease = await this.pool.lease(scope, this.grammar, this.released.signal);
+      this.place = { lease, matcher: lease.thread.openMatcher(lease.key, endTokens), knownLength: promptLength };
+      if (this.released.signal.aborted) this.close();
+    } catch (error) {
+      this.failure = failureOf(error);
+    }
+  }
+
+  private close(): void {
+    this.place?.lease.thread.closeMatcher(this.place.matcher);
+    this.place?.lease.release();
+    this.place = undefined;
+  }
+
+  private ask<Asked extends Question, Result>(
+    question: Asked,
+    use: (answer: Answers[Asked['kind']]) => Result,
+  ): Result | undefined {
+    if (!this.isReady) return undefined;
+    const start = performance.now();
+    const place = this.place!;
+    const committed = this.text.tokens.slice(place.knownLength);
+    place.knownLength += committed.length;
+    try {
+      return use(place.lease.thread.ask(place.matcher, committed, question));
+    } catch (error) {
+      this.failure = failureOf(error);
+      return undefined;
+    } finally {
+      this.spentMs += performance.now() - start;
+    }
+  }
+}
