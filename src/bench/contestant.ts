@@ -1,4 +1,4 @@
-import type { Request, Timing } from '../client/types.js';
+import type { Request, StructuredOutput, Timing } from '../client/types.js';
 import type { Precision } from '../model/settings.js';
 import type { Activity } from '../services/grpc/messages.js';
 import type { RequestMethod } from './variant.js';
@@ -14,6 +14,7 @@ export interface Task {
   readonly prompt: readonly number[];
   /** The text that most of the answer is expected to repeat. A peer is not given it. */
   readonly prediction?: string | undefined;
+  readonly structuredOutput?: StructuredOutput | undefined;
   /** The most tokens to generate. */
   readonly count: number;
   readonly temperature: number;
@@ -22,8 +23,24 @@ export interface Task {
   readonly endTokens?: readonly number[] | undefined;
 }
 
-export function requestOf({ prompt, prediction, count, temperature, seed, endTokens }: Task): Request {
-  return { promptTokens: prompt, prediction, maxTokens: count, temperature, seed, ignoreEos: !endTokens };
+export function requestOf({
+  prompt,
+  prediction,
+  structuredOutput,
+  count,
+  temperature,
+  seed,
+  endTokens,
+}: Task): Request {
+  return {
+    promptTokens: prompt,
+    prediction,
+    structuredOutput,
+    maxTokens: count,
+    temperature,
+    seed,
+    ignoreEos: !endTokens,
+  };
 }
 
 /** A contestant's answer to one task, with its timings. */
@@ -37,6 +54,8 @@ export interface MeasuredRun {
   /** The bytes that the simulated link carried, if there is one. */
   readonly bytes?: { readonly up: number; readonly down: number };
   readonly timing?: Timing;
+  /** The part of `timing` that was spent on a grammar. */
+  readonly grammarMs?: number | undefined;
   readonly roundsByDrafter?: Readonly<Record<string, number>>;
 }
 

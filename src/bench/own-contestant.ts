@@ -84,8 +84,11 @@ export async function ownContestant(
     run: (tasks) =>
       Promise.all(
         tasks.map(async (task) => {
-          const { tokens, stats, timing, roundsByDrafter } = await client.generate({ ...requestOf(task), ...method });
-          return { tokens, ...stats, timing, roundsByDrafter };
+          const { tokens, stats, timing, grammarMs, roundsByDrafter } = await client.generate({
+            ...requestOf(task),
+            ...method,
+          });
+          return { tokens, ...stats, timing, grammarMs, roundsByDrafter };
         }),
       ),
   });

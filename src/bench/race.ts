@@ -66,9 +66,10 @@ export async function race(
   for (let from = 0; from < prompts.length; from += stride) {
     const group = prompts.slice(from, from + stride);
     for (const temperature of temperatures) {
-      const tasks = group.map(({ tokens, prediction }, index) => ({
+      const tasks = group.map(({ tokens, prediction, structuredOutput }, index) => ({
         prompt: tokens,
         prediction,
+        structuredOutput,
         count,
         temperature,
         seed: seed + from + index,

@@ -55,6 +55,7 @@ const ROUND: Columns<Figures> = {
     const whole = Object.values(roundMs!).reduce((sum, ms) => sum + ms);
     return `${fixed(100 * (1 - (roundMs!.targetPassMs + roundMs!.draftPassMs) / whole), 1)}%`;
   },
+  Grammar: ({ grammarShare }) => (grammarShare ? `${fixed(100 * grammarShare, 1)}%` : ''),
   'Count of draft passes': (row) => fixed(row.draftPasses, 2),
   'Rounds drafted by': (row) =>
     Object.entries(row.roundsByDrafter)

@@ -1,7 +1,7 @@
 // Sums up a race's results into figures for each contestant, by temperature and by category.
 import type { Timing } from '../client/types.js';
 import { median } from '../decoding/median.js';
-import { addTimings, NO_TIME } from '../requests/timing.js';
+import { addTimings, NO_TIME, totalMs } from '../requests/timing.js';
 import type { Contestant, Shift } from './contestant.js';
 import { type MirrorFigures, mirrorFigures } from './mirror/rounds.js';
 import type { RaceResult } from './race.js';
@@ -42,6 +42,8 @@ export interface Figures {
   readonly coverage: Coverage | undefined;
   /** Where the milliseconds of the mean round went. */
   readonly roundMs: Timing | undefined;
+  /** The share of a round that the target and the drafter spent on grammars, if any prompt had one. */
+  readonly grammarShare: number | undefined;
   readonly roundsByDrafter: Record<string, number>;
   /** A drafter's passes in the mean round, rollouts and the reading of prompts included. */
   readonly draftPasses: number | undefined;
@@ -128,6 +130,7 @@ function figuresOf(contestant: Contestant, contestants: readonly Contestant[], a
         ? undefined
         : own.filter(({ tokens }, index) => tokens.join() !== plain[index]!.tokens.join()).length,
     roundMs: kind === 'peer' ? undefined : perRound,
+    grammarShare: total(own, ({ grammarMs = 0 }) => grammarMs) / totalMs(time) || undefined,
     roundsByDrafter,
     draftPasses: timelines.length > 0 ? timelines.flatMap(({ drafter }) => drafter).length / rounds : undefined,
     mirror: mirrorFigures(timelines),

@@ -1,4 +1,4 @@
-import type { Input } from '../client/types.js';
+import type { Input, StructuredOutput } from '../client/types.js';
 import { invalid } from '../errors.js';
 import type { Tokenizer } from '../model/text/tokenizer.js';
 
@@ -7,10 +7,11 @@ export interface BenchPrompt {
   readonly tokens: readonly number[];
   /** The text that most of its answer is expected to repeat. */
   readonly prediction?: string | undefined;
+  readonly structuredOutput?: StructuredOutput | undefined;
 }
 
 /** The prompts as their file has them. */
-export type BenchInputs = readonly { input: Input; category: string; prediction?: string | undefined }[];
+export type BenchInputs = readonly (Omit<BenchPrompt, 'tokens'> & { input: Input })[];
 
 export interface PromptSelection {
   /** The categories to keep. An empty list keeps all. */
@@ -56,9 +57,10 @@ export function selectPrompts(
       seen.set(category, index + 1);
       return index % every === 0 && (categories.length === 0 || categories.includes(category));
     })
-    .map(({ input, category, prediction }) => ({
+    .map(({ input, category, prediction, structuredOutput }) => ({
       category,
       prediction,
+      structuredOutput,
       tokens: (input.promptTokens ?? tokenizer.encodeInput(input)).slice(-maxLength),
     }));
   if (prompts.some(({ tokens }) => tokens.length === 0)) throw invalid('a prompt is empty');

@@ -1,7 +1,7 @@
 // What `generate`, `edge` and `recommend` share: reading prompts, running them and printing what comes back.
 
 import { text as readAll } from 'node:stream/consumers';
-import type { Completion, GenerateOptions, Input } from '../client/types.js';
+import type { Completion, GenerateOptions, Input, Request } from '../client/types.js';
 import { Notifier } from '../concurrency/async.js';
 import { invalid } from '../errors.js';
 import { isJsonObject, readUserFile } from '../model/files.js';
@@ -48,8 +48,7 @@ function readSchema(file: string): object {
 /** The options that decide a text, as the client library takes them. */
 export function generationOf(options: Options): GenerateOptions {
   const { seed, ...rest } = pick(GENERATION_OPTIONS, options);
-  const jsonSchema = options.jsonSchema && readSchema(options.jsonSchema);
-  return { ...rest, ...seedFields(seed), ...(jsonSchema && { structuredOutput: { jsonSchema } }) };
+  return { ...rest, ...seedFields(seed) };
 }
 
 type GivenPrompt = Omit<FilePrompt, 'category'>;
@@ -62,17 +61,20 @@ function withSystem(input: Input, system: string | undefined): Input {
 
 /**
  * Reads the prompts as `promptsOf` does, after it has refused sampling flags that do not go together. `--prediction`
- * goes to each prompt that has none of its own.
+ * and `--json-schema` go to each prompt that has none of its own.
  */
-export async function inputsOf(options: Options, argument: string | undefined): Promise<GivenPrompt[]> {
-  const { logprobs, json, minTokens, maxTokens, system } = options;
+export async function inputsOf(
+  options: Options,
+  argument: string | undefined,
+): Promise<{ request: Request; place: string }[]> {
+  const { logprobs, json, minTokens, maxTokens, system, jsonSchema } = options;
   if (logprobs !== undefined && !json) throw invalid('--logprobs needs --json');
   if (minTokens > maxTokens) throw invalid(`--min-tokens must be at most --max-tokens, ${maxTokens}`);
   const shared = options.prediction === undefined ? undefined : readUserFile(options.prediction);
   const prompts = await promptsOf({ ...options, chat: options.chat || system !== undefined }, argument);
-  return prompts.map(({ input, prediction = shared, place }) => ({
-    input: withSystem(input, system),
-    prediction,
+  const output = jsonSchema === undefined ? undefined : { jsonSchema: readSchema(jsonSchema) };
+  return prompts.map(({ input, prediction = shared, structuredOutput = output, place }) => ({
+    request: { ...withSystem(input, system), prediction, structuredOutput },
     place,
   }));
 }
@@ -96,7 +98,7 @@ export async function promptsOf(
  * Runs the requests, `--concurrency` at a time, and prints their results in input order, up to the first that fails.
  * `fieldsOf` gives further fields for a line of JSON.
  */
-export async function runAll<In, Out extends Completion>(
+export async function runAll<In extends Pick<Request, 'structuredOutput'>, Out extends Completion>(
   requests: readonly { request: In; place: string }[],
   options: Options,
   complete: (request: In, onText: (text: string) => void) => Promise<Out>,
@@ -130,7 +132,7 @@ export async function runAll<In, Out extends Completion>(
   }
   await printing;
   if (failures.length > 0) throw failures[0];
-  if (options.jsonSchema && printed.some(({ finishReason }) => finishReason === 'length'))
+  if (printed.some(({ finishReason }, at) => finishReason === 'length' && requests[at]!.request.structuredOutput))
     TERMINAL.warn('an answer reached the limit on tokens, so its JSON is cut short; raise --max-tokens');
   return printed;
 }

@@ -65,6 +65,12 @@ export const bench = defineCommand({
     }
     if (options.prompts === undefined) throw invalid('bench needs --prompts FILE');
     const inputs = readPrompts(options.prompts, options.chat);
+    const takesSchemas =
+      options.chat && !options.ignoreEos && options.peer.length === 0 && modes.every((mode) => mode === '--variants');
+    if (!takesSchemas && inputs.some(({ structuredOutput }) => structuredOutput))
+      throw invalid(
+        'prompts with a json_schema need --chat, and go with no --ignore-eos, --peer, --load, --network or --beams',
+      );
     if (options.beams.length > 0) {
       const { runBeamBench, toMarkdown } = await import('../../bench/beam-bench.js');
       const report = await runBeamBench(options, inputs, TERMINAL);

@@ -117,8 +117,8 @@ export const edge = defineCommand({
       ...pick(EDGE_OPTIONS, options),
       priority,
     };
-    const requests = (await inputsOf(options, argument)).map(({ input, prediction, place }) => ({
-      request: { ...input, ...shared, prediction },
+    const requests = (await inputsOf(options, argument)).map(({ request, place }) => ({
+      request: { ...request, ...shared },
       place,
     }));
     pinTo(deviceOf(options.draftDevice));

@@ -128,8 +128,8 @@ export const generate = defineCommand({
       ...(invocation.given('treePolicy') && { treePolicy }),
       ...(invocation.given('treeSize') && { treeSize }),
     };
-    const requests = (await inputsOf(options, invocation.argument)).map(({ input, prediction, place }) => ({
-      request: { ...input, ...shared, prediction, priority },
+    const requests = (await inputsOf(options, invocation.argument)).map(({ request, place }) => ({
+      request: { ...request, ...shared, priority },
       place,
     }));
     const use = async (client: OutriderClient) => {

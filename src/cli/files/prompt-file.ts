@@ -1,5 +1,5 @@
 import { z } from 'zod';
-import type { Input } from '../../client/types.js';
+import type { Input, StructuredOutput } from '../../client/types.js';
 import { invalid, OutriderError } from '../../errors.js';
 import { isJsonObject, showValue } from '../../model/files.js';
 import { inGroup } from '../../options/groups.js';
@@ -22,6 +22,8 @@ export interface FilePrompt {
   readonly category: string;
   /** The text that most of its answer is expected to repeat, if its record gives one. */
   readonly prediction?: string | undefined;
+  /** What its answer must be, if its record has a `json_schema`. */
+  readonly structuredOutput?: StructuredOutput | undefined;
   /** Where the prompt is in its file, for errors. */
   readonly place: string;
 }
@@ -56,7 +58,10 @@ function promptOf({ value, place, noun }: FileRecord): FilePrompt {
     throw invalid(`${place}: ${noun} needs ${forms}`);
   }
   const category = isJsonObject(value) && typeof value.category === 'string' ? value.category : 'all';
-  return { input: data, category, prediction: predictionOf({ value, place }), place };
+  const schema = isJsonObject(value) ? value.json_schema : undefined;
+  const isGiven = isJsonObject(schema) || (typeof schema === 'string' && schema !== '');
+  const output = isGiven && { structuredOutput: { jsonSchema: schema } };
+  return { input: data, category, prediction: predictionOf({ value, place }), ...output, place };
 }
 
 function plainPrompts(file: string, content: string): FilePrompt[] {
