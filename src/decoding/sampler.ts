@@ -6,6 +6,8 @@ import { type NoiseSource, noiseAt } from './noise.js';
 import { type History, type Penalties, penalise } from './penalties.js';
 import { type Ranking, rankLogits, rankNoised } from './ranking.js';
 
+const LOWEST_FLOAT32 = -(2 - 2 ** -23) * 2 ** 127;
+
 export interface Sampling extends Filters, Penalties, NoiseSource {}
 
 /** The model's own distribution, untouched. */
@@ -32,7 +34,9 @@ export function rank(logits: Float32Array, sampling: Sampling, history: History,
   const penalised = penalise(logits, sampling, history);
   if (isGreedy(sampling)) return rankLogits(penalised, width);
   const key = noiseAt(sampling, history.tokens.length + history.path.length);
-  return rankNoised(penalised, width, key, sampling.temperature, filterCutoff(penalised, sampling));
+  // Tokens that are ruled out stay under any finite cutoff, which spares working out their noise.
+  const cutoff = Math.max(LOWEST_FLOAT32, filterCutoff(penalised, sampling));
+  return rankNoised(penalised, width, key, sampling.temperature, cutoff);
 }
 
 export function sample(logits: Float32Array, sampling: Sampling, history: History): number {

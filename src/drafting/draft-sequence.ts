@@ -4,7 +4,7 @@ import type { Sampling } from '../decoding/sampler.js';
 
 /** What a drafter may ask of a sequence's grammar. Each answer is undefined until the grammar has been compiled. */
 export interface DraftConstraint {
-  /** Returns a copy of the logits after a path, with minus infinity for each token that may not come there. */
+  /** Returns the logits after a path, with minus infinity for each token that may not come there. The next call overwrites them. */
   mask(logits: Float32Array, path: readonly number[]): Float32Array | undefined;
   /** Gives for each path the tokens of the text that must follow it, which may be none, or undefined if it is not allowed. */
   forcedAfter(paths: readonly (readonly number[])[]): (number[] | undefined)[] | undefined;

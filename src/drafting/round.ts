@@ -50,6 +50,8 @@ export interface GrowthSettings {
   readonly policy: TreePolicy;
   readonly drafter: Drafter;
   readonly budget: TreeBudget;
+  /** Set for a tree that is only a trial, and so is not worth the questions to the sequence's grammar. */
+  readonly isTrial?: boolean;
 }
 
 /** Returns how many guesses to ask for at a node of this depth. With no depth, it returns enough for any. */
@@ -69,13 +71,19 @@ export function trimmed(draft: Draft, { prices }: TreeBudget): Draft {
  * Grows one tree: the policy chooses the nodes to expand, and the drafter's guesses become their children. The root is
  * the last of the `assumed` tokens, which are taken to follow the committed ones.
  */
-export function* grow({ sequence, policy, drafter, budget }: GrowthSettings, assumed: Path = []): DraftRound<Draft> {
+export function* grow(
+  { sequence, policy, drafter, budget, isTrial }: GrowthSettings,
+  assumed: Path = [],
+): DraftRound<Draft> {
   // The target adds a token of its own after the deepest node.
   const tree = new CandidateTree(sequence.maxLength - sequence.tokens.length - assumed.length - 1);
   const size = budget.prices ? budget.prices.verifyMs.length - 1 : budget.size;
   // A token that was not sampled, as rejection sampling needs, would bias the text, and it would spoil a k-ary tree's shape.
   const takesFreeTokens = !sequence.draw && !budget.widths;
-  const constrained = sequence.constraint && new ConstrainedGrowth(tree, sequence, assumed, takesFreeTokens ? size : 0);
+  const constrained =
+    sequence.constraint && !isTrial
+      ? new ConstrainedGrowth(tree, sequence, assumed, takesFreeTokens ? size : 0)
+      : undefined;
   constrained?.forceAtRoot();
   const growth = policy(tree, budget);
   let passes = 0;
@@ -94,7 +102,10 @@ export function* grow({ sequence, policy, drafter, budget }: GrowthSettings, ass
     next = growth.next();
   }
 
-  const retrieve = (path: Path) => drafter.retrieve?.(sequence, [...assumed, ...path]);
+  const retrieve = (path: Path) => {
+    const guess = drafter.retrieve?.(sequence, [...assumed, ...path]);
+    return constrained ? constrained.improveRetrieved(path, guess) : guess;
+  };
   const retrieves = drafter.retrieve && takesFreeTokens;
   const nodes = retrieves ? withRetrievedPaths(tree, next.value, size, retrieve) : next.value;
   return { drafter, tree, nodes, passes };

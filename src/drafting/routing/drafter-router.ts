@@ -100,7 +100,7 @@ const surePath: TreePolicy = function* (tree, { size }) {
 function* bestFreeDraft(context: RoundContext, budget: TreeBudget): DraftRound<{ draft?: Draft; rate: number }> {
   let best: { draft?: Draft; rate: number } = { rate: 0 };
   for (const drafter of context.drafters.filter(({ cost }) => !cost)) {
-    const draft = yield* grow({ ...context, drafter, budget });
+    const draft = yield* grow({ ...context, drafter, budget, isTrial: context.policy === surePath });
     // Any drafter would get the forced nodes, and the forecasts that this rate is compared with leave them out.
     const guessed = draft.nodes.filter(({ isForced }) => !isForced);
     const { worth } = fastestSize(scoresOf(guessed), budget.prices!.verifyMs);

@@ -214,7 +214,8 @@ class SchemaTranslator {
     const item = other && this.rules.define(other);
     if (tuple.length === 0) {
       const list = listOf(item, min, max);
-      return list && `"[" ${list} "]"`;
+      // A model that has written a bare bracket means to break the line next, and writes nonsense if not even a space may follow.
+      return list && `"[" " "? ${list} "]"`;
     }
     const fixed = tuple.map((part, index) => this.someValues(part, inside(place, `prefixItems/${index}`, false)));
     const more =

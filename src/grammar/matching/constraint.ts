@@ -1,4 +1,4 @@
-import type { Path } from '../../decoding/path-map.js';
+import { type Path, PathMap } from '../../decoding/path-map.js';
 import { type Failure, failureOf } from '../../errors.js';
 import type { GrammarLease, GrammarPool } from './grammar-pool.js';
 import type { Answers, Question } from './thread-messages.js';
@@ -13,15 +13,19 @@ export interface ConstrainedText {
   readonly scope: string;
 }
 
-/** Returns a copy of the logits, in which every token whose bit is clear has minus infinity. */
-function applyMask(logits: Float32Array, mask: Int32Array): Float32Array {
-  const masked = new Float32Array(logits);
+/** Copies the logits into `masked`, with minus infinity for every token whose bit is clear. */
+function applyMask(logits: Float32Array, mask: Int32Array, masked: Float32Array): Float32Array {
+  // A mask allows either few tokens or nearly all, so only the bits that differ from most are looked at.
+  let emptyWords = 0;
+  for (let word = 0; word < mask.length; word++) if (mask[word] === 0) emptyWords++;
+  const isSparse = 2 * emptyWords >= mask.length;
+  if (isSparse) masked.fill(-Infinity);
+  else masked.set(logits);
   for (let word = 0; word < mask.length; word++) {
-    const bits = mask[word]!;
-    if (bits === -1) continue;
-    const end = Math.min(masked.length, 32 * word + 32);
-    for (let token = 32 * word; token < end; token++)
-      if (((bits >>> (token & 31)) & 1) === 0) masked[token] = -Infinity;
+    for (let bits = isSparse ? mask[word]! : ~mask[word]!; bits !== 0; bits &= bits - 1) {
+      const token = 32 * word + 31 - Math.clz32(bits & -bits);
+      if (token < logits.length) masked[token] = isSparse ? logits[token]! : -Infinity;
+    }
   }
   return masked.fill(-Infinity, 32 * mask.length);
 }
@@ -37,6 +41,9 @@ export class Constraint {
   private opening: Promise<void>;
   private readonly released = new AbortController();
   private spentMs = 0;
+  /** The answers of `forcedAfter` while the text has this length. Several drafters ask about the same paths. */
+  private readonly forced = { length: 0, byPath: new PathMap<number[] | undefined>() };
+  private masked = new Float32Array(0);
 
   constructor(
     private readonly pool: GrammarPool,
@@ -60,9 +67,10 @@ export class Constraint {
     while (!this.isReady && !this.failure) await this.opening;
   }
 
-  /** Returns the logits after a path, with minus infinity for each token that the grammar does not allow there. */
+  /** Returns the logits after a path, with minus infinity for each token that the grammar does not allow there. The next call overwrites them. */
   mask(logits: Float32Array, path: Path): Float32Array | undefined {
-    return this.ask({ kind: 'mask', path }, (mask) => applyMask(logits, mask));
+    if (this.masked.length !== logits.length) this.masked = new Float32Array(logits.length);
+    return this.ask({ kind: 'mask', path }, (mask) => applyMask(logits, mask, this.masked));
   }
 
   /** Says for each path whether the grammar allows it. */
@@ -72,7 +80,13 @@ export class Constraint {
 
   /** Gives for each path the tokens of the text that must follow it, which may be none, or undefined if it is not allowed. */
   forcedAfter(paths: readonly Path[]): (number[] | undefined)[] | undefined {
-    return this.ask({ kind: 'forced', paths }, (answer) => answer);
+    const { forced, text } = this;
+    if (forced.length !== text.tokens.length) forced.byPath.clear();
+    forced.length = text.tokens.length;
+    const unknown = paths.filter((path) => !forced.byPath.has(path));
+    const answers = unknown.length > 0 ? this.ask({ kind: 'forced', paths: unknown }, (answer) => answer) : [];
+    for (const [at, tokens] of answers?.entries() ?? []) forced.byPath.set(unknown[at]!, tokens);
+    return answers && paths.map((path) => forced.byPath.get(path));
   }
 
   /** Returns the milliseconds that questions have taken since the last call. */
