@@ -4,7 +4,7 @@ import type { CandidateNode, CandidateTree, Guess } from '../decoding/candidate-
 import { type Path, PathMap } from '../decoding/path-map.js';
 import type { DraftSequence } from './draft-sequence.js';
 
-/** The text is certain, but the model may cut it into other tokens than the tokenizer does. */
+/** Forced text is certain, but its last token may be joined with what follows. */
 const FORCED_CHANCE = 0.99;
 /** A node with a lower score is seldom proposed, so the grammar is not asked about it. */
 const MIN_SCORE_TO_ASK = 0.03;

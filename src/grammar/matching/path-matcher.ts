@@ -6,6 +6,11 @@ import { BETWEEN_CHARACTERS, type Utf8Masks } from './utf8-masks.js';
 
 /** The most characters of forced text that are turned into tokens at once. */
 const MAX_FORCED_LENGTH = 256;
+const QUOTE = 0x22;
+
+function maskOfOne(token: number): Int32Array {
+  return new Int32Array((token >> 5) + 1).fill(1 << (token & 31), -1);
+}
 
 /**
  * Answers questions about the paths that may follow one text. The library's matcher has one position, so this moves it
@@ -44,9 +49,14 @@ export class PathMatcher {
     return true;
   }
 
-  /** Returns a bit for each token, which is set if the token may follow the path. */
+  /**
+   * Returns a bit for each token, which is set if the token may follow the path. Within forced text only the tokenizer's
+   * own choice may. A model that did not expect that text would spell it in scraps, and then read it poorly.
+   */
   async maskAfter(path: Path): Promise<Int32Array> {
     if (!this.moveTo(path) || this.matcher.isTerminated()) return new Int32Array(0);
+    const [spelling] = this.spellForcedText().slice(0, -1);
+    if (spelling !== undefined && this.moveTo([...path, spelling])) return maskOfOne(spelling);
     const mask = await this.matcher.getNextTokenBitmask();
     const end = this.tokenizer.size;
     const mayEnd = (mask[end >> 5]! >>> (end & 31)) & 1;
@@ -57,22 +67,26 @@ export class PathMatcher {
   }
 
   /**
-   * Returns the tokens in which the model is likely to write the text that the grammar forces after the path. It returns
+   * Returns the tokens of the text that the grammar forces after the path. It returns
    * undefined if the path itself is not allowed.
    */
   forcedAfter(path: Path): number[] | undefined {
     if (!this.moveTo(path)) return undefined;
-    const text = this.matcher.isTerminated() ? '' : this.matcher.findJumpForwardString().slice(0, MAX_FORCED_LENGTH);
-    if (text === '') return [];
-    const tokens = this.tokenizer.encodeContinuation(text);
+    const tokens = this.spellForcedText();
     // The last token may join with what the model chooses next, as a space does with `true`. A quote seldom does.
-    const sure = text.endsWith('"') ? tokens : tokens.slice(0, -1);
+    const endsInQuote = tokens.length > 0 && this.tokenizer.bytesOf(tokens.at(-1)!).at(-1) === QUOTE;
+    const sure = endsInQuote ? tokens : tokens.slice(0, -1);
     this.moveTo([...path, ...sure]);
     return this.path.slice(path.length);
   }
 
   dispose(): void {
     this.matcher.dispose();
+  }
+
+  private spellForcedText(): number[] {
+    const text = this.matcher.isTerminated() ? '' : this.matcher.findJumpForwardString();
+    return text === '' ? [] : this.tokenizer.encodeContinuation(text.slice(0, MAX_FORCED_LENGTH).toWellFormed());
   }
 
   private accept(token: number): boolean {

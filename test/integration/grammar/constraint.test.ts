@@ -65,6 +65,15 @@ it('gives each path its own mask, in any order, and follows the text as it grows
   constraint.release();
 });
 
+it("allows only the tokenizer's own spelling within forced text, and an end wherever the text is whole", async () => {
+  const constraint = open(grammarOf({ choice: { texts: ['The fox', 'The fox has it'] } }));
+  await constraint.settled();
+  expect(legalAfter(constraint, [])).toEqual(encode('The'));
+  expect(legalAfter(constraint, encode('The'))).toEqual([' ', ' fo', ' fox'].flatMap(encode));
+  expect(legalAfter(constraint, encode('The fox'))).toEqual([END, ...encode(' ')]);
+  constraint.release();
+});
+
 it('allows every token that fits at each place in a long string', async () => {
   const constraint = open(grammarOfSchema({ type: 'string', maxLength: 61 }));
   await constraint.settled();
