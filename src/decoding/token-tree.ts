@@ -47,6 +47,14 @@ export function pathsOf({ tokens, parents }: TokenTree): number[][] {
   return paths;
 }
 
+/** Returns the root's path, and then that of each node that is reached by always taking the best child. */
+export function firstChainOf({ tokens, parents }: TokenTree): number[][] {
+  const paths: number[][] = [[]];
+  for (let node = parents.indexOf(ROOT); node >= 0; node = parents.indexOf(node))
+    paths.push([...paths.at(-1)!, tokens[node]!]);
+  return paths;
+}
+
 /** Hangs a tree from the end of a chain. */
 export function graft(chain: readonly number[], tree: TokenTree): TokenTree {
   return {

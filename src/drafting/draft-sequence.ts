@@ -6,6 +6,8 @@ import type { Sampling } from '../decoding/sampler.js';
 export interface DraftConstraint {
   /** Returns the logits after a path, with minus infinity for each token that may not come there. The next call overwrites them. */
   mask(logits: Float32Array, path: readonly number[]): Float32Array | undefined;
+  /** Makes the calls of `mask` for these paths quicker. */
+  prefetchMasks(paths: readonly (readonly number[])[]): void;
   /** Gives for each path the tokens of the text that must follow it, which may be none, or undefined if it is not allowed. */
   forcedAfter(paths: readonly (readonly number[])[]): (number[] | undefined)[] | undefined;
 }

@@ -108,6 +108,7 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
       if (planned.input.rows.length > 0) work.push(planned);
     }
     while (work.length > 0) await this.compute(work.splice(0, this.runner.model.maxSequences));
+    for (const { sequence, paths } of expansions) sequence.constraint?.prefetchMasks(paths);
     const guesses = expansions.map(({ sequence, paths, width }) =>
       paths.map((path) => this.guesses(sequence, path, width)),
     );

@@ -1,7 +1,7 @@
 import { type Path, PathMap } from '../../decoding/path-map.js';
 import { type Failure, failureOf } from '../../errors.js';
 import type { GrammarLease, GrammarPool } from './grammar-pool.js';
-import type { Answers, Question } from './thread-messages.js';
+import type { Answers } from './thread-messages.js';
 
 export interface ConstrainedText {
   /** The prompt, followed by what has been committed. The array may grow, and the constraint follows it. */
@@ -41,8 +41,13 @@ export class Constraint {
   private opening: Promise<void>;
   private readonly released = new AbortController();
   private spentMs = 0;
-  /** The answers of `forcedAfter` while the text has this length. Several drafters ask about the same paths. */
-  private readonly forced = { length: 0, byPath: new PathMap<number[] | undefined>() };
+  /** The answers so far, while the text has `answeredLength` tokens. Each trip to the thread costs more than its work. */
+  private readonly answers: { [Kind in keyof Answers]: PathMap<Answers[Kind]> } = {
+    mask: new PathMap(),
+    legal: new PathMap(),
+    forced: new PathMap(),
+  };
+  private answeredLength = 0;
   private masked = new Float32Array(0);
 
   constructor(
@@ -69,24 +74,27 @@ export class Constraint {
 
   /** Returns the logits after a path, with minus infinity for each token that the grammar does not allow there. The next call overwrites them. */
   mask(logits: Float32Array, path: Path): Float32Array | undefined {
+    const [mask] = this.ask('mask', [path]) ?? [];
+    const start = performance.now();
     if (this.masked.length !== logits.length) this.masked = new Float32Array(logits.length);
-    return this.ask({ kind: 'mask', path }, (mask) => applyMask(logits, mask, this.masked));
+    const masked = mask && applyMask(logits, mask, this.masked);
+    this.spentMs += performance.now() - start;
+    return masked;
+  }
+
+  /** Fetches the masks after these paths together, for the calls of `mask` that are likely to follow. */
+  prefetchMasks(paths: readonly Path[]): void {
+    this.ask('mask', paths);
   }
 
   /** Says for each path whether the grammar allows it. */
   allows(paths: readonly Path[]): boolean[] | undefined {
-    return this.ask({ kind: 'legal', paths }, (answer) => answer);
+    return this.ask('legal', paths);
   }
 
   /** Gives for each path the tokens of the text that must follow it, which may be none, or undefined if it is not allowed. */
   forcedAfter(paths: readonly Path[]): (number[] | undefined)[] | undefined {
-    const { forced, text } = this;
-    if (forced.length !== text.tokens.length) forced.byPath.clear();
-    forced.length = text.tokens.length;
-    const unknown = paths.filter((path) => !forced.byPath.has(path));
-    const answers = unknown.length > 0 ? this.ask({ kind: 'forced', paths: unknown }, (answer) => answer) : [];
-    for (const [at, tokens] of answers?.entries() ?? []) forced.byPath.set(unknown[at]!, tokens);
-    return answers && paths.map((path) => forced.byPath.get(path));
+    return this.ask('forced', paths);
   }
 
   /** Returns the milliseconds that questions have taken since the last call. */
@@ -118,17 +126,25 @@ export class Constraint {
     this.place = undefined;
   }
 
-  private ask<Asked extends Question, Result>(
-    question: Asked,
-    use: (answer: Answers[Asked['kind']]) => Result,
-  ): Result | undefined {
+  private ask<Kind extends keyof Answers>(kind: Kind, paths: readonly Path[]): Answers[Kind][] | undefined {
     if (!this.isReady) return undefined;
     const start = performance.now();
-    const place = this.place!;
-    const committed = this.text.tokens.slice(place.knownLength);
-    place.knownLength += committed.length;
+    const { tokens } = this.text;
+    if (this.answeredLength !== tokens.length) for (const answers of Object.values(this.answers)) answers.clear();
+    this.answeredLength = tokens.length;
+    const known = this.answers[kind];
+    const unknown = paths.filter((path) => !known.has(path));
     try {
-      return use(place.lease.thread.ask(place.matcher, committed, question));
+      if (unknown.length > 0) {
+        const place = this.place!;
+        const answers = place.lease.thread.ask(place.matcher, tokens.slice(place.knownLength), {
+          kind,
+          paths: unknown,
+        });
+        place.knownLength = tokens.length;
+        for (const [at, path] of unknown.entries()) known.set(path, answers[at]!);
+      }
+      return paths.map((path) => known.get(path)!);
     } catch (error) {
       this.failure = failureOf(error);
       return undefined;

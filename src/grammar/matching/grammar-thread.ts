@@ -79,7 +79,7 @@ export class GrammarThread {
   }
 
   /** Adds the `committed` tokens to a matcher's text, and blocks until the thread has answered the question. */
-  ask<Asked extends Question>(matcher: number, committed: Path, question: Asked): Answers[Asked['kind']] {
+  ask<Kind extends keyof Answers>(matcher: number, committed: Path, question: Question<Kind>): Answers[Kind][] {
     const { answerMs } = this.deadlines;
     const count = Atomics.load(this.answerCount, 0);
     this.send({ type: 'ask', matcher, committed, question });

@@ -35,10 +35,14 @@ async function compile(key: string, text: string): Promise<number> {
   return performance.now() - start;
 }
 
-async function answer(matcher: PathMatcher, committed: readonly number[], question: Question): Promise<unknown> {
+async function answer(matcher: PathMatcher, committed: readonly number[], { kind, paths }: Question): Promise<unknown> {
   if (!matcher.commit(committed)) throw invalid('the text so far does not follow the grammar');
-  if (question.kind === 'mask') return matcher.maskAfter(question.path);
-  return question.paths.map((path) => (question.kind === 'legal' ? matcher.moveTo(path) : matcher.forcedAfter(path)));
+  const results: unknown[] = [];
+  for (const path of paths) {
+    if (kind === 'mask') results.push(await matcher.maskAfter(path));
+    else results.push(kind === 'legal' ? matcher.moveTo(path) : matcher.forcedAfter(path));
+  }
+  return results;
 }
 
 function replyOf(work: Promise<unknown>): Promise<GrammarReply<unknown>> {

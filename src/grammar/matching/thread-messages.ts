@@ -12,17 +12,17 @@ export interface GrammarThreadData {
   readonly answerCount: Int32Array;
 }
 
-/** A question about what may follow a matcher's text. */
-export type Question =
-  | { readonly kind: 'mask'; readonly path: Path }
-  | { readonly kind: 'legal'; readonly paths: readonly Path[] }
-  | { readonly kind: 'forced'; readonly paths: readonly Path[] };
+/** A question about some paths that may follow a matcher's text. */
+export interface Question<Kind extends keyof Answers = keyof Answers> {
+  readonly kind: Kind;
+  readonly paths: readonly Path[];
+}
 
-/** The answer to each kind of question, as `PathMatcher` describes it. */
+/** The answer to each kind of question, for one path, as `PathMatcher` describes it. */
 export interface Answers {
   readonly mask: Int32Array;
-  readonly legal: boolean[];
-  readonly forced: (number[] | undefined)[];
+  readonly legal: boolean;
+  readonly forced: number[] | undefined;
 }
 
 /** `key` names a compiled grammar, and `matcher` numbers one text's position in it. */

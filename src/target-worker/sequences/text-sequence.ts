@@ -2,7 +2,7 @@ import { type AcceptanceRule, type NodeNotes, walk } from '../../decoding/accept
 import { entropyOf, logprobsOf } from '../../decoding/logprobs.js';
 import { PathMap } from '../../decoding/path-map.js';
 import { rankLogits } from '../../decoding/ranking.js';
-import { childrenOf, pathsOf, prune, type TokenTree } from '../../decoding/token-tree.js';
+import { childrenOf, firstChainOf, pathsOf, prune, type TokenTree } from '../../decoding/token-tree.js';
 import { invalid, OutriderError } from '../../errors.js';
 import type { CheckedSequence } from '../../requests/sequence.js';
 import type { AddOns, RunnerWithAddOns } from '../../runner/add-ons.js';
@@ -74,6 +74,7 @@ export class TextSequence extends TargetSequence {
     const { promptLength } = this.sequence;
     // The root is node -1, and has the first row.
     const logitsAt = (node: number) => logits[node + 1]!;
+    this.constraint?.prefetchMasks(firstChainOf(tree));
     const { tokens, sources, accepted, relaxed } = walk(tree, {
       choose: (node, path) =>
         this.rule.choose({
