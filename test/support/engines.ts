@@ -1,4 +1,5 @@
 // The real target loop and drafting loop, joined in memory in place of gRPC.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { NEUTRAL_SAMPLING, sample } from '../../src/decoding/sampler.js';
 import { DraftLoop } from '../../src/drafting/loop/draft-loop.js';
 import { TargetLoop } from '../../src/target-worker/loop/target-loop.js';
@@ -90,6 +91,7 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
     },
     overlap,
     { flush() {}, recorder: options.drafts },
+    options.grammars,
   );
   jobs.forEach(({ sequence, logprobs, drafter = 'auto', treePolicy = 'auto', treeSize, candidates }, call) => {
     target.receive({
@@ -113,7 +115,9 @@ export async function runJobs(runner, drafters, jobs, options = {}) {
   for (; wire.length > 0 || results.some(({ finishReason }) => !finishReason); turn++) {
     if (turn > 50_000) throw new Error('the engines are stuck');
     deliver();
-    await target.step();
+    const idleMs = await target.step();
+    // The target's only wait with an end is for a grammar to be compiled.
+    if (idleMs > 0 && idleMs < Infinity && jobs.some(({ sequence }) => sequence.grammar)) await sleep(idleMs);
     onTurn?.(target);
     // The drafter works on what it heard during the pass, before the verdict reaches it.
     if (overlap) {

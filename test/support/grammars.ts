@@ -30,6 +30,8 @@ export function useGrammars(deadlines) {
     }
   };
   return {
+    folder,
+    pool,
     tokenizer,
     open,
     /** Returns those of the texts that the grammar has, whole. */

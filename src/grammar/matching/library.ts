@@ -2,7 +2,8 @@
 // ended: its calls block, and cannot be interrupted.
 import fs from 'node:fs';
 import { createRequire } from 'node:module';
-import { invalid, type OutriderError } from '../../errors.js';
+import { compileFunction } from 'node:vm';
+import { invalid, messageOf, type OutriderError } from '../../errors.js';
 import { withByteClasses } from './byte-classes.js';
 
 /** The most memory that the library may take on one thread. */
@@ -73,7 +74,9 @@ export class GrammarLibrary {
     // The package is a CommonJS bundle that is marked as an ES module, so neither `import` nor `require` can load it.
     const require = createRequire(import.meta.url);
     const file = require.resolve('@mlc-ai/web-xgrammar');
-    const run = new Function('exports', 'module', 'require', '__filename', 'console', fs.readFileSync(file, 'utf8'));
+    // Code that is compiled by hand cannot import, and the bundle does so once, for a module of Node's own.
+    const source = fs.readFileSync(file, 'utf8').replace("await import('module')", "require('module')");
+    const run = compileFunction(source, ['exports', 'module', 'require', '__filename', 'console'], { filename: file });
     run(this.exports, {}, require, file, { log: keep, warn: keep, error: keep });
   }
 
@@ -82,8 +85,10 @@ export class GrammarLibrary {
   }
 
   /** Says why a call has just failed. */
-  fault(): OutriderError {
-    return invalid(`the grammar cannot be used: ${this.lastFault || 'it is too deeply nested or too large'}`);
+  fault(error: unknown): OutriderError {
+    // The library runs out of stack with no message of its own.
+    const cause = this.lastFault || `it may be too deeply nested or too large (${messageOf(error)})`;
+    return invalid(`the grammar cannot be used: ${cause}`);
   }
 }
 
@@ -94,8 +99,8 @@ export async function checkGrammarSyntax(grammar: string): Promise<void> {
   checker ??= new GrammarLibrary();
   try {
     (await checker.parse(grammar)).dispose();
-  } catch {
-    const fault = checker.fault();
+  } catch (error) {
+    const fault = checker.fault(error);
     checker = undefined;
     throw fault;
   }

@@ -50,7 +50,7 @@ function replyOf(work: Promise<unknown>): Promise<GrammarReply<unknown>> {
     (value) => ({ value }),
     (error) => {
       const isFatal = !(error instanceof OutriderError);
-      return { failure: failureOf(isFatal ? library.fault() : error), isFatal };
+      return { failure: failureOf(isFatal ? library.fault(error) : error), isFatal };
     },
   );
 }

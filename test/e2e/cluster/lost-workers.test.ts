@@ -68,6 +68,22 @@ it('serves an edge client through the loss of its target, and then of its coordi
   }
 });
 
+it('takes a structured answer up on another target, in the middle of its grammar', async () => {
+  const { coordinator, targets, client } = await cluster.ensure({ targets: 2 });
+  const request = {
+    ...REQUEST,
+    ignoreEos: false,
+    maxTokens: 200,
+    structuredOutput: { regex: '(\\([a-z]{2}=\\d\\)){10}' },
+  };
+  const expected = await client.generate({ ...request, drafter: 'none' });
+  const failovers = await metric(coordinator, 'failovers_total');
+  const kill = async () => (await busyOne(coordinator, targets)).child.kill('SIGKILL');
+  expect((await disturbed(client.stream({ ...request, treeSize: 1 }), kill)).tokens).toEqual(expected.tokens);
+  expect(expected.text).toMatch(/^(\([a-z]{2}=\d\)){10}$/);
+  expect(await metric(coordinator, 'failovers_total')).toBe(failovers + 1);
+});
+
 it('moves a sequence from a target that is killed or frozen, or waits for one, and gives a new one traffic', async () => {
   const { coordinator, targets, client } = await cluster.ensure({ targets: 2 });
   const expected = await plainTokens(client);
