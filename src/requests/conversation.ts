@@ -19,7 +19,7 @@ export interface CallableTool extends ToolDefinition {
   readonly isStrict: boolean;
 }
 
-export interface Conversation {
+export interface CheckedChat {
   readonly turns: readonly Turn[];
   /** The tools that the model is told of. */
   readonly tools: readonly ToolDefinition[];
@@ -80,7 +80,7 @@ function variablesOf(text: string | undefined): Json {
   return variables;
 }
 
-export function conversationOf(chat: Chat): Conversation {
+export function conversationOf(chat: Chat): CheckedChat {
   const { messages, tools: given = [], toolChoice = 'auto', allowedTools = [] } = chat;
   const param = 'tool_choice';
   checkMessageCount(messages);

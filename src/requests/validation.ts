@@ -17,7 +17,7 @@ import { ACCEPT_OPTIONS, widthsOf } from '../options/methods.js';
 import { fieldOf, settle } from '../options/option.js';
 import { type SeedFields, seedFields, withWholeSeed } from '../options/seed.js';
 import type { Acceptance, GenerateRequest } from '../services/grpc/messages.js';
-import { type Conversation, conversationOf } from './conversation.js';
+import { type CheckedChat, conversationOf } from './conversation.js';
 import type { Echo } from './echo.js';
 import { tokenizePrediction } from './prediction.js';
 import { planReply, type ReplyPlan } from './reply/reply-plan.js';
@@ -74,7 +74,7 @@ export const TOO_LONG = { reason: 'context_length_exceeded' };
 interface PromptText {
   readonly text: string;
   /** Set if the text is a rendered conversation. */
-  readonly conversation?: Conversation;
+  readonly conversation?: CheckedChat;
 }
 
 function promptTextOf({ prompt = '', chat }: GenerateRequest, { tokenizer }: ServedModel): PromptText {

@@ -32,6 +32,16 @@ export interface ChatExtras {
 /** Whether a reply starts inside the model's thinking, or may start by opening it. */
 export type ThinkingStart = 'open' | 'optional';
 
+/**
+ * Hermes's template looks up a property's type and trims its description, though either may be missing. Python's Jinja
+ * allows that, and this library throws.
+ */
+function withSafeLookups(template: string): string {
+  return template
+    .replaceAll('[json_spec.type]', '[json_spec.type if json_spec.type is string else ""]')
+    .replaceAll('param_fields.description|trim', '(param_fields.description or "")|trim');
+}
+
 /** The template in chat_template.jinja or, in older checkpoints, in tokenizer_config.json. */
 export class ChatTemplate {
   private readonly text: unknown;
@@ -100,7 +110,7 @@ export class ChatTemplate {
 
   private run(text: string, turns: readonly Turn[], variables: Json): string {
     try {
-      if (!this.parsed.has(text)) this.parsed.set(text, new Template(text));
+      if (!this.parsed.has(text)) this.parsed.set(text, new Template(withSafeLookups(text)));
       return this.parsed.get(text)!.render({ ...this.variables, ...variables, messages: turns.map(templateMessageOf) });
     } catch (error) {
       throw invalid(`the chat template of ${this.source.name} failed: ${messageOf(error)}`);

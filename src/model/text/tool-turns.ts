@@ -45,6 +45,9 @@ function withCallsInText({ calls = [], ...turn }: Turn, syntax: CallSyntax): Tur
     : { ...turn, content: [turn.content, textOfCalls(calls, syntax)].filter(Boolean).join('\n') };
 }
 
+/** Without this line a small model often repeats its call, and with tags around a result it copies them into its answer. */
+const AFTER_RESULTS = 'Use this to answer me in plain words, unless you need another tool.';
+
 function instructionsFor(tools: readonly ToolDefinition[]): string {
   const example = textOfCalls([{ id: '', name: 'tool_name', arguments: { argument_name: 'value' } }], GENERAL_SYNTAX);
   return [
@@ -66,14 +69,17 @@ export function inGeneralFormat(
   tools: readonly ToolDefinition[],
   hasSystemRole: boolean,
 ): Turn[] {
+  const names = new Map(turns.flatMap(({ calls = [] }) => calls.map(({ id, name }) => [id, name])));
   const result: Turn[] = [];
+  const pending: string[] = [];
   for (const [index, turn] of turns.entries()) {
     if (turn.role !== 'tool') {
       result.push(withCallsInText(turn, GENERAL_SYNTAX));
       continue;
     }
-    const earlier = turns[index - 1]?.role === 'tool' ? `${result.pop()!.content}\n` : '';
-    result.push({ role: 'user', content: `${earlier}<tool_response>${turn.content}</tool_response>` });
+    pending.push(`${names.get(turn.callId ?? '') ?? 'The tool'} returned: ${turn.content}`);
+    if (turns[index + 1]?.role !== 'tool')
+      result.push({ role: 'user', content: [...pending.splice(0), AFTER_RESULTS].join('\n') });
   }
   const [first, ...rest] = result;
   if (tools.length === 0 || !first) return result;

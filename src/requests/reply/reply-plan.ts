@@ -8,7 +8,7 @@ import type { SchemaSource } from '../../grammar/ebnf/schema-reader.js';
 import type { ThinkingStart } from '../../model/text/chat-template.js';
 import { type CallSyntax, THINK_END, THINK_START } from '../../model/text/reply-formats.js';
 import type { StructuredOutput } from '../../services/grpc/messages.js';
-import type { CallableTool, Conversation } from '../conversation.js';
+import type { CallableTool, CheckedChat } from '../conversation.js';
 import { checkedGrammar, outputText } from './structured-output.js';
 
 /** How to parse a reply. It is stored with the request, so it holds the syntax itself and not a name for it. */
@@ -27,7 +27,7 @@ export interface ReplyPlan {
 
 export interface ReplySettings {
   readonly output: StructuredOutput | undefined;
-  readonly conversation: Conversation | undefined;
+  readonly conversation: CheckedChat | undefined;
   /** How the model writes calls. */
   readonly syntax: CallSyntax;
   /** How the reply starts, if the model may think. */
@@ -46,7 +46,7 @@ function callOf(rules: Rules, tool: CallableTool, { afterName }: CallSyntax, tal
 }
 
 /** The calls of one reply, from the first tool's name on. */
-function callsText(rules: Rules, { callable, mayCallSeveral }: Conversation, syntax: CallSyntax, tally: Tally): string {
+function callsText(rules: Rules, { callable, mayCallSeveral }: CheckedChat, syntax: CallSyntax, tally: Tally): string {
   const call = rules.define(either(callable.map((tool) => callOf(rules, tool, syntax, tally))));
   const further = mayCallSeveral && syntax.between !== undefined ? `(${literal(syntax.between)} ${call})*` : '';
   return rules.define(`${call} ${further} ${literal(syntax.closing)}`);

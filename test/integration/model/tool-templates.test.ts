@@ -140,7 +140,7 @@ it('shows earlier calls and their results in the way that each template can take
   const general = promptOf(PLAIN);
   expect(general).toMatch(/^\(system\).*"description": "The <\|end\|> weather"/s);
   expect(general).toContain(
-    `(assistant)<tool_call>${calls}</tool_call>(user)<tool_response>a<|end|></tool_response>\n<tool_response>b`,
+    `(assistant)<tool_call>${calls}</tool_call>(user)weather returned: a<|end|>\nweather returned: b`,
   );
   const noSystem = `{% if messages[0].role == 'system' %}{{ raise_exception('No system role') }}{% endif %}${PLAIN}`;
   expect(promptOf(noSystem)).toMatch(/^\(user\).*<tools>.*Well\?\(assistant\)/s);

@@ -172,16 +172,14 @@ describe('bad requests', () => {
   });
 
   it.each([
-    [{ tools: [{ type: 'function', function: { name: 'f' } }] }, 'tools'],
-    [{ response_format: { type: 'json_object' } }, 'response_format'],
+    [{ functions: [{ name: 'f' }] }, 'functions'],
     [{ top_logprobs: 2 }, 'top_logprobs'],
     [{ max_completion_tokens: 5 }, 'max_tokens'],
     [{ messages: [] }, 'messages'],
-    [{ messages: [{ role: 'tool', content: 'x' }] }, 'messages[0].role'],
-    [{ messages: [{ role: 'assistant', tool_calls: [{ id: 'a' }] }] }, 'messages[0].tool_calls'],
+    [{ messages: [{ role: 'function', content: 'x' }] }, 'messages[0].role'],
+    [{ messages: [{ role: 'assistant', tool_calls: [{ id: 'a' }] }] }, 'messages[0].tool_calls[0].function'],
     [{ messages: [{ role: 'user', content: null }] }, 'messages[0].content'],
     [{ tool_choice: 'required' }, 'tool_choice'],
-    [{ reasoning_effort: 'high' }, 'reasoning_effort'],
     [
       { messages: [{ role: 'user', content: [{ type: 'image_url', image_url: { url: 'x' } }] }] },
       'messages[0].content',

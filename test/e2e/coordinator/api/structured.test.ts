@@ -172,7 +172,8 @@ describe('tools', () => {
     const rest = [];
     for await (const chunk of server.grpc.resume(answer.id, [60])) rest.push(...(chunk.toolCalls ?? []));
     expect(rest[0]).not.toHaveProperty('id');
-    expect(message.tool_calls[0].function.arguments.endsWith(rest[0].arguments)).toBe(true);
+    const ending = rest.flatMap(({ index, arguments: text }) => (index === 0 ? text : [])).join('');
+    expect(message.tool_calls[0].function.arguments.slice(-ending.length)).toBe(ending);
     expect(rest.flatMap(({ id }) => id ?? [])).toEqual(message.tool_calls.slice(1).map(({ id }) => id));
   });
 
