@@ -100,6 +100,8 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
   }
 
   async expand(expansions: readonly Expansion[]): Promise<Guess[][][]> {
+    // The grammar has just been asked about these paths. After the pass, its data will have left the processor's caches.
+    for (const { sequence, paths } of expansions) sequence.constraint?.prefetchMasks(paths);
     const start = performance.now();
     const batch = expansions.length;
     const work: PlannedRows[] = [];
@@ -108,7 +110,6 @@ export class ModelDrafter implements Drafter, Costed, FeatureReading, Retrieving
       if (planned.input.rows.length > 0) work.push(planned);
     }
     while (work.length > 0) await this.compute(work.splice(0, this.runner.model.maxSequences));
-    for (const { sequence, paths } of expansions) sequence.constraint?.prefetchMasks(paths);
     const guesses = expansions.map(({ sequence, paths, width }) =>
       paths.map((path) => this.guesses(sequence, path, width)),
     );

@@ -46,7 +46,8 @@ function withCallsInText({ calls = [], ...turn }: Turn, syntax: CallSyntax): Tur
 }
 
 /** Without this line a small model often repeats its call, and with tags around a result it copies them into its answer. */
-const AFTER_RESULTS = 'Use this to answer me in plain words, unless you need another tool.';
+const afterResults = (hasTools: boolean) =>
+  `Use this to answer me in plain words${hasTools ? ', unless you need another tool' : ''}.`;
 
 function instructionsFor(tools: readonly ToolDefinition[]): string {
   const example = textOfCalls([{ id: '', name: 'tool_name', arguments: { argument_name: 'value' } }], GENERAL_SYNTAX);
@@ -79,7 +80,7 @@ export function inGeneralFormat(
     }
     pending.push(`${names.get(turn.callId ?? '') ?? 'The tool'} returned: ${turn.content}`);
     if (turns[index + 1]?.role !== 'tool')
-      result.push({ role: 'user', content: [...pending.splice(0), AFTER_RESULTS].join('\n') });
+      result.push({ role: 'user', content: [...pending.splice(0), afterResults(tools.length > 0)].join('\n') });
   }
   const [first, ...rest] = result;
   if (tools.length === 0 || !first) return result;

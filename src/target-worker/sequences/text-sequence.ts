@@ -61,6 +61,8 @@ export class TextSequence extends TargetSequence {
         return isQueued;
       },
     );
+    // The masks that the walk is likeliest to need cost least now, while the grammar's data is in the processor's caches.
+    this.constraint?.prefetchMasks(firstChainOf(tree));
     this.queuedProbes = queueProbes(cache, draft.current?.probes ?? [], maxNodes, maxDepth);
     const drafter = tree.tokens.length > 0 ? draft.drafter : '';
     return this.entryOf({ ...draft, tree, drafter }, rendezvousOf(draft.current, link.wait.hasWaited));
@@ -74,7 +76,6 @@ export class TextSequence extends TargetSequence {
     const { promptLength } = this.sequence;
     // The root is node -1, and has the first row.
     const logitsAt = (node: number) => logits[node + 1]!;
-    this.constraint?.prefetchMasks(firstChainOf(tree));
     const { tokens, sources, accepted, relaxed } = walk(tree, {
       choose: (node, path) =>
         this.rule.choose({
