@@ -42,7 +42,8 @@ type Options = Values<typeof RUN_OPTIONS>;
 function readSchema(file: string): object {
   const schema = parseJsonField(readUserFile(file), file);
   if (!isJsonObject(schema)) throw invalid(`${file} must hold a JSON Schema, which is a JSON object`);
-  return schema;
+  // OpenAI's tools save a schema wrapped with its name.
+  return typeof schema.name === 'string' && isJsonObject(schema.schema) ? schema.schema : schema;
 }
 
 /** The options that decide a text, as the client library takes them. */

@@ -1,5 +1,6 @@
 // Puts a request's conversation, tools and structured output in the form of the wire.
 import { z } from 'zod';
+import { invalid } from '../errors.js';
 import { isJsonObject } from '../model/files.js';
 import { type Option, option, text, toggle, type Values } from '../options/option.js';
 import type { Chat, ChatMessage as WireMessage, StructuredOutput as WireOutput } from '../services/grpc/messages.js';
@@ -47,7 +48,11 @@ export const STRUCTURED_OUTPUT = optionOf<StructuredOutput>(
   'an object with one of jsonSchema, regex, choice and grammar',
 );
 
-const asJson = (value: object | string) => (typeof value === 'string' ? value : JSON.stringify(value));
+function asJson(value: object | string): string {
+  if (typeof value === 'string') return value;
+  if ('safeParse' in value) throw invalid('a schema must be a JSON Schema; convert a zod schema with z.toJSONSchema()');
+  return JSON.stringify(value);
+}
 
 export function areMessages(value: unknown): value is Message[] {
   return Array.isArray(value) && value.every((message) => MESSAGE.safeParse(message).success);

@@ -1,5 +1,5 @@
-// Translates a JSON Schema into EBNF. Every text of the grammar fits the schema. The reverse does not hold: the text is
-// on one line, has its properties in the schema's order, and has no others beside those that are named.
+// Translates a JSON Schema into EBNF. Every text of the grammar fits the schema. The reverse does not hold: the text has
+// little white space, has its properties in the schema's order, and has no others beside those that are named.
 //
 // XGrammar has a translator too, but in the version that runs in Node.js it lets invalid texts through: 129 for a
 // maximum of 120, a bare quote in a string with a pattern, and anything at all for a keyword that it does not know.
@@ -18,7 +18,7 @@ import {
   typesOf,
 } from './schema-keywords.js';
 import { SchemaReader, type SchemaSource } from './schema-reader.js';
-import { FORMAT_PATTERNS, UNENFORCED_FORMATS } from './string-formats.js';
+import { patternOfFormat, UNENFORCED_FORMATS } from './string-formats.js';
 import { stringOfLength } from './strings.js';
 
 const MAX_DEPTH = 100;
@@ -47,11 +47,17 @@ function anyOf(alternatives: readonly Values[]): Values {
   return possible.length > 0 ? either(possible) : undefined;
 }
 
+/**
+ * A space, or a new line with its indent. Where the schema leaves the model to choose names, it must be free to lay them out
+ * too: denied the line break that it wants after a brace, it takes an unlikely token and writes a broken name.
+ */
+const GAP = '(" " | "\\n" [ \\t]{0,16})';
+
 /** From `min` to `max` items with commas between them. */
-function listOf(item: Values, min: number, max: number): Values {
+function listOf(item: Values, min: number, max: number, comma = '", "'): Values {
   if (item === undefined || max === 0) return min === 0 ? EMPTY : undefined;
   if (min > max) return undefined;
-  const items = `${item} ${repeat(`", " ${item}`, Math.max(0, min - 1), max < Infinity ? Math.min(max, MAX_COUNT) - 1 : max)}`;
+  const items = `${item} ${repeat(`${comma} ${item}`, Math.max(0, min - 1), max < Infinity ? Math.min(max, MAX_COUNT) - 1 : max)}`;
   return min === 0 ? `(${items})?` : items;
 }
 
@@ -111,14 +117,10 @@ class SchemaTranslator {
     if (parts.length > MAX_ALTERNATIVES)
       reader.cannotEnforce(keyword, pointer, `it has over ${MAX_ALTERNATIVES} parts`);
     const { nullable, ...shared } = others;
-    const joined = Object.keys(shared).length === 0 ? parts : parts.map((part) => ({ allOf: [shared, part] }));
+    const given = Object.keys(shared).length === 0 ? parts : parts.map((part) => ({ allOf: [shared, part] }));
     const flat = (part: unknown) => reader.flatten(reader.keywordsOf(part, pointer), pointer);
-    if (keyword === 'oneOf' && parts.length <= MAX_ALTERNATIVES && !reader.areDisjoint(joined.map(flat), pointer))
-      reader.cannotEnforce(
-        keyword,
-        pointer,
-        'a value might fit two of its parts; use "anyOf", or give each a "const" property',
-      );
+    const joined =
+      keyword === 'oneOf' && parts.length <= MAX_ALTERNATIVES ? reader.madeDisjoint(given, pointer) : given;
     const alternatives = joined.map((part, index) => {
       const inner = inside(place, `${keyword}/${index}`, parts.length > 1);
       // Beside the other keywords, some of the parts may allow nothing, as a `$ref` may not.
@@ -182,7 +184,7 @@ class SchemaTranslator {
     const { reader } = this;
     if (min > max || min > MAX_COUNT) return undefined;
     // Where both are given, the pattern is the exact form of what the format names.
-    const source = pattern ?? FORMAT_PATTERNS.get(format);
+    const source = pattern ?? patternOfFormat(format, max);
     if (source === undefined) {
       if (UNENFORCED_FORMATS.has(format)) reader.cannotEnforce('format', place.pointer, `${format} is not supported`);
       return stringOfLength(this.rules, { min, max });
@@ -212,6 +214,7 @@ class SchemaTranslator {
     const others = Array.isArray(items) ? additionalItems : items;
     const other = this.values(others, inside(place, 'items', min <= tuple.length));
     const item = other && this.rules.define(other);
+    if (tuple.length === 0 && others === true) return this.laidOut('[', item, min, max, ']');
     if (tuple.length === 0) {
       const list = listOf(item, min, max);
       // A model that has written a bare bracket means to break the line next, and writes nonsense if not even a space may follow.
@@ -271,8 +274,15 @@ class SchemaTranslator {
     if (min > 1) this.reader.cannotEnforce('minProperties', place.pointer, 'a name might be written twice');
     const name = this.values({ allOf: [{ type: 'string' }, propertyNames] }, inside(place, 'propertyNames', true));
     const value = this.values(additionalProperties, inside(place, 'additionalProperties', min === 0));
-    const members = listOf(name && value && this.rules.define(`${name} ": " ${value}`), Math.min(min, 1), max);
-    return members && `"{" ${members} "}"`;
+    const member = name && value && this.rules.define(`${name} ": " ${value}`);
+    return this.laidOut('{', member, Math.min(min, 1), max, '}');
+  }
+
+  /** A list in brackets, on one line or on several. */
+  private laidOut(open: string, item: Values, min: number, max: number, close: string): Values {
+    const gap = this.rules.define(GAP);
+    const list = listOf(item, min, max, `"," ${gap}`);
+    return list && `"${open}" ${gap}? ${list} ${gap}? "${close}"`;
   }
 }
 

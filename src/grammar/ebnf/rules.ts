@@ -33,6 +33,12 @@ export function repeat(expression: string, min: number, max: number): string {
   return min === 0 ? `${atom}*` : `${repeat(expression, min, min)} ${atom}*`;
 }
 
+/** Rewrites the two forms of llama.cpp's GBNF that XGrammar lacks: a dot for any character, and an empty alternative. */
+export function fromGbnf(grammar: string): string {
+  const forms = new RegExp(`${EBNF_TOKEN.source}|(\\.)|((?:::=|[(|])(?=\\s*\\|)|\\|(?=\\s*\\)))`, 'g');
+  return grammar.replace(forms, (found, dot, beforeEmpty) => (dot ? '[^]' : beforeEmpty ? `${found} ${EMPTY}` : found));
+}
+
 export function checkGrammarLength(length: number): void {
   if (length > MAX_GRAMMAR_LENGTH)
     throw invalid(`the grammar of the answer comes to over ${MAX_GRAMMAR_LENGTH} characters, which is the limit`);

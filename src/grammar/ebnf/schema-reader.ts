@@ -64,6 +64,8 @@ export class SchemaReader {
     const entries = Object.entries(part).filter(([keyword, value]) => {
       if (UNENFORCED.has(keyword) && !asksNothing(keyword, part)) this.cannotEnforce(keyword, place);
       if (!Object.hasOwn(ENFORCED, keyword)) return false;
+      // Without `patternProperties`, this would also apply to the names that match, and might allow none of them.
+      if (keyword === 'additionalProperties' && part.patternProperties) return false;
       const isValid = ENFORCED[keyword as keyof Schema].safeParse(value).success;
       if (!isValid) this.cannotEnforce(keyword, place, `${showValue(value)} is not a valid value for it`);
       return isValid;
@@ -84,8 +86,29 @@ export class SchemaReader {
     return merge(a, b, (keyword) => this.cannotEnforce(keyword, place, 'it is given twice for one value'));
   }
 
-  /** Whether no value can fit two of the schemas, which makes their `oneOf` an `anyOf`. It may miss that they are. */
-  areDisjoint(schemas: readonly Schema[], place: string): boolean {
+  /**
+   * Returns the parts of a `oneOf` in a form in which no value fits two of them, which makes it an `anyOf`. Objects that differ
+   * in a property that is optional, as pydantic's tags with defaults are, must then have that property.
+   */
+  madeDisjoint(parts: readonly unknown[], place: string): readonly unknown[] {
+    const flat = parts.map((part) => this.flatten(this.keywordsOf(part, place), place));
+    if (this.areDisjoint(flat, place)) return parts;
+    for (const name of Object.keys(flat[0]!.properties ?? {})) {
+      const tagged = { type: 'object' as const, required: [name] };
+      const narrowed = flat.map((schema) => this.merge(schema, tagged, place));
+      if (flat.every(({ type = 'object' }) => type === 'object') && this.areDisjoint(narrowed, place))
+        return parts.map((part) => ({ allOf: [part, tagged] }));
+    }
+    this.cannotEnforce(
+      'oneOf',
+      place,
+      'a value might fit two of its parts; use "anyOf", or give each a "const" property',
+    );
+    return parts;
+  }
+
+  /** Whether no value can fit two of the schemas. It may miss that they are disjoint. */
+  private areDisjoint(schemas: readonly Schema[], place: string): boolean {
     const tagsOf = (schema: Schema) => {
       const valuesOf = (name: string) =>
         listedValues(this.flatten(this.keywordsOf(propertySchema(schema, name), place), place));

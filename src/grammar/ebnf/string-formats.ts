@@ -18,7 +18,10 @@ const HEX = '[0-9a-fA-F]';
 const GROUP = `${HEX}{1,4}`;
 const GROUPS = `(${GROUP}(:${GROUP}){0,2})?`;
 const IN_PATH = "([A-Za-z0-9._~!$&'()*+,;=:@/-]|%[0-9A-F]{2})";
-const URI = `[a-z][a-z0-9]{0,15}://${HOST}(:[0-9]{1,4})?(/${IN_PATH}*)?(\\?${IN_PATH}*)?(#${IN_PATH}*)?`;
+const ORIGIN = `[a-z][a-z0-9]{0,15}://${HOST}(:[0-9]{1,4})?`;
+const URI = `${ORIGIN}(/${IN_PATH}*)?(\\?${IN_PATH}*)?(#${IN_PATH}*)?`;
+/** A URI of under 512 characters, which is for a schema that limits its length, as pydantic's `HttpUrl` does. */
+const SHORT_URI = `${ORIGIN}(/[A-Za-z0-9._~!$&'()*+,;=:@/?-]{0,256})?`;
 
 /** The formats that are enforced, as regular expressions for a whole string. */
 export const FORMAT_PATTERNS = new Map(
@@ -33,8 +36,14 @@ export const FORMAT_PATTERNS = new Map(
     ipv6: `(${GROUP}(:${GROUP}){7}|${GROUPS}::${GROUPS})`,
     uri: URI,
     uuid: `${HEX}{8}(-${HEX}{4}){3}-${HEX}{12}`,
+    // This name is pydantic's.
+    uuid4: `${HEX}{8}-${HEX}{4}-4${HEX}{3}-[89abAB]${HEX}{3}-${HEX}{12}`,
   }).map(([name, pattern]) => [name, `^${pattern}$`]),
 );
+
+export function patternOfFormat(format: string, maxLength: number): string | undefined {
+  return format === 'uri' && maxLength < Infinity ? `^${SHORT_URI}$` : FORMAT_PATTERNS.get(format);
+}
 
 /** The standard's other formats. A name that the standard does not have, such as `password`, is only a note. */
 export const UNENFORCED_FORMATS = new Set([

@@ -45,6 +45,12 @@ function withCallsInText({ calls = [], ...turn }: Turn, syntax: CallSyntax): Tur
     : { ...turn, content: [turn.content, textOfCalls(calls, syntax)].filter(Boolean).join('\n') };
 }
 
+/** Where no tool may be called, earlier calls are told in words, so that the model has no call to copy. */
+function withCallsInWords({ calls = [], ...turn }: Turn): Turn {
+  const told = calls.map((call) => `One moment, I am running ${call.name} on ${spacedJson(call.arguments)}.`);
+  return { ...turn, content: [turn.content, ...told].filter(Boolean).join('\n') };
+}
+
 /** Without this line a small model often repeats its call, and with tags around a result it copies them into its answer. */
 const afterResults = (hasTools: boolean) =>
   `Use this to answer me in plain words${hasTools ? ', unless you need another tool' : ''}.`;
@@ -75,7 +81,7 @@ export function inGeneralFormat(
   const pending: string[] = [];
   for (const [index, turn] of turns.entries()) {
     if (turn.role !== 'tool') {
-      result.push(withCallsInText(turn, GENERAL_SYNTAX));
+      result.push(tools.length > 0 ? withCallsInText(turn, GENERAL_SYNTAX) : withCallsInWords(turn));
       continue;
     }
     pending.push(`${names.get(turn.callId ?? '') ?? 'The tool'} returned: ${turn.content}`);

@@ -86,7 +86,7 @@ export function planReply(settings: ReplySettings): ReplyPlan {
   const { output, conversation, thinking } = settings;
   const mayCall = Boolean(conversation?.callable.length);
   if (!output && !mayCall) return thinking && conversation?.separatesReasoning ? { reply: { thinking } } : {};
-  // A grammar that stands alone is left as it is, so that errors name its own lines.
+  // A grammar that stands alone keeps its names and its lines, so that errors can name them.
   if (output?.grammar !== undefined && !mayCall && !thinking)
     return { grammar: checkedGrammar(output.grammar), reply: {} };
   const syntax = output && !conversation?.mustCall ? besideOutput(settings.syntax) : settings.syntax;

@@ -2,7 +2,7 @@
 import { invalid } from '../../errors.js';
 import { jsonText } from '../../grammar/ebnf/json-schema.js';
 import { RegexFault, regexText } from '../../grammar/ebnf/regex.js';
-import { checkGrammarLength, either, literal, type Rules } from '../../grammar/ebnf/rules.js';
+import { checkGrammarLength, either, fromGbnf, literal, type Rules } from '../../grammar/ebnf/rules.js';
 import type { SchemaSource } from '../../grammar/ebnf/schema-reader.js';
 import type { StructuredOutput } from '../../services/grpc/messages.js';
 import { parseJsonField } from '../bounded-json.js';
@@ -14,10 +14,10 @@ export function checkChoiceCount({ length }: readonly unknown[]): void {
     throw invalid(`choice must have 1 to ${MAX_CHOICES} texts, not ${length}`, { param: 'choice' });
 }
 
-/** Checks what can be seen of a grammar without parsing it, and returns it. */
+/** Checks what can be seen of a grammar without parsing it, and returns it in XGrammar's syntax. */
 export function checkedGrammar(grammar: string): string {
   checkGrammarLength(grammar.length);
-  if (/^[ \t]*root\s*::=/m.test(grammar)) return grammar;
+  if (/^[ \t]*root\s*::=/m.test(grammar)) return fromGbnf(grammar);
   throw invalid('grammar must be EBNF with a rule "root ::= …"; Lark grammars are not supported', { param: 'grammar' });
 }
 

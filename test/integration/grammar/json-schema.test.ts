@@ -1,7 +1,7 @@
 import { describe, expect, it } from 'vitest';
 import { FORMAT_PATTERNS } from '../../../src/grammar/ebnf/string-formats.js';
 import { spacedJson } from '../../../src/model/text/spaced-json.js';
-import { grammarOfSchema, useGrammars } from '../../support/grammars.js';
+import { grammarOf, grammarOfSchema, useGrammars } from '../../support/grammars.js';
 import { range, seeded } from '../../support/random.js';
 import { faultOf, randomSchema } from '../../support/schemas.js';
 
@@ -22,9 +22,28 @@ it('writes only texts that a validator accepts, over generated schemas', async (
   for (const seed of range(40)) await expectValidSamples(randomSchema(seed), [seed, seed + 100]);
 });
 
-it.each([...FORMAT_PATTERNS.keys()])('writes only valid strings of the format %s', (format) =>
-  expectValidSamples({ type: 'string', format }, range(12)),
+it.each([...FORMAT_PATTERNS.keys()].filter((format) => format !== 'uuid4'))(
+  'writes only valid strings of the format %s',
+  (format) => expectValidSamples({ type: 'string', format }, range(12)),
 );
+
+it("writes pydantic's HttpUrl, and its unions whose tags have defaults", async () => {
+  await expectValidSamples({ type: 'string', format: 'uri', minLength: 1, maxLength: 2083 }, range(4));
+  const pet = (kind) => object({ kind: { const: kind, default: kind }, age: INTEGER }, { required: ['age'] });
+  await expectValidSamples({ oneOf: [pet('cat'), pet('dog')] }, range(8));
+});
+
+it('lets the model lay out an object whose names are its own', async () => {
+  const value = { name: 'Ada', tags: ['a', { b: 1 }] };
+  const texts = [JSON.stringify(value, null, 2), JSON.stringify(value, null, '\t'), '{ "a": 1 }'];
+  expect(await accepted(grammarOfSchema({ type: 'object' }), [...texts, '{\n\n"a": 1}'])).toEqual(texts);
+});
+
+it("takes llama.cpp's empty alternatives and its dot", async () => {
+  const grammar = grammarOf({ grammar: 'root ::= "a.|" ws . ("!" | ) # a dot.\nws ::= | " " | [.|]' });
+  const texts = ['a.|x', 'a.| é!', 'a.|.x'];
+  expect(await accepted(grammar, [...texts, 'a.|', 'ab|x'])).toEqual(texts);
+});
 
 describe('a grammar has exactly the values that a validator accepts', () => {
   const cat = object({ kind: { const: 'cat' }, lives: INTEGER });

@@ -6,18 +6,29 @@ import { anthropicError, asOutriderError } from './errors.js';
 import { namedEvent } from './event-stream.js';
 import { type BlockEvent, type ReplyBlock, ReplyBlocks } from './reply-blocks.js';
 
-/** A call that was cut short has no whole arguments, and this API has no way to give a part. */
-function inputOf(text: string): unknown {
+function isJson(text: string): boolean {
   try {
-    return JSON.parse(text);
+    JSON.parse(text);
+    return true;
   } catch {
-    return {};
+    return false;
   }
 }
 
+/** Adds a field to an object's JSON. The field's own JSON is kept as it is, so that no number of it is rounded. */
+const jsonWith = (fields: object, name: string, json: string) =>
+  `${JSON.stringify(fields).slice(0, -1)},"${name}":${json}}`;
+
 function contentOf({ kind, text, callId, name }: ReplyBlock): object {
-  if (kind === 'call') return { type: 'tool_use', id: callId, name, input: inputOf(text) };
+  if (kind === 'call') return { type: 'tool_use', id: callId, name, input: {} };
   return kind === 'text' ? { type: 'text', text } : { type: 'thinking', thinking: text, signature: '' };
+}
+
+/** A call that was cut short has no whole arguments, and this API has no way to give a part. */
+function wholeContentOf(block: ReplyBlock): string {
+  const content = contentOf(block);
+  if (block.kind !== 'call' || !isJson(block.text)) return JSON.stringify(content);
+  return jsonWith({ ...content, input: undefined }, 'input', block.text);
 }
 
 function deltaOf({ kind }: ReplyBlock, text: string | undefined): object {
@@ -42,11 +53,11 @@ export class MessagesWriter implements AnswerWriter {
 
   async whole(read: DeltaSource): Promise<string> {
     await this.reply.readAll(read());
-    return JSON.stringify(this.message());
+    return jsonWith(this.envelope(), 'content', `[${this.reply.blocks.map(wholeContentOf).join()}]`);
   }
 
   async *events(deltas: AsyncIterable<CompletionDelta>): AsyncGenerator<string> {
-    yield namedEvent({ type: 'message_start', message: this.message() });
+    yield namedEvent({ type: 'message_start', message: { ...this.envelope(), content: [] } });
     for await (const event of this.reply.read(deltas)) yield eventOf(event);
     yield namedEvent({ type: 'message_delta', delta: this.ending(), usage: this.usage() });
     yield namedEvent({ type: 'message_stop' });
@@ -56,16 +67,14 @@ export class MessagesWriter implements AnswerWriter {
     return namedEvent(anthropicError(asOutriderError(error)).body);
   }
 
-  /** The message as far as it has come. */
-  private message(): object {
+  /** The message as far as it has come, without its content. */
+  private envelope(): object {
     const id = this.request.id.replace(/^\w+-/, 'msg_');
-    const content = this.reply.blocks.map(contentOf);
     return {
       id,
       type: 'message',
       role: 'assistant',
       model: this.model,
-      content,
       ...this.ending(),
       usage: this.usage(),
     };

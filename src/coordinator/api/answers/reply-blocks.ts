@@ -47,6 +47,14 @@ export class ReplyBlocks {
     return this.summary?.finishReason === 'FINISH_REASON_LENGTH';
   }
 
+  /** Whether the last block lacks its end. A stop string can cut a call short too. */
+  get isIncomplete(): boolean {
+    return (
+      this.isCutShort ||
+      (this.blocks.at(-1)?.kind === 'call' && this.summary !== undefined && !this.summary.calledTools)
+    );
+  }
+
   private *add(start: Omit<ReplyBlock, 'index' | 'text'>, text: string): Generator<BlockEvent> {
     let block = this.blocks.at(-1);
     if (block?.kind !== start.kind || start.callId) {

@@ -49,7 +49,7 @@ export class ResponsesWriter implements AnswerWriter {
 
   private get status(): string {
     if (!this.reply.summary) return 'in_progress';
-    return this.reply.isCutShort ? 'incomplete' : 'completed';
+    return this.reply.isIncomplete ? 'incomplete' : 'completed';
   }
 
   private event(type: string, fields: object): string {
@@ -85,7 +85,7 @@ export class ResponsesWriter implements AnswerWriter {
 
   private itemOf(block: ReplyBlock): object {
     const { kind, text, callId, name } = block;
-    const isCutShort = this.reply.isCutShort && block === this.reply.blocks.at(-1);
+    const isCutShort = this.reply.isIncomplete && block === this.reply.blocks.at(-1);
     const common = { id: this.idOf(block), status: isCutShort ? 'incomplete' : 'completed' };
     if (kind === 'call') return { ...common, type: 'function_call', call_id: callId, name, arguments: text };
     const content = [partOf(block)];

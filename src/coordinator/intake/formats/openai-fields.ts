@@ -72,9 +72,19 @@ export const MESSAGE_RULES: FieldRules = {
   harmless: ['annotations', 'parsed'],
 };
 
-/** For the APIs whose answers have no place for several completions, or for anything beside the reply. */
+/**
+ * For the APIs whose answers have no place for several completions, or for anything beside the reply. Each has its own field
+ * in place of `response_format`.
+ */
 export const ONE_ANSWER_RULES: FieldRules = {
-  unsupported: { n: [1], background: [false], inspect: [false], logprobs: [false], top_logprobs: [0] },
+  unsupported: {
+    n: [1],
+    background: [false],
+    inspect: [false],
+    logprobs: [false],
+    top_logprobs: [0],
+    response_format: [],
+  },
   harmless: [],
 };
 

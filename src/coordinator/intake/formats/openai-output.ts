@@ -22,9 +22,10 @@ const choice: OutputReader = (value, param) => {
 };
 
 const responseFormat: OutputReader = (value, param) => {
-  const { type, json_schema: definition } = objectAt(value, param);
+  const { type, json_schema: definition, schema } = objectAt(value, param);
   if (type === 'text') return undefined;
-  if (type === 'json_object') return ANY_OBJECT;
+  // llama.cpp takes a schema beside this type.
+  if (type === 'json_object') return schema ? json(schema, param) : ANY_OBJECT;
   if (type !== 'json_schema') throw unsupportedType(type, param, ['text', 'json_object', 'json_schema']);
   const place = `${param}.json_schema`;
   return json(objectAt(objectAt(definition, place).schema, `${place}.schema`), place);

@@ -337,6 +337,25 @@ describe('a model that thinks', () => {
     expect(cut).toMatchObject({ status: 'incomplete', incomplete_details: { reason: 'max_output_tokens' } });
   });
 
+  it('keeps every digit of a large argument, and marks a call that a stop string has cut', async () => {
+    const id = { type: 'integer', minimum: 1e18 };
+    const tool = { name: 'find', input_schema: { type: 'object', properties: { id }, required: ['id'] } };
+    const body = { ...thinking, messages, tools: [tool], tool_choice: { type: 'tool', name: 'find' } };
+    const streamed = await anthropicAt(apiKey).messages.create({ ...body, stream: true });
+    let input = '';
+    for await (const { delta } of streamed) input += delta?.partial_json ?? '';
+    expect(input).toMatch(/\d{19}/);
+    expect(await (await server.post('messages', body)).text()).toContain(`"input":${input}`);
+    const cut = await server.openai.responses.create({
+      input: 'the',
+      tools: [{ type: 'function', name: 'find', parameters: tool.input_schema }],
+      tool_choice: 'required',
+      reasoning: { effort: 'none' },
+      stop: ['id'],
+    });
+    expect(cut).toMatchObject({ status: 'incomplete', output: [{ type: 'function_call', status: 'incomplete' }] });
+  });
+
   it("refuses what the two APIs leave out, and a wrong key, in each API's own form", async () => {
     const ask = (body, key = apiKey) =>
       anthropicAt(key)
@@ -363,6 +382,7 @@ describe('a model that thinks', () => {
       ],
       [{ tools: [{ type: 'web_search' }] }, 'tools[0] has the type "web_search"'],
       [{ background: true }, 'background is not supported'],
+      [{ response_format: { type: 'json_object' } }, 'response_format is not supported'],
     ])
       expect((await post('responses', { input: 'the', ...body })).error.message).toContain(message);
   });
