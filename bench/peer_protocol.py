@@ -15,6 +15,7 @@ import numpy.typing as npt
 @dataclass
 class Settings:
     folder: Path
+    gguf: Path | None
     precision: str
     threads: int
     context: int
@@ -65,6 +66,7 @@ def read_settings() -> Settings:
     for name, kind in kinds.items():
         parser.add_argument(f"--{name}", type=kind, required=True)
     parser.add_argument("--mode", default="plain")
+    parser.add_argument("--gguf", type=Path)
     parser.add_argument("--assistant", type=Path)
     parser.add_argument("--assistant-cache", type=Path)
     parser.add_argument("--trial", type=lambda ids: [int(token) for token in ids.split(",")], default=[])

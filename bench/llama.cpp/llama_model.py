@@ -26,6 +26,8 @@ TRIAL_STEPS = 8
 
 
 def model_file(settings: Settings, precision: str) -> Path:
+    if settings.gguf:
+        return settings.gguf
     file = settings.cache / f"{precision}.gguf"
     if file.exists():
         return file

@@ -61,7 +61,7 @@ class Speculative:
     def __init__(self, settings: Settings) -> None:
         assert settings.assistant and settings.assistant_cache
         self.target = LlamaCpp(settings)
-        small = replace(settings, folder=settings.assistant, cache=settings.assistant_cache)
+        small = replace(settings, folder=settings.assistant, gguf=None, cache=settings.assistant_cache)
         self.plan = self.tune(settings, [LlamaCpp(replace(small, precision=precision)) for precision in ("q8", "q4")])
         self.tuning = f"{self.plan.drafter.settings.precision} drafter, {self.plan.length} tokens, p {self.plan.bar}"
 

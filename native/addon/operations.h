@@ -10,12 +10,19 @@ namespace outrider::operations {
 napi_value matrixBytes(Call& call);
 napi_value pack(Call& call);
 napi_value multiply(Call& call);
+napi_value multiplyInto(Call& call);
+napi_value multiplyExperts(Call& call);
 napi_value readThrough(Call& call);
+
+// gguf.cpp
+napi_value packGguf(Call& call);
 
 // rows.cpp
 napi_value add(Call& call);
 napi_value addToRows(Call& call);
 napi_value scale(Call& call);
+napi_value gatherColumns(Call& call);
+napi_value mixRows(Call& call);
 napi_value normalise(Call& call);
 napi_value normaliseHeads(Call& call);
 napi_value activate(Call& call);

@@ -1,4 +1,6 @@
 // The operations that take a row at a time.
+#include <algorithm>
+
 #include "operations.h"
 
 namespace outrider::operations {
@@ -37,6 +39,46 @@ napi_value scale(Call& call) {
   const Span<float> factors = call.floats();
   return forEachRow(call, rowsIn(values.size, factors.size), values.size, [&](const Kernels& kernels, size_t row) {
     kernels.scale(values.data + row * factors.size, factors.data, factors.size);
+  });
+}
+
+napi_value gatherColumns(Call& call) {
+  const Span<float> x = call.floats();
+  const size_t width = call.size();
+  const Span<int32_t> columns = call.integers();
+  const Span<float> output = call.floats();
+  const size_t rows = rowsIn(x.size, width);
+  require(output.size == rows * columns.size, "the output must have a row for each row of input");
+  return forEachRow(call, rows, output.size, [&](const Kernels& /*kernels*/, size_t row) {
+    for (size_t at = 0; at < columns.size; at++) {
+      const size_t column = static_cast<uint32_t>(columns.data[at]);
+      output.data[row * columns.size + at] = column < width ? x.data[row * width + column] : 0;
+    }
+  });
+}
+
+napi_value mixRows(Call& call) {
+  const Span<float> x = call.floats();
+  const size_t width = call.size();
+  const Span<int32_t> sources = call.integers();
+  const Span<float> shares = call.floats();
+  const Span<float> output = call.floats();
+  const size_t rows = rowsIn(output.size, width);
+  if (rows == 0) return nullptr;
+  const size_t sourcesEach = rowsIn(sources.size, rows);
+  const size_t available = rowsIn(x.size, width);
+  require(shares.size == sources.size, "there must be a share for each source");
+  // A copy, so that nothing can change the sources once they have been checked.
+  const std::vector<uint32_t> checked(sources.data, sources.data + sources.size);
+  for (const uint32_t source : checked) require(source < available, "each source must be a row of the input");
+  return forEachRow(call, rows, sources.size * width, [&](const Kernels& /*kernels*/, size_t row) {
+    float* sum = output.data + row * width;
+    std::fill_n(sum, width, 0.0F);
+    for (size_t at = row * sourcesEach; at < (row + 1) * sourcesEach; at++) {
+      const float* values = x.data + checked[at] * width;
+      const float share = shares.data[at];
+      for (size_t i = 0; i < width; i++) sum[i] += share * values[i];
+    }
   });
 }
 

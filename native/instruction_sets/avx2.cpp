@@ -63,6 +63,27 @@ KERNEL_INLINE Floats finishDots(Words dots) {
   return _mm256_cvtepi32_ps(_mm256_madd_epi16(as<__m256i>(dots), _mm256_set1_epi16(1)));
 }
 
+KERNEL_INLINE Words addWideDots(Words dots, Words weights, Words inputs) {
+  const __m256i pairs = _mm256_maddubs_epi16(as<__m256i>(weights), as<__m256i>(inputs));
+  __m256i sums = _mm256_add_epi32(as<__m256i>(dots), _mm256_madd_epi16(pairs, _mm256_set1_epi16(1)));
+  __asm__ volatile("" : "+x"(sums));
+  return as<Words>(sums);
+}
+
+/// Two products with whole bytes would saturate, so the weights give their signs to the inputs and keep their sizes.
+KERNEL_INLINE Words addByteDots(Words dots, Words weights, Words inputs) {
+  const auto centred = as<__m256i>(weights ^ 0x80808080U);
+  return addWideDots(dots, as<Words>(_mm256_abs_epi8(centred)),
+                     as<Words>(_mm256_sign_epi8(as<__m256i>(inputs), centred)));
+}
+
+KERNEL_INLINE uint32_t byteDotStart(uint32_t /*inputSum*/) { return 0; }
+KERNEL_INLINE Floats finishWideDots(Words dots) { return _mm256_cvtepi32_ps(as<__m256i>(dots)); }
+
+KERNEL_INLINE Words lookUpBytes(const uint8_t* table, Words indexes) {
+  return as<Words>(_mm256_shuffle_epi8(_mm256_broadcastsi128_si256(loadSixteenBytes(table)), as<__m256i>(indexes)));
+}
+
 }  // namespace outrider::avx2
 
 #include "../kernels/table.h"

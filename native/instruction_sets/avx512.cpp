@@ -62,6 +62,19 @@ KERNEL_INLINE Words addDots(Words dots, Words weights, Words inputs) {
 
 KERNEL_INLINE Floats finishDots(Words dots) { return _mm512_cvtepi32_ps(as<__m512i>(dots)); }
 
+KERNEL_INLINE Words addWideDots(Words dots, Words weights, Words inputs) { return addDots(dots, weights, inputs); }
+KERNEL_INLINE Words addByteDots(Words dots, Words weights, Words inputs) { return addDots(dots, weights, inputs); }
+KERNEL_INLINE uint32_t byteDotStart(uint32_t inputSum) { return 0U - 128 * inputSum; }
+KERNEL_INLINE Floats finishWideDots(Words dots) { return finishDots(dots); }
+
+KERNEL_INLINE Words lookUpBytes(const uint8_t* table, Words indexes) {
+  uint32_t parts[4];
+  memcpy(parts, table, sizeof parts);
+  const auto [a, b, c, d] = parts;
+  const Words tables = {a, b, c, d, a, b, c, d, a, b, c, d, a, b, c, d};
+  return as<Words>(_mm512_shuffle_epi8(as<__m512i>(tables), as<__m512i>(indexes)));
+}
+
 }  // namespace outrider::avx512
 
 #include "../kernels/table.h"

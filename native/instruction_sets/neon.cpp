@@ -57,6 +57,19 @@ KERNEL_INLINE Words addDots(Words dots, Words weights, Words inputs) {
 
 KERNEL_INLINE Floats finishDots(Words dots) { return as<Floats>(vcvtq_f32_s32(as<int32x4_t>(dots))); }
 
+KERNEL_INLINE Words addWideDots(Words dots, Words weights, Words inputs) { return addDots(dots, weights, inputs); }
+
+KERNEL_INLINE Words addByteDots(Words dots, Words weights, Words inputs) {
+  return addDots(dots, eightBitLevels(weights), inputs);
+}
+
+KERNEL_INLINE uint32_t byteDotStart(uint32_t /*inputSum*/) { return 0; }
+KERNEL_INLINE Floats finishWideDots(Words dots) { return finishDots(dots); }
+
+KERNEL_INLINE Words lookUpBytes(const uint8_t* table, Words indexes) {
+  return as<Words>(vqtbl1q_u8(vld1q_u8(table), as<uint8x16_t>(indexes)));
+}
+
 }  // namespace outrider::neon
 
 #include "../kernels/table.h"

@@ -59,6 +59,23 @@ KERNEL_INLINE Words addDots(Words dots, Words weights, Words inputs) {
 /// Converts a whole block's dot products to floats.
 KERNEL_INLINE Floats finishDots(Words dots) { return static_cast<float>(as<int32_t>(dots)); }
 
+/// As `addDots`, for weights under 128 whose sums may need all 32 bits of a lane.
+KERNEL_INLINE Words addWideDots(Words dots, Words weights, Words inputs) { return addDots(dots, weights, inputs); }
+
+/// As `addWideDots`, for weights of a whole byte with zero at 128. The sums start from `byteDotStart`.
+KERNEL_INLINE Words addByteDots(Words dots, Words weights, Words inputs) { return addDots(dots, weights, inputs); }
+KERNEL_INLINE uint32_t byteDotStart(uint32_t inputSum) { return 0U - 128 * inputSum; }
+
+/// Converts the sums of `addWideDots` or of `addByteDots` to floats.
+KERNEL_INLINE Floats finishWideDots(Words dots) { return finishDots(dots); }
+
+/// Replaces each byte, which is under 16, with that entry of the table.
+KERNEL_INLINE Words lookUpBytes(const uint8_t* table, Words indexes) {
+  Words found = 0;
+  for (uint32_t shift = 0; shift < 32; shift += 8) found |= Words{table[(indexes >> shift) & 15U]} << shift;
+  return found;
+}
+
 }  // namespace outrider::portable
 
 #include "../kernels/table.h"

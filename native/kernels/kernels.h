@@ -21,18 +21,82 @@ constexpr size_t kRowGroup = 32;
 /// A quantised panel is a run of blocks, one for every 32 inputs. A block holds an f16 scale for each output, and then
 /// the levels in eight steps: a step has four consecutive inputs for each output in turn. Levels are unsigned, with
 /// zero at the middle of their range. In q4 the last four steps are the high nibbles of the first four.
-enum class Format : uint8_t { f32, f16, bf16, q8, q4 };
-constexpr size_t kFormats = 5;
+/// The formats after q4 are GGUF's: see GgufLayout.
+enum class Format : uint8_t { f32, f16, bf16, q8, q4, q4_0, q4_1, q5_0, q5_1, q8_0, iq4_nl, q4_k, q5_k, q6_k };
+constexpr size_t kFormats = 14;
 
-static constexpr bool isQuantised(Format format) { return format == Format::q8 || format == Format::q4; }
+/// The blocks that every tile multiplies while they are in the first-level cache. A K format has a header for as many.
+constexpr size_t kStretch = 8;
+
+static constexpr bool isQuantised(Format format) { return format >= Format::q8; }
+static constexpr bool isGguf(Format format) { return format > Format::q4; }
 static constexpr size_t blocksIn(size_t count) { return (count + kBlock - 1) / kBlock; }
 static constexpr size_t floatBytes(Format format) { return format == Format::f32 ? 4 : 2; }
 static constexpr size_t blockBytes(Format format) {
   return kBlock * (2 + (format == Format::q8 ? kBlock : kBlock / 2));
 }
 
+/// The bits of a level. Those that are `uneven` have four, which index a table.
+enum class Levels : uint8_t { four, five, six, eight, uneven };
+
+/// A panel of one of GGUF's formats. It has a file's numbers in another order, with each word and level as in q4 and
+/// q8.
+///
+/// A block has its 16-bit words, and then its levels. A fifth bit follows the nibbles in one plane, where bit s of a
+/// byte belongs to step s. Fifth and sixth bits follow in two planes, each for four steps. With no header, the words
+/// are an f16 scale and any f16 offset. A K format has a header of f16 units before every stretch, and one word of two
+/// bytes that multiply them: a scale and an offset or, in Q6_K, a scale for each half.
+struct GgufLayout {
+  Levels levels;
+  size_t headerWords;
+  size_t blockWords;
+  /// The level that stands for zero if there is no offset, or in a K format the byte of a scale that does.
+  float zeroLevel;
+  /// The bytes that the file has for `groupSize` weights.
+  size_t fileBytes;
+};
+
+static constexpr GgufLayout layoutOf(Format format) {
+  switch (format) {
+    case Format::q4_0:
+      return {Levels::four, 0, 1, 8, 18};
+    case Format::q4_1:
+      return {Levels::four, 0, 2, 0, 20};
+    case Format::q5_0:
+      return {Levels::five, 0, 1, 16, 22};
+    case Format::q5_1:
+      return {Levels::five, 0, 2, 0, 24};
+    case Format::q8_0:
+      return {Levels::eight, 0, 1, 0, 34};
+    case Format::iq4_nl:
+      return {Levels::uneven, 0, 1, 0, 18};
+    case Format::q4_k:
+      return {Levels::four, 2, 1, 0, 144};
+    case Format::q5_k:
+      return {Levels::five, 2, 1, 0, 176};
+    default:
+      return {Levels::six, 1, 1, 128, 210};
+  }
+}
+
+static constexpr size_t bitsOf(Levels levels) {
+  constexpr size_t kBits[] = {4, 5, 6, 8, 4};
+  return kBits[static_cast<size_t>(levels)];
+}
+
+static constexpr size_t groupSize(const GgufLayout& layout) {
+  return layout.headerWords > 0 ? kStretch * kBlock : kBlock;
+}
+static constexpr size_t headerBytes(const GgufLayout& layout) { return 2 * kBlock * layout.headerWords; }
+static constexpr size_t blockBytes(const GgufLayout& layout) {
+  return kBlock * (2 * layout.blockWords + 4 * bitsOf(layout.levels));
+}
+
 static constexpr size_t panelBytes(Format format, size_t inputs) {
-  return isQuantised(format) ? blocksIn(inputs) * blockBytes(format) : inputs * kBlock * floatBytes(format);
+  if (!isQuantised(format)) return inputs * kBlock * floatBytes(format);
+  const size_t blocks = blocksIn(inputs);
+  if (!isGguf(format)) return blocks * blockBytes(format);
+  return (blocks + kStretch - 1) / kStretch * headerBytes(layoutOf(format)) + blocks * blockBytes(layoutOf(format));
 }
 
 /// 32 inputs of one row, rounded to 8 bits for a quantised matrix.
@@ -41,6 +105,8 @@ struct InputBlock {
   float scale;
   /// What a dot product starts from, to cancel the weights' zero point. Each instruction set has its own form.
   int32_t start;
+  /// For GGUF's formats: the inputs' sum as a float, which offsets multiply, or in Q6_K the start of the second half.
+  int32_t more;
 };
 
 /// One panel, multiplied by at most kRowGroup rows.
@@ -152,6 +218,7 @@ using PackPanel = void (*)(const float* weights, size_t rows, size_t inputs, uin
 using QuantiseRow = void (*)(const float* row, size_t inputs, InputBlock* blocks, size_t stride);
 
 struct FormatKernels {
+  /// Null for GGUF's formats, which are only ever copied from a file.
   PackPanel pack;
   /// Null for a format that multiplies floats.
   QuantiseRow quantise;

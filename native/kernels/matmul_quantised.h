@@ -65,8 +65,6 @@ __attribute__((noinline)) void addQuantisedTile(const uint8_t* weights, size_t b
 
 template <Format kFormat>
 void multiplyQuantised(const PanelProduct& product) {
-  // Every tile takes its turn at one stretch of blocks while that is in the first-level cache.
-  constexpr size_t kStretch = 8;
   const size_t rows = product.rows;
   const Tiling tiling = tilingOf<kTileRows>(rows);
   const size_t total = blocksIn(product.inputs);

@@ -2,7 +2,7 @@
 
 import { invalid } from '../errors.js';
 import type { LocalStackOptions } from '../launch/local-stack.js';
-import type { Precision } from '../model/settings.js';
+import type { ChosenPrecision } from '../model/settings.js';
 import type { TreeOptions } from '../options/generation.js';
 import type { StackOptions } from '../options/stack.js';
 import type { BenchOptions } from './options.js';
@@ -27,7 +27,7 @@ const product = (...factors: Changes[][]): Changes[] =>
  * Returns the configuration for plain decoding, with the first value of each other list. The prefix cache is off, since
  * a prompt runs more than once and must be read each time.
  */
-export function plainStack(options: BenchOptions, precision: Precision): Configuration {
+export function plainStack(options: BenchOptions, precision: ChosenPrecision): Configuration {
   const { schedule, mirrorFrom, device, draftDevice, tensorParallel, draftTensorParallel, draftStreams } = options;
   return {
     ...options,
@@ -64,7 +64,7 @@ function devicePairs({ device, draftDevice }: BenchOptions): Pick<StackOptions, 
  * Lists the configurations. For each device, plain decoding of one stream comes first, as the baseline for speed and
  * text.
  */
-export function configurations(options: BenchOptions, precision: Precision): Configuration[] {
+export function configurations(options: BenchOptions, precision: ChosenPrecision): Configuration[] {
   const { draft, concurrency, tensorParallel } = options;
   const schedules = options.schedule.flatMap((schedule) =>
     product(

@@ -1,5 +1,5 @@
 import type { Request, StructuredOutput, Timing } from '../client/types.js';
-import type { Precision } from '../model/settings.js';
+import type { ChosenPrecision } from '../model/settings.js';
 import type { Activity } from '../services/grpc/messages.js';
 import type { RequestMethod } from './variant.js';
 
@@ -70,7 +70,7 @@ export interface ProcessMemory {
 /** One configuration under test. It stays loaded for the whole benchmark, and is idle while the others run. */
 export interface Contestant {
   readonly name: string;
-  readonly precision: Precision;
+  readonly precision: ChosenPrecision;
   /**
    * `plain` is the baseline, and `peer` another engine. A peer has noise of its own, so its tokens may differ from
    * ours.

@@ -7,7 +7,7 @@ import path from 'node:path';
 import { createInterface } from 'node:readline';
 import { fileURLToPath } from 'node:url';
 import { OutriderError } from '../errors.js';
-import { PRECISIONS, type Precision } from '../model/settings.js';
+import { type ChosenPrecision, PRECISIONS } from '../model/settings.js';
 import { flagOf } from '../options/option.js';
 import type { Contestant, MeasuredRun } from './contestant.js';
 
@@ -28,7 +28,9 @@ export type PeerName = keyof typeof PEERS;
 
 export interface PeerSettings {
   readonly folder: string;
-  readonly precision: Precision;
+  /** The model's own GGUF file, if it has one. llama.cpp then runs that very file. */
+  readonly gguf?: string | undefined;
+  readonly precision: ChosenPrecision;
   readonly threads: number;
   /** The most tokens in a sequence, prompt included. */
   readonly context: number;

@@ -5,7 +5,8 @@ import { planStack } from '../launch/stack-plan.js';
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
-import type { Precision } from '../model/settings.js';
+import { readViewIndex } from '../model/checkpoint/view-index.js';
+import type { ChosenPrecision } from '../model/settings.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
 import { labelOf } from '../runtime/engines.js';
 import type { RunnerSpec } from '../runtime/runner-spec.js';
@@ -55,7 +56,7 @@ export interface BenchSetup {
   /** What a report's heading says. */
   readonly heading: { readonly model: string; readonly machine: string; readonly newTokens: number };
   /** Starts the peers that were asked for and have this precision, and adds each to the list as it does. */
-  addPeers(contestants: Contestant[], precision: Precision, sequences: number): Promise<void>;
+  addPeers(contestants: Contestant[], precision: ChosenPrecision, sequences: number): Promise<void>;
 }
 
 export async function prepareBench(
@@ -75,8 +76,11 @@ export async function prepareBench(
   const context = count + Math.max(3, ...prompts.map(({ tokens }) => tokens.length));
   const assisted = options.peer.some((name) => PEERS[name].mode === 'assisted');
   const small = assisted ? await resolveModel(assistant!, hubSettings(), reporter) : undefined;
+  const view = readViewIndex(source.folder);
+  if (view?.lora && options.peer.length > 0) throw invalid('--peer cannot run a model with --lora');
   const shared = {
     folder: source.folder,
+    gguf: view?.gguf && path.join(source.folder, view.weights[0]!),
     threads,
     context,
     cache: peerCache(source, cacheDir),

@@ -1,4 +1,5 @@
 import { Command, Option as Flag } from 'commander';
+import { invalid } from '../errors.js';
 import { type GroupedOptions, inGroup } from '../options/groups.js';
 import {
   flagOf,
@@ -51,6 +52,16 @@ export function defineCommand<Table extends GroupedOptions>(
 /** Declares `--json`. Each command says in `help` what it prints. */
 export function jsonOption(help: string) {
   return inGroup('Input and output', { json: option(toggle, help, false) });
+}
+
+export const MODEL_ARGUMENT_HELP =
+  'The same as --model: a Hugging Face id, a folder, a GGUF file, or OWNER/REPO:Q4_K_M';
+
+/** The model of a command that takes it as its argument too. `flagged` is the value of `--model`. */
+export function modelOf<Flagged>(flagged: Flagged, { argument, onCommandLine }: Invocation): string | Flagged {
+  if (argument !== undefined && onCommandLine('model'))
+    throw invalid('give the model as an argument or as --model, not both');
+  return argument ?? flagged;
 }
 
 /** Spells a flag with its value's placeholder, as in `--max-tokens <N>`. */

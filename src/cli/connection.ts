@@ -47,6 +47,7 @@ export async function withClient(
 /** The options that only a server's operator can set. */
 const LOCAL_ONLY = [
   'engine',
+  'lora',
   'corpus',
   'draftMemoryMb',
   'draftPrecision',

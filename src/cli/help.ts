@@ -139,3 +139,15 @@ export function programHelp(groups: CommandGroups, width: number): string {
     ],
   ]);
 }
+
+/** The help of a word that starts several commands, such as `models`. */
+export function familyHelp(word: string, members: readonly CommandSpec[], width: number): string {
+  return page([
+    wrap(`Usage: outrider ${word} COMMAND [flags]`, width),
+    examplesSection(
+      members.map(({ examples }) => examples[0]),
+      width,
+    ),
+    ...listSections([['Commands', members.map(({ name, summary }): Row => [name, summary])]], width),
+  ]);
+}

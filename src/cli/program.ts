@@ -1,8 +1,8 @@
 // Builds the `outrider` command from the commands' declarations, and runs it.
 import { createRequire } from 'node:module';
 import { Command, type Help } from 'commander';
-import { type CommandGroups, toCommander } from './command.js';
-import { fullHelp, programHelp, shortHelp } from './help.js';
+import { type CommandGroups, type CommandSpec, toCommander } from './command.js';
+import { familyHelp, fullHelp, programHelp, shortHelp } from './help.js';
 
 /** The width of the help when the output is not a terminal. */
 const DEFAULT_WIDTH = 80;
@@ -25,16 +25,27 @@ export async function runProgram(groups: CommandGroups, args: readonly string[])
     .option('--help-all')
     .configureOutput({ outputError: (message, write) => write(errorLine(message)) });
   setHelp(program, (width) => programHelp(groups, width));
-  for (const spec of Object.values(groups).flat()) {
-    const help = (width: number) => (program.opts().helpAll ? fullHelp : shortHelp)(spec, width);
+  const specs = Object.values(groups).flat();
+  const helpOf = (spec: CommandSpec) => (width: number) => (program.opts().helpAll ? fullHelp : shortHelp)(spec, width);
+  const named = (parent: Command, name: string | undefined) =>
+    parent.commands.find((command) => command.name() === name);
+  /** The first word of several commands lists them, and that of only one has its help. */
+  const parentFor = (first: string) => {
+    const members = specs.filter(({ name }) => name.startsWith(`${first} `));
+    const help = members.length > 1 ? (width: number) => familyHelp(first, members, width) : helpOf(members[0]!);
+    return named(program, first) ?? setHelp(program.command(first), help);
+  };
+  for (const spec of specs) {
     const [first, second] = spec.name.split(' ');
-    const parent = second ? setHelp(program.command(first!), help) : program;
-    parent.addCommand(setHelp(toCommander(spec).copyInheritedSettings(program), help));
+    const command = setHelp(toCommander(spec).copyInheritedSettings(program), helpOf(spec));
+    (second ? parentFor(first!) : program).addCommand(command);
   }
   // Commander reads the program's own flags wherever they stand, before it has chosen a command.
-  program.on('option:help-all', () => {
-    const name = args.find((arg) => arg !== 'help' && !arg.startsWith('-'));
-    (program.commands.find((command) => command.name() === name) ?? program).help();
-  });
+  const [first, second] = args.filter((arg) => arg !== 'help' && !arg.startsWith('-'));
+  const parent = named(program, first);
+  const member = parent && named(parent, second);
+  program.on('option:help-all', () => (member ?? parent ?? program).help());
+  // Commander's own `help` reads only one word.
+  if (args[0] === 'help') member?.help();
   await program.parseAsync(args, { from: 'user' });
 }

@@ -15,6 +15,20 @@ function endLine(): void {
   openLine = undefined;
 }
 
+/** Keeps a text from acting on the terminal: each control character but a tab or a line's end becomes a visible sign. */
+export function printable(text: string): string {
+  return process.stdout.isTTY ? text.replace(/[^\P{Cc}\t\n]/gu, (control) => (control === '\r' ? '' : '\uFFFD')) : text;
+}
+
+const hasColour = ({ isTTY }: NodeJS.WriteStream) =>
+  (isTTY || Boolean(process.env.FORCE_COLOR)) && !process.env.NO_COLOR;
+
+export const dimmed = (text: string, on: NodeJS.WriteStream): string =>
+  hasColour(on) ? `\x1b[2m${text}\x1b[22m` : text;
+
+/** Colours text for standard output. */
+export const tinted = (text: string): string => (hasColour(process.stdout) ? `\x1b[36m${text}\x1b[39m` : text);
+
 /** Prints text on standard output as it comes. */
 export function stream(text: string): void {
   if (!text) return;

@@ -87,14 +87,18 @@ export class ResumingStream {
   }
 
   private chunkOf(response: GenerateResponse): Chunk {
-    const { summary, text, reasoning, toolCalls, tokens, logprobs, choice, offset, requestId } = response;
+    const { summary, text, reasoning, toolCalls, tokens, logprobs, choice, offset, requestId, draftMarks } = response;
     const now = performance.now();
     this.firstAt[choice] ??= now;
     while (this.offsets.length < choice) this.offsets.push(0);
     this.offsets[choice] = offset;
     const first = this.firstAt[choice]!;
     const outcome = summary && outcomeOf(summary, first - this.start, now - first);
-    const parts = { ...(reasoning && { reasoning }), ...(toolCalls.length > 0 && { toolCalls }) };
+    const parts = {
+      ...(reasoning && { reasoning }),
+      ...(toolCalls.length > 0 && { toolCalls }),
+      ...(draftMarks?.includes('1') && { draftMarks }),
+    };
     return { text, ...parts, tokens, logprobs, choice, offset, requestId, ...(outcome && { outcome }) };
   }
 

@@ -178,6 +178,8 @@ export interface Output {
 export interface Chunk extends Output {
   /** More of the model's calls, if there is any. */
   readonly toolCalls?: ToolCallDelta[];
+  /** Set if any of `text` was drafted. For each code point it has "1" if that one was, and otherwise "0". It may end early. */
+  readonly draftMarks?: string;
   readonly requestId: string;
   /** Which of the request's completions this belongs to. */
   readonly choice: number;

@@ -12,6 +12,8 @@ export interface Workload {
   readonly keys: number;
   readonly mlpSize: number;
   readonly gated: boolean;
+  /** Set for a mixture of experts, each of `mlpSize`. A row goes to `active` of them. */
+  readonly experts?: { readonly count: number; readonly active: number };
   readonly vocabSize: number;
   readonly bytesPerWeight: number;
 }
@@ -23,8 +25,13 @@ export interface Machine {
 
 const ACTIVATION_BYTES = 4;
 
-function weightsOf({ layers, hiddenSize, queries, keys, mlpSize, gated, vocabSize }: Workload): number {
-  return hiddenSize * (layers * (2 * queries + 2 * keys + (gated ? 3 : 2) * mlpSize) + vocabSize);
+/** The weights that so many rows need. Rows are taken to choose their experts independently. */
+function weightsOf(
+  { layers, hiddenSize, queries, keys, mlpSize, gated, vocabSize, experts }: Workload,
+  rows = 1,
+): number {
+  const awake = experts ? experts.count * (1 - (1 - experts.active / experts.count) ** rows) : 1;
+  return hiddenSize * (layers * (2 * queries + 2 * keys + (gated ? 3 : 2) * mlpSize * awake) + vocabSize);
 }
 
 /** The floating-point operations of a pass (Eq. 7). */
@@ -40,7 +47,8 @@ export function bytesOf(model: Workload, rows: number, context: number): number 
     rows * (4 * hiddenSize + 4 * queries + (gated ? 4 : 2) * mlpSize) +
     2 * heads * rows * (context + rows);
   return (
-    model.bytesPerWeight * weightsOf(model) + ACTIVATION_BYTES * (layers * perLayer + rows * (hiddenSize + vocabSize))
+    model.bytesPerWeight * weightsOf(model, rows) +
+    ACTIVATION_BYTES * (layers * perLayer + rows * (hiddenSize + vocabSize))
   );
 }
 

@@ -13,7 +13,7 @@ import type { Reporter } from '../model/settings.js';
 import { isSpeculator } from '../model/speculator/layout.js';
 import type { TargetSpec } from '../runner/add-ons.js';
 import type { SpeculatorSpec } from '../runtime/speculators/add-on-spec.js';
-import { hubSettings } from '../services/process/environment.js';
+import { hubSettingsFor } from '../services/process/environment.js';
 import { canFeed, type StackPlan } from './stack-plan.js';
 
 /** The order in which the kinds of drafter are listed. Within a kind, a client's `auto` takes the last. */
@@ -42,7 +42,7 @@ export function ownAndShipped({ target, drafting }: StackPlan): ModelSource[] {
 /** The drafters that `--edge-draft auto` stands for on a lone target worker: its speculators, and the target's sibling. */
 export async function speculatorsAndSibling(target: TargetSpec, reporter: Reporter): Promise<ModelSource[]> {
   const sibling = siblingOf(target.source);
-  const fetched = sibling && (await fetchSiblingToOffer(sibling, { target, hub: hubSettings(), reporter }));
+  const fetched = sibling && (await fetchSiblingToOffer(sibling, { target, hub: hubSettingsFor(target), reporter }));
   return [...(target.speculators ?? []).map(({ source }) => source), ...(fetched ? [fetched] : [])];
 }
 
@@ -51,7 +51,7 @@ async function named(draft: string, target: TargetSpec, reporter: Reporter): Pro
     draft,
     target,
     reporter,
-    hub: hubSettings(),
+    hub: hubSettingsFor(target),
     engine: target.engine,
     precision: undefined,
     threads: 1,

@@ -101,7 +101,7 @@ export async function startLocalStack(
     await stopping;
   };
   const checkedModel = async ({ target }: StackPlan) => {
-    const servedModel = servedModelOf(target.source, options, settings);
+    const servedModel = servedModelOf(target.source, { ...options, precision: target.precision }, settings);
     await check(servedModel);
     return servedModel;
   };

@@ -24,8 +24,8 @@ import {
 import { withCheckpoint } from '../model/checkpoint/checkpoint.js';
 import { modelIdentity, weightsIdentity } from '../model/checkpoint/identity.js';
 import type { ModelSource } from '../model/checkpoint/layout.js';
-import { resolveModel } from '../model/checkpoint/resolve.js';
 import { warnOfUntiedHead } from '../model/checkpoint/stored-head.js';
+import { readViewIndex } from '../model/checkpoint/view-index.js';
 import type { Device } from '../model/device.js';
 import { CPU } from '../model/device.js';
 import { readArchitecture } from '../model/families/index.js';
@@ -34,17 +34,24 @@ import { settle } from '../options/option.js';
 import type { BatchOptions, RoleOptions } from '../options/service.js';
 import { STACK_OPTIONS, type StackOptions } from '../options/stack.js';
 import type { TargetSpec } from '../runner/add-ons.js';
-import { arithmeticOf, chooseEngine } from '../runtime/engines.js';
+import { arithmeticOf, checkEngineRuns, chooseEngine, precisionFor } from '../runtime/engines.js';
 import { exportsCache, type KvLimits, preparedProfile, type RunnerSpec } from '../runtime/runner-spec.js';
 import { reportDamagedNetworks } from '../runtime/speculators/cached-networks.js';
 import type { ClusterCredentials } from '../services/network/credentials.js';
 import { deviceOf } from '../services/process/affinity.js';
 import { ChildProgram } from '../services/process/child-program.js';
-import { defaultCacheDir, defaultKvCacheBytes, defaultThreads, hubSettings } from '../services/process/environment.js';
+import {
+  defaultCacheDir,
+  defaultKvCacheBytes,
+  defaultThreads,
+  hubSettingsFor,
+} from '../services/process/environment.js';
 import type { Member, WorkerRole } from '../services/redis/membership.js';
 import type { Log } from '../services/telemetry/log.js';
 import { checkShardCount } from '../sharding/megatron.js';
 import { guideOf, planExit } from './exit-plan.js';
+import { checkFit, machineRoom } from './model-fit.js';
+import { resolveTarget } from './target-source.js';
 
 /** What each worker is started with. */
 export interface StackPlan {
@@ -106,7 +113,7 @@ function targetRunnerOf(
   const localShards = options.shards.length > 0 ? 1 : shards;
   const threads = options.threads ?? threadsOn(device, localShards);
   const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
-  const { precision } = options;
+  const precision = precisionFor(source, options.precision, engine);
   return { source, precision, role: 'target', engine, threads, device, shards, sequences: maxBatch, cacheDir };
 }
 
@@ -119,7 +126,7 @@ function draftChoiceOf(
   const { draft, draftPrecision: precision, draftTensorParallel: shards } = options;
   // A drafter with no cores of its own takes the target's number of threads, if the user gave one.
   const threads = options.draftThreads ?? (device.cores ? undefined : options.threads) ?? threadsOn(device, shards);
-  return { draft, target, hub: hubSettings(), reporter, options, precision, engine, device, shards, threads };
+  return { draft, target, hub: hubSettingsFor(target), reporter, options, precision, engine, device, shards, threads };
 }
 
 /** Finds or downloads the drafters that `--draft` asks for, and settles their schedule. */
@@ -146,6 +153,27 @@ async function planAddOns(
   return { speculators, exit, calibration };
 }
 
+/** Finds the target. One that the engine cannot run, or that this machine cannot hold, is refused before it is downloaded. */
+async function fetchTarget(
+  options: StackOptions,
+  { device, engine }: Hardware,
+  reporter: Reporter,
+): Promise<ModelSource> {
+  const { model: name, precision, shards } = options;
+  const shareInMemory = device.provider === 'cpu' ? 1 / (1 + shards.length) : 0;
+  const checkDownload = (bytes: number, source: ModelSource | undefined) => {
+    if (source) checkEngineRuns(engine, source);
+    checkFit({ name, bytes, source, precision, engine, shareInMemory }, machineRoom(hubSettingsFor(options)));
+  };
+  const source = await resolveTarget(options, reporter, { checkDownload });
+  checkEngineRuns(engine, source);
+  if (precision !== 'f32' && precision !== precisionFor(source, precision, engine))
+    reporter.info(
+      `${name} is in ${readViewIndex(source.folder)?.gguf?.fileType} already, so --precision ${precision} has no effect on it`,
+    );
+  return source;
+}
+
 /** Plans both workers, and downloads any model that is missing. `credentials` are for shards on other hosts. */
 export async function planStack(
   given: Partial<StackOptions & Pick<RoleOptions, 'startupTimeout'>>,
@@ -157,7 +185,7 @@ export async function planStack(
   const hardware = chooseHardware(options, reporter);
   // Flags that disagree about the shards are refused before anything is downloaded.
   shardCount(options);
-  const source = await resolveModel(options.model, hubSettings(), reporter);
+  const source = await fetchTarget(options, hardware.target, reporter);
   const target = targetRunnerOf(options, source, hardware.target, maxBatch);
   warnOfUntiedHead(source, target.cacheDir, reporter);
   const drafting = await planDrafting(options, draftChoiceOf(options, hardware.draft, target, reporter));
@@ -176,7 +204,7 @@ export async function planDraftWorker(
   const options = withDefaults(given);
   const hardware = chooseHardware(options, reporter);
   const choiceWith = async (weights: boolean): Promise<DraftChoice> => {
-    const source = await resolveModel(options.model, hubSettings(), reporter, { weights });
+    const source = await resolveTarget(options, reporter, { weights });
     const target = targetRunnerOf(options, source, hardware.target, maxBatch);
     return { ...draftChoiceOf(options, hardware.draft, target, reporter), isTargetElsewhere: true };
   };
@@ -192,7 +220,7 @@ export const canFeed = (target: RunnerSpec, source: ModelSource): boolean =>
 /** Finds the speculators that a draft worker's `auto` may use for this target: those that ship, and a published head. */
 async function usualSpeculators(target: RunnerSpec, reporter: Reporter): Promise<ModelSource[]> {
   const head = publishedHeadOf(target.source);
-  const fetched = head && (await fetchHeadToFeed(head, { target, hub: hubSettings(), reporter }));
+  const fetched = head && (await fetchHeadToFeed(head, { target, hub: hubSettingsFor(target), reporter }));
   return [...shippedFor(target.source), ...(fetched ? [fetched] : [])];
 }
 
@@ -209,7 +237,8 @@ export async function withSpeculators(
   const fits = (source: ModelSource) => canFeed(target, source);
   for (const name of new Set(names)) {
     if (name === 'auto') sources.push(...(await usualSpeculators(target, reporter)).filter(fits));
-    else if (name !== 'none') sources.push(await findSpeculator(name, { target, hub: hubSettings(), reporter }));
+    else if (name !== 'none')
+      sources.push(await findSpeculator(name, { target, hub: hubSettingsFor(target), reporter }));
   }
   const unfit = sources.find((source) => !fits(source));
   if (unfit)

@@ -3,6 +3,7 @@ import type { ServiceSettings } from '../coordinator/settings.js';
 import { WorkerPool } from '../coordinator/workers/worker-pool.js';
 import { modelIdentity } from '../model/checkpoint/identity.js';
 import { resolveModel } from '../model/checkpoint/resolve.js';
+import { readViewIndex } from '../model/checkpoint/view-index.js';
 import type { TreeOptions } from '../options/generation.js';
 import { hubSettings } from '../services/process/environment.js';
 import { RedisConnection } from '../services/redis/connection.js';
@@ -23,7 +24,7 @@ export async function startStandalone(
   settings: ServiceSettings,
   log: Log,
 ): Promise<Service> {
-  const { model, precision } = options;
+  const { model } = options;
   const redis = await RedisConnection.open(options.redis, log, settings.startupTimeout);
   const pool = new WorkerPool(settings.credentials, log, options.schedule);
   const close = () => {
@@ -32,7 +33,9 @@ export async function startStandalone(
   };
   try {
     const source = await resolveModel(model, hubSettings(), log, { weights: false });
-    const servedModel = servedModelOf(source, options, settings);
+    // A quantised GGUF file has a precision of its own, which depends only on the targets' engine.
+    const precision = readViewIndex(source.folder)?.gguf?.isQuantised ? undefined : options.precision;
+    const servedModel = servedModelOf(source, { ...options, precision }, settings);
     const serves = precision ? `${model} in ${precision}` : model;
     const cluster = { redis, serves, traits: { model: modelIdentity(source), precision } };
     const service = await startService(settings, { servedModel, pool, log, cluster });

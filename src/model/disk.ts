@@ -25,6 +25,10 @@ export function freeBytesAt(folder: string): number {
   }
 }
 
+export function isSameDisk(a: string, b: string): boolean {
+  return fs.statSync(nearestExisting(a)).dev === fs.statSync(nearestExisting(b)).dev;
+}
+
 export function isWritable(folder: string): boolean {
   try {
     fs.accessSync(nearestExisting(folder), fs.constants.W_OK);

@@ -70,9 +70,14 @@ export class Embedder {
 
 /** An embedder for the token ids from `from` up to `to`. Other tokens, which are other shards', get zeros. */
 export function checkpointEmbedder(checkpoint: Checkpoint, [from, to] = [0, Infinity]): Embedder {
-  const { embedding, vocabSize, hiddenSize: width, positions, contextLength } = checkpoint.architecture;
+  const { embedding, vocabSize, hiddenSize: width, positions, contextLength, scales } = checkpoint.architecture;
   const tokens = checkpoint.tensor(`${embedding}.weight`, [vocabSize, width]);
-  const tokenRow = (token: number) => (token >= from && token < to ? tokens.read(token * width, width) : undefined);
+  const factor = Math.fround(scales?.embedding ?? 1);
+  const tokenRow = (token: number) => {
+    const row = token >= from && token < to ? tokens.read(token * width, width) : undefined;
+    if (row && factor !== 1) for (let i = 0; i < width; i++) row[i]! *= factor;
+    return row;
+  };
   if (positions.kind !== 'learned') return new Embedder(checkpoint.architecture, tokenRow);
   const table = checkpoint.tensor(`${positions.module}.weight`, [contextLength + positions.offset, width]);
   return new Embedder(checkpoint.architecture, tokenRow, (at) => table.read((at + positions.offset) * width, width));

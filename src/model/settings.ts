@@ -3,6 +3,8 @@ export interface HubSettings {
   readonly endpoint: string;
   /** The standard Hugging Face cache. */
   readonly cacheDir: string;
+  /** Outrider's own cache, which gets the views of GGUF files and of adapted models. */
+  readonly ownCacheDir: string;
   readonly token?: string | undefined;
   readonly offline: boolean;
   /** How long the hub may stay silent during a download. */
@@ -30,10 +32,13 @@ export interface Reporter {
 export const SILENT: Reporter = { info() {}, progress() {} };
 
 export const PRECISIONS = ['f32', 'f16', 'q8', 'q4'] as const;
-export type Precision = (typeof PRECISIONS)[number];
+/** The precisions that a user may ask for. */
+export type ChosenPrecision = (typeof PRECISIONS)[number];
+/** `gguf` stands for a quantised GGUF file's own numbers. Such a model has no other precision on the native engine. */
+export type Precision = ChosenPrecision | 'gguf';
 
-export function isQuantised(precision: Precision): precision is 'q8' | 'q4' {
-  return precision === 'q8' || precision === 'q4';
+export function isQuantised(precision: Precision): precision is 'q8' | 'q4' | 'gguf' {
+  return precision !== 'f32' && precision !== 'f16';
 }
 
 /** What runs a model's passes: our own CPU kernels, or ONNX Runtime. */

@@ -24,8 +24,20 @@ export const DEFAULT_DRAFT_MEMORY_MB = 64;
 /** The models that a stack's workers load, and how they run them. */
 export const STACK_OPTIONS = {
   ...inGroup('Model', {
-    model: option(text('MODEL'), 'The target model: a Hugging Face id or a folder', 'openai-community/gpt2'),
-    precision: option(oneOf(PRECISIONS), "The precision of the target's weights", 'f32'),
+    model: option(
+      text('MODEL'),
+      'The target model: a Hugging Face id, a folder, a GGUF file, or OWNER/REPO:Q4_K_M',
+      'openai-community/gpt2',
+    ),
+    precision: option(
+      oneOf(PRECISIONS),
+      "The precision of the target's weights. A quantised GGUF file keeps its own",
+      'f32',
+    ),
+    lora: option(
+      text('ADAPTER'),
+      "A PEFT LoRA adapter to merge into the target's weights: a folder or a Hugging Face id",
+    ),
     engine: option(
       oneOf(['auto', ...ENGINES]),
       "What runs the models: native is Outrider's own CPU kernels, and onnx is ONNX Runtime. auto takes native on a CPU for which it has tuned kernels",
@@ -40,7 +52,7 @@ export const STACK_OPTIONS = {
   ...inGroup('Drafting', {
     draft: option(
       text('DRAFTER'),
-      'What guesses the next tokens: auto, none, ngram, recycle, spectra, self, eagle, block, moa, whiflash, a Hugging Face id, a folder or a .js module. A trained drafter may also be given as NAME+reader or self+NAME',
+      'What guesses the next tokens: auto, none, ngram, recycle, spectra, self, eagle, block, moa, whiflash, a model as for --model, or a .js module. A trained drafter may also be given as NAME+reader or self+NAME',
       'auto',
     ),
     draftPrecision: option(

@@ -2,7 +2,7 @@
 import { type Drift, LatencyModel, type LatencyProfile } from '../decoding/latency-model.js';
 import { type Machine, rooflineProfile, type Workload } from '../decoding/roofline.js';
 import { CPU } from '../model/device.js';
-import { type Architecture, kvWidth } from '../model/families/architecture.js';
+import { type Architecture, isGated, kvWidth } from '../model/families/architecture.js';
 import type { Precision } from '../model/settings.js';
 import type { EngineSpec } from './engine.js';
 
@@ -22,12 +22,12 @@ export const COST_MODEL_NAMES = Object.keys(COST_MODELS) as CostModelName[];
  */
 const CORE: Machine = { flopsPerMs: 40e6, bytesPerMs: 12e6 };
 const ACCELERATOR: Machine = { flopsPerMs: 20e9, bytesPerMs: 500e6 };
-const BYTES_PER_WEIGHT: Record<Precision, number> = { f32: 4, f16: 2, q8: 1, q4: 0.5 };
+const BYTES_PER_WEIGHT: Record<Precision, number> = { f32: 4, f16: 2, q8: 1, q4: 0.5, gguf: 0.7 };
 
 function workloadOf(model: Architecture, precision: Precision): Workload {
   const { layers, heads, headSize } = model;
   const widths = { queries: heads * headSize, keys: kvWidth(model), bytesPerWeight: BYTES_PER_WEIGHT[precision] };
-  return { ...model, ...widths, layers: layers.length, gated: layers[0]!.up.length === 2 };
+  return { ...model, ...widths, layers: layers.length, gated: isGated(model) };
 }
 
 export function latencyModelOf(

@@ -1,7 +1,12 @@
 // Chooses an engine for a device, and opens it. An engine's code is imported only when it is opened.
-import { invalid } from '../errors.js';
+
+import { invalid, OutriderError } from '../errors.js';
+import type { ModelSource } from '../model/checkpoint/layout.js';
+import { readViewIndex } from '../model/checkpoint/view-index.js';
 import { CPU, type Device, isPortable } from '../model/device.js';
-import type { EngineName, Reporter } from '../model/settings.js';
+import { nativeOnlyStep } from '../model/families/architecture.js';
+import { readArchitecture } from '../model/families/index.js';
+import type { EngineName, Precision, Reporter } from '../model/settings.js';
 import { WEIGHTS_VERSIONS } from '../model/weights/weight-file.js';
 import type { EngineSpec, InferenceEngine } from './engine.js';
 import { instructionSet, nativeSupport } from './native/support.js';
@@ -26,6 +31,23 @@ export function chooseEngine(choice: EngineChoice, device: Device, reporter: Rep
   if (!explained) reporter.info(`Using ONNX Runtime (${FALLBACK_COST}), because ${shortcoming}.`);
   explained = true;
   return 'onnx';
+}
+
+/** Throws if the model has a step that the engine lacks. It reads only the config. */
+export function checkEngineRuns(engine: EngineName, source: ModelSource): void {
+  const step = engine === 'onnx' && nativeOnlyStep(readArchitecture(source));
+  if (step)
+    throw new OutriderError(
+      'UNIMPLEMENTED',
+      `${source.name} has ${step}, which ONNX Runtime does not run here; use --engine native, on a CPU`,
+    );
+}
+
+/** The precision in which a model will run. A quantised GGUF file is never rounded again: ONNX Runtime gets its numbers widened. */
+export function precisionFor(source: ModelSource, asked: Precision, engine: EngineName): Precision {
+  if (!readViewIndex(source.folder)?.gguf?.isQuantised) return asked;
+  if (engine === 'native') return 'gguf';
+  return asked === 'f16' ? asked : 'f32';
 }
 
 /** The engine and what it runs on here, such as native/avx512 or onnx/cpu. */

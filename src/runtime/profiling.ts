@@ -35,7 +35,8 @@ export async function filledCache(model: Model, length: number): Promise<KvCache
   return sequence.takeInput().cache;
 }
 
-/** Rows for `count` sibling nodes in the slots after the context. They cost the same as any tree of that size. */
+/** Rows for `count` sibling nodes in the slots after the context. They cost the same as any tree of that size.
+ * Their tokens differ, so in a mixture they wake more and more experts, as a tree's do. */
 export function siblingRows(model: Model, count: number, context: number, logits = true): Row[] {
   return arbitraryTokens(model, count).map((token, index) => {
     const slot = context + index;

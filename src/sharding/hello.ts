@@ -20,7 +20,7 @@ export const HELLO = z.object({
   engine: z.enum(ENGINES).default('onnx'),
   /** The identities of the model and of its weights. */
   model: z.string(),
-  precision: z.enum(PRECISIONS),
+  precision: z.enum([...PRECISIONS, 'gguf']),
   role: z.enum(['target', 'drafter']),
   sequences: z.int().min(1).max(MAX_BATCH),
   /**

@@ -1,5 +1,6 @@
 // Loads one process's part of a model: the whole of it, a Megatron shard, or a track of an SPD drafter.
 
+import { recordUse } from '../model/library/records.js';
 import { wholeOf } from '../model/part.js';
 import type { Reporter } from '../model/settings.js';
 import type { SmallModel } from '../model/speculator/design.js';
@@ -21,6 +22,7 @@ export async function loadPart(
   const engine = await openEngine(spec);
   const options = { sequences, exact: needsExactness(spec), ...extras };
   const folder = partFolder(spec, spd ?? checkpoint, shard);
+  recordUse(cacheDir, (spd ?? checkpoint).fingerprint, checkpoint.source, spd && spec.source);
   if (spd) {
     const track: SmallModel = {
       fingerprint: spd.fingerprint,

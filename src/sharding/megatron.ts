@@ -5,17 +5,24 @@
 import { invalid } from '../errors.js';
 import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { checkpointEmbedder } from '../model/embedder.js';
-import { type Architecture, groupSize } from '../model/families/architecture.js';
+import { type Architecture, EXPERT_SIZE_STEP, groupSize, isGated } from '../model/families/architecture.js';
 import type { ModelPart } from '../model/part.js';
 import type { WeightSelection } from '../model/weights/convert.js';
 import type { ShardRank } from '../runtime/collective.js';
 
 /** Throws unless the model can be split into `count` equal shards. `flag` and `model` are for the message. */
-export function checkShardCount({ kvHeads, mlpSize }: Architecture, count: number, flag: string, model: string): void {
+export function checkShardCount(
+  { kvHeads, mlpSize, experts }: Architecture,
+  count: number,
+  flag: string,
+  model: string,
+): void {
   const counts = Array.from({ length: kvHeads }, (_, index) => index + 1);
-  const fitting = counts.filter((each) => kvHeads % each === 0 && mlpSize % each === 0);
+  const fitting = counts.filter(
+    (each) => kvHeads % each === 0 && mlpSize % (each * (experts ? EXPERT_SIZE_STEP : 1)) === 0,
+  );
   if (fitting.includes(count)) return;
-  const reason = `it must divide the ${kvHeads} key-value heads and the ${mlpSize} MLP channels`;
+  const reason = `it must divide the ${kvHeads} key-value heads and the ${mlpSize} MLP channels${experts ? `, in sets of ${EXPERT_SIZE_STEP}` : ''}`;
   throw invalid(`${flag} ${count} does not fit ${model}: ${reason}. The counts that fit are ${fitting.join(', ')}`);
 }
 
@@ -40,7 +47,7 @@ export function megatronSelection(model: Architecture, shard: ShardRank): Weight
   return (name, { rows, columns }) => {
     const [layer, kind] = name.split('.');
     if (kind === 'qkv') return { rows: indexes(rows, groupSize(model) + 2, shard) };
-    if (kind === 'up') return { rows: indexes(rows, model.layers[Number(layer)]!.up.length, shard) };
+    if (kind === 'up') return { rows: indexes(rows, (isGated(model) ? 2 : 1) * (model.experts?.count ?? 1), shard) };
     if (layer === 'head') return { rows: indexes(rows, 1, shard) };
     // The shards' outputs of `out` and `down` are summed, so only one shard adds the bias.
     return { columns: indexes(columns, kind === 'out' ? groupSize(model) : 1, shard), unbiased: shard.rank > 0 };

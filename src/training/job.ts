@@ -4,7 +4,8 @@ import { invalid, OutriderError } from '../errors.js';
 import type { Checkpoint } from '../model/checkpoint/checkpoint.js';
 import { valuesIdentity } from '../model/checkpoint/identity.js';
 import { weightNames } from '../model/checkpoint/layout.js';
-import type { Architecture } from '../model/families/architecture.js';
+import { readViewIndex } from '../model/checkpoint/view-index.js';
+import { type Architecture, nativeOnlyStep } from '../model/families/architecture.js';
 import { digest } from '../model/files.js';
 import { SPECULATOR_FORMAT, versionFor } from '../model/speculator/layout.js';
 import { Tokenizer } from '../model/text/tokenizer.js';
@@ -50,6 +51,18 @@ export function narrowWidthFor(
   return width;
 }
 
+/** The trainer reads the target's safetensors itself, and knows only the steps of the plainer families. */
+function checkTrainable({ architecture, source }: Checkpoint): void {
+  const { scales, fusesGate, positions } = architecture;
+  const isScaled = scales ?? (positions.kind === 'rotary' ? positions.amplitude : undefined);
+  const obstacle =
+    (readViewIndex(source.folder) && 'its weights in GGUF') ??
+    nativeOnlyStep(architecture) ??
+    (fusesGate ? 'a fused gate' : isScaled && 'scaled attention');
+  if (obstacle)
+    throw new OutriderError('UNIMPLEMENTED', `no drafter can be trained for ${source.name}, since it has ${obstacle}`);
+}
+
 export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Checkpoint): TrainingJob {
   const { drafter, tli, tracks, streams, seed, minutes, steps = null, device, diskGb } = options;
   const { objective, beams, alignment } = options;
@@ -57,6 +70,7 @@ export function jobOf(options: TrainOptions, inputs: TrainingInputs, target: Che
   const aligned = objective !== 'distil' && { objective, ...(alignsBeams(objective) && { beams, alignment }) };
   const rate = { learning_rate: options.learningRate ?? RATES[growsTrees(objective) ? 'trees' : 'usual'] };
   const { architecture, source } = target;
+  checkTrainable(target);
   const length = Math.min(TEXT_TOKENS, architecture.contextLength, architecture.window);
   if (length < MIN_TEXT_TOKENS) {
     const problem = `${source.name} attends to ${length} tokens, and training needs ${MIN_TEXT_TOKENS}`;

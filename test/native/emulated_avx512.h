@@ -6,6 +6,7 @@
 #include <simde/x86/avx512/dpbusd.h>
 #include <simde/x86/avx512/fmadd.h>
 #include <simde/x86/avx512/permutexvar.h>
+#include <simde/x86/avx512/shuffle.h>
 
 #include <cstdint>
 #include <cstring>
@@ -40,6 +41,7 @@ static inline __m128i lowBytes(simde__m512i words) {
 #undef _mm512_cvtps_ph
 #define _mm512_fmadd_ps simde_mm512_fmadd_ps
 #define _mm512_permutexvar_ps simde_mm512_permutexvar_ps
+#define _mm512_shuffle_epi8 simde_mm512_shuffle_epi8
 #define _mm512_dpbusd_epi32 simde_mm512_dpbusd_epi32
 #define _mm512_cvtepi32_epi8 emulated::lowBytes
 #define _mm512_cvtepu16_epi32(x) \

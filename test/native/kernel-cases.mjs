@@ -6,7 +6,8 @@ import { filterCutoff } from '../../dist/decoding/filters.js';
 import { installLogitScans } from '../../dist/decoding/logit-scans.js';
 import { noiseKey } from '../../dist/decoding/noise.js';
 import { rankLogits, rankNoised } from '../../dist/decoding/ranking.js';
-import { ACTIVATION_CODES, FORMAT_CODES } from '../../dist/runtime/native/addon.js';
+import { decodeBlocks, GGML_TYPES } from '../../dist/model/gguf/ggml-types.js';
+import { ACTIVATION_CODES, FORMAT_CODES, GGUF_CODES } from '../../dist/runtime/native/addon.js';
 
 export function randomSource(seed) {
   let state = seed + 1;
@@ -89,6 +90,64 @@ function products(format) {
     assert.deepEqual(alone, rowOf(output, outputs, chosen), 'a row has other bits alone');
     return [packed, output];
   };
+}
+
+/** Blocks of random or of extreme bytes. Each scale is a finite f16, and inputs are whole numbers that need no rounding. */
+function ggufProducts(type) {
+  const { values: size, bytes } = GGML_TYPES[type];
+  const scalesAt = type === 'Q6_K' ? [208] : /_1|_K/.test(type) ? [0, 2] : [0];
+  return (kernels, random) => {
+    const [code, outputs, rows] = [GGUF_CODES[type], random.pick([1, 20, 33]), random.pick([1, 2, random.int(3, 13)])];
+    const inputs = size === 32 ? random.pick([32, 288]) : random.pick([256, 512]);
+    const extreme = random.pick([undefined, undefined, 0, 0x80, 0xff]);
+    const blocks = new Uint8Array((outputs * inputs * bytes) / size).map(() => extreme ?? random.int(0, 255));
+    for (let start = 0; start < blocks.length; start += bytes)
+      for (const at of scalesAt) blocks[start + at + 1] = random.pick([0x20, 0xa4, 0x01]);
+    const x = new Float32Array(rows * inputs).map((_, at) =>
+      at % 32 === 0 || extreme !== undefined ? 127 : random.int(-127, 127),
+    );
+    const packed = new Uint8Array(kernels.matrixBytes(code, outputs, inputs));
+    assert.equal(kernels.packGguf(code, outputs, inputs, blocks, packed), 0);
+    const output = new Float32Array(rows * outputs);
+    kernels.multiply(code, outputs, inputs, packed, 0, undefined, x, output);
+    const weights = decodeBlocks(type, blocks);
+    for (const [at, actual] of output.entries()) {
+      const [row, column] = [rowOf(x, inputs, Math.floor(at / outputs)), rowOf(weights, inputs, at % outputs)];
+      assert.ok(
+        Math.abs(actual - dot(row, column)) <= 1e-5 * lengthOf(row) * lengthOf(column),
+        `${actual} is not ${dot(row, column)}`,
+      );
+    }
+    const alone = new Float32Array(outputs + 3);
+    kernels.multiplyInto(code, outputs, inputs, packed, 0, rowOf(x, inputs, rows - 1), alone, 3);
+    assert.deepEqual(alone.subarray(3), rowOf(output, outputs, rows - 1), 'a row has other bits alone');
+    return [packed, output];
+  };
+}
+
+function mixtures(kernels, random) {
+  const [code, outputs, inputs] = [FORMAT_CODES[random.pick(['bf16', 'q8'])], 32, 40];
+  const counts = Int32Array.from(range(3), (expert) => random.pick([Number(expert === 1), 2, 35]));
+  const owners = [...counts].flatMap((count, expert) => Array(count).fill(expert));
+  const packed = new Uint8Array(kernels.matrixBytes(code, 3 * outputs, inputs));
+  kernels.pack(code, 3 * outputs, inputs, random.floats(3 * outputs * inputs), packed);
+  const [x, output] = [random.floats(owners.length * inputs), new Float32Array(owners.length * outputs)];
+  kernels.multiplyExperts(code, outputs, inputs, counts, packed, 0, x, output);
+  const all = new Float32Array(3 * output.length);
+  kernels.multiply(code, 3 * outputs, inputs, packed, 0, undefined, x, all);
+  for (const [row, expert] of owners.entries())
+    assert.deepEqual(rowOf(output, outputs, row), rowOf(all, outputs, 3 * row + expert));
+
+  const [last, mixed, gathered] = [owners.length - 1, new Float32Array(outputs), new Float32Array(3)];
+  kernels.mixRows(output, outputs, Int32Array.of(last, 0), Float32Array.of(0.25, 0.5), mixed);
+  assertNear(
+    mixed,
+    range(outputs).map((at) => output[last * outputs + at] / 4 + output[at] / 2),
+    1e-6,
+  );
+  kernels.gatherColumns(mixed, outputs, Int32Array.of(5, -1, 0), gathered);
+  assert.deepEqual([...gathered], [mixed[5], 0, mixed[0]]);
+  return [output, mixed];
 }
 
 function normalised(row, gain, centres) {
@@ -295,6 +354,8 @@ function sampling(kernels, random) {
 
 export const CASES = {
   ...Object.fromEntries(Object.keys(FORMAT_CODES).map((format) => [`products in ${format}`, products(format)])),
+  ...Object.fromEntries(Object.keys(GGUF_CODES).map((type) => [`products in ${type}`, ggufProducts(type)])),
+  mixtures,
   norms,
   sums,
   activations,

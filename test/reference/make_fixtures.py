@@ -38,6 +38,31 @@ LLAMA3_ROPE = {
 }
 LINEAR_ROPE = {"rope_type": "linear", "rope_theta": 10000.0, "factor": 2.0}
 BIASED = {"attention_bias": True, "mlp_bias": True, "hidden_act": "gelu", "num_key_value_heads": 4}
+YARN = {"rope_type": "yarn", "rope_theta": 100.0, "factor": 5.0, "original_max_position_embeddings": 64}
+# The tests' 40 tokens are more than the original context, so transformers takes the long factors too.
+LONG_ROPE = {
+    "rope_type": "longrope",
+    "rope_theta": 10000.0,
+    "partial_rotary_factor": 0.75,
+    "original_max_position_embeddings": 32,
+    "short_factor": [1.0, 1.1, 1.2],
+    "long_factor": [1.5, 3.0, 7.0],
+}
+GEMMA = {
+    "head_dim": 16,
+    "query_pre_attn_scalar": 16,
+    "num_hidden_layers": 6,
+    "sliding_window": 6,
+    "intermediate_size": 16,
+    "rope_parameters": {
+        "full_attention": {"rope_type": "linear", "rope_theta": 5000.0, "factor": 8.0},
+        "sliding_attention": {"rope_type": "default", "rope_theta": 10000.0},
+    },
+}
+GRANITE = {"embedding_multiplier": 3.0, "attention_multiplier": 0.2, "residual_multiplier": 0.6, "logits_scaling": 1.5}
+QWEN_WINDOWS = {"use_sliding_window": True, "sliding_window": 6, "max_window_layers": 1}
+EXPERTS = {"intermediate_size": 32, "num_experts_per_tok": 2}
+QWEN_EXPERTS = {**EXPERTS, "moe_intermediate_size": 32, "num_experts": 4, "norm_topk_prob": True}
 
 # name: (model_type, dtype, config)
 TINY: dict[str, tuple[str, str, dict[str, object]]] = {
@@ -48,6 +73,15 @@ TINY: dict[str, tuple[str, str, dict[str, object]]] = {
     "qwen2": ("qwen2", "bfloat16", LLAMA),
     "qwen3": ("qwen3", "bfloat16", {**LLAMA, "head_dim": 16}),
     "opt": ("opt", "float16", {**OPT, "ffn_dim": 48, "word_embed_proj_dim": 32}),
+    "qwen2-windows": ("qwen2", "bfloat16", {**LLAMA, **QWEN_WINDOWS}),
+    "qwen3-yarn": ("qwen3", "bfloat16", {**LLAMA, "head_dim": 16, "rope_parameters": YARN}),
+    "gemma3": ("gemma3_text", "bfloat16", {**LLAMA, **GEMMA}),
+    "phi3": ("phi3", "bfloat16", {**LLAMA, "original_max_position_embeddings": 32, "rope_parameters": LONG_ROPE}),
+    "granite": ("granite", "bfloat16", {**LLAMA, **GRANITE}),
+    "smollm3": ("smollm3", "bfloat16", {**LLAMA, "num_hidden_layers": 4, "intermediate_size": 16}),
+    "mixtral": ("mixtral", "bfloat16", {**LLAMA, **EXPERTS, "num_local_experts": 4}),
+    "qwen3-moe": ("qwen3_moe", "bfloat16", {**LLAMA, **QWEN_EXPERTS}),
+    "granitemoe": ("granitemoe", "bfloat16", {**LLAMA, **GRANITE, **EXPERTS, "num_local_experts": 4}),
 }
 SHARDED = {"qwen2"}
 
@@ -96,7 +130,7 @@ def write_tiny(name: str) -> None:
     model = AutoModelForCausalLM.from_config(AutoConfig.for_model(model_type, **COMMON, **fields))
     # Fresh norms are 1 and fresh biases 0, which would hide a mistake in either.
     for key, parameter in model.named_parameters():
-        is_gain = parameter.ndim == 1 and key.endswith("weight")
+        is_gain = parameter.ndim == 1 and key.endswith("weight") and model_type != "gemma3_text"
         parameter.data.normal_(1.0 if is_gain else 0.0, 0.25)
     folder = FIXTURES / "models" / name
     shutil.rmtree(folder, ignore_errors=True)

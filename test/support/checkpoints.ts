@@ -15,13 +15,21 @@ import { seeded } from './random.js';
 import { THOROUGH } from './tiers.js';
 
 export const FIXTURES = path.join(import.meta.dirname, '..', 'fixtures');
-export const FAMILIES = fs.readdirSync(path.join(FIXTURES, 'models'));
+export const GGUF = path.join(FIXTURES, 'gguf');
+/** The first part of a split file that has every quantised type. */
+export const MIXED_GGUF = path.join(GGUF, 'mixed-00001-of-00002.gguf');
 export const CACHE = process.env.OUTRIDER_CACHE_DIR;
 export const GPT2 = 'openai-community/gpt2';
 export const DISTILGPT2 = 'distilbert/distilgpt2';
 export const SMOLLM2 = 'HuggingFaceTB/SmolLM2-135M-Instruct';
 /** The engine under test. A device that only ONNX Runtime has is run by that. */
 export const ENGINE = process.env.OUTRIDER_TEST_ENGINE ?? 'native';
+export const NATIVE_ONLY_FAMILIES = ['gemma3', 'smollm3', 'qwen2-windows', 'mixtral', 'qwen3-moe', 'granitemoe'];
+export const familiesOn = (engine) =>
+  fs
+    .readdirSync(path.join(FIXTURES, 'models'))
+    .filter((family) => engine === 'native' || !NATIVE_ONLY_FAMILIES.includes(family));
+export const FAMILIES = familiesOn(ENGINE);
 /** Whether a quantised target has the same bits in any pass. ONNX Runtime's rest on how its x86 kernels sum. */
 export const SAME_BITS = ENGINE === 'native' || process.arch === 'x64';
 /** How many random scenarios to try. The second engine repeats only the first half of them, unless the run is thorough. */

@@ -37,6 +37,11 @@ export async function mockHub(models) {
     else response.write(bytes.subarray(from, end), () => setTimeout(() => response.destroy(), 100));
   });
   const front = await listen((request, response) => {
+    const listed = /^\/api\/models\/(.+)$/.exec(request.url)?.[1];
+    if (folders[listed]) {
+      const siblings = fs.readdirSync(folders[listed], { recursive: true }).map((rfilename) => ({ rfilename }));
+      return response.end(JSON.stringify({ siblings, gguf: { architecture: hub.ggufArchitecture } }));
+    }
     const [, id, name] = /^\/(.+?)\/resolve\/\w+\/(.+)$/.exec(request.url) ?? [];
     const folder = folders[id];
     if (hub.token && request.headers.authorization !== `Bearer ${hub.token}`) return response.writeHead(401).end();

@@ -1,7 +1,7 @@
 import { OutriderClient } from '../../client/client.js';
 import { EdgeClient } from '../../client/edge/edge-client.js';
 import type { Completion } from '../../client/types.js';
-import type { Precision } from '../../model/settings.js';
+import type { ChosenPrecision } from '../../model/settings.js';
 import { SimulatedLink } from '../../services/link/simulated-link.js';
 import type { Log } from '../../services/telemetry/log.js';
 import { type Contestant, requestOf, type Task } from '../contestant.js';
@@ -10,7 +10,7 @@ import type { BenchOptions } from '../options.js';
 /** One server, and what its clients are given. */
 export interface EdgeServer {
   readonly address: string;
-  readonly precision: Precision;
+  readonly precision: ChosenPrecision;
   readonly options: BenchOptions;
   readonly log: Log;
 }

@@ -2,7 +2,7 @@
 import { privateSettings } from '../../coordinator/settings.js';
 import { median } from '../../decoding/median.js';
 import { invalid } from '../../errors.js';
-import type { Precision } from '../../model/settings.js';
+import type { ChosenPrecision } from '../../model/settings.js';
 import { plainStack } from '../configurations.js';
 import type { Contestant, MeasuredRun, Task } from '../contestant.js';
 import { type Columns, fixed } from '../table.js';
@@ -20,7 +20,7 @@ const SUFFIX_TOKENS = 10;
 const PREFIXES_A_ROUND = 8;
 
 export interface RedisFigures {
-  readonly precision: Precision;
+  readonly precision: ChosenPrecision;
   readonly firstTokenMs: number;
   /** What Redis adds to the time to the first token, as the median over pairs of runs. */
   readonly addedFirstTokenMs: number;
@@ -30,7 +30,7 @@ export interface RedisFigures {
 
 export interface PrefixFigures {
   readonly name: string;
-  readonly precision: Precision;
+  readonly precision: ChosenPrecision;
   readonly coldMs: number;
   readonly cachedMs: number;
 }
@@ -60,7 +60,7 @@ async function pairs([a, b]: readonly Contestant[], tasks: readonly Task[]): Pro
   return results;
 }
 
-export function measureRedis(trial: LoadTrial, precision: Precision): Promise<RedisFigures> {
+export function measureRedis(trial: LoadTrial, precision: ChosenPrecision): Promise<RedisFigures> {
   const { options, prompts } = trial;
   const plain = plainStack(options, precision);
   const service = privateSettings({ redis: options.redis, cluster: scratchCluster() });
@@ -83,7 +83,7 @@ export function measureRedis(trial: LoadTrial, precision: Precision): Promise<Re
   });
 }
 
-export function measurePrefix(trial: LoadTrial, precision: Precision): Promise<PrefixFigures[]> {
+export function measurePrefix(trial: LoadTrial, precision: ChosenPrecision): Promise<PrefixFigures[]> {
   const { options, prompts } = trial;
   const text = prompts.flatMap(({ tokens }) => tokens);
   if (text.length < 2 * PREFIXES_A_ROUND * options.rounds)

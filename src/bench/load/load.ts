@@ -1,6 +1,6 @@
 // The table of load tests that `outrider bench --load` runs, and their report.
 import { invalid } from '../../errors.js';
-import type { Precision } from '../../model/settings.js';
+import type { ChosenPrecision } from '../../model/settings.js';
 import type { Log } from '../../services/telemetry/log.js';
 import type { BenchOptions } from '../options.js';
 import { type BenchInputs, type BenchSetup, prepareBench } from '../setup.js';
@@ -14,7 +14,7 @@ import type { LoadTrial } from './trial.js';
 function test<Row>(
   title: string,
   columns: Columns<Row>,
-  run: (trial: LoadTrial, precision: Precision) => Promise<Row | Row[]>,
+  run: (trial: LoadTrial, precision: ChosenPrecision) => Promise<Row | Row[]>,
 ) {
   return { run, section: (rows: readonly unknown[]) => `## ${title}\n\n${table(columns, rows as Row[])}` };
 }

@@ -6,7 +6,7 @@ import { Worker } from 'node:worker_threads';
 import { OutriderClient } from '../../client/client.js';
 import type { Completion } from '../../client/types.js';
 import { median } from '../../decoding/median.js';
-import type { Precision } from '../../model/settings.js';
+import type { ChosenPrecision } from '../../model/settings.js';
 import { requestOf } from '../contestant.js';
 import { RoleProcess } from '../role-process.js';
 import { type Columns, fixed, megabytes } from '../table.js';
@@ -22,7 +22,7 @@ const WARM_UP_MS = 500;
 const HEAD_START_MS = 2000;
 
 export interface NeighbourFigures {
-  readonly precision: Precision;
+  readonly precision: ChosenPrecision;
   readonly seconds: number;
   readonly medianHealthMs: number;
   readonly worstHealthMs: number;
@@ -83,7 +83,7 @@ async function healthTimes(url: string, signal: AbortSignal): Promise<number[]> 
   return (await once(probe, 'message'))[0];
 }
 
-export async function measureNeighbour(trial: LoadTrial, precision: Precision): Promise<NeighbourFigures> {
+export async function measureNeighbour(trial: LoadTrial, precision: ChosenPrecision): Promise<NeighbourFigures> {
   const { options, prompts, log } = trial;
   const { model, cacheDir, threads, redis, draft, attackSeconds } = options;
   const keys = { hostile: randomUUID(), other: randomUUID() };

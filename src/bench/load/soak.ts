@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { OutriderClient } from '../../client/client.js';
 import type { Request } from '../../client/types.js';
 import { median } from '../../decoding/median.js';
-import type { Precision } from '../../model/settings.js';
+import type { ChosenPrecision } from '../../model/settings.js';
 import { defaultThreads } from '../../services/process/environment.js';
 import { RedisConnection } from '../../services/redis/connection.js';
 import { RoleProcess } from '../role-process.js';
@@ -23,7 +23,7 @@ const SAMPLE_MS = 1000;
 const TIMEOUT_MS = 300_000;
 
 export interface SoakFigures {
-  readonly precision: Precision;
+  readonly precision: ChosenPrecision;
   readonly requests: number;
   readonly completed: number;
   readonly cancelled: number;
@@ -80,7 +80,7 @@ export async function play(
   return tokens.some((token, at) => token !== expected[at]) ? 'doubled' : outcome;
 }
 
-export async function soak(trial: LoadTrial, precision: Precision): Promise<SoakFigures> {
+export async function soak(trial: LoadTrial, precision: ChosenPrecision): Promise<SoakFigures> {
   const { options, log } = trial;
   const { model, cacheDir, requests, threads = Math.ceil(defaultThreads() / 2) } = options;
   const shared = { model, precision, cacheDir, threads, redis: options.redis, cluster: scratchCluster() };

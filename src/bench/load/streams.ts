@@ -1,7 +1,7 @@
 // Measures throughput by the number of streams. Every engine runs the same prompts at every number.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { median } from '../../decoding/median.js';
-import type { Precision } from '../../model/settings.js';
+import type { ChosenPrecision } from '../../model/settings.js';
 import { plainStack } from '../configurations.js';
 import type { Contestant, MeasuredRun } from '../contestant.js';
 import { SETTLE_MS } from '../race.js';
@@ -10,7 +10,7 @@ import { type LoadTrial, taskAt, withContestants } from './trial.js';
 
 export interface StreamFigures {
   readonly name: string;
-  readonly precision: Precision;
+  readonly precision: ChosenPrecision;
   readonly streams: number;
   /** Generated tokens over all streams, by the wall clock, prefill included. */
   readonly tokensPerSecond: number;
@@ -82,7 +82,7 @@ function figuresOf(totals: Map<Contestant, Map<number, Totals>>, sizes: readonly
   );
 }
 
-export function measureStreams(trial: LoadTrial, precision: Precision): Promise<StreamFigures[]> {
+export function measureStreams(trial: LoadTrial, precision: ChosenPrecision): Promise<StreamFigures[]> {
   const { options, prompts, endTokens, log } = trial;
   const sizes = [...new Set(options.streams)].sort((a, b) => a - b);
   const maxBatch = sizes.at(-1)!;

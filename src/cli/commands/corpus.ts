@@ -7,7 +7,7 @@ import { resolveModel } from '../../model/checkpoint/resolve.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
 import { inGroup } from '../../options/groups.js';
 import { option, real, text } from '../../options/option.js';
-import { hubSettings } from '../../services/process/environment.js';
+import { hubSettingsFor } from '../../services/process/environment.js';
 import { defineCommand } from '../command.js';
 import { readTexts, TEXT_OPTIONS } from '../files/text-files.js';
 import { planRunner, RUNNER_OPTIONS, withRunner } from '../own-runner.js';
@@ -51,7 +51,7 @@ export const corpusBuild = defineCommand({
     if (fs.existsSync(out) && !(fs.statSync(out).isFile() && isCorpus(out)))
       throw invalid(`${out} exists and is not a corpus; give another --out`);
     const texts = readTexts(files);
-    const source = await resolveModel(model, hubSettings(), TERMINAL, { weights: false });
+    const source = await resolveModel(model, hubSettingsFor(options), TERMINAL, { weights: false });
     const tokenizer = new Tokenizer(source);
     const all = tokenizeTexts(texts, tokenizer);
     const kept =

@@ -71,7 +71,7 @@ export async function chooseDemoModel(engine: EngineName, free: FreeSpace, repor
       await fetchIfItFits(model, parameters, engine, free, reporter);
       return { model, precision: 'q8', draft: DRAFTER };
     } catch (error) {
-      reporter.info(`The demo takes a smaller model than ${model}: ${messageOf(error)}.`);
+      reporter.info(`Taking a smaller model than ${model}: ${messageOf(error)}.`);
     }
   }
   return LAST_RESORT;

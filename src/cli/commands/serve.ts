@@ -4,12 +4,13 @@ import { TREE_OPTIONS } from '../../options/generation.js';
 import { API_OPTIONS, BATCH_OPTIONS, EDGE_DRAFTER_OPTIONS, ROLE_OPTIONS } from '../../options/service.js';
 import { STACK_OPTIONS } from '../../options/stack.js';
 import { jsonLog } from '../../services/telemetry/log.js';
-import { defineCommand } from '../command.js';
+import { defineCommand, MODEL_ARGUMENT_HELP, modelOf } from '../command.js';
 import { ADVERTISE_OPTIONS, serveUntilStopped } from '../role.js';
 
 export const serve = defineCommand({
   name: 'serve',
   summary: 'Serve a model over HTTP and gRPC, with a coordinator and local workers',
+  argument: ['model', MODEL_ARGUMENT_HELP],
   examples: [
     ["Serve GPT-2, with OpenAI's API and a chat page on port 8000", 'outrider serve'],
     [
@@ -43,15 +44,16 @@ export const serve = defineCommand({
     'kvCacheMb',
     'device',
   ],
-  async run(options) {
+  async run(flags, invocation) {
+    const options = { ...flags, model: modelOf(flags.model, invocation) };
     const service = serviceSettings(options);
     const log = await jsonLog('coordinator', options.logLevel);
     const stack = await startLocalStack({ ...options, service }, log);
-    const { model, precision } = options;
+    const { model } = options;
     const { target, drafter } = await stack.describeWorkers();
     const fields = {
       model,
-      precision,
+      precision: target.target?.precision,
       engine: target.target?.engine,
       drafters: drafter?.drafters ?? [],
       edgeDrafters: stack.edgeDrafters,

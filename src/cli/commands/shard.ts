@@ -1,5 +1,5 @@
 import path from 'node:path';
-import { resolveModel } from '../../model/checkpoint/resolve.js';
+import { resolveTarget } from '../../launch/target-source.js';
 import { inGroup } from '../../options/groups.js';
 import { only, option } from '../../options/option.js';
 import { CLUSTER_CREDENTIALS, port, ROLE_OPTIONS } from '../../options/service.js';
@@ -8,7 +8,7 @@ import { openEngine } from '../../runtime/engines.js';
 import { addressOf } from '../../services/network/address.js';
 import { serveProbes } from '../../services/network/probes.js';
 import { deviceOf, pinTo } from '../../services/process/affinity.js';
-import { defaultCacheDir, defaultThreads, hubSettings } from '../../services/process/environment.js';
+import { defaultCacheDir, defaultThreads } from '../../services/process/environment.js';
 import { jsonLog } from '../../services/telemetry/log.js';
 import { defineCommand } from '../command.js';
 import { guardedCredentials, stopSignal } from '../role.js';
@@ -22,7 +22,7 @@ export const shard = defineCommand({
     ['Run a shard on four cores of this machine', 'outrider shard --port 50062 --device cpu:4-7'],
   ],
   options: {
-    ...only(STACK_OPTIONS, 'model', 'threads', 'device', 'cacheDir'),
+    ...only(STACK_OPTIONS, 'model', 'lora', 'threads', 'device', 'cacheDir'),
     host: ROLE_OPTIONS.host,
     ...inGroup('Serving', {
       port: option(port, 'The port to which the leading shard connects; 0 takes any free one', 50061),
@@ -49,7 +49,7 @@ export const shard = defineCommand({
     const { startShard } = await import('../../sharding/server.js');
     // On a CPU the leader chooses the engine, so it cannot be opened yet.
     if (device.provider !== 'cpu') await openEngine({ engine: 'onnx', device, threads: 1 });
-    const source = await resolveModel(options.model, hubSettings(), log);
+    const source = await resolveTarget(options, log);
     const threads = options.threads ?? defaultThreads();
     const cacheDir = path.resolve(options.cacheDir ?? defaultCacheDir());
     const running = await startShard({ source, threads, device, cacheDir, host, port, credentials }, log);

@@ -26,7 +26,7 @@ import { ADVERTISE_OPTIONS, guardedCredentials, requireRedis, stopSignal } from 
 import { say } from '../terminal.js';
 
 const WORKER_OPTIONS = {
-  ...only(STACK_OPTIONS, 'model', 'precision', 'engine', 'threads', 'cacheDir'),
+  ...only(STACK_OPTIONS, 'model', 'precision', 'lora', 'engine', 'threads', 'cacheDir'),
   maxBatch: BATCH_OPTIONS.maxBatch,
   ...ROLE_OPTIONS,
   ...ADVERTISE_OPTIONS,

@@ -6,6 +6,7 @@ import type { Device } from '../../model/device.js';
 import type { EngineName, Precision } from '../../model/settings.js';
 import type { StackOptions } from '../../options/stack.js';
 import type { RunnerWithAddOns, TargetSpec } from '../../runner/add-ons.js';
+import { precisionFor } from '../../runtime/engines.js';
 import type { RunnerSpec } from '../../runtime/runner-spec.js';
 import type { SpeculatorSpec } from '../../runtime/speculators/add-on-spec.js';
 import type { DraftModel } from '../../runtime/speculators/draft-model.js';
@@ -84,8 +85,9 @@ export interface DrafterKind<Settings = unknown> {
 }
 
 /** Describes a model that a drafter runs on the drafter's device. */
-export function drafterRunner(source: ModelSource, precision: Precision, choice: DraftChoice): RunnerSpec {
+export function drafterRunner(source: ModelSource, asked: Precision, choice: DraftChoice): RunnerSpec {
   const { engine, threads, device, shards, target } = choice;
   const { sequences, cacheDir } = target;
+  const precision = precisionFor(source, asked, engine);
   return { source, precision, role: 'drafter', engine, threads, device, shards, sequences, cacheDir };
 }

@@ -7,6 +7,7 @@ import { warnOfUntiedHead } from '../../model/checkpoint/stored-head.js';
 import { readArchitecture } from '../../model/families/index.js';
 import type { Precision } from '../../model/settings.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
+import { checkEngineRuns } from '../../runtime/engines.js';
 import { checkShardCount } from '../../sharding/megatron.js';
 import {
   type DraftChoice,
@@ -31,6 +32,7 @@ function shareTokenizer(a: ModelSource, b: ModelSource): boolean {
 
 export function planModel(source: ModelSource, precision: Precision, choice: DraftChoice): DrafterPlan {
   checkShardCount(readArchitecture(source), choice.shards ?? 1, '--draft-tensor-parallel', source.name);
+  checkEngineRuns(choice.engine, source);
   return { runner: drafterRunner(source, precision, choice) };
 }
 

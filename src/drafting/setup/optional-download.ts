@@ -7,10 +7,8 @@ import { isCached, probeHub } from '../../model/checkpoint/hub-repository.js';
 import { type ModelSource, weightNames } from '../../model/checkpoint/layout.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
 import { freeBytesAt, readableSize } from '../../model/disk.js';
-import { parametersOf } from '../../model/families/architecture.js';
-import { readArchitecture } from '../../model/families/index.js';
 import { isSpeculator } from '../../model/speculator/layout.js';
-import { CHECKPOINT_BYTES_PER_PARAMETER, estimateBytes } from '../../model/weights/size.js';
+import { CHECKPOINT_BYTES_PER_PARAMETER, estimateModelBytes } from '../../model/weights/size.js';
 import { preparedProfile, type RunnerSpec } from '../../runtime/runner-spec.js';
 import { memoryLimitBytes } from '../../services/process/environment.js';
 import type { DraftChoice } from '../drafters/drafter-kind.js';
@@ -34,7 +32,7 @@ export interface Room {
 }
 
 const convertedBytesOf = ({ source, precision, engine }: RunnerSpec): number =>
-  estimateBytes(parametersOf(readArchitecture(source)), precision, engine);
+  estimateModelBytes(source, precision, engine);
 
 /** Returns what this machine has left beside the drafters' models that are planned already. */
 export function roomFor({ target }: DownloadContext, planned: readonly RunnerSpec[] = []): Room {

@@ -61,7 +61,7 @@ export interface Sibling {
 
 /** Returns the sibling that should draft for this target, if one is known. It reads only the config and the tokenizer. */
 export function siblingOf(target: ModelSource, lines: readonly ModelLine[] = MODEL_LINES): Sibling | undefined {
-  const mostParameters = parametersOf(readArchitecture(target)) / MIN_SIZE_RATIO;
+  const mostParameters = parametersOf(readArchitecture(target), 'active') / MIN_SIZE_RATIO;
   // A small target is spared the parsing of its tokenizer.
   if (lines.every(({ parameters }) => parameters > mostParameters)) return undefined;
   const files = readTokenizerFiles(target);

@@ -4,8 +4,8 @@ import { toHalves } from '../formats/f16.js';
 import { Checkpoint } from './checkpoint.js';
 import { valuesIdentity } from './identity.js';
 import { EXCERPT, type ModelSource, WEIGHTS } from './layout.js';
-import type { StoredTensor } from './safetensors.js';
 import { headEqualsEmbeddings } from './stored-head.js';
+import type { StoredTensor } from './stored-tensor.js';
 
 const RANGE_VALUES = 2 ** 17;
 

@@ -1,5 +1,5 @@
-// A client for the Hugging Face Hub. It makes only the two requests that every mirror answers: HEAD and GET on
-// /resolve/.
+// A client for the Hugging Face Hub. It makes the two requests that every mirror answers: HEAD and GET on /resolve/.
+// Only a GGUF model, whose files' names are not known, needs one more.
 import { messageOf, OutriderError } from '../../errors.js';
 import type { HubSettings, Reporter } from '../settings.js';
 import { TransientFailure, transientFailureOf, withRetries } from './hub-retry.js';
@@ -71,11 +71,11 @@ export function checkStatus(hub: HubSettings, subject: string, response: Respons
 }
 
 /**
- * Sends a HEAD request. A hub that cannot be dialled is not tried again, so a machine with no network fails at once.
+ * Asks for metadata. A hub that cannot be dialled is not tried again, so a machine with no network fails at once.
  */
-async function head(hub: HubSettings, id: string, url: string): Promise<Response> {
+async function send(hub: HubSettings, id: string, url: string, init: RequestInit): Promise<Response> {
   const signal = AbortSignal.timeout(hub.metadataTimeoutMs);
-  return request(hub, url, { method: 'HEAD', redirect: 'manual', signal }).catch((error) => {
+  return request(hub, url, { ...init, signal }).catch((error) => {
     const mayPass = signal.aborted || LOST_CONNECTION.test(error.cause?.code ?? '');
     throw mayPass ? new TransientFailure(causeOf(error)) : unreachable(hub, id, causeOf(error));
   });
@@ -86,7 +86,7 @@ export async function locateOnce(hub: HubSettings, address: FileAddress): Promis
   const { id, revision, name } = address;
   let url = `${hub.endpoint}/${id}/resolve/${revision}/${name}`;
   for (let redirects = 0; redirects < MAX_REDIRECTS; redirects++) {
-    const response = await head(hub, id, url);
+    const response = await send(hub, id, url, { method: 'HEAD', redirect: 'manual' });
     const { status, headers } = response;
     const commit = headers.get('x-repo-commit') ?? '';
     if (status === 404) {
@@ -113,5 +113,25 @@ export function locate(hub: HubSettings, address: FileAddress, reporter: Reporte
   const label = `${address.id}/${address.name}`;
   return withRetries({ hub, reporter, label }, () => locateOnce(hub, address)).catch((error) => {
     throw error instanceof TransientFailure ? unreachable(hub, address.id, error.message) : error;
+  });
+}
+
+export interface RepositoryListing {
+  readonly files: readonly string[];
+  /** The `general.architecture` of its GGUF files, if the hub says. */
+  readonly ggufArchitecture: unknown;
+}
+
+export function describeRepository(hub: HubSettings, id: string, reporter: Reporter): Promise<RepositoryListing> {
+  const ask = async (): Promise<RepositoryListing> => {
+    const response = await send(hub, id, `${hub.endpoint}/api/models/${id}`, {});
+    if (response.status === 404) throw new OutriderError('NOT_FOUND', `model ${id} was not found on the hub`);
+    checkStatus(hub, id, response);
+    const { siblings, gguf } = Object(await response.json().catch(() => undefined));
+    if (!Array.isArray(siblings)) throw unreachable(hub, id, 'it does not list files like a model hub');
+    return { files: siblings.map((file) => String(file?.rfilename)), ggufArchitecture: gguf?.architecture };
+  };
+  return withRetries({ hub, reporter, label: id }, ask).catch((error) => {
+    throw error instanceof TransientFailure ? unreachable(hub, id, error.message) : error;
   });
 }

@@ -4,7 +4,7 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { OutriderError } from '../../errors.js';
 import { checkRoom, isWritable, MOVE_HUB_CACHE, writeError } from '../disk.js';
-import { makeFolder, writeIfPossible } from '../files.js';
+import { foldersIn, makeFolder, writeIfPossible } from '../files.js';
 import { withLock } from '../lock.js';
 import type { HubSettings, Reporter } from '../settings.js';
 import { isDamagedBlob, isDamagedDownload, markChecked } from './hub-blob.js';
@@ -18,7 +18,10 @@ const PROBE_TIMEOUT_MS = 3000;
 /** How long the cached commit is trusted to be the newest. Asking the hub costs a tenth of a warm start. */
 const FRESH_MS = 10 * 60_000;
 
-const rootOf = (hub: HubSettings, id: string): string => path.join(hub.cacheDir, `models--${id.replace('/', '--')}`);
+export const isHubId = (name: string): boolean => /^(\w[\w.-]*\/)?\w[\w.-]*$/.test(name);
+
+export const rootOf = (hub: HubSettings, id: string): string =>
+  path.join(hub.cacheDir, `models--${id.replace('/', '--')}`);
 const refOf = (hub: HubSettings, id: string): string => path.join(rootOf(hub, id), 'refs', 'main');
 
 /** The commit that the cache holds as the newest, if it holds one. */
@@ -26,6 +29,12 @@ export function cachedCommit(hub: HubSettings, id: string): string | undefined {
   const ref = refOf(hub, id);
   const commit = fs.existsSync(ref) ? fs.readFileSync(ref, 'utf8').trim() : '';
   return isPlainName(commit) ? commit : undefined;
+}
+
+/** The folder of each commit that the cache has any file of. */
+export function snapshotsOf(hub: HubSettings, id: string): string[] {
+  const folder = path.join(rootOf(hub, id), 'snapshots');
+  return foldersIn(folder).map((commit) => path.join(folder, commit));
 }
 
 export const isCached = (hub: HubSettings, id: string): boolean => cachedCommit(hub, id) !== undefined;
@@ -58,21 +67,27 @@ export class HubRepository {
     this.offline = hub.offline;
   }
 
-  /** Opens the hub's newest commit. It retries after transient failures, and throws any other. */
-  static async openNewest(hub: HubSettings, id: string, reporter: Reporter): Promise<HubRepository> {
+  /** Opens the hub's newest commit. It retries after transient failures, and throws any other. `anchor` is a file that it must have. */
+  static async openNewest(hub: HubSettings, id: string, reporter: Reporter, anchor = CONFIG): Promise<HubRepository> {
     if (hub.offline)
       throw new OutriderError('NOT_FOUND', `model ${id} is not a folder or in the cache, and HF_HUB_OFFLINE is set`);
     const repository = new HubRepository(hub, id, reporter, false);
-    await repository.moveToNewest();
+    await repository.moveToNewest(anchor);
     if (repository.confirmed) return repository;
     throw new OutriderError('NOT_FOUND', `model ${id} was not found: it is neither a folder nor a model on the hub`);
   }
 
   /** Opens the cached commit, unless the hub promptly names a newer one. */
-  static async openCached(hub: HubSettings, id: string, commit: string, reporter: Reporter): Promise<HubRepository> {
+  static async openCached(
+    hub: HubSettings,
+    id: string,
+    commit: string,
+    reporter: Reporter,
+    anchor = CONFIG,
+  ): Promise<HubRepository> {
     const repository = new HubRepository(hub, id, reporter, true);
     repository.commit = commit;
-    if (Date.now() - fs.statSync(refOf(hub, id)).mtimeMs >= FRESH_MS) await repository.moveToNewest();
+    if (Date.now() - fs.statSync(refOf(hub, id)).mtimeMs >= FRESH_MS) await repository.moveToNewest(anchor);
     return repository;
   }
 
@@ -94,9 +109,10 @@ export class HubRepository {
 
   /**
    * Puts files of weights in the folder, and returns the name of the first that cannot be had, if there is one. Damaged
-   * ones are fetched again, and the disk is checked for all of them before the first is downloaded.
+   * ones are fetched again, and the disk is checked for all of them before the first is downloaded. So is `check`, which is
+   * given the bytes to download if there are any.
    */
-  async fetchWeights(names: readonly string[]): Promise<string | undefined> {
+  async fetchWeights(names: readonly string[], check?: (bytes: number) => void): Promise<string | undefined> {
     const wanted = new Map<string, RemoteFile>();
     for (const name of names) {
       if (this.has(name) && !(await this.needsReplacing(name))) continue;
@@ -106,6 +122,7 @@ export class HubRepository {
     }
     const bytes = [...wanted.values()].reduce((sum, remote) => sum + bytesToCome(remote, this.blobOf(remote)), 0);
     checkRoom(this.hub.cacheDir, bytes, `downloading ${this.id}`, MOVE_HUB_CACHE);
+    if (bytes > 0) check?.(bytes);
     for (const [name, remote] of wanted) await this.store(name, remote);
     return undefined;
   }
@@ -122,8 +139,8 @@ export class HubRepository {
     if (!isCached(this.hub, this.id)) this.markCurrent();
   }
 
-  private async moveToNewest(): Promise<void> {
-    const config = await this.ask('main', CONFIG);
+  private async moveToNewest(anchor: string): Promise<void> {
+    const config = await this.ask('main', anchor);
     if (!config?.found) {
       this.offline = true;
       return;
@@ -193,10 +210,10 @@ export class HubRepository {
 
   private link(name: string, blob: string): void {
     const file = path.join(this.folder, name);
-    makeFolder(this.folder, MOVE_HUB_CACHE);
+    makeFolder(path.dirname(file), MOVE_HUB_CACHE);
     fs.rmSync(file, { force: true });
     try {
-      if (this.hub.usesSymlinks) fs.symlinkSync(path.relative(this.folder, blob), file);
+      if (this.hub.usesSymlinks) fs.symlinkSync(path.relative(path.dirname(file), blob), file);
     } catch {
       // Windows allows symbolic links only in developer mode.
     }

@@ -1,6 +1,7 @@
 // Short hashes by which processes on different machines can tell that they have the same model.
 import fs from 'node:fs';
 import path from 'node:path';
+import { EXPERT } from '../families/architecture.js';
 import { digest } from '../files.js';
 import type { Checkpoint } from './checkpoint.js';
 import { CONFIG, type ModelSource, TOKENIZER, VOCABULARY, weightNames } from './layout.js';
@@ -36,7 +37,7 @@ export function valuesIdentity(checkpoint: Checkpoint): string {
   if (checkpoint.excerptOf) return checkpoint.excerptOf;
   const { embedding, layers } = checkpoint.architecture;
   const samples = [embedding, ...layers.flatMap(({ qkv, down }) => [qkv[0], down])].map((module) => {
-    const { shape, read } = checkpoint.tensor(`${module}.weight`);
+    const { shape, read } = checkpoint.tensor(`${module.replace(EXPERT, '0')}.weight`);
     const values = shape.reduce((size, side) => size * side, 1);
     return new Uint8Array(read(0, Math.min(SAMPLES, values)).buffer);
   });

@@ -2,6 +2,7 @@
 import fs from 'node:fs';
 import path from 'node:path';
 import { damaged, isJsonObject, readJson, showValue } from '../files.js';
+import { readViewIndex } from './view-index.js';
 
 /** A model that is on this machine. */
 export interface ModelSource {
@@ -38,7 +39,8 @@ export const EXCERPT = 'excerpt.json';
 
 /** The files that should hold a folder's weights; none if it has neither the single file nor an index. */
 export function weightNames(folder: string): string[] {
-  return fs.existsSync(path.join(folder, WEIGHTS)) ? [WEIGHTS] : shardNames(folder);
+  if (fs.existsSync(path.join(folder, WEIGHTS))) return [WEIGHTS];
+  return [...(readViewIndex(folder)?.weights ?? shardNames(folder))];
 }
 
 /** The files that a folder's index names; none if it has no index. */

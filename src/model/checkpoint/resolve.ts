@@ -1,22 +1,25 @@
-// Turns a model's name, which is a folder or a hub id, into a folder on this machine.
+// Turns a model's name, which is a folder, a GGUF file or a hub id, into a folder on this machine.
 import fs from 'node:fs';
 import path from 'node:path';
 import { invalid, OutriderError } from '../../errors.js';
 import { readArchitecture } from '../families/index.js';
+import { fetchGguf, ggufAddressOf, modelFilesAmong } from '../gguf/hub.js';
+import { isGgufFile, openGguf } from '../gguf/view.js';
 import type { HubSettings, Reporter } from '../settings.js';
 import { isSpeculator } from '../speculator/layout.js';
 import { refuseUnfinishedTraining } from '../speculator/training-folder.js';
-import { cachedCommit, HubRepository } from './hub-repository.js';
+import { cachedCommit, HubRepository, isHubId } from './hub-repository.js';
 import type { ModelSource } from './layout.js';
 import * as layout from './layout.js';
 
-const HUB_ID = /^(\w[\w.-]*\/)?\w[\w.-]*$/;
 const SMALL_FILES = [layout.GENERATION_CONFIG, layout.TOKENIZER_CONFIG, layout.SPECIAL_TOKENS, layout.CHAT_TEMPLATE];
 
-interface FetchOptions {
+export interface FetchOptions {
   readonly weights?: boolean;
   /** Tells from its config that a repository is not a language model, and is wanted for its weights alone. */
   readonly isOtherKind?: (source: ModelSource) => boolean;
+  /** May refuse a download of weights of this many bytes. `source` has the small files, unless the model is GGUF. */
+  readonly checkDownload?: (bytes: number, source: ModelSource | undefined) => void;
 }
 
 function refuseSpeculator(source: ModelSource): void {
@@ -36,12 +39,12 @@ async function fetchTokenizer(repository: HubRepository): Promise<boolean> {
  * Fetches the single file of weights, or the index and its files. Returns the name of a file that cannot be had, if
  * any.
  */
-async function fetchWeights(repository: HubRepository): Promise<string | undefined> {
+async function fetchWeights(repository: HubRepository, check: (bytes: number) => void): Promise<string | undefined> {
   const isKnownToBeSharded = repository.has(layout.WEIGHT_INDEX) && !repository.has(layout.WEIGHTS);
-  const lacking = isKnownToBeSharded ? layout.WEIGHTS : await repository.fetchWeights([layout.WEIGHTS]);
+  const lacking = isKnownToBeSharded ? layout.WEIGHTS : await repository.fetchWeights([layout.WEIGHTS], check);
   if (!lacking) return undefined;
   if (repository.has(layout.WEIGHTS) || !(await repository.fetch(layout.WEIGHT_INDEX))) return lacking;
-  return repository.fetchWeights(layout.shardNames(repository.folder));
+  return repository.fetchWeights(layout.shardNames(repository.folder), check);
 }
 
 /**
@@ -62,7 +65,7 @@ async function fetchFiles(repository: HubRepository, options: FetchOptions): Pro
     repository.markCurrentIfFirst();
     return undefined;
   }
-  const lacking = await fetchWeights(repository);
+  const lacking = await fetchWeights(repository, (bytes) => options.checkDownload?.(bytes, source));
   if (!lacking) repository.markCurrent();
   return lacking;
 }
@@ -103,7 +106,22 @@ async function fetchModel(
   });
 }
 
-/** Finds a folder, or brings a hub model into the cache. A folder wins over a hub id of the same name. */
+export function namesGguf(name: string): boolean {
+  const found = fs.existsSync(name) ? fs.statSync(name) : undefined;
+  return found ? found.isFile() && isGgufFile(name) : ggufAddressOf(name) !== undefined;
+}
+
+/** A folder of GGUF files is no checkpoint, but its user means one of those. */
+function refuseFolderOfGguf({ name, folder }: ModelSource): void {
+  const files = fs.existsSync(path.join(folder, layout.CONFIG)) ? [] : modelFilesAmong(fs.readdirSync(folder));
+  if (files.length > 0)
+    throw invalid(`${name} is a folder of GGUF files; name one, such as ${path.join(name, files[0]!)}`);
+}
+
+/**
+ * Finds a folder or a GGUF file, or brings a hub model into the cache. A path wins over a hub id of the same name. A GGUF
+ * file is fetched whole even if its weights are not wanted, since it holds the tokenizer too.
+ */
 export async function resolveModel(
   name: string,
   hub: HubSettings,
@@ -114,11 +132,20 @@ export async function resolveModel(
   if (found?.isDirectory()) {
     const source = { name, folder: path.resolve(name) };
     refuseUnfinishedTraining(source);
+    refuseFolderOfGguf(source);
     if (!options.isOtherKind?.(source)) refuseSpeculator(source);
     return source;
   }
-  if (found) throw new OutriderError('INVALID_ARGUMENT', `model ${name} is a file; give the checkpoint's folder`);
-  if (HUB_ID.test(name)) return fetchModel(name, hub, reporter, options);
+  if (found?.isFile() && isGgufFile(name)) return openGguf(name, name, hub.ownCacheDir);
+  if (found) throw invalid(`model ${name} is a file, and not a GGUF file; give the checkpoint's folder`);
+  if (/^[^:]*\.gguf$/.test(name))
+    throw new OutriderError('NOT_FOUND', `model ${name} was not found: there is no such file`);
+  const address = ggufAddressOf(name);
+  if (address) {
+    const file = await fetchGguf(address, hub, reporter, (bytes) => options.checkDownload?.(bytes, undefined));
+    return openGguf(name, file, hub.ownCacheDir);
+  }
+  if (isHubId(name)) return fetchModel(name, hub, reporter, options);
   throw new OutriderError(
     'NOT_FOUND',
     `model ${JSON.stringify(name)} was not found: it is neither a folder nor a hub id`,

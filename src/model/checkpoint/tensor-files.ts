@@ -2,13 +2,18 @@ import fs from 'node:fs';
 import path from 'node:path';
 import { OutriderError } from '../../errors.js';
 import { digest } from '../files.js';
+import { GgufFile } from '../gguf/gguf-file.js';
 import { CONFIG, type ModelSource, WEIGHTS, weightNames } from './layout.js';
-import { SafetensorsFile, type StoredTensor } from './safetensors.js';
+import { withUpdate } from './lora-merge.js';
+import { SafetensorsFile } from './safetensors.js';
+import type { StoredTensor, TensorFile } from './stored-tensor.js';
+import { type LoraContents, readViewIndex } from './view-index.js';
 
-/** The tensors in a folder's safetensors files. The caller closes it. */
+/** The tensors in a folder's safetensors files, or in the files that a view names. The caller closes it. */
 export class TensorFiles {
   private readonly filesDigest: string;
-  private readonly files: SafetensorsFile[] = [];
+  private readonly files: TensorFile[] = [];
+  private readonly lora: LoraContents | undefined;
 
   constructor(readonly source: ModelSource) {
     const { name, folder } = source;
@@ -22,8 +27,11 @@ export class TensorFiles {
       return [real, size, mtimeMs];
     });
     this.filesDigest = digest(JSON.stringify(identities));
+    const { gguf, lora } = readViewIndex(folder) ?? {};
+    this.lora = lora;
     try {
-      for (const file of names) this.files.push(new SafetensorsFile(path.join(folder, file)));
+      for (const [index, file] of names.map((each) => path.join(folder, each)).entries())
+        this.files.push(gguf ? new GgufFile(file, gguf.tensors[index]!) : new SafetensorsFile(file));
     } catch (error) {
       this.close();
       throw error;
@@ -43,7 +51,8 @@ export class TensorFiles {
     for (const file of this.files) {
       const tensor = file.tensor(name, types) ?? file.tensor(bare, types);
       if (!tensor) continue;
-      if (!shape || tensor.shape.join() === shape.join()) return tensor;
+      if (!shape || tensor.shape.join() === shape.join())
+        return this.lora ? withUpdate(name, tensor, this.files.at(-1)!, this.lora) : tensor;
       const problem = `${name} has shape [${tensor.shape}], but ${CONFIG} implies [${shape}]`;
       throw new OutriderError('DATA_LOSS', `${this.source.name} is damaged: ${problem}`);
     }
@@ -52,6 +61,7 @@ export class TensorFiles {
 
   /** The narrowest type that holds all of the matrices exactly. */
   get matrixType(): 'f32' | 'f16' | 'bf16' {
+    if (this.lora) return 'f32';
     const types = this.files.flatMap((file) => file.matrixTypes());
     if (types.every((type) => type === 'BF16')) return 'bf16';
     return types.every((type) => type === 'F16') ? 'f16' : 'f32';

@@ -1,4 +1,4 @@
-// What a model family must say about a checkpoint. Both engines run any `Architecture`, so a family has no arithmetic
+// What a model family must say about a checkpoint. The engines run an `Architecture`, so a family has no arithmetic
 // of its own. index.ts says how to add one.
 //
 // A module is named as in the checkpoint's safetensors, without ".weight" or ".bias". Give the full name: a checkpoint
@@ -17,12 +17,34 @@ export type Positions =
       /** The table's row for position 0. It is 0 in GPT-2, and 2 in OPT. */
       readonly offset: number;
     }
-  | {
-      /** Queries and keys are rotated, as in Llama: channel i of a head is paired with channel i + headSize / 2. */
-      readonly kind: 'rotary';
-      /** The radians per position of each of the headSize / 2 pairs. `rotaryFrequencies` reads them from a config. */
-      readonly frequencies: readonly number[];
-    };
+  | Rotary;
+
+/** Queries and keys are rotated, as in Llama: channel i of a head is paired with channel i + headSize / 2. */
+export interface Rotary {
+  readonly kind: 'rotary';
+  /** The radians per position of each of the headSize / 2 pairs. `rotaryOf` reads them from a config. */
+  readonly frequencies: readonly number[];
+  /** What multiplies the rotated channels of queries and keys, as in YaRN. The default is 1. */
+  readonly amplitude?: number;
+  /** If set, only a head's first 2 × pairs channels are rotated, i with i + pairs, and the other frequencies are 0. */
+  readonly pairs?: number;
+  /** If true, channel 2i is paired with channel 2i + 1. */
+  readonly isInterleaved?: boolean;
+}
+
+/** A mixture of experts. A router scores them for each token, and the MLP's output is a weighted sum over the best few. */
+export interface Experts {
+  readonly count: number;
+  /** How many of them a token goes to. */
+  readonly active: number;
+  /** Whether the weights are a softmax over only those experts' scores. Otherwise it is over all the scores. */
+  readonly normalises: boolean;
+}
+
+/** Stands for an expert's number in a module's name. A module without it stacks all the experts along a first dimension. */
+export const EXPERT = '{expert}';
+/** An expert's size must be a multiple of this, and the hidden size of twice this, so that each expert fills whole panels. */
+export const EXPERT_SIZE_STEP = 16;
 
 /** The names of one layer's modules. A weight's shape is given as [outputs, inputs]: see `Architecture.transposed`. */
 export interface LayerModules {
@@ -46,6 +68,14 @@ export interface LayerModules {
   readonly down: string;
   /** RMS norms over each query head and each key head, before they are rotated, as in Qwen3. Each is [headSize]. */
   readonly headNorms?: readonly [query: string, key: string];
+  /** RMS norms over the outputs of attention and of the MLP, before they are added to the hidden state, as in Gemma. */
+  readonly postNorms?: readonly [attention: string, mlp: string];
+  /** The router of a mixture, [experts, hiddenSize]. `up` and `down` are then the experts': see `EXPERT`. */
+  readonly router?: string;
+  /** This layer's own window, in place of the model's. */
+  readonly window?: number;
+  /** This layer's own frequencies and amplitude in place of the model's, or null if it rotates nothing. */
+  readonly rotary?: Rotary | null;
 }
 
 /**
@@ -54,8 +84,8 @@ export interface LayerModules {
  *     x += out(attention(qkv(attentionNorm(x))))
  *     x += down(activation(up(mlpNorm(x))))
  *
- * Attention is causal, and its scores are divided by √headSize. Nothing else is scaled or capped. A model that
- * computes anything else needs more than a family: both engines must learn the new step.
+ * Attention is causal, and its scores are divided by √headSize. The optional fields add to that. A model that
+ * computes anything else needs more than a family: an engine must learn the new step.
  */
 export interface Architecture {
   /** The width of the embeddings and of the hidden state. */
@@ -72,7 +102,7 @@ export interface Architecture {
   readonly vocabSize: number;
   /** The most positions in a sequence. */
   readonly contextLength: number;
-  /** How many positions a token attends to in every layer, its own included. It is Infinity with no sliding window. */
+  /** How many positions a token attends to, its own included. It is Infinity with no sliding window. */
   readonly window: number;
   /** The kind of every norm but `headNorms`. A layer norm must have a weight and a bias, and an RMS norm a weight. */
   readonly norm: 'layer' | 'rms';
@@ -94,6 +124,14 @@ export interface Architecture {
   readonly finalNorm: string;
   /** The module of the output head, [vocabSize, hiddenSize]. Name `embedding` again if the two are tied. */
   readonly head: string;
+  /** If true, a lone `up` module is a gate's rows and then those that it gates. */
+  readonly fusesGate?: boolean;
+  /** What is added to each stored gain of a norm. It is 1 in Gemma, and by default 0. */
+  readonly gainOffset?: number;
+  /** Constant factors: of the embeddings, of attention's scores in place of 1 / √headSize, of each block's output, and of the logits. */
+  readonly scales?: { readonly [Part in 'embedding' | 'scores' | 'updates' | 'logits']?: number };
+  /** Set if every layer's MLP is a mixture. `mlpSize` is then that of one expert. */
+  readonly experts?: Experts;
 }
 
 /** The fields of an architecture that shape its attention. */
@@ -109,10 +147,45 @@ export function groupSize({ heads, kvHeads }: Architecture): number {
   return heads / kvHeads;
 }
 
-/** Roughly how many parameters a model has. Norms, biases and learned positions are left out. */
-export function parametersOf(model: Architecture): number {
-  const { hiddenSize, mlpSize, heads, headSize, vocabSize, layers, head, embedding } = model;
+export const isGated = ({ layers, fusesGate = false }: Architecture): boolean =>
+  fusesGate || layers[0]!.up.length === 2;
+
+export const windowIn = (model: Architecture, layer: number): number => model.layers[layer]!.window ?? model.window;
+
+/** A layer's rotary positions, if it has any. */
+export function rotaryIn({ positions, layers }: Architecture, layer: number): Rotary | undefined {
+  const { rotary = positions } = layers[layer]!;
+  return rotary?.kind === 'rotary' ? rotary : undefined;
+}
+
+/** The names of all of a model's modules. */
+export function modulesOf({ embedding, positions, layers, finalNorm, head }: Architecture): string[] {
+  const ofLayer = ({ attentionNorm, qkv, out, mlpNorm, up, down, headNorms, postNorms, router }: LayerModules) =>
+    [attentionNorm, qkv, out, mlpNorm, up, down, headNorms ?? [], postNorms ?? [], router ?? []].flat();
+  return [
+    embedding,
+    ...(positions.kind === 'learned' ? [positions.module] : []),
+    ...layers.flatMap(ofLayer),
+    finalNorm,
+    head,
+  ];
+}
+
+/** Names a step of the model that only the native engine has, if there is one. */
+export function nativeOnlyStep({ experts, layers }: Architecture): string | undefined {
+  if (experts) return 'a mixture of experts';
+  if (layers.some(({ postNorms }) => postNorms)) return 'norms after its blocks';
+  if (layers.some(({ window }) => window !== undefined)) return 'a sliding window on only some layers';
+  return layers.some(({ rotary }) => rotary !== undefined) ? 'rotary positions that differ between layers' : undefined;
+}
+
+/**
+ * Roughly how many parameters a model has or, of a mixture, how many are `active` for one token. Norms, biases and learned
+ * positions are left out.
+ */
+export function parametersOf(model: Architecture, which: 'count' | 'active' = 'count'): number {
+  const { hiddenSize, mlpSize, heads, headSize, vocabSize, layers, head, embedding, experts } = model;
   const attention = 2 * (heads * headSize + kvWidth(model));
-  const mlp = (layers[0]!.up.length + 1) * mlpSize;
+  const mlp = (isGated(model) ? 3 : 2) * mlpSize * (experts?.[which] ?? 1);
   return hiddenSize * (layers.length * (attention + mlp) + vocabSize * (head === embedding ? 1 : 2));
 }

@@ -26,7 +26,18 @@ export class Config {
   constructor(
     private readonly model: string,
     private readonly fields: Json,
+    private readonly file = 'config.json',
   ) {}
+
+  /** A copy with these fields in place of its own. */
+  with(fields: Json): Config {
+    return new Config(this.model, { ...this.fields, ...fields }, this.file);
+  }
+
+  /** A copy with these fields wherever it does not mention them, for a family whose defaults are not Llama's. */
+  withDefaults(fields: Json): Config {
+    return new Config(this.model, { ...fields, ...this.fields }, this.file);
+  }
 
   /** Returns a field as it is, unchecked, or undefined if it is absent. */
   get(field: string): unknown {
@@ -43,7 +54,7 @@ export class Config {
     const value = this.get(field);
     if (value === undefined) return undefined;
     if (!isJsonObject(value)) throw this.invalid(field, 'an object');
-    return new Config(this.model, value);
+    return new Config(this.model, value, this.file);
   }
 
   /** Reads a positive, finite number, such as a norm's epsilon. */
@@ -85,6 +96,20 @@ export class Config {
     throw this.invalid(field, 'a list of whole numbers');
   }
 
+  /** Reads a list of at least `length` values of any kind. Returns undefined if the field is absent. */
+  list(field: string, length = 0): unknown[] | undefined {
+    const value = this.get(field);
+    if (value === undefined || (Array.isArray(value) && value.length >= length)) return value;
+    throw this.invalid(field, `a list of ${length} values`);
+  }
+
+  /** Reads a list of exactly `length` positive numbers. */
+  numbers(field: string, length: number): number[] {
+    const value = this.list(field);
+    if (value?.length === length && value.every((n) => typeof n === 'number' && n > 0)) return value as number[];
+    throw this.invalid(field, `a list of ${length} positive numbers`);
+  }
+
   /** Reads true or false. */
   flag(field: string, fallback: boolean): boolean {
     const value = this.get(field) ?? fallback;
@@ -119,7 +144,7 @@ export class Config {
     const value = showValue(this.get(field));
     return new OutriderError(
       'DATA_LOSS',
-      `${this.model}: ${field} in config.json must be ${expected}, but is ${value}`,
+      `${this.model}: ${field} in ${this.file} must be ${expected}, but is ${value}`,
     );
   }
 }

@@ -1,10 +1,10 @@
 // Llama, and the families that differ from it in a line or two.
 import type { Architecture } from './architecture.js';
 import type { Config } from './config.js';
-import { rotaryFrequencies } from './rotary.js';
+import { type RotaryDefaults, rotaryOf } from './rotary.js';
 
 /** `defaultHeadSize` is for a family whose heads are not hidden_size / heads wide when `head_dim` is absent. */
-export function llama(config: Config, defaultHeadSize?: number): Architecture {
+export function llama(config: Config, defaultHeadSize?: number, rotary?: RotaryDefaults): Architecture {
   const hiddenSize = config.count('hidden_size');
   const heads = config.smallCount('num_attention_heads');
   const headSize = config.smallCount('head_dim', defaultHeadSize ?? hiddenSize / heads);
@@ -21,7 +21,7 @@ export function llama(config: Config, defaultHeadSize?: number): Architecture {
     norm: 'rms',
     epsilon: config.number('rms_norm_eps', 1e-6),
     activation: config.activation('hidden_act', 'silu'),
-    positions: { kind: 'rotary', frequencies: rotaryFrequencies(config, headSize) },
+    positions: rotaryOf(config, headSize, rotary),
     bias: { qkv: attentionBias, out: attentionBias, mlp: config.flag('mlp_bias', false) },
     transposed: false,
     embedding: 'model.embed_tokens',
@@ -41,32 +41,78 @@ export function llama(config: Config, defaultHeadSize?: number): Architecture {
   };
 }
 
-/** Llama with a sliding window. A `sliding_window` of null means none, and an absent one means 4096. */
-export function mistral(config: Config): Architecture {
-  config.only({ layer_types: undefined });
-  const unlimited = config.mentions('sliding_window') && config.get('sliding_window') === undefined;
-  return { ...llama(config), window: unlimited ? Infinity : config.count('sliding_window', 4096) };
+/** Gives a window to the layers that `layer_types` calls sliding. Without that field, `slides` says which those are. */
+export function withSlidingLayers(
+  model: Architecture,
+  config: Config,
+  slides: (layer: number) => boolean,
+): Architecture {
+  const types = config.list('layer_types', model.layers.length);
+  if (types?.some((type) => type !== 'full_attention' && type !== 'sliding_attention'))
+    throw config.unsupported('layer_types');
+  const isSliding = (index: number) => (types ? types[index] === 'sliding_attention' : slides(index));
+  // A `sliding_window` of null means none, and an absent one means 4096.
+  const isUnlimited = config.mentions('sliding_window') && config.get('sliding_window') === undefined;
+  if (isUnlimited || !model.layers.some((_, index) => isSliding(index))) return model;
+  const window = config.count('sliding_window', 4096);
+  if (model.layers.every((_, index) => isSliding(index))) return { ...model, window };
+  return { ...model, layers: model.layers.map((layer, index) => (isSliding(index) ? { ...layer, window } : layer)) };
 }
 
-function refuseSlidingLayers(config: Config): void {
-  config.only({ use_sliding_window: false });
-  const types = config.get('layer_types');
-  if (Array.isArray(types) && types.some((type) => type !== 'full_attention')) throw config.unsupported('layer_types');
+/** Adds an RMS norm over each query head and each key head. */
+export function withHeadNorms(model: Architecture): Architecture {
+  const layers = model.layers.map((layer, index) => {
+    const attention = `model.layers.${index}.self_attn`;
+    return { ...layer, headNorms: [`${attention}.q_norm`, `${attention}.k_norm`] as const };
+  });
+  return { ...model, layers };
+}
+
+/** Llama with a sliding window. */
+export function mistral(config: Config): Architecture {
+  return withSlidingLayers(llama(config), config, () => true);
+}
+
+/** In Qwen, a window is for the layers from `max_window_layers` on, and only if it is switched on. */
+function withQwenWindows(model: Architecture, config: Config): Architecture {
+  if (!config.flag('use_sliding_window', false)) return model;
+  const first = config.get('max_window_layers') === 0 ? 0 : config.count('max_window_layers', 28);
+  return withSlidingLayers(model, config, (layer) => layer >= first);
 }
 
 /** Llama with a bias on the queries, keys and values. */
 export function qwen2(config: Config): Architecture {
-  refuseSlidingLayers(config);
-  return { ...llama(config), bias: { qkv: true, out: false, mlp: false } };
+  return withQwenWindows({ ...llama(config), bias: { qkv: true, out: false, mlp: false } }, config);
 }
 
-/** Llama with an RMS norm over each query head and each key head. */
+/** Llama with norms over its heads. */
 export function qwen3(config: Config): Architecture {
-  refuseSlidingLayers(config);
-  const base = llama(config, 128);
-  const layers = base.layers.map((layer, index) => {
-    const attention = `model.layers.${index}.self_attn`;
-    return { ...layer, headNorms: [`${attention}.q_norm`, `${attention}.k_norm`] as const };
-  });
-  return { ...base, layers };
+  return withQwenWindows(withHeadNorms(llama(config, 128)), config);
+}
+
+/** Llama with four constant factors. */
+export function granite(config: Config): Architecture {
+  const scales = {
+    embedding: config.number('embedding_multiplier', 1),
+    scores: config.number('attention_multiplier', 1),
+    updates: config.number('residual_multiplier', 1),
+    logits: 1 / config.number('logits_scaling', 1),
+  };
+  return { ...llama(config), scales };
+}
+
+/** Llama with no positions in every fourth layer. Despite its name, `no_rope_layers` has 1 for a layer that has them. */
+export function smollm3(given: Config): Architecture {
+  const config = given.withDefaults({ num_key_value_heads: 4, tie_word_embeddings: true, sliding_window: null });
+  const base = llama(config, undefined, { theta: 2_000_000 });
+  const listed = config.list('no_rope_layers', base.layers.length);
+  const rotates = (index: number) =>
+    Boolean(listed ? listed[index] : (index + 1) % config.count('no_rope_layer_interval', 4));
+  const model = {
+    ...base,
+    layers: base.layers.map((layer, index) => (rotates(index) ? layer : { ...layer, rotary: null })),
+  };
+  return config.flag('use_sliding_window', false)
+    ? withSlidingLayers(model, config, (layer) => !rotates(layer))
+    : model;
 }

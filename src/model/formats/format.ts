@@ -1,9 +1,11 @@
 import type { Matrix } from '../weights/matrix.js';
-import type { WeightWriter } from '../weights/weight-file.js';
+import type { MatrixEntry, WeightWriter } from '../weights/weight-file.js';
 
 /** One way to store a matrix. `importance` is the mean square of each input channel. */
 export interface Codec {
-  write(writer: WeightWriter, name: string, matrix: Matrix, importance?: Float32Array): void;
+  /** It may return more for the matrix's entry in the manifest. */
+  // biome-ignore lint/suspicious/noConfusingVoidType: Most codecs return nothing.
+  write(writer: WeightWriter, name: string, matrix: Matrix, importance?: Float32Array): Partial<MatrixEntry> | void;
 }
 
 /** An engine's formats, by the names that manifests give them. */

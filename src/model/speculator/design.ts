@@ -1,6 +1,7 @@
 // A speculator as the runtime sees it, whatever its kind. It has weights and two networks: the encoder, which runs in
 // the target and makes features, and the step, which runs in the drafter.
 
+import type { ModelSource } from '../checkpoint/layout.js';
 import type { Matrix } from '../weights/matrix.js';
 import type { LinearWeights } from '../weights/projections.js';
 import type { AttentionCache } from './attention.js';
@@ -16,6 +17,8 @@ export interface NamedWeights {
 export interface SmallModel {
   /** A hash that changes when the weights do. */
   readonly fingerprint: string;
+  /** What it was made from, so that its converted weights can be listed and removed with either. */
+  readonly origin?: { readonly target: ModelSource; readonly drafter: ModelSource };
   parts(): NamedWeights;
   /** Whether this matrix's inputs may have outliers, which the quickest 8-bit format cannot take. */
   meetsOutliers(matrix: string): boolean;

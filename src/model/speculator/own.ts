@@ -2,7 +2,7 @@
 
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Config } from '../families/config.js';
-import { rotaryFrequencies } from '../families/rotary.js';
+import { rotaryOf } from '../families/rotary.js';
 import { dot, type Matrix, mapRows, pickRows, storedMatrix, times } from '../weights/matrix.js';
 import type { LinearWeights } from '../weights/projections.js';
 import type { AttentionShape } from './attention.js';
@@ -29,7 +29,7 @@ export function ownAttention(config: Config): AttentionShape {
     headSize,
     kvHeads: config.divisor('num_key_value_heads', heads),
     epsilon: config.number('rms_norm_eps'),
-    frequencies: rotaryFrequencies(config, headSize),
+    frequencies: rotaryOf(config, headSize).frequencies,
     window: config.count('window'),
   };
 }

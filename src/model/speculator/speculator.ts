@@ -73,6 +73,10 @@ export class Speculator implements SmallModel {
     return digest(this.tensors.fingerprint + this.target.fingerprint);
   }
 
+  get origin(): { target: ModelSource; drafter: ModelSource } {
+    return { target: this.target.source, drafter: this.tensors.source };
+  }
+
   parts(): NamedWeights {
     return allOf(this.design.parts(), { matrices: { head: this.design.head.linear() } });
   }

@@ -3,7 +3,7 @@ import { setImmediate } from 'node:timers/promises';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
 import type { Codecs } from '../formats/format.js';
 import type { EngineName } from '../settings.js';
-import { dot, type Matrix, mapRows, pickColumns, pickRows } from './matrix.js';
+import { dot, type Matrix, mapRows, pickColumns, selectRows } from './matrix.js';
 import { type LinearWeights, type Projection, projectionsOf } from './projections.js';
 import type { Smoothing } from './smoothing.js';
 import { type MatrixEntry, type StoredWeights, WeightWriter } from './weight-file.js';
@@ -53,16 +53,16 @@ function writeLinear(
 ): MatrixEntry {
   const { shift, scale, importance } = smoothing ?? {};
   const bias = linear.bias?.slice() ?? (shift && new Float32Array(linear.matrix.rows));
-  let matrix = mapRows(linear.matrix, (row, index) => {
+  const smooth = (row: Float32Array, index: number) => {
     if (shift) bias![index]! += dot(row, shift);
     if (scale) for (let i = 0; i < row.length; i++) row[i]! *= scale[i]!;
-  });
-  const smoothed = matrix;
-  if (rows) matrix = pickRows(rows, matrix.columns, (row) => smoothed.read(row, 1));
+  };
+  let matrix = shift || scale ? mapRows(linear.matrix, smooth) : linear.matrix;
+  if (rows) matrix = selectRows(matrix, rows);
   if (columns) matrix = pickColumns(matrix, columns);
-  codecs[format]!.write(writer, name, matrix, pick(importance, columns));
+  const layout = codecs[format]!.write(writer, name, matrix, pick(importance, columns));
   writer.vector(`${name}.bias`, unbiased ? undefined : pick(bias, rows));
-  return { format, rows: matrix.rows, columns: matrix.columns };
+  return { format, rows: matrix.rows, columns: matrix.columns, ...layout };
 }
 
 function writeProjection(
@@ -72,7 +72,7 @@ function writeProjection(
   treatment: MatrixStorage,
   slice: Slice,
 ): Record<string, MatrixEntry> {
-  const { name, norm, mean } = projection;
+  const { name, norm, mean, router, outputScale, gains = {} } = projection;
   const { shift, scale } = treatment.smoothing ?? {};
   if (norm) {
     writer.vector(
@@ -90,6 +90,12 @@ function writeProjection(
     );
   }
   const entries = { [name]: writeLinear(writer, codecs, name, projection, treatment, slice) };
+  writer.vector(`${name}.output_scale`, pick(outputScale, slice.rows));
+  for (const [gainName, gain] of Object.entries(gains)) writer.vector(gainName, gain);
+  if (router) {
+    const linear = { matrix: router, bias: undefined };
+    entries[`${name}.router`] = writeLinear(writer, codecs, `${name}.router`, linear, { ...treatment, format: 'f32' });
+  }
   if (mean) {
     const linear = { matrix: { rows: 1, columns: mean.length, read: () => mean.slice() }, bias: undefined };
     entries[`${name}.mean`] = writeLinear(writer, codecs, `${name}.mean`, linear, { ...treatment, format: 'f32' });
@@ -104,7 +110,6 @@ export async function convert(
   recipe: ConversionRecipe,
   select?: WeightSelection,
 ): Promise<StoredWeights> {
-  const { layers, headSize } = checkpoint.architecture;
   const writer = new WeightWriter(folder, recipe.engine);
   try {
     const matrices: Record<string, MatrixEntry> = {};
@@ -122,11 +127,6 @@ export async function convert(
       );
       // Yield, so that the timer which keeps the folder's lock fresh can run.
       await setImmediate();
-    }
-    for (const [layer, { headNorms = [] }] of layers.entries()) {
-      for (const [index, module] of headNorms.entries()) {
-        writer.vector(`${layer}.head_norm.${index}`, checkpoint.vector(`${module}.weight`, headSize));
-      }
     }
     return writer.finish(matrices);
   } finally {

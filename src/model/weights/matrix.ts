@@ -1,6 +1,13 @@
-import type { StoredTensor } from '../checkpoint/safetensors.js';
+import type { StoredRow, StoredTensor } from '../checkpoint/stored-tensor.js';
 
 const PIECE_VALUES = 2 ** 20;
+
+/** The way to a matrix's blocks in a GGUF file. */
+export interface StoredRows {
+  row(index: number): StoredRow;
+  /** The place in a stored row of each of the matrix's columns, unless that is simply the column's own. */
+  readonly columns?: Int32Array;
+}
 
 /**
  * A matrix with a row for each output and a column for each input. It is read some rows at a time, so that a large one
@@ -11,11 +18,17 @@ export interface Matrix {
   readonly columns: number;
   /** Returns a copy of `count` rows, starting at row `from`. The caller may change it. */
   read(from: number, count: number): Float32Array;
+  /** It is there if the values are a GGUF file's, unchanged. */
+  readonly stored?: StoredRows | undefined;
 }
 
+/** A tensor of three dimensions gives the rows of each of its matrices in turn. */
 export function storedMatrix(tensor: StoredTensor): Matrix {
-  const [rows, columns] = tensor.shape as [number, number];
-  return { rows, columns, read: (from, count) => tensor.read(from * columns, count * columns) };
+  const { shape, storedRow } = tensor;
+  const columns = shape.at(-1)!;
+  const rows = shape.slice(0, -1).reduce((product, side) => product * side, 1);
+  const read = (from: number, count: number) => tensor.read(from * columns, count * columns);
+  return { rows, columns, read, stored: storedRow && { row: storedRow } };
 }
 
 /**
@@ -51,8 +64,19 @@ export function transposeInto<T extends Float32Array | Int8Array>(
   }
 }
 
+const storedAt = ({ stored }: Matrix, indexOf: (row: number) => number): StoredRows | undefined =>
+  stored && { ...stored, row: (row) => stored.row(indexOf(row)) };
+
 export function sliceRows(matrix: Matrix, start: number, rows: number): Matrix {
-  return { rows, columns: matrix.columns, read: (from, count) => matrix.read(start + from, count) };
+  const stored = storedAt(matrix, (row) => start + row);
+  return { rows, columns: matrix.columns, read: (from, count) => matrix.read(start + from, count), stored };
+}
+
+export function selectRows(matrix: Matrix, rows: Int32Array): Matrix {
+  return {
+    ...pickRows(rows, matrix.columns, (row) => matrix.read(row, 1)),
+    stored: storedAt(matrix, (row) => rows[row]!),
+  };
 }
 
 /** A matrix with one row for each of `keys`. */
@@ -73,7 +97,9 @@ export function pickColumns(matrix: Matrix, columns: Int32Array): Matrix {
     });
     return result;
   };
-  return { rows: matrix.rows, columns: columns.length, read };
+  const { stored } = matrix;
+  const places = stored && columns.map((column) => stored.columns?.[column] ?? column);
+  return { rows: matrix.rows, columns: columns.length, read, stored: stored && { ...stored, columns: places! } };
 }
 
 /** A matrix with the rows of each part in turn. */
@@ -90,7 +116,20 @@ export function stack(parts: readonly Matrix[]): Matrix {
     }
     return result;
   };
-  return { rows: parts.reduce((sum, part) => sum + part.rows, 0), columns, read };
+  return { rows: parts.reduce((sum, part) => sum + part.rows, 0), columns, read, stored: stackedRows(parts) };
+}
+
+function stackedRows(parts: readonly Matrix[]): StoredRows | undefined {
+  if (!parts.every(({ stored }) => stored && !stored.columns)) return undefined;
+  // Rows are asked for in order, so the search starts from the part that had the last one.
+  let at = 0;
+  let start = 0;
+  const row = (index: number) => {
+    while (index < start) start -= parts[--at]!.rows;
+    while (index >= start + parts[at]!.rows) start += parts[at++]!.rows;
+    return parts[at]!.stored!.row(index - start);
+  };
+  return { row };
 }
 
 /** Calls `visit` with a view of each row of `values`. */
@@ -111,7 +150,7 @@ export function mapRows(matrix: Matrix, change: (row: Float32Array, index: numbe
     forEachRow(values, matrix.columns, (row, index) => change(row, from + index));
     return values;
   };
-  return { ...matrix, read };
+  return { rows: matrix.rows, columns: matrix.columns, read };
 }
 
 /**

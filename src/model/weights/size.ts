@@ -1,6 +1,11 @@
 // Estimates the disk space that converted weights take, before any are read.
 
+import path from 'node:path';
 import type { Checkpoint } from '../checkpoint/checkpoint.js';
+import { type ModelSource, weightNames } from '../checkpoint/layout.js';
+import { parametersOf } from '../families/architecture.js';
+import { readArchitecture } from '../families/index.js';
+import { sizeOf } from '../files.js';
 import { type EngineName, isQuantised, type Precision } from '../settings.js';
 import type { WeightSelection } from './convert.js';
 import { projectionsOf } from './projections.js';
@@ -30,6 +35,17 @@ export function estimateBytes(parameters: number, precision: Precision, engine: 
     return parameters * (isQuantised(precision) ? ONNX_QUANTISING_BYTES : BYTES_PER_WEIGHT[precision]!);
   // The native engine keeps a 16-bit checkpoint's weights as they are, even in f32.
   return parameters * Math.min(CHECKPOINT_BYTES_PER_PARAMETER, BYTES_PER_WEIGHT[precision]!);
+}
+
+/** A GGUF file's numbers take up to this many times its size once converted, since scales of six bits get a byte. */
+export const GGUF_GROWTH = 1.03;
+
+/** As `estimateBytes`, for a model whose small files are on this machine. */
+export function estimateModelBytes(source: ModelSource, precision: Precision, engine: EngineName): number {
+  if (precision !== 'gguf') return estimateBytes(parametersOf(readArchitecture(source)), precision, engine);
+  return (
+    GGUF_GROWTH * weightNames(source.folder).reduce((sum, name) => sum + sizeOf(path.join(source.folder, name)), 0)
+  );
 }
 
 export function matrixBytes(format: string, rows: number, columns: number): number {

@@ -24,11 +24,19 @@ export interface TensorEntry {
   readonly length: number;
 }
 
+/** Some of a matrix's rows, in one of GGUF's types. Segment i is the tensor NAME.weight.i. */
+export interface MatrixSegment {
+  readonly format: string;
+  readonly rows: number;
+}
+
 export interface MatrixEntry {
   /** The name of one of the engine's codecs. */
   readonly format: string;
   readonly rows: number;
   readonly columns: number;
+  /** The parts of a matrix whose format is `gguf`, in order. */
+  readonly segments?: readonly MatrixSegment[];
 }
 
 export interface Manifest {

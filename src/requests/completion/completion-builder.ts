@@ -226,6 +226,7 @@ export class CompletionBuilder {
       if (this.generated > this.offset) {
         this.addToken(delta, token, logprobs[index]);
         addParts(delta, parts);
+        delta.draftMarks = (delta.draftMarks ?? '') + (index < accepted ? '1' : '0').repeat([...parts.text].length);
         output.push({ index, text: own });
       }
       this.characters += [...own].length;

@@ -10,6 +10,23 @@ import type { Activation } from '../../model/families/architecture.js';
 export const FORMAT_CODES = { f32: 0, f16: 1, bf16: 2, q8: 3, q4: 4 } as const;
 export type NativeFormat = keyof typeof FORMAT_CODES;
 
+/** The formats that hold a GGUF file's own blocks, by the file's names for them. */
+export const GGUF_CODES = {
+  Q4_0: 5,
+  Q4_1: 6,
+  Q5_0: 7,
+  Q5_1: 8,
+  Q8_0: 9,
+  IQ4_NL: 10,
+  Q4_K: 11,
+  Q5_K: 12,
+  Q6_K: 13,
+} as const;
+
+/** The number of a format of either kind. */
+export const codeOf = (format: string): number =>
+  FORMAT_CODES[format as NativeFormat] ?? GGUF_CODES[format as keyof typeof GGUF_CODES];
+
 export const ACTIVATION_CODES: Record<Activation, number> = { relu: 0, silu: 1, gelu: 2, 'gelu-tanh': 3 };
 
 /** A matrix is packed in panels of this many outputs. */
@@ -42,6 +59,30 @@ export interface Kernels extends LogitScans {
     x: Float32Array,
     output: Float32Array,
   ): void;
+  /** As `multiply` with no bias, into the columns from `column` on of an `output` that may be wider. */
+  multiplyInto(
+    format: number,
+    outputs: number,
+    inputs: number,
+    weights: Region | Uint8Array,
+    offset: number,
+    x: Float32Array,
+    output: Float32Array,
+    column: number,
+  ): void;
+  /** As `multiply` with no bias, for matrices that lie one after another. Each in turn takes its count of the rows. */
+  multiplyExperts(
+    format: number,
+    outputs: number,
+    inputs: number,
+    counts: Int32Array,
+    weights: Region | Uint8Array,
+    offset: number,
+    x: Float32Array,
+    output: Float32Array,
+  ): void;
+  /** As `pack`, from the blocks of a GGUF file. Returns how many rows have a scale that is not finite. */
+  packGguf(format: number, outputs: number, inputs: number, blocks: Uint8Array, packed: Uint8Array): number;
   /** Reads the memory on all threads, as fast as it can be read, and returns a checksum. */
   readThrough(memory: Region | Uint8Array): number;
 
@@ -51,6 +92,10 @@ export interface Kernels extends LogitScans {
   addToRows(sum: Float32Array, constants: Float32Array): void;
   /** Multiplies each row by the factors. */
   scale(values: Float32Array, factors: Float32Array): void;
+  /** Copies these columns of each row of `x`, which is `width` wide. A column outside the row gives 0. */
+  gatherColumns(x: Float32Array, width: number, columns: Int32Array, output: Float32Array): void;
+  /** Makes each row of `output` a weighted sum of rows of `x`. Each has as many of `sources` and of `shares`, in turn. */
+  mixRows(x: Float32Array, width: number, sources: Int32Array, shares: Float32Array, output: Float32Array): void;
   /** Normalises each row: layer norm if `centres`, and otherwise RMS norm. */
   normalise(
     x: Float32Array,

@@ -1,4 +1,4 @@
-// Turns the rows of a pass into the tables that the attention kernels read. They are the same for every layer.
+// Turns the rows of a pass into the tables that the attention kernels read. They are the same for all layers with one window.
 import type { PassInput, Row } from '../kv-cache.js';
 import type { Places } from './addon.js';
 import type { PagedCache } from './paged-cache.js';

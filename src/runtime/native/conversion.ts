@@ -8,7 +8,7 @@ import { isQuantised, type Precision } from '../../model/settings.js';
 import { type ConversionRecipe, convert, type Encoding, type MatrixStorage } from '../../model/weights/convert.js';
 import { piecesOf } from '../../model/weights/matrix.js';
 import { projectionsOf } from '../../model/weights/projections.js';
-import { convertedBytes } from '../../model/weights/size.js';
+import { convertedBytes, estimateModelBytes } from '../../model/weights/size.js';
 import { balancingSmoothing } from '../../model/weights/smoothing.js';
 import { ensureFolder, reportRebuild, withScratchFolder } from '../../model/weights/store.js';
 import { readTreatments, TREATMENTS_FILE, writeTreatments } from '../../model/weights/treatments-file.js';
@@ -16,7 +16,8 @@ import type { StoredWeights } from '../../model/weights/weight-file.js';
 import { weightsFolder } from '../../model/weights/weights-folder.js';
 import { type Activations, activationsIn, writeTexts } from '../calibration-texts.js';
 import type { Conversion } from '../engine.js';
-import { FORMAT_CODES, type Kernels, type NativeFormat, PANEL_OUTPUTS } from './addon.js';
+import { FORMAT_CODES, type Kernels, PANEL_OUTPUTS } from './addon.js';
+import { ggufCodec } from './gguf-codec.js';
 import { NativeModel } from './model.js';
 
 const CALIBRATION_TEXTS = 4;
@@ -46,7 +47,7 @@ export function nativeEncoding(kernels: Kernels): Encoding {
 /**
  * A matrix's format at this precision. In q4 the head stays in 8 bits, since its errors go straight into the logits.
  */
-export function formatOf(matrix: string, precision: Precision): NativeFormat {
+export function formatOf(matrix: string, precision: Precision): string {
   return precision === 'q4' && matrix === 'head' ? 'q8' : precision;
 }
 
@@ -57,7 +58,7 @@ const hasLargeOutliers = ({ architecture }: Checkpoint) => architecture.norm ===
  * Whether to smooth. It takes over half of the error out of 4 bits. In 8 bits, only large outliers leave enough to
  * mend.
  */
-function needsSmoothing(checkpoint: Checkpoint, format: NativeFormat): boolean {
+function needsSmoothing(checkpoint: Checkpoint, format: string): boolean {
   return format === 'q4' || (format === 'q8' && hasLargeOutliers(checkpoint));
 }
 
@@ -65,7 +66,7 @@ function needsSmoothing(checkpoint: Checkpoint, format: NativeFormat): boolean {
  * A matrix's format on disk. In f32 a 16-bit checkpoint keeps its type, as widening it would only double what a pass
  * reads.
  */
-function storedFormat(checkpoint: Checkpoint, matrix: string, precision: Precision): NativeFormat {
+function storedFormat(checkpoint: Checkpoint, matrix: string, precision: Precision): string {
   return precision === 'f32' ? checkpoint.matrixType : formatOf(matrix, precision);
 }
 
@@ -80,13 +81,17 @@ function recipeFor(
   precision: Precision,
   activations?: Activations,
 ): ConversionRecipe {
+  const { engine, codecs } = nativeEncoding(kernels);
   return {
-    ...nativeEncoding(kernels),
-    centresHead: isQuantised(precision),
+    engine,
+    codecs: { ...codecs, gguf: ggufCodec(kernels, checkpoint.source.name) },
+    centresHead: isQuantised(precision) && precision !== 'gguf',
     treatmentOf(projection) {
       const format = storedFormat(checkpoint, projection.name, precision);
-      if (!activations || !needsSmoothing(checkpoint, format)) return { format };
-      return { format, smoothing: balancingSmoothing(projection, activations.get(projection.name)!) };
+      // The experts' `down` has no samples, since a channel means something else in each of them.
+      const samples = activations?.get(projection.name);
+      if (!samples || !needsSmoothing(checkpoint, format)) return { format };
+      return { format, smoothing: balancingSmoothing(projection, samples) };
     },
   };
 }
@@ -146,6 +151,7 @@ async function shardRecipe(kernels: Kernels, conversion: Conversion): Promise<Co
  */
 function peakBytes(conversion: Conversion): number {
   const { checkpoint, precision, select } = conversion;
+  if (precision === 'gguf') return estimateModelBytes(checkpoint.source, precision, 'native');
   return needsSmoothing(checkpoint, precision)
     ? convertedBytes(checkpoint, (name) => formatOf(name, samplingPrecision(conversion)))
     : convertedBytes(checkpoint, (name) => storedFormat(checkpoint, name, precision), select);
@@ -155,7 +161,9 @@ export function ensureNativeWeights(kernels: Kernels, conversion: Conversion): P
   const { checkpoint, precision, folder, select, reporter } = conversion;
   const write = async (scratch: string): Promise<void> => {
     const name = `${select ? 'a shard of ' : ''}${checkpoint.source.name}`;
-    reporter.info(isQuantised(precision) ? `Quantising ${name} to ${precision}…` : `Converting ${name}…`);
+    reporter.info(
+      isQuantised(precision) && precision !== 'gguf' ? `Quantising ${name} to ${precision}…` : `Converting ${name}…`,
+    );
     const recipe = await (select ? shardRecipe : calibratedRecipe)(kernels, conversion);
     await convert(checkpoint, scratch, recipe, select);
   };

@@ -1,11 +1,21 @@
 // The decoder's forward pass: a few calls of the kernels for each layer.
 import { type Embedder, type HiddenState, type Rotations, rotationsOf } from '../../model/embedder.js';
-import { type Architecture, groupSize, kvWidth } from '../../model/families/architecture.js';
-import type { PassInput } from '../kv-cache.js';
+import {
+  type Architecture,
+  type Experts,
+  groupSize,
+  isGated,
+  kvWidth,
+  type Rotary,
+  rotaryIn,
+  windowIn,
+} from '../../model/families/architecture.js';
+import type { PassInput, Row } from '../kv-cache.js';
 import { type ForwardPass, keepState } from '../model.js';
 import type { Stage } from '../stages.js';
 import { ACTIVATION_CODES, type Kernels, type PageShape, uninitialised } from './addon.js';
 import { type Batch, batchOf } from './batch.js';
+import { planVisits } from './experts.js';
 import type { MappedWeights } from './mapped-weights.js';
 
 /** What a pass needs of its model. */
@@ -24,48 +34,68 @@ export class NativeForwardPass implements ForwardPass {
   readonly hidden: HiddenState;
   logits: Float32Array | undefined;
   readonly taps = new Map<string, Float32Array>();
-  private readonly batch: Batch;
-  private readonly rotations: Rotations | undefined;
-  /** Working memory that every layer reuses. Each buffer has a row for each row of the pass. */
-  private readonly buffers: Record<'normed' | 'qkv' | 'attended' | 'up' | 'activated', Float32Array>;
+  private readonly rows: readonly Row[];
+  /** The tables for each window, and the angles for each set of frequencies. Most models have one of each. */
+  private readonly batches = new Map<number, Batch>();
+  private readonly rotations = new Map<Rotary, Rotations>();
+  /** The gain of a norm that the update has yet to go through. Shards must sum their updates first. */
+  private postNorm: Float32Array | undefined;
+  /** Working memory that every layer reuses. Each buffer has a row for each row of the pass, or in a mixture for each visit. */
+  private readonly buffers: Record<'normed' | 'qkv' | 'attended' | 'up' | 'activated' | 'visits', Float32Array>;
 
   constructor(
     private readonly decoder: LoadedDecoder,
     private readonly inputs: readonly PassInput[],
   ) {
     const { architecture, embedder, weights } = decoder;
-    const { positions, window, hiddenSize, heads, headSize, mlpSize } = architecture;
-    this.batch = batchOf(inputs, window);
-    const { rows } = this.batch;
+    const { hiddenSize, heads, headSize, mlpSize, experts } = architecture;
+    const { rows } = this.batchFor(0);
+    this.rows = rows;
     this.hidden = embedder.embed(rows);
-    if (positions.kind === 'rotary')
-      this.rotations = rotationsOf(
-        positions.frequencies,
-        rows.map(({ position }) => position),
-      );
+    const mlpRows = rows.length * (experts?.active ?? 1);
     this.buffers = {
       normed: uninitialised(rows.length * hiddenSize),
       qkv: uninitialised(rows.length * weights.linear('0.qkv').outputs),
       attended: uninitialised(rows.length * heads * headSize),
-      up: uninitialised(rows.length * weights.linear('0.up').outputs),
-      activated: uninitialised(rows.length * mlpSize),
+      up: uninitialised(mlpRows * mlpSize * (isGated(architecture) ? 2 : 1)),
+      activated: uninitialised(mlpRows * mlpSize),
+      visits: uninitialised(experts ? mlpRows * hiddenSize : 0),
     };
   }
 
-  run({ from, to, ending }: Stage): void {
+  run({ from, to, ending, reduces }: Stage): void {
     const trackStart = ending === 'track' ? this.hiddenSum() : undefined;
     for (let block = from; block < to; block++) {
       if (block % 2 === 0) this.attention(block >> 1);
       else this.mlp(block >> 1);
+      if (this.decoder.architecture.layers[block >> 1]!.postNorms)
+        this.postNorm = this.decoder.weights.vector(`${block >> 1}.post_norm.${block % 2}`);
     }
+    if (!reduces) this.finishUpdate();
     if (ending === 'head') this.head();
     if (trackStart) this.handOverTrack(trackStart);
+  }
+
+  private batchFor(layer: number): Batch {
+    const window = windowIn(this.decoder.architecture, layer);
+    if (!this.batches.has(window)) this.batches.set(window, batchOf(this.inputs, window));
+    return this.batches.get(window)!;
+  }
+
+  private rotationsFor(layer: number): Rotations | undefined {
+    const rotary = rotaryIn(this.decoder.architecture, layer);
+    if (rotary && !this.rotations.has(rotary)) {
+      const positions = this.rows.map(({ position }) => position);
+      this.rotations.set(rotary, rotationsOf(rotary.frequencies, positions));
+    }
+    return rotary && this.rotations.get(rotary);
   }
 
   private attention(layer: number): void {
     const { kernels, weights, pageShape, architecture: model } = this.decoder;
     const { heads, kvHeads, headSize, epsilon } = model;
-    const { places, pages, sights, extras } = this.batch;
+    const { places, pages, sights, extras } = this.batchFor(layer);
+    const rotations = this.rotationsFor(layer);
     const { qkv, attended } = this.buffers;
     // A row of qkv is its queries, its keys and its values.
     const keysAt = heads * headSize;
@@ -77,7 +107,7 @@ export class NativeForwardPass implements ForwardPass {
       kernels.normaliseHeads(qkv, width, 0, heads, weights.vector(`${layer}.head_norm.0`)!, epsilon);
       kernels.normaliseHeads(qkv, width, heads, kvHeads, weights.vector(`${layer}.head_norm.1`)!, epsilon);
     }
-    if (this.rotations) kernels.rotate(qkv, width, heads + kvHeads, this.rotations.cos, this.rotations.sin);
+    if (rotations) kernels.rotate(qkv, width, heads + kvHeads, rotations.cos, rotations.sin);
     // Attention reads the new keys and values back from the cache, so they are rounded as they will be in later passes.
     kernels.writeCache(pageShape, 2 * layer, places, qkv, width, keysAt);
     kernels.writeCache(pageShape, 2 * layer + 1, places, qkv, width, valuesAt);
@@ -88,15 +118,31 @@ export class NativeForwardPass implements ForwardPass {
   private mlp(layer: number): void {
     const { kernels, architecture: model } = this.decoder;
     const { up, activated } = this.buffers;
-    this.project(`${layer}.up`, this.norm(`${layer}.up`), up);
-    kernels.activate(
-      ACTIVATION_CODES[model.activation],
-      up,
-      model.mlpSize,
-      model.layers[layer]!.up.length === 2,
-      activated,
-    );
+    const normed = this.norm(`${layer}.up`);
+    if (model.experts) {
+      this.mixture(layer, normed, model.experts);
+      return;
+    }
+    this.project(`${layer}.up`, normed, up);
+    kernels.activate(ACTIVATION_CODES[model.activation], up, model.mlpSize, isGated(model), activated);
     this.project(`${layer}.down`, activated, this.hidden.update);
+  }
+
+  private mixture(layer: number, normed: Float32Array, experts: Experts): void {
+    const { kernels, weights, taps, architecture: model } = this.decoder;
+    const { hiddenSize, mlpSize } = model;
+    const { up, activated, visits } = this.buffers;
+    if (taps) this.taps.set(`${layer}.up`, normed.slice());
+    const scores = new Float32Array(this.rows.length * experts.count);
+    weights.linear(`${layer}.up.router`).multiply(normed, scores);
+    const { counts, rows, places, shares } = planVisits(scores, experts);
+    for (let visit = 0; visit < rows.length; visit++)
+      visits.set(normed.subarray(rows[visit]! * hiddenSize, (rows[visit]! + 1) * hiddenSize), visit * hiddenSize);
+    weights.linear(`${layer}.up`).multiplyExperts(counts, visits, up);
+    kernels.activate(ACTIVATION_CODES[model.activation], up, mlpSize, isGated(model), activated);
+    weights.linear(`${layer}.down`).multiplyExperts(counts, activated, visits);
+    kernels.mixRows(visits, hiddenSize, places, shares, this.hidden.update);
+    this.scaleOutput(`${layer}.down`, this.hidden.update);
   }
 
   /**
@@ -108,7 +154,7 @@ export class NativeForwardPass implements ForwardPass {
     const { matrices } = weights.manifest;
     const normed = this.norm('head', model.layers.length);
     let count = 0;
-    for (const [index, row] of this.batch.rows.entries())
+    for (const [index, row] of this.rows.entries())
       if (row.logits)
         normed.copyWithin(count++ * model.hiddenSize, index * model.hiddenSize, (index + 1) * model.hiddenSize);
     const asking = normed.subarray(0, count * model.hiddenSize);
@@ -124,6 +170,7 @@ export class NativeForwardPass implements ForwardPass {
     const { kernels, weights, states, architecture: model } = this.decoder;
     const { residual, update } = this.hidden;
     const { normed } = this.buffers;
+    this.finishUpdate();
     kernels.add(residual, update);
     if (states.includes(layer)) keepState(this.inputs, states.indexOf(layer), residual);
     const gain = weights.vector(`${projection}.gain`)!;
@@ -145,7 +192,20 @@ export class NativeForwardPass implements ForwardPass {
     const smoothing = weights.vector(`${name}.smoothing`);
     if (smoothing) kernels.scale(x, smoothing);
     weights.linear(name).multiply(x, output);
+    this.scaleOutput(name, output);
     return output;
+  }
+
+  private scaleOutput(name: string, output: Float32Array): void {
+    const factors = this.decoder.weights.vector(`${name}.output_scale`);
+    if (factors) this.decoder.kernels.scale(output, factors);
+  }
+
+  private finishUpdate(): void {
+    const { kernels, architecture } = this.decoder;
+    const { update } = this.hidden;
+    if (this.postNorm) kernels.normalise(update, this.postNorm, undefined, architecture.epsilon, false, update);
+    this.postNorm = undefined;
   }
 
   private hiddenSum(): Float32Array {

@@ -18,7 +18,7 @@ export class NativeModel extends Model {
     super(part, stored, capabilitiesOf({ engine: 'native' }, options.group ? 2 : 1), options);
     const { layers, kvHeads, headSize, hiddenSize } = part.architecture;
     // Beside quantised weights, halving the cache adds next to no error.
-    const quantised = stored.manifest.matrices['0.qkv']!.format.startsWith('q');
+    const quantised = ['q8', 'q4', 'gguf'].includes(stored.manifest.matrices['0.qkv']!.format);
     const pageShape = Int32Array.of(FORMAT_CODES[quantised ? 'f16' : 'f32'], layers.length, kvHeads, headSize);
     const bytes = kernels.pageBytes(pageShape) + 4 * GROWTH_SLOTS * this.states.length * hiddenSize;
     this.pageLayout = { kernels, shape: pageShape, bytes };

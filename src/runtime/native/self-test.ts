@@ -1,6 +1,6 @@
 // A few milliseconds of every kernel, on awkward sizes. A tuned set must give the portable set's bits, so this catches
 // a faulty compiler, processor or build for a platform before it can change anyone's text.
-import { ACTIVATION_CODES, FORMAT_CODES, type Kernels } from './addon.js';
+import { ACTIVATION_CODES, FORMAT_CODES, GGUF_CODES, type Kernels } from './addon.js';
 
 type Result = [kernel: string, values: Float32Array | Float64Array | Uint8Array];
 
@@ -22,6 +22,19 @@ function* products(kernels: Kernels): Generator<Result> {
     for (const rows of [1, 2, 7, 11]) {
       const output = new Float32Array(rows * outputs);
       kernels.multiply(format, outputs, inputs, packed, 0, sample(outputs), sample(rows * inputs), output);
+      yield [`products in ${name}`, output];
+    }
+  }
+}
+
+/** Any bytes are a valid panel. These all lack the top bit of an f16's exponent, so every scale is finite. */
+function* ggufProducts(kernels: Kernels): Generator<Result> {
+  const inputs = 64;
+  for (const [name, format] of Object.entries(GGUF_CODES)) {
+    const packed = new Uint8Array(sample(kernels.matrixBytes(format, 1, inputs) / 4).buffer).map((byte) => byte & 0xbf);
+    for (const rows of [1, 5]) {
+      const output = new Float32Array(rows * 20);
+      kernels.multiply(format, 20, inputs, packed, 0, undefined, sample(rows * inputs), output);
       yield [`products in ${name}`, output];
     }
   }
@@ -66,7 +79,12 @@ function* attention(kernels: Kernels): Generator<Result> {
   yield ['dense attention', output];
 }
 
-const resultsOf = (kernels: Kernels) => [...products(kernels), ...rowKernels(kernels), ...attention(kernels)];
+const resultsOf = (kernels: Kernels) => [
+  ...products(kernels),
+  ...ggufProducts(kernels),
+  ...rowKernels(kernels),
+  ...attention(kernels),
+];
 
 /** Returns the name of the first kernel whose result differs from the portable set's, if there is one. */
 export function selfTest(tuned: Kernels, portable: Kernels): string | undefined {

@@ -13,7 +13,7 @@ import { ensureVariant, ensureWeights } from './weights.js';
  * A small model's format for a matrix. The quickest, int8, suits standardised inputs, and not those with `outliers`.
  */
 function smallModelFormat(matrix: string, precision: Precision, outliers: boolean): FormatName {
-  if (!isQuantised(precision)) return precision;
+  if (precision === 'f32' || precision === 'f16') return precision;
   if (precision === 'q4' && matrix !== 'head') return 'block4';
   return outliers ? 'block8' : 'int8';
 }

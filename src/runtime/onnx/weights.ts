@@ -15,7 +15,7 @@ import { calibrate } from './calibration.js';
 import { onnxRecipe, QUANTISERS } from './quantise.js';
 
 /** The format that most matrices of each precision take. */
-const USUAL_FORMATS: Record<Precision, string> = { f32: 'f32', f16: 'f16', q8: 'int8', q4: 'block4' };
+const USUAL_FORMATS: Record<Precision, string> = { f32: 'f32', gguf: 'f32', f16: 'f16', q8: 'int8', q4: 'block4' };
 
 export interface ConversionSettings {
   readonly cacheDir: string;
@@ -29,23 +29,30 @@ async function build(
   folder: string,
   settings: ConversionSettings,
 ): Promise<void> {
-  const { reporter, threads } = settings;
+  const { reporter, threads, cacheDir } = settings;
   const { name } = checkpoint.source;
-  if (!isQuantised(precision)) {
+  const convertPlainly = (into: string, format: string) => {
     reporter.info(`Converting ${name}…`);
-    await convert(
+    return convert(
       checkpoint,
-      folder,
-      onnxRecipe(() => ({ format: precision })),
+      into,
+      onnxRecipe(() => ({ format })),
     );
+  };
+  if (precision !== 'q8' && precision !== 'q4') {
+    await convertPlainly(folder, USUAL_FORMATS[precision]);
     return;
   }
-  const reference = await ensureWeights(checkpoint, 'f32', settings);
-  reporter.info(`Quantising ${name} to ${precision}…`);
-  const calibration = await calibrate(checkpoint, reference, threads);
-  const { treatments, divergence } = await QUANTISERS[precision](checkpoint, folder, calibration);
-  writeTreatments(path.join(folder, TREATMENTS_FILE), treatments);
-  reporter.info(`Its KL divergence from f32 is ${divergence.toFixed(4)} on its own text.`);
+  // Quantising needs the model in f32. That is several times as large, so it is kept only if the cache has it already.
+  await withScratchFolder(folder, async (scratch) => {
+    const cached = inspectWeights(weightsFolder(cacheDir, 'onnx', checkpoint, 'f32')).weights;
+    const reference = cached ?? (await convertPlainly(scratch, 'f32'));
+    reporter.info(`Quantising ${name} to ${precision}…`);
+    const calibration = await calibrate(checkpoint, reference, threads);
+    const { treatments, divergence } = await QUANTISERS[precision](checkpoint, folder, calibration);
+    writeTreatments(path.join(folder, TREATMENTS_FILE), treatments);
+    reporter.info(`Its KL divergence from f32 is ${divergence.toFixed(4)} on its own text.`);
+  });
 }
 
 /**

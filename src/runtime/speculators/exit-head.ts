@@ -33,6 +33,7 @@ export class ExitHead {
     const design = exitDesign(spec, target);
     const model: SmallModel = {
       fingerprint: design.fingerprint,
+      origin: { target: target.source, drafter: spec.adapter ?? target.source },
       parts: () => allOf(design.parts(), { matrices: { head: design.head.linear() } }),
       meetsOutliers: () => design.outliers,
     };

@@ -1,6 +1,7 @@
 // What the encoder, the draft model and the early exit share.
 
 import { rotationsOf } from '../../model/embedder.js';
+import { recordUse } from '../../model/library/records.js';
 import { type Precision, SILENT } from '../../model/settings.js';
 import type { AttentionCache } from '../../model/speculator/attention.js';
 import type { NetworkDefinition } from '../../model/speculator/blocks.js';
@@ -27,6 +28,7 @@ export async function loadNetwork(
 ): Promise<{ network: Network; weights: StoredWeights }> {
   const engine = await openEngine({ engine: name, threads });
   const folder = weightsFolder(cacheDir, name, model, precision);
+  if (model.origin) recordUse(cacheDir, model.fingerprint, model.origin.target, model.origin.drafter);
   const weights = await engine.smallModelWeights(model, precision, folder, SILENT);
   return { network: await engine.loadNetwork(weights, definition), weights };
 }

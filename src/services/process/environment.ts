@@ -90,6 +90,7 @@ export function hubSettings(env: Environment = process.env): HubSettings {
   return {
     endpoint: (env.HF_ENDPOINT || 'https://huggingface.co').replace(/\/+$/, ''),
     cacheDir: path.resolve(expandPath(env.HF_HUB_CACHE || env.HUGGINGFACE_HUB_CACHE || path.join(home, 'hub'), env)),
+    ownCacheDir: path.resolve(env.OUTRIDER_CACHE_DIR || defaultCacheDir(env)),
     token: hubToken(env, home),
     offline: isOn(env.HF_HUB_OFFLINE || env.TRANSFORMERS_OFFLINE),
     timeoutMs: downloadTimeoutMs,
@@ -98,4 +99,9 @@ export function hubSettings(env: Environment = process.env): HubSettings {
     showsProgress: !isOn(env.HF_HUB_DISABLE_PROGRESS_BARS),
     proxied: Boolean(env.HTTPS_PROXY || env.https_proxy || env.HTTP_PROXY || env.http_proxy),
   };
+}
+
+/** As `hubSettings`, for a command that takes `--cache-dir`. */
+export function hubSettingsFor({ cacheDir }: { readonly cacheDir?: string | undefined }): HubSettings {
+  return { ...hubSettings(), ...(cacheDir && { ownCacheDir: path.resolve(cacheDir) }) };
 }

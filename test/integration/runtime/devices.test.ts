@@ -9,7 +9,7 @@ import { UNSHARDED } from '../../../src/runtime/collective.js';
 import { Session } from '../../../src/runtime/onnx/session.js';
 import { loadPart } from '../../../src/sharding/load-part.js';
 import {
-  FAMILIES,
+  familiesOn,
   largestDifference,
   loadModel,
   randomLlama,
@@ -89,7 +89,7 @@ describe('f16', () => {
 });
 
 describe('with shape buckets', () => {
-  it.each(FAMILIES)("gives the CPU graph's logits for trees and batches of %s", async (family) => {
+  it.each(familiesOn('onnx'))("gives the CPU graph's logits for trees and batches of %s", async (family) => {
     const folder = sharedTiny(family);
     const model = await loadModel(folder, 'f32', { device: BUCKETS });
     await compareWithCpu(model, folder, 4);

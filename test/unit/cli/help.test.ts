@@ -106,7 +106,7 @@ it('lists each flag under its heading, with its default', async () => {
 
 it("opens outrider's own help with examples, and lists every command once", async () => {
   const help = await helpOf(['--help'], 60);
-  expect(examplesIn(help).map(([name]) => name)).toEqual(['generate', 'serve', 'demo', 'bench']);
+  expect(examplesIn(help).map(([name]) => name)).toEqual(['chat', 'generate', 'serve', 'demo', 'bench']);
   const commands = help.slice(help.indexOf('Everyday commands:')).match(/(?<=^ {2})[a-z][a-z-]*( [a-z]+)?/gm);
   expect(commands).toEqual(COMMANDS.map(({ name }) => name));
   expect(longestLine(help)).toBeLessThanOrEqual(60);

@@ -2,7 +2,7 @@
 // few and fused on purpose: each costs microseconds, since the weights flush the processor's caches.
 
 import { isPortable, keepsCache } from '../../../model/device.js';
-import type { Architecture } from '../../../model/families/architecture.js';
+import { type Architecture, isGated } from '../../../model/families/architecture.js';
 import type { Manifest } from '../../../model/weights/weight-file.js';
 import type { Segment } from '../../stages.js';
 import { activate } from './activation.js';
@@ -39,7 +39,7 @@ class Decoder {
   mlp(layer: number): void {
     const { graph, model } = this;
     const up = this.project(`${layer}.up`, this.norm(`${layer}.up`));
-    const gated = model.layers[layer]?.up.length === 2;
+    const gated = isGated(model);
     const activated = activate(graph, model.activation, up, gated, this.portable ? PORTABLE_ACTIVATIONS : undefined);
     this.update = this.project(`${layer}.down`, activated);
   }
@@ -94,7 +94,9 @@ class Decoder {
     if (shape.taps) graph.op('Identity', [x], {}, [graph.output(PORTS.tap(name))]);
     const smoothing = graph.weight(`${name}.smoothing`);
     const input = smoothing ? graph.op('Mul', [x, smoothing]) : x;
-    return multiply(graph, input, name, shape.exact);
+    const product = multiply(graph, input, name, shape.exact);
+    const factors = graph.weight(`${name}.output_scale`);
+    return factors ? graph.op('Mul', [product, factors]) : product;
   }
 }
 
