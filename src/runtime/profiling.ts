@@ -12,6 +12,8 @@ const PASS_ROWS = [1, 2, 3, 4, 5, 6, 7, 8, 9, 12, 13, 16, 20, 24, 32];
 const CONTEXT_ROWS = [1, 2, 6, 16];
 const PREFILL_ROWS = 64;
 const LONG_CONTEXT = 512;
+/** A text's first tokens all go to much the same experts. Only after some context do more rows wake more of them, as a tree's do. */
+const MIXTURE_CONTEXT = 64;
 const MIN_SWEEPS = 2;
 const MAX_SWEEPS = 7;
 const BUDGET_MS = 4000;
@@ -35,8 +37,7 @@ export async function filledCache(model: Model, length: number): Promise<KvCache
   return sequence.takeInput().cache;
 }
 
-/** Rows for `count` sibling nodes in the slots after the context. They cost the same as any tree of that size.
- * Their tokens differ, so in a mixture they wake more and more experts, as a tree's do. */
+/** Rows for `count` sibling nodes in the slots after the context. They cost the same as any tree of that size. */
 export function siblingRows(model: Model, count: number, context: number, logits = true): Row[] {
   return arbitraryTokens(model, count).map((token, index) => {
     const slot = context + index;
@@ -46,14 +47,15 @@ export function siblingRows(model: Model, count: number, context: number, logits
 
 export async function profileLatency(model: Model): Promise<LatencyProfile> {
   const long = Math.min(LONG_CONTEXT, model.architecture.contextLength - 1);
+  const least = model.architecture.experts ? Math.min(MIXTURE_CONTEXT, long >> 1) : 0;
   const cache = await filledCache(model, long);
   const trial = (count: number, context: number, logits = true) => ({
     rows: siblingRows(model, count, context, logits),
     times: [] as number[],
   });
-  const short = new Map(PASS_ROWS.concat(CONTEXT_ROWS).map((rows) => [rows, trial(rows, 0)]));
+  const short = new Map(PASS_ROWS.concat(CONTEXT_ROWS).map((rows) => [rows, trial(rows, least)]));
   const withContext = CONTEXT_ROWS.map((rows) => trial(rows, long));
-  const prefill = trial(PREFILL_ROWS, 0, false);
+  const prefill = trial(PREFILL_ROWS, least, false);
 
   // Sweeps are interleaved, so that a slow spell falls on every size alike.
   const start = performance.now();
@@ -70,7 +72,10 @@ export async function profileLatency(model: Model): Promise<LatencyProfile> {
   return {
     passMs: rising(PASS_ROWS.map((rows) => [rows, typical(short.get(rows)!)])),
     contextMs: rising(
-      CONTEXT_ROWS.map((rows, index) => [rows, (typical(withContext[index]!) - typical(short.get(rows)!)) / long]),
+      CONTEXT_ROWS.map((rows, index) => [
+        rows,
+        (typical(withContext[index]!) - typical(short.get(rows)!)) / (long - least),
+      ]),
     ),
     prefillRowMs: typical(prefill) / PREFILL_ROWS,
   };

@@ -2,6 +2,7 @@ import type { OutriderClient } from '../../client/client.js';
 import type { Completion, Request } from '../../client/types.js';
 import { privateSettings } from '../../coordinator/settings.js';
 import { invalid } from '../../errors.js';
+import { namesGguf } from '../../model/checkpoint/resolve.js';
 import { isQuantised } from '../../model/settings.js';
 import { REQUEST_OPTIONS, TREE_OPTIONS } from '../../options/generation.js';
 import { inGroup } from '../../options/groups.js';
@@ -64,8 +65,9 @@ function sayDrafting(completions: readonly Completion[], { draft, json }: Option
 }
 
 /** Only the native engine has been measured to gain that much, and a server's precision is not this user's to choose. */
-function suggestQuantising(completions: readonly Completion[], { precision, server, json }: Options): void {
-  if (server || json || isQuantised(precision) || !completions[0]?.engine?.startsWith('native')) return;
+function suggestQuantising(completions: readonly Completion[], { model, precision, server, json }: Options): void {
+  if (server || json || isQuantised(precision) || namesGguf(model) || !completions[0]?.engine?.startsWith('native'))
+    return;
   if (meanPassMs(completions) > SLOW_PASS_MS)
     say(
       '--precision q8 would be much faster on this model, with nearly the same quality but other texts for each seed',

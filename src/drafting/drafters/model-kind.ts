@@ -1,10 +1,12 @@
 // How a language model is planned and loaded as a drafter.
 import fs from 'node:fs';
 import path from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
 import { OutriderError } from '../../errors.js';
 import { type ModelSource, TOKENIZER } from '../../model/checkpoint/layout.js';
 import { warnOfUntiedHead } from '../../model/checkpoint/stored-head.js';
 import { readArchitecture } from '../../model/families/index.js';
+import { isJsonObject, readJson } from '../../model/files.js';
 import type { Precision } from '../../model/settings.js';
 import { Tokenizer } from '../../model/text/tokenizer.js';
 import { checkEngineRuns } from '../../runtime/engines.js';
@@ -23,10 +25,24 @@ import { sharedLookup } from './ngram.js';
 import { sharedRecycler } from './recycle.js';
 import { loadSpeculator } from './speculator-kind.js';
 
-/** Siblings usually have the very same file. Comparing bytes spares building both tokenizers, a tenth of a warm start. */
+/** Each id's token in a tokenizer.json whose vocabulary is a map, as BPE's is. */
+function tokensIn(file: string): string[] | undefined {
+  const { model, added_tokens: added } = readJson(file)!;
+  if (!isJsonObject(model) || !isJsonObject(model.vocab) || !Array.isArray(added)) return undefined;
+  const tokens: string[] = [];
+  for (const token in model.vocab) tokens[Number(model.vocab[token])] = token;
+  for (const each of added) tokens[each?.id] = each?.content;
+  return tokens;
+}
+
+/** Siblings usually have the very same file, or the same tokens. Seeing that spares building both tokenizers, a tenth of a warm start. */
 function shareTokenizer(a: ModelSource, b: ModelSource): boolean {
   const files = [a, b].map(({ folder }) => path.join(folder, TOKENIZER));
-  if (files.every(fs.existsSync) && fs.readFileSync(files[0]!).equals(fs.readFileSync(files[1]!))) return true;
+  if (files.every(fs.existsSync)) {
+    if (fs.readFileSync(files[0]!).equals(fs.readFileSync(files[1]!))) return true;
+    const [first, second] = files.map(tokensIn);
+    if (first && isDeepStrictEqual(first, second)) return true;
+  }
   return new Tokenizer(a).matches(new Tokenizer(b));
 }
 

@@ -5,7 +5,17 @@ import { generateJson, launch, outrider } from '../../support/processes.js';
 import { useServer } from '../../support/server.js';
 
 describe('with a server that runs a quantised GGUF file, and drafts with it too', () => {
-  const server = useServer([MIXED_GGUF, '--draft', MIXED_GGUF, '--tree-size', 4, '--schedule', 'serial', '--edge-draft', 'self']);
+  const server = useServer([
+    MIXED_GGUF,
+    '--draft',
+    MIXED_GGUF,
+    '--tree-size',
+    4,
+    '--schedule',
+    'serial',
+    '--edge-draft',
+    'self',
+  ]);
   const chat = (lines, flags = [], env = {}) =>
     outrider(['chat', '--server', server.address, '--seed', 1, '--max-tokens', 12, ...flags], {
       input: lines.join('\r\n'),
@@ -73,7 +83,9 @@ describe('with a server that runs a quantised GGUF file, and drafts with it too'
     const steps = [
       ['>>> ', 'mistake\x03'],
       ['>>> ', '\x03'],
-      ['Ctrl-D or /bye', 'nothing\x01/\r'],
+      ['Ctrl-D or /bye', 'nothing'],
+      ['nothing', '\x01/'],
+      ['/', '\r'],
       ['no command /nothing', '\x1b[Aelse\r'],
       ['no command /nothingelse', `${'long '.repeat(200)}\r`],
       ['prompt is too long', 'the fox\r'],
