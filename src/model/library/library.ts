@@ -5,8 +5,11 @@ import type { HubSettings } from '../settings.js';
 import { listDownloads } from './downloads.js';
 import { cacheEntries, pathsFor, readRecords } from './records.js';
 
+/** Releases before there were records left weights that nothing names until they are next used. */
+const UNKNOWN = 'unknown';
+
 export interface LibraryModel {
-  /** A hub id or a path. Converted weights whose model is not known have their fingerprint for a name. */
+  /** A hub id or a path. Converted weights whose model is not known are listed together, as `UNKNOWN`. */
   readonly name: string;
   readonly precisions: Set<string>;
   readonly downloaded: string[];
@@ -48,7 +51,7 @@ export function readLibrary(hub: HubSettings): LibraryModel[] {
     const record = records.get(fingerprint);
     const own = entries.filter((entry) => entry.fingerprint === fingerprint);
     const model = modelNamed(
-      record?.model ?? downloads.find((each) => each.fingerprints.includes(fingerprint))?.name ?? fingerprint,
+      record?.model ?? downloads.find((each) => each.fingerprints.includes(fingerprint))?.name ?? UNKNOWN,
     );
     model.converted.push(...pathsFor(cacheDir, fingerprint));
     // A trained drafter has a precision of its own, and goes with its target.
