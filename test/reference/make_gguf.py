@@ -1,9 +1,9 @@
 """Writes test/fixtures/gguf with llama.cpp's own converter and quantiser. Run it after make_fixtures.py:
 
 pip install sentencepiece
-python test/reference/make_gguf.py LLAMA_CPP_CHECKOUT LIBGGML_BASE
+PYTHONPATH=LLAMA_CPP:LLAMA_CPP/gguf-py python test/reference/make_gguf.py LIBGGML_BASE
 
-The second argument is llama.cpp's libggml-base.so, which llama-cpp-python has too.
+LLAMA_CPP is a checkout of llama.cpp. LIBGGML_BASE is its libggml-base.so, which llama-cpp-python has too.
 """
 
 import ctypes
@@ -13,14 +13,12 @@ import sys
 import tempfile
 from pathlib import Path
 
+import conversion
+import gguf
 import numpy as np
 import torch
 from make_fixtures import COMMON, FIXTURES, LLAMA, VOCAB, reference_logits, write_json
 from transformers import AutoConfig, AutoModelForCausalLM
-
-sys.path[:0] = [sys.argv[1], str(Path(sys.argv[1]) / "gguf-py")]
-import conversion
-import gguf
 
 OUT = FIXTURES / "gguf"
 FAMILIES = ["gpt2", "llama", "qwen2", "qwen3-yarn", "gemma3", "phi3", "granite", "smollm3"]
@@ -64,7 +62,7 @@ def quantise(values: np.ndarray, name: str) -> np.ndarray:
     source = np.ascontiguousarray(values)
     pointers = [ctypes.c_void_p(array.ctypes.data) for array in (source, blocks)]
     sizes = [ctypes.c_int64(size) for size in (0, *values.shape)]
-    ctypes.CDLL(sys.argv[2]).ggml_quantize_chunk(int(kind), *pointers, *sizes, None)
+    ctypes.CDLL(sys.argv[1]).ggml_quantize_chunk(int(kind), *pointers, *sizes, None)
     return blocks
 
 
