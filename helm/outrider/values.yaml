@@ -1,4 +1,5 @@
-# The model to serve: a Hugging Face id, or a folder that extraVolumes mounts. See docs/deployment.md for this chart.
+# The model to serve: a Hugging Face id, OWNER/REPO:Q4_K_M, or a folder or GGUF file that extraVolumes mounts.
+# See docs/deployment.md for this chart.
 model: openai-community/gpt2
 # Any label. Change it when the model's files change under the same name, which starts a new Outrider cluster.
 # Otherwise the running pods would refuse the pods that have the new files.

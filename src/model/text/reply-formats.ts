@@ -55,7 +55,11 @@ export const TOOL_FORMATS: Readonly<Record<string, ToolFormat>> = {
   },
   granite: {
     matches: (template) => template.includes('<|tool_call|>'),
-    syntax: listAfter('<|tool_call|>', ''),
+    // Granite 3.1's small mixture spells its marker out, without the bars.
+    syntax: {
+      ...listAfter('<|tool_call|>', ''),
+      openings: ['<|tool_call|>', '<tool_call>'].map((trigger) => ({ trigger, rest: `[${NAME}` })),
+    },
     resultRole: 'tool_response',
   },
   llama3: {

@@ -95,6 +95,8 @@ describe.each(['native', 'onnx'])('on the %s engine', (engine) => {
     async (precision) => {
       const spec = specOf(randomLlama({ hidden: 64, context: 48 }), { engine, precision, cacheDir: scratch() });
       await load(spec);
+      // ONNX Runtime quantises from a copy in f32, which takes room for a while.
+      if (engine === 'onnx') await load({ ...spec, precision: 'f32' });
       const taken = filesIn(spec.cacheDir, /weights.bin$/).reduce((sum, file) => sum + fs.statSync(file).size, 0);
       const cacheDir = scratch();
       leaveFree(0.75 * taken);

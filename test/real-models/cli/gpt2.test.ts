@@ -34,7 +34,7 @@ describe('gpt2 across three processes', { timeout: TIMEOUT_MS }, () => {
     fs.symlinkSync(path.join(hubSettings().cacheDir, repository), path.join(env.HF_HUB_CACHE, repository));
     const { code, stdout, stderr } = await launch('npm', ['start', '-s'], { env }).ended;
     expect(code, stderr).toBe(0);
-    expect(stderr).toMatch(/takes a smaller model than \S+1\.7B-Instruct: /);
+    expect(stderr).toMatch(/Taking a smaller model than \S+1\.7B-Instruct: /);
     expect(stdout).toMatch(
       /The lighthouse keeper opened the letter and.{200,}Speculative +[\d.]+ tokens\/s.*Plain +[\d.]+ tokens\/s\nThe same text/s,
     );
