@@ -1,4 +1,3 @@
-import path from 'node:path';
 import type { OutriderClient } from '../../client/client.js';
 import { invalid } from '../../errors.js';
 import { namesGguf } from '../../model/checkpoint/resolve.js';
@@ -8,14 +7,11 @@ import { only, option, text, toggle, type Values } from '../../options/option.js
 import { seedFields } from '../../options/seed.js';
 import { STACK_OPTIONS } from '../../options/stack.js';
 import { type ServedModel, UNLIMITED } from '../../requests/validation.js';
-import { chooseEngine } from '../../runtime/engines.js';
-import { deviceOf } from '../../services/process/affinity.js';
-import { defaultCacheDir } from '../../services/process/environment.js';
 import { TerminalChat } from '../chat/conversation.js';
 import { defineCommand, MODEL_ARGUMENT_HELP, modelOf, pick } from '../command.js';
 import { checkServer, SERVER_OPTIONS, withClient, withOwnWorkers } from '../connection.js';
-import { dimmed, say, TERMINAL } from '../terminal.js';
-import { CHAT_MODELS, chooseDemoModel, freeSpaceHere } from './demo-model.js';
+import { dimmed, say } from '../terminal.js';
+import { CHAT_MODELS, defaultDemoModel } from './demo-model.js';
 
 const SAMPLING_OPTIONS = {
   ...only(GENERATION_OPTIONS, 'topK', 'topP', 'minP', 'repetitionPenalty'),
@@ -52,12 +48,6 @@ type Options = Values<typeof OPTIONS>;
 
 const noTemplate = (model: string) =>
   invalid(`${model} has no chat template, so it cannot hold a conversation; outrider generate has it continue a text`);
-
-async function defaultModel({ engine, device, buckets, cacheDir }: Options): Promise<string> {
-  const free = freeSpaceHere(path.resolve(cacheDir ?? defaultCacheDir()));
-  const { model } = await chooseDemoModel(chooseEngine(engine, deviceOf(device, buckets), TERMINAL), free, TERMINAL);
-  return model;
-}
 
 async function talk(client: OutriderClient, options: Options): Promise<void> {
   const { model, precision, contextLength, chat: hasTemplate } = await client.describeModel();
@@ -97,7 +87,7 @@ export const chat = defineCommand({
         await talk(client, options);
       });
     }
-    const model = named ?? (await defaultModel(options));
+    const model = named ?? (await defaultDemoModel(options)).model;
     const { precision = namesGguf(model) ? 'f32' : 'q8' } = options;
     const checkTemplate = (_: unknown, { tokenizer }: ServedModel) => {
       if (!tokenizer.chatTemplate.exists) throw noTemplate(model);

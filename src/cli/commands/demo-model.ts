@@ -1,5 +1,6 @@
 // Finds the best of the demo's models that this machine can download and hold.
 
+import path from 'node:path';
 import { messageOf } from '../../errors.js';
 import { weightNames } from '../../model/checkpoint/layout.js';
 import { resolveModel } from '../../model/checkpoint/resolve.js';
@@ -7,7 +8,10 @@ import { freeBytesAt } from '../../model/disk.js';
 import { type EngineName, type Reporter, SILENT } from '../../model/settings.js';
 import { CHECKPOINT_BYTES_PER_PARAMETER, estimateBytes } from '../../model/weights/size.js';
 import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
-import { hubSettings, memoryLimitBytes } from '../../services/process/environment.js';
+import { chooseEngine } from '../../runtime/engines.js';
+import { deviceOf } from '../../services/process/affinity.js';
+import { defaultCacheDir, hubSettings, memoryLimitBytes } from '../../services/process/environment.js';
+import { TERMINAL } from '../terminal.js';
 
 export type DemoModel = Pick<StackOptions, 'model' | 'precision' | 'draft'>;
 
@@ -29,7 +33,7 @@ export interface FreeSpace {
 
 const gigabytes = (bytes: number) => `${(bytes / 1e9).toFixed(1)} GB`;
 
-export function freeSpaceHere(cacheDir: string): FreeSpace {
+function freeSpaceHere(cacheDir: string): FreeSpace {
   return {
     memoryBytes: memoryLimitBytes(),
     diskBytes: Math.min(...[cacheDir, hubSettings().cacheDir].map(freeBytesAt)),
@@ -75,4 +79,11 @@ export async function chooseDemoModel(engine: EngineName, free: FreeSpace, repor
     }
   }
   return LAST_RESORT;
+}
+
+/** As `chooseDemoModel`, for this machine and the engine that a command's options ask for. */
+export function defaultDemoModel(options: Omit<StackOptions, keyof DemoModel>): Promise<DemoModel> {
+  const { engine, device, buckets, cacheDir } = options;
+  const free = freeSpaceHere(path.resolve(cacheDir ?? defaultCacheDir()));
+  return chooseDemoModel(chooseEngine(engine, deviceOf(device, buckets), TERMINAL), free, TERMINAL);
 }

@@ -1,4 +1,3 @@
-import path from 'node:path';
 import type { OutriderClient } from '../../client/client.js';
 import type { Request } from '../../client/types.js';
 import { invalid, OutriderError } from '../../errors.js';
@@ -8,15 +7,13 @@ import { TREE_OPTIONS } from '../../options/generation.js';
 import { inGroup } from '../../options/groups.js';
 import { EXACT_ONLY_OPTIONS } from '../../options/methods.js';
 import { option } from '../../options/option.js';
-import { STACK_OPTIONS, type StackOptions } from '../../options/stack.js';
-import { chooseEngine } from '../../runtime/engines.js';
-import { deviceOf } from '../../services/process/affinity.js';
-import { defaultCacheDir, hubSettings } from '../../services/process/environment.js';
+import { STACK_OPTIONS } from '../../options/stack.js';
+import { hubSettings } from '../../services/process/environment.js';
 import { defineCommand } from '../command.js';
 import { withOwnWorkers } from '../connection.js';
 import { describeChoice, tokensPerSecond } from '../outcome-text.js';
 import { stream, TERMINAL } from '../terminal.js';
-import { CHAT_MODELS, chooseDemoModel, type DemoModel, freeSpaceHere } from './demo-model.js';
+import { CHAT_MODELS, type DemoModel, defaultDemoModel } from './demo-model.js';
 
 const QUESTION = 'Why is the sky blue by day, and red at sunset?';
 /** The text to continue, for a model with no chat template. */
@@ -44,11 +41,6 @@ const OPTIONS = {
   ...TREE_OPTIONS,
   ...EXACT_ONLY_OPTIONS,
 };
-
-function defaultModel({ engine, device, buckets, cacheDir }: Omit<StackOptions, keyof DemoModel>): Promise<DemoModel> {
-  const free = freeSpaceHere(path.resolve(cacheDir ?? defaultCacheDir()));
-  return chooseDemoModel(chooseEngine(engine, deviceOf(device, buckets), TERMINAL), free, TERMINAL);
-}
 
 /** A chat model is asked a question, and ends its answer itself. Any other model continues a text. */
 async function requestFor(model: string, prompt: string | undefined): Promise<{ request: Request; heading: string }> {
@@ -102,7 +94,7 @@ export const demo = defineCommand({
   async run(options, { argument }) {
     const usual: DemoModel = options.model
       ? { model: options.model, precision: 'f32', draft: 'auto' }
-      : await defaultModel(options);
+      : await defaultDemoModel(options);
     const { model } = usual;
     const { precision = usual.precision, draft = usual.draft } = options;
     const { request, heading } = await requestFor(model, argument);

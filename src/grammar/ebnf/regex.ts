@@ -25,7 +25,7 @@ const NAMED_SETS = {
 };
 /** The characters that a JSON string may hold only as escapes. */
 export const ESCAPED_IN_JSON = setOf([[0, 0x1f], ...setOfCharacters('"\\')]);
-const PLAIN_IN_JSON = classOf(complement(ESCAPED_IN_JSON));
+export const PLAIN_IN_JSON = classOf(complement(ESCAPED_IN_JSON));
 
 /** A regular expression that cannot be translated. The message says why, as the end of a sentence. */
 export class RegexFault extends Error {}

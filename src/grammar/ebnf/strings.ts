@@ -1,11 +1,9 @@
 // Grammars of JSON strings of a given length. They are shaped for the library, which works out beforehand, for each
 // place in a rule, which tokens fit within that rule. That takes about 20 ms for each place that accepts any character,
 // and a token that may run past the rule's end is tried again at every step, which is a hundred times as slow.
-import { classOf, complement } from './character-set.js';
-import { ESCAPED_IN_JSON, type LengthRange } from './regex.js';
+import { type LengthRange, PLAIN_IN_JSON } from './regex.js';
 import { type Rules, repeat } from './rules.js';
 
-const PLAIN = classOf(complement(ESCAPED_IN_JSON));
 const QUOTE = '"\\""';
 const HEX = '[0-9A-Fa-f]';
 /** Half of a surrogate pair is valid JSON, but many parsers refuse it. */
@@ -20,7 +18,7 @@ const MAX_ROOM = 1_000_000;
 /** One character, plain or escaped, and then the rest. */
 function characterThen(rules: Rules, rest: string): string {
   const afterBackslash = rules.named('escape', () => `["\\\\/bfnrt] | "u" (${CODE_UNITS})`);
-  return `${PLAIN} ${rest} | "\\\\" ${afterBackslash} ${rest}`;
+  return `${PLAIN_IN_JSON} ${rest} | "\\\\" ${afterBackslash} ${rest}`;
 }
 
 /** Exactly `count` characters, and then the rest. `hint` is added to each rule. */

@@ -108,12 +108,17 @@ export async function locateOnce(hub: HubSettings, address: FileAddress): Promis
   throw unreachable(hub, id, 'too many redirects');
 }
 
+/** As `withRetries`, but a failure that outlasts the retries means that the hub cannot be reached for the model `id`. */
+function askWithRetries<T>(context: Parameters<typeof withRetries>[0], id: string, ask: () => Promise<T>): Promise<T> {
+  return withRetries(context, ask).catch((error) => {
+    throw error instanceof TransientFailure ? unreachable(context.hub, id, error.message) : error;
+  });
+}
+
 /** As `locateOnce`, but it retries after transient failures. */
 export function locate(hub: HubSettings, address: FileAddress, reporter: Reporter): Promise<RemoteFile | AbsentFile> {
   const label = `${address.id}/${address.name}`;
-  return withRetries({ hub, reporter, label }, () => locateOnce(hub, address)).catch((error) => {
-    throw error instanceof TransientFailure ? unreachable(hub, address.id, error.message) : error;
-  });
+  return askWithRetries({ hub, reporter, label }, address.id, () => locateOnce(hub, address));
 }
 
 export interface RepositoryListing {
@@ -131,7 +136,5 @@ export function describeRepository(hub: HubSettings, id: string, reporter: Repor
     if (!Array.isArray(siblings)) throw unreachable(hub, id, 'it does not list files like a model hub');
     return { files: siblings.map((file) => String(file?.rfilename)), ggufArchitecture: gguf?.architecture };
   };
-  return withRetries({ hub, reporter, label: id }, ask).catch((error) => {
-    throw error instanceof TransientFailure ? unreachable(hub, id, error.message) : error;
-  });
+  return askWithRetries({ hub, reporter, label: id }, id, ask);
 }
